@@ -1,0 +1,2 @@
+actuator:
+  gain_error_max: 0.10

@@ -1,0 +1,2 @@
+# The paper's five classes together.
+defaults: [parameters, disturbance, actuator, timing, sensor]

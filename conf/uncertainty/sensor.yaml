@@ -1,0 +1,3 @@
+sensor:
+  bias: 2.0
+  noise_sd: 0.8

@@ -1,0 +1,1 @@
+"""What is simulated: the cells, the stimulator, the sensor and their uncertainty."""

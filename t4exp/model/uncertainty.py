@@ -1,0 +1,157 @@
+"""How true cultures scatter around the nominal plant."""
+
+from collections.abc import Iterable
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+from scipy.special import ndtri
+
+from t4exp.model.culture import IMPERFECTIONS, Cultures, nominal_cultures
+from t4exp.model.plant import PARAMETERS, Plant
+from t4exp.model.sensor import Sensor
+from t4exp.settings import (
+    Array,
+    Columns,
+    KeyValueError,
+    NonNegative,
+    Number,
+    Positive,
+    Settings,
+    ShareBelowOne,
+)
+
+# One uniform draw each. The order is part of what a seed means: never change it.
+DRAWN = (*(f"{name}_factor" for name in PARAMETERS), "delay_factor", *IMPERFECTIONS)
+
+
+class CellDelay(Settings):
+    """The true mean delay N/a over the model's."""
+
+    factor: Positive
+    spread: ShareBelowOne
+
+
+class Disturbance(Settings):
+    offset_max: NonNegative
+    amplitude_max: NonNegative
+    period_min: Positive
+
+    @property
+    def rad_per_s(self) -> float:
+        return 2 * np.pi / (60 * self.period_min)
+
+
+class ActuatorMismatch(Settings):
+    gain_error_max: ShareBelowOne
+
+
+class Timing(Settings):
+    delay_max_s: NonNegative
+    jitter_max_s: NonNegative
+
+
+class FittedSpread(Settings):
+    """The joint log-normal spread of parameters that were fitted to a log."""
+
+    names: list[str]
+    log_covariance: list[list[Number]]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _require_known("names", self.names, PARAMETERS)
+        size, rows = len(self.names), self.log_covariance
+        square = size > 0 and [len(row) for row in rows] == [size] * size
+        if not square or np.linalg.eigvalsh(rows).min() <= 0:
+            allowed = "must be positive definite, with a row and a column for each name"
+            raise KeyValueError("log_covariance", rows, allowed)
+        return self
+
+    def factors(self, draws: Columns) -> Columns:
+        normal = [ndtri(draws[f"{name}_factor"]) for name in self.names]
+        root = np.linalg.cholesky(self.log_covariance)
+        return {
+            f"{name}_factor": np.exp(sum(weight * z for weight, z in zip(row, normal, strict=True)))
+            for name, row in zip(self.names, root, strict=True)
+        }
+
+
+class Uncertainty(Settings):
+    parameters: dict[str, ShareBelowOne]
+    delay: CellDelay
+    disturbance: Disturbance
+    actuator: ActuatorMismatch
+    timing: Timing
+    sensor: Sensor
+    fitted: FittedSpread | None
+    fixed: dict[str, Number]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _require_known("parameters", self.parameters, PARAMETERS)
+        _require_known("fixed", self.fixed, DRAWN)
+        for name, value in self.fixed.items():
+            if name.endswith("_factor") and value <= 0:
+                raise KeyValueError(f"fixed.{name}", value, "must be greater than 0")
+        return self
+
+    def values(self, draws: Array) -> Columns:
+        """Turn uniform draws, a row a member and a column for each of DRAWN, into their values."""
+        unit = dict(zip(DRAWN, draws.T, strict=True))
+        signed = dict(zip(DRAWN, 2 * draws.T - 1, strict=True))
+        values = {
+            f"{name}_factor": 1 + self.parameters.get(name, 0.0) * signed[f"{name}_factor"]
+            for name in PARAMETERS
+        }
+        values |= {
+            "delay_factor": self.delay.factor * (1 + self.delay.spread * signed["delay_factor"]),
+            "disturbance_offset": self.disturbance.offset_max * signed["disturbance_offset"],
+            "disturbance_amplitude": self.disturbance.amplitude_max * unit["disturbance_amplitude"],
+            "disturbance_phase": 2 * np.pi * unit["disturbance_phase"],
+            "gain_error": self.actuator.gain_error_max * signed["gain_error"],
+            "delay_s": self.timing.delay_max_s * unit["delay_s"],
+            "jitter_bound_s": self.timing.jitter_max_s * unit["jitter_bound_s"],
+            "sensor_bias": self.sensor.bias + self.sensor.bias_sd * ndtri(unit["sensor_bias"]),
+        }
+        if self.fitted:
+            values |= self.fitted.factors(unit)
+        return values | {name: np.full(len(draws), value) for name, value in self.fixed.items()}
+
+    def cultures(self, plant: Plant, draws: Array) -> Cultures:
+        values = self.values(draws)
+        cultures = nominal_cultures(plant, len(draws))
+        for name in PARAMETERS:
+            cultures[name] *= values[f"{name}_factor"]
+        cultures["a"] /= values["delay_factor"]
+        for name in IMPERFECTIONS:
+            cultures[name] = values[name]
+        cultures["disturbance_rad_per_s"] = self.disturbance.rad_per_s
+        return cultures
+
+    def varying(self) -> list[str]:
+        """The drawn values that differ between members."""
+        probe = self.values(np.full((2, len(DRAWN)), [[0.25], [0.75]]))
+        names = [name for name, (low, high) in probe.items() if low != high]
+        if not probe["disturbance_amplitude"].any() and "disturbance_phase" in names:
+            names.remove("disturbance_phase")
+        return names
+
+    def classes(self) -> list[str]:
+        """The kinds of uncertainty that are switched on."""
+        sensor = self.sensor.model_dump(exclude={"outlier_size"})
+        active = {
+            "parameters": any(self.parameters.values()) or self.fitted,
+            "cell delay": self.delay.spread or self.delay.factor != 1,
+            "disturbance": self.disturbance.offset_max or self.disturbance.amplitude_max,
+            "actuator": self.actuator.gain_error_max,
+            "timing": self.timing.delay_max_s or self.timing.jitter_max_s,
+            "sensor": any(sensor.values()),
+            "fixed values": self.fixed,
+        }
+        return [name for name, on in active.items() if on]
+
+
+def _require_known(key: str, names: Iterable[str], known: tuple[str, ...]) -> None:
+    for name in names:
+        if name not in known:
+            raise KeyValueError(key, name, f"must be one of {', '.join(known)}")

@@ -1,0 +1,39 @@
+"""The base of every configurable part, and the number types that its fields use."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.int64]
+Columns = dict[str, NDArray[Any]]
+
+Number = Annotated[float, Field(strict=True)]
+Positive = Annotated[float, Field(strict=True, gt=0)]
+NonNegative = Annotated[float, Field(strict=True, ge=0)]
+Share = Annotated[float, Field(strict=True, ge=0, le=1)]
+ShareBelowOne = Annotated[float, Field(strict=True, ge=0, lt=1)]
+Count = Annotated[int, Field(strict=True, ge=1)]
+
+
+class Settings(BaseModel):
+    """Checked values that never change. The defaults live in conf/, not in the classes."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class KeyValueError(ValueError):
+    """Raised by a check across fields, to say which key is at fault."""
+
+    def __init__(self, key: str, value: object, allowed: str) -> None:
+        super().__init__(f"{key}={value}: {allowed}")
+
+
+def require_order(part: Settings, lower: str, upper: str) -> None:
+    """Refuse a part whose field `lower` is not below its field `upper`."""
+    low, high = getattr(part, lower), getattr(part, upper)
+    if low >= high:
+        raise KeyValueError(lower, low, f"must be less than {upper} ({high})")

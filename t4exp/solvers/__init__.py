@@ -1,0 +1,1 @@
+"""Ways to advance many cultures through a stretch of stimulation."""

@@ -1,0 +1,51 @@
+"""The paper's differential equations and burst train, compiled."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from t4exp.model.actuator import BurstTrain
+from t4exp.model.plant import FIRST_STAGE, IODIDE, NKX, PROMOTER, T4, T4_INTERNAL, THYROGLOBULIN
+from t4exp.settings import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def compiled(function: Function) -> Function:
+    """Compile once and cache on disk. The code releases the GIL, so threads run it in parallel."""
+    return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile into each caller: a loop that holds a call is not vectorised."""
+    return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+
+
+@compiled
+def derivative(state: Array, time_s: float, cell: Any, drive: float, slope: Array) -> Array:
+    """Fill `slope` with the rates of change of one culture, and return it."""
+    activation = (max(state[NKX], 0.0) / cell.K2) ** cell.h
+    synthesis = cell.kappa * activation / (1 + activation) * state[IODIDE] * state[THYROGLOBULIN]
+    phase = cell.disturbance_rad_per_s * time_s + cell.disturbance_phase
+    disturbance = cell.disturbance_offset + cell.disturbance_amplitude * math.sin(phase)
+
+    slope[IODIDE] = cell.alpha_I - synthesis - cell.gamma_I * state[IODIDE]
+    slope[THYROGLOBULIN] = cell.alpha_Tg - synthesis - cell.gamma_Tg * state[THYROGLOBULIN]
+    slope[T4_INTERNAL] = synthesis - (cell.omega + cell.gamma_int) * state[T4_INTERNAL]
+    slope[T4] = cell.omega * state[T4_INTERNAL] - cell.gamma_ext * state[T4] + disturbance
+    slope[PROMOTER] = drive - cell.gamma1 * state[PROMOTER]
+    for stage in range(FIRST_STAGE, len(state) - 1):
+        slope[stage] = cell.a * (state[stage - 1] - state[stage])
+    slope[NKX] = cell.alpha * state[NKX - 1] - cell.beta * state[NKX] + cell.c
+    return slope
+
+
+@compiled
+def on_time_s(train: BurstTrain, time_s: float) -> float:
+    """How long the field has been on, `time_s` after the first burst began."""
+    time_s = min(max(time_s, 0.0), train.bursts * train.cycle_s)
+    cycles = math.floor(time_s / train.cycle_s)
+    return cycles * train.burst_s + min(time_s - cycles * train.cycle_s, train.burst_s)
