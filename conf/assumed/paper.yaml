@@ -1,0 +1,10 @@
+# What RAPID's scenarios and the estimator assume about the world, whatever `uncertainty` is:
+# the paper's ranges, and a sensor bias of unknown sign.
+defaults:
+  - /uncertainty/none@_here_
+  - /uncertainty/full@_here_
+  - _self_
+
+sensor:
+  bias: 0.0
+  bias_sd: 2.0

@@ -1,0 +1,1 @@
+"""The controller protocol, small parts, and the controllers made of them."""

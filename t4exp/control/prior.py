@@ -1,0 +1,55 @@
+"""What the estimator does not know, and what it believes before the first reading."""
+
+import numpy as np
+
+from t4exp.model.culture import Cultures, nominal_cultures
+from t4exp.model.plant import PARAMETERS, Plant
+from t4exp.model.uncertainty import DRAWN, Uncertainty
+from t4exp.settings import Array
+
+# Logarithms of factors on the nominal values, then terms that add. The disturbance is split into
+# a sine and a cosine, because T4 is linear in those and not in the phase.
+UNKNOWNS = (*PARAMETERS, "offset", "sine", "cosine", "bias")
+DRIVE_GAIN, DELAY_RATE, OFFSET, SINE, COSINE, BIAS = (
+    UNKNOWNS.index(name) for name in ("alpha", "a", "offset", "sine", "cosine", "bias")
+)
+_PRIOR_DRAWS = 4096
+
+
+def prior_ensemble(plant: Plant, assumed: Uncertainty, delay_sd: float, members: int) -> Array:
+    """Normal draws of UNKNOWNS, with exactly the mean and covariance of the assumed ranges."""
+    generator = np.random.default_rng(0)
+    half = generator.uniform(1e-9, 1 - 1e-9, (_PRIOR_DRAWS // 2, len(DRAWN)))
+    values = assumed.values(np.vstack([half, 1 - half]))
+    factors = {name: values[f"{name}_factor"] for name in PARAMETERS}
+    factors["a"] = factors["a"] / values["delay_factor"]
+    # A stimulator that is too strong looks like a promoter that is too sensitive.
+    factors["K"] = factors["K"] / (1 + values["gain_error"])
+    amplitude, phase = values["disturbance_amplitude"], values["disturbance_phase"]
+    added = [values["disturbance_offset"], amplitude * np.cos(phase), amplitude * np.sin(phase)]
+    draws = np.array([*np.log(list(factors.values())), *added, values["sensor_bias"]])
+
+    covariance = np.cov(draws)
+    covariance[DELAY_RATE, DELAY_RATE] += delay_sd**2
+    varying = np.ix_(*2 * [np.diag(covariance) > 1e-20])
+    root = np.zeros_like(covariance)
+    root[varying] = np.linalg.cholesky(covariance[varying])
+    return draws.mean(axis=1) + standard_ensemble(generator, members, len(UNKNOWNS)) @ root.T
+
+
+def standard_ensemble(generator: np.random.Generator, members: int, width: int) -> Array:
+    """Mirrored pairs of normal draws, with mean zero and exactly unit covariance."""
+    directions, _ = np.linalg.qr(generator.standard_normal((members // 2, width)))
+    return np.vstack([directions, -directions]) * np.sqrt((members - 1) / 2)
+
+
+def cultures_of(unknowns: Array, plant: Plant, assumed: Uncertainty) -> Cultures:
+    """The culture that each row of unknowns describes."""
+    cultures = nominal_cultures(plant, len(unknowns))
+    for name, factor in zip(PARAMETERS, np.exp(unknowns[:, :OFFSET]).T, strict=True):
+        cultures[name] *= factor
+    cultures["disturbance_offset"] = unknowns[:, OFFSET]
+    cultures["disturbance_amplitude"] = np.hypot(unknowns[:, SINE], unknowns[:, COSINE])
+    cultures["disturbance_phase"] = np.arctan2(unknowns[:, COSINE], unknowns[:, SINE])
+    cultures["disturbance_rad_per_s"] = assumed.disturbance.rad_per_s
+    return cultures

@@ -1,0 +1,74 @@
+"""The predicted cost of the next window, as in the paper's WindowCost."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from t4exp.control.base import Context, Sample
+from t4exp.control.risk import ScenarioRisk
+from t4exp.model.culture import nominal_cultures
+from t4exp.settings import Array, Mask, NonNegative, Number, Settings
+from t4exp.solvers.equations import compiled
+
+
+class WindowCost(Settings):
+    overshoot_weight: Annotated[Number, Field(ge=1)]
+    effort_weight: NonNegative
+
+    def of(
+        self,
+        amplitudes: Array,
+        wanted: Mask,
+        state: Array,
+        sample: Sample,
+        context: Context,
+        risk: ScenarioRisk | None,
+    ) -> Array:
+        """The cost of each trial amplitude: a row a trial, a column a member.
+
+        Gains act only through the amplitude, so a trial that repeats the first row's, or whose
+        member is not `wanted`, shares the first row's rollouts.
+        """
+        size = context.size
+        if risk:
+            cultures, jitter_s, sensor_error = risk.draw(context, sample.index)
+        else:
+            cultures = nominal_cultures(context.plant, size)
+            jitter_s = sensor_error = np.zeros(size)
+        scenarios = len(cultures) // size
+
+        distinct = (amplitudes != amplitudes[0]) & wanted
+        distinct[0] = True
+        rows, trials = np.nonzero(np.repeat(distinct.T, scenarios, axis=0))
+        members = rows // scenarios
+        window_min = context.actuator.window_min
+        times_s = np.linspace(0, 60 * window_min, math.ceil(window_min) + 1)
+        _, t4 = context.simulator.advance(
+            cultures, np.repeat(state, scenarios, axis=0), amplitudes[trials, members],
+            3600 * sample.time_h, times_s, jitter_s, rows,
+        )  # fmt: skip
+
+        weight = np.broadcast_to(self.overshoot_weight, size)[members]
+        tracking = np.zeros((len(amplitudes), size * scenarios))
+        tracking[trials, rows] = _squared_error(t4, sample.setpoint - sensor_error[rows], weight)
+        tracking = tracking.reshape(len(amplitudes), size, scenarios) * (times_s[1] / 60)
+        cost = risk.combine(tracking) if risk else tracking[..., 0]
+        cost = cost + self.effort_weight * amplitudes**2
+        return np.where(distinct, cost, cost[0])
+
+
+@compiled
+def _squared_error(t4: Array, target: Array, overshoot_weight: Array) -> Array:
+    """The trapezoid sum of each row's weighted squared error."""
+    total, last = np.empty(len(t4)), t4.shape[1] - 1
+    for i in range(len(t4)):
+        above = below = 0.0
+        for k in range(last + 1):
+            error = t4[i, k] - target[i]
+            square = error * error * (0.5 if k in (0, last) else 1.0)
+            above += square if error > 0 else 0.0
+            below += 0.0 if error > 0 else square
+        total[i] = overshoot_weight[i] * above + below
+    return total
