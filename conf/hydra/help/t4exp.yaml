@@ -1,0 +1,24 @@
+defaults: [default, _self_]
+
+template: |
+  t4exp: closed-loop control of an engineered thyroid cell culture.
+
+  Examples (once installed, t4exp stands for python run.py):
+    python run.py controller=rapid setpoint=30
+    python run.py controller=apid uncertainty=none 'setpoint=[[0,25],[40,15]]'
+    python run.py controller=mpc population=200
+    python run.py -m controller=fixed_pid,apid,no_band_lock,rapid setpoint=15,25,45
+    python run.py study=compare
+    python run.py study=tune controller=fixed_pid uncertainty=none
+    python run.py study=paper
+    python run.py study=calibrate data=log.csv
+    python run.py study=advise data=log.csv setpoint=25
+    python run.py controller=my_controller.yaml    any group takes a file
+    python run.py some/run/config.yaml             repeat a saved run
+    python run.py ui                               browse the results in MLflow
+
+  Choices, as group=choice:
+  $APP_CONFIG_GROUPS
+  Other keys: setpoint, horizon_h, seed, population, member, figures, data, threads.
+  Change any value with key=value, such as plant.K=1.3 or uncertainty.sensor.bias=0.
+  --cfg job shows every key and its value; --hydra-help shows Hydra's own flags.

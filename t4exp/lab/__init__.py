@@ -1,0 +1,1 @@
+"""Logs kept at the bench."""

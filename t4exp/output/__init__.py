@@ -1,0 +1,1 @@
+"""Files, figures, reports and MLflow."""

@@ -1,0 +1,131 @@
+"""Draws figures. This is the only module that imports Matplotlib."""
+
+import io
+import math
+import string
+from typing import Any
+
+import matplotlib
+import matplotlib.figure
+import numpy as np
+from matplotlib.colors import TwoSlopeNorm
+
+from t4exp.output.outcome import BLACK, Band, Bars, Figure, HeatMap, Histogram, Line, Panel
+
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.xmargin": 0.01,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#ebebeb",
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "text.parse_math": False,  # users' labels stay text
+}
+_LINES: dict[str, dict[str, Any]] = {
+    "solid": {},
+    "dashed": {"linestyle": "--", "linewidth": 1.0},
+    "steps": {"drawstyle": "steps-post"},
+    "target": {"drawstyle": "steps-post", "linestyle": "--", "linewidth": 0.9},
+    "dots": {"linestyle": "none", "marker": "o", "markersize": 2.8, "zorder": 3},
+    "linked": {"marker": "o", "markersize": 2.8},
+}
+_PANEL_INCHES = (5.2, 2.9)
+_WIDE_PANEL_INCHES = (8.0, 3.4)
+
+
+def to_png(figure: Figure) -> bytes:
+    columns = min(figure.columns, len(figure.panels))
+    rows = math.ceil(len(figure.panels) / columns)
+    width, height = _PANEL_INCHES if columns > 1 else _WIDE_PANEL_INCHES
+    bars = [len(m.names) for panel in figure.panels for m in panel.marks if isinstance(m, Bars)]
+    height = max(height, 1.0 + 0.19 * max(bars, default=0))
+    legend_columns = 3 if columns > 1 else 5
+    entries = max(sum(bool(mark.label) for mark in panel.marks) for panel in figure.panels)
+    title_pad = 6 + 12 * math.ceil(entries / legend_columns)
+    with matplotlib.rc_context(_STYLE):
+        canvas = matplotlib.figure.Figure(
+            (width * columns, height * rows + 0.3), layout="constrained"
+        )
+        canvas.suptitle(figure.title, fontsize=11, wrap=True)
+        for index, panel in enumerate(figure.panels):
+            axes = canvas.add_subplot(rows, columns, index + 1)
+            letter = f"{string.ascii_uppercase[index % 26]}  " if len(figure.panels) > 1 else ""
+            axes.set_title(letter + panel.title, loc="left", pad=title_pad)
+            _draw(axes, panel, legend_columns)
+        image = io.BytesIO()
+        canvas.savefig(image, format="png", dpi=200)
+    return image.getvalue()
+
+
+def _draw(axes: Any, panel: Panel, legend_columns: int) -> None:
+    handles = {}
+    for mark in panel.marks:
+        match mark:
+            case Line():
+                (handle,) = axes.plot(mark.x, mark.y, color=mark.colour, **_LINES[mark.style])
+            case Band():
+                handle = axes.fill_between(
+                    mark.x, mark.low, mark.high, color=mark.colour, alpha=mark.opacity,
+                    linewidth=0, step="post" if mark.steps else None,
+                )  # fmt: skip
+            case Bars():
+                handle = _bars(axes, mark, [m for m in panel.marks if isinstance(m, Bars)])
+            case Histogram():
+                handle = _histogram(
+                    axes, mark, [m for m in panel.marks if isinstance(m, Histogram)]
+                )
+            case HeatMap():
+                _heat_map(axes, mark)
+                continue
+        if mark.label:
+            handles[mark.label] = handle
+    axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
+    if panel.log_y:
+        axes.set_yscale("log", nonpositive="mask")
+        axes.yaxis.set_major_formatter("{x:g}")
+        low, high = axes.get_ylim()
+        axes.yaxis.set_minor_formatter("{x:g}" if high < 8 * low else "")
+    if handles:
+        axes.legend(
+            list(handles.values()), list(handles), loc="lower left", bbox_to_anchor=(0, 1),
+            ncols=legend_columns, borderaxespad=0.1, borderpad=0.1, labelspacing=0.3,
+            columnspacing=1.2, handlelength=1.6,
+        )  # fmt: skip
+
+
+def _bars(axes: Any, bars: Bars, group: list[Bars]) -> Any:
+    thickness, place = 0.8 / len(group), [id(other) for other in group].index(id(bars))
+    rows = np.arange(len(bars.names))
+    centres = rows + thickness * (place - (len(group) - 1) / 2)
+    handle = axes.barh(centres, bars.values, thickness, color=bars.colour)
+    if bars.intervals:
+        axes.hlines(centres, *np.transpose(bars.intervals), color=BLACK, linewidth=1)
+    axes.set_yticks(rows, bars.names)
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    axes.grid(axis="y", visible=False)
+    return handle
+
+
+def _histogram(axes: Any, histogram: Histogram, group: list[Histogram]) -> Any:
+    pooled = np.concatenate([np.asarray(other.values, dtype=float) for other in group])
+    edges = np.histogram_bin_edges(pooled[np.isfinite(pooled)].round(9), 30)
+    counts, _ = np.histogram(np.round(np.asarray(histogram.values, dtype=float), 9), edges)
+    return axes.stairs(counts, edges, fill=True, color=histogram.colour, alpha=0.55)
+
+
+def _heat_map(axes: Any, heat: HeatMap) -> None:
+    z = np.ma.masked_invalid(heat.z)
+    low, high = min(z.min(), heat.boundary - 0.01), max(z.max(), heat.boundary + 0.01)
+    norm = TwoSlopeNorm(heat.boundary, low, high)
+    mesh = axes.pcolormesh(heat.x, heat.y, z, cmap="RdBu_r", norm=norm, shading="nearest")
+    if z.min() < heat.boundary < z.max():
+        axes.contour(heat.x, heat.y, z, [heat.boundary], colors=BLACK, linewidths=1)
+    axes.figure.colorbar(mesh, ax=axes, label=heat.label).ax.set_yscale("linear")
+    axes.grid(visible=False)

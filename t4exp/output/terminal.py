@@ -1,0 +1,60 @@
+"""Text for the terminal."""
+
+import sys
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+from tqdm import tqdm
+
+from t4exp.output.outcome import Block, Table, cell_text
+
+_WIDTH = 100
+_CELL_WIDTH = 62
+
+
+def render(blocks: Iterable[Block]) -> str:
+    shown = [block for block in blocks if isinstance(block, str | Table)]
+    return "\n\n".join(_table(b) if isinstance(b, Table) else _paragraph(b) for b in shown)
+
+
+def warn(message: str) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def progress_bar(total: int, unit: str, hidden: bool) -> Any:
+    pause_s = 0.1 if sys.stderr.isatty() else 5.0
+    # The delay keeps the bar from appearing before any work has succeeded.
+    bar = tqdm(total=total, unit=unit, disable=hidden, leave=False, delay=1e-3, mininterval=pause_s)
+    if not hidden:
+        bar.last_print_t -= pause_s
+    return bar
+
+
+def _paragraph(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def _table(table: Table) -> str:
+    """Text is aligned left and wraps; numbers are aligned right."""
+    is_text = [all(isinstance(row[i], str) for row in table.rows) for i in range(len(table.header))]
+    rows = [
+        [
+            textwrap.wrap(cell_text(cell), _CELL_WIDTH, break_long_words=False) or [""]
+            for cell in row
+        ]
+        for row in [table.header, *table.rows]
+    ]
+    widths = [
+        max(len(line) for cell in column for line in cell) for column in zip(*rows, strict=True)
+    ]
+    lines = [table.title] if table.title else []
+    for row in [rows[0], [["-" * width] for width in widths], *rows[1:]]:
+        for depth in range(max(map(len, row))):
+            cells = [cell[depth] if depth < len(cell) else "" for cell in row]
+            padded = [
+                cell.ljust(width) if left else cell.rjust(width)
+                for cell, width, left in zip(cells, widths, is_text, strict=True)
+            ]
+            lines.append("  ".join(padded).rstrip())
+    return "\n".join(lines)

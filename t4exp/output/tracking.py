@@ -1,0 +1,174 @@
+"""Records finished results in MLflow.
+
+A run is created only once its results are on disk, so an interrupted job leaves none behind.
+"""
+
+import logging
+import math
+import os
+import re
+import time
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from t4exp.errors import TrackingError, one_line
+from t4exp.output import store
+from t4exp.output.files import hide_passwords, versions
+from t4exp.settings import Columns, KeyValueError, Settings
+
+# MLflow's own limits would wait on a dead server for many minutes.
+_FIRST_CONTACT = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "4", "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0"}
+_LATER_CONTACT = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "20", "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1"}
+_MAX_TEXT = 6000
+
+
+@dataclass(frozen=True)
+class Record:
+    name: str
+    params: dict[str, Any]
+    tags: dict[str, str]
+    started_s: float
+    status: str = "FINISHED"
+    metrics: dict[str, float] = field(default_factory=dict)
+    series: Columns = field(default_factory=dict)
+    artifacts: list[Path] = field(default_factory=list)
+
+
+class Tracking(Settings):
+    @abstractmethod
+    def open(self) -> "Tracker | None":
+        """Connect, or raise a TrackingError within seconds."""
+
+
+class NoTracking(Tracking):
+    def open(self) -> None:
+        return None
+
+
+class MlflowTracking(Tracking):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    uri: str | None
+    experiment: Annotated[str, Field(min_length=1, max_length=250)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        uri = store.tracking_uri(self.uri)
+        if not re.match(r"databricks|(?!file:)[a-z0-9+]+://", uri):
+            allowed = "must be like sqlite:///path/mlflow.db or http://host:5000"
+            raise KeyValueError("uri", hide_passwords(uri), allowed)
+        return self
+
+    def open(self) -> "Tracker":
+        return Tracker(store.tracking_uri(self.uri), self.experiment)
+
+
+class Tracker:
+    def __init__(self, uri: str, experiment: str) -> None:
+        os.environ.update(store.QUIET_ENVIRONMENT)
+        import mlflow
+
+        logging.getLogger("mlflow").setLevel(logging.ERROR)
+        self.uri, self.path = uri, store.local_path(uri)
+        with self._contact(_FIRST_CONTACT), store.lock(self.path) if self.path else nullcontext():
+            if self.path:
+                store.prepare(self.path)
+            self._client = mlflow.MlflowClient(uri)
+            self.experiment_id = self._find_or_create(experiment)
+
+    def log(self, record: Record) -> str:
+        """Store one run, and return its id."""
+        from mlflow.entities import Metric, Param
+
+        tags = record.tags | {f"version.{name}": number for name, number in versions().items()}
+        now_ms = int(1000 * time.time())
+        metrics = [Metric(_key(k), _number(v), now_ms, 0) for k, v in record.metrics.items()]
+        for name, values in record.series.items():
+            key = _key(f"window/{name}")
+            metrics += [Metric(key, _number(v), now_ms, step) for step, v in enumerate(values)]
+        params = {_key(name): _text(value) for name, value in record.params.items()}
+
+        with self._contact(_LATER_CONTACT):
+            run = self._client.create_run(
+                self.experiment_id, int(1000 * record.started_s),
+                {name: _text(value) for name, value in tags.items()}, _text(record.name)[:250],
+            )  # fmt: skip
+            run_id: str = run.info.run_id
+            status = "FAILED"
+            try:
+                self._client.log_batch(run_id, metrics, [Param(*item) for item in params.items()])
+                for path in record.artifacts:
+                    self._client.log_artifact(run_id, str(path))
+                status = record.status
+            finally:
+                self._client.set_terminated(run_id, status)
+        return run_id
+
+    def end_running(self, job_tag: str) -> None:
+        """Mark as KILLED the runs of this launch that were cut off while they were being stored."""
+        with self._contact(_FIRST_CONTACT):
+            query = f"attributes.status = 'RUNNING' and tags.launch = '{job_tag}'"
+            for run in self._client.search_runs([self.experiment_id], query):
+                self._client.set_terminated(run.info.run_id, "KILLED")
+
+    def link(self, server: str) -> str:
+        """The page with the runs table; MLflow's first page is an empty one about GenAI."""
+        page = f"#/experiments/{self.experiment_id}/runs?workflowType=machine_learning"
+        return f"{hide_passwords(server).rstrip('/')}/{page}"
+
+    def _find_or_create(self, name: str) -> str:
+        from mlflow.exceptions import MlflowException
+
+        found = self._client.get_experiment_by_name(name)
+        if found is None:
+            tags = {"mlflow.experimentKind": "custom_model_development"}
+            tags |= {store.BESIDE_STORE_TAG: "true"} if self.path else {}
+            root = store.artifact_root(self.path) if self.path else None
+            try:
+                return str(self._client.create_experiment(name, root, tags))
+            except MlflowException:  # Another job may have just created it.
+                if (found := self._client.get_experiment_by_name(name)) is None:
+                    raise
+        if found.lifecycle_stage == "deleted":
+            raise TrackingError(
+                f"tracking.experiment={name}: this experiment was deleted; choose another name, or"
+                f" restore it with: mlflow experiments restore -x {found.experiment_id}"
+            )
+        return str(found.experiment_id)
+
+    @contextmanager
+    def _contact(self, patience: dict[str, str]) -> Iterator[None]:
+        ours = {name: value for name, value in patience.items() if name not in os.environ}
+        ours |= {"MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true"}
+        os.environ.update(ours)
+        try:
+            yield
+        except TrackingError:
+            raise
+        except Exception as error:
+            text = one_line(error)
+            silent = re.search("Max retries exceeded|timed out|timeout|Connection aborted", text)
+            reason = "the server does not answer" if silent and not self.path else text[:300]
+            raise TrackingError(hide_passwords(f"tracking.uri={self.uri}: {reason}")) from error
+        finally:
+            for name in ours:
+                del os.environ[name]
+
+
+def _key(name: str) -> str:
+    """One character that MLflow refuses would lose the whole batch."""
+    return re.sub(r"[^\w./ -]|\.\.+|//+|^[./]|[./]$", "_", name)[:250]
+
+
+def _text(value: Any) -> str:
+    return hide_passwords(str(value))[:_MAX_TEXT]
+
+
+def _number(value: float) -> float:
+    return float(value) if math.isfinite(value) else math.nan

@@ -1,0 +1,1 @@
+"""Recipes that combine runs. Each returns an Outcome and writes nothing itself."""

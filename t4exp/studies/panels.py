@@ -1,0 +1,91 @@
+"""The panels that show runs, shared by the studies."""
+
+import numpy as np
+
+from t4exp.analysis.metrics import Trace
+from t4exp.control.estimator import INTERVAL, INTERVAL_Z
+from t4exp.experiment import Experiment
+from t4exp.output.outcome import BLACK, BLUE, GREEN, GREY, ORANGE, RED, Band, Line, Mark, Panel
+from t4exp.settings import Array, Columns
+
+T4_LABEL = "T4 (a.u.)"
+AMPLITUDE_LABEL = "Amplitude (a.u.)"
+
+
+def target_marks(experiment: Experiment) -> list[Mark]:
+    schedule, band_pct = experiment.schedule, experiment.metrics.band_pct
+    times_h = [*(t for t in schedule.starts_h if t < experiment.horizon_h), experiment.horizon_h]
+    target, width = schedule.at(times_h), band_pct / 100
+    low, high = target * (1 - width), target * (1 + width)
+    return [
+        Line(times_h, target, "Target", BLACK, "target"),
+        Band(times_h, low, high, f"±{band_pct:g}% band", GREEN, 0.18, steps=True),
+    ]
+
+
+def fan_marks(trace: Trace, colour: str = BLUE, label: str = "Median") -> list[Mark]:
+    low, median, high = np.percentile(trace.t4_true, [5, 50, 95], axis=0)
+    return [Band(trace.times_h, low, high, "", colour), Line(trace.times_h, median, label, colour)]
+
+
+def delivered_field(experiment: Experiment, times_h: Array, amplitude: Array, member: int) -> Band:
+    """The envelope of the bursts, which are far too short to draw."""
+    actuator, culture = experiment.actuator, experiment.cultures(np.array([member]))
+    on_h = actuator.train.bursts * actuator.train.cycle_s / 3600
+    edges_h = np.minimum(np.column_stack([times_h, times_h + on_h]).ravel(), experiment.horizon_h)
+    field = actuator.field(amplitude, culture["gain_error"])
+    levels = np.column_stack([field, 0 * field]).ravel()
+    return Band(edges_h, 0 * levels, levels, "During bursts", BLUE, 0.8, steps=True)
+
+
+def run_panels(experiment: Experiment, samples: Columns, path: Columns, member: int) -> list[Panel]:
+    """The paper's six panels, as far as the controller has them, and the estimator's."""
+    times_h = samples["time_h"]
+
+    def steps(name: str, label: str = "", colour: str = BLUE) -> Line:
+        held = np.append(samples[name], samples[name][-1])
+        return Line(np.append(times_h, experiment.horizon_h), held, label, colour, "steps")
+
+    tracking = [*target_marks(experiment), Line(path["time_h"], path["t4_true"], "True")]
+    if not np.allclose(samples["t4_raw"][1:], samples["t4_measured"][1:]):
+        tracking.append(Line(times_h, samples["t4_raw"], "Reading", GREY, "dots"))
+    tracking.append(Line(times_h, samples["t4_measured"], "Measured, as used", RED, "dots"))
+    if ceiling := getattr(experiment.controller, "ceiling", None):
+        tracking.append(Line([0, experiment.horizon_h], [ceiling] * 2, "Ceiling", RED, "dashed"))
+    panels = [Panel("Tracking", T4_LABEL, tracking)]
+
+    if "command" in samples:
+        panels.append(Panel("PID command", "Command (a.u.)", [steps("command")]))
+    field = delivered_field(experiment, times_h, samples["amplitude"], member)
+    panels.append(Panel("Delivered field", "Field (a.u.)", [field]))
+    amplitude: list[Mark] = [steps("amplitude", "Commanded")]
+    if "locked" in samples and (locked := samples["locked"] > 0).any():
+        amplitude.append(Line(times_h[locked], samples["amplitude"][locked], "Locked", RED, "dots"))
+    panels.append(Panel("Amplitude", AMPLITUDE_LABEL, amplitude))
+
+    colours = {"kp": BLUE, "ki": ORANGE, "kd": GREEN}
+    shown = [name for name in colours if name in samples and (samples[name] > 0).any()]
+    if gains := [steps(name, name.capitalize(), colours[name]) for name in shown]:
+        panels.append(Panel("Gains", "Gain (time in minutes)", gains, log_y=True))
+    if "cost" in samples and (samples["cost"] > 0).any():
+        cost = Line(times_h[1:], samples["cost"][1:], style="linked")
+        panels.append(Panel("Predicted window cost", "Cost (a.u.² min)", [cost], log_y=True))
+    return panels + (_estimate_panels(experiment, samples, member) if "surprise" in samples else [])
+
+
+def _estimate_panels(experiment: Experiment, samples: Columns, member: int) -> list[Panel]:
+    times_h, interval = samples["time_h"], f"{INTERVAL:.0%} interval"
+    level: list[Mark] = [
+        Band(times_h, samples["t4_estimate_low"], samples["t4_estimate_high"], interval, RED),
+        Line(times_h, samples["t4_estimate"], "Estimate", RED),
+        Line(times_h, samples["t4_true"], "True", BLUE, "dots"),
+    ]
+    culture = experiment.cultures(np.array([member]))
+    true_bias = culture["sensor_bias"] + experiment.uncertainty.sensor.drift_per_h * times_h
+    estimate, reach = samples["bias_estimate"], INTERVAL_Z * samples["bias_estimate_sd"]
+    bias: list[Mark] = [
+        Band(times_h, estimate - reach, estimate + reach, interval, RED),
+        Line(times_h, estimate, "Estimate", RED),
+        Line(times_h, true_bias, "True", BLUE, "dashed"),
+    ]
+    return [Panel("T4 at the samples", T4_LABEL, level), Panel("Sensor bias", "Bias (a.u.)", bias)]
