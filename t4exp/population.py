@@ -12,6 +12,7 @@ import numpy as np
 from t4exp.analysis.metrics import Trace, run_metrics
 from t4exp.experiment import Experiment
 from t4exp.loop import run_loop
+from t4exp.model.culture import Cultures
 from t4exp.settings import Array, Columns, Indices
 
 Item = TypeVar("Item")
@@ -55,6 +56,19 @@ def run_population(
     samples, t4 = join([trace.samples for trace in traces]), [trace.t4_true for trace in traces]
     kept = Trace(traces[0].sample_times_h, samples, traces[0].times_h, np.vstack(t4))
     return Population(members, join(metrics), kept)
+
+
+def measure_variants(
+    experiment: Experiment,
+    count: int,
+    variant: Callable[[slice], tuple[Experiment, Indices, Cultures | None]],
+) -> Columns:
+    """The metrics of `count` runs. `variant` gives the arguments of run_loop for a part of them."""
+
+    def run_chunk(part: slice) -> Columns:
+        return measure(experiment, run_loop(*variant(part)))
+
+    return join(list(in_threads(run_chunk, chunks(experiment, count), experiment.threads)))
 
 
 def measure(experiment: Experiment, trace: Trace) -> Columns:

@@ -7,4 +7,4 @@ defaults:
 
 sensor:
   bias: 0.0
-  bias_sd: 2.0
+  bias_spread: 3.0

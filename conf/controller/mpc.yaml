@@ -6,10 +6,10 @@ defaults:
 _target_: t4exp.control.mpc.Mpc
 
 moves: 3                   # free amplitudes; the last is held across the cells' delay
-iterations: 3              # Gauss-Newton steps at each sample
+iterations: 2              # Gauss-Newton steps at each sample
 amplitude_step_max: 0.05
-excess_margin: 0.05        # T4 beyond this share above the target is excess
-excess_weight: 2.0         # and costs this much more than other error
+excess_margin: 0.12        # T4 beyond this share above the target is excess
+excess_weight: 20.0        # and costs this much more than other error
 preview: true              # look ahead in a setpoint schedule
 ceiling: null              # a T4 level to stay under, a.u.
 ceiling_probability: 0.95  # in each window

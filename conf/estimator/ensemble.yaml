@@ -1,7 +1,7 @@
-members: 64                   # size of the ensemble
+members: 48                   # size of the ensemble
 use_first_reading: true       # the medium is known to be empty at time 0, so that reading is the bias
-delay_sd: 0.1                 # of the logarithm of the cells' delay, on top of `assumed`
-gain_drift_per_root_h: 0.001  # random walk of the logarithm of the cells' response
+delay_sd: 0.04                # of the logarithm of the cells' delay, on top of `assumed`
+gain_drift_per_root_h: 5.0e-4 # random walk of the logarithm of the cells' response
 bias_drift_per_root_h: 0.0    # random walk of the sensor bias, a.u.
 noise_sd_min: 0.05            # a.u.; no sensor is trusted more than this
 surprise_sd: 4.0              # a lone reading this far from the forecast is ignored

@@ -24,7 +24,7 @@ timing:
 
 sensor:  # a.u.
   bias: 0.0
-  bias_sd: 0.0   # between members
+  bias_spread: 0.0  # half-width of a uniform spread between members
   noise_sd: 0.0
   drift_per_h: 0.0
   dropout_probability: 0.0

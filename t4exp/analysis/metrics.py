@@ -10,6 +10,12 @@ from t4exp.model.actuator import BurstActuator
 from t4exp.model.schedule import Schedule
 from t4exp.settings import Array, Columns, Mask, NonNegative, Positive, Settings
 
+_TRACKING = (
+    "iae", "overshoot_pct", "rise_time_h", "settling_time_h", "settled", "time_in_band_pct",
+    "time_in_band_10_pct", "time_in_band_30_pct", "peak", "final_error",
+)  # fmt: skip
+METRICS = (*_TRACKING, *(f"true_{name}" for name in _TRACKING), "mean_amplitude", "saturated_pct")
+
 
 class MetricSettings(Settings):
     band_pct: Annotated[Positive, Field(le=100)]

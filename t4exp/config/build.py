@@ -69,10 +69,7 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
         raise InputError(f"horizon_h={options.horizon_h:g}: must be at most {windows}")
     name = config["controller"]["name"] if controller is None else type(controller).__name__
     controller = build_controller(config) if controller is None else controller
-    if (
-        isinstance(controller, OpenLoop)
-        and actuator.clip(controller.amplitude) != controller.amplitude
-    ):
+    if isinstance(controller, OpenLoop) and not actuator.allows(controller.amplitude):
         bounds = f"{actuator.amplitude_min:g} and {actuator.amplitude_max:g}"
         raise InputError(f"controller.amplitude={controller.amplitude}: must lie between {bounds}")
     return Experiment(

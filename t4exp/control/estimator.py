@@ -11,7 +11,15 @@ from pydantic import Field
 from scipy.special import ndtri
 
 from t4exp.control.base import Context, Sample, is_plausible
-from t4exp.control.prior import BIAS, DELAY_RATE, DRIVE_GAIN, OFFSET, cultures_of, prior_ensemble
+from t4exp.control.prior import (
+    BIAS,
+    DELAY_RATE,
+    DRIVE_GAIN,
+    OFFSET,
+    bias_given_offset,
+    cultures_of,
+    prior_ensemble,
+)
 from t4exp.model.culture import Cultures
 from t4exp.model.plant import T4
 from t4exp.settings import Array, Columns, Count, NonNegative, Positive, Settings
@@ -54,10 +62,11 @@ class Belief:
         return cultures.reshape(self.unknowns.shape[:2])
 
     def update(self, sample: Sample) -> None:
-        if 3600 * sample.time_h > self._time_s:
+        if sample.time_h > 0:
             self._predict(sample.last_amplitude, 3600 * sample.time_h)
-        if sample.time_h > 0 or self.settings.use_first_reading:
             self._correct(sample)
+        elif self.settings.use_first_reading:
+            self._read_bias(sample)
 
     def columns(self) -> Columns:
         t4, bias = self.state[..., T4], self.unknowns[..., BIAS]
@@ -72,6 +81,21 @@ class Belief:
             "delay_estimate_h": delay_factor * self.context.plant.mean_delay_s / 3600,
             "surprise": self.surprise,
         }
+
+    @property
+    def noise_sd(self) -> float:
+        return max(self.context.assumed.sensor.noise_sd, self.settings.noise_sd_min)
+
+    def _read_bias(self, sample: Sample) -> None:
+        """At time 0 the level is known, so the reading tells the bias and nothing else."""
+        sensor, bias = self.context.assumed.sensor, self.unknowns[..., BIAS]
+        noise_sd = self.noise_sd / np.sqrt(sample.replicates)
+        offset, prior_sd = sample.reading - self.context.plant.initial_level, bias[0].std(ddof=1)
+        self.surprise = (offset - sensor.bias) / np.hypot(prior_sd, noise_sd)
+        used = np.abs(self.surprise) <= self.settings.surprise_sd
+        if sensor.bias_spread > 0:
+            mean, sd = bias_given_offset(sensor, offset[used], noise_sd)
+            bias[used] = mean[:, None] + sd[:, None] * (bias[0] - bias[0].mean()) / prior_sd
 
     def _predict(self, amplitude: Array, time_s: float) -> None:
         settings, elapsed_s = self.settings, time_s - self._time_s
@@ -91,8 +115,7 @@ class Belief:
 
     def _correct(self, sample: Sample) -> None:
         settings = self.settings
-        noise_sd = max(self.context.assumed.sensor.noise_sd, settings.noise_sd_min)
-        noise_variance = noise_sd**2 / sample.replicates
+        noise_variance = self.noise_sd**2 / sample.replicates
         expected = self.state[..., T4] + self.unknowns[..., BIAS]
         scatter = expected - expected.mean(axis=1, keepdims=True)
         variance = expected.var(axis=1, ddof=1) + noise_variance

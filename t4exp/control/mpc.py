@@ -15,8 +15,9 @@ from t4exp.solvers.steady import level_curve
 
 MAX_WINDOWS = 48
 _POINTS_PER_WINDOW = 8
+_POINTS_UNDER_CEILING = 24  # enough to catch the crest of the ripple
 _KINK_WIDTH = 0.01  # of the target: how much the corners of the loss are rounded
-_CEILING_WEIGHT = 2000.0
+_CEILING_WEIGHT = 1e5
 
 
 class Mpc(Settings):
@@ -52,7 +53,7 @@ class Mpc(Settings):
         belief.update(sample)
         planner = Planner(
             self._context.simulator, belief.cultures(), belief.state, 3600 * sample.time_h,
-            self._windows, _POINTS_PER_WINDOW,
+            self._windows, _POINTS_UNDER_CEILING if self.ceiling else _POINTS_PER_WINDOW,
         )  # fmt: skip
         plan = np.hstack([self._plan[:, 1:], self._plan[:, -1:]])
         for _ in range(self.iterations):
@@ -85,10 +86,17 @@ class Mpc(Settings):
             gradient, curvature = normal_equations(pull / scenarios, stiffness / scenarios, slopes)
             if self.ceiling is None:
                 return gradient, curvature
-            push, wall = _barrier(t4, slopes, self.ceiling, self.ceiling_probability)
+            push, wall = _barrier(*_crests(t4, slopes), self.ceiling, self.ceiling_probability)
             return gradient + push, curvature + wall
 
         return loss
+
+
+def _crests(t4: Array, slopes: Array) -> tuple[Array, Array]:
+    """Each scenario's highest point in each window."""
+    windows = t4.reshape(*t4.shape[:2], -1, _POINTS_UNDER_CEILING)
+    at = windows.argmax(axis=-1) + _POINTS_UNDER_CEILING * np.arange(windows.shape[2])
+    return np.take_along_axis(t4, at, axis=2), np.take_along_axis(slopes, at[..., None], axis=2)
 
 
 def _barrier(t4: Array, slopes: Array, ceiling: float, probability: float) -> tuple[Array, Array]:

@@ -1,9 +1,11 @@
 """What the estimator does not know, and what it believes before the first reading."""
 
 import numpy as np
+from scipy.special import softmax
 
 from t4exp.model.culture import Cultures, nominal_cultures
 from t4exp.model.plant import PARAMETERS, Plant
+from t4exp.model.sensor import Sensor
 from t4exp.model.uncertainty import DRAWN, Uncertainty
 from t4exp.settings import Array
 
@@ -14,6 +16,8 @@ DRIVE_GAIN, DELAY_RATE, OFFSET, SINE, COSINE, BIAS = (
     UNKNOWNS.index(name) for name in ("alpha", "a", "offset", "sine", "cosine", "bias")
 )
 _PRIOR_DRAWS = 4096
+_BIAS_REACH = 3.0  # in half-widths of the assumed range
+_BIAS_OUTSIDE_DENSITY = 0.01
 
 
 def prior_ensemble(plant: Plant, assumed: Uncertainty, delay_sd: float, members: int) -> Array:
@@ -41,6 +45,21 @@ def standard_ensemble(generator: np.random.Generator, members: int, width: int) 
     """Mirrored pairs of normal draws, with mean zero and exactly unit covariance."""
     directions, _ = np.linalg.qr(generator.standard_normal((members // 2, width)))
     return np.vstack([directions, -directions]) * np.sqrt((members - 1) / 2)
+
+
+def bias_given_offset(sensor: Sensor, offset: Array, noise_sd: float) -> tuple[Array, Array]:
+    """The mean and standard deviation of the bias, after one reading of a known level.
+
+    This is Bayes' rule on a grid: a normal prior would pull every bias toward the centre, which a
+    range does not. A little weight lies outside the range, in case the range is wrong.
+    """
+    place = np.linspace(-_BIAS_REACH, _BIAS_REACH, 1201)
+    bias = sensor.bias + sensor.bias_spread * place
+    log_prior = np.where(np.abs(place) <= 1, 0.0, np.log(_BIAS_OUTSIDE_DENSITY))
+    log_weight = log_prior - 0.5 * ((offset[:, None] - bias) / noise_sd) ** 2
+    weight = softmax(log_weight, axis=1)
+    mean = (weight * bias).sum(axis=1)
+    return mean, np.sqrt((weight * (bias - mean[:, None]) ** 2).sum(axis=1))
 
 
 def cultures_of(unknowns: Array, plant: Plant, assumed: Uncertainty) -> Cultures:

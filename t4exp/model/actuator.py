@@ -78,6 +78,9 @@ class BurstActuator(Settings):
         bursts = math.floor((self.window_s - self.min_rest_s) / cycle_s + 1e-9)
         return BurstTrain(burst_s, cycle_s, bursts)
 
+    def allows(self, amplitude: float) -> bool:
+        return self.amplitude_min <= amplitude <= self.amplitude_max
+
     def clip(self, amplitude: Array) -> Array:
         return np.minimum(np.maximum(amplitude, self.amplitude_min), self.amplitude_max)
 

@@ -10,7 +10,7 @@ DRAWS_PER_READING = 4
 
 class Sensor(Settings):
     bias: Number
-    bias_sd: NonNegative
+    bias_spread: NonNegative
     noise_sd: NonNegative
     drift_per_h: Number
     dropout_probability: Share

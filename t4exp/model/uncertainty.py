@@ -111,7 +111,7 @@ class Uncertainty(Settings):
             "gain_error": self.actuator.gain_error_max * signed["gain_error"],
             "delay_s": self.timing.delay_max_s * unit["delay_s"],
             "jitter_bound_s": self.timing.jitter_max_s * unit["jitter_bound_s"],
-            "sensor_bias": self.sensor.bias + self.sensor.bias_sd * ndtri(unit["sensor_bias"]),
+            "sensor_bias": self.sensor.bias + self.sensor.bias_spread * signed["sensor_bias"],
         }
         if self.fitted:
             values |= self.fitted.factors(unit)

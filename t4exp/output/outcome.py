@@ -113,7 +113,7 @@ class Outcome:
     metrics: dict[str, float] = field(default_factory=dict)
     blocks: list[Block] = field(default_factory=list)  # for the terminal and the report
     figures: dict[str, Figure] = field(default_factory=dict)  # by file name
-    files: dict[str, Columns | str] = field(default_factory=dict)  # tables become CSV
+    files: dict[str, Any] = field(default_factory=dict)  # text, or Columns for a CSV
     series: Columns = field(default_factory=dict)  # one value a sample, for MLflow's charts
     parts: dict[str, "Outcome"] = field(default_factory=dict)  # each in its own folder and run
     config: dict[str, Any] | None = None  # of a part

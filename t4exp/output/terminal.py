@@ -35,16 +35,15 @@ def _paragraph(text: str) -> str:
     return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
+def _wrapped(cell: str) -> list[str]:
+    lines = (textwrap.wrap(line, _CELL_WIDTH, break_long_words=False) for line in cell.splitlines())
+    return [part for line in lines for part in line] or [""]
+
+
 def _table(table: Table) -> str:
     """Text is aligned left and wraps; numbers are aligned right."""
     is_text = [all(isinstance(row[i], str) for row in table.rows) for i in range(len(table.header))]
-    rows = [
-        [
-            textwrap.wrap(cell_text(cell), _CELL_WIDTH, break_long_words=False) or [""]
-            for cell in row
-        ]
-        for row in [table.header, *table.rows]
-    ]
+    rows = [[_wrapped(cell_text(cell)) for cell in row] for row in [table.header, *table.rows]]
     widths = [
         max(len(line) for cell in column for line in cell) for column in zip(*rows, strict=True)
     ]

@@ -12,14 +12,14 @@ import numpy as np
 from pydantic import Field
 
 from t4exp.errors import SolverError
-from t4exp.model.actuator import BurstTrain
+from t4exp.model.actuator import BurstActuator, BurstTrain
 from t4exp.model.plant import FIRST_STAGE, IODIDE, PROMOTER, T4, T4_INTERNAL, THYROGLOBULIN
 from t4exp.settings import Array, Positive
 from t4exp.solvers.base import Rollouts, Solver
 from t4exp.solvers.equations import compiled, inlined, on_time_s
 from t4exp.solvers.lanes import BLOCK, LANES, try_step
+from t4exp.solvers.simulator import Simulator
 
-# Bursts are averaged when a cycle is below this share of the delay's standard deviation.
 _AVERAGING_LIMIT = 0.005
 _FIRST_STEP_S = 100.0
 _MAX_STEPS = 100_000  # beyond those that the edges of the drive need
@@ -43,6 +43,18 @@ class FastSolver(Solver):
         if not _solve(rollouts, self.tolerance, block, np.zeros(LANES, _LANE), state, t4):
             raise SolverError("solver=fast cannot meet its tolerance: check the plant's values")
         return state, t4
+
+
+def precise(actuator: BurstActuator, tolerance: float = 1e-7) -> Simulator:
+    """A simulator that is smooth enough for finite differences."""
+    return Simulator(actuator, FastSolver(tolerance=tolerance, in_predictions=True))
+
+
+@compiled
+def can_average(train: BurstTrain, stage_rate: float, stages: int) -> bool:
+    """Are the bursts so quick, against the spread of the cells' delay, that only their mean acts?"""
+    delay_sd_s = math.sqrt(stages) / stage_rate
+    return train.cycle_s <= _AVERAGING_LIMIT * delay_sd_s or train.burst_s == train.cycle_s
 
 
 @compiled
@@ -103,8 +115,7 @@ def _load(rollouts: Rollouts, index: int, tolerance: float, block: Any, lane: An
     block.state[T4, j] -= level + cosine
 
     drive, shift_s = rollouts.drive[index], rollouts.shift_s[row]
-    delay_sd_s = math.sqrt(species - FIRST_STAGE - 1) / cell.a
-    if train.cycle_s <= _AVERAGING_LIMIT * delay_sd_s or train.burst_s == train.cycle_s:
+    if can_average(train, cell.a, species - FIRST_STAGE - 1):
         lane.level, lane.edges = drive * train.burst_s / train.cycle_s, 2
         lane.burst_s = lane.cycle_s = train.bursts * train.cycle_s
         lane.shift_s = shift_s - (train.cycle_s - train.burst_s) / 2

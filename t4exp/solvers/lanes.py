@@ -25,10 +25,7 @@ LANES = 32
 CORE = 4  # iodide, internal T4, thyroglobulin and T4
 _SUBSTRATE_WEIGHT = 0.1  # An error in iodide or thyroglobulin reaches T4 much diminished.
 
-_SCALARS = (
-    "gamma1 a alpha beta c kappa inverse_K2 h alpha_I alpha_Tg omega drive "
-    "now_s step_s next_step_s longest_step_s edge_s error stage_shrink"
-).split()
+_SCALARS = ["gamma1", "a", "alpha", "beta", "c", "kappa", "inverse_K2", "h", "alpha_I", "alpha_Tg", "omega", "drive", "now_s", "step_s", "next_step_s", "longest_step_s", "edge_s", "error", "stage_shrink"]
 # One record holds all that a block needs. Its fixed offsets tell the compiler that no two of the
 # arrays overlap, without which it would not vectorise.
 BLOCK = np.dtype(

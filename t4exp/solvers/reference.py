@@ -43,7 +43,7 @@ class ReferenceSolver(Solver):
                 if stop_s - now_s > _SAME_TIME_S:
                     try:
                         state = odeint(
-                            _derivative,
+                            flat_derivative,
                             state,
                             (rollouts.start_s + now_s, rollouts.start_s + stop_s),
                             args=(values, drive, slope),
@@ -59,6 +59,8 @@ class ReferenceSolver(Solver):
 
 
 @compiled
-def _derivative(state: Array, time_s: float, values: Array, drive: float, slope: Array) -> Array:
+def flat_derivative(
+    state: Array, time_s: float, values: Array, drive: float, slope: Array
+) -> Array:
     # Numba unpacks a plain array much faster than a record, and LSODA calls this very often.
     return derivative(state, time_s, values.view(CULTURE)[0], drive, slope)

@@ -19,6 +19,12 @@ class Simulator:
     actuator: BurstActuator
     solver: Solver
 
+    def drive(self, cultures: Cultures, amplitude: Array, rows: Indices) -> Array:
+        """The promoter's production rate during a burst."""
+        field = self.actuator.field(amplitude, cultures["gain_error"][rows])
+        activation = (field / cultures["K"][rows]) ** cultures["n"][rows]
+        return np.asarray(cultures["alpha1"][rows] * activation / (1 + activation))
+
     def advance(
         self,
         cultures: Cultures,
@@ -35,9 +41,7 @@ class Simulator:
         tried on the culture and state in row rows[i].
         """
         rows = np.arange(len(cultures)) if rows is None else rows
-        field = self.actuator.field(amplitude, cultures["gain_error"][rows])
-        activation = (field / cultures["K"][rows]) ** cultures["n"][rows]
-        drive = cultures["alpha1"][rows] * activation / (1 + activation)
+        drive = self.drive(cultures, amplitude, rows)
         delay_s = cultures["delay_s"] + jitter_s
         window_s, train = self.actuator.window_s, self.actuator.train
 

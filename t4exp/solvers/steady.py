@@ -30,3 +30,24 @@ def level_curve(simulator: Simulator, plant: Plant, points: int = 64) -> tuple[A
     amplitudes = np.linspace(actuator.amplitude_min, actuator.amplitude_max, points)
     _, t4 = steady_window(simulator, plant, nominal_cultures(plant, len(amplitudes)), amplitudes)
     return amplitudes, t4.mean(axis=1)
+
+
+def holding_amplitude(
+    simulator: Simulator, plant: Plant, cultures: Cultures, level: Array
+) -> tuple[Array, Array]:
+    """The amplitude at which each culture's samples rest at `level`, or NaN; and the state there."""
+    from scipy.optimize.elementwise import find_root
+
+    def excess(amplitude: Array, rows: Array) -> Array:
+        chosen = rows.astype(int)
+        return (
+            steady_window(simulator, plant, cultures[chosen], amplitude)[1][:, -1] - level[chosen]
+        )
+
+    actuator = simulator.actuator
+    bracket = (actuator.amplitude_min, actuator.amplitude_max)
+    rows = np.arange(len(cultures), dtype=float)
+    found = find_root(excess, bracket, args=(rows,), tolerances={"xrtol": 1e-10})
+    amplitude = np.where(found.success, found.x, actuator.amplitude_max)
+    state, _ = steady_window(simulator, plant, cultures, amplitude)
+    return np.where(found.success, amplitude, np.nan), state

@@ -4,17 +4,29 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import AfterValidator
 
+from t4exp.analysis.metrics import METRICS
 from t4exp.config.build import Options, build, build_experiment, build_options
 from t4exp.config.compose import Config, derive
 from t4exp.errors import InputError
 from t4exp.experiment import Experiment
+from t4exp.lab.log import LabLog, read_log
 from t4exp.output import terminal
 from t4exp.output.outcome import Outcome
 from t4exp.settings import Indices, Settings
+
+
+def _known_metric(name: str) -> str:
+    if name not in METRICS:
+        raise ValueError(f"must be one of {', '.join(METRICS)}")
+    return name
+
+
+MetricName = Annotated[str, AfterValidator(_known_metric)]
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,12 @@ class Job:
     @cached_property
     def study(self) -> "Study":
         return build(self.config, "study", Study)  # type: ignore[type-abstract]
+
+    @cached_property
+    def log(self) -> LabLog:
+        if self.options.data is None:
+            raise InputError("data=null: this study needs a lab log, as in data=log.csv")
+        return read_log(self.options.data, self.experiment.actuator.amplitude_max)
 
     @property
     def members(self) -> Indices:

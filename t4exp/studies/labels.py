@@ -1,6 +1,10 @@
 """How metrics and worlds are named for people."""
 
+import numpy as np
+
+from t4exp.analysis.summary import mean_interval
 from t4exp.experiment import Experiment
+from t4exp.settings import Array
 
 _LABELS = {
     "iae": "IAE (a.u.·h)",
@@ -14,6 +18,13 @@ _LABELS = {
     "final_error": "final error (a.u.)",
     "mean_amplitude": "mean amplitude",
     "saturated_pct": "saturated (%)",
+    "iae_20_min": "IAE on 20-minute samples",
+    "time_to_90_h": "time to 90% (h)",
+    "settling_30_h": "settling in ±30% (h)",
+    "ripple": "ripple (a.u.)",
+    "roughness": "roughness of the samples",
+    "late_true_mean": "true mean, last quarter",
+    "late_measured_mean": "measured mean, last quarter",
 }
 
 
@@ -26,3 +37,9 @@ def metric_label(name: str) -> str:
 def world_text(experiment: Experiment) -> str:
     classes = ", ".join(experiment.uncertainty.classes()) or "none"
     return f"Uncertainty: {classes}. Seed {experiment.seed}, {experiment.horizon_h:g} h."
+
+
+def interval_text(values: Array) -> str:
+    """The mean, with its confidence interval if there is more than one value."""
+    low, high = mean_interval(values)
+    return f"{values.mean():.1f}" + (f" [{low:.1f}, {high:.1f}]" if np.isfinite(low) else "")

@@ -1,9 +1,12 @@
 """The panels that show runs, shared by the studies."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from t4exp.analysis.metrics import Trace
 from t4exp.control.estimator import INTERVAL, INTERVAL_Z
+from t4exp.control.memory import GAINS
 from t4exp.experiment import Experiment
 from t4exp.output.outcome import BLACK, BLUE, GREEN, GREY, ORANGE, RED, Band, Line, Mark, Panel
 from t4exp.settings import Array, Columns
@@ -12,9 +15,10 @@ T4_LABEL = "T4 (a.u.)"
 AMPLITUDE_LABEL = "Amplitude (a.u.)"
 
 
-def target_marks(experiment: Experiment) -> list[Mark]:
+def target_marks(experiment: Experiment, until_h: float | None = None) -> list[Mark]:
     schedule, band_pct = experiment.schedule, experiment.metrics.band_pct
-    times_h = [*(t for t in schedule.starts_h if t < experiment.horizon_h), experiment.horizon_h]
+    until_h = until_h or experiment.horizon_h
+    times_h = [*(start_h for start_h in schedule.starts_h if start_h < until_h), until_h]
     target, width = schedule.at(times_h), band_pct / 100
     low, high = target * (1 - width), target * (1 + width)
     return [
@@ -63,10 +67,13 @@ def run_panels(experiment: Experiment, samples: Columns, path: Columns, member: 
         amplitude.append(Line(times_h[locked], samples["amplitude"][locked], "Locked", RED, "dots"))
     panels.append(Panel("Amplitude", AMPLITUDE_LABEL, amplitude))
 
-    colours = {"kp": BLUE, "ki": ORANGE, "kd": GREEN}
-    shown = [name for name in colours if name in samples and (samples[name] > 0).any()]
-    if gains := [steps(name, name.capitalize(), colours[name]) for name in shown]:
-        panels.append(Panel("Gains", "Gain (time in minutes)", gains, log_y=True))
+    gains = []
+    for name, shade in zip(GAINS, (BLUE, ORANGE, GREEN), strict=True):
+        if name in samples and (first := samples[name][0]) > 0:
+            line = steps(name, f"{name.capitalize()} / {first:.3g}", shade)
+            gains.append(replace(line, y=np.divide(line.y, first)))
+    if any(np.ptp(line.y) for line in gains):
+        panels.append(Panel("Gains", "Gain over its first value", gains))
     if "cost" in samples and (samples["cost"] > 0).any():
         cost = Line(times_h[1:], samples["cost"][1:], style="linked")
         panels.append(Panel("Predicted window cost", "Cost (a.u.² min)", [cost], log_y=True))

@@ -75,7 +75,7 @@ def _population(
     ]
     figure = Figure(title, [_fan(experiment, population, worst), *_distributions(population)])
     files = {"members.csv": result.members}
-    return Outcome(title, metrics, blocks, {"population.png": figure}, files, has_report=False)  # type: ignore[arg-type]
+    return Outcome(title, metrics, blocks, {"population.png": figure}, files, has_report=False)
 
 
 def _fan(experiment: Experiment, population: Population, worst: int) -> Panel:

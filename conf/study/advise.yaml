@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /controller: mpc
+
+study:
+  _target_: t4exp.studies.advise.Advise
+  forecast_windows: 5

@@ -1,0 +1,26 @@
+_target_: t4exp.studies.collection.Collection
+title: The paper, reproduced
+notes: >-
+  Dey, Zlobina, Rondoni and Gomez, "Sampled-data Robust Control of Electrically Stimulated Engineered
+  Cell Factories". Every figure marked as ours and every verdict is computed from this run. The claims
+  are our paraphrases; where the paper gives no threshold, the check shows the one that we chose.
+  In a check, case.metric is a mean over members, and ci_low and ci_high are the ends of a 95%
+  bootstrap interval.
+studies:
+  waveform: [study=waveform]
+  open_loop: [study=open_loop]
+  apid: [study=apid]
+  apid_sweep: [study=apid_sweep]
+  solver_noise: [study=solver_noise, setpoint=25]
+  band_lock: [study=band_lock]
+  fixed_pid: [study=fixed_pid]
+  rapid: [study=rapid]
+  rapid_sweep: [study=rapid_sweep]
+  apid_vs_rapid: [study=apid_vs_rapid]
+  time_resolution: [study=time_resolution]
+  update_interval: [study=update_interval]
+  ablation: [study=ablation]
+  readings_only: [study=readings_only]
+  sensitivity: [study=sensitivity, controller=rapid, uncertainty=full, setpoint=25]
+  apid_stability: [study=stability, controller=apid, uncertainty=full, setpoint=25]
+  rapid_stability: [study=stability, controller=rapid, uncertainty=full, setpoint=25]

@@ -1,0 +1,30 @@
+_target_: t4exp.studies.cases.Cases
+title: RAPID over six targets
+common: [controller=rapid, uncertainty=full, population=1]
+cases:
+  t15: {label: Target 15, set: [setpoint=15]}
+  t20: {label: Target 20, set: [setpoint=20]}
+  t25: {label: Target 25, set: [setpoint=25]}
+  t30: {label: Target 30, set: [setpoint=30]}
+  t35: {label: Target 35, set: [setpoint=35]}
+  t45: {label: Target 45, set: [setpoint=45]}
+table: [iae, true_iae, late_measured_mean, late_true_mean, mean_amplitude]
+figures:
+  rapid_sweep: {panels: [measured, true_output, amplitude, cost]}
+claims:
+  - text: RAPID's measurement ends within its ±10% lock band at every target.
+    checks:
+      - abs(t15.late_measured_mean - 15) < 0.1 * 15
+      - abs(t20.late_measured_mean - 20) < 0.1 * 20
+      - abs(t25.late_measured_mean - 25) < 0.1 * 25
+      - abs(t30.late_measured_mean - 30) < 0.1 * 30
+      - abs(t35.late_measured_mean - 35) < 0.1 * 35
+      - abs(t45.late_measured_mean - 45) < 0.1 * 45
+  - text: The robust cost falls after the first adaptation, at every target.
+    checks:
+      - t15.late_cost < t15.first_cost
+      - t20.late_cost < t20.first_cost
+      - t25.late_cost < t25.first_cost
+      - t30.late_cost < t30.first_cost
+      - t35.late_cost < t35.first_cost
+      - t45.late_cost < t45.first_cost

@@ -1,0 +1,51 @@
+_target_: t4exp.studies.cases.Cases
+title: The update interval
+notes: >-
+  The share of rest and all controller settings stay as they are. APID runs on the nominal plant and
+  RAPID on a population. A longer window also means longer rests, and so a larger ripple. Roughness
+  is the mean absolute second difference of the measured samples.
+common: [controller=rapid, uncertainty=full, setpoint=25, population=100]
+cases:
+  apid_30:
+    label: APID, 30 min
+    set: [actuator.window_min=30, actuator.min_rest_s=719.75, controller=apid, uncertainty=none, population=1]
+  apid_60:
+    label: APID, 60 min
+    set: [actuator.window_min=60, actuator.min_rest_s=1439.5, controller=apid, uncertainty=none, population=1]
+  apid_120:
+    label: APID, 120 min
+    set: [actuator.window_min=120, actuator.min_rest_s=2879, controller=apid, uncertainty=none, population=1]
+  apid_160:
+    label: APID, 160 min
+    set: [actuator.window_min=160, actuator.min_rest_s=3838.67, controller=apid, uncertainty=none, population=1]
+  apid_240:
+    label: APID, 240 min
+    set: [actuator.window_min=240, actuator.min_rest_s=5758, controller=apid, uncertainty=none, population=1]
+  rapid_30:
+    label: RAPID, 30 min
+    set: [actuator.window_min=30, actuator.min_rest_s=719.75]
+  rapid_60:
+    label: RAPID, 60 min
+    set: [actuator.window_min=60, actuator.min_rest_s=1439.5]
+  rapid_120:
+    label: RAPID, 120 min
+    set: [actuator.window_min=120, actuator.min_rest_s=2879]
+  rapid_160:
+    label: RAPID, 160 min
+    set: [actuator.window_min=160, actuator.min_rest_s=3838.67]
+  rapid_240:
+    label: RAPID, 240 min
+    set: [actuator.window_min=240, actuator.min_rest_s=5758]
+table: [iae, true_iae, true_time_in_band_pct, true_overshoot_pct, ripple, roughness]
+figures:
+  metrics: {panels: [true_iae, true_time_in_band_pct]}
+  tracking: {panels: [true_output, measured], cases: [apid_30, apid_120, apid_240]}
+claims:
+  - text: Updating more often than every 2 h makes control worse.
+    checks:
+      - apid_30.true_iae > apid_120.true_iae
+      - apid_60.true_iae > apid_120.true_iae
+      - ci_low(rapid_30.true_iae - rapid_120.true_iae) > 0
+      - ci_low(rapid_60.true_iae - rapid_120.true_iae) > 0
+  - text: A longer interval gives smoother samples.
+    checks: [apid_120.roughness < apid_30.roughness, rapid_120.roughness < rapid_30.roughness]

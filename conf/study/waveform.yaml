@@ -1,0 +1,2 @@
+_target_: t4exp.studies.waveform.Waveform
+amplitude: 0.02
