@@ -28,7 +28,7 @@ from t4exp.output.outcome import Table
 from t4exp.output.sbml import plant_sbml
 from t4exp.output.terminal import render
 from t4exp.population import in_threads, run_population
-from t4exp.settings import Array
+from t4exp.settings import Array, Columns
 from t4exp.solvers.base import Rollouts
 from t4exp.solvers.fast import FastSolver, precise
 from t4exp.solvers.reference import flat_derivative
@@ -37,6 +37,7 @@ ALLOWED_ERROR = 0.005
 _BATCH = 4000
 _PEER_WINDOWS = 100
 _TOLERANCES = list(product(10 ** -np.arange(2, 7.5, 0.5), 10.0 ** -np.arange(2, 10)))
+_OUR_TOLERANCES = (0.01, 0.008, 0.006, 0.005, 0.004, 0.003, 0.002, 0.001)
 Peer = Callable[[float, float], Array]
 
 
@@ -52,8 +53,7 @@ class Windows:
             np.transpose(history), np.array([5 * window_s]),
         )  # fmt: skip
         self.times_s = np.arange(60, window_s + 1, 60)
-        rollouts = (self.cultures, self.state, self.amplitude, 0.0, self.times_s)
-        self.exact = precise(experiment.actuator).advance(*rollouts)[1]
+        self.exact = self.ours(tolerance=1e-7)
 
         # The peers' averaged drive: it begins half a gap early, which goes into the promoter.
         train, lead_s = experiment.actuator.train, experiment.actuator.gap_s / 2
@@ -65,10 +65,21 @@ class Windows:
         self.on_s = np.array([0, *self.times_s[self.times_s < off_s], off_s])
         self.rest_s = np.array([off_s, *self.times_s[self.times_s > off_s]])
 
-    def ours(self, _: object = None) -> Array:
-        return self.experiment.model.advance(
-            self.cultures, self.state, self.amplitude, 0.0, self.times_s
-        )[1]
+    def solvers(self) -> dict[str, Callable[[], Array]]:
+        """libRoadRunner first. The last is our solver under the rule that the peers get."""
+        solvers: dict[str, Callable[[], Array]] = {}
+        for name, peer in (("libRoadRunner", self.roadrunner()), ("LSODA", self.lsoda)):
+            rtol, atol = self.loosest(peer)
+            solvers[f"{name}, rtol {rtol:.1g}, atol {atol:.1g}"] = partial(peer, rtol, atol)
+        loose = next(t for t in _OUR_TOLERANCES if self.error(self.ours(t)) <= ALLOWED_ERROR)
+        solvers["fast, as shipped"] = self.ours
+        solvers[f"fast, tolerance {loose:g}"] = partial(self.ours, loose)
+        return solvers
+
+    def ours(self, tolerance: float | None = None) -> Array:
+        experiment = self.experiment
+        model = precise(experiment.actuator, tolerance) if tolerance else experiment.model
+        return model.advance(self.cultures, self.state, self.amplitude, 0.0, self.times_s)[1]
 
     def roadrunner(self) -> Peer:
         module = import_extra("roadrunner", "benchmark")
@@ -145,54 +156,50 @@ def _rollouts_made(experiment: Experiment, members: int) -> int:
 
 
 def benchmark(rounds: int, members: int) -> list[str | Table]:
-    one = build_experiment(compose(["controller=rapid", "threads=1"]))
-    two, windows, everyone = replace(one, threads=2), Windows(one), np.arange(members)
-    peers = {"libRoadRunner": windows.roadrunner(), "LSODA": windows.lsoda}
-    loosest = {name: windows.loosest(peer) for name, peer in peers.items()}
-    contenders: dict[str, Callable[[], Any]] = {
-        name: partial(peers[name], *loosest[name]) for name in peers
-    }
-    contenders |= {
-        "fast": windows.ours,
-        "batches, 1": lambda: list(in_threads(windows.ours, range(32), 1)),
-        "batches, 2": lambda: list(in_threads(windows.ours, range(32), 2)),
-        "run": lambda: run_population(one, np.arange(1)),
-        "runs, 1": lambda: run_population(one, everyone),
-        "runs, 2": lambda: run_population(two, everyone),
+    experiment = build_experiment(compose(["controller=rapid", "threads=1"]))
+    windows = Windows(experiment)
+    solvers = windows.solvers()
+    one, two = (partial(_run, replace(experiment, threads=n), members) for n in (1, 2))
+    contenders: dict[str, Callable[[], Any]] = solvers | {
+        "batches on 1": lambda: list(in_threads(lambda _: windows.ours(), range(32), 1)),
+        "batches on 2": lambda: list(in_threads(lambda _: windows.ours(), range(32), 2)),
+        "run": partial(_run, experiment, 1),
+        "runs on 1": one,
+        "runs on 2": two,
     }
     seconds = _best_times(contenders, rounds)
-    each_s = {name: seconds[name] / _PEER_WINDOWS for name in peers} | {
-        "fast": seconds["fast"] / _BATCH
-    }
-    solvers = [
-        [name, 1e6 * each_s[name], each_s[name] / each_s["fast"], windows.error(contenders[name]()),
-         "rtol {:.1g}, atol {:.1g}".format(*loosest[name]) if name in peers else "default"]
-        for name in each_s
-    ]  # fmt: skip
-    peer_s, hundredth = each_s["libRoadRunner"], max(1, members // 100)
+
+    answers = {name: solve() for name, solve in solvers.items()}
+    each_s = {name: seconds[name] / len(t4) for name, t4 in answers.items()}
+    peer_s = next(iter(each_s.values()))
+    rows = [[n, 1e6 * s, peer_s / s, windows.error(answers[n])] for n, s in each_s.items()]
+    header = ["Solver", "µs", "Speed over libRoadRunner", "Largest error"]
+
+    single_s = peer_s * _rollouts_made(experiment, 1)
+    hundredth_s = peer_s * _rollouts_made(experiment, members) / 100
+    many = f"{members:,} runs / libRoadRunner's rollouts for {members / 100:g}"
     ratios = [
-        ["One RAPID run / its rollouts in libRoadRunner", seconds["run"] / (peer_s * _rollouts_made(one, 1)), "< 0.5"],
-        *(
-            [f"{members:,} runs on {threads} thread(s) / rollouts of {hundredth} in libRoadRunner",
-             seconds[f"runs, {threads}"] / (peer_s * _rollouts_made(one, members) * hundredth / members), "≤ 1"]
-            for threads in (1, 2)
-        ),
-        ["Two threads / one, batches of windows", seconds["batches, 1"] / seconds["batches, 2"], "≥ 1.6"],
-        ["Two threads / one, whole runs", seconds["runs, 1"] / seconds["runs, 2"], "≥ 1.6"],
-    ]  # fmt: skip
-    serial, parallel = (contenders[name]().metrics for name in ("runs, 1", "runs, 2"))
+        ["One RAPID run / libRoadRunner's rollouts for it", seconds["run"] / single_s, "< 0.5"],
+        [f"{many}, one thread", seconds["runs on 1"] / hundredth_s, "≤ 1"],
+        [f"{many}, two threads", seconds["runs on 2"] / hundredth_s, "≤ 1"],
+    ]
+    for work in ("batches", "runs"):
+        gain = seconds[f"{work} on 1"] / seconds[f"{work} on 2"]
+        ratios.append([f"Speed of two threads / one, {work}", gain, "≥ 1.6"])
+    serial, parallel = one(), two()
     same = all(np.array_equal(serial[name], parallel[name], equal_nan=True) for name in serial)
     return [
         f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}",
-        Table(
-            "One window, on one thread",
-            ["Solver", "µs", "Times fast", "Largest error", "Tolerance"],
-            solvers,
-        ),
+        Table("One window, on one thread", header, rows),
         Table("Ratios", ["", "Measured", "Aim"], ratios),
-        f"One run takes {seconds['run']:.3f} s. {members:,} take {seconds['runs, 1']:.2f} s on one thread and"
-        f" {seconds['runs, 2']:.2f} s on two, with {'identical' if same else 'DIFFERENT'} results.",
+        f"One run takes {seconds['run']:.3f} s. {members:,} take {seconds['runs on 1']:.2f} s on"
+        f" one thread and {seconds['runs on 2']:.2f} s on two, with"
+        f" {'identical' if same else 'DIFFERENT'} results.",
     ]
+
+
+def _run(experiment: Experiment, members: int) -> Columns:
+    return run_population(experiment, np.arange(members)).metrics
 
 
 if __name__ == "__main__":

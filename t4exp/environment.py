@@ -18,8 +18,9 @@ _LARGEST = 1e12
 class ThyroidEnv(gymnasium.Env[Array, Array]):
     """One step is one window, and the reward is minus its true IAE.
 
-    The action, from 0 to 1, spans the actuator's amplitudes. The observation holds the reading, 1 if
-    that is new and 0 if it went missing, the target, the last action and the share of time gone.
+    The action, from 0 to 1, spans the actuator's amplitudes. The observation holds the reading,
+    1 if that is new and 0 if it went missing, the target, the last action and the share of time
+    gone.
     """
 
     def __init__(self, experiment: Experiment) -> None:

@@ -80,7 +80,7 @@ class Pipeline:
 
 
 def tracking_of(config: Config) -> Tracking:
-    return build(config, "tracking", Tracking)  # type: ignore[type-abstract]
+    return build(config, "tracking", Tracking)
 
 
 def _params(config: Config) -> dict[str, object]:

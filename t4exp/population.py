@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -83,7 +84,7 @@ def chunks(experiment: Experiment, count: int) -> list[slice]:
     largest = min(points // len(experiment.trajectory_times_s), _CHUNK_ROLLOUTS // rollouts)
     parts = math.ceil(count / max(1, largest))
     edges = np.linspace(0, count, parts + 1).round().astype(int)
-    return [slice(int(start), int(stop)) for start, stop in zip(edges, edges[1:], strict=False)]
+    return [slice(int(start), int(stop)) for start, stop in pairwise(edges)]
 
 
 def in_threads(

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # of float64; NumPy's stubs lose that type in arithmetic
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.int64]
 Columns = dict[str, NDArray[Any]]

@@ -69,8 +69,8 @@ def summarise_sweep(folder: Path, launch: str) -> tuple[list[Table], int]:
 def _fingerprint(pipeline: Pipeline) -> str:
     config = pipeline.job.config | {"threads": None}
     digest = hashlib.sha256(json.dumps(config, sort_keys=True, default=str).encode())
-    with suppress(OSError, TypeError):  # A log that has grown is a new job.
-        digest.update(str(os.stat(config["data"]).st_mtime_ns).encode())
+    with suppress(OSError):  # A log that has grown is a new job.
+        digest.update(str(os.stat(str(config["data"])).st_mtime_ns).encode())
     return digest.hexdigest()
 
 

@@ -29,7 +29,8 @@ _AT_REST = 1e-4
 def frozen(controller: Pid, mode: Mode) -> Pid:
     """The controller with constant gains, and with its lock only in lock mode."""
     parts = {name: getattr(controller, name) for name in Pid.model_fields}
-    return Pid.model_construct(**parts | ({"lock": None} if mode == "pid" else {}))
+    parts["lock"] = controller.lock if mode == "lock" else None
+    return Pid.model_construct(**parts)
 
 
 class SampledLoop:
@@ -54,7 +55,11 @@ class SampledLoop:
         amplitude = np.nan_to_num(self.amplitude, nan=experiment.actuator.amplitude_max)
         self._command = experiment.actuator.command_for(amplitude)
 
-        rest = {"amplitude": (amplitude, amplitude), "measured": (target, target)}
+        # Each remembered value at rest, and its natural size.
+        rest: dict[str, tuple[Array | float, Array | float]] = {
+            "amplitude": (amplitude, amplitude),
+            "measured": (target, target),
+        }
         rest["derivative"] = (0.0, target / experiment.actuator.window_min)
         if controller.lock:
             rest["basal"] = (amplitude, amplitude)

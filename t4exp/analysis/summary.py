@@ -16,7 +16,7 @@ def badness(name: str, values: Array) -> Array:
 
 
 def summarise(metrics: Columns) -> dict[str, float]:
-    """Mean, median and 90th percentile over the members where a metric is defined, and its worst."""
+    """Each metric's worst value, and its statistics over the members where it is defined."""
     summary: dict[str, float] = {}
     for name, values in metrics.items():
         defined = values[np.isfinite(values)]

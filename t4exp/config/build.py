@@ -90,7 +90,7 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
 
 
 def build_controller(config: Config) -> Controller:
-    return build(config, "controller", Controller)  # type: ignore[type-abstract]
+    return build(config, "controller", Controller)
 
 
 def estimator_of(controller: Controller) -> Estimator:

@@ -47,7 +47,7 @@ class Driver:
             if answer is None:
                 raise self._error("returned None, not an amplitude")
             amplitude = self._per_member(answer)
-            extra = getattr(self.controller, "columns", dict)()
+            extra: dict[str, object] = getattr(self.controller, "columns", dict)()
             columns = {name: self._per_member(value) for name, value in extra.items()}
         if not np.isfinite(amplitude).all():
             hint = " (a missing reading is NaN)" if np.isnan(reading).any() else ""

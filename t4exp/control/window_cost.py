@@ -10,7 +10,7 @@ from t4exp.control.base import Context, Sample
 from t4exp.control.risk import ScenarioRisk
 from t4exp.model.culture import nominal_cultures
 from t4exp.settings import Array, Mask, NonNegative, Number, Settings
-from t4exp.solvers.equations import compiled
+from t4exp.solvers.equations import compiled, inlined
 
 
 class WindowCost(Settings):
@@ -62,13 +62,16 @@ class WindowCost(Settings):
 @compiled
 def _squared_error(t4: Array, target: Array, overshoot_weight: Array) -> Array:
     """The trapezoid sum of each row's weighted squared error."""
-    total, last = np.empty(len(t4)), t4.shape[1] - 1
+    total = np.empty(len(t4))
     for i in range(len(t4)):
-        above = below = 0.0
-        for k in range(last + 1):
-            error = t4[i, k] - target[i]
-            square = error * error * (0.5 if k in (0, last) else 1.0)
-            above += square if error > 0 else 0.0
-            below += 0.0 if error > 0 else square
-        total[i] = overshoot_weight[i] * above + below
+        level, weight = target[i], overshoot_weight[i]
+        inner = -(_square(t4[i, 0] - level, weight) + _square(t4[i, -1] - level, weight)) / 2
+        for k in range(t4.shape[1]):
+            inner += _square(t4[i, k] - level, weight)
+        total[i] = inner
     return total
+
+
+@inlined
+def _square(error: float, overshoot_weight: float) -> float:
+    return error * (error + (overshoot_weight - 1) * max(error, 0.0))

@@ -25,7 +25,7 @@ class LabLog:
     reading_at: Indices  # the index in times_h of each
 
     def stimulation(self) -> tuple[Array, Array]:
-        """When the amplitude changes, in seconds, and to what. Before the log there was no field."""
+        """When the amplitude changes, in seconds, and to what. Before the log it was 0."""
         changes_s, amplitudes = 3600 * self.times_h, np.nan_to_num(self.amplitudes)
         if changes_s[0] > 0:
             changes_s, amplitudes = np.append(0.0, changes_s), np.append(0.0, amplitudes)

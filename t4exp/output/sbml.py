@@ -35,7 +35,7 @@ _ONE = "1 dimensionless"
 
 
 def plant_sbml(plant: Plant, actuator: BurstActuator, amplitudes: Array) -> str:
-    """`amplitudes` has one value for each window. With none, `on` and `amplitude` are free inputs."""
+    """`amplitudes` has one value for each window. With none, `on` and `amplitude` are inputs."""
     builder, train = _Builder(), actuator.train
     averaged = can_average(train, plant.a, plant.N)
     duty = train.burst_s / train.cycle_s if averaged else 1.0

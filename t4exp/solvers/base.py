@@ -1,7 +1,9 @@
 """What a solver is given, and what it must return."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from t4exp.model.actuator import BurstTrain
 from t4exp.model.culture import Cultures
@@ -22,6 +24,13 @@ class Rollouts(NamedTuple):
     train: BurstTrain
     start_s: float  # the time since the experiment began, for the disturbance
     times_s: Array  # increasing times from start_s at which to give T4; the last is the end
+
+    def contiguous(self) -> "Rollouts":
+        """The same values in one memory layout. Each other layout would be compiled anew."""
+        values: list[Any] = [
+            np.require(v, requirements=["C", "W"]) if isinstance(v, np.ndarray) else v for v in self
+        ]
+        return Rollouts(*values)
 
 
 class Solver(Settings):

@@ -27,10 +27,14 @@ def inlined(function: Function) -> Function:
 @compiled
 def derivative(state: Array, time_s: float, cell: Any, drive: float, slope: Array) -> Array:
     """Fill `slope` with the rates of change of one culture, and return it."""
-    activation = (max(state[NKX], 0.0) / cell.K2) ** cell.h
+    # A general power and a sine would take most of the time, and the nominal plant needs neither.
+    ratio = max(state[NKX], 0.0) / cell.K2
+    activation = ratio * ratio * ratio if cell.h == 3 else ratio**cell.h
     synthesis = cell.kappa * activation / (1 + activation) * state[IODIDE] * state[THYROGLOBULIN]
-    phase = cell.disturbance_rad_per_s * time_s + cell.disturbance_phase
-    disturbance = cell.disturbance_offset + cell.disturbance_amplitude * math.sin(phase)
+    disturbance = cell.disturbance_offset
+    if cell.disturbance_amplitude:
+        phase = cell.disturbance_rad_per_s * time_s + cell.disturbance_phase
+        disturbance += cell.disturbance_amplitude * math.sin(phase)
 
     slope[IODIDE] = cell.alpha_I - synthesis - cell.gamma_I * state[IODIDE]
     slope[THYROGLOBULIN] = cell.alpha_Tg - synthesis - cell.gamma_Tg * state[THYROGLOBULIN]

@@ -52,7 +52,7 @@ def precise(actuator: BurstActuator, tolerance: float = 1e-7) -> Simulator:
 
 @compiled
 def can_average(train: BurstTrain, stage_rate: float, stages: int) -> bool:
-    """Are the bursts so quick, against the spread of the cells' delay, that only their mean acts?"""
+    """Are the bursts so quick, against the spread of the delay, that only their mean acts?"""
     delay_sd_s = math.sqrt(stages) / stage_rate
     return train.cycle_s <= _AVERAGING_LIMIT * delay_sd_s or train.burst_s == train.cycle_s
 
@@ -111,7 +111,7 @@ def _load(rollouts: Rollouts, index: int, tolerance: float, block: Any, lane: An
     block.loss[T4_INTERNAL, j], block.loss[T4, j] = cell.omega + cell.gamma_int, cell.gamma_ext
     for i in range(species):
         block.state[i, j] = rollouts.state[row, i]
-    level, sine, cosine = _disturbance_response(cell, rollouts.start_s)
+    level, _, cosine = _disturbance_response(cell, rollouts.start_s)
     block.state[T4, j] -= level + cosine
 
     drive, shift_s = rollouts.drive[index], rollouts.shift_s[row]

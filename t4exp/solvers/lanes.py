@@ -25,14 +25,17 @@ LANES = 32
 CORE = 4  # iodide, internal T4, thyroglobulin and T4
 _SUBSTRATE_WEIGHT = 0.1  # An error in iodide or thyroglobulin reaches T4 much diminished.
 
-_SCALARS = ["gamma1", "a", "alpha", "beta", "c", "kappa", "inverse_K2", "h", "alpha_I", "alpha_Tg", "omega", "drive", "now_s", "step_s", "next_step_s", "longest_step_s", "edge_s", "error", "stage_shrink"]
+_SCALARS = (
+    "gamma1", "a", "alpha", "beta", "c", "kappa", "inverse_K2", "h", "alpha_I", "alpha_Tg", "omega",
+    "drive", "now_s", "step_s", "next_step_s", "longest_step_s", "edge_s", "error", "stage_shrink",
+)  # fmt: skip
 # One record holds all that a block needs. Its fixed offsets tell the compiler that no two of the
 # arrays overlap, without which it would not vectorise.
 BLOCK = np.dtype(
     [(name, np.float64, (LANES,)) for name in _SCALARS]
     + [
         ("loss", np.float64, (CORE, LANES)),  # first-order loss rate of each core species
-        ("shrink", np.float64, (CORE, LANES)),
+        ("shrink", np.float64, (CORE, LANES)),  # what an implicit Euler step leaves of it
         ("result", np.float64, (CORE, LANES)),
         ("euler", np.float64, (STAGES, LANES)),
         ("activation", np.float64, (STAGES, LANES)),
@@ -65,24 +68,24 @@ def _step_cascade(block: Any, lanes: int, species: int) -> None:
         shrink = 1 / (1 + span_s * block.gamma1[j])
         block.trial[PROMOTER, j] = _relax(block, j, shrink, 0.0, shrink * span_s * block.drive[j])
         block.stage_shrink[j] = 1 / (1 + span_s * block.a[j])
-    for stage in range(FIRST_STAGE, species - 1):
-        copy_lanes(block.state[stage], block.euler[0], lanes)
+    for stage in range(FIRST_STAGE, species - 1):  # A source of -0.0 is compiled away.
+        _copy(block.state[stage], block.euler[0], lanes)
         for j in range(lanes):
             block.result[0, j] = _relax(
                 block, j, block.stage_shrink[j], 1 - block.stage_shrink[j], -0.0
             )
-        copy_lanes(block.result[0], block.trial[stage], lanes)
-    copy_lanes(block.state[species - 1], block.euler[0], lanes)
+        _copy(block.result[0], block.trial[stage], lanes)
+    _copy(block.state[species - 1], block.euler[0], lanes)
     for j in range(lanes):
         span_s = DIAGONAL * block.step_s[j]
         shrink = 1 / (1 + span_s * block.beta[j])
         gain, source = shrink * span_s * block.alpha[j], shrink * span_s * block.c[j]
         block.result[0, j] = _relax(block, j, shrink, gain, source)
-    copy_lanes(block.result[0], block.trial[species - 1], lanes)
+    _copy(block.result[0], block.trial[species - 1], lanes)
 
 
 @inlined
-def copy_lanes(source: Any, target: Any, lanes: int) -> None:
+def _copy(source: Any, target: Any, lanes: int) -> None:
     """Rows that are chosen at run time go through fixed ones, to keep the offsets fixed."""
     for j in range(lanes):
         target[j] = source[j]
@@ -172,7 +175,7 @@ def _solve_core_stage(block: Any, lanes: int, stage: int) -> None:
             block.trial[i, j] = solved[i]
             block.result[i, j] = (solved[i] - known[i]) / DIAGONAL
     for i in range(CORE):
-        copy_lanes(block.result[i], block.change[stage, i], lanes)
+        _copy(block.result[i], block.change[stage, i], lanes)
 
 
 @inlined

@@ -45,16 +45,15 @@ class Simulator:
         delay_s = cultures["delay_s"] + jitter_s
         window_s, train = self.actuator.window_s, self.actuator.train
 
-        pieces = []
+        pieces: list[Array] = []
         while True:
             into_window_s = start_s - window_s * math.floor((start_s + ROUNDING_S) / window_s)
             left_s = window_s - into_window_s
             is_last = times_s[-1] <= left_s + ROUNDING_S
             now_s = times_s if is_last else np.append(times_s[times_s < left_s], left_s)
             shift_s = delay_s - into_window_s
-            state, t4 = self.solver.solve(
-                Rollouts(cultures, state, shift_s, rows, drive, train, float(start_s), now_s)
-            )
+            rollouts = Rollouts(cultures, state, shift_s, rows, drive, train, float(start_s), now_s)
+            state, t4 = self.solver.solve(rollouts.contiguous())
             if is_last:
                 return state, np.hstack([*pieces, t4]) if pieces else t4
             pieces.append(t4[:, :-1])

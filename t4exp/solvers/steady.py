@@ -35,7 +35,7 @@ def level_curve(simulator: Simulator, plant: Plant, points: int = 64) -> tuple[A
 def holding_amplitude(
     simulator: Simulator, plant: Plant, cultures: Cultures, level: Array
 ) -> tuple[Array, Array]:
-    """The amplitude at which each culture's samples rest at `level`, or NaN; and the state there."""
+    """The amplitude at which each culture's samples rest at `level` (or NaN), and its state."""
     from scipy.optimize.elementwise import find_root
 
     def excess(amplitude: Array, rows: Array) -> Array:

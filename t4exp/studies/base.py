@@ -46,7 +46,7 @@ class Job:
 
     @cached_property
     def study(self) -> "Study":
-        return build(self.config, "study", Study)  # type: ignore[type-abstract]
+        return build(self.config, "study", Study)
 
     @cached_property
     def log(self) -> LabLog:

@@ -12,7 +12,19 @@ from t4exp.errors import InputError
 from t4exp.lab.log import LabLog
 from t4exp.model.plant import PARAMETERS
 from t4exp.output.files import yaml_text
-from t4exp.output.outcome import BLACK, BLUE, GREY, RED, Band, Figure, Line, Outcome, Panel, Table
+from t4exp.output.outcome import (
+    BLACK,
+    BLUE,
+    GREY,
+    RED,
+    Band,
+    Figure,
+    Line,
+    Mark,
+    Outcome,
+    Panel,
+    Table,
+)
 from t4exp.settings import Array, Mask, Positive
 from t4exp.solvers.fast import precise
 from t4exp.studies.base import Job, Study
@@ -74,14 +86,15 @@ class Calibrate(Study):
                 ["Key", "Nominal", "Fitted", f"{interval} from", "to"],
                 rows,
             ),
-            "Each interval holds with the values that were not fitted kept at nominal. A fitted value"
-            " also carries the deviations of those that the log cannot tell from it:",
+            "Each interval holds with the values that were not fitted kept at nominal. A fitted"
+            " value also carries the deviations of those that the log cannot tell from it:",
             _confounded(fit),
             f"Fitted to the first {(~held_out).sum()} readings alone, the model predicts the last"
             f" {held_out.sum()} with an RMSE of {scores['holdout_rmse']:.2f} a.u., against"
             f" {scores['nominal_holdout_rmse']:.2f} for the nominal model. Its {interval} intervals"
             f" cover {scores['holdout_coverage_pct']:.0f}% of them.",
-            "To use the fit, add plant=…/plant.yaml uncertainty=…/uncertainty.yaml from the results.",
+            "To use the fit, add plant=DIR/plant.yaml uncertainty=DIR/uncertainty.yaml, where DIR"
+            " is the folder of these results.",
         ]
         residuals = {
             "time_h": log.times_h[log.reading_at],
@@ -173,7 +186,7 @@ def _panels(
         used = Line(hours[~held_out], values[~held_out], "Used", BLACK, "dots")
         return [used, Line(hours[held_out], values[held_out], "Held out", RED, "dots")]
 
-    curves = [
+    curves: list[Mark] = [
         Band(dense_h, expected - reach, expected + reach, band),
         Line(dense_h, dense.expected(0 * fit.unknowns[None])[0], "Nominal", GREY),
         Line(dense_h, expected, "Fitted", BLUE),

@@ -4,7 +4,19 @@ import numpy as np
 
 from t4exp.analysis.reach import reach_warning
 from t4exp.experiment import Experiment
-from t4exp.output.outcome import BLUE, RED, Band, Figure, Histogram, Line, Outcome, Panel, Table
+from t4exp.output.outcome import (
+    BLUE,
+    RED,
+    Band,
+    Block,
+    Figure,
+    Histogram,
+    Line,
+    Mark,
+    Outcome,
+    Panel,
+    Table,
+)
 from t4exp.population import Population, run_population
 from t4exp.result import Result, result_of
 from t4exp.studies.base import Job, Study
@@ -66,7 +78,7 @@ def _population(
     keys = [(prefix, statistic) for prefix in ("", "true_") for statistic in ("mean", "worst")]
     rows = [[metric_label(name), *(metrics[f"{p}{name}_{s}"] for p, s in keys)] for name in SHOWN]
     worst = int(metrics["worst_member"])
-    blocks = [
+    blocks: list[Block] = [
         world_text(experiment),
         Table("", ["", "Measured mean", "Measured worst", "True mean", "True worst"], rows),
         f"Of {size:,} members, {metrics['settled_count']:,} settled as measured and"
@@ -82,7 +94,7 @@ def _fan(experiment: Experiment, population: Population, worst: int) -> Panel:
     trace = population.kept
     levels = np.percentile(trace.t4_true, [5, 25, 50, 75, 95], axis=0)
     replay = run_population(experiment, np.array([worst])).kept
-    marks = [
+    marks: list[Mark] = [
         Band(trace.times_h, levels[0], levels[4], "5 to 95%", BLUE, 0.18),
         Band(trace.times_h, levels[1], levels[3], "25 to 75%", BLUE, 0.35),
         Line(trace.times_h, levels[2], "Median"),

@@ -77,7 +77,8 @@ class Sensitivity(Study):
         columns |= {f"published_{name}": v for name, v in zip(_RESPONSES, theirs.T, strict=True)}
         outcome.files["sensitivity.csv"] = columns
         header = ["Change", "Basal", "Mean", "Ripple", "Published basal", "mean", "ripple"]
-        title = f"One change at a time: A = {self.amplitude:g}, last {self.last_h:g} of {self.horizon_h:g} h"
+        span = f"last {self.last_h:g} of {self.horizon_h:g} h"
+        title = f"One change at a time: A = {self.amplitude:g}, {span}"
         outcome.blocks.append(
             Detail(Table(title, header, list(zip(*columns.values(), strict=True))))
         )

@@ -1,4 +1,4 @@
-"""study=solver_noise: the window cost from a variable-step solver that is not told of the bursts."""
+"""study=solver_noise: the window cost from a variable-step solver not told of the bursts."""
 
 from typing import Annotated
 

@@ -15,7 +15,7 @@ from t4exp.control.pid import AdaptivePid, Pid
 from t4exp.errors import InputError
 from t4exp.experiment import Experiment
 from t4exp.model.culture import nominal_cultures
-from t4exp.output.outcome import BLACK, Figure, HeatMap, Line, Outcome, Panel, Table
+from t4exp.output.outcome import BLACK, Figure, HeatMap, Line, Mark, Outcome, Panel, Table
 from t4exp.population import run_population
 from t4exp.settings import Count, Positive
 from t4exp.solvers.fast import precise
@@ -40,9 +40,9 @@ _ROWS = {
 }
 _SCOPE = (
     "All this is local and numerical: the loop is linearised by finite differences, away from its"
-    " limits and switches, with adaptation and the sign-flip guard frozen. States are scaled by their"
-    " equilibrium sizes. The disturbance w holds the sensor error and the added T4, both over the"
-    " target, and the actuator's gain error; the bound and the runs take ‖w‖ = {size:g}."
+    " limits and switches, with adaptation and the sign-flip guard frozen. States are scaled by"
+    " their equilibrium sizes. The disturbance w holds the sensor error and the added T4, both over"
+    " the target, and the actuator's gain error; the bound and the runs take ‖w‖ = {size:g}."
     " An unstable loop gets no bound."
 )
 
@@ -145,7 +145,7 @@ class Stability(Study):
         ]
         if np.isnan(radii).all():
             return None
-        marks = [
+        marks: list[Mark] = [
             HeatMap(setpoints, factors, np.transpose(radii), "Spectral radius", boundary=1.0),
             Line(
                 [target],
