@@ -1,6 +1,7 @@
 """The t4exp command: signals, exit status and one-line errors."""
 
 import io
+import logging
 import os
 import signal
 import sys
@@ -15,6 +16,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     show_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then passes errors on instead of printing them.
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would show its chatter.
     signal.signal(signal.SIGTERM, _interrupt)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")

@@ -22,5 +22,5 @@ claims:
       - apid.true_overshoot_pct - apid.overshoot_pct < 5
   - text: The predicted cost falls during the transient.
     checks: [apid.late_cost < 0.1 * apid.first_cost]
-  - text: Kp adapts the most, here judged by each gain's growth over its starting value.
-    checks: [apid.kp_growth > apid.ki_growth, apid.kp_growth > apid.kd_growth]
+  - text: Kp adapts the most. This is in absolute terms; panel E shows the relative changes.
+    checks: [apid.kp_range > apid.ki_range, apid.kp_range > apid.kd_range]

@@ -7,14 +7,14 @@ notes: >-
 common: [controller=fixed_pid, actuator=burst, uncertainty=none, setpoint=25, population=1]
 cases:
   published:
-    label: Published gains, weak actuator
+    label: As published
     set: [actuator=paper_baseline, plant.initial_level=4, controller.kp=0.0218,
           controller.ki=1.09e-5, controller.kd=1.9e-8, controller.law.amplitude_step_max=0.01,
           controller.law.first_amplitude_max=0]
   same_gains:
-    label: Published gains, normal actuator
+    label: Same gains, normal actuator
     set: [controller.kp=0.0218, controller.ki=1.09e-5, controller.kd=1.9e-8]
-  tuned: {label: "Tuned gains, normal actuator", set: []}
+  tuned: {label: Tuned gains, set: []}
   apid: {label: APID, set: [controller=apid]}
   full_field:
     label: Weak actuator at full amplitude

@@ -4,8 +4,8 @@ notes: >-
   Dey, Zlobina, Rondoni and Gomez, "Sampled-data Robust Control of Electrically Stimulated Engineered
   Cell Factories". Every figure marked as ours and every verdict is computed from this run. The claims
   are our paraphrases; where the paper gives no threshold, the check shows the one that we chose.
-  In a check, case.metric is a mean over members, and ci_low and ci_high are the ends of a 95%
-  bootstrap interval.
+  Each side of a check is worked out for every member and then averaged; ci_low and ci_high are the
+  ends of a 95% bootstrap interval.
 studies:
   waveform: [study=waveform]
   open_loop: [study=open_loop]

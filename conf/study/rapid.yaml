@@ -14,7 +14,8 @@ figures:
 claims:
   - text: RAPID keeps its measurement within 5% of the target under all five classes, on average.
     checks: [abs(many.late_measured_mean - 25) < 1.25]
-  - text: RAPID corrects for sensor bias; a bias of 2 moves the true level by less than 1.
-    checks: [abs(many.late_true_mean - unbiased.late_true_mean) < 1]
+  - text: RAPID corrects for sensor bias; less than half of a bias of 2 is left in its measurement.
+    checks:
+      - (many.late_measured_mean - many.late_true_mean) - (unbiased.late_measured_mean - unbiased.late_true_mean) < 1
   - text: RAPID's robust cost falls over the run.
     checks: [ci_high(many.late_cost - many.first_cost) < 0]

@@ -2,17 +2,13 @@ _target_: t4exp.studies.cases.Cases
 title: Control without the true state
 notes: >-
   The paper's predictions start from all 16 true states. Here they also start from an estimate made
-  of the readings alone. MPC tells bias from level mainly by the reading at time 0.
+  of the readings alone.
 common: [uncertainty=full, setpoint=25, population=200]
 cases:
   apid: {label: "APID, true state", set: [controller=apid]}
   apid_estimated: {label: "APID, estimator", set: [controller=apid, controller.predict_from=estimator]}
   rapid: {label: "RAPID, true state", set: [controller=rapid]}
   rapid_estimated: {label: "RAPID, estimator", set: [controller=rapid, controller.predict_from=estimator]}
-  mpc: {label: MPC, set: [controller=mpc]}
-  mpc_blind:
-    label: MPC without the reading at 0 h
-    set: [controller=mpc, controller.estimator.use_first_reading=false]
 figures:
   readings_only: {panels: [true_iae, true_time_in_band_pct]}
 claims:

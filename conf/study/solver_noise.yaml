@@ -6,6 +6,6 @@ notes: >-
   tolerances are typical ones: this shows the mechanism, not the size of its effect in the paper.
 amplitude: 0.012  # the plant has settled here
 span: 0.1         # trial amplitudes lie within this share of it
-points: 11
+points: 9
 relative_tolerances: [1.0e-3, 1.0e-4]
 absolute_tolerance: 1.0e-6

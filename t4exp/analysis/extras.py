@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from t4exp.analysis.metrics import Trace, tracking_metrics
+from t4exp.control.memory import GAINS
 from t4exp.experiment import Experiment
 from t4exp.settings import Array, Columns
 
@@ -34,7 +35,7 @@ def _settling_30_h(experiment: Experiment, trace: Trace) -> Array:
 
 def _ripple(experiment: Experiment, trace: Trace) -> Array:
     last = trace.times_h >= trace.times_h[-1] - experiment.actuator.window_min / 60
-    return np.asarray(np.ptp(trace.t4_true[:, last], axis=1))
+    return np.asarray(np.ptp(trace.t4_true[:, last], axis=1)).round(9)
 
 
 def _roughness(experiment: Experiment, trace: Trace) -> Array:
@@ -69,9 +70,8 @@ EXTRAS: dict[str, Callable[[Experiment, Trace], Array]] = {
     "late_cost": _column("cost", _late_mean),
     "first_cost": _column("cost", lambda _, cost: cost[:, :2].max(axis=1)),
     "peak_command": _column("command", lambda _, command: command.max(axis=1)),
-    "kp_growth": _column("kp", _growth),
-    "ki_growth": _column("ki", _growth),
-    "kd_growth": _column("kd", _growth),
+    **{f"{gain}_growth": _column(gain, _growth) for gain in GAINS},
+    **{f"{gain}_range": _column(gain, lambda _, values: np.ptp(values, axis=1)) for gain in GAINS},
     "t4_measured": lambda _, trace: trace.samples["t4_measured"],
     "t4_true": lambda _, trace: trace.t4_true,
 }

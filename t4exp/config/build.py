@@ -1,6 +1,8 @@
 """Build checked objects from a configuration, through each group's _target_."""
 
+import json
 import sys
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -104,7 +106,8 @@ def build(config: Config, group: str, kind: type[Part]) -> Part:
     node = {key: value for key, value in config[group].items() if key != "name"}
     target = f"{group}._target_={node.get('_target_')}"
     try:
-        part = instantiate(node, _convert_="all")
+        is_ours = str(node.get("_target_")).startswith("t4exp.")
+        part = _built_once(json.dumps(node)) if is_ours else instantiate(node, _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__ or error
         if isinstance(cause, ValidationError):
@@ -118,6 +121,12 @@ def build(config: Config, group: str, kind: type[Part]) -> Part:
         methods = " with the methods start and step" if kind is Controller else ""
         raise InputError(f"{target}: must be a {kind.__name__}{methods}")
     return part
+
+
+@lru_cache
+def _built_once(node_json: str) -> object:
+    """Our own parts are frozen, so the cases of a study can share them."""
+    return instantiate(json.loads(node_json), _convert_="all")
 
 
 def _first_problem(error: ValidationError, prefix: str) -> InputError:

@@ -5,6 +5,7 @@ import difflib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import yaml
@@ -54,7 +55,7 @@ def derive(config: Config, overrides: Sequence[str], config_dirs: Sequence[str] 
                 adding = override.is_add() or override.is_force_add()
                 assign(config, override.key_or_group, override.value(), adding)
             elif value != config[key]["name"]:
-                chosen = compose([text], config_dirs)
+                chosen = copy.deepcopy(_composed_once(tuple(expand([text])), tuple(config_dirs)))
                 config[key] = chosen[key]
                 config["code_dirs"] = config["code_dirs"] + chosen["code_dirs"]
     return config
@@ -119,6 +120,12 @@ def _unknown_key(argument: str, known: Mapping[str, Any]) -> InputError:
 
 def _choices(group: str) -> list[str]:
     return sorted(path.stem for path in (CONF_DIR / group).glob("*.yaml"))
+
+
+@lru_cache
+def _composed_once(overrides: tuple[str, ...], config_dirs: tuple[str, ...]) -> Config:
+    """A study chooses the same groups for many cases, and Hydra takes 0.2 s each time."""
+    return compose(overrides, config_dirs)
 
 
 def _load(overrides: tuple[str, ...], config_dirs: tuple[str, ...]) -> DictConfig:

@@ -22,6 +22,8 @@ _STYLE: Any = {
     "axes.axisbelow": True,
     "axes.xmargin": 0.01,
     "axes.formatter.useoffset": False,
+    "figure.constrained_layout.h_pad": 0.08,
+    "figure.constrained_layout.w_pad": 0.08,
     "grid.color": "#ebebeb",
     "legend.fontsize": 8,
     "legend.frameon": False,
@@ -36,8 +38,8 @@ _LINES: dict[str, dict[str, Any]] = {
     "dots": {"linestyle": "none", "marker": "o", "markersize": 2.8, "zorder": 3},
     "linked": {"marker": "o", "markersize": 2.8},
 }
-_PANEL_INCHES = (5.2, 2.9)
-_WIDE_PANEL_INCHES = (8.0, 3.4)
+_PANEL_INCHES = (5.2, 2.8)
+_WIDE_PANEL_INCHES = (8.0, 3.2)
 
 
 def to_png(figure: Figure) -> bytes:
@@ -46,22 +48,35 @@ def to_png(figure: Figure) -> bytes:
     width, height = _PANEL_INCHES if columns > 1 else _WIDE_PANEL_INCHES
     bars = [len(m.names) for panel in figure.panels for m in panel.marks if isinstance(m, Bars)]
     height = max(height, 1.0 + 0.19 * max(bars, default=0))
-    legend_columns = 3 if columns > 1 else 5
-    entries = max(sum(bool(mark.label) for mark in panel.marks) for panel in figure.panels)
-    title_pad = 6 + 12 * math.ceil(entries / legend_columns)
+    legends = [_legend_shape(panel, width) for panel in figure.panels]
+    height += 0.16 * max(legend_rows for legend_rows, _ in legends)
     with matplotlib.rc_context(_STYLE):
         canvas = matplotlib.figure.Figure(
             (width * columns, height * rows + 0.3), layout="constrained"
         )
         canvas.suptitle(figure.title, fontsize=11, wrap=True)
         for index, panel in enumerate(figure.panels):
-            axes = canvas.add_subplot(rows, columns, index + 1)
+            first = canvas.axes[0] if figure.same_scale and index else None
+            axes = canvas.add_subplot(rows, columns, index + 1, sharey=first)
             letter = f"{string.ascii_uppercase[index % 26]}  " if len(figure.panels) > 1 else ""
-            axes.set_title(letter + panel.title, loc="left", pad=title_pad)
-            _draw(axes, panel, legend_columns)
+            beside = legends[index - index % columns :][:columns]
+            axes.set_title(letter + panel.title, loc="left", pad=6 + 12 * max(beside)[0])
+            _draw(axes, panel, legends[index][1])
         image = io.BytesIO()
         canvas.savefig(image, format="png", dpi=200)
     return image.getvalue()
+
+
+def _legend_shape(panel: Panel, width_inches: float) -> tuple[int, int]:
+    """The fewest rows that fit above the panel, and their columns."""
+    labels = list(dict.fromkeys(mark.label for mark in panel.marks if mark.label))
+    if not labels or isinstance(panel.marks[0], HeatMap):
+        return bool(labels), 1
+    for rows in range(1, len(labels) + 1):
+        columns = np.array_split([len(label) for label in labels], math.ceil(len(labels) / rows))
+        if sum(0.33 + 0.06 * column.max() for column in columns) < width_inches - 1.15:
+            break
+    return rows, len(columns)
 
 
 def _draw(axes: Any, panel: Panel, legend_columns: int) -> None:

@@ -88,6 +88,7 @@ class Figure:
     title: str
     panels: Sequence[Panel]
     columns: int = 2
+    same_scale: bool = False
 
 
 @dataclass(frozen=True)

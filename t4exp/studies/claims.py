@@ -1,7 +1,7 @@
 """Claims and published numbers, as small formulas over the results of named cases.
 
-A formula is arithmetic on `case.metric`, which has a value for each member and stands for their
-mean. Nothing is passed to eval.
+A formula is arithmetic on `case.metric`, which has a value for each member. The result is averaged
+over the members. Nothing is passed to eval.
 """
 
 import ast
@@ -25,11 +25,11 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Mult: np.multiply,
     ast.Div: np.divide,
 }
-_COMPARISONS: dict[type, tuple[str, Callable[..., Any]]] = {
-    ast.Lt: ("<", operator.lt),
-    ast.LtE: ("≤", operator.le),
-    ast.Gt: (">", operator.gt),
-    ast.GtE: ("≥", operator.ge),
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
 }
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
@@ -52,7 +52,8 @@ class Claim(Settings):
 
 
 def published_table(numbers: Sequence[Published], values: Values) -> Table:
-    rows = [[n.what, f"{n.paper:g}", _mean(_parse(n.ours), n.ours, values)] for n in numbers]
+    ours = [_mean(_parse(number.ours), number.ours, values) for number in numbers]
+    rows = [[n.what, f"{n.paper:g}", f"{x:g}"] for n, x in zip(numbers, ours, strict=True)]
     return Table("Published beside ours", ["Quantity", "Paper", "Ours"], rows)
 
 
@@ -77,9 +78,9 @@ def _check(formula: str, values: Values) -> tuple[bool, str]:
         isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in _COMPARISONS
     ):
         raise _bad(formula, "a check is one comparison, with <, <=, > or >=")
-    sign, compare = _COMPARISONS[type(node.ops[0])]
+    compare = _COMPARISONS[type(node.ops[0])]
     left, right = (_mean(side, formula, values) for side in (node.left, node.comparators[0]))
-    return bool(compare(left, right)), f"{formula}: {cell_text(left)} {sign} {cell_text(right)}"
+    return bool(compare(left, right)), f"{cell_text(left)} against {cell_text(right)}: {formula}"
 
 
 def _parse(formula: str) -> ast.expr:

@@ -22,7 +22,6 @@ from t4exp.output.outcome import (
     Outcome,
     Panel,
     Table,
-    colour,
 )
 from t4exp.population import Population, in_threads, join, run_population
 from t4exp.settings import Array, Columns, Count
@@ -53,6 +52,8 @@ class Compare(Study):
         outcome.blocks.append(
             f"{world_text(job.experiment)} Every controller meets the same plants, disturbances and"
             f" sensor noise. Values are means; brackets hold {CONFIDENCE:.0%} bootstrap intervals."
+            " Measured values are those that each controller acts on: rapid's are filtered, and"
+            " mpc's are its estimates."
         )
         members, pairs = [], []
         with job.progress(size * sum(map(len, contests)), "run") as bar:
@@ -118,11 +119,10 @@ class Compare(Study):
         outcome.figures[f"tracking{suffix}.png"] = Figure(
             f"{target}: true output, median and 5 to 95% of members",
             [
-                Panel(
-                    name, T4_LABEL, [*target_marks(job.experiment), *fan_marks(r.kept, colour(i))]
-                )
-                for i, (name, r) in enumerate(results.items())
+                Panel(name, T4_LABEL, [*target_marks(job.experiment), *fan_marks(result.kept)])
+                for name, result in results.items()
             ],
+            same_scale=True,
         )
 
     def _limits(self, job: Job) -> tuple[float, Array]:

@@ -72,7 +72,7 @@ def run_panels(experiment: Experiment, samples: Columns, path: Columns, member: 
         if name in samples and (first := samples[name][0]) > 0:
             line = steps(name, f"{name.capitalize()} / {first:.3g}", shade)
             gains.append(replace(line, y=np.divide(line.y, first)))
-    if any(np.ptp(line.y) for line in gains):
+    if gains:
         panels.append(Panel("Gains", "Gain over its first value", gains))
     if "cost" in samples and (samples["cost"] > 0).any():
         cost = Line(times_h[1:], samples["cost"][1:], style="linked")
@@ -95,4 +95,13 @@ def _estimate_panels(experiment: Experiment, samples: Columns, member: int) -> l
         Line(times_h, estimate, "Estimate", RED),
         Line(times_h, true_bias, "True", BLUE, "dashed"),
     ]
-    return [Panel("T4 at the samples", T4_LABEL, level), Panel("Sensor bias", "Bias (a.u.)", bias)]
+    true_delay_h = np.full(len(times_h), experiment.plant.N / culture["a"][0] / 3600)
+    delay = [
+        Line(times_h, samples["delay_estimate_h"], "Estimate", RED),
+        Line(times_h, true_delay_h, "True", BLUE, "dashed"),
+    ]
+    return [
+        Panel("T4 at the samples", T4_LABEL, level),
+        Panel("Sensor bias", "Bias (a.u.)", bias),
+        Panel("The cells' delay", "Mean delay (h)", delay),
+    ]

@@ -89,6 +89,11 @@ class Stability(Study):
             Table("", ["", *(_LABELS[name] for name in found)], rows),
             _SCOPE.format(size=self.disturbance_size),
         ]
+        if controller.filter:
+            outcome.blocks.append(
+                f"The bias estimate keeps {1 - controller.filter.bias_leak:g} of itself at each"
+                " sample. That slow mode sets the radius wherever the rest of the loop is quicker."
+            )
         claims = _first_theorem(found)
         if isinstance(controller, AdaptivePid) and controller.risk:
             claims += self._second_theorem(experiment, controller, outcome)
@@ -150,7 +155,7 @@ class Stability(Study):
             Line(
                 [target],
                 [1.0],
-                "This run; beyond the black line the loop is unstable",
+                "These settings; red is unstable",
                 BLACK,
                 "dots",
             ),
