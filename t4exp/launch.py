@@ -41,7 +41,7 @@ _launch = _Launch()
 
 
 class _Refused(BaseException):
-    """Carries an error out of a callback, where Hydra would reduce an Exception to a warning."""
+    """Carries an error past Hydra, which would turn it into a warning or add lines of its own."""
 
 
 class Preflight(Callback):
@@ -92,7 +92,10 @@ def _task(composed: DictConfig) -> None:
     config = resolve(composed, settings.runtime.choices)
     folder = Path(settings.runtime.output_dir)
     if settings.mode != RunMode.MULTIRUN:
-        _run_alone(Pipeline(_job(config, settings), folder, {"launch": _launch.id}))
+        try:
+            _run_alone(Pipeline(_job(config, settings), folder, {"launch": _launch.id}))
+        except (T4expError, OSError) as error:
+            raise _Refused from error
         return
 
     sweep_folder = Path(settings.runtime.cwd) / settings.sweep.dir

@@ -3,6 +3,7 @@
 import io
 import math
 import string
+import textwrap
 from typing import Any
 
 import matplotlib
@@ -54,7 +55,7 @@ def to_png(figure: Figure) -> bytes:
         canvas = matplotlib.figure.Figure(
             (width * columns, height * rows + 0.3), layout="constrained"
         )
-        canvas.suptitle(figure.title, fontsize=11, wrap=True)
+        canvas.suptitle(textwrap.fill(figure.title, 90), fontsize=11)
         for index, panel in enumerate(figure.panels):
             first = canvas.axes[0] if figure.same_scale and index else None
             axes = canvas.add_subplot(rows, columns, index + 1, sharey=first)

@@ -20,6 +20,8 @@ from t4exp.output.outcome import Outcome
 from t4exp.settings import Columns
 
 _ROWS_AT_ONCE = 5000
+# A spreadsheet would run text that starts like this, unless it is a plain number.
+_FORMULA = re.compile(r"(?![+-]?[\d.]+([eE][+-]?\d+)?\Z)[=+\-@\t\r]")
 _LIBRARIES = ("numpy", "scipy", "numba", "hydra-core", "mlflow")
 
 
@@ -99,6 +101,4 @@ def _rows(columns: Columns) -> Iterable[Sequence[Any]]:
 def _cell(value: Any) -> Any:
     if isinstance(value, float):
         return "" if math.isnan(value) else int(value) if value in (0, 1) else value
-    # A spreadsheet would run text that starts like a formula.
-    is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{value}" if is_formula else value
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value

@@ -83,7 +83,7 @@ def _solve(
             _judge(block, width, tolerance)
             running = False
             for j in range(used):
-                if block.error[j] <= 1 and block.step_s[j] > 0:
+                if block.error[j] <= 1:
                     _pass_outputs(block, lanes[j], j, times_s, t4, first + j)
                     if block.now_s[j] >= block.edge_s[j]:
                         _pass_edges(block, lanes[j], j, end_s)
@@ -186,7 +186,8 @@ def _judge(block: Any, width: int, tolerance: float) -> None:
         # A step that an edge cut short says nothing against the one that was planned.
         kept_s = planned_s if (error <= 1) & (step_s < planned_s) else 0.0
         block.next_step_s[j] = min(max(growth * step_s, kept_s), block.longest_step_s[j])
-        block.error[j] = error
+        # A lane that has finished must not move, not even by the rounding of an empty step.
+        block.error[j] = error if step_s > 0 else math.inf
 
 
 @inlined

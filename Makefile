@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN = .venv/bin
+PIP_INSTALL = $(BIN)/python -m pip install --quiet $(PIP_FLAGS)
+ARGS ?= controller=rapid setpoint=30
+
+.PHONY: run ui test lint
+
+run: .venv/.installed
+	$(BIN)/python run.py $(ARGS)
+
+ui: .venv/.installed
+	$(BIN)/python run.py ui
+
+test: .venv/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(PIP_INSTALL) --editable .
+	touch $@
+
+.venv/.installed-dev: pyproject.toml | $(BIN)/python
+	$(PIP_INSTALL) --editable '.[dev]'
+	touch $@ .venv/.installed

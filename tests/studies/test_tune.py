@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+from t4exp import InputError, simulate
+from t4exp.analysis.tuning import measure_batched
+from tests.support import experiment_of, run_job
+
+
+def test_fixed_pid_with_no_more_arguments():
+    tuned = run_job("out", "study=tune", "controller=fixed_pid", "uncertainty=none", "figures=true")
+    run = simulate("out/tuned.yaml")
+    assert run.metrics["true_iae"] == tuned["objective"] <= 330
+    assert run.metrics["true_overshoot_pct"] <= 10
+    assert run.samples["kp"][0] == tuned["controller.kp"]
+
+
+@pytest.mark.parametrize("method", ["differential_evolution", "nelder_mead"])
+def test_cvar_of_a_nested_key_is_reported_on_members_that_it_did_not_train_on(method):
+    settings = f"method={method} statistic=cvar cvar_quantile=0.5 max_overshoot_pct=null"
+    settings += " candidates=5 generations=1 holdout_members=6"
+    tuned = run_job(
+        "out", "study=tune", "controller=apid", "population=4",
+        "+study.bounds.adapt.ki.step_max=[1e-7,1e-6]", *(f"study.{s}" for s in settings.split()),
+    )  # fmt: skip
+    held_out = simulate("out/tuned.yaml", population=10).members["true_iae"][4:]
+    assert 1e-7 <= tuned["controller.adapt.ki.step_max"] <= 1e-6
+    assert tuned["objective"] == pytest.approx(np.sort(held_out)[3:].mean())
+    assert tuned["objective"] < tuned["start_objective"]
+
+
+def test_batched_candidates_equal_separate_runs():
+    keys = [
+        "kp",
+        "lock.k_lock",
+        "risk.cvar_quantile",
+        "filter.reading_weight",
+        "cost.overshoot_weight",
+    ]
+    candidates = [
+        dict(zip(keys, values, strict=True))
+        for values in ([1e-3, 4e-4, 0.5, 0.6, 1.0], [3e-3, 9e-4, 0.9, 0.2, 5.0])
+    ]
+    batched = measure_batched(experiment_of(), candidates, np.arange(3))["true_iae"]
+    for row, candidate in zip(batched, candidates, strict=True):
+        alone = simulate(*(f"controller.{k}={v}" for k, v in candidate.items()), population=3)
+        assert row == pytest.approx(alone.members["true_iae"])
+
+
+@pytest.mark.parametrize(
+    ("bounds", "cause"), [("kq=[0,1]", "must be one of kp"), ("kp=[2,1]", "low < high")]
+)
+def test_bad_bounds(bounds, cause):
+    with pytest.raises(InputError, match=rf"study\.bounds\.k.*{cause}"):
+        run_job("out", "study=tune", f"+study.bounds.{bounds}")

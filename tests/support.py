@@ -1,0 +1,90 @@
+"""What many tests share."""
+
+import csv
+import json
+import re
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from t4exp.config.build import build_experiment
+from t4exp.config.compose import compose
+from t4exp.pipeline import Pipeline
+from t4exp.studies.base import Job
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+LAB_LOG = ROOT / "docs" / "lab_log.csv"
+COMMAND = [sys.executable, str(ROOT / "run.py")]
+QUICK = ("tracking=none", "figures=false")
+
+
+def experiment_of(*overrides):
+    return build_experiment(compose(overrides))
+
+
+def run_job(folder, *overrides, warnings=None):
+    """What the command does, in this process and by default without MLflow and figures."""
+    config = compose([*QUICK, *overrides])
+    job = Job(config, quiet=True, warn=(warnings if warnings is not None else []).append)
+    Pipeline(job, Path(folder), {}).run()
+    return metrics_in(folder)
+
+
+def command(*arguments):
+    return subprocess.run([*COMMAND, *arguments], capture_output=True, text=True, timeout=300)
+
+
+@contextmanager
+def started(*arguments, program=COMMAND):
+    """A process that takes Ctrl-C, even if this one was started to ignore it."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        process = subprocess.Popen(
+            [*program, *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        )
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    with process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def wait_until(condition, limit_s=200):
+    deadline = time.monotonic() + limit_s
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+
+
+def metrics_in(folder):
+    return json.loads((Path(folder) / "metrics.json").read_text())
+
+
+def rows_of(path):
+    with open(path, encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def column(rows, name):
+    return np.array([float(row[name] or "nan") for row in rows])
+
+
+def mlflow_runs(store="mlflow.db"):
+    """A client, and the runs of the default experiment."""
+    import mlflow
+
+    client = mlflow.MlflowClient(f"sqlite:///{Path(store).resolve()}")
+    return client, client.search_runs([client.get_experiment_by_name("t4exp").experiment_id])
+
+
+def code_blocks(page, language):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)

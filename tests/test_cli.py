@@ -1,0 +1,71 @@
+"""The command, in real processes."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.support import COMMAND, QUICK, ROOT, command, metrics_in, rows_of
+
+
+def test_a_run_prints_its_metrics_and_needs_neither_mlflow_nor_matplotlib():
+    arguments = [*COMMAND[1:], "controller=rapid", "setpoint=60", *QUICK]
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *arguments], capture_output=True, text=True
+    )
+    assert done.returncode == 0
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert {"numba", "mlflow", "matplotlib"} & imported == {"numba"}
+    assert "Warning: setpoint 60 is out of reach" in done.stderr
+
+    (folder,) = Path("multirun_outputs").glob("*/*")
+    for text in ("Measured", "True", "Uncertainty: parameters", "not settled", str(folder)):
+        assert text in done.stdout
+    assert metrics_in(folder)["settling_time_h"] is None
+    assert len(rows_of(folder / "trajectory.csv")) == 4801
+    assert ",".join(rows_of(folder / "samples.csv")[0]) == (
+        "time_h,setpoint,t4_true,t4_raw,t4_measured,amplitude,command,kp,ki,kd,cost,locked"
+    )
+
+
+def test_bad_input_gives_one_line_and_leaves_nothing():
+    done = command("setpoint=-1")
+    assert (done.returncode, done.stdout, os.listdir()) == (1, "", [])
+    assert done.stderr.startswith("Error: setpoint=-1: ")
+    assert done.stderr.count("\n") == 1
+
+
+def test_a_controller_from_a_config_folder_fails_in_one_line():
+    Path("mine/controller").mkdir(parents=True)
+    Path("mine/controller/broken.yaml").write_text("_target_: broken.Broken")
+    Path("mine/controller/broken.py").write_text(
+        "class Broken:\n"
+        "    def start(self, context): pass\n"
+        "    def step(self, sample): return 0.01 / (sample.index - 2)\n"
+    )
+    done = command("--config-dir", "mine", "controller=broken", "hydra.run.dir=out", *QUICK)
+    assert done.returncode == 1
+    assert done.stderr.startswith("Error: controller broken, at hour 4, raised ZeroDivisionError")
+    assert done.stderr.count("\n") == 1
+    assert not Path("out/metrics.json").exists()
+
+
+def test_help_lists_choices_and_examples():
+    text = command("--help").stdout
+    assert "controller: apid, fixed_pid, mpc, no_band_lock, open_loop, rapid" in text
+    assert "python run.py controller=rapid setpoint=30" in text
+
+
+def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
+    offline = ["--no-deps", "--no-index", "--no-build-isolation"]
+    subprocess.run([*pip, "wheel", *offline, ROOT], check=True)
+    subprocess.run([*pip, "install", *offline, "-t", "site", *Path().glob("*.whl")], check=True)
+    # The report needs the packaged template, and this study compiles nothing.
+    done = subprocess.run(
+        ["site/bin/t4exp", "study=waveform", "hydra.run.dir=out", *QUICK],
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+    )
+    assert done.returncode == 0
+    assert metrics_in("out")["bursts"] == 2833
+    assert str(tmp_path / "site/t4exp/conf") in Path("out/.hydra/hydra.yaml").read_text()

@@ -1,0 +1,77 @@
+"""The docs' code and commands, as they stand in the pages."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from t4exp.config.arguments import hydra_arguments
+from t4exp.config.compose import compose
+from t4exp.studies.base import Job
+from tests.support import LAB_LOG, ROOT, code_blocks, run_job
+
+PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
+WALKS = ("docs/own-controller.md", "docs/bench.md")
+
+
+def commands_of(page):
+    lines = "".join(code_blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    words = (shlex.split(line, comments=True) for line in lines)
+    return [command[2:] for command in words if command[:2] == ["python", "run.py"]]
+
+
+def run_all(page):
+    results = []
+    for number, arguments in enumerate(commands_of(page)):
+        folders = [text.partition("=")[2] for text in arguments if text.startswith("hydra.run.dir")]
+        results.append(run_job(folders[0] if folders else f"result_{number}", *arguments))
+    return results
+
+
+def test_the_tutorial():
+    Path("integral.py").write_text(code_blocks(WALKS[0], "python")[0])
+    Path("integral.yaml").write_text(code_blocks(WALKS[0], "yaml")[0])
+    single, population, comparison, tuning = run_all(WALKS[0])
+    assert single["settled"] or single["true_iae"] < 400
+    assert population["population"] == 100
+    assert comparison["integral.true_iae_mean"] < comparison["rapid.true_iae_mean"]
+    assert {"controller.gain", "controller.first_amplitude"} <= tuning.keys()
+    assert run_job("tuned", "result_3/tuned.yaml")["true_iae"] != single["true_iae"]
+
+
+def test_the_walk_from_a_log_to_the_next_amplitude():
+    Path("docs").mkdir()
+    shutil.copy(LAB_LOG, "docs")
+    fit, comparison, advice, _ = run_all(WALKS[1])
+    assert fit["holdout_rmse"] < fit["nominal_holdout_rmse"] / 3
+    assert comparison["mpc.true_iae_mean"] < comparison["rapid.true_iae_mean"] / 2
+    assert 0.01 < advice["next_amplitude"] < 0.02
+    assert advice["readings_fit_model"] == 1
+    assert Path("result_3/model.xml").exists()
+
+
+def test_the_python_page():
+    names = {}
+    exec("".join(code_blocks("docs/python.md", "python")), names)
+    assert len(names["run"].samples["amplitude"]) == 41
+    assert 0 < names["amplitude"] < 0.1
+    assert names["reward"] < 0
+
+
+@pytest.mark.parametrize("page", sorted(set(PAGES) - set(WALKS)))
+def test_commands_are_valid_and_links_lead_somewhere(page):
+    for arguments in commands_of(page):
+        needs_more = {"-m", "ui", "--help", "--cfg"} & set(arguments)
+        if not needs_more and not any(".yaml" in text or "data=" in text for text in arguments):
+            job = Job(compose(hydra_arguments(arguments)))
+            assert job.experiment.horizon_h > 0
+            assert job.study
+    text = (ROOT / page).read_text(encoding="utf-8")
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        path = (ROOT / page).parent / target if target else ROOT / page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
