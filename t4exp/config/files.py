@@ -55,7 +55,7 @@ def read_yaml(path: Path, key: str) -> dict[str, Any]:
             raise InputError(f"{key}={path}: larger than the limit of {MAX_FILE_BYTES:,} bytes")
         raw = path.read_bytes()
         utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-        # Bytes of a legacy code page can only be in comments and labels.
+        # Bytes of a legacy code page do no harm in comments.
         text = raw.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
         content = OmegaConf.to_container(OmegaConf.create(text))
     except OSError as error:
@@ -64,6 +64,8 @@ def read_yaml(path: Path, key: str) -> dict[str, Any]:
         raise InputError(f"{key}={path}: is not valid YAML ({one_line(error)})") from error
     if not isinstance(content, dict) or not content:
         raise InputError(f"{key}={path}: must hold keys and their values")
+    if "\ufffd" in str(content):
+        raise InputError(f"{key}={path}: has text in an unknown encoding; save it as UTF-8")
     return {str(name): value for name, value in content.items()}
 
 

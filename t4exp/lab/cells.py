@@ -122,18 +122,17 @@ def _timestamp(cell: Cell, day_first: bool) -> datetime:
         )
     text = cell.text
     is_unclear = re.match(r"(?:[^\W\d]+,? )?(\d{1,2})[./-](\d{1,2})[./-]\d", text)
+    no_time = cell.error("is neither a number nor a whole date and time")
     try:
         # dateutil fills in what is absent, so two different fillings reveal a partial date.
         stamp, other = (
-            parser.parse(
-                text, datetime(year, year % 10, year % 10), dayfirst=bool(is_unclear) and day_first
-            )
-            for year in (2001, 2002)
+            parser.parse(text, default=filling, dayfirst=bool(is_unclear) and day_first)
+            for filling in (datetime(2004, 1, 1), datetime(2008, 3, 2))
         )
     except (ValueError, OverflowError) as error:
-        raise cell.error("is neither a number nor a date and time") from error
+        raise no_time from error
     if stamp != other:
-        raise cell.error("is not a whole date and time")
+        raise no_time
     if is_unclear and stamp.day != int(is_unclear[1 if day_first else 2]):
         raise cell.error("orders day and month differently from the rows above")
     return stamp

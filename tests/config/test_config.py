@@ -72,12 +72,13 @@ def test_a_file_changes_only_the_keys_that_it_has(encoding):
     [
         ("", "must hold keys"),
         ("kp: [1", "not valid YAML"),
+        ("name: Müller", "save it as UTF-8"),
         ("_target_: nowhere.Mine", "cannot be imported"),
         ("_target_: builtins.dict", "methods start and step"),
     ],
 )
 def test_a_bad_file_names_its_cause(text, cause):
-    Path("mine.yaml").write_text(text)
+    Path("mine.yaml").write_text(text, encoding="cp1252")
     with pytest.raises(InputError, match=cause):
         experiment_of("controller=mine.yaml")
 
