@@ -12,7 +12,12 @@ _SQLITE = "sqlite:///"
 _ARTIFACTS = "mlartifacts"
 # Marks the experiments whose artifacts move with the store.
 BESIDE_STORE_TAG = "t4exp.artifacts_beside_store"
-QUIET_ENVIRONMENT = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true"}
+# Without these, MLflow would contact hosts that the user did not name.
+QUIET_ENVIRONMENT = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "DO_NOT_TRACK": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+}
 
 
 def tracking_uri(given: str | None) -> str:

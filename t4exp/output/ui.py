@@ -27,22 +27,28 @@ def serve(arguments: Sequence[str]) -> None:
     parser.add_argument("--port", type=int, help="by default the first free one from 5000")
     parser.add_argument("overrides", nargs="*", help="tracking.uri=... or tracking.experiment=...")
     options = parser.parse_intermixed_args(arguments)
-    tracker = build(compose(options.overrides), "tracking", MlflowTracking).open()
-    if tracker.uri.startswith("http"):
-        print(f"The runs are at {tracker.link(tracker.uri)}")
+    tracking = build(compose(options.overrides), "tracking", MlflowTracking)
+    uri = store.tracking_uri(tracking.uri)
+    if uri.startswith("http"):
+        print(f"The runs are at {tracking.open().link(uri)}")
         return
 
-    port = _free_port(options.port)
+    port, path = _free_port(options.port), store.local_path(uri)
+    if not (path and path.exists() and path.stat().st_size):
+        tracking.open()  # The server must not be the one to create the store.
     # One worker and no job runner start in a fifth of the time, with a sixth of the memory.
-    command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", tracker.uri]
+    command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", uri]
     command += ["--host", HOST, "--port", str(port), "--workers", "1"]
     environment = os.environ | store.QUIET_ENVIRONMENT
-    environment["MLFLOW_SERVER_ENABLE_JOB_EXECUTION"] = "false"
+    environment |= {
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+        "MLFLOW_ENABLE_AI_GATEWAY": "false",
+    }
     with tempfile.TemporaryFile("w+", errors="replace") as log:
         server = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
         try:
+            link = tracking.open().link(f"http://{HOST}:{port}")
             if _wait_until_ready(server, port):
-                link = tracker.link(f"http://{HOST}:{port}")
                 print(f"The runs are at {link}\nPress Ctrl-C to stop.", flush=True)
                 server.wait()
             log.seek(0)

@@ -72,7 +72,7 @@ def run_panels(experiment: Experiment, samples: Columns, path: Columns, member: 
         if name in samples and (first := samples[name][0]) > 0:
             line = steps(name, f"{name.capitalize()} / {first:.3g}", shade)
             gains.append(replace(line, y=np.divide(line.y, first)))
-    if gains:
+    if any(np.ptp(line.y) for line in gains):
         panels.append(Panel("Gains", "Gain over its first value", gains))
     if "cost" in samples and (samples["cost"] > 0).any():
         cost = Line(times_h[1:], samples["cost"][1:], style="linked")

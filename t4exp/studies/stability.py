@@ -15,7 +15,7 @@ from t4exp.control.pid import AdaptivePid, Pid
 from t4exp.errors import InputError
 from t4exp.experiment import Experiment
 from t4exp.model.culture import nominal_cultures
-from t4exp.output.outcome import BLACK, Figure, HeatMap, Line, Mark, Outcome, Panel, Table
+from t4exp.output.outcome import ORANGE, Figure, HeatMap, Line, Mark, Outcome, Panel, Table
 from t4exp.population import run_population
 from t4exp.settings import Count, Positive
 from t4exp.solvers.fast import precise
@@ -152,13 +152,7 @@ class Stability(Study):
             return None
         marks: list[Mark] = [
             HeatMap(setpoints, factors, np.transpose(radii), "Spectral radius", boundary=1.0),
-            Line(
-                [target],
-                [1.0],
-                "These settings; red is unstable",
-                BLACK,
-                "dots",
-            ),
+            Line([target], [1.0], "These settings; red is unstable", ORANGE, "dots"),
         ]
         scaled = "k_lock and η_basal" if controller.lock else "Kp, Ki and Kd"
         return Panel(_LABELS[mode], f"Factor on {scaled}", marks, "Setpoint (a.u.)")
