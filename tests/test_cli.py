@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from t4exp import simulate
 from tests.support import COMMAND, QUICK, ROOT, command, metrics_in, rows_of
 
 
@@ -26,6 +27,14 @@ def test_a_run_prints_its_metrics_and_needs_neither_mlflow_nor_matplotlib():
     assert ",".join(rows_of(folder / "samples.csv")[0]) == (
         "time_h,setpoint,t4_true,t4_raw,t4_measured,amplitude,command,kp,ki,kd,cost,locked"
     )
+
+
+def test_compiled_code_is_cached_between_runs(monkeypatch):
+    simulate(horizon_h=2)
+    monkeypatch.setenv("NUMBA_DEBUG_CACHE", "1")
+    output = command("horizon_h=2", *QUICK).stdout
+    assert "data loaded" in output
+    assert "data saved" not in output
 
 
 def test_bad_input_gives_one_line_and_leaves_nothing():

@@ -34,7 +34,7 @@ def test_the_tutorial():
     Path("integral.py").write_text(code_blocks(WALKS[0], "python")[0])
     Path("integral.yaml").write_text(code_blocks(WALKS[0], "yaml")[0])
     single, population, comparison, tuning = run_all(WALKS[0])
-    assert single["settled"] or single["true_iae"] < 400
+    assert single["true_iae"] < 300
     assert population["population"] == 100
     assert comparison["integral.true_iae_mean"] < comparison["rapid.true_iae_mean"]
     assert {"controller.gain", "controller.first_amplitude"} <= tuning.keys()

@@ -10,7 +10,7 @@ import numpy as np
 
 from t4exp.model.culture import Cultures
 from t4exp.settings import Array
-from t4exp.solvers.equations import compiled
+from t4exp.solvers.compiling import compiled
 from t4exp.solvers.simulator import Simulator
 
 # A loss maps predicted T4 (member, scenario, time) and its slopes (..., move) to the gradient

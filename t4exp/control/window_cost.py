@@ -10,7 +10,7 @@ from t4exp.control.base import Context, Sample
 from t4exp.control.risk import ScenarioRisk
 from t4exp.model.culture import nominal_cultures
 from t4exp.settings import Array, Mask, NonNegative, Number, Settings
-from t4exp.solvers.equations import compiled, inlined
+from t4exp.solvers.compiling import compiled, inlined
 
 
 class WindowCost(Settings):

@@ -1,27 +1,12 @@
 """The paper's differential equations and burst train, compiled."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
+from typing import Any
 
 from t4exp.model.actuator import BurstTrain
 from t4exp.model.plant import FIRST_STAGE, IODIDE, NKX, PROMOTER, T4, T4_INTERNAL, THYROGLOBULIN
 from t4exp.settings import Array
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-
-
-def compiled(function: Function) -> Function:
-    """Compile once and cache on disk. The code releases the GIL, so threads run it in parallel."""
-    return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-
-
-def inlined(function: Function) -> Function:
-    """Compile into each caller: a loop that holds a call is not vectorised."""
-    return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+from t4exp.solvers.compiling import compiled
 
 
 @compiled

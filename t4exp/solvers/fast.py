@@ -16,7 +16,8 @@ from t4exp.model.actuator import BurstActuator, BurstTrain
 from t4exp.model.plant import FIRST_STAGE, IODIDE, PROMOTER, T4, T4_INTERNAL, THYROGLOBULIN
 from t4exp.settings import Array, Positive
 from t4exp.solvers.base import Rollouts, Solver
-from t4exp.solvers.equations import compiled, inlined, on_time_s
+from t4exp.solvers.compiling import compiled, inlined
+from t4exp.solvers.equations import on_time_s
 from t4exp.solvers.lanes import BLOCK, LANES, try_step
 from t4exp.solvers.simulator import Simulator
 

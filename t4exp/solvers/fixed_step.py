@@ -9,7 +9,8 @@ from t4exp.errors import SolverError
 from t4exp.model.plant import T4
 from t4exp.settings import Array, Positive
 from t4exp.solvers.base import Rollouts, Solver
-from t4exp.solvers.equations import compiled, derivative, on_time_s
+from t4exp.solvers.compiling import compiled
+from t4exp.solvers.equations import derivative, on_time_s
 
 _NODES = (0.0, 0.5, 0.5, 1.0)
 _WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)

@@ -18,7 +18,7 @@ from t4exp.model.plant import (
     T4_INTERNAL,
     THYROGLOBULIN,
 )
-from t4exp.solvers.equations import inlined
+from t4exp.solvers.compiling import inlined
 from t4exp.solvers.tableau import DIAGONAL, ERROR_WEIGHTS, EULER_WEIGHTS, EXPLICIT_PART, STAGES
 
 LANES = 32

@@ -9,7 +9,8 @@ from t4exp.model.culture import CULTURE
 from t4exp.model.plant import T4
 from t4exp.settings import Array, Positive
 from t4exp.solvers.base import Rollouts, Solver
-from t4exp.solvers.equations import compiled, derivative
+from t4exp.solvers.compiling import compiled
+from t4exp.solvers.equations import derivative
 
 _SAME_TIME_S = 1e-7
 

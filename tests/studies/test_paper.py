@@ -47,9 +47,11 @@ def test_every_declared_study_runs(name):
     assert all(metrics[f"{case}.true_iae"] > 0 for case in study_file(name)["cases"])
 
 
-def test_the_paper_names_only_studies_that_exist():
-    for overrides in study_file("paper")["studies"].values():
-        assert "_target_" in study_file(overrides[0].removeprefix("study="))
+def test_every_part_of_the_paper_is_checked_before_any_runs():
+    with pytest.raises(InputError, match="setpoint=60: has no equilibrium"):
+        run_job(
+            "out", "study=paper", "study.studies.rapid_stability=['study=stability','setpoint=60']"
+        )
 
 
 def test_the_published_baseline_and_its_cause():
