@@ -20,7 +20,7 @@ def test_a_run_prints_its_metrics_and_needs_neither_mlflow_nor_matplotlib():
     assert "Warning: setpoint 60 is out of reach" in done.stderr
 
     (folder,) = Path("multirun_outputs").glob("*/*")
-    for text in ("Measured", "True", "Uncertainty: parameters", "not settled", str(folder)):
+    for text in ("Measured", "True", "Uncertainty: full", "not settled", str(folder)):
         assert text in done.stdout
     assert metrics_in(folder)["settling_time_h"] is None
     assert len(rows_of(folder / "trajectory.csv")) == 4801

@@ -11,7 +11,7 @@ from hydra.utils import instantiate
 from pydantic import ConfigDict, Field, ValidationError
 
 from t4exp.analysis.metrics import MetricSettings
-from t4exp.config.compose import Config, compose
+from t4exp.config.compose import Config, default_config
 from t4exp.config.files import CONF_DIR, read_yaml
 from t4exp.control.base import Controller
 from t4exp.control.estimator import Estimator
@@ -80,7 +80,7 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
         uncertainty=build(config, "uncertainty", Uncertainty),
         assumed=build(config, "assumed", Uncertainty),
         solver=solver,
-        predictor=solver if solver.in_predictions else build(compose([]), "solver", Solver),
+        predictor=solver if solver.in_predictions else build(default_config(), "solver", Solver),
         controller=controller,
         controller_name=str(name),
         schedule=schedule,

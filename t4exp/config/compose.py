@@ -31,6 +31,10 @@ def compose(overrides: Sequence[str], config_dirs: Sequence[str] = ()) -> Config
         return resolve(composed, composed.hydra.runtime.choices)
 
 
+def default_config() -> Config:
+    return copy.deepcopy(_composed_once((), ()))
+
+
 def resolve(composed: DictConfig, choices: Mapping[str, Any]) -> Config:
     """Fill in the interpolations, and name each group after its choice."""
     keys = [str(key) for key in composed if key != "hydra"]

@@ -3,6 +3,7 @@
 import sys
 import textwrap
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 from tqdm import tqdm
@@ -18,7 +19,9 @@ def render(blocks: Iterable[Block]) -> str:
     return "\n\n".join(_table(b) if isinstance(b, Table) else _paragraph(b) for b in shown)
 
 
+@cache
 def warn(message: str) -> None:
+    """Show each warning once, however many cases of a study raise it."""
     print(f"Warning: {message}", file=sys.stderr)
 
 

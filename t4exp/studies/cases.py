@@ -8,6 +8,7 @@ from pydantic import Field
 from t4exp.analysis.extras import EXTRAS, extra_metrics
 from t4exp.analysis.metrics import METRICS
 from t4exp.analysis.summary import mean_interval
+from t4exp.config.compose import default_config, flatten
 from t4exp.errors import InputError
 from t4exp.experiment import Experiment
 from t4exp.output.outcome import (
@@ -82,6 +83,7 @@ class Cases(Study):
 
     def run(self, job: Job) -> Outcome:
         jobs, runs = self._jobs(job), {}
+        _warn_of_lost_settings(job, list(jobs.values()))
         experiments = {name: variant.experiment for name, variant in jobs.items()}
         # A population has threads of its own.
         threads = job.experiment.threads if all(len(j.members) == 1 for j in jobs.values()) else 1
@@ -120,7 +122,9 @@ class Cases(Study):
         return outcome
 
     def _jobs(self, job: Job) -> dict[str, Job]:
-        base = job.variant(["member=null", *self.common])
+        base, size = job.variant(["member=null", *self.common]), job.options.population
+        if size > 1 and base.options.population > 1:
+            base = base.variant([f"population={size}"])
         return {name: base.variant(case.set) for name, case in self.cases.items()}
 
     def _verdicts(self, values: Values) -> list[Table]:
@@ -159,6 +163,16 @@ class Cases(Study):
             marks += _curve(kind, experiment, run, label, colour(index))
         many = any(len(run.members) > 1 for _, run, _ in shown.values())
         return [Panel(title + ", median" * many, axis, marks, log_y=kind == "cost")]
+
+
+def _warn_of_lost_settings(job: Job, cases: list[Job]) -> None:
+    defaults, used = flatten(default_config()), [flatten(case.config) for case in cases]
+    for key, value in flatten(job.config).items():
+        chosen = value != defaults.get(key) and not key.startswith(("study.", "code_dirs"))
+        if chosen and all(case.get(key) != value for case in used):
+            setting = f"{key.removesuffix('.name')}={value}"
+            job.warn(f"{setting} has no effect where a study sets its own, in study.common")
+            return
 
 
 def _curve(

@@ -6,6 +6,7 @@ from t4exp.analysis.summary import mean_interval
 from t4exp.experiment import Experiment
 from t4exp.settings import Array
 
+_FULL = "parameters, disturbance, actuator, timing, sensor"
 _LABELS = {
     "iae": "IAE (a.u.·h)",
     "overshoot_pct": "overshoot (%)",
@@ -36,6 +37,7 @@ def metric_label(name: str) -> str:
 
 def world_text(experiment: Experiment) -> str:
     classes = ", ".join(experiment.uncertainty.classes()) or "none"
+    classes = f"full ({classes})" if classes == _FULL else classes
     return f"Uncertainty: {classes}. Seed {experiment.seed}, {experiment.horizon_h:g} h."
 
 

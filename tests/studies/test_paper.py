@@ -54,6 +54,15 @@ def test_every_part_of_the_paper_is_checked_before_any_runs():
         )
 
 
+def test_a_study_takes_the_users_population_and_says_what_it_overrides():
+    warnings, study = [], own_study(common=["controller=open_loop", "setpoint=25", "population=50"])
+    run_job("out", study, "population=3", "plant.K=1.3", warnings=warnings)
+    assert '<td class="number">3</td>' in Path("out/report.html").read_text(encoding="utf-8")
+    assert warnings == []
+    run_job("out", study, "population=3", "setpoint=30", warnings=warnings)
+    assert warnings == ["setpoint=30 has no effect where a study sets its own, in study.common"]
+
+
 def test_the_published_baseline_and_its_cause():
     metrics = run_job("out", "study=fixed_pid")
     assert metrics["published.true_iae_20_min"] == pytest.approx(1580.25, abs=0.02)
