@@ -10,7 +10,7 @@ from typing import Any
 
 from dateutil import parser
 
-from t4exp.errors import InputError
+from t4exp.errors import InputError, one_line
 
 _MISSING = {"", "n/a", "#n/a", "na", "n.a.", "nan", "null", "none", "missing", "-", "--", "–", "—"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
@@ -38,7 +38,9 @@ class Cell:
         return bool(_NUMBER.fullmatch(self.text))
 
     def error(self, cause: str) -> InputError:
-        return InputError(f"row {self.row}, {self.column}: '{self.text[:40]}' {cause}")
+        return InputError(
+            f"row {self.row}, {one_line(self.column)}: '{one_line(self.text)[:40]}' {cause}"
+        )
 
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:

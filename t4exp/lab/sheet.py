@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ MAX_ROWS = 10_000
 UNCLOSED_QUOTE = "\0unclosed quote"  # stands for a row that could not be split
 _MAX_UNPACKED_BYTES = 50_000_000
 _MAX_COLUMNS = 200
+_NUMERIC = re.compile(r" *[-+.,/:T]*\d[-+.,/:\dTeE ]*")  # a number or a timestamp
 _DELIMITERS = ",;\t|"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -72,15 +74,16 @@ def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[Any]]]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
         for number, row in enumerate(reader, 1):
-            # A quote that never closes would silently swallow the rows after it.
-            if any(
-                cell.count("\n") > 1 and cell.count(delimiter) > 2 * cell.count("\n") - 1
-                for cell in row
-            ):
-                row = [UNCLOSED_QUOTE]
-            yield number, row
+            swallows = any(_holds_rows(cell, delimiter) for cell in row)
+            yield number, [UNCLOSED_QUOTE] if swallows else row
     except csv.Error as error:
         raise InputError(f"row {reader.line_num}: is not CSV ({error})") from error
+
+
+def _holds_rows(cell: str, delimiter: str) -> bool:
+    """A note may span lines, but rows of numbers in it mean that a quote was never closed."""
+    rows = (line.split(delimiter) for line in cell.split("\n")[1:])
+    return any(len(row) > 2 and sum(map(bool, map(_NUMERIC.fullmatch, row))) > 1 for row in rows)
 
 
 def _worksheets(content: bytes) -> list[Sheet]:

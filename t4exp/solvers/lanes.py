@@ -156,9 +156,8 @@ def _solve_core_stage(block: Any, lanes: int, stage: int) -> None:
         )
         # Each substrate ends at free - used·synthesis.
         free_i = (known[IODIDE] + span_s * block.alpha_I[j]) * block.shrink[IODIDE, j]
-        free_t = (known[THYROGLOBULIN] + span_s * block.alpha_Tg[j]) * block.shrink[
-            THYROGLOBULIN, j
-        ]
+        free_t = known[THYROGLOBULIN] + span_s * block.alpha_Tg[j]
+        free_t *= block.shrink[THYROGLOBULIN, j]
         used_i, used_t = span_s * block.shrink[IODIDE, j], span_s * block.shrink[THYROGLOBULIN, j]
 
         activation = block.activation[stage, j]

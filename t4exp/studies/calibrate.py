@@ -147,9 +147,8 @@ def _confounded(fit: Fit) -> Table:
             main = " with ".join(
                 label for label, part in zip(labels, parts, strict=True) if part > 0.3 * parts.max()
             )
-            groups.setdefault(main if fit.influence[index] > 1 else "no change at all", []).append(
-                name
-            )
+            likeness = main if fit.influence[index] > 1 else "no change at all"
+            groups.setdefault(likeness, []).append(name)
     return Table(
         "", ["Not fitted", "Cannot be told from"], [[", ".join(v), k] for k, v in groups.items()]
     )

@@ -62,9 +62,8 @@ class Stability(Study):
             raise InputError(f"controller={experiment.controller_name}: {allowed}")
         plant, actuator = experiment.plant, experiment.actuator
         ends = np.array([actuator.amplitude_min, actuator.amplitude_max])
-        low, high = steady_window(precise(actuator), plant, nominal_cultures(plant, 2), ends)[1][
-            :, -1
-        ]
+        _, t4 = steady_window(precise(actuator), plant, nominal_cultures(plant, 2), ends)
+        low, high = t4[:, -1]
         if not low < target < high:
             allowed = f"has no equilibrium; the samples can rest from {low:.2f} to {high:.2f}"
             raise InputError(f"setpoint={target:g}: {allowed}")

@@ -49,7 +49,9 @@ VARIANTS = {
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "other spelling": CLEAN.replace(HEADER, " Time (h) , AMPLITUDE ,T4 [a.u.]"),
-    "extra columns": "\n".join([f"id,{HEADER},note", *(f'7,{line},"a, b"' for line in LINES)]),
+    "extra columns": "\n".join(
+        [f"id,{HEADER},note", *(f'7,{line},"a,\nb, c, 2"' for line in LINES)]
+    ),
     "empty rows": CLEAN.replace("\n", "\n,,\n\n"),
     "reversed": "\n".join([HEADER, *reversed(LINES)]),
     "minutes": with_times("time_min,amplitude,t4", lambda t: 60 * t),
@@ -97,6 +99,7 @@ def test_missing_readings_replicates_and_irregular_times():
         ("0,0,1\n-2,0,4", "row 3, time_h: '-2' must lie from 0"),
         ("01/02/2026 10:00,0,1\n02/02/2026 10:00,0,4", "row 3, .* day and month unclear"),
         ('0,0,"1\n2,0,4\n4,0,4\n6,0,4', "row 2: a quotation mark"),
+        ('0,0,1,"cloudy\n2,0,4\n', "row 2: a quotation mark"),
         ("", "no rows"),
     ],
 )
