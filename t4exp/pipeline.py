@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from t4exp.config.build import build
-from t4exp.config.compose import Config, flatten
-from t4exp.config.files import GROUPS
+from t4exp.config.compose import Config
+from t4exp.config.files import GROUPS, flatten
 from t4exp.errors import TrackingError
 from t4exp.output.files import save
 from t4exp.output.outcome import Outcome

@@ -1,5 +1,6 @@
 """The base of every configurable part, and the number types that its fields use."""
 
+from collections.abc import Collection, Iterable
 from typing import Annotated, Any
 
 import numpy as np
@@ -30,6 +31,12 @@ class KeyValueError(ValueError):
 
     def __init__(self, key: str, value: object, allowed: str) -> None:
         super().__init__(f"{key}={value}: {allowed}")
+
+
+def require_known(key: str, names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise KeyValueError(key, name, f"must be one of {', '.join(known)}")
 
 
 def require_order(part: Settings, lower: str, upper: str) -> None:

@@ -41,12 +41,12 @@ def command(*arguments):
 
 
 @contextmanager
-def started(*arguments, program=COMMAND):
+def started(*arguments):
     """A process that takes Ctrl-C, even if this one was started to ignore it."""
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         process = subprocess.Popen(
-            [*program, *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+            [*COMMAND, *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         )
     finally:
         signal.signal(signal.SIGINT, previous)
@@ -77,11 +77,11 @@ def column(rows, name):
     return np.array([float(row[name] or "nan") for row in rows])
 
 
-def mlflow_runs(store="mlflow.db"):
+def mlflow_runs():
     """A client, and the runs of the default experiment."""
     import mlflow
 
-    client = mlflow.MlflowClient(f"sqlite:///{Path(store).resolve()}")
+    client = mlflow.MlflowClient(f"sqlite:///{Path('mlflow.db').resolve()}")
     return client, client.search_runs([client.get_experiment_by_name("t4exp").experiment_id])
 
 

@@ -59,8 +59,8 @@ class SampledLoop:
         rest: dict[str, tuple[Array | float, Array | float]] = {
             "amplitude": (amplitude, amplitude),
             "measured": (target, target),
+            "derivative": (0.0, target / experiment.actuator.window_min),
         }
-        rest["derivative"] = (0.0, target / experiment.actuator.window_min)
         if controller.lock:
             rest["basal"] = (amplitude, amplitude)
         else:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from t4exp.experiment import Experiment
-from t4exp.model.culture import nominal_cultures
+from t4exp.model.culture import nominal_cultures, scaled_cultures
 from t4exp.model.plant import PARAMETERS, Plant
 from t4exp.model.uncertainty import DRAWN
 from t4exp.population import measure_variants
@@ -27,9 +27,7 @@ class OpenLoopTrial:
 
     def t4(self, log_factors: Array) -> Array:
         """T4 for each row of logarithmic factors on PARAMETERS."""
-        cultures = nominal_cultures(self.plant, len(log_factors))
-        for name, factor in zip(PARAMETERS, np.exp(log_factors).T, strict=True):
-            cultures[name] *= factor
+        cultures = scaled_cultures(self.plant, log_factors)
         state = self.plant.initial_state(cultures)
         return self.simulator.follow(
             cultures, state, self.changes_s, self.amplitudes, self.times_s

@@ -18,7 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from t4exp.config.files import CONF_DIR, GROUPS, expand
+from t4exp.config.files import CONF_DIR, GROUPS, expand, flatten
 from t4exp.errors import InputError, missing_extra, one_line
 
 Config = dict[str, Any]
@@ -73,15 +73,6 @@ def assign(config: Config, key: str, value: Any, adding: bool = False) -> None:
     if not isinstance(node, dict) or not (adding or last in node):
         raise _unknown_key(f"{key}={value}", flatten(config))
     node[last] = value
-
-
-def flatten(config: Config, prefix: str = "") -> dict[str, Any]:
-    """The values by dotted key."""
-    flat: dict[str, Any] = {}
-    for name, value in config.items():
-        nested = isinstance(value, dict)
-        flat |= flatten(value, f"{prefix}{name}.") if nested else {f"{prefix}{name}": value}
-    return flat
 
 
 @contextmanager

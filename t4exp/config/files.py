@@ -36,7 +36,10 @@ def expand(arguments: Sequence[str]) -> list[str]:
             content = read_yaml(path, "config")
             code_dirs += content.pop("code_dirs", None) or []
             for name, node in content.items():
-                implied |= {name: _store(name, path, node)} if name in GROUPS else _flat(name, node)
+                if name in GROUPS:
+                    implied[name] = _store(name, path, node)
+                else:
+                    implied |= {k: literal(v) for k, v in flatten({name: node}).items()}
         elif key in GROUPS and any(map(_is_yaml, value.split(","))):
             choices = [_choice(key, part, implied, code_dirs) for part in value.split(",")]
             given.append(f"{key}={','.join(choices)}")
@@ -67,6 +70,15 @@ def read_yaml(path: Path, key: str) -> dict[str, Any]:
     if "\ufffd" in str(content):
         raise InputError(f"{key}={path}: has text in an unknown encoding; save it as UTF-8")
     return {str(name): value for name, value in content.items()}
+
+
+def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The values by dotted key."""
+    flat: dict[str, Any] = {}
+    for name, value in config.items():
+        nested = isinstance(value, dict)
+        flat |= flatten(value, f"{prefix}{name}.") if nested else {f"{prefix}{name}": value}
+    return flat
 
 
 def literal(value: Any) -> str:
@@ -119,12 +131,6 @@ def _store(group: str, path: Path, node: Any) -> str:
 def _default_choice(group: str) -> str:
     defaults = read_yaml(CONF_DIR / "config.yaml", "config")["defaults"]
     return next(str(item[group]) for item in defaults if isinstance(item, dict) and group in item)
-
-
-def _flat(key: str, node: Any) -> dict[str, str]:
-    if not isinstance(node, dict):
-        return {key: literal(node)}
-    return {k: v for name, item in node.items() for k, v in _flat(f"{key}.{name}", item).items()}
 
 
 def _quoted_if_needed(argument: str) -> str:

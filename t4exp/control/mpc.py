@@ -56,11 +56,11 @@ class Mpc(Settings):
             self._windows, _POINTS_UNDER_CEILING if self.ceiling else _POINTS_PER_WINDOW,
         )  # fmt: skip
         plan = np.hstack([self._plan[:, 1:], self._plan[:, -1:]])
+        loss = self._loss(sample, planner.times_h)
         for _ in range(self.iterations):
             before = np.column_stack([sample.last_amplitude, plan[:, :-1]])
             low = actuator.clip(before - self.amplitude_step_max)
             high = actuator.clip(before + self.amplitude_step_max)
-            loss = self._loss(sample, planner.times_h)
             plan = np.clip(planner.improve(np.clip(plan, low, high), loss, low, high), low, high)
         self._plan = plan
         return plan[:, 0]

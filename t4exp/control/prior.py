@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from t4exp.model.culture import Cultures, nominal_cultures
+from t4exp.model.culture import Cultures, scaled_cultures
 from t4exp.model.plant import PARAMETERS, Plant
 from t4exp.model.sensor import Sensor
 from t4exp.model.uncertainty import DRAWN, Uncertainty
@@ -64,9 +64,7 @@ def bias_given_offset(sensor: Sensor, offset: Array, noise_sd: float) -> tuple[A
 
 def cultures_of(unknowns: Array, plant: Plant, assumed: Uncertainty) -> Cultures:
     """The culture that each row of unknowns describes."""
-    cultures = nominal_cultures(plant, len(unknowns))
-    for name, factor in zip(PARAMETERS, np.exp(unknowns[:, :OFFSET]).T, strict=True):
-        cultures[name] *= factor
+    cultures = scaled_cultures(plant, unknowns[:, :OFFSET])
     cultures["disturbance_offset"] = unknowns[:, OFFSET]
     cultures["disturbance_amplitude"] = np.hypot(unknowns[:, SINE], unknowns[:, COSINE])
     cultures["disturbance_phase"] = np.arctan2(unknowns[:, COSINE], unknowns[:, SINE])

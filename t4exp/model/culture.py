@@ -6,6 +6,7 @@ A batch of cultures is a NumPy structured array, which compiled code reads by fi
 import numpy as np
 
 from t4exp.model.plant import PARAMETERS, Plant
+from t4exp.settings import Array
 
 Cultures = np.ndarray
 
@@ -28,4 +29,12 @@ def nominal_cultures(plant: Plant, count: int = 1) -> Cultures:
     cultures = np.zeros(count, CULTURE)
     for name in PARAMETERS:
         cultures[name] = getattr(plant, name)
+    return cultures
+
+
+def scaled_cultures(plant: Plant, log_factors: Array) -> Cultures:
+    """A culture for each row of logarithmic factors on PARAMETERS."""
+    cultures = nominal_cultures(plant, len(log_factors))
+    for name, factor in zip(PARAMETERS, np.exp(log_factors).T, strict=True):
+        cultures[name] *= factor
     return cultures

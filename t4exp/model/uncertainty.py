@@ -1,6 +1,5 @@
 """How true cultures scatter around the nominal plant."""
 
-from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
@@ -19,6 +18,7 @@ from t4exp.settings import (
     Positive,
     Settings,
     ShareBelowOne,
+    require_known,
 )
 
 # One uniform draw each. The order is part of what a seed means: never change it.
@@ -59,7 +59,7 @@ class FittedSpread(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _require_known("names", self.names, PARAMETERS)
+        require_known("names", self.names, PARAMETERS)
         size, rows = len(self.names), self.log_covariance
         square = size > 0 and [len(row) for row in rows] == [size] * size
         if not square or np.linalg.eigvalsh(rows).min() <= 0:
@@ -88,8 +88,8 @@ class Uncertainty(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _require_known("parameters", self.parameters, PARAMETERS)
-        _require_known("fixed", self.fixed, DRAWN)
+        require_known("parameters", self.parameters, PARAMETERS)
+        require_known("fixed", self.fixed, DRAWN)
         for name, value in self.fixed.items():
             if name.endswith("_factor") and value <= 0:
                 raise KeyValueError(f"fixed.{name}", value, "must be greater than 0")
@@ -149,9 +149,3 @@ class Uncertainty(Settings):
             "fixed values": self.fixed,
         }
         return [name for name, on in active.items() if on]
-
-
-def _require_known(key: str, names: Iterable[str], known: tuple[str, ...]) -> None:
-    for name in names:
-        if name not in known:
-            raise KeyValueError(key, name, f"must be one of {', '.join(known)}")

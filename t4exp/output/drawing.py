@@ -70,9 +70,10 @@ def to_png(figure: Figure) -> bytes:
 
 def _legend_shape(panel: Panel, width_inches: float) -> tuple[int, int]:
     """The fewest rows that fit above the panel, and their columns."""
-    labels = list(dict.fromkeys(mark.label for mark in panel.marks if mark.label))
-    if not labels or isinstance(panel.marks[0], HeatMap):
-        return bool(labels), 1
+    listed = [mark for mark in panel.marks if not isinstance(mark, HeatMap)]  # It has a colour bar.
+    labels = list(dict.fromkeys(mark.label for mark in listed if mark.label))
+    if not labels:
+        return 0, 1
     for rows in range(1, len(labels) + 1):
         columns = np.array_split([len(label) for label in labels], math.ceil(len(labels) / rows))
         if sum(0.33 + 0.06 * column.max() for column in columns) < width_inches - 1.15:

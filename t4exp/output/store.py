@@ -40,9 +40,13 @@ def artifact_root(path: Path) -> str:
     return (path.parent / _ARTIFACTS).as_uri()
 
 
+def exists(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
 def prepare(path: Path) -> None:
     """Create the store if it is missing, and mend it if it has moved. Hold the lock for this."""
-    if not path.exists() or path.stat().st_size == 0:
+    if not exists(path):
         _create(path)
     _repoint_artifacts(path)
 

@@ -34,7 +34,7 @@ def serve(arguments: Sequence[str]) -> None:
         return
 
     port, path = _free_port(options.port), store.local_path(uri)
-    if not (path and path.exists() and path.stat().st_size):
+    if not (path and store.exists(path)):
         tracking.open()  # The server must not be the one to create the store.
     # One worker and no job runner start in a fifth of the time, with a sixth of the memory.
     command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", uri]

@@ -100,8 +100,6 @@ class Calibrate(Study):
             "time_h": log.times_h[log.reading_at],
             "t4": log.readings,
             "predicted": expected,
-        }
-        residuals |= {
             "low": expected - reach,
             "high": expected + reach,
             "held_out": held_out.astype(int),

@@ -1,15 +1,15 @@
 """A study declared in YAML: named cases, a table, figures, published numbers and claims."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from t4exp.analysis.extras import EXTRAS, extra_metrics
 from t4exp.analysis.metrics import METRICS
 from t4exp.analysis.summary import mean_interval
-from t4exp.config.compose import default_config, flatten
-from t4exp.errors import InputError
+from t4exp.config.compose import default_config
+from t4exp.config.files import flatten
 from t4exp.experiment import Experiment
 from t4exp.output.outcome import (
     BLUE,
@@ -24,10 +24,10 @@ from t4exp.output.outcome import (
 )
 from t4exp.population import Population, in_threads, run_population
 from t4exp.result import result_of
-from t4exp.settings import Columns, Settings
+from t4exp.settings import Columns, Settings, require_known
 from t4exp.studies.base import Job, Study
 from t4exp.studies.claims import Claim, Published, Values, claims_table, judge, published_table
-from t4exp.studies.labels import metric_label
+from t4exp.studies.labels import metric_label, metric_title
 from t4exp.studies.panels import (
     AMPLITUDE_LABEL,
     T4_LABEL,
@@ -72,13 +72,17 @@ class Cases(Study):
     published: list[Published] = []
     claims: list[Claim] = []
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require_known("table", self.table, _NUMBERS)
+        for name, figure in self.figures.items():
+            require_known(f"figures.{name}.panels", figure.panels, ("run", *_SERIES, *_NUMBERS))
+            require_known(f"figures.{name}.cases", figure.cases or [], self.cases)
+        return self
+
     def check(self, job: Job) -> None:
         for variant in self._jobs(job).values():
             _ = variant.experiment
-        _require("table", self.table, _NUMBERS)
-        for name, figure in self.figures.items():
-            _require(f"figures.{name}.panels", figure.panels, ("run", *_SERIES, *_NUMBERS))
-            _require(f"figures.{name}.cases", figure.cases or [], tuple(self.cases))
         self._verdicts(dict.fromkeys(self.cases, dict.fromkeys([*METRICS, *EXTRAS], np.ones(1))))
 
     def run(self, job: Job) -> Outcome:
@@ -99,18 +103,14 @@ class Cases(Study):
         }
 
         outcome = Outcome(self.title, blocks=[self.notes] if self.notes else [])
-        outcome.metrics = {f"{n}.{m}": values[n][m].mean() for n in runs for m in _NUMBERS}
+        means = {m: np.array([values[n][m].mean() for n in runs]) for m in _NUMBERS}
+        outcome.metrics = {f"{n}.{m}": means[m][i] for i, n in enumerate(runs) for m in _NUMBERS}
         rows = [
-            [
-                f"{case.label} ({n})",
-                len(runs[n].members),
-                *(values[n][m].mean() for m in self.table),
-            ]
-            for n, case in self.cases.items()
+            [f"{case.label} ({n})", len(runs[n].members), *(means[m][i] for m in self.table)]
+            for i, (n, case) in enumerate(self.cases.items())
         ]
         header = ["Case", "Members", *map(metric_label, self.table)]
         outcome.blocks += [Table("", header, rows), *self._verdicts(values)]
-        means = {m: np.array([values[n][m].mean() for n in runs]) for m in _NUMBERS}
         outcome.files["cases.csv"] = {"case": np.array(list(runs))} | means
         for name, run in runs.items():
             if len(run.members) == 1:
@@ -149,7 +149,7 @@ class Cases(Study):
             bars = Bars(
                 labels, [v.mean() for v in found], "", BLUE, list(map(mean_interval, found))
             )
-            return [Panel(metric_label(kind).partition(" (")[0], "", [bars], metric_label(kind))]
+            return [Panel(metric_title(kind), "", [bars], metric_label(kind))]
 
         title, axis, _ = _SERIES[kind]
         marks: list[Mark] = []
@@ -190,9 +190,3 @@ def _curve(
     return [
         Line(times_h, values, label, shade, "linked" if kind in ("measured", "cost") else "steps")
     ]
-
-
-def _require(key: str, names: list[str], known: tuple[str, ...]) -> None:
-    for name in names:
-        if name not in known:
-            raise InputError(f"study.{key}={name}: must be one of {', '.join(known)}")

@@ -26,7 +26,7 @@ from t4exp.output.outcome import (
 from t4exp.population import Population, in_threads, join, run_population
 from t4exp.settings import Array, Columns, Count
 from t4exp.studies.base import Job, Study
-from t4exp.studies.labels import interval_text, metric_label, world_text
+from t4exp.studies.labels import interval_text, metric_label, metric_title, world_text
 from t4exp.studies.panels import T4_LABEL, fan_marks, target_marks
 from t4exp.studies.run import warn_if_out_of_reach
 
@@ -170,8 +170,7 @@ def _bar_panels(results: dict[str, Population], limit: float) -> list[Panel]:
             marks.append(
                 Line([limit] * 2, [-1, len(names)], "Limit, nominal plant", BLACK, "dashed")
             )
-        title = metric_label(metric)
-        panels.append(Panel(title.partition(" (")[0], "", marks, title))
+        panels.append(Panel(metric_title(metric), "", marks, metric_label(metric)))
     return panels
 
 

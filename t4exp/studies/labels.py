@@ -35,6 +35,11 @@ def metric_label(name: str) -> str:
     return label if label == name else label[0].upper() + label[1:]
 
 
+def metric_title(name: str) -> str:
+    """The label without its unit."""
+    return metric_label(name).partition(" (")[0]
+
+
 def world_text(experiment: Experiment) -> str:
     classes = ", ".join(experiment.uncertainty.classes()) or "none"
     classes = f"full ({classes})" if classes == _FULL else classes

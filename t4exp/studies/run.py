@@ -20,7 +20,7 @@ from t4exp.output.outcome import (
 from t4exp.population import Population, run_population
 from t4exp.result import Result, result_of
 from t4exp.studies.base import Job, Study
-from t4exp.studies.labels import metric_label, world_text
+from t4exp.studies.labels import metric_label, metric_title, world_text
 from t4exp.studies.panels import T4_LABEL, run_panels, target_marks
 
 SHOWN = (
@@ -110,6 +110,5 @@ def _distributions(population: Population) -> list[Panel]:
     for name in ("iae", "time_in_band_pct", "overshoot_pct"):
         true = Histogram(population.metrics[f"true_{name}"], "True")
         measured = Histogram(population.metrics[name], "Measured", RED)
-        label = metric_label(name)
-        panels.append(Panel(label.partition(" (")[0], "Members", [true, measured], label))
+        panels.append(Panel(metric_title(name), "Members", [true, measured], metric_label(name)))
     return panels

@@ -12,7 +12,8 @@ from pydantic import Field
 from t4exp.analysis.summary import badness, summarise
 from t4exp.analysis.tuning import Candidate, Dimension, Method, measure_batched, search
 from t4exp.config.build import MAX_POPULATION, build_controller
-from t4exp.config.compose import Config, assign, flatten
+from t4exp.config.compose import Config, assign
+from t4exp.config.files import flatten
 from t4exp.control.base import Controller
 from t4exp.control.open_loop import OpenLoop
 from t4exp.control.pid import Pid
