@@ -5,6 +5,7 @@ defaults:
   - uncertainty/none
   - uncertainty: full
   - assumed: paper
+  - protocol: paper
   - controller: rapid
   - solver: fast
   - tracking: mlflow
@@ -17,7 +18,8 @@ horizon_h: 80
 seed: 0
 population: 1
 member: null     # replay this member alone
-figures: true
+figures: true    # false; or pdf or svg, beside each PNG
+save_states: false
 data: null       # a lab log, for calibrate and advise
 threads: null    # null takes every core that the process may use
 code_dirs: []    # folders to import your own classes from
@@ -25,6 +27,24 @@ code_dirs: []    # folders to import your own classes from
 metrics:
   band_pct: 5.0
   settling_hold_pct: 10.0  # to count as settled, stay in the band for this last part of a segment
+
+log:  # settles what the reader of `data` cannot tell; docs/logs.md explains each
+  time: null
+  amplitude: null
+  reading: null
+  culture: null
+  time_unit: null
+  only: null
+  ignore: []
+  exclude: null
+  dilution: null
+  medium_change: null
+  sheet: null
+  start_h: null
+  sort: false
+  zone: null
+  day_first: null
+  decimal: null
 
 hydra:
   job:
@@ -35,4 +55,4 @@ hydra:
     dir: multirun_outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   callbacks:
     t4exp:
-      _target_: t4exp.launch.Preflight
+      _target_: t4exp.app.launch.Preflight

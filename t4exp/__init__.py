@@ -9,19 +9,22 @@ from typing import TYPE_CHECKING, Any
 from t4exp.errors import ControllerError, InputError, T4expError
 
 if TYPE_CHECKING:
-    from t4exp.api import Advisor, Result, make_env, simulate
+    from t4exp.api import Advisor, Report, Result, load, make_env, run, simulate
     from t4exp.control.base import Context, Sample
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Advisor",
     "Context",
     "ControllerError",
     "InputError",
+    "Report",
     "Result",
     "Sample",
     "T4expError",
+    "load",
     "make_env",
+    "run",
     "simulate",
 ]
 

@@ -21,17 +21,17 @@ import numpy as np
 from t4exp.config.build import build_experiment
 from t4exp.config.compose import compose
 from t4exp.errors import T4expError, import_extra
-from t4exp.experiment import Experiment
-from t4exp.model.culture import nominal_cultures
-from t4exp.model.plant import PROMOTER, T4
 from t4exp.output.outcome import Table
-from t4exp.output.sbml import plant_sbml
 from t4exp.output.terminal import render
-from t4exp.population import in_threads, run_population
+from t4exp.plants.culture import nominal_cultures
+from t4exp.plants.reference import flat_derivative
+from t4exp.plants.solvers import Rollouts
+from t4exp.plants.thyroid.fast import FastSolver, precise
+from t4exp.plants.thyroid.model import PROMOTER, T4
 from t4exp.settings import Array, Columns
-from t4exp.solvers.base import Rollouts
-from t4exp.solvers.fast import FastSolver, precise
-from t4exp.solvers.reference import flat_derivative
+from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.population import in_threads, run_population
+from t4exp.studies.thyroid.export import plant_sbml
 
 ALLOWED_ERROR = 0.005
 _BATCH = 4000
@@ -49,9 +49,12 @@ class Windows:
         window_s = experiment.actuator.window_s
         *history, self.amplitude = np.random.default_rng(0).uniform(0.005, 0.035, (6, _BATCH))
         self.state, _ = experiment.model.follow(
-            self.cultures, experiment.plant.initial_state(self.cultures), window_s * np.arange(5),
-            np.transpose(history), np.array([5 * window_s]),
-        )  # fmt: skip
+            self.cultures,
+            experiment.plant.initial_state(self.cultures),
+            window_s * np.arange(5),
+            np.transpose(history),
+            np.array([5 * window_s]),
+        )
         self.times_s = np.arange(60, window_s + 1, 60)
         self.exact = self.ours(tolerance=1e-7)
 

@@ -1,6 +1,8 @@
 """Errors that users can fix. The command line shows them as one line, without a traceback."""
 
+import difflib
 import importlib
+from collections.abc import Iterable
 from types import ModuleType
 
 
@@ -38,3 +40,10 @@ def missing_extra(what: str, extra: str) -> str:
 
 def one_line(text: object) -> str:
     return " ".join(str(text).split())
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A hint to add to a message, or nothing."""
+    plain = {name.casefold(): name for name in known}
+    near = difflib.get_close_matches(word.casefold().replace("-", "_"), plain, n=1, cutoff=0.5)
+    return f"; did you mean {plain[near[0]]}?" if near else ""

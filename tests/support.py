@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
+from t4exp.app.pipeline import Pipeline
 from t4exp.config.build import build_experiment
 from t4exp.config.compose import compose
-from t4exp.pipeline import Pipeline
 from t4exp.studies.base import Job
 
 ROOT = Path(__file__).parent.parent

@@ -12,9 +12,12 @@ def open_loop_error(amplitude, *overrides, horizon_h=12):
     rows = [row for row in rows_of(DATA / "open_loop.csv") if float(row["amplitude"]) == amplitude]
     rows = [row for row in rows if int(row["time_min"]) <= 60 * horizon_h]
     t4 = simulate(
-        f"controller.amplitude={amplitude}", *overrides,
-        controller="open_loop", uncertainty="none", horizon_h=horizon_h,
-    ).trajectory["t4_true"]  # fmt: skip
+        f"controller.amplitude={amplitude}",
+        *overrides,
+        controller="open_loop",
+        uncertainty="none",
+        horizon_h=horizon_h,
+    ).trajectory["t4_true"]
     return np.abs(t4[column(rows, "time_min").astype(int)] - column(rows, "t4")).max()
 
 

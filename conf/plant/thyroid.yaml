@@ -1,5 +1,5 @@
 # The paper's nominal plant. Rates are per second; levels are in arbitrary units (a.u.).
-_target_: t4exp.model.plant.Plant
+_target_: t4exp.plants.thyroid.model.Thyroid
 
 # Field-responsive promoter
 alpha1: 3.308      # greatest production, a.u./s
@@ -29,3 +29,9 @@ omega: 0.15        # release, 1/s
 gamma_ext: 0.01    # loss of T4 from the medium, 1/s
 
 initial_level: 0.0 # iodide, thyroglobulin and both T4 pools at time 0, a.u.
+start_amplitude: null  # the culture had settled under this by hour 0; 0 is a rested one
+
+# A lab's own units, which study=calibrate finds
+output_scale: 1.0  # units of reading for each a.u.
+input_scale: 1.0   # units of amplitude for each a.u.
+unit: a.u.

@@ -1,3 +1,3 @@
-_target_: t4exp.solvers.fixed_step.FixedStepSolver
+_target_: t4exp.plants.solvers.FixedStepSolver
 dt_s: 0.1
 in_predictions: true

@@ -5,3 +5,5 @@ defaults:
 study:
   _target_: t4exp.studies.advise.Advise
   forecast_windows: 5
+  next_visit_h: null  # the hour of the next visit; null follows `protocol`, or else the log's habit
+  plan: hold          # one amplitude until then; or schedule, an amplitude for each window

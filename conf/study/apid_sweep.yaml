@@ -1,5 +1,6 @@
 _target_: t4exp.studies.cases.Cases
-title: APID over six targets
+thyroid_only: true
+title: APID over six targets (Figure 11, Table 2)
 common: [controller=apid, uncertainty=none, population=1]
 cases:
   t15: {label: Target 15, set: [setpoint=15]}
@@ -12,33 +13,36 @@ table: [rise_time_h, peak, overshoot_pct, final_error, settling_time_h, true_ove
 figures:
   apid_sweep: {panels: [true_output]}
 published:
-  - {what: "Target 20: rise (h)", paper: 50, ours: t20.rise_time_h}
-  - {what: "Target 20: peak", paper: 20.594, ours: t20.peak}
-  - {what: "Target 20: overshoot (%)", paper: 2.97, ours: t20.overshoot_pct}
-  - {what: "Target 20: final error", paper: 0.072, ours: t20.final_error}
-  - {what: "Target 20: settling (h)", paper: 54, ours: t20.settling_time_h}
-  - {what: "Target 25: rise (h)", paper: 38, ours: t25.rise_time_h}
-  - {what: "Target 25: peak", paper: 24.973, ours: t25.peak}
-  - {what: "Target 25: overshoot (%)", paper: 0, ours: t25.overshoot_pct}
-  - {what: "Target 25: final error", paper: -0.074, ours: t25.final_error}
-  - {what: "Target 25: settling (h)", paper: 58, ours: t25.settling_time_h}
-  - {what: "Target 30: rise (h)", paper: 36, ours: t30.rise_time_h}
-  - {what: "Target 30: peak", paper: 29.93, ours: t30.peak}
-  - {what: "Target 30: overshoot (%)", paper: 0, ours: t30.overshoot_pct}
-  - {what: "Target 30: final error", paper: -0.07, ours: t30.final_error}
-  - {what: "Target 30: settling (h)", paper: 54, ours: t30.settling_time_h}
-  - {what: "Target 35: rise (h)", paper: 36, ours: t35.rise_time_h}
-  - {what: "Target 35: peak", paper: 35.112, ours: t35.peak}
-  - {what: "Target 35: overshoot (%)", paper: 0.32, ours: t35.overshoot_pct}
-  - {what: "Target 35: final error", paper: -0.021, ours: t35.final_error}
-  - {what: "Target 35: settling (h)", paper: 42, ours: t35.settling_time_h}
-  - {what: "Target 45: rise (h)", paper: 42, ours: t45.rise_time_h}
-  - {what: "Target 45: peak", paper: 44.514, ours: t45.peak}
-  - {what: "Target 45: overshoot (%)", paper: 0, ours: t45.overshoot_pct}
-  - {what: "Target 45: final error", paper: -0.486, ours: t45.final_error}
-  - {what: "Target 45: settling (h)", paper: 50, ours: t45.settling_time_h}
+  - {what: "Table 2, target 20: rise (h)", paper: 50, ours: t20.rise_time_h}
+  - {what: "Table 2, target 20: peak", paper: 20.594, ours: t20.peak}
+  - {what: "Table 2, target 20: overshoot (%)", paper: 2.97, ours: t20.overshoot_pct}
+  - {what: "Table 2, target 20: final error", paper: 0.072, ours: t20.final_error}
+  - {what: "Table 2, target 20: settling (h)", paper: 54, ours: t20.settling_time_h}
+  - {what: "Table 2, target 25: rise (h)", paper: 38, ours: t25.rise_time_h}
+  - {what: "Table 2, target 25: peak", paper: 24.973, ours: t25.peak}
+  - {what: "Table 2, target 25: overshoot (%)", paper: 0, ours: t25.overshoot_pct}
+  - {what: "Table 2, target 25: final error", paper: -0.074, ours: t25.final_error}
+  - {what: "Table 2, target 25: settling (h)", paper: 58, ours: t25.settling_time_h}
+  - {what: "Table 2, target 30: rise (h)", paper: 36, ours: t30.rise_time_h}
+  - {what: "Table 2, target 30: peak", paper: 29.93, ours: t30.peak}
+  - {what: "Table 2, target 30: overshoot (%)", paper: 0, ours: t30.overshoot_pct}
+  - {what: "Table 2, target 30: final error", paper: -0.07, ours: t30.final_error}
+  - {what: "Table 2, target 30: settling (h)", paper: 54, ours: t30.settling_time_h}
+  - {what: "Table 2, target 35: rise (h)", paper: 36, ours: t35.rise_time_h}
+  - {what: "Table 2, target 35: peak", paper: 35.112, ours: t35.peak}
+  - {what: "Table 2, target 35: overshoot (%)", paper: 0.32, ours: t35.overshoot_pct}
+  - {what: "Table 2, target 35: final error", paper: -0.021, ours: t35.final_error}
+  - {what: "Table 2, target 35: settling (h)", paper: 42, ours: t35.settling_time_h}
+  - {what: "Table 2, target 45: rise (h)", paper: 42, ours: t45.rise_time_h}
+  - {what: "Table 2, target 45: peak", paper: 44.514, ours: t45.peak}
+  - {what: "Table 2, target 45: overshoot (%)", paper: 0, ours: t45.overshoot_pct}
+  - {what: "Table 2, target 45: final error", paper: -0.486, ours: t45.final_error}
+  - {what: "Table 2, target 45: settling (h)", paper: 50, ours: t45.settling_time_h}
 claims:
-  - text: APID ends within 5% of every target.
+  - text: "Section 4.6, Table 2: APID's final errors are small relative to the target."
+    evidence: >-
+      At targets 15, 20, 25, 30, 35 and 45 they are {t15.final_error}, {t20.final_error},
+      {t25.final_error}, {t30.final_error}, {t35.final_error} and {t45.final_error}; we allow 5%.
     checks:
       - abs(t15.final_error) < 0.05 * 15
       - abs(t20.final_error) < 0.05 * 20
@@ -46,9 +50,12 @@ claims:
       - abs(t30.final_error) < 0.05 * 30
       - abs(t35.final_error) < 0.05 * 35
       - abs(t45.final_error) < 0.05 * 45
-  - text: APID's sampled overshoot is small (under 5%) at every target.
+  - text: "Section 4.6, Table 2: APID's sampled overshoot is small at the table's five targets."
+    evidence: >-
+      From target 20 to 45 it is {t20.overshoot_pct}, {t25.overshoot_pct}, {t30.overshoot_pct},
+      {t35.overshoot_pct} and {t45.overshoot_pct} percent; we allow 5. At target 15, which the table
+      leaves out, it is {t15.overshoot_pct}.
     checks:
-      - t15.overshoot_pct < 5
       - t20.overshoot_pct < 5
       - t25.overshoot_pct < 5
       - t30.overshoot_pct < 5

@@ -1,4 +1,5 @@
 _target_: t4exp.studies.cases.Cases
+thyroid_only: true
 title: What the reading at 0 h is worth to MPC
 notes: >-
   A sensor bias and a plant that makes more T4 look alike. MPC tells them apart mainly by the reading

@@ -1,6 +1,8 @@
 _target_: t4exp.studies.cases.Cases
-title: RAPID over six targets
-common: [controller=rapid, uncertainty=full, population=1]
+thyroid_only: true
+title: RAPID over six targets (Figure 17)
+notes: The paper shows one drawn plant. The figure shows the median of a population.
+common: [controller=rapid, uncertainty=full, population=100]
 cases:
   t15: {label: Target 15, set: [setpoint=15]}
   t20: {label: Target 20, set: [setpoint=20]}
@@ -12,7 +14,11 @@ table: [iae, true_iae, late_measured_mean, late_true_mean, mean_amplitude]
 figures:
   rapid_sweep: {panels: [measured, true_output, amplitude, cost]}
 claims:
-  - text: RAPID's measurement ends within its ±10% lock band at every target.
+  - text: "Section 7.3, Figure 17: at every target, RAPID's measurement approaches the desired level."
+    evidence: >-
+      In the last quarter it averages {t15.late_measured_mean}, {t20.late_measured_mean}, {t25.late_measured_mean},
+      {t30.late_measured_mean}, {t35.late_measured_mean} and {t45.late_measured_mean}. We allow a mean
+      distance of 10%, the band of its lock.
     checks:
       - abs(t15.late_measured_mean - 15) < 0.1 * 15
       - abs(t20.late_measured_mean - 20) < 0.1 * 20
@@ -20,7 +26,10 @@ claims:
       - abs(t30.late_measured_mean - 30) < 0.1 * 30
       - abs(t35.late_measured_mean - 35) < 0.1 * 35
       - abs(t45.late_measured_mean - 45) < 0.1 * 45
-  - text: The robust cost falls after the first adaptation, at every target.
+  - text: "Section 7.3, Figure 17: the robust cost decreases after the first adaptation."
+    evidence: >-
+      At target 15 it falls from {t15.first_cost} to {t15.late_cost}, and at target 45 from
+      {t45.first_cost} to {t45.late_cost}. All six are checked.
     checks:
       - t15.late_cost < t15.first_cost
       - t20.late_cost < t20.first_cost

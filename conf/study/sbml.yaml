@@ -1,2 +1,2 @@
 # The nominal plant, with the amplitudes that the controller chooses for it.
-_target_: t4exp.studies.sbml.Sbml
+_target_: t4exp.studies.thyroid.sbml.Sbml

@@ -15,7 +15,8 @@ identified_within_pct: 10
 sobol_metric: true_iae
 sobol_samples: 512  # a power of 2; the study makes about 20 times as many runs
 
-# Basal level, steady mean and ripple, as published by Dey, Zlobina, Rondoni and Gomez.
+# Basal level, steady mean and ripple, from the public release of Dey, Zlobina, Rondoni and Gomez.
+# They are not in the paper.
 published:
   alpha1=2.9772: [4.10707, 12.47938, 1.05986]
   alpha1=3.6388: [4.10707, 14.43767, 1.26661]

@@ -1,4 +1,4 @@
-_target_: t4exp.studies.solver_noise.SolverNoise
+_target_: t4exp.studies.thyroid.solver_noise.SolverNoise
 notes: >-
   The gain update takes differences of a predicted cost. Here SciPy's BDF predicts that cost without
   being told where the bursts are, as the authors' variable-step solver does. It steps over most of

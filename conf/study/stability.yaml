@@ -1,4 +1,4 @@
-_target_: t4exp.studies.stability.Stability
+_target_: t4exp.studies.thyroid.stability.Stability
 members: 200            # drawn plants, for the stable share and for RAPID's theorem
 disturbance_size: 0.002 # ‖w‖ for the bound and the runs that check it; 0.002 is 0.2%
 disturbed_runs: 64

@@ -1,5 +1,6 @@
 _target_: t4exp.studies.cases.Cases
-title: The update interval
+thyroid_only: true
+title: The update interval (Section 7.2)
 notes: >-
   The share of rest and all controller settings stay as they are. APID runs on the nominal plant and
   RAPID on a population. A longer window also means longer rests, and so a larger ripple. Roughness
@@ -41,11 +42,15 @@ figures:
   metrics: {panels: [true_iae, true_time_in_band_pct]}
   tracking: {panels: [true_output, measured], cases: [apid_30, apid_120, apid_240]}
 claims:
-  - text: Updating more often than every 2 h makes control worse.
-    checks:
-      - apid_30.true_iae > apid_120.true_iae
-      - apid_60.true_iae > apid_120.true_iae
-      - ci_low(rapid_30.true_iae - rapid_120.true_iae) > 0
-      - ci_low(rapid_60.true_iae - rapid_120.true_iae) > 0
-  - text: A longer interval gives smoother samples.
+  - text: "Section 7.2: a longer update interval gives a smoother sampled signal."
     checks: [apid_120.roughness < apid_30.roughness, rapid_120.roughness < rapid_30.roughness]
+    evidence: >-
+      From 30 to 120 min, the roughness of APID's samples goes from {apid_30.roughness} to
+      {apid_120.roughness}, and that of RAPID's from {rapid_30.roughness} to {±rapid_120.roughness}.
+findings:
+  - text: With the gains left as they are, updating every 30 min gives a lower true IAE than every 2 h.
+    checks: [apid_30.true_iae < apid_120.true_iae, rapid_30.true_iae < rapid_120.true_iae]
+    evidence: >-
+      APID has {apid_30.true_iae} against {apid_120.true_iae}, and RAPID {rapid_30.true_iae} against
+      {rapid_120.true_iae}. Section 7.2 says only that frequent updates can make the controller react to
+      fluctuations, which this does not contradict.

@@ -1,1 +1,1 @@
-"""Numbers in, numbers out: metrics, tuning, stability, sensitivity and calibration."""
+"""Numbers in, numbers out: the limit, tuning, sensitivity and calibration."""

@@ -1,18 +1,20 @@
 """Which targets the plant can hold."""
 
-from t4exp.model.plant import Plant
-from t4exp.model.schedule import Schedule
-from t4exp.solvers.simulator import Simulator
-from t4exp.solvers.steady import level_curve
+from t4exp.simulation.experiment import Experiment
+from t4exp.world.steady import level_curve
 
 
-def reach_warning(schedule: Schedule, simulator: Simulator, plant: Plant) -> str | None:
-    _, levels = level_curve(simulator, plant, points=2)
-    low, high = levels
-    beyond = [f"{t:g}" for t in dict.fromkeys(schedule.targets) if not low <= t <= high]
+def reach_warning(experiment: Experiment) -> str | None:
+    plant = experiment.plant
+    if not plant.has_input:
+        return None
+    _, levels = level_curve(experiment.model, points=2 if plant.known_traits() else 32)
+    low, high = levels.min(), levels.max()
+    beyond = [f"{t:g}" for t in dict.fromkeys(experiment.schedule.targets) if not low <= t <= high]
     if not beyond:
         return None
+    ends = [f"{end:.2f}" if abs(high) >= 10 else f"{end:.3g}" for end in (low, high)]
     return (
         f"setpoint {', '.join(beyond)} is out of reach: with this actuator the nominal plant can"
-        f" hold T4 from {low:.2f} to {high:.2f}"
+        f" hold {plant.label} from {ends[0]} to {ends[1]}"
     )

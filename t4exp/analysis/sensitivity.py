@@ -1,55 +1,39 @@
-"""How T4, and the closed loop, depend on the plant's values."""
-
-from dataclasses import dataclass
+"""How the output, and the closed loop, depend on the plant's values."""
 
 import numpy as np
 
-from t4exp.experiment import Experiment
-from t4exp.model.culture import nominal_cultures, scaled_cultures
-from t4exp.model.plant import PARAMETERS, Plant
-from t4exp.model.uncertainty import DRAWN
-from t4exp.population import measure_variants
+from t4exp.plants.culture import Cultures
 from t4exp.settings import Array, Columns
-from t4exp.solvers.simulator import Simulator
+from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.population import measure_variants
+from t4exp.world.simulator import Simulator
+from t4exp.world.steady import starting_state
+from t4exp.world.uncertainty import drawn_names
 
 _DIFFERENCE = 1e-4
 
 
-@dataclass(frozen=True)
-class OpenLoopTrial:
-    """A plant driven by known amplitudes from time 0, and read at known times."""
-
-    simulator: Simulator
-    plant: Plant
-    changes_s: Array
-    amplitudes: Array
-    times_s: Array
-
-    def t4(self, log_factors: Array) -> Array:
-        """T4 for each row of logarithmic factors on PARAMETERS."""
-        cultures = scaled_cultures(self.plant, log_factors)
-        state = self.plant.initial_state(cultures)
-        return self.simulator.follow(
-            cultures, state, self.changes_s, self.amplitudes, self.times_s
-        )[1]
-
-    def slopes(self, log_factors: Array) -> Array:
-        """The derivative of T4 by each logarithm: a row a time, a column a parameter."""
-        nudges = _DIFFERENCE * np.eye(len(PARAMETERS))
-        above, below = np.split(self.t4(log_factors + np.vstack([nudges, -nudges])), 2)
-        return np.asarray((above - below).T / (2 * _DIFFERENCE))
+def reading_slopes(simulator: Simulator, amplitudes: Array) -> Array:
+    """The derivative of the output by each value's logarithm: a row a sample, a column a value."""
+    nudges = _DIFFERENCE * np.eye(len(simulator.plant.nominal))
+    cultures = simulator.plant.scaled_cultures(np.vstack([nudges, -nudges]))
+    times_s = simulator.actuator.window_s * np.arange(len(amplitudes) + 1)
+    state = starting_state(simulator, cultures)
+    _, output = simulator.follow(cultures, state, times_s[:-1], amplitudes, times_s)
+    above, below = np.split(output, 2)
+    return np.asarray((above - below).T / (2 * _DIFFERENCE))
 
 
 def steady_response(
-    simulator: Simulator, plant: Plant, amplitude: float, horizon_h: float, last_h: float
-) -> tuple[float, float, float]:
-    """The level with no field; and under `amplitude`, the late mean and peak-to-peak ripple."""
-    cultures = nominal_cultures(plant, 2)
-    times_s = 3600 * np.linspace(horizon_h - last_h, horizon_h, round(60 * last_h) + 1)
-    _, t4 = simulator.advance(
-        cultures, plant.initial_state(cultures), np.array([0.0, amplitude]), 0.0, times_s
-    )
-    return t4[0, -1], np.trapezoid(t4[1], times_s) / (3600 * last_h), np.ptp(t4[1])
+    simulator: Simulator, cultures: Cultures, amplitude: float, horizon_h: float, last_h: float
+) -> Array:
+    """A row a culture: the level with no input; and under `amplitude`, the late mean and ripple."""
+    both, count = np.tile(cultures, 2), len(cultures)
+    times_s = 3600 * np.linspace(horizon_h - last_h, horizon_h, max(60, round(60 * last_h)) + 1)
+    amplitudes = np.repeat([0.0, amplitude], count)
+    _, output = simulator.advance(both, starting_state(simulator, both), amplitudes, 0.0, times_s)
+    mean = np.trapezoid(output[count:], times_s) / (3600 * last_h)
+    return np.column_stack([output[:count, -1], mean, np.ptp(output[count:], axis=1)])
 
 
 def sobol(experiment: Experiment, metric: str, base_samples: int) -> Columns:
@@ -60,14 +44,14 @@ def sobol(experiment: Experiment, metric: str, base_samples: int) -> Columns:
     """
     from scipy.stats import sobol_indices, uniform
 
-    names = experiment.uncertainty.varying()
-    columns = [DRAWN.index(name) for name in names]
+    names, drawn = experiment.uncertainty.varying(experiment.plant), drawn_names(experiment.plant)
+    columns = [drawn.index(name) for name in names]
     if not names:
         return {}
     seen = []
 
     def evaluate(points: Array) -> Array:
-        draws = np.full((points.shape[1], len(DRAWN)), 0.5)
+        draws = np.full((points.shape[1], len(drawn)), 0.5)
         draws[:, columns] = np.clip(points.T, 1e-12, 1 - 1e-12)
         cultures = experiment.uncertainty.cultures(experiment.plant, draws)
         members = np.zeros(len(draws), int)

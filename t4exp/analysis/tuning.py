@@ -6,9 +6,9 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from t4exp.experiment import Experiment
-from t4exp.population import measure_variants
 from t4exp.settings import Array, Columns, Indices, Settings
+from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.population import measure_variants
 
 Part = TypeVar("Part", bound=Settings)
 Method = Literal["differential_evolution", "nelder_mead"]
@@ -67,15 +67,25 @@ def search(
         simplex = np.vstack([start, start + np.diag(np.where(start < 0.8, 0.2, -0.2))])
         options = {"maxfev": candidates * (generations + 1), "initial_simplex": simplex}
         found = minimize(
-            lambda places: score_columns(places[:, None])[0], start, method="Nelder-Mead",
-            bounds=box, options=options,
-        )  # fmt: skip
+            lambda places: score_columns(places[:, None])[0],
+            start,
+            method="Nelder-Mead",
+            bounds=box,
+            options=options,
+        )
     else:
         first = np.vstack([start, LatinHypercube(len(box), rng=generator).random(candidates - 1)])
         found = differential_evolution(
-            score_columns, box, init=first, maxiter=generations, tol=0, polish=False,
-            vectorized=True, updating="deferred", rng=generator,
-        )  # fmt: skip
+            score_columns,
+            box,
+            init=first,
+            maxiter=generations,
+            tol=0,
+            polish=False,
+            vectorized=True,
+            updating="deferred",
+            rng=generator,
+        )
     return candidate(found.x)
 
 

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from t4exp.config.files import expand, read_yaml
+from t4exp.config.files import expand
+from t4exp.config.yaml_files import read_yaml
 
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _NAME_FLAGS = ("--config-name", "-cn")

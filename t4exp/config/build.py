@@ -1,30 +1,35 @@
 """Build checked objects from a configuration, through each group's _target_."""
 
 import json
+import math
 import sys
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from pydantic import ConfigDict, Field, ValidationError
 
-from t4exp.analysis.metrics import MetricSettings
-from t4exp.config.compose import Config, default_config
-from t4exp.config.files import CONF_DIR, read_yaml
+from t4exp.config import scaling
+from t4exp.config.compose import GIVEN, Config, default_config, derive
+from t4exp.config.former import with_current_targets
 from t4exp.control.base import Controller
-from t4exp.control.estimator import Estimator
 from t4exp.control.open_loop import OpenLoop
-from t4exp.errors import InputError, one_line
-from t4exp.experiment import Experiment
-from t4exp.model.actuator import BurstActuator
-from t4exp.model.plant import Plant
-from t4exp.model.schedule import Schedule
-from t4exp.model.uncertainty import Uncertainty
-from t4exp.population import available_threads
+from t4exp.errors import InputError, T4expError, one_line
+from t4exp.lab.keys import LogKeys
+from t4exp.plants.base import Plant
+from t4exp.plants.solvers import FastSolver, Solver
 from t4exp.settings import Count, KeyValueError, Number, Settings
-from t4exp.solvers.base import Solver
+from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.metrics import MetricSettings
+from t4exp.simulation.population import available_threads
+from t4exp.world.actuator import Actuator
+from t4exp.world.protocol import LabProtocol
+from t4exp.world.response import response_of
+from t4exp.world.schedule import Schedule
+from t4exp.world.simulator import Simulator
+from t4exp.world.uncertainty import Uncertainty
 
 Part = TypeVar("Part")
 
@@ -40,15 +45,17 @@ class Options(Settings):
 
     model_config = ConfigDict(extra="ignore")
 
-    horizon_h: Annotated[Number, Field(ge=0.02, le=MAX_HORIZON_H)]
+    horizon_h: Annotated[Number, Field(ge=1e-3, le=MAX_HORIZON_H)]
     seed: Annotated[Index, Field(lt=2**63)]
     population: Annotated[Count, Field(le=MAX_POPULATION)]
     member: Annotated[Index, Field(lt=2 * MAX_POPULATION)] | None
-    figures: bool
+    figures: Literal[True, False, "png", "pdf", "svg"]
+    save_states: bool = False
     data: str | None
     threads: Annotated[Count, Field(le=256)] | None
     code_dirs: list[str]
     metrics: MetricSettings
+    log: LogKeys = Field(default_factory=LogKeys)
 
 
 def build_options(config: Config) -> Options:
@@ -62,11 +69,56 @@ def build_options(config: Config) -> Options:
     return options
 
 
+def scaled(config: Config) -> Config:
+    """The configuration as it runs and is saved: what the user left unset now suits the plant."""
+    if GIVEN not in config:
+        return config
+    options, plant = build_options(config), build(config, "plant", Plant)
+    config = scaling.applied(config, scaling.actuator_rules(plant))
+    actuator = build(config, "actuator", Actuator)
+    if plant.known_traits():
+        config = scaling.applied(config, scaling.unit_rules(plant))
+        return {key: value for key, value in config.items() if key != GIVEN}
+
+    if plant.input_parameter:
+        top_level = actuator.pulse_duty * actuator.amplitude_max
+        config = scaling.applied(config, scaling.half_activation_rules(plant, top_level))
+        plant = build(config, "plant", Plant)
+    simulator = Simulator(plant, actuator, FastSolver(tolerance=1e-3, in_predictions=True))
+    response = partial(response_of, simulator)
+    if not plant.has_input:
+        response = partial(
+            response, windows=math.ceil(60 * options.horizon_h / actuator.window_min)
+        )
+        if "controller" not in config[GIVEN]:
+            config = derive(config, ["controller=open_loop"])
+        config["assumed"]["parameters"] = {}  # Nothing will use it.
+    if plant.has_input or build(config, "uncertainty", Uncertainty).classes():
+        protocol = build(config, "protocol", LabProtocol)
+        # RAPID's filter delays the reading too.
+        weight = (config["controller"].get("filter") or {}).get("reading_weight") or 1
+        wait_s = 3600 * (protocol.result_delay_h + (protocol.read_every_h or 0) / 2)
+        wait_s += actuator.window_s * (1 / weight - 1 if isinstance(weight, float) else 0)
+        target = Schedule.parse(config["setpoint"]).targets[0]
+        config = scaling.applied(config, scaling.response_rules(response(), target, wait_s))
+    config = scaling.with_own_parameters(config, response)
+    if not plant.has_input and "amplitude" in config["controller"]:
+        config["controller"]["amplitude"] = actuator.amplitude_min
+    return {key: value for key, value in config.items() if key != GIVEN}
+
+
 def build_experiment(config: Config, controller: Controller | None = None) -> Experiment:
     """The experiment of a configuration, with `controller` in place of its own if given."""
+    config = scaled(config)
     options, schedule = build_options(config), Schedule.parse(config["setpoint"])
-    actuator, solver = build(config, "actuator", BurstActuator), build(config, "solver", Solver)
-    if options.horizon_h * 60 / actuator.window_min > MAX_WINDOWS:
+    actuator, solver = build(config, "actuator", Actuator), build(config, "solver", Solver)
+    plant, protocol = build(config, "plant", Plant), build(config, "protocol", LabProtocol)
+    protocol.check(actuator.window_min / 60)
+    if (plant.start_amplitude or 0) > actuator.amplitude_max:
+        raise InputError(
+            f"plant.start_amplitude={plant.start_amplitude:g}: is above actuator.amplitude_max"
+        )
+    if options.horizon_h * 60 / actuator.window_min > MAX_WINDOWS and options.data is None:
         windows = f"{MAX_WINDOWS:,} windows of actuator.window_min={actuator.window_min:g}"
         raise InputError(f"horizon_h={options.horizon_h:g}: must be at most {windows}")
     name = config["controller"]["name"] if controller is None else type(controller).__name__
@@ -74,11 +126,14 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
     if isinstance(controller, OpenLoop) and not actuator.allows(controller.amplitude):
         bounds = f"{actuator.amplitude_min:g} and {actuator.amplitude_max:g}"
         raise InputError(f"controller.amplitude={controller.amplitude}: must lie between {bounds}")
+    if not (plant.has_input or isinstance(controller, OpenLoop)):
+        raise InputError(f"controller={name}: has nothing to drive, as plant.input is null")
     return Experiment(
-        plant=build(config, "plant", Plant),
+        plant=plant,
         actuator=actuator,
-        uncertainty=build(config, "uncertainty", Uncertainty),
-        assumed=build(config, "assumed", Uncertainty),
+        protocol=protocol,
+        uncertainty=_build_world(config, "uncertainty", plant),
+        assumed=_build_world(config, "assumed", plant),
         solver=solver,
         predictor=solver if solver.in_predictions else build(default_config(), "solver", Solver),
         controller=controller,
@@ -95,11 +150,13 @@ def build_controller(config: Config) -> Controller:
     return build(config, "controller", Controller)
 
 
-def estimator_of(controller: Controller) -> Estimator:
-    """The controller's own estimator, or else the default one."""
-    own = getattr(controller, "estimator", None)
-    default = CONF_DIR / "estimator" / "ensemble.yaml"
-    return own if isinstance(own, Estimator) else Estimator(**read_yaml(default, "estimator"))
+def _build_world(config: Config, group: str, plant: Plant) -> Uncertainty:
+    world = build(config, group, Uncertainty)
+    try:
+        world.check(plant)
+    except KeyValueError as error:
+        raise InputError(f"{group}.{error}") from error
+    return world
 
 
 def build(config: Config, group: str, kind: type[Part]) -> Part:
@@ -107,11 +164,15 @@ def build(config: Config, group: str, kind: type[Part]) -> Part:
     target = f"{group}._target_={node.get('_target_')}"
     try:
         is_ours = str(node.get("_target_")).startswith("t4exp.")
-        part = _built_once(json.dumps(node)) if is_ours else instantiate(node, _convert_="all")
+        part = (_built_once if is_ours and "file" not in node else _built)(
+            with_current_targets(node)
+        )
     except InstantiationException as error:
         cause = error.__cause__ or error
         if isinstance(cause, ValidationError):
             raise _first_problem(cause, f"{group}.") from error
+        if isinstance(cause, T4expError):
+            raise cause from None
         if isinstance(cause, ImportError):
             reason = one_line(cause.__cause__ or cause)
             advice = "its file goes beside the YAML file, or in the working folder"
@@ -123,10 +184,13 @@ def build(config: Config, group: str, kind: type[Part]) -> Part:
     return part
 
 
-@lru_cache
-def _built_once(node_json: str) -> object:
-    """Our own parts are frozen, so the cases of a study can share them."""
-    return instantiate(json.loads(node_json), _convert_="all")
+def _built(node_json: str) -> object:
+    # The values have been resolved once, and what looks like an interpolation now is text.
+    return instantiate(json.loads(node_json.replace("${", "\\\\${")), _convert_="all")
+
+
+# Our own parts are frozen, so the cases of a study can share them. A plant's file may change.
+_built_once = lru_cache(_built)
 
 
 def _first_problem(error: ValidationError, prefix: str) -> InputError:

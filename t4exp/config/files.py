@@ -1,4 +1,4 @@
-"""Let overrides name YAML files: `group=path.yaml` for one group, a bare path for a whole run."""
+"""Let overrides name files: `group=path.yaml`, `plant=model.xml`, or a bare path for a whole run."""
 
 import hashlib
 import json
@@ -7,21 +7,38 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
-from t4exp.errors import InputError, one_line
+from t4exp.config.yaml_files import read_yaml
+from t4exp.errors import InputError
 
 _PACKAGE = Path(__file__).parent.parent
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 GROUPS = (
-    "plant", "actuator", "uncertainty", "assumed", "controller", "solver", "tracking", "study",
-)  # fmt: skip
-MAX_FILE_BYTES = 1_000_000
+    "plant",
+    "actuator",
+    "uncertainty",
+    "assumed",
+    "protocol",
+    "controller",
+    "solver",
+    "tracking",
+    "study",
+)
+FILE_CHOICE = "_file_"  # is in the name of each choice that stands for a file
+_MODEL_SUFFIXES = (".xml", ".sbml", ".ant", ".antimony")
+_MODEL_NODE: dict[str, Any] = {
+    "_target_": "t4exp.plants.equations.file.FilePlant",
+    **{"input": "", "output": "", "time_unit": None, "parameters": {}},
+    **{"output_scale": 1.0, "input_scale": 1.0, "unit": "a.u.", "start_amplitude": None},
+}
+# The keys under these are a plant's own names, which no shipped file lists.
+_OPEN_KEYS = re.compile(
+    r"(plant\.parameters|study\.bounds|(uncertainty|assumed)\.(parameters|steps|trend_per_h|fixed))\."
+)
+_NO_NAME = re.compile(r"|true|false|null|[-+.\d]+|\{.*", re.IGNORECASE)
 
 
 def expand(arguments: Sequence[str]) -> list[str]:
@@ -40,7 +57,11 @@ def expand(arguments: Sequence[str]) -> list[str]:
                     implied[name] = _store(name, path, node)
                 else:
                     implied |= {k: literal(v) for k, v in flatten({name: node}).items()}
-        elif key in GROUPS and any(map(_is_yaml, value.split(","))):
+        elif equals and key in GROUPS and any(map(_NO_NAME.fullmatch, value.split(","))):
+            raise InputError(f"{argument}: must be one of {', '.join(choices_of(key))}")
+        elif _OPEN_KEYS.match(key):
+            given.append(f"++{argument}")
+        elif key in GROUPS and any(_is_yaml(x) or _is_model(key, x) for x in value.split(",")):
             choices = [_choice(key, part, implied, code_dirs) for part in value.split(",")]
             given.append(f"{key}={','.join(choices)}")
         else:
@@ -48,28 +69,12 @@ def expand(arguments: Sequence[str]) -> list[str]:
 
     if code_dirs:
         implied["code_dirs"] = literal(list(dict.fromkeys(code_dirs)))
-    taken = {argument.partition("=")[0] for argument in given}
+    taken = {argument.partition("=")[0].lstrip("+") for argument in given}
     return [f"{key}={value}" for key, value in implied.items() if key not in taken] + given
 
 
-def read_yaml(path: Path, key: str) -> dict[str, Any]:
-    try:
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{key}={path}: larger than the limit of {MAX_FILE_BYTES:,} bytes")
-        raw = path.read_bytes()
-        utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-        # Bytes of a legacy code page do no harm in comments.
-        text = raw.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
-        content = OmegaConf.to_container(OmegaConf.create(text))
-    except OSError as error:
-        raise InputError(f"{key}={path}: cannot be read ({error.strerror})") from error
-    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
-        raise InputError(f"{key}={path}: is not valid YAML ({one_line(error)})") from error
-    if not isinstance(content, dict) or not content:
-        raise InputError(f"{key}={path}: must hold keys and their values")
-    if "\ufffd" in str(content):
-        raise InputError(f"{key}={path}: has text in an unknown encoding; save it as UTF-8")
-    return {str(name): value for name, value in content.items()}
+def choices_of(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONF_DIR / group).glob("*.yaml"))
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -102,15 +107,23 @@ def _is_yaml(text: str) -> bool:
     return text.strip("'\"").lower().endswith((".yaml", ".yml"))
 
 
+def _is_model(group: str, text: str) -> bool:
+    return group == "plant" and text.strip("'\"").lower().endswith(_MODEL_SUFFIXES)
+
+
 def _choice(group: str, text: str, implied: dict[str, str], code_dirs: list[str]) -> str:
+    path = Path(text.strip("'\"")).expanduser()
+    if _is_model(group, text):
+        return _store(group, path, {"file": path.name})
     if not _is_yaml(text):
         return text
-    path = Path(text.strip("'\"")).expanduser()
     content = read_yaml(path, group)
     if group in ("controller", "study"):
         code_dirs += [str(path.resolve().parent), *(content.get("code_dirs") or [])]
-    if group == "uncertainty" and "assumed" in content:
-        implied["assumed"] = _store("assumed", path, content.pop("assumed"))
+    # What study=calibrate writes comes with the group that it was fitted under.
+    companion = {"uncertainty": "assumed", "plant": "actuator"}.get(group)
+    if companion in content and (group == "uncertainty" or group not in content):
+        implied[companion] = _store(companion, path, content.pop(companion))
     is_section = isinstance(content.get(group), dict)
     return _store(group, path, content[group] if is_section else content)
 
@@ -120,10 +133,20 @@ def _store(group: str, path: Path, node: Any) -> str:
     if not isinstance(node, dict):
         raise InputError(f"{group} in {path}: must hold keys and their values")
     node = {"name": path.stem} | node
+    if group == "plant" and "file" in node:
+        named = Path(str(node["file"])).expanduser()
+        beside = path.parent / named
+        found = beside if beside.exists() or not named.exists() else named
+        node = _MODEL_NODE | node | {"file": str(found.resolve()).replace("${", r"\${")}
     if not {"_target_", "defaults"} & node.keys() and group != "uncertainty":
+        if group == "study":
+            raise InputError(
+                f"study={path}: must say which study it changes; begin it with a line such as"
+                " 'defaults: [tune, _self_]', and give the keys that differ after that"
+            )
         node["defaults"] = [_default_choice(group), "_self_"]
     digest = hashlib.sha256(repr(node).encode()).hexdigest()[:6]
-    choice = f"{re.sub(r'[^A-Za-z0-9_]', '_', path.stem)}_file_{digest}"
+    choice = f"{re.sub(r'[^A-Za-z0-9_]', '_', path.stem)}{FILE_CHOICE}{digest}"
     ConfigStore.instance().store(group=group, name=choice, node=node)
     return choice
 

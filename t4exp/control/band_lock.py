@@ -7,8 +7,8 @@ from pydantic import model_validator
 
 from t4exp.control.memory import Memory
 from t4exp.control.pid_law import Move, PidLaw
-from t4exp.model.actuator import BurstActuator
 from t4exp.settings import Array, NonNegative, Positive, Settings, Share, require_order
+from t4exp.world.actuator import Actuator
 
 
 class BandLock(Settings):
@@ -34,9 +34,9 @@ class BandLock(Settings):
     def floor(self, memory: Memory) -> Array:
         return np.where(memory.entered, self.floor_share * memory.basal, 0.0)
 
-    def hold(self, memory: Memory, target: float, law: PidLaw, actuator: BurstActuator) -> Move:
+    def hold(self, memory: Memory, target: float, law: PidLaw, actuator: Actuator) -> Move:
         """The holding law. The basal amplitude of the locked members moves with it."""
-        error = target - memory.measured
+        error = memory.direction * (target - memory.measured)
         basal = actuator.clip(memory.basal + self.eta_basal * error)
         memory.basal = np.where(memory.locked, basal, memory.basal)
         wanted = actuator.clip(basal + self.k_lock * error)
@@ -44,7 +44,7 @@ class BandLock(Settings):
         command = law.limit_command(actuator.command_for(amplitude), memory.command)
         return Move(memory.integral, command, amplitude)
 
-    def release(self, memory: Memory, actuator: BurstActuator) -> None:
+    def release(self, memory: Memory, actuator: Actuator) -> None:
         """Start afresh for a new target, a case that the paper does not treat.
 
         The old floor would bar any lower target. The integral takes over the basal amplitude, or

@@ -1,19 +1,23 @@
 """What a controller is told, and what it must do. All arrays have one entry for each member."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from t4exp.model.actuator import BurstActuator
-from t4exp.model.plant import Plant
-from t4exp.model.schedule import Schedule
-from t4exp.model.uncertainty import Uncertainty
+from t4exp.plants.base import Plant, Traits
+from t4exp.plants.solvers import Solver
 from t4exp.settings import Array, Mask
-from t4exp.solvers.base import Solver
-from t4exp.solvers.simulator import Simulator
+from t4exp.world.actuator import Actuator
+from t4exp.world.protocol import LabProtocol
+from t4exp.world.response import traits_of
+from t4exp.world.schedule import Schedule
+from t4exp.world.simulator import Simulator
+from t4exp.world.steady import starting_level
+from t4exp.world.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
@@ -22,15 +26,30 @@ class Context:
 
     size: int
     plant: Plant
-    actuator: BurstActuator
+    actuator: Actuator
     assumed: Uncertainty
     schedule: Schedule
     solver: Solver
     random: Callable[[int, int], Array]  # (sample index, count) -> uniform draws, a row a member
+    protocol: LabProtocol = field(default_factory=LabProtocol)
 
-    @property
+    @cached_property
     def simulator(self) -> Simulator:
-        return Simulator(self.actuator, self.solver)
+        return Simulator(self.plant, self.actuator, self.solver, self.assumed.course())
+
+    @cached_property
+    def traits(self) -> Traits:
+        return traits_of(self.simulator)
+
+    @cached_property
+    def starting_level(self) -> float:
+        return starting_level(self.simulator)
+
+    def is_plausible(self, reading: Array, margin: float) -> Mask:
+        """False for a missing reading, or one far outside what the plant could ever produce."""
+        low, high = self.traits.lowest, self.traits.highest
+        reach = margin * (high - low)
+        return np.logical_and(reading >= low - reach, reading <= high + reach)
 
 
 @dataclass(frozen=True)
@@ -45,6 +64,9 @@ class Sample:
     replicates: int  # how many readings `reading` is the mean of
     last_amplitude: Array  # what was applied since the previous sample
     true_state: Array | None  # None unless the controller sets needs_true_state
+    reading_age_h: float = 0.0  # how long ago the sample behind `reading` was taken
+    hold_h: float = 0.0  # how long the answer will be held, where that is more than one window
+    medium_changed: bool = False  # just after this sample was taken
 
 
 @runtime_checkable
@@ -64,9 +86,3 @@ class Controller(Protocol):
 
 def needs_true_state(controller: Controller) -> bool:
     return bool(getattr(controller, "needs_true_state", False))
-
-
-def is_plausible(reading: Array, plant: Plant, margin: float) -> Mask:
-    """False for a missing reading, or one far outside what the cells could ever produce."""
-    limit = plant.t4_supply_limit
-    return np.logical_and(reading >= -margin * limit, reading <= (1 + margin) * limit)

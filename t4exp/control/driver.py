@@ -5,14 +5,22 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from t4exp.control.base import Context, Controller, Sample, needs_true_state
 from t4exp.errors import ControllerError, T4expError, one_line
+from t4exp.plants.base import Plant
 from t4exp.settings import Array, Columns
 
-_OWN_COLUMNS = ("time_h", "setpoint", "t4_true", "t4_raw", "amplitude")
+_OWN_COLUMNS = ("time_h", "setpoint", "output_true", "output_raw", "amplitude")
+_OUTPUTS = ("true", "raw", "measured", "estimate", "estimate_low", "estimate_high")
+
+
+def output_columns(plant: Plant) -> dict[str, str]:
+    """The names that the output's columns have in this plant's files."""
+    return {f"output_{kind}": f"{plant.column}_{kind}" for kind in _OUTPUTS}
 
 
 class Driver:
@@ -20,45 +28,63 @@ class Driver:
         self.name, self.context = name, context
         self.index, self.time_h = 0, 0.0
         self.amplitude = np.zeros(context.size)
-        self.held_reading = np.full(context.size, context.plant.initial_level)
+        self.held_reading = np.full(context.size, context.starting_level)
+        self._names = {own: name for name, own in output_columns(context.plant).items()}
         with self._blame():
             self.controller = copy.deepcopy(controller)
             self.controller.start(context)
 
     def sample(
-        self, time_h: float, reading: Array, replicates: int, true_state: Array | None = None
+        self,
+        time_h: float,
+        reading: Array,
+        replicates: int = 1,
+        true_state: Array | None = None,
+        **circumstances: Any,
     ) -> Sample:
         """What the controller is shown: copies, so that it cannot change the record."""
         may_see = true_state is not None and needs_true_state(self.controller)
         return Sample(
-            self.index, time_h, time_h - self.time_h, float(self.context.schedule.at(time_h)),
-            reading.copy(), replicates, self.amplitude.copy(),
-            np.array(true_state) if may_see else None,
-        )  # fmt: skip
+            index=self.index,
+            time_h=time_h,
+            elapsed_h=time_h - self.time_h,
+            setpoint=float(self.context.schedule.at(time_h)),
+            reading=reading.copy(),
+            replicates=replicates,
+            last_amplitude=self.amplitude.copy(),
+            true_state=np.array(true_state) if may_see else None,
+            **circumstances,
+        )
 
-    def step(
-        self, time_h: float, reading: Array, replicates: int = 1, true_state: Array | None = None
-    ) -> Columns:
+    def step(self, sample: Sample) -> Columns:
         """Decide the next amplitude, and return this sample's row of results."""
-        sample = self.sample(time_h, reading, replicates, true_state)
-        self.time_h = time_h
+        self.time_h, reading = sample.time_h, sample.reading.copy()
         with self._blame():
             answer = self.controller.step(sample)
             if answer is None:
                 raise self._error("returned None, not an amplitude")
             amplitude = self._per_member(answer)
             extra: dict[str, object] = getattr(self.controller, "columns", dict)()
-            columns = {name: self._per_member(value) for name, value in extra.items()}
+            columns = {
+                self._names.get(name, name): self._per_member(value)
+                for name, value in extra.items()
+            }
         if not np.isfinite(amplitude).all():
             hint = " (a missing reading is NaN)" if np.isnan(reading).any() else ""
             raise self._error(f"returned NaN or infinity{hint}")
         if taken := columns.keys() & _OWN_COLUMNS:
-            raise self._error(f"gave a column the reserved name {min(taken)}")
+            raise self._error(
+                f"gave a column the reserved name {min(taken).replace('output', self.context.plant.column)}"
+            )
 
         self.index += 1
         self.amplitude = self.context.actuator.clip(amplitude)
         self.held_reading = np.where(np.isnan(reading), self.held_reading, reading)
-        row = {"t4_raw": reading, "t4_measured": self.held_reading, "amplitude": self.amplitude}
+        row = {
+            "output_raw": reading,
+            "output_measured": self.held_reading,
+            "amplitude": self.amplitude,
+        }
         return row | columns
 
     def _per_member(self, value: object) -> Array:

@@ -11,6 +11,7 @@ GAINS = ("kp", "ki", "kd")
 class Memory:
     """Members lie along the last axis. Parts replace these arrays and never write into them."""
 
+    direction: int  # -1 turns the error and its derivative for a plant that falls with its input
     gains: Array  # a row for each of GAINS
     gradient: Array  # of the window cost, likewise
     cost: Array

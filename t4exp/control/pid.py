@@ -12,7 +12,7 @@ from pydantic import model_validator
 
 from t4exp.control.adaptation import GainAdapter
 from t4exp.control.band_lock import BandLock
-from t4exp.control.base import Context, Sample, is_plausible
+from t4exp.control.base import Context, Sample
 from t4exp.control.estimator import Belief, Estimator
 from t4exp.control.measurement import MeasurementFilter
 from t4exp.control.memory import GAINS, Memory
@@ -20,6 +20,8 @@ from t4exp.control.pid_law import Move, PidLaw
 from t4exp.control.risk import ScenarioRisk
 from t4exp.control.window_cost import WindowCost
 from t4exp.settings import Array, Columns, KeyValueError, Mask, NonNegative, Positive, Settings
+
+_ROUNDED_SHARE = 0.002  # An amplitude that was only rounded in a log is still ours.
 
 
 class Pid(Settings):
@@ -44,14 +46,26 @@ class Pid(Settings):
             return np.full(context.size, value, dtype=float)
 
         self._context, self._target = context, context.schedule.targets[0]
-        level, no = context.plant.initial_level, np.zeros(context.size, bool)
+        level, no = context.starting_level, np.zeros(context.size, bool)
         gains = np.array([filled(self.kp), filled(self.ki), filled(self.kd)])
         self._memory = memory = Memory(
-            gains=gains, gradient=0 * gains, cost=filled(0), measured=filled(level),
-            error=filled(self._target - level), derivative=filled(0), integral=filled(0),
-            command=filled(0), amplitude=filled(0), basal=filled(0), locked=no, entered=no,
-            filtered=filled(np.nan), bias=filled(0), reference=filled(self._target),
-        )  # fmt: skip
+            gains=gains,
+            gradient=0 * gains,
+            cost=filled(0),
+            measured=filled(level),
+            error=filled(context.traits.direction * (self._target - level)),
+            derivative=filled(0),
+            integral=filled(0),
+            command=filled(0),
+            amplitude=filled(0),
+            basal=filled(0),
+            locked=no,
+            entered=no,
+            direction=context.traits.direction,
+            filtered=filled(np.nan),
+            bias=filled(0),
+            reference=filled(self._target),
+        )
         _, memory.command, memory.amplitude = self.law.first_move(memory, context.actuator)
         memory.basal = memory.amplitude
 
@@ -59,21 +73,36 @@ class Pid(Settings):
         memory = self._memory
         if sample.index == 0:
             return memory.amplitude
-        memory.amplitude = sample.last_amplitude
+        self._take_over(sample.last_amplitude)
         self._follow_target(sample)
 
-        usable = is_plausible(sample.reading, self._context.plant, self.plausible_margin)
+        usable = self._context.is_plausible(sample.reading, self.plausible_margin)
         before = copy.copy(memory)
         self._update(sample, np.where(usable, sample.reading, memory.measured))
         if not usable.all():  # Those members keep their amplitude and all else.
             for name, old in vars(before).items():
-                setattr(memory, name, np.where(usable, getattr(memory, name), old))
+                if isinstance(old, np.ndarray):
+                    setattr(memory, name, np.where(usable, getattr(memory, name), old))
         return memory.amplitude
 
     def columns(self) -> Columns:
         memory = self._memory
         gains = dict(zip(GAINS, memory.gains, strict=True))
-        return {"t4_measured": memory.measured, "command": memory.command, **gains}
+        return {"output_measured": memory.measured, "command": memory.command, **gains}
+
+    def _take_over(self, applied: Array) -> None:
+        """Where another amplitude was applied than ours, go on from that one, with no bump."""
+        memory, actuator = self._memory, self._context.actuator
+        other = np.abs(applied - actuator.clip(memory.amplitude)) > _ROUNDED_SHARE * applied
+        if other.any():
+            command, ki = actuator.command_for(applied), memory.gains[1]
+            owed = (command - memory.command) / np.where(ki > 0, ki, np.inf)
+            memory.integral = memory.integral + np.where(other & ~memory.locked, owed, 0.0)
+            memory.basal = memory.basal + np.where(
+                other & memory.locked, applied - memory.amplitude, 0.0
+            )
+            memory.command = np.where(other, command, memory.command)
+        memory.amplitude = applied
 
     def _follow_target(self, sample: Sample) -> None:
         memory, actuator = self._memory, self._context.actuator
@@ -89,9 +118,9 @@ class Pid(Settings):
     def _update(self, sample: Sample, reading: Array) -> None:
         memory = self._memory
         measured = self.filter.measure(memory, reading) if self.filter else reading
-        slope = (measured - memory.measured) / (60 * sample.elapsed_h)
+        slope = memory.direction * (measured - memory.measured) / self._step_min(sample)
         smoothed = memory.derivative + self.law.derivative_filter * (slope - memory.derivative)
-        error = memory.reference - measured
+        error = memory.direction * (memory.reference - measured)
         flipped = np.sign(error) * np.sign(memory.error) < 0
         memory.measured, memory.derivative, memory.error = measured, smoothed, error
 
@@ -110,7 +139,11 @@ class Pid(Settings):
     def _move(self, sample: Sample, gains: Array) -> Move:
         memory = self._memory
         floor = self.lock.floor(memory) if self.lock else np.zeros(self._context.size)
-        return self.law.move(memory, gains, floor, 60 * sample.elapsed_h, self._context.actuator)
+        return self.law.move(memory, gains, floor, self._step_min(sample), self._context.actuator)
+
+    def _step_min(self, sample: Sample) -> float:
+        """The time that a reading stands for. Missing ones add nothing to it."""
+        return 60 * max(sample.elapsed_h, self._context.protocol.read_every_h or 0.0)
 
 
 class AdaptivePid(Pid):
@@ -155,7 +188,7 @@ class AdaptivePid(Pid):
 
     def _retune(self, sample: Sample, flipped: Mask) -> None:
         memory, active = self._memory, ~self._memory.locked
-        state = self._belief.state.mean(axis=1) if self._belief else sample.true_state
+        state = self._belief.now.state.mean(axis=1) if self._belief else sample.true_state
         assert state is not None
 
         def cost_of(trials: Array) -> Array:

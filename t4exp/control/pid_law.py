@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import model_validator
 
 from t4exp.control.memory import Memory
-from t4exp.model.actuator import BurstActuator, rate_limit
 from t4exp.settings import Array, NonNegative, Positive, Settings, Share, require_order
+from t4exp.world.actuator import Actuator, rate_limit
 
 
 class Move(NamedTuple):
@@ -36,7 +36,7 @@ class PidLaw(Settings):
         require_order(self, "command_min", "command_max")
         return self
 
-    def first_move(self, memory: Memory, actuator: BurstActuator) -> Move:
+    def first_move(self, memory: Memory, actuator: Actuator) -> Move:
         command = np.clip(memory.gains[0] * memory.error, self.command_min, self.command_max)
         amplitude = np.maximum(actuator.amplitude_for(command), self.first_amplitude_min)
         if self.first_amplitude_max is not None:
@@ -44,7 +44,7 @@ class PidLaw(Settings):
         return Move(memory.integral, command, actuator.clip(amplitude))
 
     def move(
-        self, memory: Memory, gains: Array, floor: Array, step_min: float, actuator: BurstActuator
+        self, memory: Memory, gains: Array, floor: Array, step_min: float, actuator: Actuator
     ) -> Move:
         """What these gains would do now. Each of them may hold several trials for each member."""
         kp, ki, kd = gains

@@ -1,58 +1,66 @@
 """Optimise a sequence of amplitudes by Gauss-Newton steps on rollouts.
 
-The unknowns are the squared amplitudes, to which the drive is nearly proportional.
+The unknowns are the amplitudes to the plant's `drive_power`, in which its response is most linear.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from t4exp.model.culture import Cultures
+from t4exp.plants.compiling import compiled
+from t4exp.plants.culture import Cultures, pick
 from t4exp.settings import Array
-from t4exp.solvers.compiling import compiled
-from t4exp.solvers.simulator import Simulator
+from t4exp.world.simulator import Simulator
 
-# A loss maps predicted T4 (member, scenario, time) and its slopes (..., move) to the gradient
-# (member, move) and a curvature (member, move, move) that bounds its own from above.
+# A loss maps the predicted output (member, scenario, time) and its slopes (..., move) to the
+# gradient (member, move) and a curvature (member, move, move) that bounds its own from above.
+# The slopes may have one scenario, which then stands for all.
 Loss = Callable[[Array, Array], tuple[Array, Array]]
 
 _DIFFERENCE = 1e-3
 _REWEIGHTINGS = 4
-_TRUSTED_RATIO = 1.35  # how far one step may move an amplitude: the response saturates
+# How far one step may move an amplitude, by the plant's drive_power: responses saturate.
+_TRUSTED_RATIO = {1: 1.8, 2: 1.35}
 
 
 @dataclass(frozen=True)
 class Planner:
-    """Plans for each member over its scenarios. The last move is held to the last window."""
+    """Plans for each member over its scenarios."""
 
     simulator: Simulator
-    cultures: Cultures  # (member, scenario)
-    state: Array  # (member, scenario, species)
+    cultures: Sequence[Cultures]  # (member, scenario), in each window
+    state: Array  # (member, scenario, state)
     start_s: float
-    windows: int
+    move_of_window: Sequence[int]  # from 0, rising by at most 1
     points_per_window: int
+    # The cultures and state of one typical scenario, whose slopes then stand for those of all.
+    typical: tuple[Sequence[Cultures], Array] | None = None
 
     @property
     def times_h(self) -> Array:
-        windows_s = self.simulator.actuator.window_s * np.arange(self.windows)
+        windows_s = self.simulator.actuator.window_s * np.arange(len(self.move_of_window))
         return (self.start_s + windows_s[:, None] + self._points_s[:-1]).ravel() / 3600
 
     def improve(self, moves: Array, loss: Loss, low: Array, high: Array) -> Array:
         """One Gauss-Newton step from `moves` (member, move), within the bounds."""
-        unit = self._small_amplitude
-        t4, slopes = self._respond(moves, (moves**2 + unit**2) * _DIFFERENCE)
-        least = np.clip(moves / _TRUSTED_RATIO - unit, low, high) ** 2 - moves**2
-        most = np.clip(moves * _TRUSTED_RATIO + unit, low, high) ** 2 - moves**2
+        power, top = self.simulator.plant.drive_power, self.simulator.actuator.amplitude_max
+        unit, ratio, drives = 0.02 * top, _TRUSTED_RATIO[power], moves**power
+        differences = (drives + unit**power) * _DIFFERENCE * (1 if power == 2 else 20)
+        differences = np.where(drives + differences <= top**power, differences, -differences)
+        changed = (drives + differences) ** (1 / power)
+        output, slopes = self._respond(*self.typical or (self.cultures, self.state), moves, changed)
+        slopes /= differences[:, None, None]
+        if self.typical:
+            output, _ = self._respond(self.cultures, self.state, moves, changed[:, :0])
+
+        least = np.clip(moves / ratio - unit, low, high) ** power - drives
+        most = np.clip(moves * ratio + unit, low, high) ** power - drives
         change = np.zeros_like(moves)
         for _ in range(_REWEIGHTINGS):
-            predicted = t4 + (slopes @ change[:, None, :, None])[..., 0]
+            predicted = output + (slopes @ change[:, None, :, None])[..., 0]
             change = change + _box_step(*loss(predicted, slopes), least - change, most - change)
-        return np.sqrt(np.maximum(moves**2 + change, 0.0))
-
-    @property
-    def _small_amplitude(self) -> float:
-        return 0.02 * self.simulator.actuator.amplitude_max
+        return np.asarray(np.maximum(drives + change, 0.0) ** (1 / power))
 
     @property
     def _points_s(self) -> Array:
@@ -60,31 +68,38 @@ class Planner:
         count = self.points_per_window
         return self.simulator.actuator.window_s * np.append((np.arange(count) + 0.5) / count, 1)
 
-    def _respond(self, moves: Array, differences: Array) -> tuple[Array, Array]:
-        """T4 under `moves`, and its slopes. A changed move shares the windows before it."""
-        (size, scenarios), count = self.cultures.shape, moves.shape[1]
-        fits = moves**2 + differences <= self.simulator.actuator.amplitude_max**2
-        differences = np.where(fits, differences, -differences)
-        changed = np.sqrt(moves**2 + differences)
-        cultures, state = self.cultures.ravel(), self.state.reshape(1, size * scenarios, -1)
-        t4 = np.empty((size, scenarios, self.windows, self.points_per_window))
-        slopes = np.zeros((*t4.shape, count))
-        for window in range(self.windows):
-            move = min(window, count - 1)
-            if window < count:
-                state = np.concatenate([state, state[:1]])
-            amplitudes = np.array([moves[:, move]] * (move + 1) + [changed[:, move]])
+    def _respond(
+        self, cultures: Sequence[Cultures], state: Array, moves: Array, changed: Array
+    ) -> tuple[Array, Array]:
+        """The output under `moves`, and what each changed move adds to it.
+
+        A changed move shares the windows before it.
+        """
+        (size, scenarios), count = state.shape[:2], changed.shape[1]
+        state = state.reshape(1, size * scenarios, -1)
+        output = np.empty((size, scenarios, len(self.move_of_window), self.points_per_window))
+        effects = np.zeros((*output.shape, count))
+        for window, move in enumerate(self.move_of_window):
+            amplitudes = [moves[:, move]]
+            if count:
+                state = np.concatenate([state, state[:1]]) if len(state) < move + 2 else state
+                amplitudes = [*amplitudes * (move + 1), changed[:, move]]
+            copies = len(amplitudes)
             state, levels = self.simulator.advance(
-                np.tile(cultures, move + 2), state.reshape(-1, state.shape[-1]),
+                pick(cultures[window].ravel(), np.tile(np.arange(size * scenarios), copies)),
+                state.reshape(copies * size * scenarios, -1),
                 np.repeat(amplitudes, scenarios),
-                self.start_s + window * self.simulator.actuator.window_s, self._points_s,
-            )  # fmt: skip
-            state = state.reshape(move + 2, size * scenarios, -1)
-            levels = levels[:, :-1].reshape(move + 2, size, scenarios, -1)
-            t4[:, :, window] = levels[0]
-            slopes[:, :, window, :, : move + 1] = np.moveaxis(levels[1:] - levels[0], 0, -1)
-        slopes = slopes.reshape(size, scenarios, -1, count) / differences[:, None, None]
-        return t4.reshape(size, scenarios, -1), slopes
+                start_s=self.start_s + window * self.simulator.actuator.window_s,
+                times_s=self._points_s,
+            )
+            state = state.reshape(copies, size * scenarios, -1)
+            levels = levels[:, :-1].reshape(copies, size, scenarios, -1)
+            output[:, :, window] = levels[0]
+            effects[:, :, window, :, : copies - 1] = np.moveaxis(levels[1:] - levels[0], 0, -1)
+        points = output[0, 0].size
+        return output.reshape(size, scenarios, points), effects.reshape(
+            size, scenarios, points, count
+        )
 
 
 def smooth_abs(error: Array, width: Array | float) -> tuple[Array, Array]:
@@ -95,6 +110,8 @@ def smooth_abs(error: Array, width: Array | float) -> tuple[Array, Array]:
 
 def normal_equations(pull: Array, stiffness: Array, slopes: Array) -> tuple[Array, Array]:
     """A Loss's result, from its slope and curvature at each predicted point."""
+    if slopes.ndim == 4 and slopes.shape[1] == 1:
+        pull, stiffness = pull.sum(axis=1), stiffness.sum(axis=1)
     rows = slopes.reshape(len(slopes), -1, slopes.shape[-1])
     gradient = pull.reshape(len(rows), 1, -1) @ rows
     return gradient[:, 0], (rows * stiffness.reshape(len(rows), -1, 1)).transpose(0, 2, 1) @ rows

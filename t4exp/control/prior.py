@@ -3,47 +3,55 @@
 import numpy as np
 from scipy.special import softmax
 
-from t4exp.model.culture import Cultures, scaled_cultures
-from t4exp.model.plant import PARAMETERS, Plant
-from t4exp.model.sensor import Sensor
-from t4exp.model.uncertainty import DRAWN, Uncertainty
+from t4exp.control.base import Context
+from t4exp.plants.culture import Cultures
 from t4exp.settings import Array
+from t4exp.world.sensor import Sensor
+from t4exp.world.uncertainty import drawn_names
 
-# Logarithms of factors on the nominal values, then terms that add. The disturbance is split into
-# a sine and a cosine, because T4 is linear in those and not in the phase.
-UNKNOWNS = (*PARAMETERS, "offset", "sine", "cosine", "bias")
-DRIVE_GAIN, DELAY_RATE, OFFSET, SINE, COSINE, BIAS = (
-    UNKNOWNS.index(name) for name in ("alpha", "a", "offset", "sine", "cosine", "bias")
-)
+# The unknowns are the logarithms of factors on the nominal values, then these. The disturbance is
+# split into a sine and a cosine, because the output is linear in those and not in the phase.
+OFFSET, SINE, COSINE, BIAS, TREND = range(-5, 0)
 _PRIOR_DRAWS = 4096
 _BIAS_REACH = 3.0  # in half-widths of the assumed range
 _BIAS_OUTSIDE_DENSITY = 0.01
 
 
-def prior_ensemble(plant: Plant, assumed: Uncertainty, delay_sd: float, members: int) -> Array:
-    """Normal draws of UNKNOWNS, with exactly the mean and covariance of the assumed ranges."""
-    generator = np.random.default_rng(0)
-    half = generator.uniform(1e-9, 1 - 1e-9, (_PRIOR_DRAWS // 2, len(DRAWN)))
-    values = assumed.values(np.vstack([half, 1 - half]))
-    factors = {name: values[f"{name}_factor"] for name in PARAMETERS}
-    factors["a"] = factors["a"] / values["delay_factor"]
-    # A stimulator that is too strong looks like a promoter that is too sensitive.
-    factors["K"] = factors["K"] / (1 + values["gain_error"])
-    amplitude, phase = values["disturbance_amplitude"], values["disturbance_phase"]
-    added = [values["disturbance_offset"], amplitude * np.cos(phase), amplitude * np.sin(phase)]
-    draws = np.array([*np.log(list(factors.values())), *added, values["sensor_bias"]])
+def prior_ensemble(context: Context, delay_sd: float, trend_sd_per_h: float, members: int) -> Array:
+    """Normal draws of the unknowns, with the mean and covariance of the assumed ranges."""
+    plant, generator = context.plant, np.random.default_rng(0)
+    half = generator.uniform(1e-9, 1 - 1e-9, (_PRIOR_DRAWS // 2, len(drawn_names(plant))))
+    cultures = context.assumed.cultures(plant, np.vstack([half, 1 - half]))
+    factors = {
+        name: cultures[name] / value if value else np.ones(_PRIOR_DRAWS)
+        for name, value in plant.nominal.items()
+    }
+    if plant.input_parameter:  # A stimulator that is too strong looks like too sensitive a plant.
+        factors[plant.input_parameter] /= 1 + cultures["gain_error"]
+    amplitude, phase = cultures["disturbance_amplitude"], cultures["disturbance_phase"]
+    added = [cultures["disturbance_offset"], amplitude * np.cos(phase), amplitude * np.sin(phase)]
+    draws = np.array([*map(np.log, factors.values()), *added, cultures["sensor_bias"]])
 
-    covariance = np.cov(draws)
-    covariance[DELAY_RATE, DELAY_RATE] += delay_sd**2
-    varying = np.ix_(*2 * [np.diag(covariance) > 1e-20])
+    covariance = np.pad(np.cov(draws), (0, 1))
+    covariance[TREND, TREND] = trend_sd_per_h**2
+    if plant.delay_parameter:
+        delay = list(factors).index(plant.delay_parameter)
+        covariance[delay, delay] += delay_sd**2
+    sizes = np.append(np.abs(draws).max(axis=1), 0.0)
+    varying = np.ix_(*2 * [np.diag(covariance) > np.maximum(1e-20 * sizes**2, 1e-300)])
     root = np.zeros_like(covariance)
     root[varying] = np.linalg.cholesky(covariance[varying])
-    return draws.mean(axis=1) + standard_ensemble(generator, members, len(UNKNOWNS)) @ root.T
+    scores = _standard_ensemble(generator, members, len(covariance))
+    return np.append(draws.mean(axis=1), 0.0) + scores @ root.T
 
 
-def standard_ensemble(generator: np.random.Generator, members: int, width: int) -> Array:
-    """Mirrored pairs of normal draws, with mean zero and exactly unit covariance."""
-    directions, _ = np.linalg.qr(generator.standard_normal((members // 2, width)))
+def _standard_ensemble(generator: np.random.Generator, members: int, width: int) -> Array:
+    """Mirrored pairs of draws with unit variance, uncorrelated as far as their number allows."""
+    pairs = members // 2
+    # The trend's column is drawn last, so that the others are the same with or without it.
+    draws = np.hstack([generator.standard_normal((pairs, count)) for count in (width - 1, 1)])
+    blocks = np.split(draws, range(pairs, width, pairs), axis=1)
+    directions = np.hstack([np.linalg.qr(block)[0] for block in blocks])
     return np.vstack([directions, -directions]) * np.sqrt((members - 1) / 2)
 
 
@@ -62,11 +70,11 @@ def bias_given_offset(sensor: Sensor, offset: Array, noise_sd: float) -> tuple[A
     return mean, np.sqrt((weight * (bias - mean[:, None]) ** 2).sum(axis=1))
 
 
-def cultures_of(unknowns: Array, plant: Plant, assumed: Uncertainty) -> Cultures:
+def cultures_of(unknowns: Array, context: Context) -> Cultures:
     """The culture that each row of unknowns describes."""
-    cultures = scaled_cultures(plant, unknowns[:, :OFFSET])
+    cultures = context.plant.scaled_cultures(unknowns[:, :OFFSET])
     cultures["disturbance_offset"] = unknowns[:, OFFSET]
     cultures["disturbance_amplitude"] = np.hypot(unknowns[:, SINE], unknowns[:, COSINE])
     cultures["disturbance_phase"] = np.arctan2(unknowns[:, COSINE], unknowns[:, SINE])
-    cultures["disturbance_rad_per_s"] = assumed.disturbance.rad_per_s
+    cultures["disturbance_rad_per_s"] = context.assumed.disturbance.rad_per_s
     return cultures

@@ -7,9 +7,9 @@ from pydantic import Field
 from scipy.special import ndtri
 
 from t4exp.control.base import Context
-from t4exp.model.culture import Cultures
-from t4exp.model.uncertainty import DRAWN
+from t4exp.plants.culture import Cultures
 from t4exp.settings import Array, Count, Number, Settings, Share, ShareBelowOne
+from t4exp.world.uncertainty import drawn_names
 
 MAX_SCENARIOS = 1000
 
@@ -31,7 +31,7 @@ class ScenarioRisk(Settings):
 
     def draw(self, context: Context, index: int) -> tuple[Cultures, Array, Array]:
         """Fresh scenarios, member by member: their cultures, jitter and sensor error."""
-        width = len(DRAWN) + 2
+        width = len(drawn_names(context.plant)) + 2
         draws = context.random(index, self.scenarios * width).reshape(-1, width)
         cultures = context.assumed.cultures(context.plant, draws[:, :-2])
         jitter_s = cultures["jitter_bound_s"] * (2 * draws[:, -2] - 1)

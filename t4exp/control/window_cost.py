@@ -8,9 +8,8 @@ from pydantic import Field
 
 from t4exp.control.base import Context, Sample
 from t4exp.control.risk import ScenarioRisk
-from t4exp.model.culture import nominal_cultures
+from t4exp.plants.compiling import compiled, inlined
 from t4exp.settings import Array, Mask, NonNegative, Number, Settings
-from t4exp.solvers.compiling import compiled, inlined
 
 
 class WindowCost(Settings):
@@ -35,7 +34,7 @@ class WindowCost(Settings):
         if risk:
             cultures, jitter_s, sensor_error = risk.draw(context, sample.index)
         else:
-            cultures = nominal_cultures(context.plant, size)
+            cultures = context.plant.cultures(size)
             jitter_s = sensor_error = np.zeros(size)
         scenarios = len(cultures) // size
 
@@ -45,14 +44,20 @@ class WindowCost(Settings):
         members = rows // scenarios
         window_min = context.actuator.window_min
         times_s = np.linspace(0, 60 * window_min, math.ceil(window_min) + 1)
-        _, t4 = context.simulator.advance(
-            cultures, np.repeat(state, scenarios, axis=0), amplitudes[trials, members],
-            3600 * sample.time_h, times_s, jitter_s, rows,
-        )  # fmt: skip
+        _, output = context.simulator.advance(
+            cultures,
+            np.repeat(state, scenarios, axis=0),
+            amplitudes[trials, members],
+            3600 * sample.time_h,
+            times_s,
+            jitter_s,
+            rows,
+        )
 
         weight = np.broadcast_to(self.overshoot_weight, size)[members]
         tracking = np.zeros((len(amplitudes), size * scenarios))
-        tracking[trials, rows] = _squared_error(t4, sample.setpoint - sensor_error[rows], weight)
+        target, direction = sample.setpoint - sensor_error[rows], float(context.traits.direction)
+        tracking[trials, rows] = _squared_error(output, target, weight, direction)
         tracking = tracking.reshape(len(amplitudes), size, scenarios) * (times_s[1] / 60)
         cost = risk.combine(tracking) if risk else tracking[..., 0]
         cost = cost + self.effort_weight * amplitudes**2
@@ -60,14 +65,17 @@ class WindowCost(Settings):
 
 
 @compiled
-def _squared_error(t4: Array, target: Array, overshoot_weight: Array) -> Array:
+def _squared_error(
+    output: Array, target: Array, overshoot_weight: Array, direction: float
+) -> Array:
     """The trapezoid sum of each row's weighted squared error."""
-    total = np.empty(len(t4))
-    for i in range(len(t4)):
+    total = np.empty(len(output))
+    for i in range(len(output)):
         level, weight = target[i], overshoot_weight[i]
-        inner = -(_square(t4[i, 0] - level, weight) + _square(t4[i, -1] - level, weight)) / 2
-        for k in range(t4.shape[1]):
-            inner += _square(t4[i, k] - level, weight)
+        first, last = direction * (output[i, 0] - level), direction * (output[i, -1] - level)
+        inner = -(_square(first, weight) + _square(last, weight)) / 2
+        for k in range(output.shape[1]):
+            inner += _square(direction * (output[i, k] - level), weight)
         total[i] = inner
     return total
 

@@ -1,113 +1,180 @@
-"""Finds the header of a log, and what its columns hold."""
+"""What the words of a column's header say that it holds."""
 
 import re
-import unicodedata
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
-from t4exp.errors import InputError
-from t4exp.lab.sheet import Sheet
+from t4exp.lab.times import UNITS_H
 
-_SEARCHED_ROWS = 100
-_UNITS_H = (
-    dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 1.0)
-    | dict.fromkeys(["min", "mins", "minute", "minutes"], 1 / 60)
-    | dict.fromkeys(["s", "sec", "second", "seconds"], 1 / 3600)
-    | dict.fromkeys(["d", "days"], 24.0)
+_TIME = {
+    "time",
+    "t",
+    "elapsed",
+    "timestamp",
+    "datetime",
+    "date",
+    "stamp",
+    "timepoint",
+    "clock",
+    "hour",
+    "hours",
+    "minutes",
+    "day",
+    "days",
+}
+_TIME_DETAILS = {
+    "in",
+    "of",
+    "point",
+    "sample",
+    "sampling",
+    "sampled",
+    "since",
+    "start",
+    "utc",
+    "local",
+}
+_AMPLITUDE = {"amplitude", "amp"}
+_AMPLITUDE_ALONE = {
+    "field",
+    "ef",
+    "stimulus",
+    "stimulation",
+    "input",
+}  # if no column is "amplitude"
+_AMPLITUDE_DETAILS = {"applied", "electric", "strength", *_AMPLITUDE_ALONE}
+_READING = {"t4", "reading", "output"}
+_READING_DETAILS = {
+    "raw",
+    "measured",
+    "ext",
+    "level",
+    "conc",
+    "concentration",
+    "mean",
+    "avg",
+    "average",
+    "value",
+}
+_REPLICATE = {"rep", "replicate", "repl"}
+_STATISTICS = {
+    "sd",
+    "sem",
+    "se",
+    "cv",
+    "std",
+    "stdev",
+    "stddev",
+    "err",
+    "error",
+    "var",
+    "ci",
+    "count",
+}
+_NOT_MEASURED = {"true", "estimate", "target", "setpoint", "predicted", "expected", "fit"}
+_UNIT_END = re.compile(
+    r"[ _](a[._ ]?u\.?|([fpnuµμm]?(g|mol|iu|v|a))[_/ ](per[_ ])?([dmuµμ]?l|[cm]?m2?)|[pnuµμm]m|mv|pct)\Z",
+    re.IGNORECASE,
 )
-_TIME_WORDS = {"time", "t", "elapsed", "timestamp", "datetime", "date", "stamp"}
-_READING_WORDS = {"t4", "reading"}
-_READING_DETAILS = {"raw", "measured", "ext", "rep", "replicate", "level", "a", "u", "au", "b", "c"}
+_INSTRUMENT = re.compile(
+    r"\b(od|abs|absorbance|a\d{3}|od\d{3}|rfu|rlu|counts?|log\d*|ln|fold)\b", re.IGNORECASE
+)
+CULTURE = {
+    "culture",
+    "well",
+    "vessel",
+    "flask",
+    "dish",
+    "reactor",
+    "bioreactor",
+    "pioreactor",
+    "series",
+    "chamber",
+    "plate",
+    "vial",
+    "channel",
+}
+GROUP = {"condition", "group", "treatment", "arm", "run", "experiment"}
 
 
 @dataclass(frozen=True)
-class Layout:
-    sheet: Sheet
-    header_index: int
-    time: list[int]  # one column, or a date and a time of day
-    unit_h: float | None  # if the header names one
-    amplitude: int
-    readings: list[int]  # more than one for replicates
+class Header:
+    index: int
+    text: str
+
+    def __str__(self) -> str:
+        return f"'{self.text}'"
+
+    @cached_property
+    def unit(self) -> str:
+        if bracket := re.search(r"[(\[](.*?)[)\]]", self.text):
+            return bracket[1].strip()
+        ending = _UNIT_END.search(self.text)
+        return re.sub(r"[_ ](per[_ ])?", "/", ending[1]).replace("a/u", "a.u.") if ending else ""
+
+    @cached_property
+    def tokens(self) -> list[str]:
+        """The words outside brackets, as they were typed and without a unit."""
+        text = _UNIT_END.sub("", re.sub(r"[(\[].*?[)\]]", " ", self.text).strip())
+        text = re.sub(
+            r"(?i)\b(t4|rep|replicate|amplitude|reading)(?=\d|[a-z]\b)",
+            r"\1 ",
+            text.replace("_", " "),
+        )
+        return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text))
+
+    @cached_property
+    def words(self) -> set[str]:
+        return {token.casefold() for token in self.tokens}
+
+    @cached_property
+    def all_words(self) -> set[str]:
+        return self.words | set(re.findall(r"[^\W_]+", self.unit.casefold()))
 
     @property
-    def names(self) -> list[Any]:
-        return self.sheet.rows[self.header_index][1]
+    def unit_h(self) -> float | None:
+        units = {UNITS_H[word] for word in self.all_words if word in UNITS_H}
+        return units.pop() if len(units) == 1 and "of" not in self.words else None
+
+    @property
+    def is_time(self) -> bool:
+        return bool(self.words & _TIME) and self.words <= _TIME | _TIME_DETAILS | UNITS_H.keys()
+
+    @property
+    def is_plain_time(self) -> bool:
+        return self.is_time and not self.words & (_TIME_DETAILS - {"in"} | {"day", "clock"})
+
+    @property
+    def is_instrument_signal(self) -> bool:
+        return bool(_INSTRUMENT.search(self.text.replace("_", " ")))
+
+    def amplitude_label(self, names: set[str]) -> str | None:
+        """None unless it is an amplitude; then what else it says, such as its culture."""
+        return (
+            self._rest(_AMPLITUDE | _AMPLITUDE_DETAILS | names)
+            if self.words & (_AMPLITUDE | names)
+            else None
+        )
+
+    @property
+    def is_amplitude_alone(self) -> bool:
+        return bool(self.words & _AMPLITUDE_ALONE) and self.words <= _AMPLITUDE_DETAILS
+
+    def reading_label(self, names: set[str]) -> str | None:
+        """The same for a reading."""
+        if not self.words & (_READING | names) or self.all_words & (_STATISTICS | _NOT_MEASURED):
+            return None
+        return self._rest(_READING | _READING_DETAILS | names)
+
+    def _rest(self, known: set[str]) -> str:
+        tokens = [token for token in self.tokens if token.casefold() not in known]
+        return "_".join(tokens)
 
 
-def find_layout(sheets: list[Sheet]) -> Layout:
-    found: list[Layout] = []
-    closest = "no row names the columns time_h, amplitude and t4"
-    for sheet in sheets:
-        for index, (number, row) in enumerate(sheet.rows[:_SEARCHED_ROWS]):
-            kinds = {"time_h": _times(row), "amplitude": _amplitudes(row), "t4": _readings(row)}
-            lacking = [name for name, columns in kinds.items() if not columns]
-            if len(lacking) == 1:
-                closest = f"row {number}: the header has no column {lacking[0]}"
-            if not lacking:
-                found.append(_layout(sheet, index))
-                break
-    if not found:
-        raise InputError(closest)
-    if len(found) > 1 and found[0].sheet.delimiter is None:
-        names = " and ".join(layout.sheet.name for layout in found)
-        raise InputError(f"the sheets {names} each hold a log; keep one in a file")
-    return found[0]
+def is_replicate_label(label: str) -> bool:
+    rest = [word for word in label.casefold().split("_") if word not in _REPLICATE]
+    return len(rest) == 1 and (rest[0].isdigit() or len(rest[0]) == 1)
 
 
-def _layout(sheet: Sheet, index: int) -> Layout:
-    number, row = sheet.rows[index]
-    time, amplitudes, readings = _times(row), _amplitudes(row), _readings(row)
-    time = [i for i in time if _unit_h(row[i])] or time
-    words = [_words(row[i]) for i in time]
-    is_date_and_time = sorted(words) == [["date"], ["time"]]
-    if is_date_and_time and words[0] == ["time"]:
-        time.reverse()
-    # A run's own samples.csv has both the raw reading and the controller's version of it.
-    readings = [i for i in readings if "raw" in _words(row[i])] or readings
-    labels = [_words(row[i])[-1] for i in readings]
-    are_replicates = len(set(labels)) == len(labels) and all(
-        len(x) == 1 or x.isdigit() for x in labels
-    )
-    for columns, fine in (
-        (time, is_date_and_time),
-        (amplitudes, False),
-        (readings, are_replicates),
-    ):
-        if len(columns) > 1 and not fine:
-            names = " and ".join(f"'{row[i]}'" for i in columns)
-            raise InputError(f"row {number}: the columns {names} mean the same; rename all but one")
-    return Layout(sheet, index, time, _unit_h(row[time[0]]), amplitudes[0], readings)
-
-
-def _words(cell: Any, with_brackets: bool = False) -> list[str]:
-    text = unicodedata.normalize("NFKC", "" if cell is None else str(cell))
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold()
-    text = text if with_brackets else re.sub(r"[(\[].*?[)\]]", " ", text)
-    return re.findall(r"t4|[^\W\d_]+|\d+", text)
-
-
-def _unit_h(cell: Any) -> float | None:
-    return next((_UNITS_H[w] for w in _words(cell, with_brackets=True) if w in _UNITS_H), None)
-
-
-def _times(row: list[Any]) -> list[int]:
-    def is_time(words: set[str]) -> bool:
-        named = words & _TIME_WORDS or words & {"hour", "hours", "minutes"}
-        return bool(named) and words <= _TIME_WORDS | _UNITS_H.keys() | {"in"}
-
-    return [i for i, cell in enumerate(row) if is_time(set(_words(cell)))]
-
-
-def _amplitudes(row: list[Any]) -> list[int]:
-    def is_amplitude(words: set[str]) -> bool:
-        return words - {"applied", "field", "ef", "a", "u", "au"} in ({"amplitude"}, {"amp"})
-
-    return [i for i, cell in enumerate(row) if is_amplitude(set(_words(cell)))]
-
-
-def _readings(row: list[Any]) -> list[int]:
-    def is_reading(words: set[str]) -> bool:
-        others = words - _READING_WORDS - _READING_DETAILS
-        return bool(words & _READING_WORDS) and all(word.isdigit() for word in others)
-
-    return [i for i, cell in enumerate(row) if is_reading(set(_words(cell)))]
+def names_replicates(header: Header) -> bool:
+    return bool(header.words & _REPLICATE)

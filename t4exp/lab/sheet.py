@@ -14,11 +14,11 @@ from typing import Any
 
 from t4exp.errors import InputError, one_line
 
-MAX_BYTES = 5_000_000
-MAX_ROWS = 10_000
+MAX_BYTES = 20_000_000
+MAX_ROWS = 250_000
 UNCLOSED_QUOTE = "\0unclosed quote"  # stands for a row that could not be split
-_MAX_UNPACKED_BYTES = 50_000_000
-_MAX_COLUMNS = 200
+_MAX_UNPACKED_BYTES = 200_000_000
+MAX_COLUMNS = 4000
 _NUMERIC = re.compile(r" *[-+.,/:T]*\d[-+.,/:\dTeE ]*")  # a number or a timestamp
 _DELIMITERS = ",;\t|"
 _MARKS = (
@@ -52,7 +52,9 @@ def open_sheets(path: Path) -> list[Sheet]:
     if content.startswith(b"PK\x03\x04"):
         return _worksheets(content)
     text = _decode(content)
-    return [Sheet("", _limited(_split(text, mark)), mark) for mark in _DELIMITERS]
+    return [
+        Sheet("", _limited(_split(text, mark)), mark) for mark in _DELIMITERS if mark in f",{text}"
+    ]
 
 
 def _decode(content: bytes) -> str:
@@ -74,7 +76,13 @@ def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[Any]]]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
         for number, row in enumerate(reader, 1):
-            swallows = any(_holds_rows(cell, delimiter) for cell in row)
+            swallows = any(
+                _holds_rows(cell, delimiter)
+                for cell in row
+                if "\
+"
+                in cell
+            )
             yield number, [UNCLOSED_QUOTE] if swallows else row
     except csv.Error as error:
         raise InputError(f"row {reader.line_num}: is not CSV ({error})") from error
@@ -114,7 +122,7 @@ def _cells(values: Any, formulas: Any) -> Iterator[tuple[int, list[Any]]]:
         sheet.reset_dimensions()  # Some programs state them wrongly.
     rows = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
     for number, (cells, typed) in enumerate(rows, 1):
-        pairs = islice(zip(cells, typed, strict=True), _MAX_COLUMNS)
+        pairs = zip(cells, typed, strict=True)
         yield number, [t if c.value is None and c.data_type == "n" else c.value for c, t in pairs]
 
 
@@ -123,4 +131,6 @@ def _limited(rows: Iterator[tuple[int, list[Any]]]) -> list[tuple[int, list[Any]
     kept = list(islice(filled, MAX_ROWS + 1))
     if len(kept) > MAX_ROWS:
         raise InputError(f"has more than the limit of {MAX_ROWS:,} rows")
+    if any(cell not in (None, "") for _, row in kept for cell in row[MAX_COLUMNS:]):
+        raise InputError(f"has more than the limit of {MAX_COLUMNS:,} columns")
     return kept

@@ -4,14 +4,27 @@ import io
 import math
 import string
 import textwrap
+import warnings
+from pathlib import Path
 from typing import Any
 
 import matplotlib
 import matplotlib.figure
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
+from matplotlib.ticker import MaxNLocator
 
-from t4exp.output.outcome import BLACK, Band, Bars, Figure, HeatMap, Histogram, Line, Panel
+from t4exp.output.outcome import (
+    BLACK,
+    Band,
+    Bars,
+    Figure,
+    HeatMap,
+    Histogram,
+    Line,
+    Panel,
+    cell_text,
+)
 
 _STYLE: Any = {
     "font.size": 9,
@@ -29,6 +42,7 @@ _STYLE: Any = {
     "legend.fontsize": 8,
     "legend.frameon": False,
     "lines.linewidth": 1.2,
+    "pdf.fonttype": 42,  # which journals ask for
     "text.parse_math": False,  # users' labels stay text
 }
 _LINES: dict[str, dict[str, Any]] = {
@@ -38,23 +52,60 @@ _LINES: dict[str, dict[str, Any]] = {
     "target": {"drawstyle": "steps-post", "linestyle": "--", "linewidth": 0.9},
     "dots": {"linestyle": "none", "marker": "o", "markersize": 2.8, "zorder": 3},
     "linked": {"marker": "o", "markersize": 2.8},
+    "faint": {"linewidth": 0.5, "alpha": 0.35},
+    "ringed": {"linestyle": "none", "marker": "o", "markersize": 5.5, "fillstyle": "none"},
 }
 _PANEL_INCHES = (5.2, 2.8)
 _WIDE_PANEL_INCHES = (8.0, 3.2)
 
 
-def to_png(figure: Figure) -> bytes:
+class Drawing(matplotlib.figure.Figure):
+    """A notebook shows it with no call to pyplot."""
+
+    def encoded(self, kind: str = "png", dpi: int = 200) -> bytes:
+        image = io.BytesIO()
+        # A glyph that the font lacks is drawn as a box, which says as much as the warning.
+        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")
+            options: Any = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+            self.savefig(image, format=kind, dpi=dpi, **options)
+        return image.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.encoded(dpi=90)
+
+
+def thumbnail(panel: Panel) -> bytes:
+    """Small enough for the top of a run's page in MLflow."""
+    with matplotlib.rc_context(_STYLE):
+        canvas = Drawing((5.6, 1.5))
+        _draw(canvas.add_axes((0.1, 0.27, 0.88, 0.6)), panel, len(panel.marks))
+    return canvas.encoded(dpi=100)
+
+
+def picture(path: Path) -> Drawing:
+    """A figure that was saved earlier."""
+    from matplotlib.image import imread
+
+    pixels = imread(path)
+    canvas = Drawing((pixels.shape[1] / 200, pixels.shape[0] / 200))
+    axes = canvas.add_axes((0, 0, 1, 1))
+    axes.imshow(pixels)
+    axes.set_axis_off()
+    return canvas
+
+
+def draw(figure: Figure) -> Drawing:
     columns = min(figure.columns, len(figure.panels))
     rows = math.ceil(len(figure.panels) / columns)
     width, height = _PANEL_INCHES if columns > 1 else _WIDE_PANEL_INCHES
     bars = [len(m.names) for panel in figure.panels for m in panel.marks if isinstance(m, Bars)]
-    height = max(height, 1.0 + 0.19 * max(bars, default=0))
+    sets = max(sum(isinstance(mark, Bars) for mark in panel.marks) for panel in figure.panels)
+    height = max(height, 1.0 + max(0.19, 0.09 * sets) * max(bars, default=0))
     legends = [_legend_shape(panel, width) for panel in figure.panels]
     height += 0.16 * max(legend_rows for legend_rows, _ in legends)
     with matplotlib.rc_context(_STYLE):
-        canvas = matplotlib.figure.Figure(
-            (width * columns, height * rows + 0.3), layout="constrained"
-        )
+        canvas = Drawing((width * columns, height * rows + 0.3), layout="constrained")
         canvas.suptitle(textwrap.fill(figure.title, 90), fontsize=11)
         for index, panel in enumerate(figure.panels):
             first = canvas.axes[0] if figure.same_scale and index else None
@@ -63,9 +114,7 @@ def to_png(figure: Figure) -> bytes:
             beside = legends[index - index % columns :][:columns]
             axes.set_title(letter + panel.title, loc="left", pad=6 + 12 * max(beside)[0])
             _draw(axes, panel, legends[index][1])
-        image = io.BytesIO()
-        canvas.savefig(image, format="png", dpi=200)
-    return image.getvalue()
+    return canvas
 
 
 def _legend_shape(panel: Panel, width_inches: float) -> tuple[int, int]:
@@ -87,11 +136,20 @@ def _draw(axes: Any, panel: Panel, legend_columns: int) -> None:
         match mark:
             case Line():
                 (handle,) = axes.plot(mark.x, mark.y, color=mark.colour, **_LINES[mark.style])
+                if mark.intervals:
+                    axes.vlines(
+                        mark.x, *np.transpose(mark.intervals), color=mark.colour, linewidth=1
+                    )
             case Band():
                 handle = axes.fill_between(
-                    mark.x, mark.low, mark.high, color=mark.colour, alpha=mark.opacity,
-                    linewidth=0, step="post" if mark.steps else None,
-                )  # fmt: skip
+                    mark.x,
+                    mark.low,
+                    mark.high,
+                    color=mark.colour,
+                    alpha=mark.opacity,
+                    linewidth=0,
+                    step="post" if mark.steps else None,
+                )
             case Bars():
                 handle = _bars(axes, mark, [m for m in panel.marks if isinstance(m, Bars)])
             case Histogram():
@@ -104,6 +162,12 @@ def _draw(axes: Any, panel: Panel, legend_columns: int) -> None:
         if mark.label:
             handles[mark.label] = handle
     axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
+    if panel.log_x:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
+    if any(isinstance(mark, Line) and mark.style == "linked" for mark in panel.marks):
+        axes.margins(x=0.03)
     if panel.log_y:
         axes.set_yscale("log", nonpositive="mask")
         axes.yaxis.set_major_formatter("{x:g}")
@@ -111,10 +175,17 @@ def _draw(axes: Any, panel: Panel, legend_columns: int) -> None:
         axes.yaxis.set_minor_formatter("{x:g}" if high < 8 * low else "")
     if handles:
         axes.legend(
-            list(handles.values()), list(handles), loc="lower left", bbox_to_anchor=(0, 1),
-            ncols=legend_columns, borderaxespad=0.1, borderpad=0.1, labelspacing=0.3,
-            columnspacing=1.2, handlelength=1.6,
-        )  # fmt: skip
+            list(handles.values()),
+            list(handles),
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=legend_columns,
+            borderaxespad=0.1,
+            borderpad=0.1,
+            labelspacing=0.3,
+            columnspacing=1.2,
+            handlelength=1.6,
+        )
 
 
 def _bars(axes: Any, bars: Bars, group: list[Bars]) -> Any:
@@ -138,11 +209,43 @@ def _histogram(axes: Any, histogram: Histogram, group: list[Histogram]) -> Any:
 
 
 def _heat_map(axes: Any, heat: HeatMap) -> None:
-    z = np.ma.masked_invalid(heat.z)
+    z = np.ma.masked_invalid(np.asarray(heat.z, dtype=float))
+    axes.grid(visible=False)
+    if heat.boundary is None:
+        _labelled_cells(axes, heat, z)
+        return
     low, high = min(z.min(), heat.boundary - 0.01), max(z.max(), heat.boundary + 0.01)
     norm = TwoSlopeNorm(heat.boundary, low, high)
     mesh = axes.pcolormesh(heat.x, heat.y, z, cmap="RdBu_r", norm=norm, shading="nearest")
     if z.min() < heat.boundary < z.max():
         axes.contour(heat.x, heat.y, z, [heat.boundary], colors=BLACK, linewidths=1)
-    axes.figure.colorbar(mesh, ax=axes, label=heat.label).ax.set_yscale("linear")
-    axes.grid(visible=False)
+    # Each side of the boundary gets half of the bar, and ticks of its own.
+    ticks = [
+        t
+        for ends in ((low, heat.boundary), (heat.boundary, high))
+        for t in MaxNLocator(3).tick_values(*ends)
+        if ends[0] <= t <= ends[1]
+    ]
+    axes.figure.colorbar(
+        mesh, ax=axes, label=heat.label, ticks=np.unique(np.round(ticks, 9)), format="{x:g}"
+    )
+
+
+def _labelled_cells(axes: Any, heat: HeatMap, z: Any) -> None:
+    image = axes.imshow(z, origin="lower", aspect="auto", cmap="viridis")
+    for axis, values in ((axes.xaxis, np.asarray(heat.x)), (axes.yaxis, np.asarray(heat.y))):
+        every = math.ceil(len(values) / 9)
+        axis.set_ticks(range(0, len(values), every), map(cell_text, values[::every]))
+    for (row, column), value in np.ndenumerate(z.filled(np.nan) if max(z.shape) <= 8 else []):
+        shade = BLACK if np.isnan(value) or image.norm(value) > 0.5 else "white"
+        axes.text(
+            column,
+            row,
+            cell_text(float(f"{value:.3g}")),
+            ha="center",
+            va="center",
+            color=shade,
+            fontsize=8,
+        )
+    if z.count():
+        axes.figure.colorbar(image, ax=axes, label=heat.label)

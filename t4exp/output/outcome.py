@@ -32,7 +32,10 @@ class Line:
     y: ArrayLike
     label: str = ""
     colour: str = BLUE
-    style: Literal["solid", "dashed", "steps", "target", "dots", "linked"] = "solid"
+    style: Literal["solid", "dashed", "steps", "target", "dots", "linked", "faint", "ringed"] = (
+        "solid"
+    )
+    intervals: Sequence[tuple[float, float]] | None = None
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class HeatMap:
     y: ArrayLike
     z: ArrayLike  # a row for each y
     label: str
-    boundary: float  # the colours change side here
+    boundary: float | None = None  # the colours change side here; with none, each cell is labelled
 
 
 Mark = Line | Band | Bars | Histogram | HeatMap
@@ -81,6 +84,7 @@ class Panel:
     marks: Sequence[Mark]
     x_label: str = "Time (h)"
     log_y: bool = False
+    log_x: bool = False
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,10 @@ class Table:
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
+
+
+HOLDS, IN_PART, FAILS, UNDECIDED = "holds", "holds in part", "does not hold", "undecided"
+VERDICT_SIGNS = {HOLDS: "✓", IN_PART: "◐", FAILS: "✗", UNDECIDED: "?"}
 
 
 @dataclass(frozen=True)
@@ -119,6 +127,15 @@ class Outcome:
     parts: dict[str, "Outcome"] = field(default_factory=dict)  # each in its own folder and run
     config: dict[str, Any] | None = None  # of a part
     has_report: bool = True
+    caution: str = ""  # why the result is doubtful; it is shown first
+    headlines: dict[str, float] = field(default_factory=dict)  # for MLflow's table of runs
+    thumbnail: Panel | None = None  # for the top of a run's page there
+
+    @property
+    def shown(self) -> list[Block]:
+        return (
+            [self.caution, self.title, *self.blocks] if self.caution else [self.title, *self.blocks]
+        )
 
 
 def cell_text(value: Any) -> str:

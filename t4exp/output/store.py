@@ -1,14 +1,23 @@
 """The embedded MLflow store: one SQLite file, with the artifacts in a folder beside it."""
 
 import os
+import re
 import sqlite3
 import tempfile
+import threading
 from contextlib import closing
+from importlib import metadata, util
+from itertools import count
 from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
 
 from filelock import FileLock
 
+from t4exp.output.terminal import warn
+
 _SQLITE = "sqlite:///"
+_DATABASE_PATIENCE_S = 5.0
 _ARTIFACTS = "mlartifacts"
 # Marks the experiments whose artifacts move with the store.
 BESIDE_STORE_TAG = "t4exp.artifacts_beside_store"
@@ -21,14 +30,55 @@ QUIET_ENVIRONMENT = {
 
 
 def tracking_uri(given: str | None) -> str:
-    uri = given or os.environ.get("MLFLOW_TRACKING_URI") or f"{_SQLITE}mlflow.db"
-    path = local_path(uri)
-    return _SQLITE + path.as_posix() if path else uri
+    return given or os.environ.get("MLFLOW_TRACKING_URI") or f"{_SQLITE}mlflow.db"
 
 
 def local_path(uri: str) -> Path | None:
-    is_local = uri.startswith(_SQLITE)
-    return Path(uri.removeprefix(_SQLITE)).expanduser().resolve() if is_local else None
+    found = re.match(r"sqlite(?:\+pysqlite)?:///([^?]*)", uri)
+    return Path(unquote(found[1])).expanduser().resolve() if found else None
+
+
+def absolute_uri(uri: str) -> str:
+    """A folder's name may hold signs that mean something in a URI."""
+    path, query = local_path(uri), uri.partition("?")[2]
+    return _uri_of(path) + f"?{query}" * bool(query) if path else uri
+
+
+def _uri_of(path: Path) -> str:
+    from sqlalchemy import URL
+
+    return URL.create("sqlite", database=path.as_posix()).render_as_string()
+
+
+def is_database(uri: str) -> bool:
+    return bool(re.match(r"(postgresql|mysql|mssql)\b", uri))
+
+
+def probe_database(uri: str) -> None:
+    """MLflow would wait minutes for a silent server, and migrate an old database unasked."""
+    import sqlalchemy
+
+    engine, found = sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool), []
+
+    def ask() -> None:
+        try:
+            with engine.connect() as connection:
+                has_version = sqlalchemy.inspect(connection).has_table("alembic_version")
+                query = sqlalchemy.text("SELECT version_num FROM alembic_version")
+                found.append(connection.scalar(query) if has_version else None)
+        except Exception as error:
+            found.append(error)
+
+    asking = threading.Thread(target=ask, daemon=True)
+    asking.start()
+    asking.join(_DATABASE_PATIENCE_S)
+    answer: Any = found[0] if found else TimeoutError("timed out")
+    if isinstance(answer, Exception):
+        raise answer
+    if answer and _is_outdated(answer):
+        raise RuntimeError(
+            "an older MLflow wrote this database; back it up, then run: mlflow db upgrade"
+        )
 
 
 def lock(path: Path) -> FileLock:
@@ -45,9 +95,10 @@ def exists(path: Path) -> bool:
 
 
 def prepare(path: Path) -> None:
-    """Create the store if it is missing, and mend it if it has moved. Hold the lock for this."""
+    """Create the store if it is missing, and mend it if it is old or has moved. Hold the lock."""
     if not exists(path):
         _create(path)
+    _migrate_after_backup(path)
     _repoint_artifacts(path)
 
 
@@ -57,8 +108,42 @@ def _create(path: Path) -> None:
 
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=f"{path.name}.new-") as folder:
         draft = Path(folder) / path.name
-        SqlAlchemyStore(_SQLITE + draft.as_posix(), artifact_root(path)).engine.dispose()
+        SqlAlchemyStore(_uri_of(draft), artifact_root(path)).engine.dispose()
         os.replace(draft, path)
+
+
+def _is_outdated(revision: str) -> bool:
+    """Does one of MLflow's migrations start from it? Asking Alembic would take half a second."""
+    package = util.find_spec("mlflow")
+    assert package
+    scripts = Path(str(package.origin)).parent.glob("store/db_migrations/versions/*.py")
+    start = re.compile(rf"^down_revision\b[^#=]*=[\s(\w\"',]*?{re.escape(revision)}", re.MULTILINE)
+    return any(start.search(script.read_text(encoding="utf-8")) for script in scripts)
+
+
+def _migrate_after_backup(path: Path) -> None:
+    with closing(sqlite3.connect(path, timeout=60)) as database:
+        if not database.execute(
+            "SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'"
+        ).fetchone():
+            raise RuntimeError("this file is not an MLflow store, and is left as it is")
+        (revision,) = database.execute("SELECT version_num FROM alembic_version").fetchone()
+        if not _is_outdated(revision):
+            return
+        version = metadata.version("mlflow")
+        names = (f"{path.name}.before-mlflow-{version}{f'-{n}' * (n > 1)}.bak" for n in count(1))
+        backup = next(copy for copy in map(path.with_name, names) if not copy.exists())
+        with closing(sqlite3.connect(backup)) as copy:
+            database.backup(copy)
+    warn(
+        f"an older MLflow wrote {path.name}, and cannot open it once MLflow {version} has. A backup as it was is in {backup}"
+    )
+    import sqlalchemy
+    from mlflow.store.db.utils import _initialize_tables
+
+    engine = sqlalchemy.create_engine(_uri_of(path))
+    _initialize_tables(engine)
+    engine.dispose()
 
 
 def _repoint_artifacts(path: Path) -> None:

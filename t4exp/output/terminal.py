@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from t4exp.output.outcome import Block, Table, cell_text
+from t4exp.output.outcome import VERDICT_SIGNS, Block, Table, cell_text
 
 _WIDTH = 100
 _CELL_WIDTH = 62
@@ -38,6 +38,10 @@ def _paragraph(text: str) -> str:
     return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
+def _signed(cell: str) -> str:
+    return f"{VERDICT_SIGNS[cell]} {cell}" if cell in VERDICT_SIGNS else cell
+
+
 def _wrapped(cell: str) -> list[str]:
     lines = (textwrap.wrap(line, _CELL_WIDTH, break_long_words=False) for line in cell.splitlines())
     return [part for line in lines for part in line] or [""]
@@ -46,7 +50,9 @@ def _wrapped(cell: str) -> list[str]:
 def _table(table: Table) -> str:
     """Text is aligned left and wraps; numbers are aligned right."""
     is_text = [all(isinstance(row[i], str) for row in table.rows) for i in range(len(table.header))]
-    rows = [[_wrapped(cell_text(cell)) for cell in row] for row in [table.header, *table.rows]]
+    rows = [
+        [_wrapped(_signed(cell_text(cell))) for cell in row] for row in [table.header, *table.rows]
+    ]
     widths = [
         max(len(line) for cell in column for line in cell) for column in zip(*rows, strict=True)
     ]

@@ -3,14 +3,16 @@
 A run is created only once its results are on disk, so an interrupted job leaves none behind.
 """
 
+import json
 import logging
 import math
 import os
 import re
+import tempfile
 import time
 from abc import abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -26,6 +28,20 @@ from t4exp.settings import Columns, KeyValueError, Settings
 _FIRST_CONTACT = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "4", "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0"}
 _LATER_CONTACT = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "20", "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1"}
 _MAX_TEXT = 6000
+_CLOSING_PAUSES_S = (0.5, 1, 2, 4)
+# The columns that the printed link shows. MLflow does not document this format; a test watches it.
+_VIEW_KEY = "t4exp"
+_VIEW_PARAMS = ("controller", "setpoint")
+VIEW_METRICS = ("iae", "overshoot_pct", "settling_time_h", "time_in_band_pct", "true_iae")
+_VIEW = json.dumps(
+    {
+        "selectedColumns": [
+            *(f"params.`{name}`" for name in _VIEW_PARAMS),
+            *(f"metrics.`{name}`" for name in VIEW_METRICS),
+        ]
+    }
+)
+THUMBNAIL = "thumbnail.png"
 
 
 @dataclass(frozen=True)
@@ -38,6 +54,8 @@ class Record:
     metrics: dict[str, float] = field(default_factory=dict)
     series: Columns = field(default_factory=dict)
     artifacts: list[Path] = field(default_factory=list)
+    note: str = ""  # Markdown, for the top of the run's page; {run_id} stands for its id
+    thumbnail: bytes = b""
 
 
 class Tracking(Settings):
@@ -75,16 +93,18 @@ class Tracker:
         import mlflow
 
         logging.getLogger("mlflow").setLevel(logging.ERROR)
-        self.uri, self.path = uri, store.local_path(uri)
+        self.uri, self.path = store.absolute_uri(uri), store.local_path(uri)
         with self._contact(_FIRST_CONTACT), store.lock(self.path) if self.path else nullcontext():
             if self.path:
                 store.prepare(self.path)
-            self._client = mlflow.MlflowClient(uri)
+            elif store.is_database(uri):
+                store.probe_database(uri)
+            self._client = mlflow.MlflowClient(self.uri)
             self.experiment_id = self._find_or_create(experiment)
 
     def log(self, record: Record) -> str:
         """Store one run, and return its id."""
-        from mlflow.entities import Metric, Param
+        from mlflow.entities import Metric, Param, RunTag
 
         tags = record.tags | {f"version.{name}": number for name, number in versions().items()}
         now_ms = int(1000 * time.time())
@@ -96,38 +116,64 @@ class Tracker:
 
         with self._contact(_LATER_CONTACT):
             run = self._client.create_run(
-                self.experiment_id, int(1000 * record.started_s),
-                {name: _text(value) for name, value in tags.items()}, _text(record.name)[:250],
-            )  # fmt: skip
+                self.experiment_id,
+                int(1000 * record.started_s),
+                {name: _text(value) for name, value in tags.items()},
+                _text(record.name)[:250],
+            )
             run_id: str = run.info.run_id
             status = "FAILED"
             try:
-                self._client.log_batch(run_id, metrics, [Param(*item) for item in params.items()])
+                note = RunTag("mlflow.note.content", _text(record.note.replace("{run_id}", run_id)))
+                self._client.log_batch(
+                    run_id,
+                    metrics,
+                    [Param(*item) for item in params.items()],
+                    [note] * bool(record.note),
+                )
                 for path in record.artifacts:
                     self._client.log_artifact(run_id, str(path))
+                if record.thumbnail:
+                    with tempfile.TemporaryDirectory() as folder:
+                        Path(folder, THUMBNAIL).write_bytes(record.thumbnail)
+                        self._client.log_artifact(run_id, str(Path(folder, THUMBNAIL)))
                 status = record.status
             finally:
-                self._client.set_terminated(run_id, status)
+                self._close(run_id, status)
         return run_id
 
-    def end_running(self, job_tag: str) -> None:
-        """Mark as KILLED the runs of this launch that were cut off while they were being stored."""
+    def _close(self, run_id: str, status: str) -> None:
+        """A server that has just failed may answer again in a moment."""
+        deadline = time.monotonic() + 2 * sum(_CLOSING_PAUSES_S)
+        for pause_s in _CLOSING_PAUSES_S:
+            with suppress(Exception):
+                return self._client.set_terminated(run_id, status)
+            if time.monotonic() > deadline:
+                break
+            time.sleep(pause_s)
+        return self._client.set_terminated(run_id, status)
+
+    def end_running(self, job_tag: str, status: str) -> None:
+        """End the runs of this launch that were cut off while they were being stored."""
         with self._contact(_FIRST_CONTACT):
             query = f"attributes.status = 'RUNNING' and tags.launch = '{job_tag}'"
             for run in self._client.search_runs([self.experiment_id], query):
-                self._client.set_terminated(run.info.run_id, "KILLED")
+                self._client.set_terminated(run.info.run_id, status)
 
     def link(self, server: str) -> str:
         """The page with the runs table; MLflow's first page is an empty one about GenAI."""
-        page = f"#/experiments/{self.experiment_id}/runs?workflowType=machine_learning"
+        page = f"#/experiments/{self.experiment_id}/runs?workflowType=machine_learning&viewStateShareKey={_VIEW_KEY}"
         return f"{hide_passwords(server).rstrip('/')}/{page}"
 
     def _find_or_create(self, name: str) -> str:
         from mlflow.exceptions import MlflowException
 
-        found = self._client.get_experiment_by_name(name)
+        found, view = (
+            self._client.get_experiment_by_name(name),
+            f"mlflow.sharedViewState.{_VIEW_KEY}",
+        )
         if found is None:
-            tags = {"mlflow.experimentKind": "custom_model_development"}
+            tags = {"mlflow.experimentKind": "custom_model_development", view: _VIEW}
             tags |= {store.BESIDE_STORE_TAG: "true"} if self.path else {}
             root = store.artifact_root(self.path) if self.path else None
             try:
@@ -140,6 +186,9 @@ class Tracker:
                 f"tracking.experiment={name}: this experiment was deleted; choose another name, or"
                 f" restore it with: mlflow experiments restore -x {found.experiment_id}"
             )
+        if found.tags.get(view) != _VIEW:
+            with suppress(MlflowException):  # The link works without it, and a user may not edit.
+                self._client.set_experiment_tag(found.experiment_id, view, _VIEW)
         return str(found.experiment_id)
 
     @contextmanager
@@ -152,8 +201,10 @@ class Tracker:
         except TrackingError:
             raise
         except Exception as error:
-            text = one_line(error)
-            silent = re.search("Max retries exceeded|timed out|timeout|Connection aborted", text)
+            text = hide_passwords(one_line(error))
+            silent = re.search(
+                "Max retries exceeded|timed out|timeout|Connection (aborted|refused)", text
+            )
             reason = "the server does not answer" if silent and not self.path else text[:300]
             raise TrackingError(hide_passwords(f"tracking.uri={self.uri}: {reason}")) from error
         finally:

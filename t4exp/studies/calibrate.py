@@ -1,23 +1,24 @@
 """study=calibrate: fit the model to a lab's log."""
 
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import ConfigDict, Field
 
-from t4exp.analysis.calibration import INTERVAL, Fit, Prior, Readings, calibrate
-from t4exp.analysis.sensitivity import OpenLoopTrial
-from t4exp.errors import InputError
-from t4exp.lab.log import LabLog
-from t4exp.model.plant import PARAMETERS
-from t4exp.output.files import yaml_text
+from t4exp.analysis.calibration.fit import INTERVAL, Fit, Prediction, calibrate, likelier_start
+from t4exp.analysis.calibration.noise import wild_readings
+from t4exp.analysis.calibration.search import Prior
+from t4exp.analysis.calibration.trial import Trial
+from t4exp.analysis.calibration.trust import doubt_of_fit, misses_of, rms, score
+from t4exp.errors import InputError, nearest
+from t4exp.lab.keys import listed
 from t4exp.output.outcome import (
     BLACK,
     BLUE,
-    GREY,
     RED,
     Band,
+    Block,
     Figure,
     Line,
     Mark,
@@ -25,178 +26,244 @@ from t4exp.output.outcome import (
     Panel,
     Table,
 )
-from t4exp.settings import Array, Mask, Positive
-from t4exp.solvers.fast import precise
+from t4exp.settings import Mask, Positive
 from t4exp.studies.base import Job, Study
-from t4exp.studies.panels import AMPLITUDE_LABEL, T4_LABEL
+from t4exp.studies.parts.fitted import config_files, estimates, likenesses
+from t4exp.studies.parts.labels import Labels
+from t4exp.world.response import traits_of
 
 MIN_TIMES = 8
-_TOLERANCE = 1e-5
-_POOR_FIT = 2.5  # times the noise that was expected
+_TOLERANCE = 2e-5
+_PANELS_IN_A_FIGURE, _FIGURES = 24, 4
 
 
 class Calibrate(Study):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
     holdout_share: Annotated[Positive, Field(le=0.5)]
     prior_log_sd: Annotated[Positive, Field(le=0.5)]
     prior_bias_sd: Positive
     prior_noise_sd: Positive
+    holdout_cultures: str | list[str] = []
+
+    runs_the_loop: ClassVar[bool] = False
 
     def check(self, job: Job) -> None:
-        log, key = job.log, f"data={job.options.data}"
-        read = np.unique(log.reading_at)
-        if len(read) < MIN_TIMES:
-            raise InputError(f"{key}: has readings at {len(read)} times; a fit needs {MIN_TIMES}")
-        stimulated_h = log.times_h[log.amplitudes > 0]
-        if not (stimulated_h < log.times_h[read[-1]]).any():
+        cultures, key, plant = job.logs.cultures, f"data={job.options.data}", job.experiment.plant
+        for name in listed(self.holdout_cultures):
+            if name not in cultures or len(np.unique(cultures[name].reading_at)) < 2:
+                raise InputError(
+                    f"study.holdout_cultures={name}: the log has no such culture with readings{nearest(name, cultures)}"
+                )
+        if not (
+            logs := [
+                log for name, log in cultures.items() if name not in listed(self.holdout_cultures)
+            ]
+        ):
+            raise InputError("study.holdout_cultures: leaves no culture to fit")
+        if (
+            times := sum(len(np.unique(log.reading_at[log.bounds == 0])) for log in logs)
+        ) < MIN_TIMES:
+            raise InputError(f"{key}: has readings at {times} times; a fit needs {MIN_TIMES}")
+        if not any((log.amplitudes[: log.reading_at.max(initial=0)] > 0).any() for log in logs):
             raise InputError(
                 f"{key}: no reading follows any stimulation, so the log cannot show the cells' gain"
                 " or delay; add hours at two or more amplitudes above 0"
             )
+        if not plant.nominal or not plant.has_input:
+            raise InputError("plant: a fit needs plant.input, and a parameter that is not 0")
 
     def run(self, job: Job) -> Outcome:
-        experiment, log = job.experiment, job.log
+        experiment, names = (
+            job.experiment,
+            [n for n, log in job.logs.cultures.items() if len(log.readings)],
+        )
         prior = Prior(self.prior_log_sd, self.prior_bias_sd, self.prior_noise_sd)
-        simulator = precise(experiment.actuator, _TOLERANCE)
-        trial = OpenLoopTrial(simulator, experiment.plant, *log.stimulation(), 3600 * log.times_h)
-        readings, read = Readings(trial, log.readings, log.reading_at), np.unique(log.reading_at)
-        held_out = log.reading_at >= read[-max(1, round(self.holdout_share * len(read)))]
+        main, logs = (
+            traits_of(experiment.model).main_parameters,
+            [job.logs.cultures[name] for name in names],
+        )
+        whole, caps = Trial(
+            experiment.model.precise(_TOLERANCE), logs, main[0], experiment.threads
+        ).with_caps()
+        is_new = np.isin(names, listed(self.holdout_cultures))
+        trial = replace(
+            whole, logs=[log for log, new in zip(whole.logs, is_new, strict=True) if not new]
+        )
+        fit = calibrate(trial, prior, main)
+        fitted = fit.predict(trial, ~fit.wild).expected
 
-        early, fit = calibrate(readings.only(~held_out), prior), calibrate(readings, prior)
-        expected, reach = early.predict(readings)
-        misses = log.readings - expected
-        nominal_misses = log.readings - readings.expected(0 * fit.unknowns[None])[0]
+        held_out, wild = self._held_out(whole, is_new), np.zeros(len(whole.values), bool)
+        wild[~is_new[whole.cultures]] = fit.wild
+        tested = fit if is_new.any() else calibrate(whole.only(~held_out), prior, main)
+        prediction = tested.predict(whole, ~held_out & ~wild, is_new=bool(is_new.any()))
+        wild |= is_new[whole.cultures] & wild_readings(
+            whole, prediction.expected, prior.noise_sd * fit.guess.level
+        )
+        found = score(whole, tested, prediction, held_out & ~wild)
+        doubt = (
+            self._doubt_of_start(trial, fit, prior)
+            or doubt_of_fit(trial, fit, fitted)
+            or found.doubt
+        )
+        nominal = misses_of(whole, whole.expected(0 * fit.unknowns[None])[0])
         scores = {
-            "holdout_rmse": _rms(misses[held_out]),
-            "nominal_holdout_rmse": _rms(nominal_misses[held_out]),
-            "holdout_coverage_pct": 100 * (np.abs(misses) <= reach)[held_out].mean(),
+            "fit_is_trusted": int(doubt is None),
+            "fit_rmse": rms(misses_of(trial, fitted)[~fit.wild]),
+            "holdout_rmse": found.rmse,
+            "nominal_holdout_rmse": rms(nominal[held_out & ~wild]),
+            "holdout_coverage_pct": 100 * found.coverage,
+            "cultures": len(trial.logs),
         }
-        if fit.wild.any():
-            hours = ", ".join(f"{t:g}" for t in log.times_h[log.reading_at[fit.wild]])
-            job.warn(f"the fit leaves out the wild readings of hours {hours}")
-        if fit.noise_sd > _POOR_FIT * prior.noise_sd:
-            job.warn(f"the model fits poorly: it leaves a scatter of {fit.noise_sd:.3g} a.u.")
 
-        rows = _estimates(job, fit)
+        rows, unit = estimates(trial, fit), job.logs.reading_unit or experiment.plant.unit
         ends = ("", "_low", "_high")
-        metrics = {row[0] + end: x for row in rows for end, x in zip(ends, row[2:], strict=True)}
-        interval = f"{INTERVAL:.0%}"
-        blocks: list[Any] = [
-            Table(
-                "Fitted to the whole log",
-                ["Key", "Nominal", "Fitted", f"{interval} from", "to"],
-                rows,
-            ),
-            "Each interval holds with the values that were not fitted kept at nominal. A fitted"
-            " value also carries the deviations of those that the log cannot tell from it:",
-            _confounded(fit),
-            f"Fitted to the first {(~held_out).sum()} readings alone, the model predicts the last"
-            f" {held_out.sum()} with an RMSE of {scores['holdout_rmse']:.2f} a.u., against"
-            f" {scores['nominal_holdout_rmse']:.2f} for the nominal model. Its {interval} intervals"
-            f" cover {scores['holdout_coverage_pct']:.0f}% of them.",
-            "To use the fit, add plant=DIR/plant.yaml uncertainty=DIR/uncertainty.yaml, where DIR"
-            " is the folder of these results.",
-        ]
-        residuals = {
-            "time_h": log.times_h[log.reading_at],
-            "t4": log.readings,
-            "predicted": expected,
-            "low": expected - reach,
-            "high": expected + reach,
-            "held_out": held_out.astype(int),
+        metrics = {
+            row[0] + end: x
+            for row in rows
+            for end, x in zip(ends, row[2:], strict=True)
+            if x is not None
         }
-        title = "The model fitted to the log"
-        figure = Figure(title, _panels(log, trial, early, held_out, misses), columns=1)
-        files: dict[str, Any] = _config_files(job, fit) | {"predictions.csv": residuals}
-        return Outcome(title, metrics | scores, blocks, {"fit.png": figure}, files)
-
-
-def _rms(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2)))
-
-
-def _estimates(job: Job, fit: Fit) -> list[list[Any]]:
-    """Key, nominal value, fitted value and the ends of its interval."""
-    from scipy.special import chdtri
-
-    spans = (
-        fit.unknowns[fit.free, None]
-        + np.outer(np.sqrt(np.diag(fit.covariance)), [0, -1, 1]) * fit.reach
-    )
-    rows: list[list[Any]] = []
-    for name, span in zip(fit.names, spans, strict=False):
-        nominal = getattr(job.experiment.plant, name)
-        rows.append([f"plant.{name}", nominal, *(nominal * np.exp(span))])
-    quantiles = chdtri(fit.freedom, [0.5 - INTERVAL / 2, 0.5 + INTERVAL / 2])
-    noise = [fit.noise_sd, *(fit.noise_sd * np.sqrt(fit.freedom / quantiles))]
-    return [
-        *rows,
-        ["uncertainty.sensor.bias", 0, *spans[-1]],
-        ["uncertainty.sensor.noise_sd", None, *noise],
-    ]
-
-
-def _confounded(fit: Fit) -> Table:
-    """Group the values that were not fitted by the fitted ones that imitate them."""
-    groups: dict[str, list[str]] = {}
-    labels = [*fit.names, "the sensor bias"]
-    for index, name in enumerate(PARAMETERS):
-        if index not in fit.free:
-            parts = np.abs(fit.mimics[index]) * fit.slope_sizes[fit.free]
-            main = " with ".join(
-                label for label, part in zip(labels, parts, strict=True) if part > 0.3 * parts.max()
+        outcome = Outcome("The model fitted to the log", scores | metrics)
+        outcome.headlines = {
+            key: scores[key] for key in ("fit_is_trusted", "fit_rmse", "holdout_rmse")
+        }
+        outcome.caution = f"This fit is not trusted: {doubt}." if doubt else ""
+        _warn_of_left_out(job, whole, wild, caps)
+        outcome.blocks = [job.logs.account, *self._findings(trial, fit, rows, scores, unit)]
+        if doubt is None:
+            outcome.blocks.append(
+                "To use the fit, add plant=DIR/plant.yaml uncertainty=DIR/uncertainty.yaml, where DIR"
+                " is the folder of these results."
             )
-            likeness = main if fit.influence[index] > 1 else "no change at all"
-            groups.setdefault(likeness, []).append(name)
-    return Table(
-        "", ["Not fitted", "Cannot be told from"], [[", ".join(v), k] for k, v in groups.items()]
-    )
+        predictions = {"culture": np.array(names)[whole.cultures]} if len(names) > 1 else {}
+        outcome.files = config_files(job, trial, fit, unit) | {
+            "predictions.csv": predictions
+            | {
+                "time_h": whole.hours,
+                experiment.plant.column: whole.values,
+                "predicted": prediction.expected,
+                "low": prediction.expected - prediction.reach,
+                "high": prediction.expected + prediction.reach,
+                "held_out": held_out.astype(int),
+                "bound": whole.bounds,
+                "left_out": wild.astype(int),
+            }
+        }
+        labels = Labels(experiment.plant.label, unit, job.logs.amplitude_unit or "a.u.")
+        outcome.figures = _figures(outcome.title, labels, names, whole, prediction, held_out, wild)
+        return outcome
+
+    def _held_out(self, trial: Trial, is_new: Mask) -> Mask:
+        """All but the first reading of the chosen cultures; or else the last part of every one."""
+        parts = []
+        for log, new in zip(trial.logs, is_new, strict=True):
+            read = np.unique(log.reading_at)
+            first = 1 if is_new.any() else len(read) - max(1, round(self.holdout_share * len(read)))
+            parts.append(
+                (log.reading_at >= read[min(first, len(read) - 1)]) & (new or not is_new.any())
+            )
+        held_out = np.concatenate(parts)
+        # Cultures that were read only once or twice leave nothing to fit, so the last ones go whole.
+        return (
+            held_out if (~held_out).sum() >= MIN_TIMES // 2 else np.arange(len(held_out)) % 4 == 3
+        )
+
+    def _doubt_of_start(self, trial: Trial, fit: Fit, prior: Prior) -> str | None:
+        if (amplitude := likelier_start(trial, fit, prior)) is None:
+            return None
+        how = "already running" if amplitude else "at rest, with the medium not empty,"
+        return (
+            f"the culture seems to have been {how} at hour 0, which the fit takes for sensor bias. If"
+            f" so, set plant.start_amplitude={amplitude:g}"
+        )
+
+    def _findings(
+        self, trial: Trial, fit: Fit, rows: list[list[Any]], scores: dict[str, float], unit: str
+    ) -> list[Block]:
+        interval, chosen = f"{INTERVAL:.0%}", ", ".join(listed(self.holdout_cultures))
+        test = (
+            f"From their amplitudes and first readings, the model predicts {chosen}"
+            if chosen
+            else f"Fitted to the first {1 - self.holdout_share:.0%} of the log alone, the model predicts the rest"
+        )
+        blocks: list[Block] = [
+            f"The fit leaves an RMSE of {scores['fit_rmse']:.3g} {unit.rstrip('.')}. {test} with an RMSE of"
+            f" {scores['holdout_rmse']:.4g}, against {scores['nominal_holdout_rmse']:.4g} for the nominal"
+            f" model. Its {interval} intervals cover {scores['holdout_coverage_pct']:.0f}% of those readings.",
+            Table("Fitted values", ["Key", "Nominal", "Fitted", f"{interval} from", "to"], rows),
+        ]
+        if (table := likenesses(trial, fit)).rows:
+            note = (
+                "Each interval holds with the other values kept as they are. A fitted value also carries"
+                " the deviations of those that the log cannot tell from it:"
+            )
+            blocks += [note, table]
+        return blocks
 
 
-def _config_files(job: Job, fit: Fit) -> dict[str, str]:
-    factors = dict(zip(fit.names, np.exp(fit.unknowns[fit.free]), strict=False))
-    plant = job.config["plant"] | {"name": "fitted"}
-    plant |= {name: float(plant[name] * factor) for name, factor in factors.items()}
-    # A uniform spread of this half-width has the variance of the estimate.
-    sensor = {
-        "bias": float(fit.unknowns[-1]),
-        "bias_spread": float(np.sqrt(3 * fit.covariance[-1, -1])),
-    }
-    world = job.variant(["uncertainty=none"]).config["uncertainty"] | {"name": "fitted"}
-    world["sensor"] = world["sensor"] | sensor | {"noise_sd": fit.noise_sd}
-    if fit.names:
-        world["fitted"] = {"names": fit.names, "log_covariance": fit.covariance[:-1, :-1].tolist()}
+def _warn_of_left_out(job: Job, trial: Trial, wild: Mask, caps: list[float]) -> None:
+    notes = [
+        f"the readings stop at {cap:g} again and again, so those are taken as bounds at the end of the assay's range"
+        for cap in caps
+    ]
+    if wild.any():
+        hours = ", ".join(f"{hour:g}" for hour in trial.hours[wild][:12]) + ", …" * (
+            wild.sum() > 12
+        )
+        notes.append(f"the fit and its scores leave out the wild readings of hours {hours}")
+    for note in notes:
+        job.warn(note)
+
+
+def _figures(
+    title: str,
+    labels: Labels,
+    names: list[str],
+    trial: Trial,
+    prediction: Prediction,
+    held_out: Mask,
+    wild: Mask,
+) -> dict[str, Figure]:
+    def readings(part: slice, baseline: Any = 0.0) -> list[Mark]:
+        hours, shown = trial.hours[part], ~wild[part]
+        expected, reach = prediction.expected[part] - baseline, prediction.reach[part]
+        marks: list[Mark] = [
+            Band(hours, expected - reach, expected + reach, f"{INTERVAL:.0%} interval"),
+            Line(hours, expected, "Model", BLUE),
+        ]
+        for chosen, label, shade in (
+            (~held_out[part], "Used", BLACK),
+            (held_out[part], "Held out", RED),
+        ):
+            values = (trial.values[part] - baseline)[chosen & shown]
+            marks += [Line(hours[chosen & shown], values, label, shade, "dots")] * bool(len(values))
+        return marks
+
+    if len(names) == 1:
+        log, (part,) = trial.logs[0], trial.parts
+        applied = Line(
+            log.times_h, np.append(log.amplitudes[:-1], log.amplitudes[-2]), style="steps"
+        )
+        panels = [
+            Panel("Readings, and the fit to the first part", labels.output, readings(part)),
+            Panel(
+                "Residuals", f"Reading − fit ({labels.unit})", readings(part, prediction.expected)
+            ),
+            Panel("Applied amplitude", labels.amplitude, [applied]),
+        ]
+        return {"fit.png": Figure(title, panels, columns=1)}
+    panels = [
+        Panel(name, labels.output, readings(part))
+        for name, part in zip(names, trial.parts, strict=True)
+    ]
+    pages = [
+        panels[i : i + _PANELS_IN_A_FIGURE] for i in range(0, len(panels), _PANELS_IN_A_FIGURE)
+    ]
+    title += f": the first {_FIGURES * _PANELS_IN_A_FIGURE} cultures" * (len(pages) > _FIGURES)
     return {
-        "plant.yaml": yaml_text(plant),
-        "uncertainty.yaml": yaml_text({"uncertainty": world, "assumed": world}),
+        f"fit{f'_{number}' * (number > 1)}.png": Figure(
+            title, page, 2 if len(panels) < 9 else 3, same_scale=True
+        )
+        for number, page in enumerate(pages[:_FIGURES], 1)
     }
-
-
-def _panels(
-    log: LabLog, trial: OpenLoopTrial, fit: Fit, held_out: Mask, misses: Array
-) -> list[Panel]:
-    dense_h, hours = np.linspace(0, log.times_h[-1], 800), log.times_h[log.reading_at]
-    dense = Readings(replace(trial, times_s=3600 * dense_h), 0 * dense_h, np.arange(len(dense_h)))
-    expected, reach = fit.predict(dense)
-    band = f"{INTERVAL:.0%} prediction interval"
-
-    def points(values: Array) -> list[Line]:
-        used = Line(hours[~held_out], values[~held_out], "Used", BLACK, "dots")
-        return [used, Line(hours[held_out], values[held_out], "Held out", RED, "dots")]
-
-    curves: list[Mark] = [
-        Band(dense_h, expected - reach, expected + reach, band),
-        Line(dense_h, dense.expected(0 * fit.unknowns[None])[0], "Nominal", GREY),
-        Line(dense_h, expected, "Fitted", BLUE),
-    ]
-    applied = Line(log.times_h, np.append(log.amplitudes[:-1], log.amplitudes[-2]), style="steps")
-    return [
-        Panel(
-            "Readings, and the fit to the first part", T4_LABEL, [*curves, *points(log.readings)]
-        ),
-        Panel(
-            "Residuals",
-            "Reading − fit (a.u.)",
-            [Band(dense_h, -reach, reach, band), *points(misses)],
-        ),
-        Panel("Applied amplitude", AMPLITUDE_LABEL, [applied]),
-    ]

@@ -1,15 +1,23 @@
 """study=paper: several studies as one, each with its own folder and MLflow run."""
 
+import math
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
 from t4exp.errors import InputError
-from t4exp.output.outcome import Outcome, Table
-from t4exp.studies.base import Job, Study
+from t4exp.output.outcome import FAILS, HOLDS, IN_PART, UNDECIDED, Block, Outcome, Table
+from t4exp.studies.base import Job, Study, require_distinct
 from t4exp.studies.cases import Name
-from t4exp.studies.claims import CLAIMS_TITLE
+from t4exp.studies.parts.claims import CLAIMS, FINDINGS, PUBLISHED
+
+_COUNTS = {
+    HOLDS: "claims_holding",
+    IN_PART: "claims_holding_in_part",
+    FAILS: "claims_not_holding",
+    UNDECIDED: "claims_undecided",
+}
 
 
 class Collection(Study):
@@ -17,38 +25,64 @@ class Collection(Study):
     notes: str
     studies: Annotated[dict[Name, list[str]], Field(min_length=1)]
 
+    runs_the_loop: ClassVar[bool] = False
+
     def check(self, job: Job) -> None:
+        require_distinct("study.studies", self.studies)
         for name, part in self._parts(job).items():
             if isinstance(part.study, Collection):
                 raise InputError(f"study.studies.{name}: must choose a study that is no collection")
             part.check()
 
     def run(self, job: Job) -> Outcome:
-        outcome, rows = Outcome(self.title), []
+        outcome = Outcome(self.title)
         with job.progress(len(self.studies), "study") as bar:
             for number, (name, part) in enumerate(self._parts(job).items(), 1):
                 bar.set_description(name, refresh=number > 1)
-                found = replace(part.study.run(part), config=part.config, has_report=False)
-                outcome.parts[name] = found
-                tables = [
-                    b for b in found.blocks if isinstance(b, Table) and b.title == CLAIMS_TITLE
-                ]
-                rows += [[number, *row[:2]] for table in tables for row in table.rows]
+                outcome.parts[name] = replace(part.run(), config=part.settings, has_report=False)
                 bar.update()
-        verdicts = [row[2] for row in rows]
-        outcome.metrics = {
-            "claims": len(verdicts),
-            "claims_holding": verdicts.count("holds"),
-            "claims_holding_in_part": verdicts.count("holds in part"),
-            "claims_not_holding": verdicts.count("does not hold"),
+        claims, findings = (_rows(outcome, title) for title in (CLAIMS, FINDINGS))
+        verdicts = [row[2] for row in claims]
+        outcome.metrics = {"claims": len(claims)} | {
+            key: verdicts.count(verdict) for verdict, key in _COUNTS.items()
         }
-        summary = Table(
-            "Every claim; its section has the evidence", ["Section", "Claim", "Verdict"], rows
-        )
-        outcome.blocks = [self.notes, summary] if rows else [self.notes]
+        outcome.headlines = outcome.metrics
+        outcome.blocks = [*_opening(claims, _rows(outcome, PUBLISHED)), self.notes]
+        for title, kind, rows in (
+            ("Every claim", "Claim", claims),
+            (FINDINGS, "Statement", findings),
+        ):
+            table = Table(title, ["Part", kind, "Verdict"], [row[:3] for row in rows])
+            outcome.blocks += [table] * bool(rows)
         return outcome
 
     def _parts(self, job: Job) -> dict[str, Job]:
         return {
             name: replace(job.variant(chosen), quiet=True) for name, chosen in self.studies.items()
         }
+
+
+def _rows(outcome: Outcome, title: str) -> list[list[Any]]:
+    """Those of the parts' tables with this title, each after the number of its part."""
+    return [
+        [number, *row]
+        for number, part in enumerate(outcome.parts.values(), 1)
+        for block in part.blocks
+        if isinstance(block, Table) and block.title == title
+        for row in block.rows
+    ]
+
+
+def _opening(claims: list[list[Any]], numbers: list[list[Any]]) -> list[Block]:
+    if not claims:
+        return []
+    holding = sum(row[2] == HOLDS for row in claims)
+    text = f"{holding} of the {len(claims)} claims that were checked are reproduced."
+    if numbers:
+        close = sum(math.isclose(float(row[2]), float(row[3]), rel_tol=0.1) for row in numbers)
+        text += f" Ours are within 10% of {close} of the {len(numbers)} published numbers."
+    others = [row for row in claims if row[2] != HOLDS]
+    return [
+        text,
+        *[Table("What differs", ["Part", "Claim", "Verdict", "Evidence"], others)] * bool(others),
+    ]

@@ -7,10 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from t4exp.analysis.limit import MAX_WINDOWS, least_true_iae
-from t4exp.analysis.summary import CONFIDENCE, badness, mean_interval
 from t4exp.config.files import literal
 from t4exp.errors import InputError
-from t4exp.model.culture import nominal_cultures
 from t4exp.output.outcome import (
     BLACK,
     BLUE,
@@ -23,15 +21,22 @@ from t4exp.output.outcome import (
     Panel,
     Table,
 )
-from t4exp.population import Population, in_threads, join, run_population
 from t4exp.settings import Array, Columns, Count
+from t4exp.simulation.population import Population, in_threads, join, run_population
+from t4exp.simulation.summary import CONFIDENCE, badness, defined_mean, mean_interval
 from t4exp.studies.base import Job, Study
-from t4exp.studies.labels import interval_text, metric_label, metric_title, world_text
-from t4exp.studies.panels import T4_LABEL, fan_marks, target_marks
-from t4exp.studies.run import warn_if_out_of_reach
+from t4exp.studies.parts.labels import (
+    WHY_THEY_DIFFER,
+    Labels,
+    interval_text,
+    metric_title,
+    true_twin,
+    world_text,
+)
+from t4exp.studies.parts.panels import fan_marks, target_marks
 
-_RANKED = ("iae", "time_in_band_pct", "overshoot_pct")
-_BOTH = (*(f"true_{name}" for name in _RANKED), *_RANKED)
+_RANKED = ("iae", "time_in_band_pct", "overshoot_pct", "settling_time_h")
+_BOTH = (*map(true_twin, _RANKED), *_RANKED)
 _MAX_RUNS = 1_000_000
 
 
@@ -52,14 +57,14 @@ class Compare(Study):
         outcome.blocks.append(
             f"{world_text(job.experiment)} Every controller meets the same plants, disturbances and"
             f" sensor noise. Values are means; brackets hold {CONFIDENCE:.0%} bootstrap intervals."
-            " Measured values are those that each controller acts on: rapid's are filtered, and"
-            " mpc's are its estimates."
+            f" {WHY_THEY_DIFFER} Measured values are those that each controller acts on: rapid's are"
+            " filtered, and mpc's are its estimates."
         )
         members, pairs = [], []
         with job.progress(size * sum(map(len, contests)), "run") as bar:
             for number, contest in enumerate(contests, 1):
                 first = next(iter(contest.values()))
-                warn_if_out_of_reach(first)
+                first.warn_if_out_of_reach()
                 results = {
                     name: run_population(entry.experiment, job.members, bar.update)
                     for name, entry in contest.items()
@@ -96,30 +101,34 @@ class Compare(Study):
     def _describe(
         self, outcome: Outcome, job: Job, results: dict[str, Population], prefix: str, number: int
     ) -> None:
-        target = f"Target {job.experiment.schedule}"
+        target, labels = f"Target {job.experiment.schedule}", Labels.of(job.experiment)
         for name, result in results.items():
-            outcome.metrics |= {f"{prefix}{name}.{m}_mean": result.metrics[m].mean() for m in _BOTH}
+            outcome.metrics |= {
+                f"{prefix}{name}.{m}_mean": defined_mean(result.metrics[m]) for m in _BOTH
+            }
         nominal, known = self._limits(job)
         outcome.metrics[f"{prefix}limit.true_iae"] = nominal
         outcome.metrics[f"{prefix}limit.true_iae_mean"] = known.mean()
         limit = (
-            f"Physical limit: the best amplitude sequence that a local search finds has a true IAE"
-            f" of {nominal:.1f} on the nominal plant, and {known.mean():.1f} on average over the"
+            f"The limit for this actuator: the best amplitude sequence that a search finds has a true IAE"
+            f" of {nominal:.4g} on the nominal plant, and {known.mean():.4g} on average over the"
             f" first {len(known)} of these members if each were known."
         )
         outcome.blocks += [
-            _ranking(f"{target}, on the true output", results, "true_"),
+            _ranking(f"{target}, on the true output", results, _BOTH[:4], labels),
             limit if np.isfinite(nominal) else f"The limit needs at most {MAX_WINDOWS} windows.",
-            _ranking(f"{target}, as measured", results, ""),
+            _ranking(f"{target}, as measured", results, _RANKED, labels),
         ]
         if len(results) > 1:
-            outcome.blocks.append(Detail(_differences(target, results)))
+            outcome.blocks.append(Detail(_differences(target, results, labels)))
         suffix = f"_{number}" if prefix else ""
-        outcome.figures[f"ranking{suffix}.png"] = Figure(target, _bar_panels(results, nominal))
+        outcome.figures[f"ranking{suffix}.png"] = Figure(
+            target, _bar_panels(results, nominal, labels)
+        )
         outcome.figures[f"tracking{suffix}.png"] = Figure(
             f"{target}: true output, median and 5 to 95% of members",
             [
-                Panel(name, T4_LABEL, [*target_marks(job.experiment), *fan_marks(result.kept)])
+                Panel(name, labels.output, [*target_marks(job.experiment), *fan_marks(result.kept)])
                 for name, result in results.items()
             ],
             same_scale=True,
@@ -128,7 +137,7 @@ class Compare(Study):
     def _limits(self, job: Job) -> tuple[float, Array]:
         experiment = job.experiment
         known = experiment.cultures(job.members[: self.limit_members])
-        batches = [nominal_cultures(experiment.plant), *np.split(known, range(8, len(known), 8))]
+        batches = [experiment.plant.cultures(), *np.split(known, range(8, len(known), 8))]
         found = in_threads(
             lambda batch: least_true_iae(experiment, batch), batches, experiment.threads
         )
@@ -140,37 +149,45 @@ def _ranked(results: dict[str, Population], metric: str) -> list[str]:
     return sorted(results, key=lambda name: badness(metric, results[name].metrics[metric]).mean())
 
 
-def _ranking(title: str, results: dict[str, Population], prefix: str) -> Table:
-    metrics = [prefix + name for name in _RANKED]
+def _ranking(
+    title: str, results: dict[str, Population], metrics: tuple[str, ...], labels: Labels
+) -> Table:
     rows = [
         [rank, name, *(interval_text(results[name].metrics[metric]) for metric in metrics)]
         for rank, name in enumerate(_ranked(results, metrics[0]), 1)
     ]
-    return Table(title, ["Rank", "Controller", *map(metric_label, metrics)], rows)
+    return Table(title, ["Rank", "Controller", *map(labels.metric, metrics)], rows)
 
 
-def _differences(target: str, results: dict[str, Population]) -> Table:
+def _differences(target: str, results: dict[str, Population], labels: Labels) -> Table:
     metrics, rows = (*_BOTH[:3], "iae"), []
     for first, second in combinations(_ranked(results, "true_iae"), 2):
         gaps = [results[first].metrics[m] - results[second].metrics[m] for m in metrics]
         rows.append([f"{first} − {second}", *map(interval_text, gaps), 100 * (gaps[0] < 0).mean()])
-    header = ["Pair", *map(metric_label, metrics), "First has the lower true IAE (%)"]
+    header = ["Pair", *map(labels.metric, metrics), "First has the lower true IAE (%)"]
     return Table(f"{target}: paired differences", header, rows)
 
 
-def _bar_panels(results: dict[str, Population], limit: float) -> list[Panel]:
+def _bar_panels(results: dict[str, Population], limit: float, labels: Labels) -> list[Panel]:
     names, panels = _ranked(results, "true_iae"), []
     for metric in _RANKED:
         marks: list[Any] = []
-        for key, label, shade in ((f"true_{metric}", "True", BLUE), (metric, "Measured", RED)):
+        for key, label, shade in ((true_twin(metric), "True", BLUE), (metric, "Measured", RED)):
             values = [results[name].metrics[key] for name in names]
-            means, intervals = np.mean(values, axis=1), list(map(mean_interval, values))
+            means, intervals = list(map(defined_mean, values)), list(map(mean_interval, values))
             marks.append(Bars(names, means, label, shade, intervals))
         if metric == "iae":
             marks.append(
                 Line([limit] * 2, [-1, len(names)], "Limit, nominal plant", BLACK, "dashed")
             )
-        panels.append(Panel(metric_title(metric), "", marks, metric_label(metric)))
+        panels.append(
+            Panel(
+                metric_title(metric) + ", of those that settle" * ("settling" in metric),
+                "",
+                marks,
+                labels.metric(metric),
+            )
+        )
     return panels
 
 
@@ -190,6 +207,6 @@ def _pair_rows(job: Job, results: dict[str, Population]) -> list[dict[str, Any]]
             low, high = mean_interval(gap)
             pair = {"setpoint": str(job.experiment.schedule), "first": first, "second": second}
             rows.append(
-                pair | {"metric": metric, "difference": gap.mean(), "low": low, "high": high}
+                pair | {"metric": metric, "difference": defined_mean(gap), "low": low, "high": high}
             )
     return rows

@@ -1,31 +1,33 @@
 """study=sensitivity: one-at-a-time changes, what readings identify, and Sobol indices."""
 
+from dataclasses import replace
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from t4exp.analysis.sensitivity import OpenLoopTrial, sobol, steady_response
+from t4exp.analysis.sensitivity import reading_slopes, sobol, steady_response
 from t4exp.config.build import build
 from t4exp.config.compose import compose, derive
-from t4exp.model.plant import PARAMETERS, Plant
+from t4exp.errors import InputError
 from t4exp.output.outcome import BLACK, BLUE, RED, Bars, Detail, Figure, Line, Outcome, Panel, Table
+from t4exp.plants.base import Plant
 from t4exp.settings import Array, Count, KeyValueError, NonNegative, Number, Positive, require_order
-from t4exp.solvers.fast import precise
 from t4exp.studies.base import Job, MetricName, Study
-from t4exp.studies.labels import world_text
+from t4exp.studies.parts.labels import world_text
 
 _RESPONSES = ("basal", "steady_mean", "ripple")
 _SHOWN_COMBINATIONS = 8
 _SHOWN_WEIGHT = 0.15
+_SHOWN_VALUES = 30
 
 
 class Sensitivity(Study):
     change: Annotated[Positive, Field(lt=1)]
     more_changes: list[str]
     amplitude: Positive
-    horizon_h: Annotated[Positive, Field(le=2000)]
-    last_h: Annotated[Number, Field(ge=1)]
+    horizon_h: Annotated[Positive, Field(le=2400)]
+    last_h: Positive
     published: dict[str, tuple[Number, Number, Number]]
     probe_amplitudes: Annotated[list[NonNegative], Field(min_length=1, max_length=100)]
     probe_windows_each: Annotated[Count, Field(le=50)]
@@ -40,6 +42,10 @@ class Sensitivity(Study):
             raise KeyValueError("sobol_samples", self.sobol_samples, "must be a power of 2")
         return self
 
+    def check(self, job: Job) -> None:
+        if not job.experiment.plant.nominal:
+            raise InputError("plant: has no parameter other than 0 to vary")
+
     def run(self, job: Job) -> Outcome:
         outcome = Outcome("Sensitivity to the plant's values")
         panels = [
@@ -52,20 +58,29 @@ class Sensitivity(Study):
 
     def _one_at_a_time(self, job: Job, outcome: Outcome) -> Panel:
         plant, model = job.experiment.plant, job.experiment.model
+        values = list(plant.nominal)
         changes = [
-            f"{name}={getattr(plant, name) * (1 + sign * self.change):.10g}"
-            for name in PARAMETERS
+            f"{name}={nominal * (1 + sign * self.change):.10g}"
+            for name, nominal in plant.nominal.items()
             for sign in (-1, 1)
         ] + self.more_changes
 
-        def respond(changed: Plant) -> tuple[float, float, float]:
-            return steady_response(model, changed, self.amplitude, self.horizon_h, self.last_h)
+        def respond(changed: Plant, cultures: Array) -> Array:
+            return steady_response(
+                replace(model, plant=changed), cultures, self.amplitude, self.horizon_h, self.last_h
+            )
 
-        def changed(change: str) -> Plant:
-            overrides = [f"plant.{pair}" for pair in change.split()]
-            return build(derive(job.config, overrides), "plant", Plant)
-
-        ours = np.array([respond(changed(change)) for change in changes])
+        factors = np.kron(np.eye(len(values)), np.log1p([[-self.change], [self.change]]))
+        others = [
+            build(derive(job.settings, [f"plant.{x}" for x in c.split()]), "plant", Plant)
+            for c in self.more_changes
+        ]
+        ours = np.vstack(
+            [
+                respond(plant, plant.scaled_cultures(factors)),
+                *(respond(x, x.cultures()) for x in others),
+            ]
+        )
         papers = compose(["study=sensitivity"])
         keys = ("amplitude", "horizon_h", "last_h")
         comparable = all(job.config[group] == papers[group] for group in ("plant", "actuator"))
@@ -76,35 +91,45 @@ class Sensitivity(Study):
         columns = {"overrides": np.array(changes)} | dict(zip(_RESPONSES, ours.T, strict=True))
         columns |= {f"published_{name}": v for name, v in zip(_RESPONSES, theirs.T, strict=True)}
         outcome.files["sensitivity.csv"] = columns
-        header = ["Change", "Basal", "Mean", "Ripple", "Published basal", "mean", "ripple"]
+        header = [
+            "Change",
+            "Basal",
+            "Mean",
+            "Ripple",
+            *["In the release: basal", "mean", "ripple"] * comparable,
+        ]
         span = f"last {self.last_h:g} of {self.horizon_h:g} h"
         title = f"One change at a time: A = {self.amplitude:g}, {span}"
         outcome.blocks.append(
-            Detail(Table(title, header, list(zip(*columns.values(), strict=True))))
+            Detail(
+                Table(title, header, list(zip(*list(columns.values())[: len(header)], strict=True)))
+            )
         )
         if (matched := np.isfinite(theirs[:, 0])).any():
             gap = outcome.metrics["largest_gap_to_published"] = np.abs(ours - theirs)[matched].max()
             outcome.blocks.append(
-                f"In the {matched.sum()} cases that the authors published, the largest difference"
-                f" from their figures is {gap:.4f} a.u."
+                f"The authors' release, not the paper, has {matched.sum()} of these cases. The largest"
+                f" difference from its figures is {gap:.4f} a.u."
             )
-        effect = 100 * (ours[: 2 * len(PARAMETERS), 1].reshape(-1, 2) / respond(plant)[1] - 1)
-        order = np.argsort(-np.abs(effect).max(axis=1))
-        names, percent = [PARAMETERS[i] for i in order], f"{100 * self.change:g}%"
+        effect = 100 * (
+            ours[: 2 * len(values), 1].reshape(-1, 2) / respond(plant, plant.cultures())[0, 1] - 1
+        )
+        order = np.argsort(-np.abs(effect).max(axis=1))[:_SHOWN_VALUES]
+        names, percent = [values[i] for i in order], f"{100 * self.change:g}%"
         bars = [
             Bars(names, effect[order, 0], f"−{percent}"),
             Bars(names, effect[order, 1], f"+{percent}", RED),
         ]
-        return Panel("One value at a time", "", bars, "Change in mean T4 (%)")
+        return Panel("One value at a time", "", bars, f"Change in mean {plant.label} (%)")
 
     def _identifiable(self, job: Job, outcome: Outcome) -> Panel:
         experiment = job.experiment
         amplitudes = np.repeat(self.probe_amplitudes, self.probe_windows_each)
-        times_s = experiment.actuator.window_s * np.arange(len(amplitudes) + 1)
-        trial = OpenLoopTrial(
-            precise(experiment.actuator), experiment.plant, times_s[:-1], amplitudes, times_s
+        values, slopes = (
+            list(experiment.plant.nominal),
+            reading_slopes(experiment.model.precise(), amplitudes),
         )
-        _, singular, directions = np.linalg.svd(trial.slopes(np.zeros(len(PARAMETERS))))
+        _, singular, directions = np.linalg.svd(slopes)
         noise_sd = experiment.assumed.sensor.noise_sd
         error_pct = 100 * noise_sd / np.maximum(singular, 1e-12)
         count = outcome.metrics["identifiable_combinations"] = int(
@@ -112,11 +137,13 @@ class Sensitivity(Study):
         )
         outcome.metrics |= {f"singular_value_{i}": value for i, value in enumerate(singular, 1)}
         leading = range(min(_SHOWN_COMBINATIONS, len(singular)))
-        rows = [[i + 1, singular[i], error_pct[i], _product(directions[i])] for i in leading]
+        rows = [
+            [i + 1, singular[i], error_pct[i], _product(directions[i], values)] for i in leading
+        ]
         outcome.blocks += [
-            f"From {len(times_s)} readings with noise {noise_sd:g} along a staircase of amplitudes,"
-            f" {count} combinations of the {len(PARAMETERS)} values are known to within"
-            f" {self.identified_within_pct:g}%. The rest cannot be told from T4.",
+            f"From {len(slopes)} readings with noise {noise_sd:g} along a staircase of amplitudes,"
+            f" {count} combinations of the {len(values)} values are known to within"
+            f" {self.identified_within_pct:g}%. The rest cannot be told from {experiment.plant.label}.",
             Table(
                 "", ["", "Singular value", "Standard error (%)", "Combination, main factors"], rows
             ),
@@ -133,7 +160,11 @@ class Sensitivity(Study):
             ),
         ]
         return Panel(
-            "What readings identify", "Singular value (a.u.)", marks, "Combination", log_y=True
+            "What readings identify",
+            f"Singular value ({experiment.plant.unit})",
+            marks,
+            "Combination",
+            log_y=True,
         )
 
     def _sobol(self, job: Job, outcome: Outcome) -> list[Panel]:
@@ -155,13 +186,17 @@ class Sensitivity(Study):
             " samples, so small ones may come out negative.",
             Table(f"{title}, the largest", ["Drawn value", "First order", "Total"], rows),
         ]
-        bars = [Bars(list(names), first, "First order"), Bars(list(names), total, "Total", RED)]
+        shown = slice(_SHOWN_VALUES)
+        bars = [
+            Bars(list(names[shown]), first[shown], "First order"),
+            Bars(list(names[shown]), total[shown], "Total", RED),
+        ]
         return [Panel(title, "", bars, "Share of the variance")]
 
 
-def _product(direction: Array) -> str:
+def _product(direction: Array, names: list[str]) -> str:
     """A direction among the logarithms, written as a product of powers."""
     order = np.argsort(-np.abs(direction))
     powers = direction / direction[order[0]]
     shown = [i for i in order[:6] if abs(powers[i]) >= _SHOWN_WEIGHT]
-    return " · ".join(f"{PARAMETERS[i]}^{powers[i]:.2f}" for i in shown)
+    return " · ".join(f"{names[i]}^{powers[i]:.2f}" for i in shown)

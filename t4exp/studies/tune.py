@@ -9,7 +9,6 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from t4exp.analysis.summary import badness, summarise
 from t4exp.analysis.tuning import Candidate, Dimension, Method, measure_batched, search
 from t4exp.config.build import MAX_POPULATION, build_controller
 from t4exp.config.compose import Config, assign
@@ -21,7 +20,7 @@ from t4exp.control.risk import cvar
 from t4exp.errors import InputError
 from t4exp.output.files import yaml_text
 from t4exp.output.outcome import BLUE, GREY, Figure, Line, Outcome, Panel, Table
-from t4exp.population import Population, run_population
+from t4exp.output.tracking import VIEW_METRICS
 from t4exp.settings import (
     Array,
     Columns,
@@ -32,15 +31,27 @@ from t4exp.settings import (
     Settings,
     ShareBelowOne,
 )
+from t4exp.simulation.metrics import STEP_METRICS
+from t4exp.simulation.population import Population, run_population
+from t4exp.simulation.summary import badness, comparable, summarise
 from t4exp.studies.base import Job, MetricName, Study
-from t4exp.studies.labels import interval_text, metric_label, world_text
-from t4exp.studies.panels import T4_LABEL, fan_marks, target_marks
-from t4exp.studies.run import warn_if_out_of_reach
+from t4exp.studies.parts.labels import Labels, interval_text, world_text
+from t4exp.studies.parts.panels import fan_marks, target_marks
 
 # Scores in order of how bad they are: any real value, then these.
 _OVER_CAP, _UNDEFINED, _INVALID = 1e9, 1e12, 1e15
 _SHOWN = ("true_iae", "true_time_in_band_pct", "true_overshoot_pct", "iae")
-_NOT_TUNED = ("study", "tracking", "population", "member", "figures", "data", "threads")
+_NOT_TUNED = (
+    "study",
+    "tracking",
+    "population",
+    "member",
+    "figures",
+    "data",
+    "threads",
+    "log",
+    "save_states",
+)
 
 
 class Tune(Study):
@@ -57,17 +68,21 @@ class Tune(Study):
     holdout_members: Annotated[Count, Field(le=MAX_POPULATION)]
 
     def check(self, job: Job) -> None:
+        if job.own_controller:
+            raise InputError(
+                "controller: study=tune searches the keys of a controller's YAML file, so give it one"
+            )
+        if self.metric in STEP_METRICS and not job.experiment.uncertainty.course().steps_h:
+            raise InputError(f"study.metric={self.metric}: needs a step, as in uncertainty.steps")
         self._dimensions(job)
         if job.options.population * self.candidates > 5 * MAX_POPULATION:
             allowed = f"times study.candidates must be at most {5 * MAX_POPULATION:,}"
             raise InputError(f"population={job.options.population}: {allowed}")
 
-    def run(self, job: Job) -> Outcome:
+    def best(self, job: Job) -> tuple[Job, Candidate, list[float]]:
+        """The job as tuned, its values, and the score of every candidate that was tried."""
         experiment, dimensions = job.experiment, self._dimensions(job)
-        warn_if_out_of_reach(job)
-        is_random = experiment.uncertainty.classes() or getattr(experiment.controller, "risk", None)
-        trained = np.arange(job.options.population if is_random else 1)
-        held_out = len(trained) + np.arange(self.holdout_members if is_random else 1)
+        trained = np.arange(job.options.population if experiment.is_random else 1)
         is_slow = getattr(experiment.controller, "rollouts_per_member", 1) > 50
         generations = self.generations or (3 if is_slow else 20)
         scores: list[float] = []
@@ -86,8 +101,18 @@ class Tune(Study):
             raise InputError(f"study.bounds={self.bounds}: no candidate within them is valid")
         if min(scores) >= _OVER_CAP:
             job.warn(f"no candidate has a defined {self.metric} and meets study.max_overshoot_pct")
+        return replace(job, config=_with_values(job.settings, best)), best, scores
 
-        tuned = replace(job, config=_with_values(job.config, best))
+    def run(self, job: Job) -> Outcome:
+        job.warn_if_out_of_reach()
+        tuned, best, scores = self.best(job)
+        experiment, dimensions, is_random = (
+            job.experiment,
+            self._dimensions(job),
+            job.experiment.is_random,
+        )
+        trained = np.arange(job.options.population if is_random else 1)
+        held_out = len(trained) + np.arange(self.holdout_members if is_random else 1)
         before, after = (run_population(j.experiment, held_out) for j in (job, tuned))
         outcome = self._describe(tuned, dimensions, best, before, after, scores)
         split = f"Trained on members 0 to {trained[-1]}; judged on {held_out[0]} to {held_out[-1]}."
@@ -96,7 +121,7 @@ class Tune(Study):
         return outcome
 
     def _dimensions(self, job: Job) -> list[Dimension]:
-        settings = flatten(job.config["controller"])
+        settings = flatten(job.settings["controller"])
         numeric = [key for key, value in settings.items() if type(value) in (int, float)]
         given = {
             key.removeprefix("controller."): pair for key, pair in flatten(self.bounds).items()
@@ -144,14 +169,14 @@ class Tune(Study):
         return scores
 
     def _statistic(self, metrics: Columns, name: str) -> Array:
-        values = badness(name, metrics[name])
+        values = badness(name, comparable(metrics, name))
         return (
             values.mean(axis=-1) if self.statistic == "mean" else cvar(values, self.cvar_quantile)
         )
 
     def _score(self, metrics: Columns) -> Array:
         score = self._statistic(metrics, self.metric)
-        undefined = np.isnan(metrics[self.metric]).mean(axis=-1)
+        undefined = np.isnan(comparable(metrics, self.metric)).mean(axis=-1)
         if self.max_overshoot_pct is not None:
             excess = self._statistic(metrics, "true_overshoot_pct") - self.max_overshoot_pct
             score = np.where(np.isfinite(score) & (excess > 0), _OVER_CAP + excess, score)
@@ -166,12 +191,12 @@ class Tune(Study):
         after: Population,
         scores: list[float],
     ) -> Outcome:
-        experiment = tuned.experiment
+        experiment, labels = tuned.experiment, Labels.of(tuned.experiment)
         start, end = (abs(float(self._statistic(p.metrics, self.metric))) for p in (before, after))
         objective = f"{self.statistic} of {self.metric}"
         values = [[f"controller.{d.key}", d.low, d.high, d.start, best[d.key]] for d in dimensions]
         rows = [
-            [metric_label(name), *(interval_text(p.metrics[name]) for p in (before, after))]
+            [labels.metric(name), *(interval_text(p.metrics[name]) for p in (before, after))]
             for name in _SHOWN
         ]
         rows.append([f"Objective: {objective}", f"{start:.4g}", f"{end:.4g}"])
@@ -196,15 +221,23 @@ class Tune(Study):
         fans = [*fan_marks(before.kept, GREY, "Start"), *fan_marks(after.kept, BLUE, "Tuned")]
         panels = [
             Panel("Best so far, in training", objective, [history], "Candidates tried"),
-            Panel("Held-out true output", T4_LABEL, [*target_marks(experiment), *fans]),
+            Panel("Held-out true output", labels.output, [*target_marks(experiment), *fans]),
         ]
-        saved = {key: value for key, value in tuned.config.items() if key not in _NOT_TUNED}
+        saved = {key: value for key, value in tuned.settings.items() if key not in _NOT_TUNED}
         saved["controller"] = saved["controller"] | {"name": f"{experiment.controller_name}_tuned"}
         metrics = {f"controller.{key}": value for key, value in best.items()}
         metrics |= {"objective": end, "start_objective": start} | summarise(after.metrics)
         title = f"Tuning {experiment.controller_name} at target {experiment.schedule}"
         figures = {"tuning.png": Figure(title, panels)}
-        return Outcome(title, metrics, blocks, figures, {"tuned.yaml": yaml_text(saved)})
+        headlines = {name: metrics[f"{name}_mean"] for name in VIEW_METRICS}
+        headlines |= {
+            key: x
+            for key, x in metrics.items()
+            if key.startswith("controller.") or "objective" in key
+        }
+        return Outcome(
+            title, metrics, blocks, figures, {"tuned.yaml": yaml_text(saved)}, headlines=headlines
+        )
 
 
 def _with_values(config: Config, values: Candidate) -> Config:
@@ -216,7 +249,7 @@ def _with_values(config: Config, values: Candidate) -> Config:
 
 def _controller(job: Job, values: Candidate) -> Controller | None:
     """The controller with these values, or None if it refuses them."""
-    config, current = _with_values(job.config, values), job.experiment.controller
+    config, current = _with_values(job.settings, values), job.experiment.controller
     if isinstance(current, OpenLoop) and not job.experiment.actuator.allows(values["amplitude"]):
         return None
     try:

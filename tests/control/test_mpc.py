@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from t4exp import Advisor, simulate
-from t4exp.loop import run_loop
+from t4exp.simulation.loop import run_loop
 from tests.support import experiment_of
 
 

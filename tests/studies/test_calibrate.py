@@ -7,9 +7,9 @@ from t4exp import InputError
 from t4exp.analysis.calibration import Prior, Readings, calibrate
 from t4exp.analysis.sensitivity import OpenLoopTrial
 from t4exp.lab.log import read_log
-from t4exp.model.plant import PARAMETERS
 from t4exp.output.files import write_csv
-from t4exp.solvers.fast import precise
+from t4exp.plants.thyroid.fast import precise
+from t4exp.plants.thyroid.model import PARAMETERS
 from tests.support import LAB_LOG, experiment_of, run_job
 
 

@@ -8,9 +8,14 @@ from tests.support import column, rows_of, run_job
 
 def test_controllers_meet_the_same_members_and_none_beats_the_limit():
     metrics = run_job(
-        "out", "study=compare", "study.controllers=[apid,rapid]", "study.setpoints=[25,35]",
-        "population=12", "study.limit_members=1", "figures=true",
-    )  # fmt: skip
+        "out",
+        "study=compare",
+        "study.controllers=[apid,rapid]",
+        "study.setpoints=[25,35]",
+        "population=12",
+        "study.limit_members=1",
+        "figures=true",
+    )
     assert metrics["setpoint_25.limit.true_iae"] == pytest.approx(91, abs=1)
     assert metrics["setpoint_35.limit.true_iae"] < metrics["setpoint_35.rapid.true_iae_mean"]
 

@@ -5,9 +5,14 @@ from tests.support import run_job
 
 def test_published_figures_identifiability_and_sobol_indices():
     metrics = run_job(
-        "out", "study=sensitivity", "controller=open_loop", "uncertainty=actuator",
-        "uncertainty.timing.delay_max_s=5", "study.sobol_samples=64", "figures=true",
-    )  # fmt: skip
+        "out",
+        "study=sensitivity",
+        "controller=open_loop",
+        "uncertainty=actuator",
+        "uncertainty.timing.delay_max_s=5",
+        "study.sobol_samples=64",
+        "figures=true",
+    )
     assert metrics["largest_gap_to_published"] <= 0.02
     assert metrics["identifiable_combinations"] == 4
     # alpha1 and alpha act only as a product, so some direction has no effect at all.

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from t4exp import simulate
-from t4exp.analysis.lyapunov import certify
+from t4exp.studies.thyroid.lyapunov import certify
 from tests.support import run_job
 
 SMALL = [

@@ -19,9 +19,13 @@ def test_cvar_of_a_nested_key_is_reported_on_members_that_it_did_not_train_on(me
     settings = f"method={method} statistic=cvar cvar_quantile=0.5 max_overshoot_pct=null"
     settings += " candidates=5 generations=1 holdout_members=6"
     tuned = run_job(
-        "out", "study=tune", "controller=apid", "population=4",
-        "+study.bounds.adapt.ki.step_max=[1e-7,1e-6]", *(f"study.{s}" for s in settings.split()),
-    )  # fmt: skip
+        "out",
+        "study=tune",
+        "controller=apid",
+        "population=4",
+        "+study.bounds.adapt.ki.step_max=[1e-7,1e-6]",
+        *(f"study.{s}" for s in settings.split()),
+    )
     held_out = simulate("out/tuned.yaml", population=10).members["true_iae"][4:]
     assert 1e-7 <= tuned["controller.adapt.ki.step_max"] <= 1e-6
     assert tuned["objective"] == pytest.approx(np.sort(held_out)[3:].mean())

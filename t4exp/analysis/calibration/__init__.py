@@ -1,0 +1,1 @@
+"""Fits a plant, its sensor and the spread between cultures to logs, and judges the fit."""

@@ -1,0 +1,55 @@
+"""The t4exp command: signals, exit status and one-line errors."""
+
+import atexit
+import gc
+import io
+import logging
+import os
+import signal
+import sys
+import threading
+from types import FrameType
+
+from t4exp.errors import T4expError, one_line
+
+
+def main() -> None:
+    # The threads of a job work on members; those of BLAS would only compete with them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Start-up makes a million objects that last, and the collector would search them over and over.
+    gc.set_threshold(200_000, 20, 100)
+    atexit.register(gc.freeze)
+    show_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then passes errors on instead of printing them.
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would show its chatter.
+    signal.signal(signal.SIGTERM, _interrupt)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        sys.exit(_dispatch(sys.argv[1:]))
+    except (T4expError, OSError) as error:
+        if show_traceback:
+            raise
+        sys.exit(f"Error: {one_line(error)}")
+    except KeyboardInterrupt as interruption:
+        print("\nInterrupted.", file=sys.stderr)
+        status = 128 + (interruption.args[0] if interruption.args else signal.SIGINT)
+        if any(thread.name.startswith("ThreadPoolExecutor") for thread in threading.enumerate()):
+            sys.stdout.flush()
+            os._exit(status)  # A normal exit would wait for the chunks under way.
+        sys.exit(status)
+
+
+def _dispatch(arguments: list[str]) -> int:
+    if arguments[:1] == ["ui"]:
+        from t4exp.app.ui import serve
+
+        serve(arguments[1:])
+        return 0
+    from t4exp.app.launch import launch
+
+    return launch(arguments)
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    raise KeyboardInterrupt(number)

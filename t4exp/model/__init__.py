@@ -1,1 +1,0 @@
-"""What is simulated: the cells, the stimulator, the sensor and their uncertainty."""

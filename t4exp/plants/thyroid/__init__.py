@@ -1,0 +1,1 @@
+"""The paper's cells, with solvers of their own."""

@@ -1,0 +1,63 @@
+"""The paper's differential equations and burst train, compiled."""
+
+import math
+from typing import Any
+
+from t4exp.plants.compiling import compiled
+from t4exp.plants.culture import culture_type
+from t4exp.plants.solvers import BurstTrain
+from t4exp.plants.thyroid.layout import (
+    FIRST_STAGE,
+    IODIDE,
+    NKX,
+    PARAMETERS,
+    PROMOTER,
+    T4,
+    T4_INTERNAL,
+    THYROGLOBULIN,
+)
+from t4exp.settings import Array
+
+_CULTURE = culture_type(PARAMETERS)
+
+
+@compiled
+def derivative(state: Array, time_s: float, cell: Any, drive: float, slope: Array) -> Array:
+    """Fill `slope` with the rates of change of one culture, and return it."""
+    # A general power and a sine would take most of the time, and the nominal plant needs neither.
+    ratio = max(state[NKX], 0.0) / cell.K2
+    activation = ratio * ratio * ratio if cell.h == 3 else ratio**cell.h
+    synthesis = cell.kappa * activation / (1 + activation) * state[IODIDE] * state[THYROGLOBULIN]
+    disturbance = cell.disturbance_offset
+    if cell.disturbance_amplitude:
+        phase = cell.disturbance_rad_per_s * time_s + cell.disturbance_phase
+        disturbance += cell.disturbance_amplitude * math.sin(phase)
+
+    slope[IODIDE] = cell.alpha_I - synthesis - cell.gamma_I * state[IODIDE]
+    slope[THYROGLOBULIN] = cell.alpha_Tg - synthesis - cell.gamma_Tg * state[THYROGLOBULIN]
+    slope[T4_INTERNAL] = synthesis - (cell.omega + cell.gamma_int) * state[T4_INTERNAL]
+    slope[T4] = cell.omega * state[T4_INTERNAL] - cell.gamma_ext * state[T4] + disturbance
+    slope[PROMOTER] = drive - cell.gamma1 * state[PROMOTER]
+    for stage in range(FIRST_STAGE, len(state) - 1):
+        slope[stage] = cell.a * (state[stage - 1] - state[stage])
+    slope[NKX] = cell.alpha * state[NKX - 1] - cell.beta * state[NKX] + cell.c
+    return slope
+
+
+@compiled
+def flat_derivative(
+    state: Array, time_s: float, values: Array, field: float, slope: Array
+) -> Array:
+    # Numba unpacks a plain array much faster than a record, and LSODA calls this very often.
+    cell = values.view(_CULTURE)[0]
+    ratio = field / cell.K
+    activation = ratio * ratio if cell.n == 2 else ratio**cell.n
+    return derivative(state, time_s, cell, cell.alpha1 * activation / (1 + activation), slope)
+
+
+@compiled
+def on_time_s(train: BurstTrain, time_s: float) -> float:
+    """How long the field has been on, `time_s` after the first burst began."""
+    time_s = min(max(time_s, 0.0), train.bursts * train.cycle_s)
+    cycles = math.floor(time_s / train.cycle_s)
+    return cycles * train.burst_s + min(time_s - cycles * train.cycle_s, train.burst_s)

@@ -1,0 +1,137 @@
+"""The cells, in the paper's symbols."""
+
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from t4exp.plants.base import Derivative, Plant, Traits
+from t4exp.plants.culture import Cultures, as_matrix
+from t4exp.plants.reference import reference_states
+from t4exp.plants.solvers import FastSolver, FixedStepSolver, ReferenceSolver, Rollouts, Solver
+from t4exp.plants.thyroid.equations import flat_derivative
+from t4exp.plants.thyroid.fast import solve_fast
+from t4exp.plants.thyroid.fixed_step import solve_in_fixed_steps
+from t4exp.plants.thyroid.layout import FIRST_STAGE, MAX_STAGES, NKX, PARAMETERS, PROMOTER, T4
+from t4exp.settings import Array, Columns, Count, Mask, NonNegative, Positive
+
+Exponent = Annotated[Positive, Field(le=20)]
+
+
+class Thyroid(Plant):
+    """The nominal model. Rates are per second."""
+
+    column: ClassVar[str] = "t4"
+    delay_parameter: ClassVar[str | None] = "a"
+    input_parameter: ClassVar[str | None] = "K"
+    exponents: ClassVar[tuple[str, ...]] = ("n", "h")
+    drive_power: ClassVar[int] = 2
+
+    alpha1: NonNegative
+    K: Positive
+    n: Exponent
+    gamma1: Positive
+    N: Annotated[Count, Field(le=MAX_STAGES)]
+    a: Positive
+    alpha: NonNegative
+    beta: Positive
+    c: NonNegative
+    kappa: NonNegative
+    K2: Positive
+    h: Exponent
+    alpha_I: Positive
+    gamma_I: Positive
+    alpha_Tg: Positive
+    gamma_Tg: Positive
+    gamma_int: NonNegative
+    omega: Positive
+    gamma_ext: Positive
+    initial_level: NonNegative
+
+    @property
+    def mean_delay_s(self) -> float:
+        return self.N / self.a
+
+    @property
+    def delay_span_s(self) -> float:
+        """The time in which nearly all of a stimulus has passed the cascade."""
+        return (self.N + 3 * float(np.sqrt(self.N))) / self.a
+
+    @property
+    def t4_supply_limit(self) -> float:
+        """The level if all of the scarcer substrate became hormone."""
+        released = self.omega / (self.omega + self.gamma_int)
+        return min(self.alpha_I, self.alpha_Tg) * released / self.gamma_ext
+
+    @property
+    def label(self) -> str:
+        return "T4"
+
+    @property
+    def nominal(self) -> dict[str, float]:
+        return {name: getattr(self, name) for name in PARAMETERS}
+
+    @property
+    def signed_states(self) -> Mask:
+        return np.arange(FIRST_STAGE + self.N + 1) == T4  # A disturbance can take it below 0.
+
+    @property
+    def medium_states(self) -> list[int]:
+        return [T4]
+
+    def known_traits(self) -> Traits:
+        slowest = min(self.gamma1, self.beta, self.gamma_I, self.gamma_Tg, self.gamma_ext)
+        emptying_s = max(0.0, 1 / self.gamma_ext - 1 / self.a)  # It matters in a static well.
+        return Traits(
+            direction=1,
+            mean_delay_s=self.mean_delay_s,
+            delay_span_s=self.delay_span_s + emptying_s,
+            settling_s=3 * self.delay_span_s + 20 / slowest,
+            lowest=0.0,
+            highest=self.t4_supply_limit * self.output_scale,
+            main_parameters=("alpha", "gamma_ext", "a", "c"),
+        )
+
+    def values_for(self, duration_h: float) -> list[dict[str, float]]:
+        return [{"gamma_ext": 1 / (8 * 3600)}]  # a static well, in which T4 lasts for hours
+
+    def initial_state(self, cultures: Cultures) -> Array:
+        """No stimulation yet, and NKX2.1 at its resting level."""
+        state = np.zeros((len(cultures), FIRST_STAGE + self.N + 1))
+        state[:, :PROMOTER] = self.initial_level
+        state[:, NKX] = cultures["c"] / cultures["beta"]
+        return state
+
+    def output_of(self, cultures: Cultures, state: Array, time_s: float) -> Array:
+        return state[:, T4].copy()
+
+    def named_states(
+        self, cultures: Cultures, state: Array, time_s: Array, level: Array
+    ) -> Columns:
+        stages = [f"u_{i}" for i in range(1, self.N + 1)]
+        names = ["I", "T4_int", "Tg", "T4_ext", "u_f", *stages, "u_NK"]
+        return dict(zip(names, state.T, strict=True))
+
+    def derivative(self, culture: Cultures) -> Derivative:
+        values, slope = as_matrix(culture)[0], np.empty(FIRST_STAGE + self.N + 1)
+        return lambda state, time_s, field: flat_derivative(state, time_s, values, field, slope)
+
+    def solve(self, rollouts: Rollouts, solver: Solver) -> tuple[Array, Array]:
+        if isinstance(solver, ReferenceSolver):
+            states, _ = reference_states(self, rollouts, solver)
+            return states[:, -1], states[..., T4]
+        # These two take the promoter's production rate in place of the field.
+        driven = rollouts._replace(level=drive_of(rollouts.cultures, rollouts.level, rollouts.rows))
+        if isinstance(solver, FixedStepSolver):
+            return solve_in_fixed_steps(driven, solver.dt_s)
+        assert isinstance(solver, FastSolver)
+        return solve_fast(driven, solver.tolerance)
+
+    def config_with(self, values: dict[str, float]) -> dict[str, Any]:
+        return dict(values)
+
+
+def drive_of(cultures: Cultures, field: Array, rows: Array) -> Array:
+    """The promoter's production rate during a burst."""
+    activation = (field / cultures["K"][rows]) ** cultures["n"][rows]
+    return np.asarray(cultures["alpha1"][rows] * activation / (1 + activation))

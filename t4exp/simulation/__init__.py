@@ -1,0 +1,1 @@
+"""The closed loop, populations of it, and their metrics."""

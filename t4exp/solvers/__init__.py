@@ -1,1 +1,0 @@
-"""Ways to advance many cultures through a stretch of stimulation."""

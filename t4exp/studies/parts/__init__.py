@@ -1,0 +1,1 @@
+"""What studies share: labels, panels and claims."""

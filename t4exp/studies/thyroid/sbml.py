@@ -1,0 +1,48 @@
+"""study=sbml: the configured plant as SBML, with a stimulation schedule."""
+
+import numpy as np
+
+from t4exp.errors import InputError, import_extra
+from t4exp.output.files import yaml_text
+from t4exp.output.outcome import Outcome
+from t4exp.plants.thyroid.model import Thyroid
+from t4exp.simulation.population import run_population
+from t4exp.simulation.result import tables_of
+from t4exp.studies.base import Job, ThyroidStudy
+from t4exp.studies.thyroid.export import plant_sbml
+from t4exp.world.actuator import BurstActuator
+
+
+class Sbml(ThyroidStudy):
+    def check(self, job: Job) -> None:
+        import_extra("libsbml", "sbml")
+        if job.experiment.plant.start_amplitude is not None:
+            raise InputError(
+                "plant.start_amplitude: study=sbml exports a culture that starts at hour 0"
+            )
+
+    def run(self, job: Job) -> Outcome:
+        experiment = job.variant(["uncertainty=none"]).experiment
+        plant, actuator = experiment.plant, experiment.actuator
+        assert isinstance(plant, Thyroid)
+        assert isinstance(actuator, BurstActuator)
+        tables = tables_of(experiment, run_population(experiment, np.arange(1)))
+        scale = f" times {plant.output_scale:g}" * (plant.output_scale != 1)
+        note = (
+            f"model.xml holds the plant with no uncertainty, and the amplitudes that"
+            f" {experiment.controller_name} chose for it. Its time is in seconds: simulate to"
+            f" {3600 * experiment.horizon_h:.0f}, and compare T4_ext{scale} with trajectory.csv. To read it"
+            " back, use plant=DIR/plant.yaml, or plant=DIR/model.xml plant.input=field plant.output=T4_ext."
+        )
+        back = {"file": "model.xml", "input": "field", "output": "T4_ext"}
+        files = {
+            "model.xml": plant_sbml(
+                plant, actuator, tables.samples["amplitude"] / plant.input_scale
+            ),
+            "plant.yaml": yaml_text(
+                back | plant.model_dump(include={"output_scale", "input_scale", "unit"})
+            ),
+            "samples.csv": tables.samples,
+            "trajectory.csv": tables.trajectory,
+        }
+        return Outcome("The plant as SBML", blocks=[note], files=files, has_report=False)

@@ -1,0 +1,1 @@
+"""What surrounds a plant: actuator, sensor, protocol, uncertainty and target."""
