@@ -28,12 +28,12 @@ claims:
       - abs(t45.late_measured_mean - 45) < 0.1 * 45
   - text: "Section 7.3, Figure 17: the robust cost decreases after the first adaptation."
     evidence: >-
-      At target 15 it falls from {t15.first_cost} to {t15.late_cost}, and at target 45 from
-      {t45.first_cost} to {t45.late_cost}. All six are checked.
+      From the first 8 h to the last quarter, it falls at target 15 from {t15.early_cost} to {t15.late_cost}, and at target 45 from
+      {t45.early_cost} to {t45.late_cost}. All six are checked.
     checks:
-      - t15.late_cost < t15.first_cost
-      - t20.late_cost < t20.first_cost
-      - t25.late_cost < t25.first_cost
-      - t30.late_cost < t30.first_cost
-      - t35.late_cost < t35.first_cost
-      - t45.late_cost < t45.first_cost
+      - t15.late_cost < t15.early_cost
+      - t20.late_cost < t20.early_cost
+      - t25.late_cost < t25.early_cost
+      - t30.late_cost < t30.early_cost
+      - t35.late_cost < t35.early_cost
+      - t45.late_cost < t45.early_cost

@@ -3,8 +3,9 @@ thyroid_only: true
 title: The update interval (Section 7.2)
 notes: >-
   The share of rest and all controller settings stay as they are. APID runs on the nominal plant and
-  RAPID on a population. A longer window also means longer rests, and so a larger ripple. Roughness
-  is the mean absolute second difference of the measured samples.
+  RAPID on a population. A longer window also means longer rests, and so a larger ripple. The paper
+  gives no measure of smoothness. Ours, wander, is how far the samples move up and down in a run, beyond
+  their net change.
 common: [controller=rapid, uncertainty=full, setpoint=25, population=100]
 cases:
   apid_30:
@@ -37,16 +38,16 @@ cases:
   rapid_240:
     label: RAPID, 240 min
     set: [actuator.window_min=240, actuator.min_rest_s=5758]
-table: [iae, true_iae, true_time_in_band_pct, true_overshoot_pct, ripple, roughness]
+table: [iae, true_iae, true_time_in_band_pct, true_overshoot_pct, ripple, wander]
 figures:
   metrics: {panels: [true_iae, true_time_in_band_pct]}
   tracking: {panels: [true_output, measured], cases: [apid_30, apid_120, apid_240]}
 claims:
   - text: "Section 7.2: a longer update interval gives a smoother sampled signal."
-    checks: [apid_120.roughness < apid_30.roughness, rapid_120.roughness < rapid_30.roughness]
+    checks: [apid_120.wander < apid_30.wander, rapid_120.wander < rapid_30.wander]
     evidence: >-
-      From 30 to 120 min, the roughness of APID's samples goes from {apid_30.roughness} to
-      {apid_120.roughness}, and that of RAPID's from {rapid_30.roughness} to {±rapid_120.roughness}.
+      From 30 to 120 min, the wander of APID's samples goes from {apid_30.wander} to
+      {apid_120.wander}, and that of RAPID's from {rapid_30.wander} to {±rapid_120.wander}.
 findings:
   - text: With the gains left as they are, updating every 30 min gives a lower true IAE than every 2 h.
     checks: [apid_30.true_iae < apid_120.true_iae, rapid_30.true_iae < rapid_120.true_iae]

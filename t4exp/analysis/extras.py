@@ -44,6 +44,12 @@ def _roughness(experiment: Experiment, trace: Trace) -> Array:
     return bends.sum(axis=1) / (bends.shape[1] or np.nan)
 
 
+def _wander(experiment: Experiment, trace: Trace) -> Array:
+    """How far the samples move up and down, beyond their net change. Fewer samples do not add to it."""
+    moves = np.diff(trace.samples["output_measured"])
+    return np.asarray(np.abs(moves).sum(axis=1) - np.abs(moves.sum(axis=1)))
+
+
 def _column(
     name: str, pick: Callable[[Trace, Array], Array]
 ) -> Callable[[Experiment, Trace], Array]:
@@ -83,10 +89,12 @@ EXTRAS: dict[str, Callable[[Experiment, Trace], Array]] = {
     "settling_30_h": _settling_30_h,
     "ripple": _ripple,
     "roughness": _roughness,
+    "wander": _wander,
     "late_true_mean": lambda _, trace: _late(trace.times_h, trace.output).mean(axis=1),
     "late_measured_mean": _column("output_measured", _late_mean),
     "late_cost": _column("cost", _late_mean),
     "first_cost": _column("cost", lambda _, cost: cost[:, :2].max(axis=1)),
+    "early_cost": _column("cost", lambda _, cost: cost[:, 1:5].sum(axis=1) / 4),
     "peak_command": _column("command", lambda _, command: command.max(axis=1)),
     **{f"{gain}_growth": _column(gain, _growth) for gain in GAINS},
     **{f"{gain}_range": _column(gain, lambda _, values: np.ptp(values, axis=1)) for gain in GAINS},

@@ -12,7 +12,7 @@ import matplotlib
 import matplotlib.figure
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from t4exp.output.outcome import (
     BLACK,
@@ -162,6 +162,8 @@ def _draw(axes: Any, panel: Panel, legend_columns: int) -> None:
         if mark.label:
             handles[mark.label] = handle
     axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
+    if isinstance(axes.yaxis.get_major_formatter(), ScalarFormatter):
+        axes.yaxis.set_major_formatter("{x:.7g}")  # A common factor would stand in the legend.
     if panel.log_x:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
@@ -220,14 +222,13 @@ def _heat_map(axes: Any, heat: HeatMap) -> None:
     if z.min() < heat.boundary < z.max():
         axes.contour(heat.x, heat.y, z, [heat.boundary], colors=BLACK, linewidths=1)
     # Each side of the boundary gets half of the bar, and ticks of its own.
-    ticks = [
-        t
-        for ends in ((low, heat.boundary), (heat.boundary, high))
-        for t in MaxNLocator(3).tick_values(*ends)
-        if ends[0] <= t <= ends[1]
+    found = [
+        *MaxNLocator(3).tick_values(low, heat.boundary),
+        *MaxNLocator(3).tick_values(heat.boundary, high),
     ]
+    ticks = [t for t in found if low <= t <= high and abs(norm(t) - 0.5) > 0.08]
     axes.figure.colorbar(
-        mesh, ax=axes, label=heat.label, ticks=np.unique(np.round(ticks, 9)), format="{x:g}"
+        mesh, ax=axes, label=heat.label, ticks=np.unique([*ticks, heat.boundary]), format="{x:g}"
     )
 
 

@@ -197,8 +197,9 @@ class Cases(Study):
                 replace(line, y=line.y - np.interp(np.asarray(line.x), last.x, last.y))
                 for line in lines
             ]
-        elif figure.coincide:
-            lines = [replace(line, style=style) for line, style in zip(lines, cycle(_OVERLAID))]
+        if figure.coincide:
+            styles: Any = _OVERLAID if _SERIES[kind][2] else ("solid", "dashed")
+            lines = [replace(line, style=style) for line, style in zip(lines, cycle(styles))]
         many = any(len(run.members) > 1 for _, run, _ in shown.values())
         axis = axis.format(output=labels.output, unit=labels.unit, amplitude=labels.amplitude)
         return [Panel(title + ", median" * many, axis, [*marks, *lines], log_y=kind == "cost")]

@@ -47,7 +47,7 @@ class Collection(Study):
             key: verdicts.count(verdict) for verdict, key in _COUNTS.items()
         }
         outcome.headlines = outcome.metrics
-        outcome.blocks = [*_opening(claims, _rows(outcome, PUBLISHED)), self.notes]
+        outcome.blocks = [*_opening(outcome, claims), self.notes]
         for title, kind, rows in (
             ("Every claim", "Claim", claims),
             (FINDINGS, "Statement", findings),
@@ -73,16 +73,23 @@ def _rows(outcome: Outcome, title: str) -> list[list[Any]]:
     ]
 
 
-def _opening(claims: list[list[Any]], numbers: list[list[Any]]) -> list[Block]:
+def _opening(outcome: Outcome, claims: list[list[Any]]) -> list[Block]:
     if not claims:
         return []
-    holding = sum(row[2] == HOLDS for row in claims)
-    text = f"{holding} of the {len(claims)} claims that were checked are reproduced."
+    others, numbers = [row for row in claims if row[2] != HOLDS], _rows(outcome, PUBLISHED)
+    titles = [part.title.partition(" (")[0] for part in outcome.parts.values()]
+    differing = {row[0] for row in others}
+    whole = {row[0] for row in claims} - differing
+    text = f"{len(claims) - len(others)} of the {len(claims)} claims that were checked hold."
+    for lead, parts in (
+        ("Reproduced in full", whole),
+        ("Something differs, or is undecided, in", differing),
+    ):
+        text += f" {lead}: {'; '.join(titles[number - 1] for number in sorted(parts))}." * bool(
+            parts
+        )
     if numbers:
         close = sum(math.isclose(float(row[2]), float(row[3]), rel_tol=0.1) for row in numbers)
         text += f" Ours are within 10% of {close} of the {len(numbers)} published numbers."
-    others = [row for row in claims if row[2] != HOLDS]
-    return [
-        text,
-        *[Table("What differs", ["Part", "Claim", "Verdict", "Evidence"], others)] * bool(others),
-    ]
+    table = Table("What differs", ["Part", "Claim", "Verdict", "Evidence"], others)
+    return [text, *[table] * bool(others)]

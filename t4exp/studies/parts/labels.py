@@ -42,6 +42,7 @@ _LABELS = {
     "settling_30_h": "settling in ±30% (h)",
     "ripple": "ripple (a.u.)",
     "roughness": "roughness of the samples",
+    "wander": "wander of the samples (a.u.)",
     "late_true_mean": "true mean, last quarter",
     "late_measured_mean": "measured mean, last quarter",
     "peak_command": "peak command",
