@@ -61,6 +61,7 @@ class Belief:
         self._settled = Ensemble(0.0, *(np.repeat(x[None], context.size, axis=0) for x in first))
         self.now = self._settled
         self.surprise = np.zeros(context.size)  # the latest reading's miss, in standard deviations
+        self.used = np.zeros(context.size, bool)  # whether that reading counted
         self._pending: list[Sample] = []  # since the settled ensemble's time
         self._last_miss = np.zeros(context.size)  # of the latest usable reading
         self._lost = np.zeros(context.size, bool)
@@ -115,7 +116,7 @@ class Belief:
         noise_sd = float(self.noise_sd(level)) / np.sqrt(sample.replicates)
         offset, prior_sd = sample.reading - level, bias[0].std(ddof=1)
         self.surprise = (offset - sensor.bias) / np.hypot(prior_sd, noise_sd)
-        used = np.abs(self.surprise) <= self.settings.surprise_sd
+        self.used = used = np.abs(self.surprise) <= self.settings.surprise_sd
         if sensor.bias_spread > 0:
             mean, sd = bias_given_offset(sensor, offset[used], noise_sd)
             bias[used] = mean[:, None] + sd[:, None] * (bias[0] - bias[0].mean()) / prior_sd
@@ -160,7 +161,9 @@ class Belief:
         variance = expected.var(axis=1, ddof=1) + noise_variance
         innovation = sample.reading - expected.mean(axis=1)
         self.surprise = innovation / np.sqrt(variance)
-        used = self._weigh(self.context.is_plausible(sample.reading, settings.plausible_margin))
+        self.used = used = self._weigh(
+            self.context.is_plausible(sample.reading, settings.plausible_margin)
+        )
 
         shrink = 1 / (1 + np.sqrt(noise_variance / variance))
         pull = np.where(used[:, None], innovation[:, None] - shrink[:, None] * scatter, 0.0)

@@ -25,15 +25,12 @@ class Watch:
         self.trusted_amplitude: float | None = None  # to hold, while the readings are in doubt
         self.doubted_since_h = 0.0
         self.left_out_h: list[float] = []  # hours with a wild replicate
+        self.ignored_h: list[float] = []  # hours whose reading was too surprising to count
         self._hours: list[float] = []
         self._readings: list[float] = []
         self._misses: list[float] = []  # in standard deviations
         self._blind: Belief | None = None  # as it would be with no reading since the last good one
         self._last_good: float | None = None
-
-    @property
-    def has_readings(self) -> bool:
-        return bool(self._readings)
 
     def weigh(
         self, blank: Sample, readings: Sequence[float], bounds: Sequence[int], advised: float
@@ -46,7 +43,20 @@ class Watch:
         self.belief.update(sample)
         if np.isfinite(sample.reading[0]):
             self._judge(sample, advised)
+            if sample.time_h > 0 and not self.belief.used[0]:
+                self.ignored_h.append(sample.time_h)
         return sample
+
+    def left_out(self) -> list[str]:
+        kinds = {
+            "a replicate far from the others": self.left_out_h,
+            "a reading far from its forecast": self.ignored_h,
+        }
+        return [
+            f"the estimate leaves out {kind} at hour {', '.join(f'{hour:g}' for hour in hours[-12:])}"
+            for kind, hours in kinds.items()
+            if hours
+        ]
 
     def misfit(self) -> str | None:
         """A warning if the latest readings missed their forecasts by more than chance allows."""

@@ -55,6 +55,7 @@ _LINES: dict[str, dict[str, Any]] = {
     "faint": {"linewidth": 0.5, "alpha": 0.35},
     "ringed": {"linestyle": "none", "marker": "o", "markersize": 5.5, "fillstyle": "none"},
 }
+_CROWDED = 100  # dots; more would hide the lines under them
 _PANEL_INCHES = (5.2, 2.8)
 _WIDE_PANEL_INCHES = (8.0, 3.2)
 
@@ -136,6 +137,8 @@ def _draw(axes: Any, panel: Panel, legend_columns: int) -> None:
         match mark:
             case Line():
                 (handle,) = axes.plot(mark.x, mark.y, color=mark.colour, **_LINES[mark.style])
+                if mark.style == "dots" and np.size(mark.x) > _CROWDED:
+                    handle.set_markersize(1.2)
                 if mark.intervals:
                     axes.vlines(
                         mark.x, *np.transpose(mark.intervals), color=mark.colour, linewidth=1

@@ -13,7 +13,7 @@ from t4exp.lab.log import LabLog
 from t4exp.lab.stepper import Stepper, require_readings_only, visits_of
 from t4exp.output.outcome import BLACK, BLUE, RED, Band, Figure, Line, Outcome, Panel, Table
 from t4exp.settings import Columns, Count, Positive
-from t4exp.simulation.population import join
+from t4exp.simulation.population import in_threads, join
 from t4exp.simulation.result import named
 from t4exp.studies.base import Job, Study
 from t4exp.studies.parts.labels import Labels
@@ -31,7 +31,7 @@ class _Advice:
     forecast: Columns
     next_visit_h: float
     doubt: str | None
-    left_out_h: list[float]
+    left_out: list[str]
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -87,10 +87,11 @@ class Advise(Study):
                 forecast,
                 log.times_h[-1] + stepper.hold_h,
                 watch.misfit(),
-                watch.left_out_h,
+                watch.left_out(),
             )
 
-        found = {name: advise(log) for name, log in logs.cultures.items()}
+        advices = in_threads(advise, [*logs.cultures.values()], experiment.threads)
+        found = dict(zip(logs.cultures, advices, strict=True))
         labels = Labels(
             experiment.plant.label,
             logs.reading_unit or experiment.plant.unit,
@@ -105,11 +106,8 @@ class Advise(Study):
             outcome.metrics |= {
                 prefix + key: x for key, x in named(experiment.plant, advice.metrics).items()
             }
-            if advice.left_out_h:
-                hours = ", ".join(f"{hour:g}" for hour in advice.left_out_h)
-                job.warn(
-                    f"left out a replicate far from the others at hour {hours}{f' of {name}' * bool(prefix)}"
-                )
+            for note in advice.left_out if advice.doubt is None else []:
+                job.warn(note + f" of {name}" * bool(prefix))
         outcome.headlines = {k: x for k, x in outcome.metrics.items() if len(found) == 1}
         outcome.blocks = [
             *self._blocks(found, labels),
@@ -238,6 +236,6 @@ def _panels(job: Job, labels: Labels, name: str, advice: _Advice) -> list[Panel]
         Line(np.append(schedule["time_h"], ahead_h[-1]), advised, "Advised", RED, "steps"),
     ]
     return [
-        Panel(name or f"True {labels.name}", labels.output, level),
+        Panel(f"Culture {name}" if name else f"True {labels.name}", labels.output, level),
         Panel("Amplitude", labels.amplitude, amplitudes),
     ]

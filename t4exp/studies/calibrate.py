@@ -16,6 +16,7 @@ from t4exp.lab.keys import listed
 from t4exp.output.outcome import (
     BLACK,
     BLUE,
+    GREY,
     RED,
     Band,
     Block,
@@ -208,7 +209,7 @@ def _warn_of_left_out(job: Job, trial: Trial, wild: Mask, caps: list[float]) -> 
         for cap in caps
     ]
     if wild.any():
-        hours = ", ".join(f"{hour:g}" for hour in trial.hours[wild][:12]) + ", …" * (
+        hours = ", ".join(f"{hour:g}" for hour in trial.hours[wild][:12]) + ", …" * bool(
             wild.sum() > 12
         )
         notes.append(f"the fit and its scores leave out the wild readings of hours {hours}")
@@ -232,12 +233,15 @@ def _figures(
             Band(hours, expected - reach, expected + reach, f"{INTERVAL:.0%} interval"),
             Line(hours, expected, "Model", BLUE),
         ]
-        for chosen, label, shade in (
-            (~held_out[part], "Used", BLACK),
-            (held_out[part], "Held out", RED),
-        ):
+        is_bound = trial.bounds[part] != 0
+        kinds: list[Any] = [
+            (~held_out[part] & ~is_bound, "Used", BLACK, "dots"),
+            (held_out[part] & ~is_bound, "Held out", RED, "dots"),
+            (is_bound & (np.ndim(baseline) == 0), "Bound of the assay", GREY, "ringed"),
+        ]
+        for chosen, *look in kinds:
             values = (trial.values[part] - baseline)[chosen & shown]
-            marks += [Line(hours[chosen & shown], values, label, shade, "dots")] * bool(len(values))
+            marks += [Line(hours[chosen & shown], values, *look)] * bool(len(values))
         return marks
 
     if len(names) == 1:
@@ -254,7 +258,7 @@ def _figures(
         ]
         return {"fit.png": Figure(title, panels, columns=1)}
     panels = [
-        Panel(name, labels.output, readings(part))
+        Panel(f"Culture {name}", labels.output, readings(part))
         for name, part in zip(names, trial.parts, strict=True)
     ]
     pages = [

@@ -163,7 +163,7 @@ def _identifiable(
     """
     plant, count = trial.simulator.plant, len(trial.names)
     bias, trend = count + BIAS, count + TREND
-    leading = [*[bias] * (not plant.has_own_units), *map(trial.names.index, main)]
+    leading = [*[bias] * (plant.known_traits() is not None), *map(trial.names.index, main)]
     wide = np.flatnonzero(guess.is_wide).tolist()
     order = [
         *leading,
@@ -197,7 +197,7 @@ def _with_noise(
     for _ in range(rounds):
         sd = noise.at(expected - descent.unknowns[BIAS])
         if noise.repetition > 1:  # These misses are the model's, not the sensor's: all weigh alike.
-            sd = np.full_like(sd, np.sqrt(np.mean(sd**2)))
+            sd = np.full_like(sd, np.sqrt(noise.repetition * np.mean(sd**2)))
         descent = Descent(start.centre, start.root, descent.scores, start.least_sd, sd)
         descend(trial, [descent], 20)
         expected = descent.expected
@@ -254,4 +254,4 @@ def _between_cultures(
         noise = noise_of(
             trial, expected + explained - trial.values, level + explained, used, prior_sd
         )
-    return (covariance + covariance.T) / 2, (spread + spread.T) / 2, noise
+    return (covariance + covariance.T) / 2, (spread + spread.T) / 2 * np.outer(own, own), noise

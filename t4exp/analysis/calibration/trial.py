@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Trial:
     @cached_property
     def parts(self) -> list[slice]:
         edges = np.cumsum([0, *(len(log.readings) for log in self.logs)])
-        return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+        return [slice(start, stop) for start, stop in pairwise(edges)]
 
     @cached_property
     def size(self) -> float:
@@ -79,11 +80,21 @@ class Trial:
 
     def with_caps(self) -> tuple["Trial", list[float]]:
         """A highest or lowest value that recurs as no other does is the end of the assay's range."""
-        distinct, counts = np.unique(self.values[self.bounds == EXACT], return_counts=True)
+        # A culture that rests at first, read by a coarse sensor, repeats its first value too.
+        has_moved = np.concatenate(
+            [np.cumsum(log.readings != log.readings[:1]) > 0 for log in self.logs]
+        )
+        distinct, counts = np.unique(
+            self.values[(self.bounds == EXACT) & has_moved], return_counts=True
+        )
         logs, caps = list(self.logs), []
         for side, order in ((ABOVE, slice(None, None, -1)), (BELOW, slice(None))):
             found = counts[order]
-            if len(found) > 3 and found[0] >= _CAP_READINGS * found[1:4].max():
+            if (
+                len(found) > 3
+                and found[0] >= _CAP_READINGS * found[1:4].max()
+                and not (side * (self.values - distinct[order][0]) > 0).any()
+            ):
                 caps.append(cap := float(distinct[order][0]))
                 logs = [
                     replace(

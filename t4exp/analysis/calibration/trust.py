@@ -11,6 +11,7 @@ from t4exp.settings import Array, Mask
 
 _CHANCE = 0.005  # with which a good fit may fail each test
 _ONE_SIDED_SD = 3.0
+_FELT = 0.5  # of an interval's reach: a smaller shift leaves the intervals about right
 _FAIR_COVERAGE = 0.75
 _NEGLIGIBLE, _POOR, _SYSTEMATIC = 0.015, 0.2, 0.06  # misses, over the range of the readings
 _WILD_SHARE = 0.1
@@ -44,6 +45,7 @@ def score(trial: Trial, fit: Fit, prediction: Prediction, held_out: Mask) -> Sco
     variance += (sums**2).sum()
     mean = misses[held_out].mean()
     is_one_sided = abs(mean) * count > _ONE_SIDED_SD * np.sqrt(variance)
+    is_one_sided &= abs(mean) > _FELT * prediction.reach[held_out].mean()
     is_uncovered = found.coverage < _FAIR_COVERAGE and bdtr(inside, count, INTERVAL) < _CHANCE
     if found.rmse < _NEGLIGIBLE * trial.size or not (
         is_one_sided or is_uncovered or found.rmse > 1.5 * _POOR * trial.size
