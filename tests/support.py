@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import re
 import signal
 import subprocess
@@ -11,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from t4exp.app.pipeline import Pipeline
 from t4exp.config.build import build_experiment
@@ -21,7 +23,21 @@ ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 LAB_LOG = ROOT / "docs" / "lab_log.csv"
 COMMAND = [sys.executable, str(ROOT / "run.py")]
+CASES = DATA / "cases"
 QUICK = ("tracking=none", "figures=false")
+
+
+def real_data(name):
+    if not os.environ.get("T4EXP_REAL_DATA"):
+        pytest.skip("needs other people's data: set T4EXP_REAL_DATA, as docs/real-data.md says")
+    return Path(os.environ["T4EXP_REAL_DATA"], name)
+
+
+def antimony(text, *keys):
+    """Overrides for a plant in hours, with the input u from 0 to 1 and the output y."""
+    Path("model.ant").write_text(text)
+    plant = ["plant=model.ant", "plant.input=u", "plant.output=y", "plant.time_unit=h"]
+    return [*plant, "actuator=hold", "actuator.window_min=60", "actuator.amplitude_max=1", *keys]
 
 
 def experiment_of(*overrides):

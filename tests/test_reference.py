@@ -1,5 +1,7 @@
 """Agreement with outside numbers. tests/data/README.md gives their origin."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -57,7 +59,9 @@ def test_published_sensitivities():
         changes = {name: int(value) if name == "N" else float(value) for name, value in pairs}
         plant = nominal.plant.model_copy(update=changes)
         published = [float(row[name]) for name in ("basal", "steady_mean", "ripple")]
-        ours = steady_response(nominal.model, plant, 0.012, horizon_h=200, last_h=20)
+        ours = steady_response(
+            replace(nominal.model, plant=plant), plant.cultures(), 0.012, 200, 20
+        )[0]
         assert ours == pytest.approx(published, abs=0.02), row["overrides"]
 
 

@@ -146,9 +146,10 @@ def _pid_rules(response: Response, row: int, reading_lag_s: float) -> Rules:
         rules |= _times(gain / _GAINS[name], *_gain_keys(name))
         # One window's cost always asks for more gain from a plant with a delay.
         rules |= _set({f"controller.{name}": gain, f"controller.adapt.{name}.max": 1.5 * gain})
-    # The integral carries the holding amplitude, so halving it would keep the loop cycling.
+    # The integral carries the holding amplitude: steps of Ki jolt it, and halving it starts a cycle.
+    rules |= _set({"controller.adapt.ki.step_max": ki / 100})
     rules |= _set({"controller.adapt.flip_integral_factor": 1.0})
-    rules |= _set({"controller.adapt.kp.min": kp / 10, "controller.adapt.ki.min": ki / 3})
+    rules |= _set({"controller.adapt.kp.min": kp / 1.5, "controller.adapt.ki.min": ki / 3})
     command_max = float(actuator.command_for(np.array(actuator.amplitude_max)))
     return rules | _set(
         dict.fromkeys(_COMMANDS, command_max)

@@ -13,7 +13,7 @@ from t4exp.lab.log import LabLog
 from t4exp.lab.stepper import Stepper, require_readings_only, visits_of
 from t4exp.output.outcome import BLACK, BLUE, RED, Band, Figure, Line, Outcome, Panel, Table
 from t4exp.settings import Columns, Count, Positive
-from t4exp.simulation.population import in_threads, join
+from t4exp.simulation.population import join
 from t4exp.simulation.result import named
 from t4exp.studies.base import Job, Study
 from t4exp.studies.parts.labels import Labels
@@ -90,8 +90,11 @@ class Advise(Study):
                 watch.left_out(),
             )
 
-        advices = in_threads(advise, [*logs.cultures.values()], experiment.threads)
-        found = dict(zip(logs.cultures, advices, strict=True))
+        found = {}
+        with job.progress(len(logs.cultures), "culture") as bar:
+            for name, log in logs.cultures.items():
+                found[name] = advise(log)
+                bar.update()
         labels = Labels(
             experiment.plant.label,
             logs.reading_unit or experiment.plant.unit,

@@ -58,7 +58,9 @@ def test_the_interval_covers_the_truth_about_as_often_as_stated():
     world = ["uncertainty.sensor.bias=0", "uncertainty.sensor.bias_spread=3"]
     experiment = experiment_of("controller=mpc", "horizon_h=20", *world)
     samples = run_loop(experiment, np.arange(60)).samples
-    true, low, high = (samples[f"t4_{n}"][:, 1:] for n in ("true", "estimate_low", "estimate_high"))
+    true, low, high = (
+        samples[f"output_{n}"][:, 1:] for n in ("true", "estimate_low", "estimate_high")
+    )
     assert 0.8 <= ((low <= true) & (true <= high)).mean() <= 0.97
 
 
@@ -67,7 +69,7 @@ def test_the_ceiling_holds_in_most_windows():
         experiment = experiment_of(
             "controller=mpc", "horizon_h=30", f"controller.ceiling={ceiling}"
         )
-        t4 = run_loop(experiment, np.arange(30)).t4_true[:, 1:]
+        t4 = run_loop(experiment, np.arange(30)).output[:, 1:]
         return (t4.reshape(30, -1, 120).max(axis=2) <= 25.5).mean()
 
     assert share_under("null") < 0.6

@@ -8,10 +8,8 @@ import numpy as np
 import pytest
 
 from t4exp.errors import SolverError
-from t4exp.plants.culture import nominal_cultures
-from t4exp.plants.thyroid.fast import precise
-from t4exp.plants.thyroid.fixed_step import FixedStepSolver
-from t4exp.plants.thyroid.model import PARAMETERS, T4
+from t4exp.plants.solvers import FixedStepSolver
+from t4exp.plants.thyroid.layout import PARAMETERS, T4
 from t4exp.plants.thyroid.tableau import MATRIX, THIRD_ORDER_WEIGHTS
 from t4exp.world.simulator import Simulator
 from tests.support import experiment_of
@@ -20,8 +18,10 @@ from tests.support import experiment_of
 AMPLITUDES = np.array([[0.1, 0.1, 0.1], [0.1, 0.0, 0.05], [0.01, 0.03, 0.0]])
 
 
-def fixed_steps(actuator, dt_s=0.1):
-    return Simulator(actuator, FixedStepSolver(dt_s=dt_s, in_predictions=True))
+def fixed_steps(experiment, dt_s=0.1):
+    return Simulator(
+        experiment.plant, experiment.actuator, FixedStepSolver(dt_s=dt_s, in_predictions=True)
+    )
 
 
 def minutes(simulator, plant, cultures, amplitudes):
@@ -34,25 +34,23 @@ def minutes(simulator, plant, cultures, amplitudes):
 def test_all_three_solvers_agree_in_an_uncertain_world():
     experiment = experiment_of("solver=reference")
     arguments = (experiment.plant, experiment.cultures(np.array([7])), AMPLITUDES[1:2])
-    reference = minutes(Simulator(experiment.actuator, experiment.solver), *arguments)
+    reference = minutes(experiment.truth, *arguments)
     assert reference.max() > 30
-    assert minutes(fixed_steps(experiment.actuator), *arguments) == pytest.approx(
-        reference, abs=1e-4
-    )
+    assert minutes(fixed_steps(experiment), *arguments) == pytest.approx(reference, abs=1e-4)
     assert minutes(experiment.model, *arguments) == pytest.approx(reference, abs=0.005)
 
 
 @pytest.mark.parametrize("name", PARAMETERS)
 def test_each_plant_value_at_half_and_twice(name):
     experiment = experiment_of("solver=reference")
-    cultures = nominal_cultures(experiment.plant, 6)
+    cultures = experiment.plant.cultures(6)
     cultures[name] *= np.repeat([0.5, 2], 3)
     arguments = (experiment.plant, cultures, np.tile(AMPLITUDES, (2, 1)))
     try:
-        exact = minutes(fixed_steps(experiment.actuator), *arguments)
+        exact = minutes(fixed_steps(experiment), *arguments)
     except SolverError:  # Unequal supplies of iodide and thyroglobulin are too stiff for them.
         arguments = (experiment.plant, cultures[1::3], AMPLITUDES[[1, 1], :2])
-        exact = minutes(Simulator(experiment.actuator, experiment.solver), *arguments)
+        exact = minutes(experiment.truth, *arguments)
     assert minutes(experiment.model, *arguments) == pytest.approx(exact, abs=0.005)
 
 
@@ -73,8 +71,8 @@ def test_each_plant_value_at_half_and_twice(name):
 )
 def test_other_delays_and_timings(changes):
     experiment = experiment_of(*changes.split())
-    arguments = (experiment.plant, nominal_cultures(experiment.plant, 3), AMPLITUDES)
-    exact = minutes(fixed_steps(experiment.actuator), *arguments)
+    arguments = (experiment.plant, experiment.plant.cultures(3), AMPLITUDES)
+    exact = minutes(fixed_steps(experiment), *arguments)
     assert minutes(experiment.model, *arguments) == pytest.approx(exact, abs=0.005)
 
 
@@ -84,9 +82,9 @@ def test_burst_edges_on_sample_times(solver):
     timing = ["t4_us=900", "pulses_per_burst=30000", "gap_s=60", "min_rest_s=0"]
     experiment = experiment_of(f"solver={solver}", *(f"actuator.{key}" for key in timing))
     assert experiment.actuator.train == (60, 120, 60)
-    arguments = (experiment.plant, nominal_cultures(experiment.plant, 3), AMPLITUDES)
-    t4 = minutes(Simulator(experiment.actuator, experiment.solver), *arguments)
-    assert t4 == pytest.approx(minutes(precise(experiment.actuator), *arguments), abs=0.005)
+    arguments = (experiment.plant, experiment.plant.cultures(3), AMPLITUDES)
+    t4 = minutes(experiment.truth, *arguments)
+    assert t4 == pytest.approx(minutes(experiment.model.precise(), *arguments), abs=0.005)
 
 
 def test_a_rollout_gives_the_same_bits_in_any_batch():
@@ -104,7 +102,7 @@ def test_a_rollout_gives_the_same_bits_in_any_batch():
 
 def test_a_stretch_may_be_cut_anywhere():
     experiment = experiment_of()
-    simulator, cultures = precise(experiment.actuator), experiment.cultures(np.arange(2))
+    simulator, cultures = experiment.model.precise(), experiment.cultures(np.arange(2))
     start, amplitude = experiment.plant.initial_state(cultures), np.array([0.02, 0.06])
     whole, _ = simulator.advance(cultures, start, amplitude, 0.0, np.array([20_000.0]))
     half, _ = simulator.advance(cultures, start, amplitude, 0.0, np.array([8_000.7]))
@@ -123,6 +121,6 @@ def test_the_method_meets_the_order_conditions():
 
 def test_too_long_a_fixed_step_is_named():
     experiment = experiment_of()
-    cultures = nominal_cultures(experiment.plant, 3)
+    cultures = experiment.plant.cultures(3)
     with pytest.raises(SolverError, match=r"solver\.dt_s=30"):
-        minutes(fixed_steps(experiment.actuator, 30.0), experiment.plant, cultures, AMPLITUDES)
+        minutes(fixed_steps(experiment, 30.0), experiment.plant, cultures, AMPLITUDES)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from t4exp import simulate
 from t4exp.config.build import build_experiment
 from t4exp.config.compose import compose, derive
-from t4exp.plants.thyroid.model import PARAMETERS, T4
+from t4exp.plants.thyroid.layout import PARAMETERS, T4
 from t4exp.simulation.loop import Bench, run_loop
 
 CONTROLLERS = ("fixed_pid", "apid", "no_band_lock", "rapid", "mpc")
@@ -58,8 +58,8 @@ def test_species_stay_non_negative_and_finite(factors, stages, amplitudes):
         bench.stimulate(np.full(4, amplitude))
         assert np.isfinite(bench.state).all()
         assert bench.state.min() >= 0
-    assert bench.t4.min() >= 0
-    assert bench.state[:, T4].tolist() == bench.t4[:, -1].tolist()
+    assert bench.output.min() >= 0
+    assert bench.state[:, T4].tolist() == bench.output[:, -1].tolist()
 
 
 def test_seeds_0_1_0_give_a_b_a():

@@ -20,6 +20,7 @@ def test_a_step_up():
             "iae": 2 * (10 + 19 + 15 + 1 + 3 + 0.5 + 0.25),
             "overshoot_pct": 15,
             "rise_time_h": 2,
+            "risen": 1,
             "settling_time_h": 10,
             "settled": 1,
             "time_in_band_pct": 100 * 5 / 9,

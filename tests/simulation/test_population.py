@@ -3,7 +3,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from t4exp import population, simulate
+from t4exp import simulate
+from t4exp.simulation import population
 from tests.support import column, experiment_of, rows_of, run_job
 
 

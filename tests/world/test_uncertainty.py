@@ -16,9 +16,12 @@ CLASSES = {
 
 @pytest.mark.parametrize("name", CLASSES)
 def test_each_class_acts_and_acts_alone(name):
-    uncertainty = experiment_of(f"uncertainty={name}").uncertainty
+    experiment = experiment_of(f"uncertainty={name}")
+    uncertainty = experiment.uncertainty
     assert uncertainty.classes() == [name]
-    assert set(uncertainty.varying()) & set().union(*CLASSES.values()) == CLASSES[name]
+    assert (
+        set(uncertainty.varying(experiment.plant)) & set().union(*CLASSES.values()) == CLASSES[name]
+    )
 
     keys = {"controller": "open_loop", "horizon_h": 8}
     nominal, changed = (simulate(uncertainty=u, **keys).samples for u in ("none", name))
@@ -28,7 +31,7 @@ def test_each_class_acts_and_acts_alone(name):
 
 def test_draws_fill_the_papers_ranges():
     experiment = experiment_of()
-    values = experiment.uncertainty.values(experiment.draws(np.arange(5000)))
+    values = experiment.uncertainty.values(experiment.plant, experiment.draws(np.arange(5000)))
     ranges = {
         "alpha_factor": (0.92, 1.08),
         "K2_factor": (0.9, 1.1),
@@ -48,7 +51,7 @@ def test_the_sensor_has_its_bias_noise_drift_and_dropouts():
     sensor = ["uncertainty.sensor.drift_per_h=0.5", "uncertainty.sensor.dropout_probability=0.2"]
     bench = Bench(experiment_of(*sensor, "horizon_h=2"), np.arange(4000))
     bench.stimulate(np.zeros(4000))
-    error = bench.read() - bench.t4[:, -1]
+    error = bench.read()[0].value - bench.output[:, -1]
     assert np.isnan(error).mean() == pytest.approx(0.2, abs=0.02)
     assert (np.nanmean(error), np.nanstd(error)) == pytest.approx((3.0, 0.8), abs=0.04)
 

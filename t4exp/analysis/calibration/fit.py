@@ -18,6 +18,7 @@ from t4exp.world.steady import starting_state
 INTERVAL = 0.9
 _LEAST_INFORMATION = 0.7  # the effect of one prior deviation that nothing else explains, in noises
 _LEAST_EVIDENCE, _LEAST_TREND_EVIDENCE = 2.0, 2.8  # in standard errors
+_SLOW_MISSES = 5.0  # the repetition beyond which misses are the model's
 _SAME_UNITS = np.log(2)
 _SPREAD_PRIOR, _START_SPREAD = 0.05, 0.2  # of a logarithm; each weighs as much as one culture
 _SPREAD_ROUNDS = 40
@@ -92,7 +93,9 @@ def calibrate(trial: Trial, prior: Prior, main: tuple[str, ...]) -> Fit:
             unknowns[unit] if abs(unknowns[unit]) > _SAME_UNITS or guess.is_wide.any() else 0.0
         )
     signal = (slopes @ (unknowns - centre) - misses) / np.sqrt(noise.repetition)
-    free = _identifiable(trial, slopes * guess.sd, signal, guess, main)
+    free = _identifiable(
+        trial, slopes * guess.sd, signal, guess, main, _trend_evidence(trial, noise)
+    )
     mimics = np.linalg.lstsq(slopes[:, free] * guess.sd[free], slopes)[0] * guess.sd[free, None]
     root = np.zeros((len(unknowns), len(free)))
     root[free] = np.linalg.cholesky((mimics * guess.sd**2) @ mimics.T)
@@ -150,12 +153,27 @@ def likelier_start(trial: Trial, fit: Fit, prior: Prior) -> float | None:
             evidence[amplitude] = descent.evidence
     best = min(evidence, key=lambda amplitude: evidence[amplitude])
     # A plant that starts at rest anyway, or has a value for its start, gains little from either.
-    margin = 1.0 if plant.known_traits() else 10.0 * fit.noise.repetition
+    margin = 2.5 if plant.known_traits() else 10.0 * fit.noise.repetition
     return best if evidence[best] < evidence[None] - margin else None
 
 
+def _trend_evidence(trial: Trial, noise: Noise) -> float:
+    """A trend would soak up any slow error of the model, so there it must halve the scatter."""
+    halving = (
+        np.sqrt(3 * len(trial.values) / noise.repetition)
+        if noise.repetition > _SLOW_MISSES
+        else 0.0
+    )
+    return max(_LEAST_TREND_EVIDENCE, float(halving))
+
+
 def _identifiable(
-    trial: Trial, effects: Array, signal: Array, guess: Guess, main: tuple[str, ...]
+    trial: Trial,
+    effects: Array,
+    signal: Array,
+    guess: Guess,
+    main: tuple[str, ...],
+    least_for_trend: float,
 ) -> list[int]:
     """Take each value whose effect those already taken cannot imitate.
 
@@ -178,7 +196,7 @@ def _identifiable(
         basis, own = effects[:, chosen], effects[:, index]
         unexplained = own - basis @ np.linalg.lstsq(basis, own)[0]
         information = np.linalg.norm(unexplained)
-        least = _LEAST_TREND_EVIDENCE if index == trend else _LEAST_EVIDENCE
+        least = least_for_trend if index == trend else _LEAST_EVIDENCE
         called_for = index in (*leading, *wide) or abs(unexplained @ signal) > least * information
         if own.any() and (not chosen or (information > _LEAST_INFORMATION and called_for)):
             chosen.append(index)

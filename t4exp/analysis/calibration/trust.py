@@ -13,7 +13,7 @@ _CHANCE = 0.005  # with which a good fit may fail each test
 _ONE_SIDED_SD = 3.0
 _FELT = 0.5  # of an interval's reach: a smaller shift leaves the intervals about right
 _FAIR_COVERAGE = 0.75
-_NEGLIGIBLE, _POOR, _SYSTEMATIC = 0.015, 0.2, 0.06  # misses, over the range of the readings
+_NEGLIGIBLE, _POOR, _SYSTEMATIC = 0.003, 0.2, 0.06  # misses, over the range of the readings
 _WILD_SHARE = 0.1
 
 

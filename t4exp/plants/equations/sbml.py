@@ -280,19 +280,10 @@ class Reader:
         return symbol(name)
 
     def _means_amount(self, name: str) -> bool:
-        species = self._species[name]
-        compartment = self._elements[species.getCompartment()]
-        return bool(
-            species.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0
-        )
+        return bool(self._species[name].getHasOnlySubstanceUnits())
 
     def _size(self, name: str, value_of: Callable[[str], Term]) -> Term:
-        compartment = self._species[name].getCompartment()
-        return (
-            ONE
-            if self._elements[compartment].getSpatialDimensionsAsDouble() == 0
-            else value_of(compartment)
-        )
+        return value_of(self._species[name].getCompartment())
 
     def _amount_factor(self, name: str, value_of: Callable[[str], Term]) -> Term:
         """What is kept or conserved, over what the symbol means."""

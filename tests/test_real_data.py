@@ -1,0 +1,172 @@
+"""Other people's models and measurements. docs/real-data.md gives their sources."""
+
+import numpy as np
+import pandas
+import pytest
+
+import t4exp
+from t4exp import InputError, simulate
+from tests.support import ROOT, experiment_of, real_data
+
+LEMOS = (
+    "study=calibrate plant=expression actuator=hold actuator.window_min=10 actuator.amplitude_max=480"
+    " log.culture=series log.amplitude=green_s_per_600s log.reading=fl_per_od"
+).split()
+HEATER = (
+    "plant.input=Q plant.output=sensor plant.time_unit=s actuator=hold actuator.window_min=0.25"
+    " actuator.amplitude_max=100 log.time=Time log.time_unit=s log.amplitude=Q1 log.reading=T1"
+).split()
+
+
+def suite_misses(path):
+    """The largest error over its tolerance, in a case of the SBML Test Suite."""
+    import libsbml
+
+    stem = str(path.with_name(path.name[:5]))
+    with open(f"{stem}-settings.txt") as file:
+        settings = {
+            k: v.replace(",", " ").split() for k, _, v in (line.partition(":") for line in file)
+        }
+    expected = pandas.read_csv(f"{stem}-results.csv", skipinitialspace=True).rename(
+        columns=str.strip
+    )
+    keys = (
+        "plant.input=null",
+        "plant.time_unit=s",
+        "plant.output=time",
+        "uncertainty=none",
+        "horizon_h=0.001",
+    )
+    experiment = experiment_of(f"plant={path}", *keys)
+    plant, times_s = experiment.plant, expected.iloc[:, 0].to_numpy(float)
+    cultures = plant.cultures()
+    states = [plant.initial_state(cultures)]
+    for start_s, span_s in zip(times_s, np.diff(times_s), strict=False):
+        states.append(
+            experiment.model.advance(
+                cultures, states[-1], np.zeros(1), start_s, np.array([span_s])
+            )[0]
+        )
+    ours, worst = plant.named_states(cultures, np.vstack(states), times_s, 0.0), 0.0
+    document = libsbml.readSBMLFromFile(str(path))
+
+    def symbol(name):
+        if name in ours:
+            return ours[name]
+        constant = experiment_of(f"plant={path}", *keys, f"plant.output='{name}'").plant
+        return constant.output_of(constant.cultures(), states[0], 0.0)
+
+    for name in settings["variables"]:
+        values = symbol(name)
+        if species := document.getModel().getSpecies(name):
+            power = int(name in settings["amount"]) - int(species.getHasOnlySubstanceUnits())
+            values = values * symbol(species.getCompartment()) ** power if power else values
+        theirs = expected[name].to_numpy(float)
+        allowed = float(settings["absolute"][0]) + float(settings["relative"][0]) * np.abs(theirs)
+        same = (values == theirs) | (np.isnan(values) & np.isnan(theirs))
+        with np.errstate(invalid="ignore"):
+            worst = max(
+                worst,
+                np.nan_to_num(
+                    np.where(same, 0, np.abs(values - theirs) / allowed), nan=np.inf
+                ).max(),
+            )
+    return worst
+
+
+@pytest.mark.parametrize(("folder", "least"), [("ode", 110), ("other", 0)])
+def test_each_case_of_the_sbml_suite_agrees_or_is_refused(folder, least):
+    misses, refused = {}, []
+    for path in sorted(real_data(f"sbml-suite/{folder}").glob("*.xml")):
+        try:
+            misses[path.name] = suite_misses(path)
+        except InputError as error:
+            refused.append(str(error)[-150:])
+    assert {name: miss for name, miss in misses.items() if miss > 1} == {}
+    assert len(misses) >= least
+    assert misses or refused
+
+
+@pytest.mark.parametrize(("kind", "rmse"), [("step", 0.080), ("pulse", 0.135)])
+def test_fujitas_model_predicts_its_measurements(kind, rmse):
+    def table(name):
+        return pandas.read_csv(real_data(f"fujita/{name}_Fujita_SciSignal2010.tsv"), sep="\t")
+
+    values = table("parameters").set_index("parameterId")["nominalValue"]
+    conditions = table("experimentalCondition").set_index("conditionId")
+    keys = [
+        f"plant={real_data('fujita/model_Fujita_SciSignal2010.xml')}",
+        "plant.input=EGF",
+        "plant.time_unit=s",
+    ]
+    keys += [
+        f"plant.parameters.{name}={x}"
+        for name, x in values.items()
+        if not name.startswith("scaling")
+    ]
+    keys += [
+        "actuator=hold",
+        "actuator.window_min=1",
+        "actuator.amplitude_max=30",
+        "uncertainty=none",
+    ]
+    outputs, misses = (
+        {"pEGFR_tot": "pEGFR+pEGFR_Akt", "pAkt_tot": "pAkt+pAkt_S6", "pS6_tot": "pS6"},
+        [],
+    )
+    for name, measured in table(f"measurementData_{kind}").groupby("observableId"):
+        experiment = experiment_of(*keys, f"plant.output={outputs[name]}")
+        cultures = experiment.plant.cultures()
+        for condition, rows in measured.groupby("simulationConditionId"):
+            level, end_s = conditions.loc[condition, ["EGF_0", "EGF_end"]]
+            state = experiment.plant.initial_state(cultures)
+            times_s = rows["time"].to_numpy(float)
+            _, output = experiment.model.follow(
+                cultures, state, np.array([0.0, end_s]), np.array([level, 0.0]), times_s
+            )
+            misses += list(values[f"scaling_{name}"] * output[0] - rows["measurement"])
+    assert np.sqrt(np.mean(np.square(misses))) == pytest.approx(rmse, abs=5e-4)
+
+
+@pytest.mark.parametrize(("amplitude", "level"), [(0.1, 20.21), (0.3, 36.98), (1, 52.09)])
+def test_the_nfat_model_settles_where_libroadrunner_does(amplitude, level):
+    plant = {
+        "file": real_data("BIOMD0000000678.xml"),
+        "input": "stimulus",
+        "output": "tNFAT",
+        "time_unit": "min",
+    }
+    keys = ("actuator=hold", "actuator.amplitude_max=1", f"controller.amplitude={amplitude}")
+    found = simulate(*keys, plant=plant, controller="open_loop", uncertainty="none", horizon_h=20)
+    assert found.trajectory["output_true"][-1] == pytest.approx(level, abs=0.01)
+
+
+def test_held_out_wells_of_real_cells_are_predicted():
+    wells = "study.holdout_cultures=[G3,R3,SP1_3,SP2_3]"
+    found = t4exp.run(*LEMOS, wells, data=real_data("lemos/plate.csv")).metrics
+    assert found["holdout_rmse"] <= 900
+    assert 80 <= found["holdout_coverage_pct"] <= 98
+    assert (found["fit_is_trusted"], found["cultures"]) == (1, 8)
+
+
+def test_a_real_heater_is_fitted_and_another_test_of_it_predicted():
+    data = real_data("tclab/tclab_sine_test_5min_period.csv")
+    fit = t4exp.run(*HEATER, study="calibrate", plant=str(ROOT / "docs/heater.ant"), data=data)
+    step = pandas.read_csv(real_data("tclab/tclab_step_test.csv"))
+    keys = ("controller=open_loop", "controller.amplitude=50", "uncertainty=none", "horizon_h=0.25")
+    start = f"plant.parameters.room={step['T1'][0]}"
+    experiment = experiment_of(f"plant={fit.save('fit')}/plant.yaml", start, *keys)
+    cultures, times_s = experiment.plant.cultures(), step["Time"].to_numpy()
+    _, output = experiment.model.follow(
+        cultures, experiment.plant.initial_state(cultures), times_s, step["Q1"].to_numpy(), times_s
+    )
+    predicted = np.sqrt(np.mean((output[0] - step["T1"]) ** 2))
+    print(
+        fit.metrics["fit_rmse"],
+        fit.metrics["holdout_rmse"],
+        fit.metrics["holdout_coverage_pct"],
+        fit.metrics["fit_is_trusted"],
+        predicted,
+    )
+    assert fit.metrics["fit_rmse"] <= 0.27
+    assert predicted <= 0.8
