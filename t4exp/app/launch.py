@@ -18,9 +18,15 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from t4exp.app.helper import Helper
 from t4exp.app.pipeline import Pipeline, tracking_of
 from t4exp.app.sweep import read_json, run_job
-from t4exp.app.sweep_plan import SweepPlan, refuse_shared_folders
+from t4exp.app.sweep_plan import (
+    SweepPlan,
+    composing_once,
+    refuse_shared_folders,
+    runs_in_this_process,
+)
 from t4exp.app.sweep_report import SUMMARY, sweep_outcome
 from t4exp.config.arguments import hydra_arguments
 from t4exp.config.compose import (
@@ -51,6 +57,7 @@ class _Launch:
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     sweep_folder: Path | None = None
     config: Config | None = None
+    helper: Helper = field(default_factory=Helper)
     job: Job | None = None  # of a single run, once it has been checked
 
 
@@ -79,6 +86,7 @@ class Preflight(Callback):
             Pipeline(job, Path(), {}).check()
             launch.job = None if "${hydra:" in str(config) else job
             Path(config.hydra.run.dir).mkdir(parents=True, exist_ok=True)
+        _start_helper(launch)
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         launch = _LAUNCH.get()
@@ -91,6 +99,19 @@ class Preflight(Callback):
             write_json(
                 folder / _LAUNCH_FILE, vars(SweepPlan.of(launch.id, launch.command, config.hydra))
             )
+        if runs_in_this_process(config.hydra):
+            _start_helper(launch)
+
+
+def _start_helper(launch: _Launch) -> None:
+    config = launch.config
+    if (
+        config
+        and config["figures"]
+        and config["study"]["name"] == "run"
+        and config["population"] == 1
+    ):
+        launch.helper.start()
 
 
 def launch(arguments: list[str]) -> int:
@@ -99,12 +120,14 @@ def launch(arguments: list[str]) -> int:
     _LAUNCH.set(this := _Launch([*program, *map(hide_passwords, arguments)]))
     sys.modules["t4exp.launch"] = sys.modules[__name__]  # for copies of release 0.1's config.yaml
     try:
-        with hydra_errors(arguments):
+        with hydra_errors(arguments), composing_once():
             sys.argv[1:] = hydra_arguments([*map(_kept_from_hydra, arguments)])
             try:
                 hydra.main(str(CONF_DIR), "config", HYDRA_VERSION)(_task)()
             except _Refused as refused:
                 raise refused.__cause__ or refused from None
+            finally:
+                this.helper.finish()
     except T4expError:
         raise
     except BaseException as error:
@@ -134,7 +157,8 @@ def _task(composed: DictConfig) -> None:
         if settings.mode != RunMode.MULTIRUN:
             this = _LAUNCH.get()
             job = this.job or _job(resolve(composed, settings), settings)
-            _run_alone(this, Pipeline(job, folder, {"launch": this.id}, shlex.join(this.command)))
+            tags, command = {"launch": this.id}, shlex.join(this.command)
+            _run_alone(this, Pipeline(job, folder, tags, command, helper=this.helper))
             return
         config, plan = (
             resolve(composed, settings),
@@ -152,12 +176,9 @@ def _task(composed: DictConfig) -> None:
             "sweep": settings.sweep.dir,
             "sweep_job": str(settings.job.num),
         }
-        run_job(
-            Pipeline(
-                _job(config, settings, quiet=True), folder, tags, plan.command_of(typed), swept
-            ),
-            settings.job.num,
-        )
+        job, command = _job(config, settings, quiet=True), plan.command_of(typed)
+        helper = _LAUNCH.get(_Launch([])).helper  # Another launcher's workers have no launch.
+        run_job(Pipeline(job, folder, tags, command, swept, helper), settings.job.num)
 
 
 def _run_alone(this: _Launch, pipeline: Pipeline) -> None:

@@ -3,8 +3,10 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
+from t4exp.app.helper import Helper
 from t4exp.config.build import build
 from t4exp.config.compose import GIVEN, Config
 from t4exp.config.files import GROUPS, flatten
@@ -37,6 +39,7 @@ class Pipeline:
     tags: dict[str, str]
     command: str = ""  # that repeats this job alone
     swept: dict[str, str] = field(default_factory=dict)
+    helper: Helper = field(default_factory=Helper)
     started_s: float = field(default_factory=time.time)
     tracker: Tracker | None = None
     tracking_error: TrackingError | None = None
@@ -62,21 +65,28 @@ class Pipeline:
 
     def run(self, show: Callable[[Outcome], None] = lambda _: None) -> Outcome:
         """Trouble with MLflow does not stop the job: it is kept in `tracking_error`."""
+        return self.begin(show)()
+
+    def begin(self, show: Callable[[Outcome], None] = lambda _: None) -> Callable[[], Outcome]:
+        """Compute and show. What it returns waits for the files, and records them."""
         self.check()
         if self.job.config["study"]["name"] not in ("run", "advise") or len(self.job.members) > 1:
             self._connect()  # A long job should say at once that it will not be recorded.
             if self.tracking_error:
                 self.job.warn(f"{self.tracking_error}. The job goes on, to disk only")
         show(outcome := self.job.run())
-        written = save(
-            outcome, self.job.settings, self.folder, self.job.options.figures, self.inputs | OPENED
-        )
-        self._connect()
-        try:
-            self.run_id = self._record(outcome, self.job.settings, written, Path(), self.tags)
-        except TrackingError as error:
-            self.tracking_error = error
-        return outcome
+        config, figures, kept = self.job.settings, self.job.options.figures, self.inputs | OPENED
+        saved = self.helper.aside(partial(_saved, outcome, config, self.folder, figures, kept))
+
+        def end() -> Outcome:
+            self._connect()
+            try:
+                self.run_id = self._record(outcome, config, *saved(), Path(), self.tags)
+            except TrackingError as error:
+                self.tracking_error = error
+            return outcome
+
+        return end
 
     def record_failure(self, message: str) -> None:
         self._connect()
@@ -120,16 +130,13 @@ class Pipeline:
         outcome: Outcome,
         config: Config,
         written: list[Path],
+        images: dict[Path, bytes],
         part: Path,
         tags: dict[str, str],
     ) -> str | None:
         if not self.tracker:
             return None
-        image, is_part = b"", bool(part.parts)
-        if outcome.thumbnail and self.job.options.figures:
-            from t4exp.output.drawing import thumbnail
-
-            image = thumbnail(outcome.thumbnail)
+        image, is_part = images.get(part, b""), bool(part.parts)
         entry = Record(
             name=f"{part} · {outcome.title}" if is_part else self._name(outcome.title),
             params=params_of(config),
@@ -144,8 +151,21 @@ class Pipeline:
         run_id = self.tracker.log(entry)
         for name, child in outcome.parts.items():
             nested = tags | {"mlflow.parentRunId": run_id}
-            self._record(child, child.config or config, written, part / name, nested)
+            self._record(child, child.config or config, written, images, part / name, nested)
         return run_id
+
+
+def _saved(
+    outcome: Outcome, config: Config, folder: Path, figures: bool | str, kept: set[Path]
+) -> tuple[list[Path], dict[Path, bytes]]:
+    """The files written, and the thumbnails of the whole and of its parts."""
+    written = save(outcome, config, folder, figures, kept)
+    if not (figures and "uri" in config["tracking"]):
+        return written, {}
+    from t4exp.output.drawing import thumbnail
+
+    parts = {"": outcome, **outcome.parts}
+    return written, {Path(name): thumbnail(x.thumbnail) for name, x in parts.items() if x.thumbnail}
 
 
 def tracking_of(config: Config) -> Tracking:

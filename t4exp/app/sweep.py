@@ -5,9 +5,11 @@ import json
 import os
 import sys
 import sysconfig
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from t4exp import __version__
 from t4exp.app.pipeline import Pipeline
@@ -43,25 +45,35 @@ def run_job(pipeline: Pipeline, number: int) -> None:
         return
 
     _write(path, state | {"status": "UNFINISHED", "error": "interrupted, or its process died"})
-    sources = {}
+    sources: dict[str, str | None] = {}
+
+    def conclude(ending: Callable[[], object]) -> None:
+        try:
+            ending()
+            error = str(pipeline.tracking_error or "")
+        except Exception as problem:
+            kind = "" if isinstance(problem, T4expError) else f"{type(problem).__name__}: "
+            error = hide_passwords(kind + one_line(problem))
+            (pipeline.folder / "metrics.json").unlink(missing_ok=True)  # of an earlier job
+            with suppress(T4expError):  # The summary reports the first error.
+                pipeline.record_failure(error)
+        status = "FAILED" if error else "FINISHED"
+        notes = {"status": status, "error": error, "mlflow_run_id": pipeline.run_id}
+        _write(path, state | notes | {"sources": sources})
+        print(f"Job {number} ({pipeline.label}): {status}", flush=True)
+
     try:
         pipeline.check()
-        sources = _sources(pipeline)  # now, as the files may be edited while the job runs
-        pipeline.run()
-        sources, error = _sources(pipeline) | sources, str(pipeline.tracking_error or "")
+        before = _sources(pipeline)  # now, as the files may be edited while the job runs
+        ending = pipeline.begin()
+        sources = _sources(pipeline) | before
     except Exception as problem:
-        kind = "" if isinstance(problem, T4expError) else f"{type(problem).__name__}: "
-        error = hide_passwords(kind + one_line(problem))
-        (pipeline.folder / "metrics.json").unlink(missing_ok=True)  # of an earlier job
-        with suppress(T4expError):  # The summary reports the first error.
-            pipeline.record_failure(error)
-    status = "FAILED" if error else "FINISHED"
-    _write(
-        path,
-        state
-        | {"status": status, "error": error, "mlflow_run_id": pipeline.run_id, "sources": sources},
-    )
-    print(f"Job {number} ({pipeline.label}): {status}", flush=True)
+        ending = partial(_raise, problem)
+    pipeline.helper.later(partial(conclude, ending), pipeline.started_s)
+
+
+def _raise(problem: Exception) -> NoReturn:
+    raise problem
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -2,17 +2,21 @@
 
 import re
 import shlex
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, Self
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.plugins.sweeper import Sweeper
 from omegaconf import OmegaConf
 
 from t4exp.config.compose import hydra_resolver, load, user_folders
 from t4exp.config.files import GROUPS, expand
 from t4exp.errors import InputError
 
+_MOST_KEPT = 500  # composed jobs, of about a megabyte each
 _SAME_FOR_ALL = re.compile(r"\$\{(now:|oc\.env:|hydra[.:]runtime\.cwd|hydra[.:]job\.name)")
 _OWN_FOR_EACH = re.compile(r"\$\{hydra[.:]job\.(num|id)\}")
 
@@ -90,6 +94,32 @@ def refuse_shared_folders(settings: Any) -> None:
             raise InputError(
                 f"hydra.sweep.subdir={subfolder}: gives two jobs the same folder; add every swept key, or ${{hydra.job.num}}"
             )
+
+
+@contextmanager
+def composing_once() -> Iterator[None]:
+    """Hydra composes each job to check it and again to run it: a third of a sweep of quick jobs."""
+    check = Sweeper.validate_batch_is_legal
+
+    def check_and_keep(sweeper: Any, batch: Sequence[Sequence[str]]) -> None:
+        if not runs_in_this_process(sweeper.config.hydra) or len(batch) > _MOST_KEPT:
+            return check(sweeper, batch)
+        loader = sweeper.hydra_context.config_loader
+        compose = loader.load_sweep_config
+        kept = {tuple(job): compose(sweeper.config, list(job)) for job in batch}
+        loader.load_sweep_config = lambda master_config, sweep_overrides: (
+            kept.pop(tuple(sweep_overrides), None) or compose(master_config, sweep_overrides)
+        )
+
+    setattr(Sweeper, "validate_batch_is_legal", check_and_keep)  # noqa: B010
+    try:
+        yield
+    finally:
+        setattr(Sweeper, "validate_batch_is_legal", check)  # noqa: B010
+
+
+def runs_in_this_process(settings: Any) -> bool:
+    return bool(settings.launcher._target_.endswith("BasicLauncher"))
 
 
 def _overrides(settings: Any) -> list[Any]:

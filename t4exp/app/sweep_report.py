@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from t4exp.studies.parts.sweep_figures import Point, metric_figures, trajectory_
 
 SUMMARY = "summary.csv"
 _REPEATS = ("seed", "member")
-_TERMINAL_ROWS = 60
+_TERMINAL_ROWS, _FEW_FAILURES = 60, 10
 
 
 @dataclass(frozen=True)
@@ -68,12 +68,20 @@ def sweep_outcome(folder: Path, launch: str) -> Outcome | None:
         outcome.caution = (
             f"{len(failed)} of {len(jobs)} jobs did not finish, and are left out of the results."
         )
-        rows = [
-            [j.state["job"], *j.state["swept"].values(), j.state["status"], j.state["error"]]
-            for j in failed
-        ]
-        outcome.blocks.append(Table("Not finished", ["Job", *swept, "Status", "Error"], rows))
+        outcome.blocks += _failures(failed, swept)
     return outcome
+
+
+def _failures(jobs: list[_Job], swept: list[str]) -> list[Block]:
+    rows = [
+        [j.state["job"], *j.state["swept"].values(), j.state["status"], j.state["error"]]
+        for j in jobs
+    ]
+    table = Table("Not finished", ["Job", *swept, "Status", "Error"], rows)
+    if len(rows) <= _FEW_FAILURES:
+        return [table]
+    causes = Counter(job.state["error"] for job in jobs).most_common(_FEW_FAILURES)
+    return [Table("The commonest errors", ["Error", "Jobs"], causes), Detail(table)]
 
 
 def _summary(jobs: list[_Job]) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ import matplotlib
 import matplotlib.figure
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 
 from t4exp.output.outcome import (
     BLACK,
@@ -105,17 +105,42 @@ def draw(figure: Figure) -> Drawing:
     height = max(height, 1.0 + max(0.19, 0.09 * sets) * max(bars, default=0))
     legends = [_legend_shape(panel, width) for panel in figure.panels]
     height += 0.16 * max(legend_rows for legend_rows, _ in legends)
+    title = textwrap.fill(figure.title, 90)
+    title_inches = 0.1 + 0.2 * len(title.splitlines())
+    is_plain = not any(isinstance(m, Bars | HeatMap) for p in figure.panels for m in p.marks)
     with matplotlib.rc_context(_STYLE):
-        canvas = Drawing((width * columns, height * rows + 0.3), layout="constrained")
-        canvas.suptitle(textwrap.fill(figure.title, 90), fontsize=11)
+        size = (width * columns, height * rows + title_inches)
+        canvas = Drawing(size, layout=None if is_plain else "constrained")
+        canvas.suptitle(title, fontsize=11, **{"y": 1 - 0.08 / size[1]} if is_plain else {})
         for index, panel in enumerate(figure.panels):
             first = canvas.axes[0] if figure.same_scale and index else None
             axes = canvas.add_subplot(rows, columns, index + 1, sharey=first)
             letter = f"{string.ascii_uppercase[index % 26]}  " if len(figure.panels) > 1 else ""
-            beside = legends[index - index % columns :][:columns]
-            axes.set_title(letter + panel.title, loc="left", pad=6 + 12 * max(beside)[0])
+            row, column = divmod(index, columns)
+            pad = 6 + 12 * max(legends[row * columns :][:columns])[0]
+            axes.set_title(letter + panel.title, loc="left", pad=pad, y=1.0)
             _draw(axes, panel, legends[index][1])
+            if is_plain:
+                _place(axes, (column * width, (rows - 1 - row) * height, width, height), pad / 72)
     return canvas
+
+
+def _place(axes: Any, cell_inches: tuple[float, ...], legend_inches: float) -> None:
+    """Fixed margins, for a panel with numbers on both axes: measuring them takes as long as drawing."""
+    x, y, width, height = cell_inches
+    left, right, below, above = 0.85, 0.15, 0.52, 0.22 + legend_inches
+    width, height = width - left - right, height - below - above
+    axes.set_position(
+        np.divide([x + left, y + below, width, height], [*axes.figure.get_size_inches()] * 2)
+    )
+    axes.xaxis.set_label_coords(0.5, -0.27 / height)
+    for axis in (axes.xaxis, axes.yaxis):
+        if not np.isfinite(
+            axis.get_data_interval()
+        ).all():  # With no points, numbers would mislead.
+            axis.set_ticks([])
+        elif axis.get_scale() == "linear":
+            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
 
 
 def _legend_shape(panel: Panel, width_inches: float) -> tuple[int, int]:
@@ -177,7 +202,9 @@ def _draw(axes: Any, panel: Panel, legend_columns: int) -> None:
         axes.set_yscale("log", nonpositive="mask")
         axes.yaxis.set_major_formatter("{x:g}")
         low, high = axes.get_ylim()
-        axes.yaxis.set_minor_formatter("{x:g}" if high < 8 * low else "")
+        axes.yaxis.set_minor_formatter("{x:g}")
+        if high >= 8 * low:
+            axes.yaxis.set_minor_locator(NullLocator())
     if handles:
         axes.legend(
             list(handles.values()),

@@ -6,6 +6,7 @@ import sqlite3
 import tempfile
 import threading
 from contextlib import closing
+from functools import cache
 from importlib import metadata, util
 from itertools import count
 from pathlib import Path
@@ -112,6 +113,7 @@ def _create(path: Path) -> None:
         os.replace(draft, path)
 
 
+@cache
 def _is_outdated(revision: str) -> bool:
     """Does one of MLflow's migrations start from it? Asking Alembic would take half a second."""
     package = util.find_spec("mlflow")

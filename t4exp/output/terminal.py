@@ -25,10 +25,16 @@ def warn(message: str) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
+class _Bar(tqdm):
+    monitor_interval = 0  # Its thread would keep the process from forking.
+
+
 def progress_bar(total: int, unit: str, hidden: bool) -> Any:
-    pause_s = 0.1 if sys.stderr.isatty() else 5.0
-    # The delay keeps the bar from appearing before any work has succeeded.
-    bar = tqdm(total=total, unit=unit, disable=hidden, leave=False, delay=1e-3, mininterval=pause_s)
+    """It appears once some work has succeeded; in a log file, only if the job is long."""
+    pause_s, delay_s = (0.1, 1e-3) if sys.stderr.isatty() else (10.0, 10.0)
+    bar = _Bar(
+        total=total, unit=unit, disable=hidden, leave=False, delay=delay_s, mininterval=pause_s
+    )
     if not hidden:
         bar.last_print_t -= pause_s
     return bar
