@@ -161,12 +161,6 @@ def test_a_real_heater_is_fitted_and_another_test_of_it_predicted():
         cultures, experiment.plant.initial_state(cultures), times_s, step["Q1"].to_numpy(), times_s
     )
     predicted = np.sqrt(np.mean((output[0] - step["T1"]) ** 2))
-    print(
-        fit.metrics["fit_rmse"],
-        fit.metrics["holdout_rmse"],
-        fit.metrics["holdout_coverage_pct"],
-        fit.metrics["fit_is_trusted"],
-        predicted,
-    )
+
     assert fit.metrics["fit_rmse"] <= 0.27
     assert predicted <= 0.8

@@ -10,7 +10,7 @@ iterations: 2              # Gauss-Newton steps at each sample
 shared_slopes: true        # the ensemble's mean stands for all in the slopes; much quicker
 amplitude_step_max: 0.05
 excess_margin: 0.12        # output beyond this share above the target is excess
-excess_weight: 20.0        # and costs this much more than other error
+excess_weight: 18.0        # and costs this much more than other error
 preview: true              # look ahead in a setpoint schedule
 ceiling: null              # a level to stay under, a.u.
 ceiling_probability: 0.95  # in each window

@@ -1,8 +1,8 @@
 members: 48                   # size of the ensemble
 use_first_reading: true       # the medium is known to be empty at time 0, so that reading is the bias
-delay_sd: 0.04                # of the logarithm of the cells' delay, on top of `assumed`
+delay_sd: 0.03                # of the logarithm of the cells' delay, on top of `assumed`
 gain_drift_per_root_h: 5.0e-4 # random walk of the logarithm of the cells' response
-trend_sd_per_h: 0.0025        # of a steady change in that logarithm
+trend_sd_per_h: 0.002         # of a steady change in that logarithm
 bias_drift_per_root_h: 0.0    # random walk of the sensor bias, a.u.
 noise_sd_min: 0.05            # a.u.; no sensor is trusted more than this
 surprise_sd: 3.5              # a lone reading this far from the forecast is ignored

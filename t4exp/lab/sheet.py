@@ -76,13 +76,7 @@ def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[Any]]]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
         for number, row in enumerate(reader, 1):
-            swallows = any(
-                _holds_rows(cell, delimiter)
-                for cell in row
-                if "\
-"
-                in cell
-            )
+            swallows = any(_holds_rows(cell, delimiter) for cell in row if "\n" in cell)
             yield number, [UNCLOSED_QUOTE] if swallows else row
     except csv.Error as error:
         raise InputError(f"row {reader.line_num}: is not CSV ({error})") from error

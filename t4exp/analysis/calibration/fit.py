@@ -216,6 +216,10 @@ def _with_noise(
         sd = noise.at(expected - descent.unknowns[BIAS])
         if noise.repetition > 1:  # These misses are the model's, not the sensor's: all weigh alike.
             sd = np.full_like(sd, np.sqrt(noise.repetition * np.mean(sd**2)))
+        if noise.repetition > _SLOW_MISSES:
+            # At hour 0 the model has had no time to stray. That reading weighs as much as all the
+            # others, or the start would move to soak up later misses.
+            sd[trial.hours == 0] /= np.sqrt(len(sd) / len(trial.logs))
         descent = Descent(start.centre, start.root, descent.scores, start.least_sd, sd)
         descend(trial, [descent], 20)
         expected = descent.expected
