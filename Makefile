@@ -23,9 +23,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/python
+	@echo "Installing t4exp and its libraries into .venv, once. This takes a few minutes."
 	$(PIP_INSTALL) --editable .
 	touch $@
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/python
+	@echo "Installing t4exp, its extras and the tests' tools into .venv, once. This takes a few minutes."
 	$(PIP_INSTALL) --editable '.[dev]'
 	touch $@ .venv/.installed

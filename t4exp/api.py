@@ -28,7 +28,8 @@ def simulate(*overrides: str, **keys: Any) -> Result:
     job = _job(overrides, keys)
     if not isinstance(job.study, Run):
         raise InputError(
-            f"study={job.config['study']['name']}: simulate makes plain runs only; t4exp.run runs any study"
+            f"study={job.config['study']['name']}: simulate makes plain runs only; t4exp.run"
+            " runs any study"
         )
     job.warn_of_settings()
     tables, outcome = simulate_job(job)

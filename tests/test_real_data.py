@@ -8,14 +8,28 @@ import t4exp
 from t4exp import InputError, simulate
 from tests.support import ROOT, experiment_of, real_data
 
-LEMOS = (
-    "study=calibrate plant=expression actuator=hold actuator.window_min=10 actuator.amplitude_max=480"
-    " log.culture=series log.amplitude=green_s_per_600s log.reading=fl_per_od"
-).split()
-HEATER = (
-    "plant.input=Q plant.output=sensor plant.time_unit=s actuator=hold actuator.window_min=0.25"
-    " actuator.amplitude_max=100 log.time=Time log.time_unit=s log.amplitude=Q1 log.reading=T1"
-).split()
+LEMOS = [
+    "study=calibrate",
+    "plant=expression",
+    "actuator=hold",
+    "actuator.window_min=10",
+    "actuator.amplitude_max=480",
+    "log.culture=series",
+    "log.amplitude=green_s_per_600s",
+    "log.reading=fl_per_od",
+]
+HEATER = [
+    "plant.input=Q",
+    "plant.output=sensor",
+    "plant.time_unit=s",
+    "actuator=hold",
+    "actuator.window_min=0.25",
+    "actuator.amplitude_max=100",
+    "log.time=Time",
+    "log.time_unit=s",
+    "log.amplitude=Q1",
+    "log.reading=T1",
+]
 
 
 def suite_misses(path):
@@ -110,10 +124,8 @@ def test_fujitas_model_predicts_its_measurements(kind, rmse):
         "actuator.amplitude_max=30",
         "uncertainty=none",
     ]
-    outputs, misses = (
-        {"pEGFR_tot": "pEGFR+pEGFR_Akt", "pAkt_tot": "pAkt+pAkt_S6", "pS6_tot": "pS6"},
-        [],
-    )
+    outputs = {"pEGFR_tot": "pEGFR+pEGFR_Akt", "pAkt_tot": "pAkt+pAkt_S6", "pS6_tot": "pS6"}
+    misses = []
     for name, measured in table(f"measurementData_{kind}").groupby("observableId"):
         experiment = experiment_of(*keys, f"plant.output={outputs[name]}")
         cultures = experiment.plant.cultures()

@@ -45,7 +45,7 @@ def _roughness(experiment: Experiment, trace: Trace) -> Array:
 
 
 def _wander(experiment: Experiment, trace: Trace) -> Array:
-    """How far the samples move up and down, beyond their net change. Fewer samples do not add to it."""
+    """The samples' travel up and down, beyond their net change. Fewer samples do not add to it."""
     moves = np.diff(trace.samples["output_measured"])
     return np.asarray(np.abs(moves).sum(axis=1) - np.abs(moves.sum(axis=1)))
 

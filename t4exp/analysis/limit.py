@@ -25,10 +25,8 @@ def least_true_iae(experiment: Experiment, cultures: Cultures) -> Array:
     windows = math.ceil(times_s[-1] / actuator.window_s - 1e-9)
     if windows > MAX_WINDOWS:
         return np.full(len(cultures), np.nan)
-    changes_s, state = (
-        actuator.window_s * np.arange(windows),
-        starting_state(simulator, cultures),
-    )
+    changes_s = actuator.window_s * np.arange(windows)
+    state = starting_state(simulator, cultures)
     planner = Planner(
         simulator,
         cultures=[cultures[:, None]] * windows,

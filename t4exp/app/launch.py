@@ -160,10 +160,8 @@ def _task(composed: DictConfig) -> None:
             tags, command = {"launch": this.id}, shlex.join(this.command)
             _run_alone(this, Pipeline(job, folder, tags, command, helper=this.helper))
             return
-        config, plan = (
-            resolve(composed, settings),
-            SweepPlan(**read_json(Path(settings.sweep.dir, _LAUNCH_FILE))),
-        )
+        config = resolve(composed, settings)
+        plan = SweepPlan(**read_json(Path(settings.sweep.dir, _LAUNCH_FILE)))
         typed = dict(text.lstrip("+").partition("=")[::2] for text in settings.overrides.task)
         swept = {
             key: str(config[key]["name"]) if key in GROUPS else hide_passwords(typed[key])

@@ -91,14 +91,10 @@ class Pipeline:
     def record_failure(self, message: str) -> None:
         self._connect()
         if self.tracker:
-            tags, params = (
-                self.tags | record.source_tags() | {"error": message},
-                params_of(self.job.config),
-            )
-            name, note = (
-                self._name("failed"),
-                record.note(Outcome("", caution=message, has_report=False), self.command, False),
-            )
+            tags = self.tags | record.source_tags() | {"error": message}
+            params = params_of(self.job.config)
+            name = self._name("failed")
+            note = record.note(Outcome("", caution=message, has_report=False), self.command, False)
             self.run_id = self.tracker.log(
                 Record(name, params, tags, self.started_s, "FAILED", note=note)
             )
@@ -112,7 +108,10 @@ class Pipeline:
 
     def _name(self, title: str) -> str:
         if self.swept:
-            return f"{record.short_name(self.swept, int(self.tags['sweep_job']))} · {title} [{self.label}]"
+            return (
+                f"{record.short_name(self.swept, int(self.tags['sweep_job']))} · {title}"
+                f" [{self.label}]"
+            )
         config, flat = self.job.config, params_of(self.job.config)
         given = [
             key
@@ -123,7 +122,8 @@ class Pipeline:
         # The controller and the target have columns of their own, so what else was set comes first.
         others = {key: Path(str(flat[key])).name for key in given if key not in usual}
         others = dict(sorted(others.items(), key=lambda item: item[0] != "study")[:4])
-        return f"{record.short_name(others | (usual if self.job.study.runs_the_loop else {}))} · {title}"
+        shown = others | (usual if self.job.study.runs_the_loop else {})
+        return f"{record.short_name(shown)} · {title}"
 
     def _record(
         self,

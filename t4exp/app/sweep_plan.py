@@ -88,11 +88,13 @@ def refuse_shared_folders(settings: Any) -> None:
             taken.add(str(composed.hydra.sweep.subdir).casefold())
         if len(folders) > 1:
             raise InputError(
-                f"hydra.sweep.dir={folder}: differs between jobs; put what is swept in hydra.sweep.subdir"
+                f"hydra.sweep.dir={folder}: differs between jobs; put what is swept in"
+                " hydra.sweep.subdir"
             )
         if len(taken) <= number:
             raise InputError(
-                f"hydra.sweep.subdir={subfolder}: gives two jobs the same folder; add every swept key, or ${{hydra.job.num}}"
+                f"hydra.sweep.subdir={subfolder}: gives two jobs the same folder; add every swept"
+                f" key, or ${{hydra.job.num}}"
             )
 
 

@@ -52,10 +52,8 @@ def sweep_outcome(folder: Path, launch: str) -> Outcome | None:
     if not jobs:
         return None
     jobs.sort(key=lambda job: job.state["job"])
-    swept, finished = (
-        list(jobs[0].state["swept"]),
-        [job for job in jobs if job.state["status"] == "FINISHED"],
-    )
+    swept = list(jobs[0].state["swept"])
+    finished = [job for job in jobs if job.state["status"] == "FINISHED"]
     failed = [job for job in jobs if job.state["status"] != "FINISHED"]
     outcome = Outcome(
         f"Sweep over {', '.join(swept) or 'nothing'}: {len(jobs)} job{'s' * (len(jobs) > 1)}"
@@ -120,7 +118,8 @@ def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
     if len(keys) < len(swept):
         repeats = " and ".join(f"{key}s" for key in swept if key in _REPEATS)
         blocks.append(
-            f"Values are means over the {repeats}, with {CONFIDENCE:.0%} intervals. A settling time is the"
+            f"Values are means over the {repeats}, with {CONFIDENCE:.0%} intervals. A"
+            " settling time is the"
             " mean of the runs that settled."
         )
     shown = [*HEADLINES, "true_iae"] if is_loop else names

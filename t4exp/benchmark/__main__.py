@@ -2,10 +2,12 @@ import argparse
 import os
 import platform
 import sys
+from collections.abc import Callable, Sequence
 
 from t4exp.benchmark.commands import compilation, start_up
 from t4exp.benchmark.solvers import own_plant, thyroid
 from t4exp.errors import T4expError
+from t4exp.output.outcome import Block
 from t4exp.output.terminal import render
 
 
@@ -16,7 +18,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--members", type=int, default=1000)
     options = parser.parse_intermixed_args()
-    parts = {
+    parts: dict[str, Callable[[], Sequence[Block]]] = {
         "solvers": lambda: [
             *(own_plant(options.overrides, options.rounds) if options.overrides else []),
             *thyroid(options.rounds, options.members),

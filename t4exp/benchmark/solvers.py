@@ -60,10 +60,8 @@ def _race(title: str, windows: Windows, rounds: int) -> Table:
                     windows.ours, model.precise(tolerance)
                 )
                 break
-    seconds, answers = (
-        _best_times(solvers, rounds),
-        {name: solve() for name, solve in solvers.items()},
-    )
+    seconds = _best_times(solvers, rounds)
+    answers = {name: solve() for name, solve in solvers.items()}
     each_s = {name: seconds[name] / len(output) for name, output in answers.items()}
     peer_s = next(iter(each_s.values()))
     return Table(

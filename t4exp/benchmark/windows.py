@@ -48,7 +48,8 @@ class ThyroidWindows(Windows):
 
     def __init__(self, experiment: Experiment) -> None:
         plant, actuator, model = experiment.plant, experiment.actuator, experiment.model
-        assert isinstance(plant, Thyroid) and isinstance(actuator, BurstActuator)
+        assert isinstance(plant, Thyroid)
+        assert isinstance(actuator, BurstActuator)
         self.plant, self.sbml = plant, plant_sbml(plant, actuator, np.array([]))
         self.models = {"fast": model, "fast, read from SBML": _read_back(self.sbml)}
         self.cultures = {type(m.plant): m.plant.cultures(_BATCH) for m in self.models.values()}

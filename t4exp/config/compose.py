@@ -160,7 +160,8 @@ def hydra_errors(overrides: Sequence[str]) -> Iterator[None]:
         if not error.options:
             raise InputError(str(error).splitlines()[0]) from error
         raise InputError(
-            f"{group}={choice}: must be one of {', '.join(error.options)}{nearest(choice, error.options)}"
+            f"{group}={choice}: must be one of"
+            f" {', '.join(error.options)}{nearest(choice, error.options)}"
         ) from error
     except OverrideParseException as error:
         reason = error.message.splitlines()[0]

@@ -1,4 +1,4 @@
-"""Let overrides name files: `group=path.yaml`, `plant=model.xml`, or a bare path for a whole run."""
+"""Let overrides name files: `group=path.yaml`, `plant=model.xml`, or a whole run's bare path."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""The shipped settings are the paper's. This carries those that the user has not set to any plant."""
+"""Carries the shipped settings, which are the paper's, to any plant. The user's own are kept."""
 
 import copy
 import math
@@ -146,7 +146,7 @@ def _pid_rules(response: Response, row: int, reading_lag_s: float) -> Rules:
         rules |= _times(gain / _GAINS[name], *_gain_keys(name))
         # One window's cost always asks for more gain from a plant with a delay.
         rules |= _set({f"controller.{name}": gain, f"controller.adapt.{name}.max": 1.5 * gain})
-    # The integral carries the holding amplitude: steps of Ki jolt it, and halving it starts a cycle.
+    # The integral carries the holding amplitude: steps of Ki jolt it, and halving starts a cycle.
     rules |= _set({"controller.adapt.ki.step_max": ki / 100})
     rules |= _set({"controller.adapt.flip_integral_factor": 1.0})
     rules |= _set({"controller.adapt.kp.min": kp / 1.5, "controller.adapt.ki.min": ki / 3})

@@ -74,7 +74,8 @@ class Driver:
             raise self._error(f"returned NaN or infinity{hint}")
         if taken := columns.keys() & _OWN_COLUMNS:
             raise self._error(
-                f"gave a column the reserved name {min(taken).replace('output', self.context.plant.column)}"
+                "gave a column the reserved name"
+                f" {min(taken).replace('output', self.context.plant.column)}"
             )
 
         self.index += 1

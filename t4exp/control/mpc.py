@@ -104,11 +104,9 @@ class Mpc(Settings):
         schedule, window_h = self._context.schedule, self._context.actuator.window_min / 60
         known_h = times_h if self.preview else np.full_like(times_h, sample.time_h)
         target = schedule.at(known_h)
-        # Excess lies on the side to which the input drives. Just after a step back it is unavoidable.
-        direction, earlier = (
-            self._context.traits.direction,
-            schedule.at(np.maximum(known_h - window_h, 0)),
-        )
+        # Excess lies on the side to which the input drives. After a step back it is unavoidable.
+        direction = self._context.traits.direction
+        earlier = schedule.at(np.maximum(known_h - window_h, 0))
         recent = direction * np.maximum(direction * target, direction * earlier)
         edge = (1 + direction * self.excess_margin) * recent
         width, scenarios = _KINK_WIDTH * target, self.estimator.members

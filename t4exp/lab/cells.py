@@ -26,8 +26,9 @@ _MISSING = {
 }
 # Beyond the assay's range, with no number to say where that ends.
 _OUT_OF_RANGE = re.compile(
-    r"[<>≤≥]=? ?(l?lo[dq]|[lu]loq|[md]dl|dl|min|max|range)|b(lq|ql|dl|lo[dq])|a(lq|ql)|n\.?d\.?|oor[ <>]*"
-    r"|ovrflw|over(flow)?|under(flow)?|lo[dq]|not detected|below (lo[dq]|detection)|sat(urated)?"
+    r"[<>≤≥]=? ?(l?lo[dq]|[lu]loq|[md]dl|dl|min|max|range)|b(lq|ql|dl|lo[dq])|a(lq|ql)|n\.?d\.?"
+    r"|oor[ <>]*|ovrflw|over(flow)?|under(flow)?|lo[dq]|not detected"
+    r"|below (lo[dq]|detection)|sat(urated)?"
 )
 _BOUND = re.compile(r"([<>≤≥])=? ?(.+)")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")

@@ -73,7 +73,8 @@ _STATISTICS = {
 }
 _NOT_MEASURED = {"true", "estimate", "target", "setpoint", "predicted", "expected", "fit"}
 _UNIT_END = re.compile(
-    r"[ _](a[._ ]?u\.?|([fpnuµμm]?(g|mol|iu|v|a))[_/ ](per[_ ])?([dmuµμ]?l|[cm]?m2?)|[pnuµμm]m|mv|pct)\Z",
+    r"[ _](a[._ ]?u\.?|([fpnuµμm]?(g|mol|iu|v|a))[_/ ](per[_ ])?"
+    r"([dmuµμ]?l|[cm]?m2?)|[pnuµμm]m|mv|pct)\Z",
     re.IGNORECASE,
 )
 _INSTRUMENT = re.compile(

@@ -90,7 +90,8 @@ class _Reader:
         remarks = read_remarks(table, {*table.time, *columns}, moments, self.marks)
         if len(series) > 1 and any(remarks.cultures):
             raise InputError(
-                "has cultures both in columns and in rows; choose one with log.reading and log.amplitude"
+                "has cultures both in columns and in rows; choose one with log.reading and"
+                " log.amplitude"
             )
 
         rows: dict[str, list[_Row]] = defaultdict(list)
@@ -128,7 +129,8 @@ class _Reader:
         if len(spellings := {name.casefold(): name for name in rows}) < len(rows):
             twin = next(name for name in rows if spellings[name.casefold()] != name)
             raise InputError(
-                f"the cultures {twin} and {spellings[twin.casefold()]} differ only in case; rename one"
+                f"the cultures {twin} and {spellings[twin.casefold()]} differ only in"
+                " case; rename one"
             )
         for name in listed(self.keys.only):
             if name not in rows:
@@ -144,10 +146,8 @@ class _Reader:
         self, name: str, rows: list[_Row], unit_h: float | None, may_repeat: bool
     ) -> LabLog:
         times = read_times([row.time for row in rows], unit_h, self.marks, self.keys)
-        self.time_form, hours = (
-            times.form,
-            np.round(np.subtract(times.hours, self.keys.start_h or 0), 12),
-        )
+        self.time_form = times.form
+        hours = np.round(np.subtract(times.hours, self.keys.start_h or 0), 12)
         self._check_order(rows, hours, may_repeat)
         is_control = CONTROL.fullmatch(name) and all(row.amplitude.is_missing for row in rows)
         self.counts["control cultures with no amplitude, taken as 0"] += bool(is_control)
@@ -161,13 +161,15 @@ class _Reader:
                 continue
             if not 0 <= time_h <= MAX_TIME_H:
                 raise row.time.error(
-                    f"must lie from 0 to {MAX_TIME_H} hours after the start; log.start_h moves the start"
+                    f"must lie from 0 to {MAX_TIME_H} hours after the start; log.start_h"
+                    " moves the start"
                 )
             first_cell.setdefault(time_h, row.amplitude)
             amplitude = 0.0 if is_control else self._amplitude(row.amplitude)
             if not math.isnan(amplitude) and amplitudes.setdefault(time_h, amplitude) != amplitude:
                 raise row.amplitude.error(
-                    f"differs from the amplitude of an earlier row at hour {time_h:g}; if they are two"
+                    f"differs from the amplitude of an earlier row at hour {time_h:g}; if"
+                    " they are two"
                     " cultures, name their column in log.culture"
                 )
             changes_h |= {time_h} if row.medium_changed else set()
@@ -193,7 +195,7 @@ class _Reader:
         return amplitude
 
     def _check_order(self, rows: list[_Row], hours: Array, may_repeat: bool) -> None:
-        """Rows may be reversed, shuffled or late. A stretch that starts again may be a reset clock."""
+        """Rows may be out of order. But a stretch that starts again may be a reset clock."""
         backward = np.flatnonzero(np.diff(hours) < 0) + 1
         if not len(backward) or (np.diff(hours) <= 0).all():
             return
@@ -209,7 +211,8 @@ class _Reader:
             restarts = bool(repeated) and hours[start] <= hours[0] and hours[start] in overtaken
             if len(overtaken) >= 3 and (len(repeated) >= 3 or restarts):
                 raise rows[start].time.error(
-                    "makes time run back; mend it if the clock was reset, name the cultures' column in"
+                    "makes time run back; mend it if the clock was reset, name the"
+                    " cultures' column in"
                     " log.culture, or set log.sort=true if the rows are only out of order"
                 )
 
@@ -229,17 +232,20 @@ class _Reader:
         names, left_out = list(cultures), sorted(table.comments)
         which = f" ({', '.join(names[:12])}{', …' * (len(names) > 12)})" if names[0] else ""
         parts = [
-            f"{len(names)} culture{'s' * (len(names) > 1)}{which} with {sum(len(c.readings) for c in cultures.values()):,} readings",
+            f"{len(names)} culture{'s' * (len(names) > 1)}{which} with"
+            f" {sum(len(c.readings) for c in cultures.values()):,} readings",
             *[f"from the sheet '{table.sheet.name}'"] * bool(table.sheet.name),
             f"time from {shown(table.time)}, {self.time_form}",
             f"amplitude from {shown([own.amplitude for own in series.values() if own.amplitude])}",
-            f"reading from {shown(readings)}{' as replicates' * (len(readings) > len(series))}, in {readings[0].unit or 'no stated unit'}",
+            f"reading from {shown(readings)}{' as replicates' * (len(readings) > len(series))},"
+            f" in {readings[0].unit or 'no stated unit'}",
             *remarks,
             *self.notes,
             *(f"{what}: {count}" for what, count in self.counts.items() if count),
             *[f"left out {table.header_index} rows above the header"] * bool(table.header_index),
             *[
-                f"left out rows {', '.join(map(str, left_out[:20]))}{', …' * (len(left_out) > 20)} as comments"
+                "left out rows"
+                f" {', '.join(map(str, left_out[:20]))}{', …' * (len(left_out) > 20)} as comments"
             ]
             * bool(left_out),
         ]
@@ -288,7 +294,8 @@ def _one_unit(headers: list[Header], key: str) -> str:
     units = {header.unit.casefold(): header.unit for header in headers if header.unit}
     if len(units) > 1:
         raise InputError(
-            f"its {key}s are in {' and '.join(units.values())}; convert them, or choose with log.{key}"
+            f"its {key}s are in {' and '.join(units.values())}; convert them, or choose"
+            f" with log.{key}"
         )
     return next(iter(units.values()), "")
 

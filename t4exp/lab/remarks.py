@@ -57,7 +57,8 @@ _HARMLESS = {
     "events",
 }
 _MEDIUM_CHANGE = re.compile(
-    r"medi(um|a)[ _-]?((ex)?changed?|replaced|replacement|swap(ped)?|refresh(ed)?)\.?|(changed?|fresh|replaced?|new) medi(um|a)\.?"
+    r"medi(um|a)[ _-]?((ex)?changed?|replaced|replacement|swap(ped)?|refresh(ed)?)\.?"
+    r"|(changed?|fresh|replaced?|new) medi(um|a)\.?"
 )
 _ABOUT_MEDIUM = re.compile(
     r"\bmedi(um|a)\b.*(chang|replac|swap|fresh)|(chang|replac|swap|fresh).*\bmedi(um|a)\b"
@@ -152,7 +153,8 @@ def _medium_changes(table: Table, header: Header, cells: list[Cell]) -> list[boo
     for cell, text, said in zip(cells, texts, is_change, strict=True):
         if not said and _ABOUT_MEDIUM.search(text):
             raise cell.error(
-                "may mark a change of medium; write just 'medium change', or name the column in log.ignore"
+                "may mark a change of medium; write just 'medium change', or name the column"
+                " in log.ignore"
             )
     return is_change
 
@@ -172,7 +174,8 @@ def _culture_column(columns: dict[Header, list[Cell]], moments: Sequence[str]) -
         ):
             if not _run_together(rows, moments) or len(rows) > len(labels) / 2:
                 raise InputError(
-                    f"the column {header} may name cultures, or only where samples were put; name it in"
+                    f"the column {header} may name cultures, or only where samples were"
+                    " put; name it in"
                     " log.culture or in log.ignore"
                 )
             found[header] = labels
@@ -209,29 +212,33 @@ def _refuse_if_it_matters(
     labels = [label for label in rows if label]
     if header.words & _SCALING and set(labels) - {"1", "1.0", "1,0", "1:1", "1x"}:
         raise InputError(
-            f"the column {header} may scale the readings; name it in log.dilution to multiply them by"
+            f"the column {header} may scale the readings; name it in log.dilution to"
+            " multiply them by"
             " it, or in log.ignore if that has been done"
         )
     if len(rows) < 2:
         return
     if header.words & (_JUDGING | _EXCLUDE):
         raise InputError(
-            f"the column {header} may rule out readings; name it in log.exclude if 1 does so, or else in log.ignore"
+            f"the column {header} may rule out readings; name it in log.exclude if 1 does so, or"
+            " else in log.ignore"
         )
     if header.words & {"unit", "units"} and not header.words & CULTURE and len(labels) > 1:
         raise InputError(
-            f"the column {header} changes; convert to one unit, or name it in log.culture or log.ignore"
+            f"the column {header} changes; convert to one unit, or name it in log.culture"
+            " or log.ignore"
         )
     if (
         all(map(CLOCK.fullmatch, labels))
         and len(table.time) == 1
         and not any(":" in x for x in moments)
         and not listed(table.keys.time)
+        and table.time[0].unit_h in (None, 24)
     ):
-        if table.time[0].unit_h in (None, 24):
-            raise InputError(
-                f"the column {header} may hold the time of day; list both columns in log.time, or name it in log.ignore"
-            )
+        raise InputError(
+            f"the column {header} may hold the time of day; list both columns in log.time, or"
+            " name it in log.ignore"
+        )
     if names_replicates(header) or len(
         set(zip(cultures, (c.text for c in cells), strict=True))
     ) <= len(set(cultures)) + ("" in moments):
@@ -256,6 +263,7 @@ def _refuse_if_it_matters(
         )
         if is_shared or takes_turns:
             raise InputError(
-                f"the column {header} may tell cultures apart; name it in log.culture, or in log.ignore"
+                f"the column {header} may tell cultures apart; name it in log.culture, or"
+                " in log.ignore"
                 " if the rows are all of one culture"
             )

@@ -30,10 +30,8 @@ class Visit:
 
 
 def visits_of(log: LabLog) -> list[Visit]:
-    edges, applied = (
-        np.searchsorted(log.reading_at, range(len(log.times_h) + 1)),
-        [0.0, *log.amplitudes],
-    )
+    edges = np.searchsorted(log.reading_at, range(len(log.times_h) + 1))
+    applied = [0.0, *log.amplitudes]
     return [
         Visit(
             time_h=time_h,

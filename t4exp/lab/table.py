@@ -132,7 +132,7 @@ class Table:
     @cached_property
     def series(self) -> dict[str, Series]:
         """By culture; a table that is not wide has one, with no name."""
-        amplitudes = {h: "" for h in self.named("amplitude")} or self._labelled_amplitudes()
+        amplitudes = dict.fromkeys(self.named("amplitude"), "") or self._labelled_amplitudes()
         plain = [h for h, label in amplitudes.items() if not label]
         plain = plain or [h for h in self.open_headers if h.is_amplitude_alone]
         readings = self._labelled_readings()
@@ -255,8 +255,10 @@ class Table:
             )
             if name not in by_label and not CONTROL.fullmatch(name):
                 raise InputError(
-                    f"the column {header} has no amplitude column of its own; add amplitude_{label},"
-                    " name it in log.ignore, or choose one culture with log.reading and log.amplitude"
+                    f"the column {header} has no amplitude column of its own; add"
+                    f" amplitude_{label},"
+                    " name it in log.ignore, or choose one culture with log.reading and"
+                    " log.amplitude"
                 )
             found.setdefault(name, Series(by_label.get(name), [])).readings.append(header)
         for series in found.values():
@@ -287,15 +289,18 @@ def find_table(sheets: list[Sheet], keys: LogKeys, names: Names) -> Table:
         return found[0]
     if not nearly:
         raise InputError(
-            "no row heads a time, an amplitude and a reading; name them in log.time, log.amplitude and log.reading"
+            "no row heads a time, an amplitude and a reading; name them in log.time,"
+            " log.amplitude and log.reading"
         )
     table = min(nearly, key=lambda table: len(table.lacking()))
     lacking = table.lacking()
     for key in lacking:
         table.named(key)
     raise InputError(
-        f"row {table.sheet.rows[table.header_index][0]}: the header has no column {' or '.join(lacking)};"
-        f" set {' and '.join(f'log.{key}' for key in lacking)}, from {', '.join(map(str, table.headers[:30]))}"
+        f"row {table.sheet.rows[table.header_index][0]}: the header has no column"
+        f" {' or '.join(lacking)};"
+        f" set {' and '.join(f'log.{key}' for key in lacking)}, from"
+        f" {', '.join(map(str, table.headers[:30]))}"
     )
 
 

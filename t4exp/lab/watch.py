@@ -53,7 +53,8 @@ class Watch:
             "a reading far from its forecast": self.ignored_h,
         }
         return [
-            f"the estimate leaves out {kind} at hour {', '.join(f'{hour:g}' for hour in hours[-12:])}"
+            f"the estimate leaves out {kind} at hour"
+            f" {', '.join(f'{hour:g}' for hour in hours[-12:])}"
             for kind, hours in kinds.items()
             if hours
         ]
@@ -66,14 +67,16 @@ class Watch:
                 f" (the sensor may be stuck at {self._readings[-1]:g})" if self._is_stuck() else ""
             )
             return (
-                f"the readings no longer fit the model since hour {self.doubted_since_h:g}{stuck}, so"
+                "the readings no longer fit the model since hour"
+                f" {self.doubted_since_h:g}{stuck}, so"
                 f" the advice holds the last trusted amplitude. {remedy}"
             )
         misses = np.minimum(np.abs(self._misses[-_RECENT:]), 1e3)
         if not len(misses) or chdtrc(len(misses), np.sum(misses**2)) > _MISFIT_PROBABILITY:
             return None
         return (
-            f"the readings no longer fit the model: that of hour {self._hours[-_RECENT:][misses.argmax()]:g}"
+            "the readings no longer fit the model: that of hour"
+            f" {self._hours[-_RECENT:][misses.argmax()]:g}"
             f" missed its forecast by {misses.max():.3g} standard deviations. {remedy}, before you"
             " follow this advice"
         )

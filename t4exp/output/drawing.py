@@ -126,7 +126,7 @@ def draw(figure: Figure) -> Drawing:
 
 
 def _place(axes: Any, cell_inches: tuple[float, ...], legend_inches: float) -> None:
-    """Fixed margins, for a panel with numbers on both axes: measuring them takes as long as drawing."""
+    """Fixed margins, for numbers on both axes: measuring them takes as long as drawing."""
     x, y, width, height = cell_inches
     left, right, below, above = 0.85, 0.15, 0.52, 0.22 + legend_inches
     width, height = width - left - right, height - below - above

@@ -138,7 +138,8 @@ def _migrate_after_backup(path: Path) -> None:
         with closing(sqlite3.connect(backup)) as copy:
             database.backup(copy)
     warn(
-        f"an older MLflow wrote {path.name}, and cannot open it once MLflow {version} has. A backup as it was is in {backup}"
+        f"an older MLflow wrote {path.name}, and cannot open it once MLflow {version} has. A"
+        f" backup as it was is in {backup}"
     )
     import sqlalchemy
     from mlflow.store.db.utils import _initialize_tables

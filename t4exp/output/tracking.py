@@ -162,16 +162,15 @@ class Tracker:
 
     def link(self, server: str) -> str:
         """The page with the runs table; MLflow's first page is an empty one about GenAI."""
-        page = f"#/experiments/{self.experiment_id}/runs?workflowType=machine_learning&viewStateShareKey={_VIEW_KEY}"
+        query = f"workflowType=machine_learning&viewStateShareKey={_VIEW_KEY}"
+        page = f"#/experiments/{self.experiment_id}/runs?{query}"
         return f"{hide_passwords(server).rstrip('/')}/{page}"
 
     def _find_or_create(self, name: str) -> str:
         from mlflow.exceptions import MlflowException
 
-        found, view = (
-            self._client.get_experiment_by_name(name),
-            f"mlflow.sharedViewState.{_VIEW_KEY}",
-        )
+        found = self._client.get_experiment_by_name(name)
+        view = f"mlflow.sharedViewState.{_VIEW_KEY}"
         if found is None:
             tags = {"mlflow.experimentKind": "custom_model_development", view: _VIEW}
             tags |= {store.BESIDE_STORE_TAG: "true"} if self.path else {}

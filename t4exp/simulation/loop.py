@@ -109,7 +109,7 @@ class Bench:
         return np.asarray(self.cultures["jitter_bound_s"] * (2 * draws[:, 0] - 1))
 
     def stimulate(self, amplitude: Array) -> slice:
-        """Apply one window, or what the horizon leaves of it. Return the part of output it filled."""
+        """Apply one window, or what the horizon leaves of it. Return the output that it filled."""
         if self.finished:
             return slice(0, 0)
         start_s, jitter_s = self.time_s, self.jitter_s()

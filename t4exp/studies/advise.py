@@ -55,12 +55,14 @@ class Advise(Study):
         now_h = max(log.times_h[-1] for log in logs.cultures.values())
         if self.next_visit_h is not None and not now_h < self.next_visit_h <= now_h + 240:
             raise InputError(
-                f"study.next_visit_h={self.next_visit_h:g}: must be within 240 h after the log's last hour, {now_h:g}"
+                f"study.next_visit_h={self.next_visit_h:g}: must be within 240 h after the log's"
+                f" last hour, {now_h:g}"
             )
         units = [unit.casefold().replace(" ", "") for unit in (plant.unit, logs.reading_unit)]
         if len({*units} - {"", "a.u.", "au"}) > 1:
             raise InputError(
-                f"plant.unit={plant.unit}: the log's readings are in {logs.reading_unit}; fit the plant to a log in those units"
+                f"plant.unit={plant.unit}: the log's readings are in {logs.reading_unit}; fit the"
+                " plant to a log in those units"
             )
 
     def run(self, job: Job) -> Outcome:
@@ -168,21 +170,21 @@ class Advise(Study):
         how = "then as below" if len(schedule["time_h"]) > 1 else "held"
         steps = Table("", ["From hour", "Amplitude"], list(zip(*schedule.values(), strict=True)))
         return [
-            f"Next amplitude: {amplitude:.4g}, from hour {now_h:g}, {how} until the next visit at hour"
+            f"Next amplitude: {amplitude:.4g}, from hour {now_h:g}, {how} until the next"
+            " visit at hour"
             f" {until_h:g} (study.next_visit_h sets another).",
             *[steps] * (len(steps.rows) > 1),
-            f"True {labels.name} is now about {level:.3g} {labels.unit} ({INTERVAL:.0%} interval {low:.3g} to {high:.3g}).",
+            f"True {labels.name} is now about {level:.3g} {labels.unit} ({INTERVAL:.0%} interval"
+            f" {low:.3g} to {high:.3g}).",
         ]
 
     def _forecast(self, stepper: Stepper, schedule: Columns) -> Columns:
         """The true output if the advice is followed, and its last amplitude then held."""
         belief, window_h = stepper.watch.belief, stepper.experiment.window_h
         windows = max(self.forecast_windows, math.ceil(stepper.hold_h / window_h))
-        state, now_h, levels = (
-            belief.now.state[0],
-            belief.now.time_h,
-            [belief.now.output[0][:, None]],
-        )
+        state = belief.now.state[0]
+        now_h = belief.now.time_h
+        levels = [belief.now.output[0][:, None]]
         ahead_h = np.linspace(0, windows * window_h, windows * _POINTS_PER_WINDOW + 1)
         changes_h = np.union1d(schedule["time_h"], now_h + ahead_h[:-1:_POINTS_PER_WINDOW]) - now_h
         for start_h, stop_h in zip(changes_h, [*changes_h[1:], ahead_h[-1]], strict=True):
@@ -201,10 +203,8 @@ class Advise(Study):
                 3600 * times_h,
             )
             levels.append(output[:, :-1])
-        mean, reach = (
-            np.hstack(levels).mean(axis=0),
-            INTERVAL_Z * np.hstack(levels).std(axis=0, ddof=1),
-        )
+        mean = np.hstack(levels).mean(axis=0)
+        reach = INTERVAL_Z * np.hstack(levels).std(axis=0, ddof=1)
         return {
             "time_h": now_h + ahead_h,
             "output": mean,
@@ -219,7 +219,10 @@ def _caution(found: dict[str, _Advice]) -> str:
     if not (doubted := [name for name, doubt in doubts.items() if doubt]):
         return ""
     others = f" The table marks {len(doubted) - 1} more." * (len(doubted) > 1)
-    return f"Treat this with care{f' for {doubted[0]}' * (len(found) > 1)}: {doubts[doubted[0]]}.{others}"
+    return (
+        f"Treat this with care{f' for {doubted[0]}' * (len(found) > 1)}:"
+        f" {doubts[doubted[0]]}.{others}"
+    )
 
 
 def _panels(job: Job, labels: Labels, name: str, advice: _Advice) -> list[Panel]:

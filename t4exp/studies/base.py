@@ -85,7 +85,8 @@ class Job:
             and len(plant.medium_states) != 1
         ):
             raise InputError(
-                f"data={self.options.data}: marks changes of medium, but plant.output is no single state to empty; name that column in log.ignore"
+                f"data={self.options.data}: marks changes of medium, but plant.output is no"
+                " single state to empty; name that column in log.ignore"
             )
         return logs
 
@@ -119,7 +120,8 @@ class Job:
         """Build every part, so that bad input is refused before anything runs."""
         if self.study.needs_thyroid(self) and not isinstance(self.experiment.plant, Thyroid):
             raise InputError(
-                f"study={self.config['study']['name']}: is about the thyroid alone, not plant={self.config['plant']['name']}"
+                f"study={self.config['study']['name']}: is about the thyroid alone, not"
+                f" plant={self.config['plant']['name']}"
             )
         _ = self.experiment
         self.study.check(self)
@@ -149,7 +151,8 @@ class Job:
         ):
             share = 1 - actuator.train.bursts * actuator.train.cycle_s / actuator.window_s
             self.warn(
-                f"the rest is still actuator.min_rest_s, now {share:.0%} of the window, so the same amplitude"
+                f"the rest is still actuator.min_rest_s, now {share:.0%} of the window, so the"
+                " same amplitude"
                 " gives another dose; actuator.rest_share=0.4 keeps the paper's share"
             )
 
@@ -182,7 +185,10 @@ class Job:
         named = [f"{key}={cell_text(chosen[key])}" for key in _NAMED_SCALES if key in chosen]
         widths = {x for key, x in chosen.items() if key.startswith("uncertainty.parameters.")}
         named += [f"each of the plant's values drawn within ±{100 * x:.2g}%" for x in widths]
-        text = f"{len(chosen)} settings were scaled to this plant{', among them ' * bool(named)}{', '.join(named)}."
+        text = (
+            f"{len(chosen)} settings were scaled to this"
+            f" plant{', among them ' * bool(named)}{', '.join(named)}."
+        )
         table = Table("Scaled to this plant", ["Key", "Value"], list(chosen.items()))
         return [f"{text} config.yaml has them all; any that you set is kept.", Detail(table)]
 
@@ -217,5 +223,6 @@ def require_distinct(key: str, names: Iterable[str]) -> None:
     for name in names:
         if seen.setdefault(name.casefold(), name) != name:
             raise InputError(
-                f"{key}: the names {seen[name.casefold()]} and {name} differ only in case; rename one"
+                f"{key}: the names {seen[name.casefold()]} and {name} differ only in"
+                " case; rename one"
             )

@@ -54,7 +54,8 @@ class Calibrate(Study):
         for name in listed(self.holdout_cultures):
             if name not in cultures or len(np.unique(cultures[name].reading_at)) < 2:
                 raise InputError(
-                    f"study.holdout_cultures={name}: the log has no such culture with readings{nearest(name, cultures)}"
+                    f"study.holdout_cultures={name}: the log has no such culture with"
+                    f" readings{nearest(name, cultures)}"
                 )
         if not (
             logs := [
@@ -75,15 +76,11 @@ class Calibrate(Study):
             raise InputError("plant: a fit needs plant.input, and a parameter that is not 0")
 
     def run(self, job: Job) -> Outcome:
-        experiment, names = (
-            job.experiment,
-            [n for n, log in job.logs.cultures.items() if len(log.readings)],
-        )
+        experiment = job.experiment
+        names = [n for n, log in job.logs.cultures.items() if len(log.readings)]
         prior = Prior(self.prior_log_sd, self.prior_bias_sd, self.prior_noise_sd)
-        main, logs = (
-            traits_of(experiment.model).main_parameters,
-            [job.logs.cultures[name] for name in names],
-        )
+        main = traits_of(experiment.model).main_parameters
+        logs = [job.logs.cultures[name] for name in names]
         whole, caps = Trial(
             experiment.model.precise(_TOLERANCE), logs, main[0], experiment.threads
         ).with_caps()
@@ -134,7 +131,8 @@ class Calibrate(Study):
         outcome.blocks = [job.logs.account, *self._findings(trial, fit, rows, scores, unit)]
         if doubt is None:
             outcome.blocks.append(
-                "To use the fit, add plant=DIR/plant.yaml uncertainty=DIR/uncertainty.yaml, where DIR"
+                "To use the fit, add plant=DIR/plant.yaml"
+                " uncertainty=DIR/uncertainty.yaml, where DIR"
                 " is the folder of these results."
             )
         predictions = {"culture": np.array(names)[whole.cultures]} if len(names) > 1 else {}
@@ -165,7 +163,7 @@ class Calibrate(Study):
                 (log.reading_at >= read[min(first, len(read) - 1)]) & (new or not is_new.any())
             )
         held_out = np.concatenate(parts)
-        # Cultures that were read only once or twice leave nothing to fit, so the last ones go whole.
+        # Cultures that were read only once or twice would leave nothing to fit.
         return (
             held_out if (~held_out).sum() >= MIN_TIMES // 2 else np.arange(len(held_out)) % 4 == 3
         )
@@ -175,7 +173,8 @@ class Calibrate(Study):
             return None
         how = "already running" if amplitude else "at rest, with the medium not empty,"
         return (
-            f"the culture seems to have been {how} at hour 0, which the fit takes for sensor bias. If"
+            f"the culture seems to have been {how} at hour 0, which the fit takes for"
+            " sensor bias. If"
             f" so, set plant.start_amplitude={amplitude:g}"
         )
 
@@ -186,17 +185,22 @@ class Calibrate(Study):
         test = (
             f"From their amplitudes and first readings, the model predicts {chosen}"
             if chosen
-            else f"Fitted to the first {1 - self.holdout_share:.0%} of the log alone, the model predicts the rest"
+            else f"Fitted to the first {1 - self.holdout_share:.0%} of the log alone, the model"
+            " predicts the rest"
         )
         blocks: list[Block] = [
-            f"The fit leaves an RMSE of {scores['fit_rmse']:.3g} {unit.rstrip('.')}. {test} with an RMSE of"
-            f" {scores['holdout_rmse']:.4g}, against {scores['nominal_holdout_rmse']:.4g} for the nominal"
-            f" model. Its {interval} intervals cover {scores['holdout_coverage_pct']:.0f}% of those readings.",
+            f"The fit leaves an RMSE of {scores['fit_rmse']:.3g} {unit.rstrip('.')}. {test}"
+            " with an RMSE of"
+            f" {scores['holdout_rmse']:.4g}, against {scores['nominal_holdout_rmse']:.4g}"
+            " for the nominal"
+            f" model. Its {interval} intervals cover {scores['holdout_coverage_pct']:.0f}% of"
+            " those readings.",
             Table("Fitted values", ["Key", "Nominal", "Fitted", f"{interval} from", "to"], rows),
         ]
         if (table := likenesses(trial, fit)).rows:
             note = (
-                "Each interval holds with the other values kept as they are. A fitted value also carries"
+                "Each interval holds with the other values kept as they are. A fitted value"
+                " also carries"
                 " the deviations of those that the log cannot tell from it:"
             )
             blocks += [note, table]
@@ -205,7 +209,8 @@ class Calibrate(Study):
 
 def _warn_of_left_out(job: Job, trial: Trial, wild: Mask, caps: list[float]) -> None:
     notes = [
-        f"the readings stop at {cap:g} again and again, so those are taken as bounds at the end of the assay's range"
+        f"the readings stop at {cap:g} again and again, so those are taken as bounds at the end"
+        " of the assay's range"
         for cap in caps
     ]
     if wild.any():

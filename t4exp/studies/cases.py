@@ -120,10 +120,8 @@ class Cases(Study):
             for n, run in runs.items()
         }
 
-        outcome, labels = (
-            Outcome(self.title, blocks=[self.notes] if self.notes else []),
-            Labels.of(job.experiment),
-        )
+        outcome = Outcome(self.title, blocks=[self.notes] if self.notes else [])
+        labels = Labels.of(job.experiment)
         means = {m: np.array([values[n][m].mean() for n in runs]) for m in _NUMBERS}
         outcome.metrics = {f"{n}.{m}": means[m][i] for i, n in enumerate(runs) for m in _NUMBERS}
         outcome.headlines = {m: means[m][0] for m in VIEW_METRICS if len(runs) == 1}

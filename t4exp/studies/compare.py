@@ -57,7 +57,8 @@ class Compare(Study):
         outcome.blocks.append(
             f"{world_text(job.experiment)} Every controller meets the same plants, disturbances and"
             f" sensor noise. Values are means; brackets hold {CONFIDENCE:.0%} bootstrap intervals."
-            f" {WHY_THEY_DIFFER} Measured values are those that each controller acts on: rapid's are"
+            f" {WHY_THEY_DIFFER} Measured values are those that each controller acts"
+            " on: rapid's are"
             " filtered, and mpc's are its estimates."
         )
         members, pairs = [], []
@@ -110,7 +111,8 @@ class Compare(Study):
         outcome.metrics[f"{prefix}limit.true_iae"] = nominal
         outcome.metrics[f"{prefix}limit.true_iae_mean"] = known.mean()
         limit = (
-            f"The limit for this actuator: the best amplitude sequence that a search finds has a true IAE"
+            "The limit for this actuator: the best amplitude sequence that a search finds"
+            " has a true IAE"
             f" of {nominal:.4g} on the nominal plant, and {known.mean():.4g} on average over the"
             f" first {len(known)} of these members if each were known."
         )

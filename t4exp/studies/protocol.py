@@ -55,7 +55,8 @@ class ProtocolStudy(Study):
         limits = {window: least_true_iae(e, e.plant.cultures())[0] for window, e in windows.items()}
 
         outcome = Outcome(
-            f"Protocols compared under {job.experiment.controller_name}, at target {job.experiment.schedule}"
+            f"Protocols compared under {job.experiment.controller_name}, at target"
+            f" {job.experiment.schedule}"
         )
         outcome.files["protocols.csv"] = table = _columns(plans, found, limits)
         for row, plan in enumerate(plans):
@@ -78,7 +79,8 @@ class ProtocolStudy(Study):
             for plan, metrics in zip(plans, found, strict=True)
         ]
         outcome.blocks = [
-            f"The least true IAE is {rows[best][3]}, with windows of {rows[best][0]:g} min and {rows[best][2]} assays"
+            f"The least true IAE is {rows[best][3]}, with windows of {rows[best][0]:g} min and"
+            f" {rows[best][2]} assays"
             f" ({rows[best][1]}). {world_text(job.experiment)} Every protocol meets the same"
             f" {len(job.members)} members; brackets hold {CONFIDENCE:.0%} intervals.",
             Table(
@@ -86,12 +88,14 @@ class ProtocolStudy(Study):
                 ["Window (min)", "Protocol", "Assays", *map(labels.metric, _SHOWN), "Limit"],
                 rows,
             ),
-            "The limit is the least true IAE that a search found for that actuator and window, on the"
+            "The limit is the least true IAE that a search found for that actuator and"
+            " window, on the"
             " nominal plant. It is no proven bound.",
         ]
         if isinstance(job.experiment.actuator, BurstActuator):
             outcome.blocks.append(
-                "Every window keeps the same share of rest, so shorter windows have shorter rests. The"
+                "Every window keeps the same share of rest, so shorter windows have"
+                " shorter rests. The"
                 " model knows nothing of any harm that those may do to the cells: test that first."
             )
         panels = [
@@ -116,7 +120,8 @@ class ProtocolStudy(Study):
             ]
             if not fitting:
                 raise InputError(
-                    f"study.read_every_h={self.read_every_h}: has no multiple of the window of {window:g} min"
+                    f"study.read_every_h={self.read_every_h}: has no multiple of the window of"
+                    f" {window:g} min"
                 )
             changes = {f"every {h:.3g} h": f"read_every_h={h}" for h in fitting}
             usual = next(iter(changes))

@@ -134,15 +134,14 @@ def _population(
         for name in _SHOWN
         if name in population.metrics
     ]
-    worst, settled = (
-        int(metrics["worst_member"]),
-        np.isfinite(population.metrics[true_twin("settling_time_h")]).sum(),
-    )
+    worst = int(metrics["worst_member"])
+    settled = np.isfinite(population.metrics[true_twin("settling_time_h")]).sum()
     blocks: list[Block] = [
         world_text(experiment),
         Table("", ["", "Measured mean", "Measured worst", "True mean", "True worst"], rows),
         WHY_THEY_DIFFER,
-        f"Of {size:,} members, {metrics['settled_count']:,} settled as measured and {settled:,} truly;"
+        f"Of {size:,} members, {metrics['settled_count']:,} settled as measured and"
+        f" {settled:,} truly;"
         " times are means over those that have one. The worst true IAE is"
         f" member {worst}'s: replay it by adding member={worst}",
     ]

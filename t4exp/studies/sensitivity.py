@@ -108,7 +108,8 @@ class Sensitivity(Study):
         if (matched := np.isfinite(theirs[:, 0])).any():
             gap = outcome.metrics["largest_gap_to_published"] = np.abs(ours - theirs)[matched].max()
             outcome.blocks.append(
-                f"The authors' release, not the paper, has {matched.sum()} of these cases. The largest"
+                f"The authors' release, not the paper, has {matched.sum()} of these"
+                " cases. The largest"
                 f" difference from its figures is {gap:.4f} a.u."
             )
         effect = 100 * (
@@ -125,10 +126,8 @@ class Sensitivity(Study):
     def _identifiable(self, job: Job, outcome: Outcome) -> Panel:
         experiment = job.experiment
         amplitudes = np.repeat(self.probe_amplitudes, self.probe_windows_each)
-        values, slopes = (
-            list(experiment.plant.nominal),
-            reading_slopes(experiment.model.precise(), amplitudes),
-        )
+        values = list(experiment.plant.nominal)
+        slopes = reading_slopes(experiment.model.precise(), amplitudes)
         _, singular, directions = np.linalg.svd(slopes)
         noise_sd = experiment.assumed.sensor.noise_sd
         error_pct = 100 * noise_sd / np.maximum(singular, 1e-12)
@@ -143,7 +142,8 @@ class Sensitivity(Study):
         outcome.blocks += [
             f"From {len(slopes)} readings with noise {noise_sd:g} along a staircase of amplitudes,"
             f" {count} combinations of the {len(values)} values are known to within"
-            f" {self.identified_within_pct:g}%. The rest cannot be told from {experiment.plant.label}.",
+            f" {self.identified_within_pct:g}%. The rest cannot be told from"
+            f" {experiment.plant.label}.",
             Table(
                 "", ["", "Singular value", "Standard error (%)", "Combination, main factors"], rows
             ),

@@ -70,7 +70,8 @@ class Tune(Study):
     def check(self, job: Job) -> None:
         if job.own_controller:
             raise InputError(
-                "controller: study=tune searches the keys of a controller's YAML file, so give it one"
+                "controller: study=tune searches the keys of a controller's YAML file,"
+                " so give it one"
             )
         if self.metric in STEP_METRICS and not job.experiment.uncertainty.course().steps_h:
             raise InputError(f"study.metric={self.metric}: needs a step, as in uncertainty.steps")
@@ -106,11 +107,9 @@ class Tune(Study):
     def run(self, job: Job) -> Outcome:
         job.warn_if_out_of_reach()
         tuned, best, scores = self.best(job)
-        experiment, dimensions, is_random = (
-            job.experiment,
-            self._dimensions(job),
-            job.experiment.is_random,
-        )
+        experiment = job.experiment
+        dimensions = self._dimensions(job)
+        is_random = job.experiment.is_random
         trained = np.arange(job.options.population if is_random else 1)
         held_out = len(trained) + np.arange(self.holdout_members if is_random else 1)
         before, after = (run_population(j.experiment, held_out) for j in (job, tuned))

@@ -96,7 +96,10 @@ class BurstActuator(Actuator):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.rest_s >= self.window_s:
-            allowed = f"must be shorter than the window (window_min={self.window_min:g}); or set actuator.rest_share"
+            allowed = (
+                f"must be shorter than the window (window_min={self.window_min:g}); or set"
+                " actuator.rest_share"
+            )
             raise KeyValueError("min_rest_s", self.min_rest_s, allowed)
         train = self.train
         if not 1 <= train.bursts <= MAX_BURSTS:

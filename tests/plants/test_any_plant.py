@@ -17,8 +17,14 @@ PLANTS = {
     "inverse": lambda: antimony(REPRESSED, "setpoint=300", "horizon_h=60"),
     "nfat": lambda: [
         f"plant={real_data('BIOMD0000000678.xml')}",
-        *"plant.input=stimulus plant.output=tNFAT plant.time_unit=min setpoint=30 horizon_h=4".split(),
-        *"actuator=hold actuator.window_min=5 actuator.amplitude_max=1".split(),
+        *[
+            "plant.input=stimulus",
+            "plant.output=tNFAT",
+            "plant.time_unit=min",
+            "setpoint=30",
+            "horizon_h=4",
+        ],
+        *["actuator=hold", "actuator.window_min=5", "actuator.amplitude_max=1"],
     ],
 }
 

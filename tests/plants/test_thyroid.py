@@ -89,10 +89,8 @@ def test_burst_edges_on_sample_times(solver):
 
 def test_a_rollout_gives_the_same_bits_in_any_batch():
     experiment = experiment_of("uncertainty.parameters.h=0.1")
-    cultures, amplitudes = (
-        experiment.cultures(np.arange(70)),
-        np.linspace(0, 0.1, 140).reshape(-1, 2),
-    )
+    cultures = experiment.cultures(np.arange(70))
+    amplitudes = np.linspace(0, 0.1, 140).reshape(-1, 2)
     cultures["h"][::2] = 3
     together = minutes(experiment.model, experiment.plant, cultures, amplitudes)
     for row in (0, 33, 68):

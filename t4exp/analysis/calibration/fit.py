@@ -50,10 +50,8 @@ class Fit:
         weights = known * (trial.bounds == 0) / self.noise.at(expected - self.unknowns[BIAS]) ** 2
         roots = np.zeros_like(slopes)
         for part in trial.parts:
-            own, weighted = (
-                slopes[part],
-                slopes[part].T * weights[part] / (1 if is_new else self.noise.repetition),
-            )
+            own = slopes[part]
+            weighted = slopes[part].T * weights[part] / (1 if is_new else self.noise.repetition)
             learnt = np.linalg.solve(
                 np.eye(len(spread)) + spread @ weighted @ own,
                 np.hstack([spread, np.eye(len(spread))]),
@@ -135,10 +133,8 @@ def likelier_start(trial: Trial, fit: Fit, prior: Prior) -> float | None:
     """The amplitude under which the cultures seem to have settled before the log, if they do."""
     trial = trial.only(~fit.wild)
     trial = replace(trial, logs=[log for log in trial.logs if len(log.readings)][:6])
-    plant, first = (
-        trial.simulator.plant,
-        {float(np.nan_to_num(log.amplitudes[0])) for log in trial.logs},
-    )
+    plant = trial.simulator.plant
+    first = {float(np.nan_to_num(log.amplitudes[0])) for log in trial.logs}
     if plant.start_amplitude is not None or trial.hours.min() > trial.hours.max() / 8:
         return None
     evidence = {}

@@ -95,10 +95,8 @@ def _guesses(trial: Trial, prior: Prior) -> list[Guess]:
                 max(np.nanmax(log.amplitudes, initial=0) for log in trial.logs)
                 or actuator.amplitude_max
             )
-            centre[INPUT_SCALE], sd[INPUT_SCALE] = (
-                np.log(top / plant.input_scale / _PAPER_AMPLITUDE),
-                WIDE_LOG_SD,
-            )
+            centre[INPUT_SCALE] = np.log(top / plant.input_scale / _PAPER_AMPLITUDE)
+            sd[INPUT_SCALE] = WIDE_LOG_SD
 
         sizes = np.percentile(np.abs([trial.values, trial.expected(centre[None])[0]]), 80, axis=1)
         ratio = float(sizes[0] / sizes[1]) if sizes.min() > 0 else 1.0

@@ -79,7 +79,7 @@ class Trial:
         return replace(self, logs=logs)
 
     def with_caps(self) -> tuple["Trial", list[float]]:
-        """A highest or lowest value that recurs as no other does is the end of the assay's range."""
+        """A highest or lowest value that recurs as no other does ends the assay's range."""
         # A culture that rests at first, read by a coarse sensor, repeats its first value too.
         has_moved = np.concatenate(
             [np.cumsum(log.readings != log.readings[:1]) > 0 for log in self.logs]
@@ -131,19 +131,15 @@ class Trial:
     ) -> tuple[Array, Array]:
         """At each point: the expected readings, and their slopes (reading, free unknown)."""
         steps = np.full(len(self.names), _DIFFERENCE)
-        steps[BIAS], steps[TREND] = (
-            self.size,
-            _DIFFERENCE / max(log.times_h[-1] for log in self.logs),
-        )
+        steps[BIAS] = self.size
+        steps[TREND] = _DIFFERENCE / max(log.times_h[-1] for log in self.logs)
         nudges = np.diag(steps)[list(free)]
         nudges = np.vstack([0 * steps, nudges, *[-nudges] * central])
         found = self.expected((points[:, None] + nudges).reshape(-1, len(steps))).reshape(
             len(points), len(nudges), -1
         )
-        above, below = (
-            found[:, 1 : len(free) + 1],
-            found[:, len(free) + 1 :] if central else found[:, :1],
-        )
+        above = found[:, 1 : len(free) + 1]
+        below = found[:, len(free) + 1 :] if central else found[:, :1]
         return found[:, 0], (above - below).transpose(0, 2, 1) / (steps[list(free)] * (1 + central))
 
     @cached_property
@@ -158,10 +154,8 @@ class Trial:
         """By culture, row of unknowns and time."""
         first, rows = self.logs[batch[0]], np.tile(unknowns, (len(batch), 1))
         last = max(self.logs[index].reading_at.max(initial=0) for index in batch)
-        changes_s, emptied_s = (
-            first.stimulation()[0],
-            {3600 * hour for hour in first.medium_changes_h},
-        )
+        changes_s = first.stimulation()[0]
+        emptied_s = {3600 * hour for hour in first.medium_changes_h}
         amplitudes = np.array([self.logs[index].stimulation()[1] for index in batch])
         matters = (np.diff(amplitudes, prepend=np.nan) != 0).any(axis=0) | np.isin(
             changes_s, list(emptied_s)

@@ -59,7 +59,8 @@ def score(trial: Trial, fit: Fit, prediction: Prediction, held_out: Mask) -> Sco
         )
     else:
         doubt = (
-            f"it misses the held-out readings by {found.rmse:.3g}, and {100 * found.coverage:.0f}% lie"
+            f"it misses the held-out readings by {found.rmse:.3g}, and"
+            f" {100 * found.coverage:.0f}% lie"
             " within their intervals. The likely cause is something that the model lacks, or a log"
             " that is too short"
         )
@@ -73,7 +74,8 @@ def doubt_of_fit(trial: Trial, fit: Fit, expected: Array) -> str | None:
         return f"{fit.wild.sum()} of the readings are wild. The likely cause is a faulty sensor"
     if scatter > trial.size * (_POOR if fit.noise.repetition == 1 else _SYSTEMATIC):
         return (
-            f"it leaves a scatter of {scatter:.3g} in readings that span {trial.size:.3g}. The likely"
+            f"it leaves a scatter of {scatter:.3g} in readings that span"
+            f" {trial.size:.3g}. The likely"
             " cause is a response that this plant cannot make, wrong times or amplitudes, or"
             " unmarked changes of medium"
         )

@@ -76,10 +76,12 @@ def _read(
     declared_s = document.declared_time_unit_s(model)
     unit_s = document.UNITS_S[time_unit] if time_unit else declared_s
     missing = {
-        f"plant.input to the symbol that the actuator drives ({candidates(model, True)}), or to null": driven
-        == "",
-        f"plant.output to the symbol or formula that the sensor reads ({candidates(model, False)})": not output,
-        f"plant.time_unit to one of {', '.join(document.UNITS_S)}, as the file declares none": not unit_s,
+        "plant.input to the symbol that the actuator drives"
+        f" ({candidates(model, True)}), or to null": driven == "",
+        "plant.output to the symbol or formula that the sensor reads"
+        f" ({candidates(model, False)})": not output,
+        f"plant.time_unit to one of {', '.join(document.UNITS_S)}, as the file"
+        " declares none": not unit_s,
     }
     if not (unit_s and output) or driven == "":
         raise InputError("set " + "; and ".join(text for text, lacks in missing.items() if lacks))

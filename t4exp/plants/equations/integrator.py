@@ -86,11 +86,9 @@ def integrate(
     end_s, started, running = batch.times_s[-1], 0, 0
     shortest_s = 1e-11 * max(end_s, 1.0) + 1e-15 * batch.start_s
     for j in range(LANES):
-        memory[SHORTEST, j], memory[TOLERANCE, j], lanes[j].rollout = (
-            shortest_s,
-            batch.tolerance,
-            -1,
-        )
+        memory[SHORTEST, j] = shortest_s
+        memory[TOLERANCE, j] = batch.tolerance
+        lanes[j].rollout = -1
     while running or started < len(state):
         for j in range(LANES):
             lane = lanes[j]
@@ -142,11 +140,9 @@ def _load(batch: Batch, index: int, memory: Array, lane: Any, j: int) -> None:
 def _aim(batch: Batch, memory: Array, lane: Any, j: int, shortest_s: float) -> None:
     """Set the input and the size of the next step, which stops at an edge of the input."""
     if lane.now_s >= lane.edge_s:
-        shift_s, lane.edge_s, lane.steps = (
-            batch.shift_s[batch.rows[lane.rollout]],
-            batch.times_s[-1],
-            0,
-        )
+        shift_s = batch.shift_s[batch.rows[lane.rollout]]
+        lane.edge_s = batch.times_s[-1]
+        lane.steps = 0
         while lane.next_edge < len(batch.edges_s):
             edge_s = batch.edges_s[lane.next_edge] + shift_s
             if edge_s > lane.now_s + 1e-7:
@@ -166,12 +162,10 @@ def _aim(batch: Batch, memory: Array, lane: Any, j: int, shortest_s: float) -> N
 @inlined
 def _pass_outputs(times_s: Array, memory: Array, lane: Any, j: int, output: Array) -> None:
     """Give the output at the times within an accepted step, from the cubic through four points."""
-    a, b, c, d = (
-        memory[OUTPUTS, j],
-        memory[OUTPUTS + 1, j],
-        memory[OUTPUTS + 2, j],
-        memory[OUTPUTS + 3, j],
-    )
+    a = memory[OUTPUTS, j]
+    b = memory[OUTPUTS + 1, j]
+    c = memory[OUTPUTS + 2, j]
+    d = memory[OUTPUTS + 3, j]
     square, cube, thirds_per_s = (c - 2 * b + a) / 2, (d - 3 * (c - b) - a) / 6, 3 / memory[STEP, j]
     k = np.uint64(lane.next_output)  # unsigned, so that indexing needs no sign check
     while k < len(times_s) and times_s[k] <= lane.stop_s:

@@ -75,10 +75,8 @@ class EquationPlant(Plant):
 
     def derivative(self, culture: Cultures) -> Derivative:
         routine, count = _routine(self.system, None), len(self.nominal)
-        memory, first = (
-            lane_memory(routine.slots),
-            rosenbrock.FIRST_STATE + 2 * len(self.system.initial),
-        )
+        memory = lane_memory(routine.slots)
+        first = rosenbrock.FIRST_STATE + 2 * len(self.system.initial)
         memory[first : first + count, 0] = as_matrix(culture)[0, :count]
         return lambda state, time_s, level: rates_at(state, time_s, level, routine.address, memory)
 
@@ -92,10 +90,8 @@ class EquationPlant(Plant):
             states, levels = reference_states(
                 self, rollouts, solver, 10.0 * self.system.follows_clock
             )
-            cultures, times_s = (
-                rollouts.cultures[rollouts.rows, None],
-                rollouts.start_s + rollouts.times_s,
-            )
+            cultures = rollouts.cultures[rollouts.rows, None]
+            times_s = rollouts.start_s + rollouts.times_s
             state = states[:, -1]
             (output,) = self._evaluate([self.system.output], cultures, states, times_s, levels)
         else:
@@ -141,10 +137,8 @@ class EquationPlant(Plant):
             tolerance=tolerance,
             follows_clock=system.follows_clock,
         )
-        state, output = (
-            np.empty((count, len(system.initial))),
-            np.empty((count, len(rollouts.times_s))),
-        )
+        state = np.empty((count, len(system.initial)))
+        output = np.empty((count, len(rollouts.times_s)))
         routine = _routine(system, averaged)
         stuck_s = integrate(
             batch, routine.address, lane_memory(routine.slots), np.zeros(LANES, LANE), state, output
@@ -157,7 +151,7 @@ class EquationPlant(Plant):
         return state, output
 
     def _averages(self, rollouts: Rollouts) -> bool:
-        """May the bursts be replaced by their mean effect? It is tried once, on the nominal plant."""
+        """May the bursts be replaced by their mean effect? Tried once, on the nominal plant."""
         train = rollouts.train
         if train.bursts <= _FEW_BURSTS or train.burst_s == train.cycle_s or not self.has_input:
             return False

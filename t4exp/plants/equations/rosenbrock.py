@@ -150,7 +150,7 @@ def step_of(system: System, averaged: bool) -> dict[int, Term]:
     for share in (0.5, 1.0):
         for before, after in zip(switches, at(switches, share, states), strict=True):
             error = select(apply("eq", before, after), error, _REJECTED)
-    # The pivots are chosen once for all steps. A small one spoils the step; a shorter step cures it.
+    # The pivots are chosen once for all steps. A small one spoils the step; a shorter one cures it.
     pivots = [pivot * (_GAMMA * step_s) for pivot in factors.pivots]
     error = select(apply("lt", reduce(smaller, map(abs, pivots), ONE), 1e-3), _REJECTED, error)
     is_finite = apply("lt", total([*map(abs, ends), *map(abs, outputs), *errors]), _BLOWN_UP)

@@ -55,10 +55,8 @@ class Reader:
         self._library = import_extra("libsbml", "sbml")
         self._model, self._driven, self._unit_s, self._changed = model, driven, unit_s, changed
         self._translator = Translator(self._library, _by_id(model.getListOfFunctionDefinitions()))
-        self._species, self._reactions = (
-            _by_id(model.getListOfSpecies()),
-            _by_id(model.getListOfReactions()),
-        )
+        self._species = _by_id(model.getListOfSpecies())
+        self._reactions = _by_id(model.getListOfReactions())
         self._elements = (
             _by_id(model.getListOfCompartments())
             | self._species
@@ -166,7 +164,8 @@ class Reader:
             names = {x.getVariable() for x in event.getListOfEventAssignments()} - {self._driven}
             if self._driven is None or names & (needed | self._states.keys()):
                 raise InputError(
-                    f"it has the event {event.getId() or number_}, which sets {', '.join(sorted(names)) or 'nothing'};"
+                    f"it has the event {event.getId() or number_}, which sets"
+                    f" {', '.join(sorted(names)) or 'nothing'};"
                     " events are not supported, but for those that set plant.input"
                 )
         if events:

@@ -230,10 +230,8 @@ def _add_disturbance(rollouts: Rollouts, state: Array, t4: Array) -> None:
             if cell.disturbance_rad_per_s != frequency:
                 frequency = cell.disturbance_rad_per_s
                 for k, time_s in enumerate(rollouts.times_s):
-                    sines[k], cosines[k] = (
-                        math.sin(frequency * time_s),
-                        math.cos(frequency * time_s),
-                    )
+                    sines[k] = math.sin(frequency * time_s)
+                    cosines[k] = math.cos(frequency * time_s)
         for k in range(t4.shape[1]):
             t4[index, k] += level + sine * sines[k] + cosine * cosines[k]
         state[index, T4] = t4[index, -1]

@@ -10,11 +10,9 @@ from t4exp.settings import Number, Settings
 from t4exp.simulation.summary import defined_mean, t_interval
 from t4exp.studies.parts.formulas import Comparison, Results
 
-CLAIMS, FINDINGS, PUBLISHED = (
-    "Claims",
-    "Further findings, which the paper does not claim",
-    "Published beside ours",
-)
+CLAIMS = "Claims"
+FINDINGS = "Further findings, which the paper does not claim"
+PUBLISHED = "Published beside ours"
 # A report makes dozens of checks, and none should come out the other way on another seed.
 VERDICT_CONFIDENCE = 0.999
 _LEAST_MEMBERS = 10

@@ -32,10 +32,8 @@ def estimates(trial: Trial, fit: Fit) -> list[list[Any]]:
     nominal, rows = _nominal(trial), []
     reaches = dict(zip(fit.free, fit.reach * np.sqrt(np.diag(fit.covariance)), strict=True))
     for index in sorted({*fit.free, *np.flatnonzero(fit.unknowns)}):
-        name, span = (
-            trial.names[index],
-            fit.unknowns[index] + np.array([0, -1, 1]) * reaches.get(index, 0),
-        )
+        name = trial.names[index]
+        span = fit.unknowns[index] + np.array([0, -1, 1]) * reaches.get(index, 0)
         values = (nominal[name] * np.exp(span) if name in nominal else span).tolist()
         rows.append(
             [

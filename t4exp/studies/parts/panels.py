@@ -42,7 +42,7 @@ def delivered_field(experiment: Experiment, times_h: Array, amplitude: Array, me
 
 
 def run_panels(experiment: Experiment, trace: Trace, member: int) -> list[Panel]:
-    """For the trace's first member: the paper's panels that the controller has, and the estimator's."""
+    """For the first member: the paper's panels that the controller has, and the estimator's."""
     times_h, labels = trace.sample_times_h, Labels.of(experiment)
     samples = {name: values[0] for name, values in trace.samples.items()} | {"time_h": times_h}
 

@@ -55,7 +55,8 @@ def plant_sbml(plant: Thyroid, actuator: BurstActuator, amplitudes: Array) -> st
     power = "(amplitude * pulse_duty / K)^n"
     builder.rule(
         "field",
-        f"on * K * (burst_duty * {power} / ({_ONE} + ({_ONE} - burst_duty) * {power}))^({_ONE} / n)",
+        f"on * K * (burst_duty * {power} / ({_ONE} + ({_ONE} - burst_duty) *"
+        f" {power}))^({_ONE} / n)",
     )
     lead_s = actuator.gap_s / 2 if averaged else 0.0
     _add_schedule(builder, actuator, amplitudes, averaged, lead_s)

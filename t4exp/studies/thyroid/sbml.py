@@ -31,8 +31,10 @@ class Sbml(ThyroidStudy):
         note = (
             f"model.xml holds the plant with no uncertainty, and the amplitudes that"
             f" {experiment.controller_name} chose for it. Its time is in seconds: simulate to"
-            f" {3600 * experiment.horizon_h:.0f}, and compare T4_ext{scale} with trajectory.csv. To read it"
-            " back, use plant=DIR/plant.yaml, or plant=DIR/model.xml plant.input=field plant.output=T4_ext."
+            f" {3600 * experiment.horizon_h:.0f}, and compare T4_ext{scale} with"
+            " trajectory.csv. To read it"
+            " back, use plant=DIR/plant.yaml, or plant=DIR/model.xml plant.input=field"
+            " plant.output=T4_ext."
         )
         back = {"file": "model.xml", "input": "field", "output": "T4_ext"}
         files = {

@@ -60,10 +60,8 @@ class SolverNoise(ThyroidStudy):
     ) -> Array:
         from scipy.integrate import solve_ivp
 
-        derivative, train = (
-            experiment.plant.derivative(experiment.plant.cultures()),
-            experiment.actuator.train,
-        )
+        derivative = experiment.plant.derivative(experiment.plant.cultures())
+        train = experiment.actuator.train
         field = amplitude * experiment.actuator.pulse_duty
 
         def slope(time_s: float, y: Array) -> Array:

@@ -121,11 +121,9 @@ class Stability(ThyroidStudy):
 
         (transition,), (inputs,) = loop.linearise()
         linear = (transition, inputs, loop.output_scale[0], target)
-        certificate, response, size = (
-            certify(*linear),
-            impulse_response(*linear),
-            self.disturbance_size,
-        )
+        certificate = certify(*linear)
+        response = impulse_response(*linear)
+        size = self.disturbance_size
         runs = loop_of(self.disturbed_runs)
         largest = largest_error(runs, response, size, self.disturbed_windows, experiment.seed)
         return (
@@ -183,7 +181,8 @@ class Stability(ThyroidStudy):
         gradient, anywhere, step, aligned = shares.values()
         outcome.blocks.append(
             "Theorem 5.1 assumes that the gains descend, and Section 6 leaves the checking of its"
-            f" assumptions to future work. They are tried here on the adapting windows of {len(runs['mu'])}"
+            " assumptions to future work. They are tried here on the adapting windows of"
+            f" {len(runs['mu'])}"
             " runs, with each run's final gains as φ* and the step size α as ‖Δφ‖/‖g‖. Where an"
             " assumption is not met the theorem does not apply; that does not make it false."
         )
@@ -191,14 +190,16 @@ class Stability(ThyroidStudy):
             verdict_row(
                 "RAPID's runs meet Theorem 5.1's assumption that the gradient points away from φ*.",
                 [gradient == 100],
-                f"It is met throughout in {gradient:.0f}% of the runs, and in {aligned:.0f}% of the windows."
+                f"It is met throughout in {gradient:.0f}% of the runs, and in {aligned:.0f}% of"
+                " the windows."
                 f" Some other φ* within the bounds would do in {anywhere:.0f}% of the runs.",
             ),
             verdict_row(
                 "RAPID's runs meet Theorem 5.1's assumption of a short step against the gradient.",
                 [step == 100],
                 f"The step is short enough in {step:.0f}% of the runs. It lies a median of"
-                f" {median['step_angle_deg']:.0f}° off the gradient, as each gain's step is clipped by itself.",
+                f" {median['step_angle_deg']:.0f}° off the gradient, as each gain's step is"
+                " clipped by itself.",
             ),
         ]
 
@@ -215,7 +216,8 @@ def _loops(job: Job, controller: Pid) -> dict[str, Pid]:
 
 def _lyapunov_assumption(found: dict[str, dict[str, float]], theorem: str) -> list[str]:
     sentences = [
-        f"{_LABELS[name]}: the spectral radius is {row['spectral_radius']:.4f}, where under 1 is stable."
+        f"{_LABELS[name]}: the spectral radius is {row['spectral_radius']:.4f}, where under"
+        " 1 is stable."
         if np.isfinite(row["spectral_radius"])
         else f"{_LABELS[name]}: there is no equilibrium at the target."
         for name, row in found.items()
