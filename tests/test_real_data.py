@@ -88,10 +88,17 @@ def suite_misses(path):
     return worst
 
 
-@pytest.mark.parametrize(("folder", "least"), [("ode", 110), ("other", 0)])
-def test_each_case_of_the_sbml_suite_agrees_or_is_refused(folder, least):
+@pytest.mark.parametrize(
+    ("folder", "stride", "least"),
+    [
+        ("ode", 20, 5),
+        pytest.param("ode", 1, 110, marks=pytest.mark.slow),
+        pytest.param("other", 1, 0, marks=pytest.mark.slow),
+    ],
+)
+def test_each_case_of_the_sbml_suite_agrees_or_is_refused(folder, stride, least):
     misses, refused = {}, []
-    for path in sorted(real_data(f"sbml-suite/{folder}").glob("*.xml")):
+    for path in sorted(real_data(f"sbml-suite/{folder}").glob("*.xml"))[::stride]:
         try:
             misses[path.name] = suite_misses(path)
         except InputError as error:

@@ -133,14 +133,16 @@ class Saved(_Shown):
     def tables(self) -> dict[str, Any]:
         import pandas
 
+        # From 3.1 on, pandas reads every digit unasked.
+        is_exact = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
         tables = {}
         for name, path in self._files("csv").items():
             table = pandas.read_csv(
                 path,
                 dtype=_TEXT_COLUMNS,
-                float_precision="round_trip",
                 keep_default_na=False,
                 na_values=[""],
+                **({} if is_exact else {"float_precision": "round_trip"}),
             )
             for column in table.select_dtypes(
                 exclude="number"

@@ -78,10 +78,10 @@ def refuse_shared_folders(settings: Any) -> None:
         else [o.input_line]
         for o in overrides
     ]
-    folders, taken = set(), set()
+    folders, taken = {settings.sweep.dir}, set()  # Reading it fixes the value of ${now:...}.
     for number, job in enumerate(product(*choices)):
-        composed = load([*job, *settings.overrides.hydra], user_folders(settings))
-        OmegaConf.copy_cache(settings._get_root(), composed)  # so that ${now:...} stays the same
+        composed = load([*job, *_unresolved(settings.overrides.hydra)], user_folders(settings))
+        OmegaConf.copy_cache(settings._get_root(), composed)
         composed.hydra.job.num, composed.hydra.job.id = number, str(number)
         with hydra_resolver(composed):
             folders.add(composed.hydra.sweep.dir)
@@ -126,4 +126,10 @@ def runs_in_this_process(settings: Any) -> bool:
 
 def _overrides(settings: Any) -> list[Any]:
     listed = [f"{key}={value}" for key, value in (settings.sweeper.get("params") or {}).items()]
-    return OverridesParser.create().parse_overrides([*listed, *settings.overrides.task])
+    return OverridesParser.create().parse_overrides(
+        [*listed, *_unresolved(settings.overrides.task)]
+    )
+
+
+def _unresolved(overrides: Any) -> Any:
+    return OmegaConf.to_container(overrides)

@@ -145,10 +145,13 @@ class FileWindows(Windows):
         opened = document.read_document(Path(plant.file).read_bytes(), is_antimony)
         model = opened.getModel()
         model.removeRuleByVariable(plant.input)
-        for name, value in plant.parameters.items():
-            model.getParameter(name).setValue(value)
+        for name, value in ({plant.input: 0.0} | plant.parameters).items():
+            if parameter := model.getParameter(name):
+                parameter.setValue(value)
         output, rule = model.createParameter(), model.createAssignmentRule()
-        output.setId("t4exp_output"), output.setConstant(False), rule.setVariable("t4exp_output")
+        output.setId("t4exp_output")
+        output.setConstant(False)
+        rule.setVariable("t4exp_output")
         rule.setMath(libsbml.parseL3Formula(plant.output))
         runner = _runner(libsbml.writeSBMLToString(opened), "t4exp_output")
         unit_s = (

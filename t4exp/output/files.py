@@ -74,7 +74,9 @@ def result_files(folder: Path) -> list[Path]:
             if path.is_file() and path.resolve().is_relative_to(folder.resolve())
         ]
     # Release 0.1 kept no list. The parts of a study have a config but no Hydra folder.
-    parts = [p.parent for p in folder.glob("*/versions.json") if not (p.parent / ".hydra").exists()]
+    parts = [
+        p.parent for p in folder.glob("[!.]*/versions.json") if not (p.parent / ".hydra").exists()
+    ]
     ours = [folder, *parts] if (folder / "versions.json").exists() else []
     return [
         path for own in ours for path in sorted(own.iterdir()) if _UNLISTED.fullmatch(path.name)

@@ -205,7 +205,7 @@ class Tracker:
                 "Max retries exceeded|timed out|timeout|Connection (aborted|refused)", text
             )
             reason = "the server does not answer" if silent and not self.path else text[:300]
-            raise TrackingError(hide_passwords(f"tracking.uri={self.uri}: {reason}")) from error
+            raise TrackingError(f"tracking.uri={hide_passwords(self.uri)}: {reason}") from error
         finally:
             for name in ours:
                 del os.environ[name]

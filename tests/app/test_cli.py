@@ -1,12 +1,13 @@
 """The command, in real processes."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 from t4exp import simulate
-from tests.support import COMMAND, QUICK, ROOT, command, metrics_in, rows_of
+from tests.support import COMMAND, LAB_LOG, QUICK, ROOT, command, metrics_in, rows_of
 
 
 def test_a_run_prints_its_metrics_and_needs_neither_mlflow_nor_matplotlib():
@@ -57,6 +58,17 @@ def test_a_controller_from_a_config_folder_fails_in_one_line():
     assert done.stderr.startswith("Error: controller broken, at hour 4, raised ZeroDivisionError")
     assert done.stderr.count("\n") == 1
     assert not Path("out/metrics.json").exists()
+
+
+def test_hydras_own_keys_work_and_paths_count_from_where_the_command_was_typed():
+    shutil.copy(LAB_LOG, "log.csv")
+    folder = "hydra.run.dir=out/${hydra:runtime.choices.controller}"
+    data = ("data=${hydra:runtime.cwd}/log.csv", "tracking=none"), ("data=log.csv",)
+    for keys in data:
+        done = command("study=advise", "figures=false", "hydra.job.chdir=true", folder, *keys)
+        assert done.returncode == 0, done.stderr
+    assert metrics_in("out/mpc")["next_amplitude"] > 0
+    assert list(Path().rglob("mlflow.db")) == [Path("mlflow.db")]
 
 
 def test_help_lists_choices_and_examples():

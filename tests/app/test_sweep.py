@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from t4exp import simulate
-from tests.support import QUICK, command, mlflow_runs, rows_of, started, wait_until
+from tests.support import QUICK, column, command, mlflow_runs, rows_of, started, wait_until
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
@@ -38,6 +38,41 @@ def test_a_parallel_sweep_equals_serial_runs_and_survives_a_failure(launcher):
             assert run.data.tags["sweep"] == "sweep"
 
 
+@pytest.mark.parametrize(
+    ("folders", "cause"),
+    [
+        ("hydra.sweep.subdir=seed${seed}", "gives two jobs the same folder"),
+        ("hydra.sweep.dir=out/s${seed}", "differs between jobs"),
+    ],
+)
+def test_folders_that_cannot_work_are_refused_before_the_first_job(folders, cause):
+    done = command("-m", "seed=0,1", "setpoint=20,25", folders, *QUICK)
+    assert (done.returncode, list(Path().rglob("job.json"))) == (1, [])
+    assert cause in done.stderr
+
+
+def test_a_resumed_sweep_redoes_the_jobs_whose_code_changed():
+    Path("mine.yaml").write_text("_target_: mine.Mine")
+    code = "class Mine:\n    def start(self, context): pass\n    def step(self, sample): return "
+    sweep = ("-m", "controller=mine.yaml,open_loop", "horizon_h=4", "hydra.sweep.dir=sweep", *QUICK)
+    for amplitude in ("0.01", "0.035"):
+        Path("mine.py").write_text(code + amplitude)
+        output = command(*sweep).stdout
+    assert output.count("had already finished") == 1
+    assert column(rows_of("sweep/summary.csv"), "mean_amplitude") == pytest.approx([0.035, 0.02])
+
+
+def test_the_report_averages_seeds_and_names_the_best_and_the_failed():
+    keys = ("controller=open_loop,fixed_pid", "seed=0,1", "setpoint=20,-1", "horizon_h=8")
+    command("-m", *keys, "tracking=none", "figures=false", "hydra.sweep.dir=sweep")
+    rows = [row for row in rows_of("sweep/summary.csv") if row["status"] == "FINISHED"]
+    report = Path("sweep/report.html").read_text(encoding="utf-8")
+    for pair in (rows[:2], rows[2:]):
+        assert f">{column(pair, 'true_iae').mean():.4g} " in report
+    for text in ("4 of 8 jobs did not finish", "The least true IAE", "95% intervals", "Settling"):
+        assert text in report
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
 def test_an_interrupted_sweep_leaves_no_run_open_and_resumes(number):
     # The second job waits for as long as the file `hold` exists.
@@ -69,4 +104,4 @@ def test_an_interrupted_sweep_leaves_no_run_open_and_resumes(number):
         rows = rows_of("sweep/summary.csv")
         assert [row["status"] for row in rows] == ["FINISHED", "FINISHED"]
         assert rows[0]["mlflow_run_id"] == first.info.run_id
-        assert len(mlflow_runs()[1]) == 2
+        assert ["sweep_report" in run.data.tags for run in mlflow_runs()[1]] == [True, False, False]

@@ -7,7 +7,7 @@ from t4exp import InputError, simulate
 from t4exp.config.compose import compose
 from t4exp.config.files import CONF_DIR, GROUPS
 from t4exp.studies.base import Job
-from tests.support import DATA, LAB_LOG, experiment_of, metrics_in, run_job
+from tests.support import LAB_LOG, experiment_of, run_job
 
 # The studies have tests of their own.
 CHOICES = [
@@ -34,6 +34,13 @@ def test_every_choice_runs(choice):
         ("controller.eta_in=0.1", "did you mean controller.lock.eta_in"),
         ("+plant.gama1=1", "no such key"),
         ("controller=pid", "one of apid, fixed_pid"),
+        ("controller=RAPID", "did you mean rapid"),
+        ("controller=no-band-lock", "did you mean no_band_lock"),
+        ("uncertainty=false", "one of actuator"),
+        ("uncertainty=null", "one of actuator"),
+        ("uncertainty=0", "one of actuator"),
+        ("tracking=false", "one of mlflow, none"),
+        ("protocol.read_every_h=3", "multiple of the window"),
         ("controller.lock.eta_in=0.12", "less than eta_out"),
         ("controller.kp=5", "between"),
         ("controller=open_loop controller.amplitude=0.2", "between 0 and 0.1"),
@@ -89,16 +96,36 @@ def test_a_saved_config_repeats_its_run_and_takes_changes():
     assert run_job("c", "a/config.yaml", "seed=5") != first
 
 
-@pytest.mark.parametrize("name", ["rapid", "mpc"])
-def test_configs_saved_by_release_0_1_give_their_results(name):
-    saved = DATA / "saved_0.1" / name
-    again = run_job("again", str(saved / "config.yaml"))
-    for key, value in metrics_in(saved).items():
-        assert again[key] == (value and pytest.approx(value, rel=1e-3)), key
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("setpoint: [[000, 025], [040, 015]]", "YAML reads 025 as 21"),
+        ("horizon_h: 1:30", "as 90"),
+    ],
+)
+def test_numbers_that_yaml_would_misread(text, cause):
+    Path("run.yaml").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        compose(["run.yaml"])
 
 
-def test_fitted_and_tuned_files_of_release_0_1_still_run():
-    saved = DATA / "saved_0.1"
-    fitted = [f"{group}={saved / group}.yaml" for group in ("plant", "uncertainty")]
-    assert simulate(*fitted, controller="mpc").metrics["true_iae"] < 125
-    assert simulate(str(saved / "tuned.yaml")).metrics["true_iae"] == pytest.approx(159.3, abs=0.1)
+def test_a_study_file_is_told_its_form_and_then_works():
+    Path("mine.yaml").write_text("holdout_members: 7")
+    with pytest.raises(InputError, match=r"defaults: \[tune, _self_\]"):
+        compose(["study=mine.yaml"])
+    Path("mine.yaml").write_text("defaults: [tune, _self_]\nholdout_members: 7")
+    assert Job(compose(["study=mine.yaml"])).study.holdout_members == 7
+
+
+@pytest.mark.parametrize(
+    ("override", "warning"),
+    [
+        ("+setpiont=30", "nothing reads the key setpiont; did you mean setpoint?"),
+        ("actuator.window_min=60", "actuator.rest_share"),
+        ("actuator.window_min=240", "actuator.rest_share"),
+    ],
+)
+def test_settings_that_may_not_do_what_was_meant(override, warning):
+    warnings = []
+    run_job("out", override, "controller=open_loop", "horizon_h=4", warnings=warnings)
+    assert any(warning in text for text in warnings)

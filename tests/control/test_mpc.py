@@ -4,8 +4,15 @@ import numpy as np
 import pytest
 
 from t4exp import Advisor, simulate
+from t4exp.analysis.extras import extra_metrics
 from t4exp.simulation.loop import run_loop
+from t4exp.simulation.population import run_population
 from tests.support import experiment_of
+
+HOURLY = (
+    "actuator.window_min=60 actuator.rest_share=0.4 protocol.read_every_h=2"
+    " protocol.first_replicates=4"
+)
 
 
 def test_the_required_tracking():
@@ -13,6 +20,23 @@ def test_the_required_tracking():
     assert metrics["true_iae_mean"] <= 125
     assert metrics["true_time_in_band_pct_mean"] >= 66
     assert metrics["true_overshoot_pct_mean"] <= 7.5
+
+
+@pytest.mark.parametrize(
+    ("world", "required"),
+    [
+        ("protocol.result_delay_h=4", 148),
+        ("protocol.visit_hours=[8,12,16]", 140),
+        ("+uncertainty.trend_per_h.alpha=-0.00693", 155),
+        ("+uncertainty.steps.alpha=[[40,0.7]]", 175),
+        (HOURLY, 88),
+    ],
+)
+def test_a_labs_conditions(world, required):
+    experiment = experiment_of("controller=mpc", "seed=1", *world.split())
+    run = run_population(experiment, np.arange(64))
+    assert run.metrics["true_iae"].mean() <= required
+    assert 80 <= extra_metrics(experiment, run.kept)["coverage_pct"].mean() <= 97
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import pytest
 
 from t4exp.output import files
 from t4exp.output.outcome import Outcome
+from tests.support import run_job
 
 
 def test_text_stays_text_in_a_spreadsheet_and_numbers_stay_numbers():
@@ -20,9 +21,30 @@ def test_a_failure_leaves_no_half_result(monkeypatch):
 
     monkeypatch.setattr(files, "write_json", full_disk)
     with pytest.raises(OSError, match="no space"):
-        files.save(Outcome("title", files={"a.txt": "text"}), {}, Path("out"), figures=False)
+        files.save(
+            Outcome("title", files={"a.txt": "text"}), {"seed": 0}, Path("out"), figures=False
+        )
     assert os.listdir("out") == []
 
 
-def test_saved_configs_hold_no_password():
-    assert files.yaml_text({"uri": "https://me:p@ss@host/x"}) == "uri: https://host/x\n"
+@pytest.mark.parametrize(
+    ("uri", "hidden"),
+    [
+        ("https://me:p@ss@host/x", "https://host/x"),
+        ("postgresql://host/db?password=secret&sslmode=off", "postgresql://host/db?sslmode=off"),
+        ("postgresql://host/db?a=1&PASSWORD=secret", "postgresql://host/db?a=1"),
+    ],
+)
+def test_saved_configs_hold_no_password(uri, hidden):
+    assert files.yaml_text({"uri": uri}) == f"uri: {hidden}\n"
+
+
+def test_a_second_result_leaves_nothing_of_the_first_and_keeps_other_files():
+    run_job("out", "horizon_h=2")
+    Path("out/notes.csv").touch()
+    run_job("out", "horizon_h=2", "population=2")
+    assert {path.name for path in Path("out").glob("*.csv")} == {
+        "members.csv",
+        "percentiles.csv",
+        "notes.csv",
+    }

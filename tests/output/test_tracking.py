@@ -3,17 +3,35 @@ import os
 import re
 import signal
 import socket
-from contextlib import ExitStack
+import sqlite3
+import threading
+from contextlib import ExitStack, closing
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import DEFAULT, Mock
 
 import pytest
 
 from t4exp.errors import TrackingError
 from t4exp.output import store
-from t4exp.output.tracking import Record, Tracker
+from t4exp.output.tracking import VIEW_METRICS, Record, Tracker
 from tests.support import command, metrics_in, mlflow_runs, run_job, started
 
 TRACKED = "tracking=mlflow"
+
+
+def query(path, text):
+    with closing(sqlite3.connect(path)) as database:
+        return database.execute(text).fetchall()
+
+
+def table_row(page, name):
+    """The cells of the run whose name starts so, by their column's key."""
+    link = page.get_by_role("link", name=re.compile(f"^{name}"))
+    index = page.get_by_role("row").filter(has=link).get_attribute("row-index")
+    page.locator(f"[row-index='{index}'] [col-id$='true_iae']").wait_for()
+    cells = page.locator(f"[row-index='{index}'] [col-id]").all()
+    return {cell.get_attribute("col-id").rpartition("-")[2]: cell.inner_text() for cell in cells}
 
 
 def test_a_run_holds_everything_and_a_repeat_gets_a_new_id():
@@ -21,7 +39,11 @@ def test_a_run_holds_everything_and_a_repeat_gets_a_new_id():
     client, (second, first) = mlflow_runs()
     assert metrics[0] == metrics[1]
     assert first.info.run_id != second.info.run_id
-    assert (first.info.run_name, first.info.status) == ("rapid at target 30", "FINISHED")
+    assert (first.info.run_name, first.info.status) == (
+        "seed=7 rapid 30 · rapid at target 30",
+        "FINISHED",
+    )
+    assert {"mlflow.user", "mlflow.source.name"} <= first.data.tags.keys()
     assert {
         "controller": "rapid",
         "seed": "7",
@@ -83,10 +105,74 @@ def test_a_server_that_does_not_answer(monkeypatch):
     assert metrics_in("out")["iae"] > 0
 
 
-def test_the_ui_shows_a_run_its_iae_and_its_figure_after_a_move(page, tmp_path):
+def test_a_silent_database_is_given_up(monkeypatch):
+    import sqlalchemy
+
+    answer = threading.Event()
+    silent = SimpleNamespace(connect=answer.wait)
+    monkeypatch.setattr(sqlalchemy, "create_engine", lambda *_, **__: silent)
+    monkeypatch.setattr(store, "_DATABASE_PATIENCE_S", 0.1)
+    with pytest.raises(
+        TrackingError, match=r"=postgresql://127.0.0.1/db: the server does not answer"
+    ):
+        Tracker("postgresql://127.0.0.1/db?password=secret", "t4exp")
+    answer.set()
+
+
+def test_a_run_is_closed_once_a_failing_server_answers_again(monkeypatch):
+    tracker = Tracker(store.tracking_uri(None), "t4exp")
+    close = tracker._client.set_terminated
+    closing_late = Mock(wraps=close, side_effect=[OSError("down"), DEFAULT])
+    monkeypatch.setattr(tracker._client, "set_terminated", closing_late)
+    monkeypatch.setattr(tracker._client, "log_batch", Mock(side_effect=OSError("down")))
+    with pytest.raises(TrackingError, match="down"):
+        tracker.log(Record("cut", {}, {}, 0))
+    assert [run.info.status for run in mlflow_runs()[1]] == ["FAILED"]
+
+
+@pytest.mark.parametrize(
+    ("folder", "uri"), [("a b#c%20d", "null"), ("what?", "'sqlite:///mlflow.db?timeout=30'")]
+)
+def test_odd_folders_and_the_experiment_of_the_environment(folder, uri, tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "mine")
+    os.mkdir(folder)
+    os.chdir(folder)
+    run_job("out", TRACKED, f"tracking.uri={uri}", "horizon_h=2")
+    assert os.listdir(tmp_path) == [folder]
+    assert len(list(Path("mlartifacts").rglob("samples.csv"))) == 1
+    assert query(
+        "mlflow.db", "SELECT e.name FROM runs JOIN experiments e USING (experiment_id)"
+    ) == [("mine",)]
+
+
+def test_an_older_mlflows_store_is_backed_up_before_it_is_migrated(capsys):
+    import sqlalchemy
+    from alembic.command import upgrade
+    from mlflow.store.db.utils import _get_alembic_config
+    from mlflow.store.tracking.dbmodels.initial_models import Base
+
+    uri, of_mlflow_2_22 = store.absolute_uri("sqlite:///mlflow.db"), "0584bdc529eb"
+    engine, config = sqlalchemy.create_engine(uri), _get_alembic_config(uri)
+    Base.metadata.create_all(engine)
+    with engine.begin() as config.attributes["connection"]:
+        upgrade(config, of_mlflow_2_22)
+    engine.dispose()
+
+    run_job("out", TRACKED, "horizon_h=2")
+    (backup,) = Path().glob("mlflow.db.*.bak")
+    assert backup.name in capsys.readouterr().err
+    assert query(backup, "SELECT * FROM alembic_version") == [(of_mlflow_2_22,)]
+    assert len(mlflow_runs()[1]) == 1
+
+
+def test_the_ui_shows_the_metrics_of_every_kind_of_run_after_a_move(page, tmp_path):
     os.mkdir("before")
     os.chdir("before")
-    iae = run_job("out", TRACKED, "figures=true", "setpoint=30")["iae"]
+    sweep = ("-m", "controller=apid,rapid", "setpoint=30", "uncertainty=none")
+    assert command(*sweep, "hydra.sweep.dir=sweep").returncode == 0
+    single = run_job("one", TRACKED, "controller=fixed_pid", "uncertainty=none")
+    many = run_job("many", TRACKED, "controller=apid", "population=2", "uncertainty=none")
+    job = metrics_in("sweep/1")
     os.chdir(tmp_path)
     os.rename("before", "after move")
     os.chdir("after move")
@@ -96,8 +182,23 @@ def test_the_ui_shows_a_run_its_iae_and_its_figure_after_a_move(page, tmp_path):
     with started("ui", "--port", str(port)) as server:
         link = re.search(rf"http://127\.0\.0\.1:{port}/\S+", server.stdout.readline())[0]
         page.goto(link)
-        page.get_by_role("link", name="rapid at target 30").click()
-        page.get_by_text(repr(iae)[:8]).first.wait_for()
+        expected = {
+            "none fixed_pid 25": ["fixed_pid", 25, *(single[key] for key in VIEW_METRICS)],
+            "rapid ·": ["rapid", 30, *(job[key] for key in VIEW_METRICS)],
+            "2 none apid 25": ["apid", 25, *(many[f"{key}_mean"] for key in VIEW_METRICS)],
+        }
+        for name, values in expected.items():
+            shown = table_row(page, name)
+            assert shown["controller"] == values[0]
+            found = [float(shown[key]) for key in ("setpoint", *VIEW_METRICS)]
+            assert found == pytest.approx(
+                [math.nan if x is None else x for x in values[1:]], rel=1e-3, nan_ok=True
+            )
+
+        page.get_by_role("link", name=re.compile("^rapid ·")).click()
+        page.get_by_text("python run.py setpoint=30 uncertainty=none controller=rapid").wait_for()
+        page.wait_for_function("document.querySelector('img[alt=Tracking]')?.naturalWidth > 0")
+        page.get_by_text(repr(job["iae"])[:8]).first.wait_for()
         page.get_by_role("tab", name="Artifacts").click()
         page.get_by_text("run.png").first.click()
         page.wait_for_function("[...document.images].some(image => image.naturalWidth > 1500)")
@@ -106,4 +207,5 @@ def test_the_ui_shows_a_run_its_iae_and_its_figure_after_a_move(page, tmp_path):
         run_job("remote", TRACKED, f"tracking.uri=http://127.0.0.1:{port}", "setpoint=20")
         server.send_signal(signal.SIGINT)
         assert server.wait(timeout=60) == 0
-    assert len(mlflow_runs()[1]) == 2
+    runs = mlflow_runs()[1]
+    assert len({run.info.run_name[:18] for run in runs}) == len(runs) == 6

@@ -10,6 +10,12 @@ def test_it_passes_gymnasiums_checker():
     check_env(make_env("uncertainty.sensor.dropout_probability=0.3"), skip_render_check=True)
 
 
+def test_environments_with_no_seed_differ_unless_a_member_is_named():
+    assert len({make_env().reset()[1]["member"] for _ in range(3)}) == 3
+    env = make_env(member=7)
+    assert [env.reset()[1]["member"], env.reset(seed=2)[1]["member"]] == [7, 7]
+
+
 def test_an_episode_is_the_same_loop_as_a_run():
     env, total, ended = make_env(horizon_h=21), 0.0, False
     env.reset(seed=5)

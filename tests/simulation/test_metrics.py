@@ -57,6 +57,19 @@ def test_never_rising_is_undefined():
     assert np.isnan(metrics_of([0] + [22] * 40, 25)["rise_time_h"])
 
 
+def test_a_rise_within_one_window_has_no_time():
+    metrics = metrics_of([0, 25, 25, 25, 15, 15, 15], [[0, 25], [6, 15]])
+    assert np.isnan(metrics["segment_2_rise_time_h"])
+
+
+def test_the_ripple_spoils_true_settling_but_not_that_of_the_window_means():
+    result = simulate(controller="apid", uncertainty="none")
+    means = result.trajectory["t4_true"][1:].reshape(40, -1).mean(axis=1)
+    last_outside_h = 2 * (1 + np.flatnonzero(np.abs(means - 25) > 1.25)[-1])
+    assert np.isnan(result.metrics["true_settling_time_h"])
+    assert 0 <= result.metrics["true_window_settling_time_h"] - last_outside_h <= 2
+
+
 def test_samples_hide_the_ripple():
     metrics = simulate(controller="apid", uncertainty="none").metrics
     names = ("iae", "true_iae", "overshoot_pct", "true_overshoot_pct")

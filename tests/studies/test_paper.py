@@ -18,7 +18,7 @@ def own_study(**changes):
     study = {
         "_target_": "t4exp.studies.cases.Cases",
         "title": MARKUP,
-        "common": ["controller=open_loop", "horizon_h=10"],
+        "common": ["controller=open_loop", "horizon_h=10", "uncertainty=none"],
         "cases": {
             "low": {"label": MARKUP, "set": ["controller.amplitude=0.01"]},
             "high": {"label": "High", "set": []},
@@ -41,7 +41,8 @@ def own_study(**changes):
         if "cases" in study_file(path.stem)
     ],
 )
-def test_every_declared_study_runs(name):
+def test_every_declared_study_runs(name, monkeypatch):
+    monkeypatch.setattr("t4exp.studies.cases._tuning", lambda *_: [])  # It has tests of its own.
     common = [*study_file(name)["common"], "population=2", "horizon_h=4"]
     metrics = run_job("out", f"study={name}", f"study.common={common}".replace(" ", ""))
     assert all(metrics[f"{case}.true_iae"] > 0 for case in study_file(name)["cases"])
@@ -78,12 +79,37 @@ def test_a_solver_that_is_blind_to_the_bursts_gets_the_cost_wrong():
 
 
 @pytest.mark.parametrize(
-    "formula", ["__import__('os').getcwd() < 1", "low.speed < 1", "low.peak", "low.peak <"]
+    "formula",
+    [
+        "__import__('os').getcwd() < 1",
+        "low.speed < 1",
+        "low.peak",
+        "low.peak <",
+        "9" * 401 + " < 1",
+        "1+" * 1200 + "1 < 1",
+        "-" * 20000 + "1 < 1",
+    ],
+    ids=lambda text: text[:20],
 )
 def test_a_bad_formula_is_refused_before_anything_runs(formula):
     with pytest.raises(InputError, match="study formula"):
         run_job("out", own_study(claims=[{"text": "Bad", "checks": [formula]}]))
     assert not Path("out").exists()
+
+
+def test_cases_that_would_share_a_file_are_refused():
+    cases = {name: {"label": name, "set": []} for name in "aA"}
+    with pytest.raises(InputError, match="differ only in case"):
+        run_job("out", own_study(cases=cases, claims=[]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_thin_evidence_is_undecided_on_any_seed(seed):
+    cases = {name: {"label": name, "set": [f"seed={2 * seed + k}"]} for k, name in enumerate("ab")}
+    claims = [{"text": "One seed is better.", "checks": ["a.peak > b.peak"]}]
+    common = ["controller=open_loop", "horizon_h=10", "population=20"]
+    run_job("out", own_study(cases=cases, claims=claims, common=common))
+    assert ">undecided<" in Path("out/report.html").read_text(encoding="utf-8")
 
 
 def test_the_report_in_a_browser(page, tmp_path):
