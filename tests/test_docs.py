@@ -10,10 +10,10 @@ import pytest
 from t4exp.config.arguments import hydra_arguments
 from t4exp.config.compose import compose
 from t4exp.studies.base import Job
-from tests.support import LAB_LOG, ROOT, code_blocks, run_job
+from tests.support import LAB_LOG, ROOT, code_blocks, rows_of, run_job
 
 PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
-WALKS = ("docs/own-controller.md", "docs/bench.md")
+WALKS = ("docs/own-controller.md", "docs/bench.md", "docs/plants.md")
 
 
 def commands_of(page):
@@ -52,6 +52,15 @@ def test_the_walk_from_a_log_to_the_next_amplitude():
     assert Path("result_3/model.xml").exists()
 
 
+def test_the_walk_from_antimony_to_a_comparison():
+    Path("circuit.ant").write_text(code_blocks(WALKS[2], "antimony")[0])
+    Path("circuit.yaml").write_text(code_blocks(WALKS[2], "yaml")[0])
+    single, comparison = run_all(WALKS[2])
+    assert abs(single["true_final_error"]) < 2
+    assert "mRNA" in rows_of("result_0/states.csv")[0]
+    assert comparison["mpc.true_iae_mean"] < comparison["fixed_pid.true_iae_mean"]
+
+
 def test_the_python_page():
     names = {}
     exec("".join(code_blocks("docs/python.md", "python")), names)
@@ -60,7 +69,7 @@ def test_the_python_page():
     assert names["reward"] < 0
 
 
-@pytest.mark.parametrize("page", sorted(set(PAGES) - set(WALKS)))
+@pytest.mark.parametrize("page", PAGES)
 def test_commands_are_valid_and_links_lead_somewhere(page):
     for arguments in commands_of(page):
         needs_more = {"-m", "ui", "--help", "--cfg"} & set(arguments)

@@ -11,6 +11,9 @@ template: |
     python run.py study=compare
     python run.py study=tune controller=fixed_pid uncertainty=none
     python run.py study=paper
+    python run.py study=protocol                   how often to read, and how long a window
+    python run.py controller=mpc protocol.result_delay_h=4
+    python run.py plant=model.ant actuator=hold    your own plant, in Antimony or SBML
     python run.py study=calibrate data=log.csv
     python run.py study=advise data=log.csv setpoint=25
     python run.py controller=my_controller.yaml    any group takes a file
@@ -19,6 +22,6 @@ template: |
 
   Choices, as group=choice:
   $APP_CONFIG_GROUPS
-  Other keys: setpoint, horizon_h, seed, population, member, figures, data, threads.
+  Other keys: setpoint, horizon_h, seed, population, member, figures, save_states, data, log, threads.
   Change any value with key=value, such as plant.K=1.3 or uncertainty.sensor.bias=0.
   --cfg job shows every key and its value; --hydra-help shows Hydra's own flags.
