@@ -79,9 +79,9 @@ class Drawing(matplotlib.figure.Figure):
 def thumbnail(panel: Panel) -> bytes:
     """Small enough for the top of a run's page in MLflow."""
     with matplotlib.rc_context(_STYLE):
-        canvas = Drawing((5.6, 1.5))
-        _draw(canvas.add_axes((0.1, 0.27, 0.88, 0.6)), panel, len(panel.marks))
-    return canvas.encoded(dpi=100)
+        canvas = Drawing((5.6, 1.25))
+        _draw(canvas.add_axes((0.1, 0.32, 0.88, 0.53)), panel, len(panel.marks))
+    return canvas.encoded(dpi=78)
 
 
 def picture(path: Path) -> Drawing:

@@ -61,9 +61,13 @@ def note(outcome: Outcome, command: str, has_thumbnail: bool) -> str:
         " · ".join(figures),
         f"{fence} {' '.join(command.splitlines())} {fence}",
     ]
-    lines += [f"![Tracking](get-artifact?path={THUMBNAIL}&run_uuid={{run_id}})"] * has_thumbnail
     lines += ["The report is `report.html`, under Artifacts."] * outcome.has_report
-    return "  \n".join(line for line in lines if line)
+    text = "<br>".join(line for line in lines if line)
+    if not has_thumbnail:
+        return text
+    # MLflow folds a note after a few lines, so the figure stands beside the text, in a table.
+    figure = f"![Tracking](get-artifact?path={THUMBNAIL}&run_uuid={{run_id}})"
+    return "|   |   |\n|---|---|\n| {} | {} |".format(figure, text.replace("|", r"\|"))
 
 
 @cache

@@ -31,14 +31,18 @@ _MAX_TEXT = 6000
 _CLOSING_PAUSES_S = (0.5, 1, 2, 4)
 # The columns that the printed link shows. MLflow does not document this format; a test watches it.
 _VIEW_KEY = "t4exp"
-_VIEW_PARAMS = ("controller", "setpoint")
-VIEW_METRICS = ("iae", "overshoot_pct", "settling_time_h", "time_in_band_pct", "true_iae")
+VIEW_METRICS = ("iae", "true_iae", "overshoot_pct", "settling_time_h", "time_in_band_pct")
+# MLflow's own widths would push half of them behind its assistant's panel.
+_WIDTHS_PX = {
+    "params.`controller`": 105,
+    "params.`setpoint`": 70,
+    **{f"metrics.`{name}`": max(70, 7 * len(name) + 8) for name in VIEW_METRICS},
+}
 _VIEW = json.dumps(
     {
-        "selectedColumns": [
-            *(f"params.`{name}`" for name in _VIEW_PARAMS),
-            *(f"metrics.`{name}`" for name in VIEW_METRICS),
-        ]
+        "selectedColumns": list(_WIDTHS_PX),
+        "columnOrder": ["attributes.`Run Name`", *_WIDTHS_PX],
+        "columnWidths": {"runDateAndNestInfo": 100, **_WIDTHS_PX},
     }
 )
 THUMBNAIL = "thumbnail.png"

@@ -135,7 +135,7 @@ def test_what_is_ambiguous_or_impossible_names_its_row(rows, message):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("time,amplitude,t4\n0,0,1", "has no unit"),
+        ("time,amplitude,t4\n0,0,1\n2,0,1", "has no unit"),
         ("time_h,t4\n0,1", "no column amplitude"),
         (b"PK\x03\x04 damaged", "not a readable xlsx"),
         (b"0" * (MAX_BYTES + 1), "larger than the limit"),
@@ -165,6 +165,11 @@ def test_no_row_or_replicate_is_lost():
     assert read(case("wide_replicates_a_to_d"))[2] == [1, 2, 3, 4, 30, 31, 32, 33]
 
 
+def test_a_spread_is_no_reading_and_a_date_gives_way_to_the_timepoint():
+    assert read(case("sd_column_only"))[2] == [1, 30]
+    assert read(case("assay_date_timepoint"))[0] == [0, 8, 24]
+
+
 def test_cultures_stay_apart_and_the_account_says_so():
     logs = logs_of(case("control_well"))
     np.testing.assert_equal(as_lists(logs.cultures["stim"]), read(case("one_well")))
@@ -187,8 +192,6 @@ def test_readings_beyond_the_assays_range():
     ("content", "keys", "hours", "first"),
     [
         (case("raw_od_column"), {"reading": "T4 (ng/mL)"}, [0, 2], 2.6327),
-        (case("sd_column_only"), {"reading": "T4 mean"}, [0, 8], 1),
-        (case("assay_date_timepoint"), {"time": "Timepoint (h)"}, [0, 8], 1),
         (f"{HEADER},dilution\n0,0,2,10\n2,0,3,1", {"dilution": "dilution"}, [0, 2], 20),
         (f"{HEADER},qc\n0,0,2,1\n2,0,3,0", {"exclude": "qc"}, [0, 2], 3),
         (f"{HEADER}\n-2,0,2\n0,0,3", {"start_h": -2}, [0, 2], 2),

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 from unittest.mock import DEFAULT, Mock
 
 import pytest
+from playwright.sync_api import expect
 
 from t4exp.errors import TrackingError
 from t4exp.output import store
@@ -29,9 +30,13 @@ def table_row(page, name):
     """The cells of the run whose name starts so, by their column's key."""
     link = page.get_by_role("link", name=re.compile(f"^{name}"))
     index = page.get_by_role("row").filter(has=link).get_attribute("row-index")
-    page.locator(f"[row-index='{index}'] [col-id$='true_iae']").wait_for()
-    cells = page.locator(f"[row-index='{index}'] [col-id]").all()
-    return {cell.get_attribute("col-id").rpartition("-")[2]: cell.inner_text() for cell in cells}
+    cells = {
+        key: page.locator(f"[row-index='{index}'] [col-id$='`{key}`']")
+        for key in ("controller", "setpoint", *VIEW_METRICS)
+    }
+    for cell in cells.values():
+        expect(cell).to_be_in_viewport(ratio=0.9, timeout=30_000)  # with no scrolling
+    return {key: cell.inner_text() for key, cell in cells.items()}
 
 
 def test_a_run_holds_everything_and_a_repeat_gets_a_new_id():
