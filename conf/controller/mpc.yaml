@@ -5,7 +5,7 @@ defaults:
 
 _target_: t4exp.control.mpc.Mpc
 
-moves: 3                   # free amplitudes; the last is held across the cells' delay
+moves: 4                   # free amplitudes; the last is held across the cells' delay
 iterations: 2              # Gauss-Newton steps at each sample
 shared_slopes: true        # the ensemble's mean stands for all in the slopes; much quicker
 amplitude_step_max: 0.05
