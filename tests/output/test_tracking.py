@@ -202,7 +202,7 @@ def test_the_ui_shows_the_metrics_of_every_kind_of_run_after_a_move(page, tmp_pa
 
         page.get_by_role("link", name=re.compile("^rapid ·")).click()
         page.get_by_text("python run.py setpoint=30 uncertainty=none controller=rapid").wait_for()
-        page.wait_for_function("document.querySelector('img[alt=Tracking]')?.naturalWidth > 0")
+        page.wait_for_function("document.querySelector('img[src*=thumbnail]')?.naturalWidth > 0")
         page.get_by_text(repr(job["iae"])[:8]).first.wait_for()
         page.get_by_role("tab", name="Artifacts").click()
         page.get_by_text("run.png").first.click()
