@@ -26,10 +26,10 @@ def test_the_required_tracking():
     ("world", "required"),
     [
         ("protocol.result_delay_h=4", 148),
-        ("protocol.visit_hours=[8,12,16]", 140),
         ("+uncertainty.trend_per_h.alpha=-0.00693", 155),
-        ("+uncertainty.steps.alpha=[[40,0.7]]", 175),
-        (HOURLY, 88),
+        pytest.param("protocol.visit_hours=[8,12,16]", 140, marks=pytest.mark.slow),
+        pytest.param("+uncertainty.steps.alpha=[[40,0.7]]", 175, marks=pytest.mark.slow),
+        pytest.param(HOURLY, 88, marks=pytest.mark.slow),
     ],
 )
 def test_a_labs_conditions(world, required):

@@ -29,7 +29,9 @@ PLANTS = {
 }
 
 
-@pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.parametrize(
+    "name", ["inverse", *(pytest.param(x, marks=pytest.mark.slow) for x in ("expression", "nfat"))]
+)
 def test_untuned_mpc_is_near_the_limit_and_beats_the_best_constant(name):
     plant = PLANTS[name]()
     keys = ("study=compare", "study.controllers=[mpc]", "uncertainty=none", "population=1")

@@ -48,8 +48,9 @@ def held_out_scores(count, seed):
         yield [found[key] for key in ("holdout_rmse", "holdout_coverage_pct", "fit_is_trusted")]
 
 
+@pytest.mark.slow
 def test_held_out_error_coverage_and_trust_over_many_logs():
-    rmse, coverage_pct, trusted = np.mean(list(held_out_scores(12, seed=11)), axis=0)
+    rmse, coverage_pct, trusted = np.mean(list(held_out_scores(100, seed=2026)), axis=0)
     assert rmse <= 1.1
     assert 85 <= coverage_pct <= 95
     assert trusted >= 0.9
