@@ -23,6 +23,8 @@ MAX_TIME_H = 2000
 MAX_TIMES = 2500
 MAX_CULTURES = 1536
 
+_STRAY_MARKS = ".,;:?*`\0"
+
 
 @dataclass(frozen=True)
 class LabLog:
@@ -126,12 +128,14 @@ class _Reader:
         )
 
     def _chosen(self, rows: dict[str, list[_Row]]) -> dict[str, list[_Row]]:
-        if len(spellings := {name.casefold(): name for name in rows}) < len(rows):
-            twin = next(name for name in rows if spellings[name.casefold()] != name)
-            raise InputError(
-                f"the cultures {twin} and {spellings[twin.casefold()]} differ only in"
-                " case; rename one"
-            )
+        spellings: dict[str, str] = {}
+        for name in rows:
+            twin = spellings.setdefault(name.casefold().strip(_STRAY_MARKS), name)
+            if twin != name:
+                raise InputError(
+                    f"the cultures {twin!r} and {name!r} differ only in case or a stray mark;"
+                    " rename one"
+                )
         for name in listed(self.keys.only):
             if name not in rows:
                 known = ", ".join(list(rows)[:40]) or "none, as log.culture names no column"
@@ -305,11 +309,14 @@ def _joined(table: Table) -> list[Cell]:
     days, *clocks = map(table.column, table.time)
     if not clocks:
         return days
+    for day, clock in zip(days, clocks[0], strict=True):
+        if bool(day.text) != bool(clock.text):
+            raise (day if day.text else clock).error("needs both a date and a time of day")
     return [
         day.holding(
             f"{day.value.date() if isinstance(day.value, datetime) else day.text} {clock.text}"
         )
-        if day.text and clock.text
-        else day.holding("n/a" * bool(day.text or clock.text))
+        if day.text
+        else day
         for day, clock in zip(days, clocks[0], strict=True)
     ]

@@ -7,7 +7,9 @@ from t4exp import simulate
 from tests.support import QUICK, column, command, mlflow_runs, rows_of, started, wait_until
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.parametrize(
+    "launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.slow)]
+)
 def test_a_parallel_sweep_equals_serial_runs_and_survives_a_failure(launcher):
     tracked = launcher == "joblib"
     done = command(

@@ -286,3 +286,15 @@ def test_damage_gives_a_log_or_a_one_line_message(place, damage):
     except InputError as error:
         outcome = "\n" not in str(error)
     assert outcome
+
+
+@pytest.mark.parametrize("misspelt", ["STIM", "stim.", "**stim**"])
+def test_a_misspelt_culture_is_not_taken_for_another(misspelt):
+    with pytest.raises(InputError, match="differ only in case or a stray mark"):
+        logs_of(case("control_well").replace("\n4,stim,", f"\n4,{misspelt},"))
+
+
+@pytest.mark.parametrize("row", ["2026-03-02,,0,4", ",11:00,0,4"])
+def test_half_a_timestamp_is_refused(row):
+    with pytest.raises(InputError, match=r"row 3, .* needs both a date and a time of day"):
+        read(f"Date,Time,amplitude,t4\n2026-03-02,09:00,0,1\n{row}\n")
