@@ -39,6 +39,7 @@ def test_a_labs_conditions(world, required):
     assert 80 <= extra_metrics(experiment, run.kept)["coverage_pct"].mean() <= 97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "world",
     [

@@ -67,6 +67,7 @@ def test_a_run_holds_everything_and_a_repeat_gets_a_new_id():
     assert run_job("c", TRACKED)["iae"] > 0
 
 
+@pytest.mark.slow
 def test_four_processes_on_a_fresh_store_all_log():
     with ExitStack() as stack:
         arguments = ("controller=open_loop", "figures=false")

@@ -48,6 +48,7 @@ def test_every_declared_study_runs(name, monkeypatch):
     assert all(metrics[f"{case}.true_iae"] > 0 for case in study_file(name)["cases"])
 
 
+@pytest.mark.slow
 def test_every_part_of_the_paper_is_checked_before_any_runs():
     with pytest.raises(InputError, match="setpoint=60: has no equilibrium"):
         run_job(
