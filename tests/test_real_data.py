@@ -160,8 +160,9 @@ def test_the_nfat_model_settles_where_libroadrunner_does(amplitude, level):
     assert found.trajectory["output_true"][-1] == pytest.approx(level, abs=0.01)
 
 
-def test_held_out_wells_of_real_cells_are_predicted():
-    wells = "study.holdout_cultures=[G3,R3,SP1_3,SP2_3]"
+@pytest.mark.parametrize("n", [2, 3])
+def test_held_out_wells_of_real_cells_are_predicted(n):
+    wells = f"study.holdout_cultures=[G{n},R{n},SP1_{n},SP2_{n}]"
     found = t4exp.run(*LEMOS, wells, data=real_data("lemos/plate.csv")).metrics
     assert found["holdout_rmse"] <= 900
     assert 80 <= found["holdout_coverage_pct"] <= 98

@@ -147,6 +147,8 @@ def likelier_start(trial: Trial, fit: Fit, prior: Prior) -> float | None:
         if amplitude not in evidence:
             descend(replace(trial, simulator=started), [descent], 10)
             evidence[amplitude] = descent.evidence
+    if fit.start_spread.any():  # The fit has found the first level itself, whatever it is.
+        del evidence[0.0]
     best = min(evidence, key=lambda amplitude: evidence[amplitude])
     # A plant that starts at rest anyway, or has a value for its start, gains little from either.
     margin = 2.5 if plant.known_traits() else 10.0 * fit.noise.repetition
