@@ -164,6 +164,8 @@ def _draw(axes: Any, panel: Panel, legend_columns: int) -> None:
                 (handle,) = axes.plot(mark.x, mark.y, color=mark.colour, **_LINES[mark.style])
                 if mark.style == "dots" and np.size(mark.x) > _CROWDED:
                     handle.set_markersize(1.2)
+                if mark.style == "linked":  # A swept value with no result keeps its place.
+                    axes.update_datalim(np.column_stack([mark.x, mark.x]), updatey=False)
                 if mark.intervals:
                     axes.vlines(
                         mark.x, *np.transpose(mark.intervals), color=mark.colour, linewidth=1
