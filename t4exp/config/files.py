@@ -13,6 +13,7 @@ from hydra.errors import HydraException
 
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
+from t4exp.plants.equations.document import ANTIMONY_SUFFIXES, SBML_SUFFIXES
 
 _PACKAGE = Path(__file__).parent.parent
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -28,7 +29,7 @@ GROUPS = (
     "study",
 )
 FILE_CHOICE = "_file_"  # is in the name of each choice that stands for a file
-_MODEL_SUFFIXES = (".xml", ".sbml", ".ant", ".antimony")
+_MODEL_SUFFIXES = (*SBML_SUFFIXES, *ANTIMONY_SUFFIXES)
 _MODEL_NODE: dict[str, Any] = {
     "_target_": "t4exp.plants.equations.file.FilePlant",
     **{"input": "", "output": "", "time_unit": None, "parameters": {}},

@@ -169,11 +169,9 @@ def applied(config: Config, rules: Rules) -> Config:
     ]
     for key, rule in rules.items():
         if flat.get(key) and key not in config[GIVEN] and key.partition(".")[0] in ours:
-            assign(
-                changed,
-                key,
-                _rounded(rule(flat[key])) if rule(flat[key]) != flat[key] else flat[key],
-            )
+            value = rule(flat[key])
+            if value != flat[key]:
+                assign(changed, key, _rounded(value))
     return changed
 
 

@@ -74,10 +74,12 @@ class Mpc(Settings):
         windows = held - 1 + min(self.moves - 1 + span, MAX_WINDOWS)
         # Later moves are held as long as the first, so that none counts on a quick correction.
         move_of_window = np.minimum(np.arange(windows) // held, self.moves - 1).tolist()
-        typical = (
-            self._futures(now.unknowns.mean(axis=1, keepdims=True), windows),
-            now.state.mean(axis=1, keepdims=True),
-        )
+        typical = None
+        if self.shared_slopes and not self.ceiling:
+            typical = (
+                self._futures(now.unknowns.mean(axis=1, keepdims=True), windows),
+                now.state.mean(axis=1, keepdims=True),
+            )
         return Planner(
             simulator=context.simulator,
             cultures=self._futures(now.unknowns, windows),
@@ -85,7 +87,7 @@ class Mpc(Settings):
             start_s=3600 * sample.time_h,
             move_of_window=move_of_window,
             points_per_window=_POINTS_UNDER_CEILING if self.ceiling else _POINTS_PER_WINDOW,
-            typical=typical if self.shared_slopes and not self.ceiling else None,
+            typical=typical,
         )
 
     def _futures(self, unknowns: Array, windows: int) -> list[Cultures]:

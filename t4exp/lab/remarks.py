@@ -99,9 +99,9 @@ def read_remarks(
 
     left_out = []
     for header in table.headers:
-        cells = columns.get(header) or table.column(header) if header not in used else []
         if header in used or header in chosen:
             continue
+        cells = columns.get(header) or table.column(header)
         is_open = header in columns
         if header in table.named("exclude") or (
             is_open and header.words <= _EXCLUDE | {"reading"} and header.words

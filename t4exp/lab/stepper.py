@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -48,14 +49,20 @@ class Stepper:
     """`as_schedule` says that a stimulator will follow a schedule until the next visit."""
 
     def __init__(
-        self, experiment: Experiment, estimator: Estimator, member: int, as_schedule: bool = False
+        self,
+        experiment: Experiment,
+        estimator: Estimator,
+        member: int,
+        as_schedule: bool = False,
+        visits: Sequence[Visit] = (),
+        next_visit_h: float | None = None,
     ) -> None:
         require_readings_only(experiment)
         self.experiment, self._estimator, self._member = experiment, estimator, member
         self._as_schedule = as_schedule
-        self.replay([])
+        self._replay(visits, next_visit_h)
 
-    def replay(self, visits: list[Visit], next_visit_h: float | None = None) -> None:
+    def _replay(self, visits: Sequence[Visit], next_visit_h: float | None) -> None:
         """Start afresh, and go through these. What was advised before the last is history."""
         self._driver = self.experiment.driver(np.array([self._member]))
         self.watch = Watch(self._estimator, self._driver.context)
@@ -101,7 +108,7 @@ class Stepper:
                 f"applied={applied!r}: cannot go with a late result, that of hour {time_h:g}"
             )
         else:
-            self.replay(self._with_late(visit), next_visit_h)
+            self._replay(self._with_late(visit), next_visit_h)
         return self.amplitude
 
     def schedule(self) -> Columns:

@@ -166,6 +166,7 @@ def _draw(axes: Any, panel: Panel, legend_columns: int) -> None:
                     handle.set_markersize(1.2)
                 if mark.style == "linked":  # A swept value with no result keeps its place.
                     axes.update_datalim(np.column_stack([mark.x, mark.x]), updatey=False)
+                    axes.margins(x=0.03)
                 if mark.intervals:
                     axes.vlines(
                         mark.x, *np.transpose(mark.intervals), color=mark.colour, linewidth=1
@@ -198,8 +199,6 @@ def _draw(axes: Any, panel: Panel, legend_columns: int) -> None:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
-    if any(isinstance(mark, Line) and mark.style == "linked" for mark in panel.marks):
-        axes.margins(x=0.03)
     if panel.log_y:
         axes.set_yscale("log", nonpositive="mask")
         axes.yaxis.set_major_formatter("{x:g}")

@@ -41,11 +41,8 @@ def logged_metrics(outcome: Outcome, is_part: bool) -> dict[str, float]:
     metrics = {} if is_part else outcome.metrics
     if len(metrics) > _MOST_METRICS:
         whole = {key: x for key, x in metrics.items() if not key.startswith("segment_")}
-        metrics = {
-            key: x
-            for key, x in whole.items()
-            if key.endswith("_mean") or "_mean" not in "".join(whole)
-        }
+        has_means = any("_mean" in key for key in whole)
+        metrics = {key: x for key, x in whole.items() if key.endswith("_mean") or not has_means}
         metrics = metrics if len(metrics) <= _MOST_METRICS else {}
     return metrics | outcome.headlines
 

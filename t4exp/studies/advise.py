@@ -78,8 +78,9 @@ class Advise(Study):
                 estimator,
                 int(job.members[0]),
                 self.plan == "schedule",
+                visits_of(log),
+                self.next_visit_h,
             )
-            stepper.replay(visits_of(log), self.next_visit_h)
             schedule, watch = stepper.schedule(), stepper.watch
             forecast = self._forecast(stepper, schedule)
             return _Advice(

@@ -11,7 +11,7 @@ from pydantic import AfterValidator
 
 from t4exp.analysis.reach import reach_warning
 from t4exp.config.build import Options, build, build_experiment, build_options, scaled
-from t4exp.config.compose import GIVEN, Config, default_config, derive
+from t4exp.config.compose import GIVEN, Config, derive
 from t4exp.config.files import GROUPS, flatten
 from t4exp.control.base import Controller
 from t4exp.control.estimator import Estimator
@@ -101,8 +101,10 @@ class Job:
         )
 
     @property
-    def default_actuator(self) -> Any:
-        return default_config()["actuator"]
+    def scaled_values(self) -> dict[str, Any]:
+        """What was changed to suit the plant, by dotted key."""
+        before = flatten(self.config)
+        return {key: x for key, x in flatten(self.settings).items() if x != before.get(key)}
 
     @property
     def members(self) -> Indices:
@@ -174,12 +176,7 @@ class Job:
         return terminal.progress_bar(total, unit, hidden=self.quiet or total <= 1)
 
     def _chosen_scales(self) -> list[Block]:
-        before, after = flatten(self.config), flatten(self.settings)
-        chosen = {
-            key: x
-            for key, x in after.items()
-            if isinstance(x, float) and x and x != before.get(key)
-        }
+        chosen = {key: x for key, x in self.scaled_values.items() if isinstance(x, float) and x}
         if not (chosen and self.study.runs_the_loop):
             return []
         named = [f"{key}={cell_text(chosen[key])}" for key in _NAMED_SCALES if key in chosen]

@@ -7,7 +7,6 @@ import numpy as np
 from pydantic import Field
 
 from t4exp.analysis.limit import least_true_iae
-from t4exp.config.files import flatten
 from t4exp.errors import InputError
 from t4exp.output.outcome import Bars, Figure, Line, Mark, Outcome, Panel, Table, colour
 from t4exp.settings import Columns, Count, Positive
@@ -16,6 +15,7 @@ from t4exp.simulation.summary import CONFIDENCE, mean_interval
 from t4exp.studies.base import Job, Study
 from t4exp.studies.parts.labels import Labels, interval_text, metric_title, world_text
 from t4exp.world.actuator import BurstActuator
+from t4exp.world.protocol import is_whole_windows
 
 _SHOWN = ("true_iae", "true_time_in_band_pct")
 _KEYS = ("read_every_h", "replicates", "first_replicates", "result_delay_h")
@@ -114,9 +114,7 @@ class ProtocolStudy(Study):
             rest = [f"actuator.rest_share={actuator.min_rest_s / actuator.window_s}"]
         for window in dict.fromkeys(self.windows_min):
             fitting = [
-                h
-                for h in dict.fromkeys(self.read_every_h)
-                if abs(60 * h / window - max(1, round(60 * h / window))) < 1e-3
+                h for h in dict.fromkeys(self.read_every_h) if is_whole_windows(h, window / 60)
             ]
             if not fitting:
                 raise InputError(
@@ -149,11 +147,10 @@ class ProtocolStudy(Study):
 
 def _same_world(job: Job) -> list[str]:
     """The uncertainty that was scaled to the plant must not change with the window."""
-    before, after = flatten(job.config), flatten(job.settings)
     return [
         f"++{key}={x}"
-        for key, x in after.items()
-        if key.startswith(("uncertainty.", "assumed.")) and x != before.get(key)
+        for key, x in job.scaled_values.items()
+        if key.startswith(("uncertainty.", "assumed."))
     ]
 
 

@@ -83,7 +83,7 @@ class Tune(Study):
     def best(self, job: Job) -> tuple[Job, Candidate, list[float]]:
         """The job as tuned, its values, and the score of every candidate that was tried."""
         experiment, dimensions = job.experiment, self._dimensions(job)
-        trained = np.arange(job.options.population if experiment.is_random else 1)
+        trained = _trained_members(job)
         is_slow = getattr(experiment.controller, "rollouts_per_member", 1) > 50
         generations = self.generations or (3 if is_slow else 20)
         scores: list[float] = []
@@ -110,7 +110,7 @@ class Tune(Study):
         experiment = job.experiment
         dimensions = self._dimensions(job)
         is_random = job.experiment.is_random
-        trained = np.arange(job.options.population if is_random else 1)
+        trained = _trained_members(job)
         held_out = len(trained) + np.arange(self.holdout_members if is_random else 1)
         before, after = (run_population(j.experiment, held_out) for j in (job, tuned))
         outcome = self._describe(tuned, dimensions, best, before, after, scores)
@@ -237,6 +237,10 @@ class Tune(Study):
         return Outcome(
             title, metrics, blocks, figures, {"tuned.yaml": yaml_text(saved)}, headlines=headlines
         )
+
+
+def _trained_members(job: Job) -> Indices:
+    return np.arange(job.options.population if job.experiment.is_random else 1)
 
 
 def _with_values(config: Config, values: Candidate) -> Config:

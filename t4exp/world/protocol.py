@@ -14,6 +14,11 @@ ClockHour = Annotated[NonNegative, Field(lt=24)]
 Replicates = Annotated[Count, Field(le=100)]
 
 
+def is_whole_windows(hours: float, window_h: float) -> bool:
+    windows = hours / window_h
+    return abs(windows - max(1, round(windows))) < 1e-3
+
+
 class LabProtocol(Settings):
     read_every_h: Positive | None = None
     replicates: Replicates = 1
@@ -23,8 +28,7 @@ class LabProtocol(Settings):
     start_clock_h: ClockHour = 8.0
 
     def check(self, window_h: float) -> None:
-        windows = (self.read_every_h or window_h) / window_h
-        if abs(windows - round(windows)) > 1e-3 or round(windows) < 1:
+        if not is_whole_windows(self.read_every_h or window_h, window_h):
             raise InputError(
                 f"protocol.read_every_h={self.read_every_h:g}: must be a multiple of the window,"
                 f" which is {window_h:g} h (actuator.window_min)"

@@ -137,18 +137,18 @@ def likelier_start(trial: Trial, fit: Fit, prior: Prior) -> float | None:
     first = {float(np.nan_to_num(log.amplitudes[0])) for log in trial.logs}
     if plant.start_amplitude is not None or trial.hours.min() > trial.hours.max() / 8:
         return None
+    amplitudes = dict.fromkeys([None, 0.0, *(first if len(first) == 1 else [])])
+    if fit.start_spread.any():  # The fit has found the first level itself, whatever it is.
+        del amplitudes[0.0]
     evidence = {}
-    for amplitude in (None, 0.0, *(first if len(first) == 1 else [])):
+    for amplitude in amplitudes:
         started = replace(
             trial.simulator, plant=plant.model_copy(update={"start_amplitude": amplitude})
         )
         descent = descent_from(fit.guess, fit.unknowns, prior)
         descent.sd = fit.noise.at(trial.values - fit.unknowns[BIAS])
-        if amplitude not in evidence:
-            descend(replace(trial, simulator=started), [descent], 10)
-            evidence[amplitude] = descent.evidence
-    if fit.start_spread.any():  # The fit has found the first level itself, whatever it is.
-        del evidence[0.0]
+        descend(replace(trial, simulator=started), [descent], 10)
+        evidence[amplitude] = descent.evidence
     best = min(evidence, key=lambda amplitude: evidence[amplitude])
     # A plant that starts at rest anyway, or has a value for its start, gains little from either.
     margin = 2.5 if plant.known_traits() else 10.0 * fit.noise.repetition

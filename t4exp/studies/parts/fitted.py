@@ -6,6 +6,7 @@ import numpy as np
 
 from t4exp.analysis.calibration.fit import INTERVAL, Fit
 from t4exp.analysis.calibration.trial import BIAS, INPUT_SCALE, OUTPUT_SCALE, TREND, Trial
+from t4exp.config.compose import default_config
 from t4exp.config.files import flatten
 from t4exp.output.files import yaml_text
 from t4exp.output.outcome import Table
@@ -81,7 +82,7 @@ def config_files(job: Job, trial: Trial, fit: Fit, unit: str) -> dict[str, Any]:
         | scales
         | trial.simulator.plant.config_with(values)
     )
-    if job.settings["actuator"] != job.default_actuator or scales["input_scale"] != 1:
+    if job.settings["actuator"] != default_config()["actuator"] or scales["input_scale"] != 1:
         plant["actuator"] = job.settings["actuator"]
 
     world = job.variant(["uncertainty=none"]).settings["uncertainty"] | {"name": "fitted"}
