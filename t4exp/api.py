@@ -46,19 +46,12 @@ def run(*overrides: str, **keys: Any) -> Report:
     outcome = job.run()
     if outcome.caution:
         job.warn(outcome.caution)
-    if job.own_controller is None:
-        return Report(outcome, job.settings)
-    kind = type(job.own_controller)
-    return Report(
-        outcome,
-        job.settings
-        | {
-            "controller": {
-                "name": kind.__name__,
-                "_target_": f"{kind.__module__}.{kind.__qualname__}",
-            }
-        },
-    )
+    config = job.settings
+    if job.own_controller is not None:
+        kind = type(job.own_controller)
+        target = f"{kind.__module__}.{kind.__qualname__}"
+        config = config | {"controller": {"name": kind.__name__, "_target_": target}}
+    return Report(outcome, config, job.kept_files)
 
 
 def load(folder: str | Path) -> Saved:

@@ -22,6 +22,13 @@ def test_a_study_writes_nothing_until_it_is_saved_and_loads_as_it_was():
     assert "<svg" in Path("out/population.svg").read_text(encoding="utf-8")
 
 
+def test_saving_over_a_result_keeps_the_plant_that_was_read_from_it():
+    keys = ("controller=open_loop", "uncertainty=none", "horizon_h=4", "figures=false")
+    t4exp.run(*keys, study="sbml").save("out")
+    t4exp.run(*keys, plant="out/plant.yaml").save("out")
+    assert {"plant.yaml", "model.xml"} <= {path.name for path in Path("out").iterdir()}
+
+
 def test_figures_as_pdf_and_tables_as_latex():
     t4exp.run("study.title='50% & more_$'", study="apid", figures="pdf").save("out")
     assert Path("out/apid.pdf").read_bytes().startswith(b"%PDF")

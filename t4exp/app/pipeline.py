@@ -10,7 +10,6 @@ from t4exp.app.helper import Helper
 from t4exp.config.build import build
 from t4exp.config.compose import GIVEN, Config
 from t4exp.config.files import GROUPS, flatten
-from t4exp.config.yaml_files import OPENED
 from t4exp.errors import TrackingError
 from t4exp.output import record
 from t4exp.output.files import save
@@ -49,16 +48,6 @@ class Pipeline:
     def label(self) -> str:
         return " ".join(f"{key}={value}" for key, value in self.swept.items())
 
-    @property
-    def inputs(self) -> set[Path]:
-        """The log and the plant's file."""
-        config = self.job.config
-        return {
-            Path(str(x)).expanduser().resolve()
-            for x in (config["data"], config["plant"].get("file"))
-            if x
-        }
-
     def check(self) -> None:
         self.job.check()
         tracking_of(self.job.config)
@@ -75,7 +64,7 @@ class Pipeline:
             if self.tracking_error:
                 self.job.warn(f"{self.tracking_error}. The job goes on, to disk only")
         show(outcome := self.job.run())
-        config, figures, kept = self.job.settings, self.job.options.figures, self.inputs | OPENED
+        config, figures, kept = self.job.settings, self.job.options.figures, self.job.kept_files
         saved = self.helper.aside(partial(_saved, outcome, config, self.folder, figures, kept))
 
         def end() -> Outcome:

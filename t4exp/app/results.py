@@ -78,8 +78,9 @@ class Result(_Shown):
 class Report(_Shown):
     """What a study found. The files of its parts are named like "apid/cases.csv"."""
 
-    def __init__(self, outcome: Outcome, config: dict[str, Any]) -> None:
+    def __init__(self, outcome: Outcome, config: dict[str, Any], kept: set[Path]) -> None:
         self.metrics, self._outcome, self._config = dict(outcome.metrics), outcome, config
+        self._kept = kept
 
     @cached_property
     def tables(self) -> dict[str, Any]:
@@ -96,13 +97,7 @@ class Report(_Shown):
     def save(self, folder: str | Path) -> Path:
         """Write the files that the command would."""
         path = Path(folder).expanduser()
-        save(
-            self._described,
-            self._config,
-            path,
-            self._config["figures"],
-            {Path(str(self._config["data"])).resolve()},
-        )
+        save(self._described, self._config, path, self._config["figures"], self._kept)
         return path
 
 

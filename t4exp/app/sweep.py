@@ -90,7 +90,7 @@ def _fingerprint(pipeline: Pipeline) -> str:
 
 def _sources(pipeline: Pipeline) -> dict[str, str | None]:
     """The digest of each file on which the result rests, beside its config."""
-    config, paths = pipeline.job.config, pipeline.inputs
+    config, paths = pipeline.job.config, pipeline.job.inputs
     targets = [str(x) for key, x in flatten(config).items() if key.endswith("_target_")]
     own = tuple(
         f"{target.partition('.')[0]}." for target in targets if not target.startswith("t4exp.")

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from t4exp.analysis.reach import reach_warning
 from t4exp.config.build import Options, build, build_experiment, build_options, scaled
 from t4exp.config.compose import GIVEN, Config, derive
 from t4exp.config.files import GROUPS, flatten
+from t4exp.config.yaml_files import OPENED
 from t4exp.control.base import Controller
 from t4exp.control.estimator import Estimator
 from t4exp.errors import InputError, nearest
@@ -105,6 +107,20 @@ class Job:
         """What was changed to suit the plant, by dotted key."""
         before = flatten(self.config)
         return {key: x for key, x in flatten(self.settings).items() if x != before.get(key)}
+
+    @property
+    def inputs(self) -> set[Path]:
+        """The log and the plant's file."""
+        return {
+            Path(str(x)).expanduser().resolve()
+            for x in (self.config["data"], self.config["plant"].get("file"))
+            if x
+        }
+
+    @property
+    def kept_files(self) -> set[Path]:
+        """Those that stay when this job's result replaces an earlier one in their folder."""
+        return self.inputs | OPENED
 
     @property
     def members(self) -> Indices:
