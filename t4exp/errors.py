@@ -35,15 +35,20 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def missing_extra(what: str, extra: str) -> str:
+    """Return the message that says which extra installs `what`."""
     return f"{what} needs the '{extra}' extra: run pip install '.[{extra}]' in a t4exp checkout"
 
 
 def one_line(text: object) -> str:
+    """Return the text with each run of white space, line ends included, as one space."""
     return " ".join(str(text).split())
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
-    """A hint to add to a message, or nothing."""
-    plain = {name.casefold(): name for name in known}
-    near = difflib.get_close_matches(word.casefold().replace("-", "_"), plain, n=1, cutoff=0.5)
-    return f"; did you mean {plain[near[0]]}?" if near else ""
+    """Return "; did you mean …?" to add to a message, or "" if no known word is close."""
+    by_lower_case = {name.casefold(): name for name in known}
+    typed = word.casefold().replace("-", "_")
+    matches = difflib.get_close_matches(typed, by_lower_case, n=1, cutoff=0.5)
+    if not matches:
+        return ""
+    return f"; did you mean {by_lower_case[matches[0]]}?"

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 Array = NDArray[Any]  # of float64; NumPy's stubs lose that type in arithmetic
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.int64]
-Columns = dict[str, NDArray[Any]]
+Columns = dict[str, NDArray[Any]]  # a table: arrays of equal length, by name
 
 Number = Annotated[float, Field(strict=True)]
 Positive = Annotated[float, Field(strict=True, gt=0)]
@@ -34,6 +34,7 @@ class KeyValueError(ValueError):
 
 
 def require_known(key: str, names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse any of the names under `key` that is not among the known ones."""
     for name in names:
         if name not in known:
             raise KeyValueError(key, name, f"must be one of {', '.join(known)}")
@@ -41,6 +42,7 @@ def require_known(key: str, names: Iterable[str], known: Collection[str]) -> Non
 
 def require_order(part: Settings, lower: str, upper: str) -> None:
     """Refuse a part whose field `lower` is not below its field `upper`."""
-    low, high = getattr(part, lower), getattr(part, upper)
+    low = getattr(part, lower)
+    high = getattr(part, upper)
     if low >= high:
         raise KeyValueError(lower, low, f"must be less than {upper} ({high})")

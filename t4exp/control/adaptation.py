@@ -1,4 +1,4 @@
-"""Descent of the PID gains on the window cost."""
+"""Descent of the PID gains on the window cost: the first half of the paper's Algorithm 4."""
 
 from collections.abc import Callable
 from typing import Self
@@ -6,11 +6,13 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from t4exp.control.memory import GAINS, Memory
+from t4exp.control.memory import Memory
 from t4exp.settings import Array, Mask, NonNegative, Positive, Settings, Share, require_order
 
 
 class GainRange(Settings):
+    """How one gain may move: its bounds, its α and Δφ_max, and the least ε of its difference."""
+
     min: NonNegative
     max: Positive
     step_size: NonNegative
@@ -24,6 +26,8 @@ class GainRange(Settings):
 
 
 class GainAdapter(Settings):
+    """Moves the gains φ = (Kp, Ki, Kd) down the gradient of the window cost J."""
+
     kp: GainRange
     ki: GainRange
     kd: GainRange
@@ -33,30 +37,52 @@ class GainAdapter(Settings):
     flip_integral_factor: Share
 
     def descend(self, memory: Memory, active: Mask, cost_of: Callable[[Array], Array]) -> None:
-        """Log the cost at the current gains, and step the gains of the active members."""
-        gains, low, high = memory.gains, self.each("min"), self.each("max")
-        difference = np.maximum(self.difference_share * gains, self.each("difference_min"))
-        above, below = np.minimum(gains + difference, high), np.maximum(gains - difference, low)
+        """Log the cost at the current gains, and step the gains of the active members.
 
-        # Trial 0 has the current gains; then each gain is raised in turn, then each lowered.
-        trials = np.repeat(gains[:, None], 7, axis=1)
-        trials[range(3), range(1, 4)], trials[range(3), range(4, 7)] = above, below
-        costs = cost_of(trials)
-        memory.cost, memory.gradient = costs[0], (costs[1:4] - costs[4:]) / (above - below)
+        `cost_of` maps trial gains (3, trials, members) to their costs (trials, members).
+        """
+        gains = memory.gains
+        memory.cost, memory.gradient = self._cost_and_gradient(gains, cost_of)
 
-        direction = memory.gradient / np.maximum(1, np.sqrt((memory.gradient**2).sum(axis=0)))
-        largest = self.each("step_max")
-        step = np.clip(-self.each("step_size") * direction, -largest, largest)
-        smoothed = gains + self.smoothing * (np.clip(gains + step, low, high) - gains)
+        # Normalise the gradient safely, and take a bounded step against it.
+        norm = np.sqrt((memory.gradient**2).sum(axis=0))
+        direction = memory.gradient / np.maximum(1, norm)
+        largest_step = self.each("step_max")
+        step = np.clip(-self.each("step_size") * direction, -largest_step, largest_step)
+
+        # Project onto the bounds, and smooth.
+        projected = np.clip(gains + step, self.each("min"), self.each("max"))
+        smoothed = gains + self.smoothing * (projected - gains)
         memory.gains = np.where(active, smoothed, gains)
 
     def guard_sign_flip(self, memory: Memory, flipped: Mask) -> None:
+        """Cut Kp and the integral of the members whose error has changed its sign."""
         kp, ki, kd = memory.gains
-        calmer = np.maximum(self.flip_kp_factor * kp, self.kp.min)
-        memory.gains = np.array([np.where(flipped, calmer, kp), ki, kd])
+        calmer_kp = np.maximum(self.flip_kp_factor * kp, self.kp.min)
+        memory.gains = np.array([np.where(flipped, calmer_kp, kp), ki, kd])
         memory.integral = memory.integral * np.where(flipped, self.flip_integral_factor, 1.0)
 
     def each(self, setting: str) -> Array:
-        """One setting of the three gains, in the shape of Memory.gains."""
-        values = (np.atleast_1d(getattr(getattr(self, gain), setting)) for gain in GAINS)
+        """Return one setting of the three gains, with the shape (3, 1) or (3, members)."""
+        ranges = (self.kp, self.ki, self.kd)
+        values = [np.atleast_1d(getattr(gain_range, setting)) for gain_range in ranges]
         return np.array(np.broadcast_arrays(*values))
+
+    def _cost_and_gradient(
+        self, gains: Array, cost_of: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        """By central differences that stay within the bounds."""
+        difference = np.maximum(self.difference_share * gains, self.each("difference_min"))
+        above = np.minimum(gains + difference, self.each("max"))
+        below = np.maximum(gains - difference, self.each("min"))
+
+        # Trial 0 has the current gains; then each gain is raised in turn, then each is lowered.
+        each_gain = [0, 1, 2]
+        raised = [1, 2, 3]
+        lowered = [4, 5, 6]
+        trials = np.repeat(gains[:, None], 7, axis=1)
+        trials[each_gain, raised] = above
+        trials[each_gain, lowered] = below
+        costs = cost_of(trials)
+        gradient = (costs[raised] - costs[lowered]) / (above - below)
+        return costs[0], gradient

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol, runtime_checkable
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from t4exp.plants.base import Plant, Traits
@@ -35,21 +34,28 @@ class Context:
 
     @cached_property
     def simulator(self) -> Simulator:
+        """The model, with the trends and steps that `assumed` declares."""
         return Simulator(self.plant, self.actuator, self.solver, self.assumed.course())
 
     @cached_property
     def traits(self) -> Traits:
+        """The direction, delay and range of the nominal plant's response."""
         return traits_of(self.simulator)
 
     @cached_property
     def starting_level(self) -> float:
+        """The nominal plant's output at hour 0."""
         return starting_level(self.simulator)
 
     def is_plausible(self, reading: Array, margin: float) -> Mask:
-        """False for a missing reading, or one far outside what the plant could ever produce."""
-        low, high = self.traits.lowest, self.traits.highest
-        reach = margin * (high - low)
-        return np.logical_and(reading >= low - reach, reading <= high + reach)
+        """Return False for a missing reading, or one far outside what the plant could produce.
+
+        `margin` is how far outside still counts, as a share of the plant's range.
+        """
+        lowest = self.traits.lowest
+        highest = self.traits.highest
+        slack = margin * (highest - lowest)
+        return (reading >= lowest - slack) & (reading <= highest + slack)
 
 
 @dataclass(frozen=True)
@@ -85,4 +91,5 @@ class Controller(Protocol):
 
 
 def needs_true_state(controller: Controller) -> bool:
+    """Return whether the controller has asked to see the true state."""
     return bool(getattr(controller, "needs_true_state", False))

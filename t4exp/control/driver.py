@@ -5,7 +5,6 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,17 +18,21 @@ _OUTPUTS = ("true", "raw", "measured", "estimate", "estimate_low", "estimate_hig
 
 
 def output_columns(plant: Plant) -> dict[str, str]:
-    """The names that the output's columns have in this plant's files."""
+    """Return the name that each column of the output has in this plant's files."""
     return {f"output_{kind}": f"{plant.column}_{kind}" for kind in _OUTPUTS}
 
 
 class Driver:
+    """One copy of a controller, and its latest sample's index, hour and amplitude."""
+
     def __init__(self, controller: Controller, name: str, context: Context) -> None:
-        self.name, self.context = name, context
-        self.index, self.time_h = 0, 0.0
+        self.name = name
+        self.context = context
+        self.index = 0
+        self.time_h = 0.0
         self.amplitude = np.zeros(context.size)
         self.held_reading = np.full(context.size, context.starting_level)
-        self._names = {own: name for name, own in output_columns(context.plant).items()}
+        self._general_names = {own: name for name, own in output_columns(context.plant).items()}
         with self._blame():
             self.controller = copy.deepcopy(controller)
             self.controller.start(context)
@@ -40,10 +43,14 @@ class Driver:
         reading: Array,
         replicates: int = 1,
         true_state: Array | None = None,
-        **circumstances: Any,
+        reading_age_h: float = 0.0,
+        hold_h: float = 0.0,
+        medium_changed: bool = False,
     ) -> Sample:
-        """What the controller is shown: copies, so that it cannot change the record."""
-        may_see = true_state is not None and needs_true_state(self.controller)
+        """Return what the controller is shown: copies, so that it cannot change the record."""
+        shown_state = None
+        if true_state is not None and needs_true_state(self.controller):
+            shown_state = true_state.copy()
         return Sample(
             index=self.index,
             time_h=time_h,
@@ -52,31 +59,23 @@ class Driver:
             reading=reading.copy(),
             replicates=replicates,
             last_amplitude=self.amplitude.copy(),
-            true_state=np.array(true_state) if may_see else None,
-            **circumstances,
+            true_state=shown_state,
+            reading_age_h=reading_age_h,
+            hold_h=hold_h,
+            medium_changed=medium_changed,
         )
 
     def step(self, sample: Sample) -> Columns:
-        """Decide the next amplitude, and return this sample's row of results."""
-        self.time_h, reading = sample.time_h, sample.reading.copy()
+        """Decide the next amplitude. Return this sample's results, each of the shape (members,)."""
+        self.time_h = sample.time_h
+        reading = sample.reading.copy()
         with self._blame():
             answer = self.controller.step(sample)
             if answer is None:
                 raise self._error("returned None, not an amplitude")
             amplitude = self._per_member(answer)
-            extra: dict[str, object] = getattr(self.controller, "columns", dict)()
-            columns = {
-                self._names.get(name, name): self._per_member(value)
-                for name, value in extra.items()
-            }
-        if not np.isfinite(amplitude).all():
-            hint = " (a missing reading is NaN)" if np.isnan(reading).any() else ""
-            raise self._error(f"returned NaN or infinity{hint}")
-        if taken := columns.keys() & _OWN_COLUMNS:
-            raise self._error(
-                "gave a column the reserved name"
-                f" {min(taken).replace('output', self.context.plant.column)}"
-            )
+            columns = self._controllers_columns()
+        self._check(amplitude, columns, reading)
 
         self.index += 1
         self.amplitude = self.context.actuator.clip(amplitude)
@@ -87,6 +86,23 @@ class Driver:
             "amplitude": self.amplitude,
         }
         return row | columns
+
+    def _controllers_columns(self) -> Columns:
+        if not hasattr(self.controller, "columns"):
+            return {}
+        return {
+            self._general_names.get(name, name): self._per_member(value)
+            for name, value in self.controller.columns().items()
+        }
+
+    def _check(self, amplitude: Array, columns: Columns, reading: Array) -> None:
+        if not np.isfinite(amplitude).all():
+            hint = " (a missing reading is NaN)" if np.isnan(reading).any() else ""
+            raise self._error(f"returned NaN or infinity{hint}")
+        reserved = columns.keys() & _OWN_COLUMNS
+        if reserved:
+            name = min(reserved).replace("output", self.context.plant.column)
+            raise self._error(f"gave a column the reserved name {name}")
 
     def _per_member(self, value: object) -> Array:
         given = np.asarray(value, dtype=float)
@@ -99,6 +115,7 @@ class Driver:
 
     @contextmanager
     def _blame(self) -> Iterator[None]:
+        """Turn whatever the controller raises into one line that names it and the hour."""
         try:
             yield
         except T4expError:

@@ -1,4 +1,4 @@
-"""The paper's controllers, composed of parts.
+"""The paper's controllers, composed of parts: Algorithm 1 (APID) and Algorithm 5 (RAPID).
 
 Fixed PID is the law alone. APID adds gain adaptation and the band lock. RAPID adds the measurement
 filter and scenario risk.
@@ -20,11 +20,18 @@ from t4exp.control.pid_law import Move, PidLaw
 from t4exp.control.risk import ScenarioRisk
 from t4exp.control.window_cost import WindowCost
 from t4exp.settings import Array, Columns, KeyValueError, Mask, NonNegative, Positive, Settings
+from t4exp.units import MINUTES_PER_HOUR
 
 _ROUNDED_SHARE = 0.002  # An amplitude that was only rounded in a log is still ours.
+_DISTINCT_TRIALS = 4  # of the seven trial gains, about this many give amplitudes of their own
 
 
 class Pid(Settings):
+    """A PID controller with fixed gains, and optionally the band lock and RAPID's filters.
+
+    The gains give a command for each unit of error, of error·min and of error/min.
+    """
+
     kp: NonNegative
     ki: NonNegative
     kd: NonNegative
@@ -39,37 +46,48 @@ class Pid(Settings):
 
     @property
     def memory(self) -> Memory:
+        """What the controller carries from one sample to the next."""
         return self._memory
 
     def start(self, context: Context) -> None:
-        def filled(value: float) -> Array:
+        """Set up the memory and the first amplitude, with the starting level taken as known."""
+
+        def for_each_member(value: float) -> Array:
             return np.full(context.size, value, dtype=float)
 
-        self._context, self._target = context, context.schedule.targets[0]
-        level, no = context.starting_level, np.zeros(context.size, bool)
-        gains = np.array([filled(self.kp), filled(self.ki), filled(self.kd)])
-        self._memory = memory = Memory(
+        self._context = context
+        self._target = context.schedule.targets[0]
+        direction = context.traits.direction
+        gains = np.array([for_each_member(gain) for gain in (self.kp, self.ki, self.kd)])
+        memory = Memory(
+            direction=direction,
             gains=gains,
-            gradient=0 * gains,
-            cost=filled(0),
-            measured=filled(level),
-            error=filled(context.traits.direction * (self._target - level)),
-            derivative=filled(0),
-            integral=filled(0),
-            command=filled(0),
-            amplitude=filled(0),
-            basal=filled(0),
-            locked=no,
-            entered=no,
-            direction=context.traits.direction,
-            filtered=filled(np.nan),
-            bias=filled(0),
-            reference=filled(self._target),
+            gradient=np.zeros_like(gains),
+            cost=for_each_member(0),
+            measured=for_each_member(context.starting_level),
+            error=for_each_member(direction * (self._target - context.starting_level)),
+            derivative=for_each_member(0),
+            integral=for_each_member(0),
+            command=for_each_member(0),
+            amplitude=for_each_member(0),
+            basal=for_each_member(0),
+            locked=np.zeros(context.size, bool),
+            entered=np.zeros(context.size, bool),
+            filtered=for_each_member(np.nan),
+            bias=for_each_member(0),
+            reference=for_each_member(self._target),
         )
-        _, memory.command, memory.amplitude = self.law.first_move(memory, context.actuator)
-        memory.basal = memory.amplitude
+        first = self.law.first_move(memory, context.actuator)
+        memory.command = first.command
+        memory.amplitude = first.amplitude
+        memory.basal = first.amplitude
+        self._memory = memory
 
     def step(self, sample: Sample) -> Array:
+        """Return the next amplitude, with the shape (members,).
+
+        A member with no usable reading keeps its amplitude and all that it remembers.
+        """
         memory = self._memory
         if sample.index == 0:
             return memory.amplitude
@@ -79,61 +97,72 @@ class Pid(Settings):
         usable = self._context.is_plausible(sample.reading, self.plausible_margin)
         before = copy.copy(memory)
         self._update(sample, np.where(usable, sample.reading, memory.measured))
-        if not usable.all():  # Those members keep their amplitude and all else.
-            for name, old in vars(before).items():
-                if isinstance(old, np.ndarray):
-                    setattr(memory, name, np.where(usable, getattr(memory, name), old))
+        if not usable.all():
+            memory.restore(before, ~usable)
         return memory.amplitude
 
     def columns(self) -> Columns:
+        """Return the measurement as it was used, the command and the gains."""
         memory = self._memory
         gains = dict(zip(GAINS, memory.gains, strict=True))
         return {"output_measured": memory.measured, "command": memory.command, **gains}
 
     def _take_over(self, applied: Array) -> None:
         """Where another amplitude was applied than ours, go on from that one, with no bump."""
-        memory, actuator = self._memory, self._context.actuator
-        other = np.abs(applied - actuator.clip(memory.amplitude)) > _ROUNDED_SHARE * applied
-        if other.any():
-            command, ki = actuator.command_for(applied), memory.gains[1]
-            owed = (command - memory.command) / np.where(ki > 0, ki, np.inf)
-            memory.integral = memory.integral + np.where(other & ~memory.locked, owed, 0.0)
-            memory.basal = memory.basal + np.where(
-                other & memory.locked, applied - memory.amplitude, 0.0
+        memory = self._memory
+        actuator = self._context.actuator
+        overruled = np.abs(applied - actuator.clip(memory.amplitude)) > _ROUNDED_SHARE * applied
+        if overruled.any():
+            command = actuator.command_for(applied)
+            integral_shift = memory.integral_for(command - memory.command)
+            basal_shift = applied - memory.amplitude
+            memory.integral = memory.integral + np.where(
+                overruled & ~memory.locked, integral_shift, 0.0
             )
-            memory.command = np.where(other, command, memory.command)
+            memory.basal = memory.basal + np.where(overruled & memory.locked, basal_shift, 0.0)
+            memory.command = np.where(overruled, command, memory.command)
         memory.amplitude = applied
 
     def _follow_target(self, sample: Sample) -> None:
-        memory, actuator = self._memory, self._context.actuator
+        actuator = self._context.actuator
         if self.lock and sample.setpoint != self._target:
-            self.lock.release(memory, actuator)
+            self.lock.release(self._memory, actuator)
         self._target = sample.setpoint
         if self.filter:
-            elapsed_windows = 60 * sample.elapsed_h / actuator.window_min
-            self.filter.follow_target(memory, sample.setpoint, elapsed_windows)
+            elapsed_windows = MINUTES_PER_HOUR * sample.elapsed_h / actuator.window_min
+            self.filter.follow_target(self._memory, sample.setpoint, elapsed_windows)
         else:
-            memory.reference = np.full(self._context.size, sample.setpoint)
+            self._memory.reference = np.full(self._context.size, sample.setpoint)
 
     def _update(self, sample: Sample, reading: Array) -> None:
+        """One pass through the loop of Algorithm 1."""
         memory = self._memory
-        measured = self.filter.measure(memory, reading) if self.filter else reading
-        slope = memory.direction * (measured - memory.measured) / self._step_min(sample)
-        smoothed = memory.derivative + self.law.derivative_filter * (slope - memory.derivative)
-        error = memory.direction * (memory.reference - measured)
-        flipped = np.sign(error) * np.sign(memory.error) < 0
-        memory.measured, memory.derivative, memory.error = measured, smoothed, error
-
+        last_error = memory.error
+        self._measure(sample, reading)
         if self.lock:
             self.lock.enter_or_leave(memory, sample.setpoint)
-        self._retune(sample, flipped)
+        error_flipped = np.sign(memory.error) * np.sign(last_error) < 0
+        self._adapt_gains(sample, error_flipped)
+
         move = self._move(sample, memory.gains)
         if self.lock:
             held = self.lock.hold(memory, sample.setpoint, self.law, self._context.actuator)
-            move = Move(*np.where(memory.locked, held, move))
-        memory.integral, memory.command, memory.amplitude = move
+            move = move.replaced_by(held, where=memory.locked)
+        memory.integral = move.integral
+        memory.command = move.command
+        memory.amplitude = move.amplitude
 
-    def _retune(self, sample: Sample, flipped: Mask) -> None:
+    def _measure(self, sample: Sample, reading: Array) -> None:
+        """Form z, the filtered derivative on measurement d^(f) and the error e: Section 4.1."""
+        memory = self._memory
+        measured = self.filter.measure(memory, reading) if self.filter else reading
+        slope = memory.direction * (measured - memory.measured) / self._step_min(sample)
+        weight = self.law.derivative_filter
+        memory.derivative = memory.derivative + weight * (slope - memory.derivative)
+        memory.error = memory.direction * (memory.reference - measured)
+        memory.measured = measured
+
+    def _adapt_gains(self, sample: Sample, error_flipped: Mask) -> None:
         """Fixed gains stay as they are."""
 
     def _move(self, sample: Sample, gains: Array) -> Move:
@@ -142,11 +171,13 @@ class Pid(Settings):
         return self.law.move(memory, gains, floor, self._step_min(sample), self._context.actuator)
 
     def _step_min(self, sample: Sample) -> float:
-        """The time that a reading stands for. Missing ones add nothing to it."""
-        return 60 * max(sample.elapsed_h, self._context.protocol.read_every_h or 0.0)
+        """The paper's T_s: the time that a reading stands for. Missing ones add nothing to it."""
+        return MINUTES_PER_HOUR * max(sample.elapsed_h, self._context.protocol.read_every_h or 0.0)
 
 
 class AdaptivePid(Pid):
+    """A PID controller whose gains descend a predicted cost: APID, or with `risk` RAPID."""
+
     adapt: GainAdapter
     cost: WindowCost
     predict_from: Literal["true_state", "estimator"]
@@ -158,42 +189,60 @@ class AdaptivePid(Pid):
     @model_validator(mode="after")
     def _check(self) -> Self:
         for name in GAINS:
-            gain, allowed = getattr(self, name), getattr(self.adapt, name)
+            gain = getattr(self, name)
+            allowed = getattr(self.adapt, name)
             if not allowed.min <= gain <= allowed.max:
-                bounds = f"adapt.{name}.min and max ({allowed.min:g}, {allowed.max:g})"
-                raise KeyValueError(name, gain, f"must lie between {bounds}")
+                raise KeyValueError(
+                    name,
+                    gain,
+                    f"must lie between adapt.{name}.min and max ({allowed.min:g}, {allowed.max:g})",
+                )
         return self
 
     @property
     def needs_true_state(self) -> bool:
+        """Whether predictions start from the true state, as they do in the paper."""
         return self.predict_from == "true_state"
 
     @property
     def rollouts_per_member(self) -> int:
-        trials = 4 * (self.risk.scenarios if self.risk else 1)
-        return trials + (0 if self.needs_true_state else self.estimator.members)
+        """How many predictions run side by side, which sets the size of a population's chunks."""
+        rollouts = _DISTINCT_TRIALS
+        if self.risk:
+            rollouts *= self.risk.scenarios
+        if not self.needs_true_state:
+            rollouts += self.estimator.members
+        return rollouts
 
     def start(self, context: Context) -> None:
+        """Start the PID, and the estimator if predictions need it."""
         super().start(context)
         self._belief = None if self.needs_true_state else Belief(self.estimator, context)
 
     def step(self, sample: Sample) -> Array:
+        """Return the next amplitude, with the shape (members,)."""
         if self._belief:
             self._belief.update(sample)
         return super().step(sample)
 
     def columns(self) -> Columns:
-        own = super().columns() | {"cost": self._memory.cost, "locked": self._memory.locked}
-        return own | (self._belief.columns() if self._belief else {})
+        """Return the PID's columns, the window cost, the lock and any estimates."""
+        columns = super().columns()
+        columns["cost"] = self._memory.cost
+        columns["locked"] = self._memory.locked
+        if self._belief:
+            columns |= self._belief.columns()
+        return columns
 
-    def _retune(self, sample: Sample, flipped: Mask) -> None:
-        memory, active = self._memory, ~self._memory.locked
+    def _adapt_gains(self, sample: Sample, error_flipped: Mask) -> None:
+        """The gain update and the sign-flip guard of Algorithm 4, outside the lock."""
+        unlocked = ~self._memory.locked
         state = self._belief.now.state.mean(axis=1) if self._belief else sample.true_state
         assert state is not None
 
-        def cost_of(trials: Array) -> Array:
-            amplitudes = self._move(sample, trials).amplitude
-            return self.cost.of(amplitudes, active, state, sample, self._context, self.risk)
+        def cost_of(trial_gains: Array) -> Array:
+            amplitudes = self._move(sample, trial_gains).amplitude
+            return self.cost.of(amplitudes, unlocked, state, sample, self._context, self.risk)
 
-        self.adapt.descend(memory, active, cost_of)
-        self.adapt.guard_sign_flip(memory, flipped & active)
+        self.adapt.descend(self._memory, unlocked, cost_of)
+        self.adapt.guard_sign_flip(self._memory, error_flipped & unlocked)

@@ -28,6 +28,11 @@ class Traits(NamedTuple):
 
 
 class Plant(Settings):
+    """A model of the cells. Its methods work on a batch of cultures at once, in its own units.
+
+    A state has the shape (cultures, states).
+    """
+
     output_scale: Positive = 1.0  # the lab's units of reading for each of the model's
     input_scale: Positive = 1.0  # the same for the amplitude
     unit: Annotated[str, Field(max_length=60)] = "a.u."
@@ -36,8 +41,8 @@ class Plant(Settings):
     column: ClassVar[str] = "output"  # how the output's columns begin
     delay_parameter: ClassVar[str | None] = None  # the rate that sets the delay, if there is one
     input_parameter: ClassVar[str | None] = None  # the value that divides the input, likewise
-    main_parameters: ClassVar[tuple[str, ...]] = ()  # as in Traits; none has them measured
-    exponents: ClassVar[tuple[str, ...]] = ()
+    main_parameters: ClassVar[tuple[str, ...]] = ()  # as in Traits; if empty, they are measured
+    exponents: ClassVar[tuple[str, ...]] = ()  # the values that are powers
     drive_power: ClassVar[int] = 1  # the drive is nearest to proportional to this power of input
     has_own_units: ClassVar[bool] = False  # its input and output are in known, physical units
 
@@ -63,32 +68,33 @@ class Plant(Settings):
 
     @abstractmethod
     def initial_state(self, cultures: Cultures) -> Array:
-        """One row a culture."""
+        """Return the state that the model starts in, with the shape (cultures, states)."""
 
     @abstractmethod
     def output_of(self, cultures: Cultures, state: Array, time_s: float) -> Array:
-        """The output with no input, in the model's units."""
+        """Return the output with no input, with the shape (cultures,)."""
 
     @abstractmethod
     def named_states(
         self, cultures: Cultures, state: Array, time_s: Array, level: Array
     ) -> Columns:
-        """Every state by name, for rows of states at these times and inputs."""
+        """Return every state by name, for rows of states at these times and inputs."""
 
     @abstractmethod
     def derivative(self, culture: Cultures) -> Derivative:
-        """The equations of one culture, for solvers that know nothing else of the plant."""
+        """Return the equations of one culture, for solvers that know nothing else of the plant."""
 
     @abstractmethod
     def solve(self, rollouts: Rollouts, solver: Solver) -> tuple[Array, Array]:
-        """The final state, and the output at rollouts.times_s: a row for each rollout."""
+        """Return the final state (rollouts, states), and the output (rollouts, times)."""
 
     @abstractmethod
     def config_with(self, values: dict[str, float]) -> dict[str, Any]:
-        """The config keys that make these values nominal."""
+        """Return the config keys that make these values nominal."""
 
     @property
     def has_input(self) -> bool:
+        """Whether an actuator drives it. If not, it is only simulated."""
         return True
 
     @property
@@ -98,27 +104,31 @@ class Plant(Settings):
 
     @property
     def fingerprint(self) -> str:
+        """A text that differs whenever the plant does, as a key for caches."""
         return self.model_dump_json()
 
     def known_traits(self) -> Traits | None:
-        """None has them measured from a step response."""
+        """Return the traits, or None to have them measured from a step response."""
         return None
 
     def values_for(self, duration_h: float) -> list[dict[str, float]]:
-        """Other values from which to try a fit to a log of this length."""
+        """Return other values from which to try a fit to a log of this length."""
         return []
 
     def cultures(self, count: int = 1) -> Cultures:
-        """Copies of the nominal plant, with perfect hardware and no disturbance."""
-        scales = {"output_scale": self.output_scale, "input_scale": self.input_scale}
-        values = self.nominal | scales
+        """Return copies of the nominal plant, with perfect hardware and no disturbance."""
         cultures = blank_cultures(tuple(self.nominal), count)
-        for name, value in values.items():
+        for name, value in self.nominal.items():
             cultures[name] = value
+        cultures["output_scale"] = self.output_scale
+        cultures["input_scale"] = self.input_scale
         return cultures
 
     def scaled_cultures(self, log_factors: Array, names: tuple[str, ...] = ()) -> Cultures:
-        """A culture for each row of logarithmic factors, by default on all nominal values."""
+        """Return a culture for each row of logarithmic factors on the nominal values.
+
+        `log_factors` has a column for each of `names`, which are by default all the values.
+        """
         cultures = self.cultures(len(log_factors))
         for name, factor in zip(names or self.nominal, np.exp(log_factors).T, strict=True):
             cultures[name] *= factor

@@ -7,7 +7,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from t4exp.settings import Array, Indices
+
 Cultures = np.ndarray
+
+# What uncertainty draws for each member, beside the plant's values.
 
 IMPERFECTIONS = (
     "disturbance_offset",
@@ -23,21 +27,32 @@ SURROUNDS = (*IMPERFECTIONS, "disturbance_rad_per_s", "output_scale", "input_sca
 
 @lru_cache
 def culture_type(parameters: tuple[str, ...]) -> np.dtype:
+    """Return the record type of a culture of a plant that has these values."""
     return np.dtype([(name, np.float64) for name in (*parameters, *SURROUNDS)])
 
 
 def blank_cultures(parameters: tuple[str, ...], count: int) -> Cultures:
+    """Return cultures in which every field is 0."""
     return np.zeros(count, culture_type(parameters))
 
 
 def as_matrix(cultures: Cultures) -> np.ndarray:
-    """A row a culture. NumPy copies a matrix many times faster than it does records."""
+    """Return the cultures as plain numbers, with the fields along a last axis.
+
+    NumPy copies a matrix many times faster than it does records.
+    """
     return np.ascontiguousarray(cultures).view(np.float64).reshape(*cultures.shape, -1)
 
 
-def pick(cultures: Cultures, rows: np.ndarray) -> Cultures:
-    return as_matrix(cultures)[rows].view(cultures.dtype)[..., 0]
+def pick(cultures: Cultures, rows: Indices) -> Cultures:
+    """Return cultures[rows], quickly."""
+    return _as_cultures(as_matrix(cultures)[rows], cultures.dtype)
 
 
 def copied(cultures: Cultures) -> Cultures:
-    return as_matrix(cultures).copy().view(cultures.dtype)[..., 0]
+    """Return cultures.copy(), quickly."""
+    return _as_cultures(as_matrix(cultures).copy(), cultures.dtype)
+
+
+def _as_cultures(matrix: Array, dtype: np.dtype) -> Cultures:
+    return matrix.view(dtype)[..., 0]

@@ -16,6 +16,16 @@ class BurstTrain(NamedTuple):
     cycle_s: float
     bursts: int
 
+    @property
+    def is_unbroken(self) -> bool:
+        """Whether the bursts follow each other with no gap."""
+        return self.burst_s == self.cycle_s
+
+    def edges_s(self, first_start_s: float = 0.0) -> Array:
+        """Return the start and the end of every burst, in order."""
+        starts_s = first_start_s + self.cycle_s * np.arange(self.bursts)
+        return np.column_stack([starts_s, starts_s + self.burst_s]).ravel()
+
 
 class Rollouts(NamedTuple):
     """A batch of initial value problems within one window, in the model's own units.
@@ -34,26 +44,34 @@ class Rollouts(NamedTuple):
     times_s: Array  # increasing times from start_s at which to give the output; the last is the end
 
     def contiguous(self) -> "Rollouts":
-        """The same values in one memory layout. Each other layout would be compiled anew."""
-        values: list[Any] = [
-            np.array(v, order="C") if isinstance(v, np.ndarray) and not v.flags.carray else v
-            for v in self
-        ]
+        """Return the same values in one memory layout. Each other layout would be compiled anew."""
+        values: list[Any] = list(self)
+        for index, value in enumerate(values):
+            if isinstance(value, np.ndarray) and not value.flags.carray:
+                values[index] = np.array(value, order="C")
         return Rollouts(*values)
 
 
 class Solver(Settings):
+    """A choice of method. With `in_predictions`, controllers also predict with it."""
+
     in_predictions: bool
 
 
 class FastSolver(Solver):
+    """The plant's own compiled, adaptive solver."""
+
     tolerance: Annotated[Positive, Field(ge=1e-9, le=0.1)]
 
 
 class FixedStepSolver(Solver):
+    """Classical Runge-Kutta at one step size, for the thyroid alone."""
+
     dt_s: Annotated[Positive, Field(ge=1e-3, le=60)]
 
 
 class ReferenceSolver(Solver):
+    """SciPy's LSODA, which is slow, and the measure of the others."""
+
     relative_tolerance: Positive
     absolute_tolerance: Positive

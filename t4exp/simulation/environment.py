@@ -10,9 +10,10 @@ from t4exp.errors import InputError
 from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import Bench
+from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.steady import starting_level
 
-_LARGEST = 1e12
+_LARGEST_READING = 1e12  # Gymnasium asks for finite bounds.
 
 
 class LoopEnv(gymnasium.Env[Array, Array]):
@@ -24,57 +25,63 @@ class LoopEnv(gymnasium.Env[Array, Array]):
     """
 
     def __init__(self, experiment: Experiment, first_member: int | None) -> None:
-        self._experiment, self._first = experiment, first_member
+        self._experiment = experiment
+        self._first_member = first_member
         self._member: int | None = None
         self.action_space = gymnasium.spaces.Box(0.0, 1.0, (1,), np.float64)
-        low, high = np.array([-_LARGEST, 0, 0, 0, 0]), np.array([_LARGEST, 1, _LARGEST, 1, 1])
+        low = np.array([-_LARGEST_READING, 0, 0, 0, 0])
+        high = np.array([_LARGEST_READING, 1, _LARGEST_READING, 1, 1])
         self.observation_space = gymnasium.spaces.Box(low, high, dtype=np.float64)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """A seed starts at the first member; each reset without one takes the next."""
+        """Start an episode: on the first member with a seed, and on the next one without."""
         super().reset(seed=seed)
         if seed is not None:
-            self._experiment, self._member = replace(self._experiment, seed=seed), self._first or 0
+            self._experiment = replace(self._experiment, seed=seed)
+            self._member = self._first_member or 0
         elif self._member is not None:
             self._member += 1
-        elif self._first is None:  # As Gymnasium asks: with no seed, no two environments are alike.
+        elif self._first_member is not None:
+            self._member = self._first_member
+        else:  # As Gymnasium asks: with no seed, no two environments are alike.
             self._member = int(self.np_random.integers(2**40))
-        else:
-            self._member = self._first
         self._bench = Bench(self._experiment, np.array([self._member]))
         self._reading = starting_level(self._experiment.model)
-        return self._observe(0.0)
+        return self._observe(last_action=0.0)
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Apply one window. Return the observation, reward, terminated, truncated and info."""
         if self._member is None or self._bench.finished:
             raise gymnasium.error.ResetNeeded("call reset() to start an episode")
         if np.size(action) != 1 or not np.isfinite(action).all():
             raise InputError(f"action={action}: must be one number from 0 to 1")
-        bench, actuator = self._bench, self._experiment.actuator
         share = np.clip(np.asarray(action, dtype=float).reshape(1), 0, 1)
-        span = actuator.amplitude_max - actuator.amplitude_min
-        filled = bench.stimulate(actuator.amplitude_min + share * span)
-        part = slice(filled.start - 1, filled.stop)
-        times_h = bench.times_s[part] / 3600
-        iae = np.trapezoid(
-            np.abs(bench.output[0, part] - self._experiment.schedule.at(times_h)), times_h
-        )
-        observation, info = self._observe(share[0])
-        return observation, -float(iae), False, bench.finished, info
+        lowest, highest = self._experiment.actuator.amplitude_range
+        filled = self._bench.stimulate(lowest + share * (highest - lowest))
+        reward = -self._true_iae(slice(filled.start - 1, filled.stop))
+        observation, info = self._observe(last_action=share[0])
+        return observation, reward, False, self._bench.finished, info
 
-    def _observe(self, action: float) -> tuple[Array, dict[str, Any]]:
-        bench, experiment = self._bench, self._experiment
-        reading, time_h = bench.read()[1].value[0], min(bench.time_s / 3600, experiment.horizon_h)
-        is_new = not np.isnan(reading)
-        self._reading = reading if is_new else self._reading
+    def _true_iae(self, points: slice) -> float:
+        times_h = self._bench.times_s[points] / SECONDS_PER_HOUR
+        error = self._bench.output[0, points] - self._experiment.schedule.at(times_h)
+        return float(np.trapezoid(np.abs(error), times_h))
+
+    def _observe(self, last_action: float) -> tuple[Array, dict[str, Any]]:
+        experiment = self._experiment
+        _, known = self._bench.read()
+        is_new = not np.isnan(known.value[0])
+        if is_new:
+            self._reading = known.value[0]
+        time_h = min(self._bench.time_s / SECONDS_PER_HOUR, experiment.horizon_h)
         target = experiment.schedule.at(time_h)
-        observation = np.array(
-            [self._reading, is_new, target, action, time_h / experiment.horizon_h]
-        )
-        return observation, {
+        share_gone = time_h / experiment.horizon_h
+        observation = np.array([self._reading, is_new, target, last_action, share_gone])
+        info = {
             "time_h": time_h,
             "member": self._member,
-            f"{experiment.plant.column}_true": float(bench.level[0]),
+            f"{experiment.plant.column}_true": float(self._bench.level[0]),
         }
+        return observation, info

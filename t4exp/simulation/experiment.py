@@ -13,18 +13,23 @@ from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import Solver
 from t4exp.settings import Array, Indices
 from t4exp.simulation.metrics import MetricSettings
+from t4exp.units import ROUNDING_S, SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
 from t4exp.world.randomness import Randomness, Stream
 from t4exp.world.schedule import Schedule
-from t4exp.world.simulator import ROUNDING_S, Simulator
+from t4exp.world.simulator import Simulator
 from t4exp.world.uncertainty import Uncertainty, drawn_names
 
-_TREND_RESOLUTION = 5e-4
+_TREND_RESOLUTION = 5e-4  # the share by which a true value may change within one piece
+_TRAJECTORY_STEP_S = 60.0
+_SAME_AS_HORIZON_S = 1e-3
 
 
 @dataclass(frozen=True)
 class Experiment:
+    """A plant in its world, a controller, a target, and how long and how to run them."""
+
     plant: Plant
     actuator: Actuator
     uncertainty: Uncertainty  # the true world
@@ -42,47 +47,56 @@ class Experiment:
 
     @property
     def model(self) -> Simulator:
-        """The plant as it is at hour 0."""
+        """The simulator for predictions and analyses: the plant as it is at hour 0."""
         return Simulator(self.plant, self.actuator, self.predictor)
 
     @property
     def truth(self) -> Simulator:
+        """The simulator of the true cultures, which may change with time."""
         course = self.uncertainty.course(_TREND_RESOLUTION)
         return Simulator(self.plant, self.actuator, self.solver, course)
 
     @property
     def is_random(self) -> bool:
-        """Do members differ?"""
+        """Whether members differ from each other."""
         drawn = set(self.uncertainty.classes()) - {"trend", "steps"}
         return bool(drawn or getattr(self.controller, "risk", None))
 
     @property
     def window_h(self) -> float:
-        return self.actuator.window_min / 60
+        """The time between samples."""
+        return self.actuator.window_h
 
     @property
     def sample_times_s(self) -> Array:
-        windows = math.floor((3600 * self.horizon_h + ROUNDING_S) / self.actuator.window_s)
+        """Hour 0, and the end of each whole window within the horizon."""
+        horizon_s = SECONDS_PER_HOUR * self.horizon_h
+        windows = math.floor((horizon_s + ROUNDING_S) / self.actuator.window_s)
         return self.actuator.window_s * np.arange(windows + 1)
 
     @property
     def trajectory_times_s(self) -> Array:
         """Every minute, or every window if that is shorter, and the horizon itself."""
-        end_s = 3600 * self.horizon_h
-        return np.append(np.arange(0, end_s - 1e-3, min(60.0, self.actuator.window_s)), end_s)
+        horizon_s = SECONDS_PER_HOUR * self.horizon_h
+        step_s = min(_TRAJECTORY_STEP_S, self.actuator.window_s)
+        return np.append(np.arange(0, horizon_s - _SAME_AS_HORIZON_S, step_s), horizon_s)
 
     @property
     def assays(self) -> Indices:
+        """How many readings are taken at each sample."""
         return self.protocol.assays(len(self.sample_times_s), self.window_h)
 
     def draws(self, members: Indices) -> Array:
+        """Return the uniform numbers that define these members: (members, drawn names)."""
         count = len(drawn_names(self.plant))
         return Randomness(self.seed, members).uniform(Stream.CULTURE, 0, count)
 
     def cultures(self, members: Indices) -> Cultures:
+        """Return the true culture of each member."""
         return self.uncertainty.cultures(self.plant, self.draws(members))
 
     def driver(self, members: Indices) -> Driver:
+        """Return a fresh copy of the controller for these members, started and ready to step."""
         context = Context(
             size=len(members),
             plant=self.plant,

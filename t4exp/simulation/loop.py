@@ -1,5 +1,6 @@
 """Measure, decide, stimulate. A single run is a population of one."""
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -8,122 +9,171 @@ from t4exp.plants.culture import Cultures
 from t4exp.settings import Array, Columns, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import Trace
+from t4exp.units import ROUNDING_S, SECONDS_PER_HOUR
 from t4exp.world.randomness import Randomness, Stream
 from t4exp.world.sensor import DRAWS_PER_READING
-from t4exp.world.simulator import ROUNDING_S
 from t4exp.world.steady import starting_state
 
 
 class Reading(NamedTuple):
-    value: Array  # the mean of the replicates; NaN where there is none
+    """What the sensor gave at one sample."""
+
+    value: Array  # the mean of the replicates, for each member; NaN where there is none
     replicates: int
 
 
 def run_loop(experiment: Experiment, members: Indices, cultures: Cultures | None = None) -> Trace:
     """Run these members to the horizon, on their drawn cultures unless others are given."""
-    bench, driver = Bench(experiment, members, cultures), experiment.driver(members)
+    bench = Bench(experiment, members, cultures)
+    driver = experiment.driver(members)
     rows = []
     for time_s in experiment.sample_times_s:
+        # Measure. Where results come late, the one that is known is not the one just taken.
         taken, known = bench.read()
-        sample = driver.sample(time_s / 3600, *known, bench.state, reading_age_h=bench.result_age_h)
-        rows.append(
-            {"output_true": bench.level} | driver.step(sample) | {"output_raw": taken.value}
+        sample = driver.sample(
+            time_h=time_s / SECONDS_PER_HOUR,
+            reading=known.value,
+            replicates=known.replicates,
+            true_state=bench.state,
+            reading_age_h=bench.result_age_h,
         )
-        bench.stimulate(rows[-1]["amplitude"])
+
+        # Decide.
+        row = {"output_true": bench.level} | driver.step(sample)
+        row["output_raw"] = taken.value
+        rows.append(row)
+
+        # Stimulate.
+        bench.stimulate(row["amplitude"])
+
     return Trace(
-        sample_times_h=experiment.sample_times_s / 3600,
+        sample_times_h=experiment.sample_times_s / SECONDS_PER_HOUR,
         samples={name: np.column_stack([row[name] for row in rows]) for name in rows[0]},
-        times_h=bench.times_s / 3600,
+        times_h=bench.times_s / SECONDS_PER_HOUR,
         output=bench.output,
     )
 
 
 def replay_states(experiment: Experiment, member: int, amplitudes: Array) -> Columns:
-    """Every state of one member by name, at the trajectory's times, under these amplitudes."""
+    """Return every state of one member by name, at the trajectory's times.
+
+    `amplitudes` has one value for each sample.
+    """
+    plant = experiment.plant
     bench = Bench(experiment, np.array([member]))
-    states, levels = [bench.state[0]], [0.0]
+    states = [bench.state[0]]
+    inputs = [0.0]
     for amplitude in amplitudes[:, None]:
         if bench.finished:
             break
-        state, now_s, jitter_s = bench.state, bench.time_s, bench.jitter_s()
-        level = experiment.actuator.field(amplitude, bench.cultures["gain_error"])[0]
-        for time_s in bench.times_s[bench.stimulate(amplitude)]:
+        # The bench gives only the state at the window's end, so go through it again in steps.
+        state = bench.state
+        now_s = bench.time_s
+        jitter_s = bench.jitter_s()
+        field = experiment.actuator.field(amplitude, bench.cultures["gain_error"])[0]
+        points = bench.stimulate(amplitude)
+        for time_s in bench.times_s[points]:
             ahead_s = np.array([time_s - now_s])
             state, _ = experiment.truth.advance(
                 bench.cultures, state, amplitude, now_s, ahead_s, jitter_s
             )
             states.append(state[0])
-            levels.append(level / experiment.plant.input_scale)
+            inputs.append(field / plant.input_scale)
             now_s = time_s
-    named = experiment.plant.named_states(
-        bench.cultures, np.array(states), bench.times_s, np.array(levels)
-    )
-    return {"time_h": bench.times_s / 3600} | {
-        k + "_" * (k == "time_h"): v for k, v in named.items()
-    }
+
+    columns = {"time_h": bench.times_s / SECONDS_PER_HOUR}
+    named = plant.named_states(bench.cultures, np.array(states), bench.times_s, np.array(inputs))
+    for name, values in named.items():
+        if name == "time_h":  # A model's own state must not hide the clock.
+            name = "time_h_"
+        columns[name] = values
+    return columns
 
 
 class Bench:
-    """The true side of the loop: the cultures, their stimulators and their sensors."""
+    """The true side of the loop: the cultures, their stimulators and their sensors.
+
+    `state` (members, states) and `level` (members,) are those of the present sample. `output`
+    (members, times) holds the true output at `times_s`, and is filled window by window.
+    """
 
     def __init__(
         self, experiment: Experiment, members: Indices, cultures: Cultures | None = None
     ) -> None:
         self._simulator = experiment.truth
+        self._sensor = experiment.uncertainty.sensor
+        self._random = Randomness(experiment.seed, members)
+
         self.cultures = experiment.cultures(members) if cultures is None else cultures
+        self.window = 0
         self.state = starting_state(experiment.model, self.cultures)
         self.level = self._simulator.output(self.cultures, self.state)
-        self.window = 0
         self.times_s = experiment.trajectory_times_s
         self.output = np.empty((len(members), len(self.times_s)))
         self.output[:, 0] = self.level
-        self._sensor = experiment.uncertainty.sensor
-        self._random = Randomness(experiment.seed, members)
+
+        delay_windows = experiment.protocol.delay_windows(experiment.window_h)
+        self.result_age_h = delay_windows * experiment.window_h
         self._assays = np.append(experiment.assays, 1)  # A last, short window ends with a reading.
-        delay = experiment.protocol.delay_windows(experiment.window_h)
-        self.result_age_h = delay * experiment.window_h
-        self._nothing = Reading(np.full(len(members), np.nan), 1)
-        self._in_assay = [self._nothing] * delay
+        self._no_reading = Reading(np.full(len(members), np.nan), 1)
+        self._awaiting_result = deque([self._no_reading] * delay_windows)
 
     @property
     def time_s(self) -> float:
+        """The time of the present sample."""
         return self.window * self._simulator.actuator.window_s
 
     @property
     def finished(self) -> bool:
+        """Whether the horizon has been reached."""
         return bool(self.time_s >= self.times_s[-1] - ROUNDING_S)
 
     def read(self) -> tuple[Reading, Reading]:
-        """Once a window: the reading that is taken now, and the one whose result is now known."""
-        count, taken = int(self._assays[self.window]), self._nothing
-        if count:
-            streams = [Stream.SENSOR, *range(Stream.REPLICATES, Stream.REPLICATES + count - 1)]
-            values = np.array([self._measure(stream) for stream in streams])
-            with np.errstate(invalid="ignore"):
-                taken = Reading(np.nansum(values, axis=0) / (~np.isnan(values)).sum(axis=0), count)
-        self._in_assay.append(taken)
-        return taken, self._in_assay.pop(0)
+        """Return the reading that is taken now, and the one whose result is now known.
+
+        Call it once in each window.
+        """
+        taken = self._take_reading(int(self._assays[self.window]))
+        self._awaiting_result.append(taken)
+        return taken, self._awaiting_result.popleft()
 
     def jitter_s(self) -> Array:
+        """Return how much later than usual each member's bursts start in this window."""
         draws = self._random.uniform(Stream.JITTER, self.window, 1)
-        return np.asarray(self.cultures["jitter_bound_s"] * (2 * draws[:, 0] - 1))
+        return self.cultures["jitter_bound_s"] * (2 * draws[:, 0] - 1)
 
     def stimulate(self, amplitude: Array) -> slice:
-        """Apply one window, or what the horizon leaves of it. Return the output that it filled."""
+        """Apply one window, or what the horizon leaves of it. Return the points that it filled."""
         if self.finished:
             return slice(0, 0)
-        start_s, jitter_s = self.time_s, self.jitter_s()
+        start_s = self.time_s
+        jitter_s = self.jitter_s()
         self.window += 1
         stop_s = min(self.time_s, self.times_s[-1])
-        part = slice(*np.searchsorted(self.times_s, np.add([start_s, stop_s], ROUNDING_S)))
-        times_s = np.append(np.minimum(self.times_s[part], stop_s), stop_s) - start_s
+
+        first = np.searchsorted(self.times_s, start_s + ROUNDING_S)
+        end = np.searchsorted(self.times_s, stop_s + ROUNDING_S)
+        points = slice(first, end)
+        points_s = np.minimum(self.times_s[points], stop_s)
+        ahead_s = np.append(points_s, stop_s) - start_s
         self.state, output = self._simulator.advance(
-            self.cultures, self.state, amplitude, start_s, times_s, jitter_s
+            self.cultures, self.state, amplitude, start_s, ahead_s, jitter_s
         )
-        self.output[:, part], self.level = output[:, :-1], output[:, -1].copy()
-        return part
+        self.output[:, points] = output[:, :-1]
+        self.level = output[:, -1].copy()
+        return points
+
+    def _take_reading(self, replicates: int) -> Reading:
+        if replicates == 0:
+            return self._no_reading
+        further_streams = range(Stream.REPLICATES, Stream.REPLICATES + replicates - 1)
+        values = np.array([self._measure(stream) for stream in (Stream.SENSOR, *further_streams)])
+        not_lost = (~np.isnan(values)).sum(axis=0)
+        with np.errstate(invalid="ignore"):  # The mean is NaN where every replicate is lost.
+            mean = np.nansum(values, axis=0) / not_lost
+        return Reading(mean, replicates)
 
     def _measure(self, stream: int) -> Array:
         draws = self._random.uniform(stream, self.window, DRAWS_PER_READING)
         bias = self.cultures["sensor_bias"]
-        return self._sensor.read(self.level, bias, self.time_s / 3600, draws)
+        return self._sensor.read(self.level, bias, self.time_s / SECONDS_PER_HOUR, draws)

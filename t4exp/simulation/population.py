@@ -2,16 +2,16 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from t4exp.plants.culture import Cultures
-from t4exp.settings import Array, Columns, Indices
+from t4exp.settings import Columns, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import run_loop
 from t4exp.simulation.metrics import Trace, run_metrics
@@ -20,32 +20,53 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 Progress = Callable[[int], object]
 
-KEPT_MEMBERS = 2000
-_KEPT_POINTS = 1000
+# Figures need some members' whole traces. These bound the memory that they take.
+_MOST_KEPT_MEMBERS = 2000
+_FEWEST_KEPT_MEMBERS = 100
+_KEPT_SAMPLES = 100_000  # of all those members together
+_KEPT_POINTS = 1000  # of each trajectory
+
 _CHUNK_POINTS = 2_500_000  # trajectory points in a chunk
-_CHUNK_ROLLOUTS = 10_000  # a chunk's predictions for one window
+_CHUNK_ROLLOUTS = 10_000  # a chunk's predictions for one window of _USUAL_WINDOW_MIN
+_USUAL_WINDOW_MIN = 120
 _POINTS_IN_FLIGHT = 10_000_000  # in all threads together
+_THREAD_LIMITS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
 
 
 @dataclass(frozen=True)
 class Population:
+    """The runs of many members."""
+
     members: Indices
-    metrics: Columns
-    kept: Trace  # the first KEPT_MEMBERS, with the trajectories of a population thinned
+    metrics: Columns  # each (members,)
+    kept: Trace  # of the first members; a population's trajectories are thinned
+
+
+class Batch(NamedTuple):
+    """Members to run together, on their drawn cultures unless others are given."""
+
+    experiment: Experiment
+    members: Indices
+    cultures: Cultures | None = None
 
 
 def run_population(
     experiment: Experiment, members: Indices, progress: Progress | None = None
 ) -> Population:
-    points = len(experiment.trajectory_times_s)
-    every = 1 if len(members) == 1 else math.ceil(points / _KEPT_POINTS)
-    kept_members = min(KEPT_MEMBERS, max(100, 100_000 // len(experiment.sample_times_s)))
+    """Run these members. `progress` is told how many more have finished after each chunk."""
+    kept_members = _KEPT_SAMPLES // len(experiment.sample_times_s)
+    kept_members = min(_MOST_KEPT_MEMBERS, max(_FEWEST_KEPT_MEMBERS, kept_members))
+    stride = 1
+    if len(members) > 1:
+        stride = math.ceil(len(experiment.trajectory_times_s) / _KEPT_POINTS)
 
     def run_chunk(part: slice) -> tuple[Columns, Trace]:
         trace = run_loop(experiment, members[part])
-        return measure(experiment, trace), _thin(trace, max(0, kept_members - part.start), every)
+        still_to_keep = max(0, kept_members - part.start)
+        return measure(experiment, trace), _thinned(trace, still_to_keep, stride)
 
-    metrics, traces = [], []
+    metrics = []
+    traces = []
     parts = chunks(experiment, len(members))
     results = in_threads(run_chunk, parts, experiment.threads)
     for part, (measured, trace) in zip(parts, results, strict=True):
@@ -54,36 +75,42 @@ def run_population(
             traces.append(trace)
         if progress:
             progress(part.stop - part.start)
-    samples, outputs = join([trace.samples for trace in traces]), [trace.output for trace in traces]
-    kept = Trace(traces[0].sample_times_h, samples, traces[0].times_h, np.vstack(outputs))
+    kept = replace(
+        traces[0],
+        samples=join([trace.samples for trace in traces]),
+        output=np.vstack([trace.output for trace in traces]),
+    )
     return Population(members, join(metrics), kept)
 
 
 def measure_variants(
-    experiment: Experiment,
-    count: int,
-    variant: Callable[[slice], tuple[Experiment, Indices, Cultures | None]],
+    experiment: Experiment, count: int, batch_of: Callable[[slice], Batch]
 ) -> Columns:
-    """The metrics of `count` runs. `variant` gives the arguments of run_loop for a part of them."""
+    """Return the metrics of `count` runs. `batch_of` says what to run for a part of them."""
 
     def run_chunk(part: slice) -> Columns:
-        return measure(experiment, run_loop(*variant(part)))
+        batch = batch_of(part)
+        return measure(experiment, run_loop(batch.experiment, batch.members, batch.cultures))
 
-    return join(list(in_threads(run_chunk, chunks(experiment, count), experiment.threads)))
+    results = in_threads(run_chunk, chunks(experiment, count), experiment.threads)
+    return join(list(results))
 
 
 def measure(experiment: Experiment, trace: Trace) -> Columns:
+    """Return the metrics of a trace by name, each with the shape (members,)."""
     steps_h = experiment.uncertainty.course().steps_h
     return run_metrics(trace, experiment.schedule, experiment.actuator, experiment.metrics, steps_h)
 
 
 def chunks(experiment: Experiment, count: int) -> list[slice]:
-    """Even parts of `count` members. Results do not depend on how they are cut."""
+    """Return even parts of `count` members. Results do not depend on how they are cut."""
     points = min(_CHUNK_POINTS, _POINTS_IN_FLIGHT // experiment.threads)
+    most_by_points = points // len(experiment.trajectory_times_s)
     rollouts = getattr(experiment.controller, "rollouts_per_member", 1)
-    rollouts *= max(1.0, experiment.actuator.window_min / 120)
-    largest = min(points // len(experiment.trajectory_times_s), _CHUNK_ROLLOUTS // rollouts)
-    parts = math.ceil(count / max(1, largest))
+    rollouts *= max(1.0, experiment.actuator.window_min / _USUAL_WINDOW_MIN)
+    most_by_rollouts = _CHUNK_ROLLOUTS // rollouts
+    most_members = max(1, min(most_by_points, most_by_rollouts))
+    parts = math.ceil(count / most_members)
     edges = np.linspace(0, count, parts + 1).round().astype(int)
     return [slice(int(start), int(stop)) for start, stop in pairwise(edges)]
 
@@ -91,7 +118,7 @@ def chunks(experiment: Experiment, count: int) -> list[slice]:
 def in_threads(
     work: Callable[[Item], Answer], items: Sequence[Item], threads: int
 ) -> Iterator[Answer]:
-    """Results in order. An error or Ctrl-C drops the work that has not begun."""
+    """Yield the work's results in order. An error or Ctrl-C drops the work that has not begun."""
     if threads == 1 or len(items) == 1:
         yield from map(work, items)
         return
@@ -103,21 +130,32 @@ def in_threads(
 
 
 def available_threads() -> int:
-    """The cores that this process may use, within what a launcher or Slurm has granted it."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    names = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
-    granted = [int(value) for name in names if (value := os.environ.get(name, "")).isdigit()]
-    return max(1, min([cores, *granted]))
+    """Return the cores that this process may use, within what a launcher or Slurm has granted."""
+    cores = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    for name in _THREAD_LIMITS:
+        granted = os.environ.get(name, "")
+        if granted.isdigit():
+            cores = min(cores, int(granted))
+    return max(1, cores)
 
 
 def join(parts: Sequence[Columns]) -> Columns:
+    """Return one table with the rows of several that have the same columns."""
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _thin(trace: Trace, members: int, every: int) -> Trace:
-    def copy(values: Array, step: int = 1) -> Array:
-        return values[:members, ::step].copy()  # a view would keep the whole chunk alive
+def as_columns(rows: Sequence[Mapping[str, object]]) -> Columns:
+    """Return a table from rows that have the same keys."""
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
-    samples = {name: copy(values) for name, values in trace.samples.items()}
-    return Trace(trace.sample_times_h, samples, trace.times_h[::every], copy(trace.output, every))
+
+def _thinned(trace: Trace, members: int, stride: int) -> Trace:
+    """Copies, since a view would keep the whole chunk in memory."""
+    return Trace(
+        sample_times_h=trace.sample_times_h,
+        samples={name: values[:members].copy() for name, values in trace.samples.items()},
+        times_h=trace.times_h[::stride],
+        output=trace.output[:members, ::stride].copy(),
+    )

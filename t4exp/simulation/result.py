@@ -1,18 +1,18 @@
 """The result of one run or of a population, as arrays and numbers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from typing import TypeVar
 
 from t4exp.control.driver import output_columns
 from t4exp.plants.base import Plant
-from t4exp.settings import Columns
+from t4exp.settings import Columns, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.population import Population, join
 from t4exp.simulation.summary import badness, summarise
 
-_DRAWS_AT_ONCE = 10_000
+Value = TypeVar("Value")
+_DRAWS_AT_ONCE = 10_000  # members; it bounds the memory
 
 
 @dataclass(frozen=True)
@@ -29,38 +29,52 @@ class Tables:
 
 
 def tables_of(experiment: Experiment, population: Population) -> Tables:
-    ids, trace = population.members, population.kept
-    drawn = _drawn_values(experiment, ids)
-    members = {"member": ids, **population.metrics, **drawn}
-    if len(ids) > 1:
-        worst = ids[badness("true_iae", population.metrics["true_iae"]).argmax()]
-        summary = {"population": len(ids), "worst_member": int(worst)}
-        return Tables(summarise(population.metrics) | summary, {}, {}, members)
+    """Return the tables of a single run, or the summary of a population."""
+    members = {"member": population.members, **population.metrics}
+    members |= _drawn_values(experiment, population.members)
+    if len(population.members) > 1:
+        worst = badness("true_iae", population.metrics["true_iae"]).argmax()
+        summary = summarise(population.metrics)
+        summary["population"] = len(population.members)
+        summary["worst_member"] = int(population.members[worst])
+        return Tables(summary, samples={}, trajectory={}, members=members)
 
+    trace = population.kept
     times_h = trace.sample_times_h
     samples = {"time_h": times_h, "setpoint": experiment.schedule.at(times_h)}
     samples |= {name: values[0] for name, values in trace.samples.items()}
-    metrics = {name: values[0].item() for name, values in population.metrics.items()}
     trajectory = {"time_h": trace.times_h, "output_true": trace.output[0]}
     return Tables(
-        metrics, named(experiment.plant, samples), named(experiment.plant, trajectory), members
+        metrics={name: values[0].item() for name, values in population.metrics.items()},
+        samples=named(experiment.plant, samples),
+        trajectory=named(experiment.plant, trajectory),
+        members=members,
     )
 
 
-def named(plant: Plant, columns: dict[str, Any]) -> dict[str, Any]:
-    """The columns under the names that they have in this plant's files."""
+def named(plant: Plant, columns: Mapping[str, Value]) -> dict[str, Value]:
+    """Return the columns under the names that they have in this plant's files."""
     names = output_columns(plant)
     return {names.get(name, name): values for name, values in columns.items()}
 
 
-def _drawn_values(experiment: Experiment, ids: np.ndarray) -> Columns:
+def _drawn_values(experiment: Experiment, members: Indices) -> Columns:
     """The values in which a member can differ from the nominal world."""
-    uncertainty, varying = experiment.uncertainty, experiment.uncertainty.varying(experiment.plant)
+    uncertainty = experiment.uncertainty
+    always_shown = {*uncertainty.varying(experiment.plant), *uncertainty.fixed}
     parts = []
-    for part in np.split(ids, range(_DRAWS_AT_ONCE, len(ids), _DRAWS_AT_ONCE)):
-        values = uncertainty.values(experiment.plant, experiment.draws(part))
-        nominal = {name: float(name.endswith("_factor")) for name in values}
-        shifted = {name for name in values if values[name][0] != nominal[name]}
-        shown = {*varying, *shifted - {"disturbance_phase"}, *uncertainty.fixed}
-        parts.append({name: column for name, column in values.items() if name in shown})
+    for first in range(0, len(members), _DRAWS_AT_ONCE):
+        draws = experiment.draws(members[first : first + _DRAWS_AT_ONCE])
+        shown = {}
+        for name, values in uncertainty.values(experiment.plant, draws).items():
+            if name in always_shown or _is_off_nominal(name, values[0]):
+                shown[name] = values
+        parts.append(shown)
     return join(parts)
+
+
+def _is_off_nominal(name: str, value: float) -> bool:
+    if name == "disturbance_phase":  # It is drawn even where there is no disturbance.
+        return False
+    nominal = 1.0 if name.endswith("_factor") else 0.0
+    return value != nominal

@@ -18,11 +18,19 @@ from t4exp.settings import (
     ShareBelowOne,
     require_order,
 )
+from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_MINUTE
 
-MAX_BURSTS = 1_000_000
+MAX_BURSTS = 1_000_000  # in one window
+_MICROSECONDS_PER_SECOND = 1e6
+_ROUNDING_CYCLES = 1e-9  # keeps a cycle that fits exactly from being lost to rounding
 
 
 class Actuator(Settings):
+    """Turns a controller's command into an amplitude, and that into the plant's input.
+
+    Amplitudes are in the lab's units. Each method takes and returns arrays of one shape.
+    """
+
     window_min: Annotated[Positive, Field(ge=0.01, le=1440)]
     amplitude_min: NonNegative
     amplitude_max: Positive
@@ -38,46 +46,67 @@ class Actuator(Settings):
 
     @property
     @abstractmethod
-    def train(self) -> BurstTrain: ...
+    def train(self) -> BurstTrain:
+        """When the input is on, within one window."""
 
     @property
     def window_s(self) -> float:
-        return 60 * self.window_min
+        """The time between changes of amplitude, in seconds."""
+        return SECONDS_PER_MINUTE * self.window_min
+
+    @property
+    def window_h(self) -> float:
+        """The time between changes of amplitude, in hours."""
+        return self.window_min / MINUTES_PER_HOUR
+
+    @property
+    def amplitude_range(self) -> tuple[float, float]:
+        """The lowest and the highest amplitude."""
+        return self.amplitude_min, self.amplitude_max
 
     @property
     def pulse_duty(self) -> float:
+        """The share of a burst during which the field is on: the paper's δ."""
         return 1.0
 
     def allows(self, amplitude: float) -> bool:
+        """Return whether the amplitude lies within the bounds."""
         return self.amplitude_min <= amplitude <= self.amplitude_max
 
     def clip(self, amplitude: Array) -> Array:
+        """Return the amplitude within the bounds."""
         return np.minimum(np.maximum(amplitude, self.amplitude_min), self.amplitude_max)
 
     def limit(self, amplitude: Array, previous: Array, largest_step: float) -> Array:
-        """Apply a rate limit, then the bounds."""
+        """Return the amplitude after a rate limit of `largest_step`, and then the bounds."""
         return self.clip(rate_limit(amplitude, previous, largest_step))
 
     def amplitude_for(self, command: Array) -> Array:
-        """The paper's thresholded affine map."""
+        """Return the amplitude for a command, by the paper's thresholded map: equation (5)."""
         mapped = self.clip(self.map_slope * (command - self.threshold))
         return np.where(command < self.threshold, 0.0, mapped)
 
     def command_for(self, amplitude: Array) -> Array:
-        """The inverse of the map."""
+        """Return the command that gives an amplitude: the inverse map of Algorithm 3."""
         return np.where(amplitude > 0, self.threshold + amplitude / self.map_slope, 0.0)
 
     def field(self, amplitude: Array, gain_error: Array) -> Array:
-        """The plant's input during a burst, averaged over its micro-pulses."""
+        """Return the plant's input during a burst, averaged over its micro-pulses: equation (4).
+
+        `gain_error` is the share by which the stimulator is too strong.
+        """
         return self.pulse_duty * self.clip(amplitude * (1 + gain_error))
 
 
 class HoldActuator(Actuator):
+    """Holds the amplitude for the whole window, so that it is the plant's input itself."""
+
     is_timed: ClassVar[bool] = False
 
     @property
     def train(self) -> BurstTrain:
-        return BurstTrain(self.window_s, self.window_s, 1)
+        """One burst that fills the window."""
+        return BurstTrain(burst_s=self.window_s, cycle_s=self.window_s, bursts=1)
 
 
 class BurstActuator(Actuator):
@@ -96,42 +125,52 @@ class BurstActuator(Actuator):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.rest_s >= self.window_s:
-            allowed = (
-                f"must be shorter than the window (window_min={self.window_min:g}); or set"
-                " actuator.rest_share"
+            raise KeyValueError(
+                "min_rest_s",
+                self.min_rest_s,
+                f"must be shorter than the window (window_min={self.window_min:g});"
+                " or set actuator.rest_share",
             )
-            raise KeyValueError("min_rest_s", self.min_rest_s, allowed)
-        train = self.train
-        if not 1 <= train.bursts <= MAX_BURSTS:
+        if not 1 <= self.train.bursts <= MAX_BURSTS:
+            available_s = self.window_s - self.rest_s
             raise KeyValueError(
                 "pulses_per_burst",
                 self.pulses_per_burst,
-                f"a burst (t1_us to t4_us a pulse) and its gap_s last {train.cycle_s:g} s, but 1 "
-                f"to {MAX_BURSTS:,} must fit the {self.window_s - self.rest_s:g} s that "
-                "window_min leaves after the rest",
+                f"a burst (t1_us to t4_us a pulse) and its gap_s last {self.train.cycle_s:g} s,"
+                f" but 1 to {MAX_BURSTS:,} must fit the {available_s:g} s"
+                " that window_min leaves after the rest",
             )
         return self
 
     @property
     def rest_s(self) -> float:
-        return self.min_rest_s if self.rest_share is None else self.rest_share * self.window_s
+        """The least time without bursts at the end of a window."""
+        if self.rest_share is None:
+            return self.min_rest_s
+        return self.rest_share * self.window_s
 
     @property
     def pulse_period_s(self) -> float:
-        return (self.t1_us + self.t2_us + self.t3_us + self.t4_us) / 1e6
+        """The length of one micro-pulse: two phases, each followed by a pause."""
+        period_us = self.t1_us + self.t2_us + self.t3_us + self.t4_us
+        return period_us / _MICROSECONDS_PER_SECOND
 
     @property
     def pulse_duty(self) -> float:
-        return (self.t1_us + self.t3_us) / 1e6 / self.pulse_period_s
+        """The share of a micro-pulse that its two phases fill: the paper's δ."""
+        on_s = (self.t1_us + self.t3_us) / _MICROSECONDS_PER_SECOND
+        return on_s / self.pulse_period_s
 
     @property
     def train(self) -> BurstTrain:
+        """As many whole cycles of a burst and its gap as fit before the rest."""
         burst_s = self.pulses_per_burst * self.pulse_period_s
         cycle_s = burst_s + self.gap_s
-        # The margin keeps a cycle that fits exactly from being lost to rounding.
-        bursts = math.floor((self.window_s - self.rest_s) / cycle_s + 1e-9)
+        available_s = self.window_s - self.rest_s
+        bursts = math.floor(available_s / cycle_s + _ROUNDING_CYCLES)
         return BurstTrain(burst_s, cycle_s, bursts)
 
 
 def rate_limit(value: Array, previous: Array, largest_step: float) -> Array:
+    """Return the value at most `largest_step` from the previous one: the paper's rlim."""
     return np.minimum(np.maximum(value, previous - largest_step), previous + largest_step)

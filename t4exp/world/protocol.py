@@ -8,18 +8,26 @@ from pydantic import Field
 
 from t4exp.errors import InputError
 from t4exp.settings import Array, Count, Indices, NonNegative, Positive, Settings
+from t4exp.units import HOURS_PER_DAY
 
-_ROUNDING = 1e-6
-ClockHour = Annotated[NonNegative, Field(lt=24)]
+_ROUNDING_WINDOWS = 1e-6
+_WHOLE_WITHIN_WINDOWS = 1e-3  # so that 0.3333 h passes as a window of 20 min
+_EARLY_VISIT_H = 0.5  # a visit that is this early is still the planned one
+
+ClockHour = Annotated[NonNegative, Field(lt=HOURS_PER_DAY)]
 Replicates = Annotated[Count, Field(le=100)]
 
 
 def is_whole_windows(hours: float, window_h: float) -> bool:
+    """Return whether `hours` is one window, or two, or any other whole number of them."""
     windows = hours / window_h
-    return abs(windows - max(1, round(windows))) < 1e-3
+    nearest_whole = max(1, round(windows))
+    return abs(windows - nearest_whole) < _WHOLE_WITHIN_WINDOWS
 
 
 class LabProtocol(Settings):
+    """The lab's routine. conf/protocol/paper.yaml explains each key."""
+
     read_every_h: Positive | None = None
     replicates: Replicates = 1
     first_replicates: Replicates | None = None
@@ -28,6 +36,7 @@ class LabProtocol(Settings):
     start_clock_h: ClockHour = 8.0
 
     def check(self, window_h: float) -> None:
+        """Refuse readings that do not fall at the ends of windows."""
         if not is_whole_windows(self.read_every_h or window_h, window_h):
             raise InputError(
                 f"protocol.read_every_h={self.read_every_h:g}: must be a multiple of the window,"
@@ -35,30 +44,36 @@ class LabProtocol(Settings):
             )
 
     def assays(self, samples: int, window_h: float) -> Indices:
-        """How many readings are taken at each sample. A visit takes the next one that is due."""
-        every = round((self.read_every_h or window_h) / window_h)
-        is_read = np.arange(samples) % every == 0
-        if self.visit_hours is not None:
-            due = every * np.ceil(
-                self.visits_h(samples * window_h) / (every * window_h) - _ROUNDING
-            )
-            is_read = np.isin(np.arange(samples), due)
+        """Return how many readings are taken at each sample, with the shape (samples,)."""
+        windows_between = round((self.read_every_h or window_h) / window_h)
+        if self.visit_hours is None:
+            is_read = np.arange(samples) % windows_between == 0
+        else:  # A visit takes the next reading that is due.
+            visits_h = self.visits_h(samples * window_h)
+            readings_due = np.ceil(visits_h / (windows_between * window_h) - _ROUNDING_WINDOWS)
+            is_read = np.isin(np.arange(samples), windows_between * readings_due)
         counts = np.where(is_read, self.replicates, 0)
         counts[0] = self.first_replicates or self.replicates
         return counts
 
     def delay_windows(self, window_h: float) -> int:
-        """A result is used at the first sample at which it is known."""
-        return math.ceil(self.result_delay_h / window_h - _ROUNDING)
+        """Return the windows from taking a sample to the first sample at which it is known."""
+        return math.ceil(self.result_delay_h / window_h - _ROUNDING_WINDOWS)
 
     def visits_h(self, until_h: float) -> Array:
-        first_day_h = (np.array(self.visit_hours) - self.start_clock_h) % 24
-        return np.sort((first_day_h + 24 * np.arange(until_h // 24 + 1)[:, None]).ravel())
+        """Return the hours of all visits in order, through the day that holds `until_h`."""
+        first_day_h = (np.array(self.visit_hours) - self.start_clock_h) % HOURS_PER_DAY
+        days = np.arange(until_h // HOURS_PER_DAY + 1)
+        visits_h = first_day_h + HOURS_PER_DAY * days[:, None]
+        return np.sort(visits_h.ravel())
 
     def next_visit_h(self, time_h: float) -> float | None:
-        """None where the protocol does not say."""
-        if self.visit_hours is None:
-            return time_h + self.read_every_h if self.read_every_h else None
-        visits_h = self.visits_h(time_h + 48)
-        # A visit that is a few minutes early is still that visit.
-        return float(visits_h[visits_h > time_h + min(0.5, np.diff(visits_h).min() / 4)][0])
+        """Return the hour of the visit after `time_h`, or None if the protocol does not say."""
+        if self.visit_hours is not None:
+            visits_h = self.visits_h(time_h + 2 * HOURS_PER_DAY)
+            margin_h = min(_EARLY_VISIT_H, np.diff(visits_h).min() / 4)
+            later_h = visits_h[visits_h > time_h + margin_h]
+            return float(later_h[0])
+        if self.read_every_h:
+            return time_h + self.read_every_h
+        return None

@@ -4,6 +4,7 @@ A counter-based generator gives each member the same numbers whatever else is dr
 do not depend on the controller, the population size, the chunks or the horizon.
 """
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -16,6 +17,8 @@ _SMALLEST = 2.0**-54  # Keeps the normal quantile of a draw finite.
 
 
 class Stream(IntEnum):
+    """What numbers are drawn for. These values are part of what a seed means."""
+
     CULTURE = 0
     SENSOR = 1
     JITTER = 2
@@ -25,13 +28,17 @@ class Stream(IntEnum):
 
 @dataclass(frozen=True)
 class Randomness:
+    """The random numbers of some members of a population."""
+
     seed: int
     members: Indices
 
     def uniform(self, stream: int, window: int, count: int) -> Array:
-        """`count` numbers in (0, 1) for each member."""
-        first, last = int(self.members.min()), int(self.members.max())
-        counters = -(-count // _PER_COUNTER)
-        bits = np.random.Philox(key=[self.seed, stream], counter=[first * counters, window, 0, 0])
-        draws = np.random.Generator(bits).random((last - first + 1, counters * _PER_COUNTER))
+        """Return uniform numbers in (0, 1), with the shape (members, count)."""
+        first = int(self.members.min())
+        last = int(self.members.max())
+        counters_each = math.ceil(count / _PER_COUNTER)
+        start = [first * counters_each, window, 0, 0]
+        generator = np.random.Generator(np.random.Philox(key=[self.seed, stream], counter=start))
+        draws = generator.random((last - first + 1, counters_each * _PER_COUNTER))
         return np.maximum(draws[self.members - first, :count], _SMALLEST)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,122 +12,158 @@ from t4exp.settings import Array
 from t4exp.world.course import Course
 from t4exp.world.simulator import Simulator
 
-_WINDOWS = 200
+_WINDOWS = 200  # for which each step is followed
 _POINTS_PER_WINDOW = 8
-_NUDGE = 0.02
+_PROBE_TOLERANCE = 1e-3  # of the solver; these figures only set scales
+_NUDGE = 0.02  # of a value's logarithm, to find what it does
 _SHARES = np.linspace(0, 1, 33) ** 2  # of the actuator's range; many plants saturate early
+_NOT_FADED = 0.8  # of the input's largest effect
+_LEAST_RESPONSE = 1e-4  # of the output's size; less may be the solver's error
+_MAIN_PARAMETERS = 4
 _MEASURED: dict[str, "Response"] = {}
-_KEPT = 64
+_MOST_KEPT = 64
+
+
+class Effect(NamedTuple):
+    """The derivatives by the logarithm of one of the plant's values."""
+
+    on_level: float  # of the output, in its units
+    on_gain: float  # of the logarithm of the input's effect
 
 
 @dataclass(frozen=True)
 class Response:
+    """The plant's answer to steps from its initial state, each measured when it is first needed."""
+
     simulator: Simulator
     windows: int = _WINDOWS
 
     @cached_property
     def amplitudes(self) -> Array:
-        low, high = self.simulator.actuator.amplitude_min, self.simulator.actuator.amplitude_max
-        return low + (high - low) * _SHARES
+        """The size of each step, from the lowest amplitude to the highest."""
+        lowest, highest = self.simulator.actuator.amplitude_range
+        return lowest + (highest - lowest) * _SHARES
 
     @cached_property
     def curves(self) -> Array:
-        """The output's mean in each window, a row for each of the amplitudes."""
-        return self._means(
-            np.zeros((len(_SHARES), len(self.simulator.plant.nominal))), self.amplitudes
-        )
+        """The output's mean in each window, with the shape (amplitudes, windows)."""
+        unchanged = np.zeros((len(_SHARES), len(self.simulator.plant.nominal)))
+        return self._window_means(unchanged, self.amplitudes)
 
     @cached_property
     def peak_window(self) -> int:
         """The last window, unless the effect of the input has faded by then."""
         effect = np.ptp(self.curves, axis=0)
-        return int(np.flatnonzero(effect >= 0.8 * effect.max())[-1])
+        return int(np.flatnonzero(effect >= _NOT_FADED * effect.max())[-1])
 
     @property
     def levels(self) -> Array:
+        """The output that each amplitude leads to."""
         return self.curves[:, self.peak_window]
 
     @property
-    def span(self) -> float:
-        """How far the input can move the output; its size, if it cannot."""
-        size = float(np.abs(self.curves).max()) or 1.0
-        return float(np.ptp(self.levels)) if self.responds else size
+    def responds(self) -> bool:
+        """Whether the input moves the output at all."""
+        return bool(np.ptp(self.levels) > _LEAST_RESPONSE * np.abs(self.curves).max())
 
     @property
-    def responds(self) -> bool:
-        return bool(np.ptp(self.levels) > 1e-4 * np.abs(self.curves).max())
+    def span(self) -> float:
+        """How far the input can move the output; the output's size, if it cannot."""
+        if self.responds:
+            return float(np.ptp(self.levels))
+        return float(np.abs(self.curves).max()) or 1.0
 
     @cached_property
     def middle(self) -> int:
-        """The amplitude that gives about half of the effect."""
+        """The index of the amplitude that gives about half of the effect."""
         effect = np.abs(self.levels - self.levels[0])
         return max(1, int(np.argmax(effect >= effect.max() / 2)))
 
     def arrival_s(self, share: float, row: int | None = None) -> float:
-        """When that share of the effect of a step has arrived."""
-        effect = np.abs(self.curves[row or self.middle] - self.curves[0])[: self.peak_window + 1]
+        """Return when that share of a step's effect has arrived. `row` is the step's index."""
+        step = self.curves[row or self.middle]
+        effect = np.abs(step - self.curves[0])[: self.peak_window + 1]
         arrived = np.append(0.0, np.maximum.accumulate(effect))
         windows = np.append(0.0, np.arange(len(effect)) + 0.5)
-        at = max(1, int(np.searchsorted(arrived, share * arrived[-1])))
-        found = np.interp(share * arrived[-1], arrived[at - 1 : at + 1], windows[at - 1 : at + 1])
-        return float(found * self.simulator.actuator.window_s)
+        wanted = share * arrived[-1]
+        after = max(1, int(np.searchsorted(arrived, wanted)))
+        around = slice(after - 1, after + 1)
+        window = np.interp(wanted, arrived[around], windows[around])
+        return float(window * self.simulator.actuator.window_s)
 
     @cached_property
-    def sensitivities(self) -> dict[str, tuple[float, float]]:
-        """For each value, what its logarithm does to the middle level and to the input's effect."""
+    def sensitivities(self) -> dict[str, Effect]:
+        """What each of the plant's values does under the middle amplitude."""
         names = list(self.simulator.plant.nominal)
         nudges = np.vstack([np.zeros(len(names)), _NUDGE * np.eye(len(names))])
         amplitudes = np.repeat(self.amplitudes[[0, self.middle]], len(nudges))
-        means = self._means(np.tile(nudges, (2, 1)), amplitudes)
-        rest, driven = np.split(means[:, min(self.peak_window, means.shape[1] - 1)], 2)
-        level, effect = ((v[1:] - v[0]) / _NUDGE for v in (driven, driven - rest))
-        share = effect / (driven[0] - rest[0] or np.inf)
-        return dict(zip(names, zip(level.tolist(), share.tolist(), strict=True), strict=True))
+        means = self._window_means(np.tile(nudges, (2, 1)), amplitudes)
+        window = min(self.peak_window, means.shape[1] - 1)
+        resting, driven = np.split(means[:, window], 2)
+        effect = driven - resting
+        on_level = (driven[1:] - driven[0]) / _NUDGE
+        on_gain = (effect[1:] - effect[0]) / _NUDGE / (effect[0] or np.inf)
+        return {
+            name: Effect(float(on_level[index]), float(on_gain[index]))
+            for index, name in enumerate(names)
+        }
 
     @cached_property
     def traits(self) -> Traits:
-        # A gain changes the effect in proportion; an exponent changes it by much more.
-        found = self.sensitivities
-        gains_first = sorted(
-            found, key=lambda name: abs(abs(found[name][1]) - 1) - 1e-3 * found[name][1]
-        )
+        """What controllers need to know of this response."""
+        window_s = self.simulator.actuator.window_s
+        rises = self.levels[self.middle] >= self.levels[0]
         return Traits(
-            direction=1 if self.levels[self.middle] >= self.levels[0] else -1,
+            direction=1 if rises else -1,
             mean_delay_s=self.arrival_s(0.5),
-            delay_span_s=self.arrival_s(0.95) + self.simulator.actuator.window_s,
-            settling_s=(self.peak_window + 1) * self.simulator.actuator.window_s,
+            delay_span_s=self.arrival_s(0.95) + window_s,
+            settling_s=(self.peak_window + 1) * window_s,
             lowest=float(self.curves.min()) - self.span,
             highest=float(self.curves.max()) + self.span,
-            main_parameters=self.simulator.plant.main_parameters or tuple(gains_first[:4]),
+            main_parameters=self.simulator.plant.main_parameters or self._most_like_gains(),
         )
 
-    def _means(self, log_factors: Array, amplitudes: Array) -> Array:
-        plant, windows = self.simulator.plant, self.windows
+    def _most_like_gains(self) -> tuple[str, ...]:
+        """A gain changes the input's effect in proportion; an exponent changes it by much more."""
+
+        def unlikeness(name: str) -> float:
+            on_gain = self.sensitivities[name].on_gain
+            tie_breaker = 1e-3 * on_gain  # prefers a value that raises the effect
+            return abs(abs(on_gain) - 1) - tie_breaker
+
+        return tuple(sorted(self.sensitivities, key=unlikeness)[:_MAIN_PARAMETERS])
+
+    def _window_means(self, log_factors: Array, amplitudes: Array) -> Array:
+        plant = self.simulator.plant
         cultures = plant.scaled_cultures(log_factors)
+        start = plant.initial_state(cultures)
+        windows = self.windows
         while True:
             points = (np.arange(windows * _POINTS_PER_WINDOW) + 0.5) / _POINTS_PER_WINDOW
             times_s = self.simulator.actuator.window_s * points
             try:
-                _, output = self.simulator.advance(
-                    cultures, plant.initial_state(cultures), amplitudes, 0.0, times_s
-                )
-                return np.asarray(output.reshape(len(cultures), windows, -1).mean(axis=2))
+                _, output = self.simulator.advance(cultures, start, amplitudes, 0.0, times_s)
             except SolverError:  # A plant that runs away is judged by the time before it does.
                 if windows == 1:
                     raise
                 windows //= 2
+            else:
+                return output.reshape(len(cultures), windows, -1).mean(axis=2)
 
 
 def response_of(simulator: Simulator, windows: int = _WINDOWS) -> Response:
-    """Measured once for each plant and actuator."""
+    """Return the response, which is measured once for each plant and actuator."""
     key = f"{simulator.plant.fingerprint}{simulator.actuator!r}{windows}"
-    if (found := _MEASURED.get(key)) is None:
-        if len(_MEASURED) > _KEPT:
+    response = _MEASURED.get(key)
+    if response is None:
+        if len(_MEASURED) > _MOST_KEPT:
             _MEASURED.clear()
-        plain = replace(simulator.precise(1e-3), course=Course())
-        found = _MEASURED[key] = Response(plain, min(windows, _WINDOWS))
-    return found
+        unchanging = replace(simulator.precise(_PROBE_TOLERANCE), course=Course())
+        response = Response(unchanging, min(windows, _WINDOWS))
+        _MEASURED[key] = response
+    return response
 
 
 def traits_of(simulator: Simulator) -> Traits:
+    """Return the traits that the plant states, or else those of its measured response."""
     return simulator.plant.known_traits() or response_of(simulator).traits

@@ -9,6 +9,11 @@ DRAWS_PER_READING = 4
 
 
 class Sensor(Settings):
+    """Reads the true level with a bias and noise, as in the paper's Section 5.
+
+    It may also drift, lose a reading or give an outlier. Sizes are in the output's units.
+    """
+
     bias: Number
     bias_spread: NonNegative
     noise_sd: NonNegative
@@ -19,12 +24,20 @@ class Sensor(Settings):
     noise_cv: NonNegative = 0.0
 
     def noise_at(self, level: Array) -> Array:
+        """Return the standard deviation of one reading at each true level."""
         return np.hypot(self.noise_sd, self.noise_cv * level)
 
     def read(self, level: Array, bias: Array, time_h: float, draws: Array) -> Array:
-        """One reading a member, from uniform draws. A missing reading is NaN."""
-        noise, dropout, outlier, side = draws.T
-        reading = level + bias + self.drift_per_h * time_h + self.noise_at(level) * ndtri(noise)
-        jump = np.where(side < 0.5, -self.outlier_size, self.outlier_size)
-        reading = np.where(outlier < self.outlier_probability, reading + jump, reading)
-        return np.where(dropout < self.dropout_probability, np.nan, reading)
+        """Return one reading for each member, or NaN where it is lost.
+
+        `level` and `bias` have the shape (members,). `draws` holds uniform numbers, with the shape
+        (members, DRAWS_PER_READING).
+        """
+        noise_draw, dropout_draw, outlier_draw, side_draw = draws.T
+        drift = self.drift_per_h * time_h
+        noise = self.noise_at(level) * ndtri(noise_draw)
+        reading = level + bias + drift + noise
+
+        jump = np.where(side_draw < 0.5, -self.outlier_size, self.outlier_size)
+        reading = np.where(outlier_draw < self.outlier_probability, reading + jump, reading)
+        return np.where(dropout_draw < self.dropout_probability, np.nan, reading)

@@ -10,10 +10,9 @@ from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures, copied
 from t4exp.plants.solvers import FastSolver, Rollouts, Solver
 from t4exp.settings import Array, Indices
+from t4exp.units import ROUNDING_S, SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.course import Course
-
-ROUNDING_S = 1e-6
 
 
 @dataclass(frozen=True)
@@ -26,11 +25,12 @@ class Simulator:
     course: Course = field(default_factory=Course)
 
     def precise(self, tolerance: float = 1e-7) -> "Simulator":
-        """One that is smooth enough for finite differences."""
+        """Return a simulator that is smooth enough for finite differences."""
         return replace(self, solver=FastSolver(tolerance=tolerance, in_predictions=True))
 
     def output(self, cultures: Cultures, state: Array, time_s: float = 0.0) -> Array:
-        return np.asarray(self.plant.output_of(cultures, state, time_s) * cultures["output_scale"])
+        """Return each culture's output in a state of the shape (cultures, states)."""
+        return self.plant.output_of(cultures, state, time_s) * cultures["output_scale"]
 
     def advance(
         self,
@@ -42,45 +42,66 @@ class Simulator:
         jitter_s: Array | float = 0.0,
         rows: Indices | None = None,
     ) -> tuple[Array, Array]:
-        """Hold `amplitude` from `start_s`. Return the last state, and the output `times_s` later.
+        """Hold an amplitude from `start_s`, and return the last state and the output on the way.
 
-        Windows are counted from time 0, wherever the stretch starts. With `rows`, amplitude i is
-        tried on the culture and state in row rows[i].
+        A rollout is one amplitude tried on one culture. By default each culture has one; with
+        `rows`, amplitude i is tried on the culture and state in row rows[i]. `times_s` counts from
+        `start_s`, while windows count from time 0.
+
+        The state has the shape (rollouts, states), and the output (rollouts, times).
         """
-        rows = np.arange(len(cultures)) if rows is None else rows
-        actuator, train, window_s = self.actuator, self.actuator.train, self.actuator.window_s
-        level = (
-            actuator.field(amplitude, cultures["gain_error"][rows]) / cultures["input_scale"][rows]
-        )
-        top_level = actuator.pulse_duty * actuator.amplitude_max / self.plant.input_scale
-        delay_s, owners = (cultures["delay_s"] + jitter_s) * actuator.is_timed, None
+        if rows is None:
+            rows = np.arange(len(cultures))
+        field = self.actuator.field(amplitude, cultures["gain_error"][rows])
+        level = field / cultures["input_scale"][rows]
+        top_level = self.actuator.pulse_duty * self.actuator.amplitude_max / self.plant.input_scale
+        delay_s = np.zeros(len(cultures))
+        if self.actuator.is_timed:
+            delay_s = cultures["delay_s"] + jitter_s
 
-        pieces: list[Array] = []
+        # A solver takes one piece at a time: a stretch of one window, over which nothing changes.
+        outputs: list[Array] = []
+        culture_of_row = None
         while True:
-            into_window_s = start_s - window_s * math.floor((start_s + ROUNDING_S) / window_s)
-            left_s, present = window_s - into_window_s, cultures
+            into_window_s = self._into_window_s(start_s)
+            piece_s = self.actuator.window_s - into_window_s
+            present = cultures
             if self.course:
-                left_s = min(left_s, self.course.piece_s(start_s))
-                present = self.course.at(cultures, (start_s + min(left_s, times_s[-1]) / 2) / 3600)
-            is_last = times_s[-1] <= left_s + ROUNDING_S
+                piece_s = min(piece_s, self.course.piece_s(start_s))
+                middle_s = start_s + min(piece_s, times_s[-1]) / 2
+                present = self.course.at(cultures, middle_s / SECONDS_PER_HOUR)
+            if culture_of_row is not None:
+                present = present[culture_of_row]
+
+            is_last = times_s[-1] <= piece_s + ROUNDING_S
+            piece_times_s = times_s if is_last else np.append(times_s[times_s < piece_s], piece_s)
             rollouts = Rollouts(
-                cultures=present if owners is None else present[owners],
+                cultures=present,
                 state=state,
                 shift_s=delay_s - into_window_s,
                 rows=rows,
                 level=level,
                 top_level=top_level,
-                train=train,
+                train=self.actuator.train,
                 start_s=float(start_s),
-                times_s=times_s if is_last else np.append(times_s[times_s < left_s], left_s),
+                times_s=piece_times_s,
             )
             state, output = self._solve(rollouts)
             if is_last:
-                return state, np.hstack([*pieces, output]) if pieces else output
-            pieces.append(output[:, :-1])
-            start_s, times_s = start_s + left_s, times_s[times_s >= left_s] - left_s
+                break
+
+            outputs.append(output[:, :-1])
+            start_s = start_s + piece_s
+            times_s = times_s[times_s >= piece_s] - piece_s
             if not np.array_equal(rows, np.arange(len(delay_s))):
-                owners, delay_s, rows = rows, delay_s[rows], np.arange(len(rows))
+                # Rollouts that shared a state have parted, so each now has a row of its own.
+                culture_of_row = rows
+                delay_s = delay_s[rows]
+                rows = np.arange(len(rows))
+
+        if outputs:
+            output = np.hstack([*outputs, output])
+        return state, output
 
     def follow(
         self,
@@ -93,29 +114,40 @@ class Simulator:
     ) -> tuple[Array, Array]:
         """Apply amplitudes[..., k] from changes_s[k] on, beginning at the first change.
 
-        Return the last state, and the output at `times_s`: increasing times from the first change
-        on. At the changes in `emptied_s` the medium is replaced, just after any reading.
+        Return the last state, and the output with the shape (cultures, times). `times_s` holds
+        increasing times from the first change on. At the changes in `emptied_s` the medium is
+        replaced, just after any reading.
         """
-        first = self.output(cultures, state, changes_s[0])[:, None]
-        pieces = [np.tile(first, np.count_nonzero(times_s <= changes_s[0]))]
+        first_output = self.output(cultures, state, changes_s[0])
+        times_at_start = np.count_nonzero(times_s <= changes_s[0])
+        outputs = [np.tile(first_output[:, None], times_at_start)]
+
         stops_s = np.minimum(np.append(changes_s[1:], np.inf), times_s[-1])
-        edges = np.searchsorted(times_s, [changes_s, stops_s], side="right")
+        firsts = np.searchsorted(times_s, changes_s, side="right")
+        ends = np.searchsorted(times_s, stops_s, side="right")
         amplitudes = np.broadcast_to(amplitudes, (len(cultures), len(changes_s)))
         for k, (start_s, stop_s) in enumerate(zip(changes_s, stops_s, strict=True)):
             if start_s in emptied_s:
                 state = self.emptied(state)
             if stop_s > start_s:
-                ahead_s = np.append(times_s[slice(*edges[:, k])], stop_s) - start_s
+                ahead_s = np.append(times_s[firsts[k] : ends[k]], stop_s) - start_s
                 state, output = self.advance(cultures, state, amplitudes[:, k], start_s, ahead_s)
-                pieces.append(output[:, :-1])
-        return state, np.hstack(pieces)
+                outputs.append(output[:, :-1])
+        return state, np.hstack(outputs)
 
     def emptied(self, state: Array) -> Array:
+        """Return a copy of the state just after a change of medium."""
         state = state.copy()
         state[..., self.plant.medium_states] = 0.0
         return state
 
+    def _into_window_s(self, time_s: float) -> float:
+        window_s = self.actuator.window_s
+        windows_past = math.floor((time_s + ROUNDING_S) / window_s)
+        return time_s - window_s * windows_past
+
     def _solve(self, rollouts: Rollouts) -> tuple[Array, Array]:
+        """Carry the disturbance into the model's units, and the output back into the lab's."""
         scale = rollouts.cultures["output_scale"]
         if (scale == 1).all():
             return self.plant.solve(rollouts.contiguous(), self.solver)

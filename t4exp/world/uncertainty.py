@@ -19,6 +19,7 @@ from t4exp.settings import (
     ShareBelowOne,
     require_known,
 )
+from t4exp.units import SECONDS_PER_MINUTE
 from t4exp.world.course import Course
 from t4exp.world.sensor import Sensor
 
@@ -26,8 +27,9 @@ MAX_STEPS = 100
 
 
 def drawn_names(plant: Plant) -> tuple[str, ...]:
-    """One uniform draw each. The order is part of what a seed means: never change it."""
-    return (*(f"{name}_factor" for name in plant.nominal), "delay_factor", *IMPERFECTIONS)
+    """Return what each member has one uniform draw for. The order is part of what a seed means."""
+    factors = [f"{name}_factor" for name in plant.nominal]
+    return (*factors, "delay_factor", *IMPERFECTIONS)
 
 
 class CellDelay(Settings):
@@ -38,6 +40,8 @@ class CellDelay(Settings):
 
 
 class Disturbance(Settings):
+    """The paper's d₄: an offset and a sine, each drawn up to its largest size; and any steps."""
+
     offset_max: NonNegative
     amplitude_max: NonNegative
     period_min: Positive
@@ -45,14 +49,19 @@ class Disturbance(Settings):
 
     @property
     def rad_per_s(self) -> float:
-        return 2 * np.pi / (60 * self.period_min)
+        """The sine's angular frequency."""
+        return 2 * np.pi / (SECONDS_PER_MINUTE * self.period_min)
 
 
 class ActuatorMismatch(Settings):
+    """The largest share by which a stimulator is too strong or too weak: the paper's g_A."""
+
     gain_error_max: ShareBelowOne
 
 
 class Timing(Settings):
+    """The bursts' lasting delay τ_A, and the bound σ_A of their jitter in each window."""
+
     delay_max_s: NonNegative
     jitter_max_s: NonNegative
 
@@ -65,23 +74,32 @@ class FittedSpread(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        size, rows = len(self.names), self.log_covariance
-        square = size > 0 and [len(row) for row in rows] == [size] * size
-        if not square or np.linalg.eigvalsh(rows).min() <= 0:
+        size = len(self.names)
+        rows = self.log_covariance
+        is_square = size > 0 and len(rows) == size and all(len(row) == size for row in rows)
+        if not is_square or np.linalg.eigvalsh(rows).min() <= 0:
             allowed = "must be positive definite, with a row and a column for each name"
             raise KeyValueError("log_covariance", rows, allowed)
         return self
 
     def factors(self, draws: Columns) -> Columns:
-        normal = [ndtri(draws[f"{name}_factor"]) for name in self.names]
+        """Turn independent uniform draws into correlated factors, by the same names."""
+        keys = [f"{name}_factor" for name in self.names]
+        normals = [ndtri(draws[key]) for key in keys]
         root = np.linalg.cholesky(self.log_covariance)
-        return {
-            f"{name}_factor": np.exp(sum(weight * z for weight, z in zip(row, normal, strict=True)))
-            for name, row in zip(self.names, root, strict=True)
-        }
+        factors = {}
+        for key, weights in zip(keys, root, strict=True):
+            parts = [weight * normal for weight, normal in zip(weights, normals, strict=True)]
+            factors[key] = np.exp(sum(parts))
+        return factors
 
 
 class Uncertainty(Settings):
+    """A world: the classes of the paper's Table 4, and the changes that real cultures show.
+
+    conf/uncertainty/none.yaml explains each key.
+    """
+
     parameters: dict[str, ShareBelowOne]
     delay: CellDelay
     disturbance: Disturbance
@@ -115,35 +133,42 @@ class Uncertainty(Settings):
             raise KeyValueError("delay.factor", self.delay.factor, allowed)
 
     def course(self, resolution: float = np.inf) -> Course:
+        """Return the trends and steps. `resolution` is as in Course."""
         trends = {name: rate for name, rate in self.trend_per_h.items() if rate}
         return Course(trends, self.steps, self.disturbance.steps, resolution)
 
     def values(self, plant: Plant, draws: Array) -> Columns:
-        """Turn uniform draws, a row a member and a column for each drawn name, into values."""
-        unit = dict(zip(drawn_names(plant), draws.T, strict=True))
-        signed = {name: 2 * draw - 1 for name, draw in unit.items()}
-        values = {
+        """Turn uniform draws of the shape (members, drawn names) into values, by those names."""
+        uniform = dict(zip(drawn_names(plant), draws.T, strict=True))
+        signed = {name: 2 * draw - 1 for name, draw in uniform.items()}
+        factors = {
             f"{name}_factor": 1 + self.parameters.get(name, 0.0) * signed[f"{name}_factor"]
             for name in plant.nominal
         }
-        factors = dict(values)
-        values |= {
+        disturbance = self.disturbance
+        others = {
             "delay_factor": self.delay.factor * (1 + self.delay.spread * signed["delay_factor"]),
-            "disturbance_offset": self.disturbance.offset_max * signed["disturbance_offset"],
-            "disturbance_amplitude": self.disturbance.amplitude_max * unit["disturbance_amplitude"],
-            "disturbance_phase": 2 * np.pi * unit["disturbance_phase"],
+            "disturbance_offset": disturbance.offset_max * signed["disturbance_offset"],
+            "disturbance_amplitude": disturbance.amplitude_max * uniform["disturbance_amplitude"],
+            "disturbance_phase": 2 * np.pi * uniform["disturbance_phase"],
             "gain_error": self.actuator.gain_error_max * signed["gain_error"],
-            "delay_s": self.timing.delay_max_s * unit["delay_s"],
-            "jitter_bound_s": self.timing.jitter_max_s * unit["jitter_bound_s"],
+            "delay_s": self.timing.delay_max_s * uniform["delay_s"],
+            "jitter_bound_s": self.timing.jitter_max_s * uniform["jitter_bound_s"],
             "sensor_bias": self.sensor.bias + self.sensor.bias_spread * signed["sensor_bias"],
         }
-        values |= factors  # A plant's own value may be named delay.
+        values = dict(factors)
+        for name, column in others.items():
+            values.setdefault(name, column)  # A plant's own value may be named delay.
         if self.fitted:
-            values |= self.fitted.factors(unit)
-        return values | {name: np.full(len(draws), value) for name, value in self.fixed.items()}
+            values |= self.fitted.factors(uniform)
+        for name, value in self.fixed.items():
+            values[name] = np.full(len(draws), value)
+        return values
 
     def cultures(self, plant: Plant, draws: Array) -> Cultures:
-        values, cultures = self.values(plant, draws), plant.cultures(len(draws))
+        """Turn uniform draws of the shape (members, drawn names) into a culture for each member."""
+        values = self.values(plant, draws)
+        cultures = plant.cultures(len(draws))
         for name in plant.nominal:
             cultures[name] *= values[f"{name}_factor"]
         if plant.delay_parameter:
@@ -154,15 +179,16 @@ class Uncertainty(Settings):
         return cultures
 
     def varying(self, plant: Plant) -> list[str]:
-        """The drawn values that differ between members."""
-        probe = self.values(plant, np.full((2, len(drawn_names(plant))), [[0.25], [0.75]]))
+        """Return the names of the drawn values that differ between members."""
+        low_and_high_draws = np.full((2, len(drawn_names(plant))), [[0.25], [0.75]])
+        probe = self.values(plant, low_and_high_draws)
         names = [name for name, (low, high) in probe.items() if low != high]
         if not probe["disturbance_amplitude"].any() and "disturbance_phase" in names:
             names.remove("disturbance_phase")
         return names
 
     def classes(self) -> list[str]:
-        """The kinds of uncertainty that are switched on."""
+        """Return the names of the kinds of uncertainty that are switched on."""
         sensor = self.sensor.model_dump(exclude={"outlier_size"})
         active = {
             "parameters": any(self.parameters.values()) or self.fitted,

@@ -1,4 +1,9 @@
-"""Opens an SBML or Antimony file, and refuses what the solver would get wrong."""
+"""Opens an SBML or Antimony file, and refuses what the solver would get wrong.
+
+It takes the file's bytes, and emits a libSBML document. Antimony is first translated to SBML, so
+that one reader serves both. The parsers are C++ libraries that recurse, so sizes are checked before
+they see anything.
+"""
 
 import codecs
 import re
@@ -17,27 +22,38 @@ SBML_SUFFIXES = (".xml", ".sbml")
 UNITS_S = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 _ANTIMONY = threading.Lock()  # The library holds one model for the whole process.
+_XML_DECLARATION = re.compile(r"\A\s*<\?xml[^>]*>")  # It names an encoding that no longer holds.
+_STRINGS_AND_COMMENTS = re.compile(r'"[^"\n]*"|```.*?```|/\*.*?\*/|(//|#)[^\n]*', re.DOTALL)
+
+# An object of libSBML, such as a document, a model or a formula. The library has no type stubs.
+Sbml = Any
 
 
-def read_document(content: bytes, is_antimony: bool) -> Any:
+def read_document(content: bytes, is_antimony: bool) -> Sbml:
+    """Return the libSBML document of a file. Keep it for as long as its model is in use."""
     libsbml = import_extra("libsbml", "sbml")
     text = _decode(content)
-    text = _from_antimony(text) if is_antimony else re.sub(r"\A\s*<\?xml[^>]*>", "", text)
+    if is_antimony:
+        text = _from_antimony(text)
+    text = _XML_DECLARATION.sub("", text)
     _check_xml(text)
     document = libsbml.readSBMLFromString(text)
-    for problem in map(document.getError, range(document.getNumErrors())):
+    for index in range(document.getNumErrors()):
+        problem = document.getError(index)
         if problem.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
             raise InputError(f"line {problem.getLine()}: {one_line(problem.getShortMessage())}")
-    if (model := document.getModel()) is None:
+    if document.getModel() is None:
         raise InputError("holds no SBML model")
-    for plugin in map(model.getPlugin, range(model.getNumPlugins())):
-        if (
-            plugin.getPackageName() not in _HARMLESS_PACKAGES
-            and plugin.getListOfAllElements().getSize()
-        ):
-            raise InputError(
-                f"it uses the SBML package {plugin.getPackageName()}, which is not supported"
-            )
+    _refuse_unsupported(document.getModel())
+    return document
+
+
+def _refuse_unsupported(model: Sbml) -> None:
+    for index in range(model.getNumPlugins()):
+        plugin = model.getPlugin(index)
+        package = plugin.getPackageName()
+        if package not in _HARMLESS_PACKAGES and plugin.getListOfAllElements().getSize():
+            raise InputError(f"it uses the SBML package {package}, which is not supported")
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):
         raise InputError(
             "it has an algebraic rule, which is not supported; solve it for one symbol"
@@ -45,29 +61,36 @@ def read_document(content: bytes, is_antimony: bool) -> Any:
     for reaction in model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
             raise InputError(f"it has the fast reaction {reaction.getId()}, which is not supported")
-    return document
 
 
-def declared_time_unit_s(model: Any) -> float | None:
-    """Only where the file says so itself: SBML's default of seconds is seldom what was meant."""
+def declared_time_unit_s(model: Sbml) -> float | None:
+    """Return the seconds in the file's unit of time, or None if the file declares none.
+
+    SBML's default of seconds does not count, since it is seldom what was meant.
+    """
     libsbml = import_extra("libsbml", "sbml")
     name = model.getTimeUnits() if model.getLevel() >= 3 else "time"
-    if (definition := model.getUnitDefinition(name)) is None:
+    definition = model.getUnitDefinition(name)
+    if definition is None:
         return 1.0 if name == "second" else None
-    unit = definition.getUnit(0)
-    if definition.getNumUnits() != 1 or unit.getKind() != libsbml.UNIT_KIND_SECOND:
+    if definition.getNumUnits() != 1:
         return None
-    return (
-        float(unit.getMultiplier() * 10.0 ** unit.getScale()) if unit.getExponent() == 1 else None
-    )
+    unit = definition.getUnit(0)
+    if unit.getKind() != libsbml.UNIT_KIND_SECOND or unit.getExponent() != 1:
+        return None
+    return float(unit.getMultiplier() * 10.0 ** unit.getScale())
 
 
 def check_formula(text: str) -> None:
-    """The parsers recurse, and would crash on a formula that is very long or deep."""
-    depth = max(accumulate((sign == "(") - (sign == ")") for sign in text), default=0)
-    if depth > MAX_DEPTH or len(re.findall(r"[-+*/^!&|]", text)) > MAX_FORMULA_SIGNS:
-        limits = f"{MAX_FORMULA_SIGNS:,} operators and {MAX_DEPTH} nested brackets"
-        raise InputError(f"a formula passes the limits of {limits}")
+    """Refuse a formula that is so long or so deep that it would crash the parsers."""
+    steps_down = [1 if bracket == "(" else -1 for bracket in re.findall(r"[()]", text)]
+    depth = max(accumulate(steps_down), default=0)
+    operators = len(re.findall(r"[-+*/^!&|]", text))
+    if depth > MAX_DEPTH or operators > MAX_FORMULA_SIGNS:
+        raise InputError(
+            f"a formula passes the limits of {MAX_FORMULA_SIGNS:,} operators"
+            f" and {MAX_DEPTH} nested brackets"
+        )
 
 
 def _decode(content: bytes) -> str:
@@ -79,7 +102,7 @@ def _decode(content: bytes) -> str:
 
 def _from_antimony(text: str) -> str:
     antimony = import_extra("antimony", "sbml")
-    code = re.sub(r'"[^"\n]*"|```.*?```|/\*.*?\*/|(//|#)[^\n]*', " ", text, flags=re.DOTALL)
+    code = _STRINGS_AND_COMMENTS.sub(" ", text)
     if re.search(r"\bimport\b", code):
         raise InputError("it imports another file, which is not supported; paste that model in")
     if "\0" in text:
@@ -90,8 +113,7 @@ def _from_antimony(text: str) -> str:
         antimony.clearPreviousLoads()
         if antimony.loadAntimonyString(text.replace("\u00a0", " ") + "\n") < 0:
             raise InputError(one_line(antimony.getLastError())[:300])
-        sbml = antimony.getSBMLString(antimony.getMainModuleName())
-    return re.sub(r"\A\s*<\?xml[^>]*>", "", sbml or "")
+        return antimony.getSBMLString(antimony.getMainModuleName()) or ""
 
 
 def _check_xml(text: str) -> None:
@@ -99,7 +121,8 @@ def _check_xml(text: str) -> None:
 
     def enter(*_: object) -> None:
         nonlocal depth
-        if (depth := depth + 1) > MAX_DEPTH:
+        depth += 1
+        if depth > MAX_DEPTH:
             raise InputError(f"its XML is nested deeper than the limit of {MAX_DEPTH}")
 
     def leave(*_: object) -> None:
@@ -110,7 +133,8 @@ def _check_xml(text: str) -> None:
         raise InputError("it has a DOCTYPE, which SBML does not use")
 
     parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EndElementHandler = enter, leave
+    parser.StartElementHandler = enter
+    parser.EndElementHandler = leave
     parser.StartDoctypeDeclHandler = refuse_entities
     try:
         parser.Parse(text, True)

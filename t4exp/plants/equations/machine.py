@@ -1,6 +1,12 @@
 """Turns terms into machine code that works on LANES cultures at once, and caches it by content.
 
-LLVM is given operations, slot numbers and numbers. No name or other text of a model reaches it.
+It takes the symbols that the slots of a memory hold, and a term to write into some of those slots.
+It emits a function that does so. Each slot is a row of LANES numbers, one for each culture, so each
+operation is one vector instruction.
+
+The code is built with llvmlite (https://llvmlite.readthedocs.io), since Numba would take minutes
+over the many thousands of operations of a step. LLVM is given operations, slot numbers and numbers.
+No name or other text of a model reaches it.
 """
 
 import hashlib
@@ -9,7 +15,6 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import llvmlite
 from llvmlite import binding, ir
@@ -26,60 +31,84 @@ _DOUBLE = ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
-_INSTRUCTIONS = ("fabs", "sqrt", "floor", "ceil")
+_INSTRUCTIONS = ("fabs", "sqrt", "floor", "ceil")  # that the processor has for whole vectors
+_MULTIPLIED_POWERS = range(1, 5)
+_DIGEST_BYTES = 32  # of the SHA-256 at the start of a cached file
 
 
 class Routine:
-    """A C function of one argument: memory with a row of LANES numbers for each slot."""
+    """A C function of one argument: memory with a row of LANES numbers for each slot.
+
+    `address` is where the function is, and `slots` is how many rows its memory needs.
+    """
 
     def __init__(self, slots: Sequence[Term], written: Mapping[int, Term]) -> None:
         terms = in_order(list(written.values()))
         if len(terms) > MAX_OPERATIONS:
             raise InputError(f"a step passes the limit of {MAX_OPERATIONS:,} operations")
-        places = {term: slot for slot, term in enumerate(slots)}
-        blocks = [terms[i : i + _BLOCK_OPERATIONS] for i in range(0, len(terms), _BLOCK_OPERATIONS)]
-        # What a later block needs is passed through further slots, and so then are the results.
-        block_of = {term: index for index, block in enumerate(blocks) for term in block}
-        passed = [x for term in terms for x in term.arguments if block_of[x] != block_of[term]]
-        passed += [term for term in written.values() if block_of[term] != len(blocks) - 1]
-        for term in passed:
-            if term.arguments:
-                places.setdefault(term, len(places))
-        self.slots = len(places)
+        starts = range(0, len(terms), _BLOCK_OPERATIONS)
+        blocks = [terms[start : start + _BLOCK_OPERATIONS] for start in starts]
+        slot_of = _assign_slots(slots, blocks, written)
+        self.slots = len(slot_of)
 
-        binding.initialize_native_target()
-        binding.initialize_native_asmprinter()
-        processor = (binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten())
-        machine = binding.Target.from_default_triple().create_target_machine(
-            *processor, opt=2, jit=True
-        )
-        index = {term: number for number, term in enumerate(terms)}
-        content = [
-            (term.operation, places.get(term), *map(index.get, term.arguments))
-            + ((term.value,) if term.operation == "number" else ())
-            for term in terms
-        ]
-        key = repr(
-            (
-                DIGEST,
-                llvmlite.__version__,
-                processor,
-                content,
-                [(s, index[t]) for s, t in written.items()],
-            )
-        )
-        path = _cache_folder() / hashlib.sha256(key.encode()).hexdigest()[:32]
-        if not (code := _load(path)):
+        machine = _this_machine()
+        path = _cache_folder() / _cache_name(terms, slot_of, written)
+        code = _load(path)
+        if not code:
             if len(terms) > _ANNOUNCED_OPERATIONS:
                 announce("Compiling this plant's solver. It is kept for later runs.")
-            code = machine.emit_object(
-                binding.parse_assembly(str(_module(blocks, places, written)))
-            )
+            module = binding.parse_assembly(str(_module(blocks, slot_of, written)))
+            code = machine.emit_object(module)
             _keep(path, code)
+
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("routine")
+
+
+def _assign_slots(
+    slots: Sequence[Term], blocks: list[list[Term]], written: Mapping[int, Term]
+) -> dict[Term, int]:
+    """The caller's slots, then one for each result that a later block of the code needs."""
+    block_of = {term: index for index, block in enumerate(blocks) for term in block}
+    passed_on = [
+        argument
+        for term, block in block_of.items()
+        for argument in term.arguments
+        if block_of[argument] != block
+    ]
+    passed_on += [term for term in written.values() if block_of[term] != len(blocks) - 1]
+    slot_of = {term: slot for slot, term in enumerate(slots)}
+    for term in passed_on:
+        if term.arguments:
+            slot_of.setdefault(term, len(slot_of))
+    return slot_of
+
+
+def _processor() -> tuple[str, str]:
+    """Its name and its features."""
+    return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+
+
+def _this_machine() -> binding.TargetMachine:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    target = binding.Target.from_default_triple()
+    return target.create_target_machine(*_processor(), opt=2, jit=True)
+
+
+def _cache_name(terms: list[Term], slot_of: dict[Term, int], written: Mapping[int, Term]) -> str:
+    """A digest of all that the machine code depends on."""
+    index = {term: place for place, term in enumerate(terms)}
+    operations = []
+    for term in terms:
+        constant = term.value if term.operation == "number" else None
+        arguments = [index[argument] for argument in term.arguments]
+        operations.append((term.operation, slot_of.get(term), arguments, constant))
+    results = [(slot, index[term]) for slot, term in written.items()]
+    key = repr((DIGEST, llvmlite.__version__, _processor(), operations, results))
+    return hashlib.sha256(key.encode()).hexdigest()[:32]
 
 
 def _cache_folder() -> Path:
@@ -88,11 +117,14 @@ def _cache_folder() -> Path:
 
 
 def _load(path: Path) -> bytes | None:
-    with suppress(OSError):
+    """The cached code, or None if it is missing or damaged."""
+    try:
         saved = path.read_bytes()
-        if hashlib.sha256(saved[32:]).digest() == saved[:32]:
-            return saved[32:]
-    return None
+    except OSError:
+        return None
+    code = saved[_DIGEST_BYTES:]
+    is_whole = hashlib.sha256(code).digest() == saved[:_DIGEST_BYTES]
+    return code if is_whole else None
 
 
 def _keep(path: Path, code: bytes) -> None:
@@ -103,16 +135,20 @@ def _keep(path: Path, code: bytes) -> None:
         os.replace(draft.name, path)
 
 
-def _module(blocks: list[list[Term]], places: dict[Term, int], written: Mapping[int, Term]) -> Any:
+def _module(
+    blocks: list[list[Term]], slot_of: dict[Term, int], written: Mapping[int, Term]
+) -> ir.Module:
+    """A function for each block, and the routine, which calls them in turn."""
     module = ir.Module()
     module.triple = binding.get_process_triple()
-    main = _Writer(module, "routine", places)
-    for number, block in enumerate(blocks):
-        writer = _Writer(module, f"block_{number}", places)
+    main = _Writer(module, "routine", slot_of)
+    for index, block in enumerate(blocks):
+        writer = _Writer(module, f"block_{index}", slot_of)
         for term in block:
             if term.arguments:
                 writer.compute(term)
         if block is blocks[-1]:
+            # All are read before any is stored, since a result may replace a symbol's value.
             results = {slot: writer.value(term) for slot, term in written.items()}
             for slot, result in results.items():
                 writer.store(result, slot)
@@ -123,77 +159,107 @@ def _module(blocks: list[list[Term]], places: dict[Term, int], written: Mapping[
 
 
 class _Writer:
-    def __init__(self, module: Any, name: str, places: dict[Term, int]) -> None:
-        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_VECTOR.as_pointer()]), name)
-        function.linkage = "" if name == "routine" else "internal"
-        self.module, self.memory, self.places = module, function.args[0], places
-        self.code = ir.IRBuilder(function.append_basic_block())
-        self.values: dict[Term, Any] = {}
+    """Writes one function of the module, term by term."""
 
-    def value(self, term: Term) -> Any:
+    def __init__(self, module: ir.Module, name: str, slot_of: dict[Term, int]) -> None:
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_VECTOR.as_pointer()]), name)
+        if name != "routine":
+            function.linkage = "internal"
+        self.memory = function.args[0]
+        self.code = ir.IRBuilder(function.append_basic_block())
+        self._module = module
+        self._slot_of = slot_of
+        self._computed: dict[Term, ir.Value] = {}
+
+    def value(self, term: Term) -> ir.Value:
         if term.operation == "number":
             return _filled(term.value)
-        return self.values.get(term) or self.code.load(self._slot(self.places[term]), align=8)
+        if term in self._computed:
+            return self._computed[term]
+        return self.code.load(self._address(self._slot_of[term]), align=8)
 
-    def store(self, value: Any, slot: int) -> None:
-        self.code.store(value, self._slot(slot), align=8)
+    def store(self, value: ir.Value, slot: int) -> None:
+        self.code.store(value, self._address(slot), align=8)
 
     def compute(self, term: Term) -> None:
-        code, name, arguments = self.code, term.operation, [*map(self.value, term.arguments)]
-        if name in _ARITHMETIC:
-            result = getattr(code, _ARITHMETIC[name])(*arguments, flags=["contract"])
-        elif name in _COMPARISONS:
-            holds = code.fcmp_ordered(_COMPARISONS[name], *arguments)
-            result = code.select(holds, _filled(1), _filled(0))
-        elif name == "select":
-            result = code.select(
-                code.fcmp_unordered("!=", arguments[0], _filled(0)), *arguments[1:]
-            )
-        elif name in _INSTRUCTIONS:
-            result = code.call(
-                _declared(self.module, f"llvm.{name}.v{LANES}f64", _VECTOR, 1), arguments
-            )
-        else:
-            result = code.call(_lane_by_lane(self.module, name, len(arguments)), arguments)
-        self.values[term] = result
-        if term in self.places:
-            self.store(result, self.places[term])
+        arguments = [self.value(argument) for argument in term.arguments]
+        result = self._operation(term.operation, arguments)
+        self._computed[term] = result
+        if term in self._slot_of:
+            self.store(result, self._slot_of[term])
 
-    def _slot(self, slot: int) -> Any:
+    def _operation(self, name: str, arguments: list[ir.Value]) -> ir.Value:
+        code = self.code
+        if name in _ARITHMETIC:  # "contract" lets a product and a sum become one instruction.
+            return getattr(code, _ARITHMETIC[name])(*arguments, flags=["contract"])
+        if name in _COMPARISONS:
+            holds = code.fcmp_ordered(_COMPARISONS[name], *arguments)
+            return code.select(holds, _filled(1), _filled(0))
+        if name == "select":
+            condition, if_true, if_false = arguments
+            holds = code.fcmp_unordered("!=", condition, _filled(0))
+            return code.select(holds, if_true, if_false)
+        if name in _INSTRUCTIONS:
+            function = _declared(self._module, f"llvm.{name}.v{LANES}f64", _VECTOR, 1)
+        else:
+            function = _library_function(self._module, name, len(arguments))
+        return code.call(function, arguments)
+
+    def _address(self, slot: int) -> ir.Value:
         return self.code.gep(self.memory, [ir.IntType(32)(slot)])
 
 
-def _filled(value: float) -> Any:
+def _filled(value: float) -> ir.Constant:
     return ir.Constant(_VECTOR, [float(value)] * LANES)
 
 
-def _declared(module: Any, name: str, kind: Any, count: int) -> Any:
-    return module.globals.get(name) or ir.Function(
-        module, ir.FunctionType(kind, [kind] * count), name
-    )
+def _declared(module: ir.Module, name: str, kind: ir.Type, arguments: int) -> ir.Function:
+    """The function of this name, whose arguments and result are all of one kind."""
+    if name in module.globals:
+        return module.globals[name]
+    return ir.Function(module, ir.FunctionType(kind, [kind] * arguments), name)
 
 
-def _lane_by_lane(module: Any, name: str, count: int) -> Any:
-    """The C library's function on each lane. Small whole powers are multiplied out instead."""
-    function = _declared(module, f"lanes_{name}", _VECTOR, count)
+def _library_function(module: ir.Module, name: str, arguments: int) -> ir.Function:
+    """A function of vectors that applies the C library's function to each lane."""
+    function = _declared(module, f"lanes_{name}", _VECTOR, arguments)
     if function.blocks:
         return function
     function.linkage = "internal"
-    code, result = ir.IRBuilder(function.append_basic_block()), _filled(0)
+    code = ir.IRBuilder(function.append_basic_block())
     if name == "pow":
-        base, exponent = function.args
-        whole, product, power = ir.Constant(ir.VectorType(ir.IntType(1), LANES), None), base, base
-        for degree in range(1, 5):
-            matches = code.fcmp_ordered("==", exponent, _filled(degree))
-            whole, product = code.or_(whole, matches), code.select(matches, power, product)
-            power = code.fmul(power, base)
-        bits = ir.IntType(LANES)
-        with code.if_then(code.icmp_signed("==", code.bitcast(whole, bits), bits(-1))):
-            code.ret(product)
-    for lane in map(ir.IntType(32), range(LANES)):
-        arguments = [code.extract_element(vector, lane) for vector in function.args]
-        value = code.call(_declared(module, name, _DOUBLE, count), arguments)
-        result = code.insert_element(result, value, lane)
-    # Each lane's bits must not depend on the exponents of the others.
-    code.ret(code.select(whole, product, result) if name == "pow" else result)
+        code.ret(_power(code))
+    else:
+        code.ret(_lane_by_lane(code, name))
     return function
+
+
+def _lane_by_lane(code: ir.IRBuilder, name: str) -> ir.Value:
+    vectors = code.function.args
+    scalar_function = _declared(code.module, name, _DOUBLE, len(vectors))
+    result = _filled(0)
+    for index in range(LANES):
+        lane = ir.IntType(32)(index)
+        value = code.call(scalar_function, [code.extract_element(v, lane) for v in vectors])
+        result = code.insert_element(result, value, lane)
+    return result
+
+
+def _power(code: ir.IRBuilder) -> ir.Value:
+    """Small whole powers, which Hill terms usually have, are multiplied out."""
+    base, exponent = code.function.args
+    is_small_whole = ir.Constant(ir.VectorType(ir.IntType(1), LANES), None)
+    multiplied = base
+    power = base
+    for degree in _MULTIPLIED_POWERS:
+        matches = code.fcmp_ordered("==", exponent, _filled(degree))
+        is_small_whole = code.or_(is_small_whole, matches)
+        multiplied = code.select(matches, power, multiplied)
+        power = code.fmul(power, base)
+
+    bits = ir.IntType(LANES)
+    in_every_lane = code.icmp_signed("==", code.bitcast(is_small_whole, bits), bits(-1))
+    with code.if_then(in_every_lane):
+        code.ret(multiplied)
+    # Each lane's bits must not depend on the exponents of the others.
+    return code.select(is_small_whole, multiplied, _lane_by_lane(code, "pow"))

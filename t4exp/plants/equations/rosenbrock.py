@@ -1,13 +1,20 @@
 """One step of a stiff method, written out as terms for one system.
 
-The method is RODAS4: fourth order, L-stable, with a third-order error estimate and dense output.
-Its coefficients are from Hairer and Wanner, "Solving Ordinary Differential Equations II" (1996).
+It takes a System, and emits the term that one attempt at a step writes into each slot of a lane's
+memory. machine.py compiles those, and integrator.py calls the result.
+
+The method is RODAS4, of Hairer and Wanner, "Solving Ordinary Differential Equations II" (1996),
+Section IV.7: fourth order and L-stable, with a third-order error estimate and dense output. A
+Rosenbrock method solves linear equations only, so a step is the same arithmetic in every lane, with
+no iteration and no branch. With f the rates, J their Jacobian and h the step, stage i solves
+
+    (I/(γ·h) - J)·k_i = f(t + c_i·h, y + Σ a_ij·k_j) + Σ C_ij·k_j/h + d_i·h·∂f/∂t
 """
 
 from collections.abc import Sequence
 from functools import reduce
 
-from t4exp.errors import InputError
+from t4exp.plants.equations.sparse_lu import SparseLu
 from t4exp.plants.equations.system import INPUT, TIME_S, System
 from t4exp.plants.equations.terms import (
     JUMPS,
@@ -16,6 +23,9 @@ from t4exp.plants.equations.terms import (
     Term,
     apply,
     in_order,
+    is_at_most,
+    is_below,
+    is_equal,
     larger,
     select,
     slopes,
@@ -27,10 +37,20 @@ from t4exp.plants.equations.terms import (
 )
 
 # The slots of a lane's memory. After them come the states, their peaks, and the parameters.
-TIME, LEVEL, DUTY, STEP, SHORTEST, TOLERANCE, FLOOR, OUTPUT_PEAK, ERROR, ACCEPTED = range(10)
-OUTPUTS, FIRST_STATE = 10, 14  # the output at 0, 1/3, 2/3 and all of the step
-MAX_ELIMINATIONS = 60_000
+TIME = 0  # at the step's start, in seconds
+LEVEL = 1  # the input
+DUTY = 2  # the share of the time for which the input is on
+STEP = 3  # in seconds
+SHORTEST = 4  # a step of this many seconds is taken whatever its error
+TOLERANCE = 5
+FLOOR = 6  # the smallest level that is resolved
+OUTPUT_PEAK = 7
+ERROR = 8  # over the tolerance, so that 1 is the limit
+ACCEPTED = 9
+OUTPUTS = 10  # four slots: the output at 0, 1/3, 2/3 and all of the step
+FIRST_STATE = 14
 
+# The method's γ, c, d, a and C, in that order, and then the weights of its dense output.
 _GAMMA = 0.25
 _NODES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
 _TIME_WEIGHTS = (0.25, -0.1043, 0.1035, -0.03620000000000023, 0.0, 0.0)
@@ -75,161 +95,168 @@ _DENSE = (
 )
 _PEAK_SHARE = 1e-3  # A state is resolved down to this share of its peak.
 _BLOWN_UP = 1e100
-_REJECTED = 1e4
+_REJECTED = 1e4  # an error that shrinks the next step as much as is allowed
+_SMALLEST_PIVOT = 1e-3  # of the pivot that an empty Jacobian would give
+_ROUNDING_BELOW_ZERO = 1e-9
 
 Vector = Sequence[Term]
 
 
 def slots_of(system: System) -> list[Term]:
-    peaks = [symbol(f"#peak_{index}") for index in range(len(system.states))]
+    """Return the symbol that each slot of a lane's memory holds."""
     own = [TIME_S, INPUT, *(symbol(f"#slot_{index}") for index in range(DUTY, FIRST_STATE))]
+    peaks = [symbol(f"#peak_{index}") for index in range(len(system.states))]
     return [*own, *system.states, *peaks, *map(symbol, system.parameters)]
 
 
+def rates_of(system: System) -> dict[int, Term]:
+    """Return the plain rates of change, to be written over the peaks."""
+    first_peak = FIRST_STATE + len(system.states)
+    return dict(enumerate(_guard_powers(system.rates_per_s), first_peak))
+
+
 def step_of(system: System, averaged: bool) -> dict[int, Term]:
-    """What one attempt at a step writes into each slot. The state moves only if it is accepted.
+    """Return what one attempt at a step writes into each slot. The state moves if it is accepted.
 
     With `averaged`, the input is on for the share DUTY of the time, and off for the rest.
     """
-    slots, states, count = slots_of(system), system.states, len(system.states)
-    step_s, peaks = slots[STEP], slots[FIRST_STATE + count :][:count]
+    slots = slots_of(system)
     formulas = _guard_powers([*system.rates_per_s, system.output])
     if averaged:
-        pairs = zip(formulas, substitute(formulas, {INPUT: ZERO}), strict=True)
-        formulas = [on if on is off else off + slots[DUTY] * (on - off) for on, off in pairs]
+        formulas = _averaged(formulas, slots[DUTY])
     *rates, output = formulas
+    step = _Step(system.states, rates, slots[STEP])
+    outputs = [step.value_at(output, share) for share in (0.0, 1 / 3, 2 / 3, 1.0)]
 
-    def at(terms: Vector, share: float, state: Vector) -> list[Term]:
-        moved = dict(zip(states, state, strict=True))
-        return substitute(terms, moved | {TIME_S: TIME_S + share * step_s})
-
-    rows = [{i: _finite(x) for i, x in row.items()} for row in slopes(rates, [*states, TIME_S])]
-    drifts, per_s = [row.pop(count, ZERO) for row in rows], 1.0 / step_s
-    factors = _Factors(rows, per_s * (1 / _GAMMA))
-    changes: list[Vector] = []
-    for node, weights, couplings, drift_weight in zip(
-        _NODES, _STAGES, _COUPLINGS, _TIME_WEIGHTS, strict=True
-    ):
-        stage = [x + _mix(weights, changes, i) for i, x in enumerate(states)]
-        known = [
-            rate + per_s * _mix(couplings, changes, i) + drift_weight * step_s * drifts[i]
-            for i, rate in enumerate(at(rates, node, stage))
-        ]
-        changes.append(factors.solve(known))
-    ends = [x + change for x, change in zip(stage, changes[-1], strict=True)]
-
-    def output_at(share: float) -> Term:
-        bends = [
-            _mix(_DENSE[0], changes, i) + share * _mix(_DENSE[1], changes, i) for i in range(count)
-        ]
-        parts = zip(states, ends, bends, strict=True)
-        state = [(1 - share) * x + share * (end + (1 - share) * bend) for x, end, bend in parts]
-        return at([output], share, state)[0]
-
-    outputs = [output_at(share) for share in (0.0, 1 / 3, 2 / 3, 1.0)]
-    middle = (9.0 * (outputs[1] + outputs[2]) - outputs[0] - outputs[3]) * (1 / 16)
-    misses = [*changes[-1], output_at(0.5) - middle]
-    sizes = [
-        larger(abs(a), abs(b))
-        for a, b in zip([*states, outputs[0]], [*ends, outputs[3]], strict=True)
-    ]
-    peaks_before = [*peaks, slots[OUTPUT_PEAK]]
+    # The error is that of the states, and that of the cubic through the four outputs.
+    cubic_at_middle = (9.0 * (outputs[1] + outputs[2]) - outputs[0] - outputs[3]) * (1 / 16)
+    misses = [*step.error_estimate, step.value_at(output, 0.5) - cubic_at_middle]
+    starts = [*system.states, outputs[0]]
+    ends = [*step.ends, outputs[3]]
+    sizes = [larger(abs(start), abs(end)) for start, end in zip(starts, ends, strict=True)]
+    first_peak = FIRST_STATE + len(system.states)
+    peak_slots = [*range(first_peak, first_peak + len(system.states)), OUTPUT_PEAK]
     errors = [
-        abs(miss) / (size + _PEAK_SHARE * peak + slots[FLOOR])
-        for miss, size, peak in zip(misses, sizes, peaks_before, strict=True)
+        abs(miss) / (size + _PEAK_SHARE * slots[peak] + slots[FLOOR])
+        for miss, size, peak in zip(misses, sizes, peak_slots, strict=True)
     ]
     error = reduce(larger, errors) / slots[TOLERANCE]
+    error = _rejected_across_clock_switches(error, system, step)
 
-    # A switch of the clock is found by shrinking the step until it holds little else.
-    switches = [
-        term
-        for term in in_order([*system.rates_per_s, system.output])
-        if term.operation in JUMPS
-        and {n for n in symbols_in([term]) if n[0] == "#"} == {TIME_S.value}
-    ]
-    for share in (0.5, 1.0):
-        for before, after in zip(switches, at(switches, share, states), strict=True):
-            error = select(apply("eq", before, after), error, _REJECTED)
     # The pivots are chosen once for all steps. A small one spoils the step; a shorter one cures it.
-    pivots = [pivot * (_GAMMA * step_s) for pivot in factors.pivots]
-    error = select(apply("lt", reduce(smaller, map(abs, pivots), ONE), 1e-3), _REJECTED, error)
-    is_finite = apply("lt", total([*map(abs, ends), *map(abs, outputs), *errors]), _BLOWN_UP)
+    smallest_pivot = reduce(smaller, map(abs, step.pivots), ONE)
+    error = select(is_below(smallest_pivot, _SMALLEST_PIVOT), _REJECTED, error)
+    is_finite = is_below(total([*map(abs, step.ends), *map(abs, outputs), *errors]), _BLOWN_UP)
     error = select(is_finite, error, _REJECTED)
+
     # The shortest step may cross a jump, but not a point at which the solution runs away.
-    forced = apply("le", step_s, slots[SHORTEST]) * apply("lt", 0.5, reduce(smaller, pivots, ONE))
-    accepted = larger(apply("le", error, 1.0), forced * is_finite)
+    is_calm = is_below(0.5, reduce(smaller, step.pivots, ONE))
+    forced = is_at_most(slots[STEP], slots[SHORTEST]) * is_calm
+    accepted = larger(is_at_most(error, 1.0), forced * is_finite)
 
     written = {ERROR: error, ACCEPTED: accepted} | dict(enumerate(outputs, OUTPUTS))
-    peak_slots = [*range(FIRST_STATE + count, FIRST_STATE + 2 * count), OUTPUT_PEAK]
-    for slot, peak, size in zip(peak_slots, peaks_before, sizes, strict=True):
-        written[slot] = select(accepted, larger(peak, size), peak)
-    for slot, (start, end) in enumerate(zip(states, ends, strict=True), FIRST_STATE):
-        written[slot] = select(accepted, end, start)
+    for peak, size in zip(peak_slots, sizes, strict=True):
+        written[peak] = select(accepted, larger(slots[peak], size), slots[peak])
+    for index, (start, end) in enumerate(zip(system.states, step.ends, strict=True)):
+        written[FIRST_STATE + index] = select(accepted, end, start)
     return written
 
 
-def rates_of(system: System) -> dict[int, Term]:
-    """The plain rates of change, written over the peaks."""
-    return dict(enumerate(_guard_powers(system.rates_per_s), FIRST_STATE + len(system.states)))
+class _Step:
+    """The six stages of one step from the present state and time."""
+
+    def __init__(self, states: Vector, rates: Vector, step_s: Term) -> None:
+        self._states = states
+        self._step_s = step_s
+        self._stages: list[Vector] = []
+
+        jacobian = []
+        time_slopes = []
+        for row in slopes(rates, [*states, TIME_S]):
+            row = {column: _finite(slope) for column, slope in row.items()}
+            time_slopes.append(row.pop(len(states), ZERO))
+            jacobian.append(row)
+        per_s = 1.0 / step_s
+        factors = SparseLu(jacobian, per_s * (1 / _GAMMA))
+
+        tableau = zip(_NODES, _STAGES, _COUPLINGS, _TIME_WEIGHTS, strict=True)
+        for node, weights, couplings, time_weight in tableau:
+            point = [state + self._mix(weights, i) for i, state in enumerate(states)]
+            known = [
+                rate + per_s * self._mix(couplings, i) + time_weight * step_s * time_slopes[i]
+                for i, rate in enumerate(self.moved(rates, node, point))
+            ]
+            self._stages.append(factors.solve(known))
+
+        # The last stage's point is the third-order result, and that stage completes the fourth.
+        self.error_estimate = self._stages[-1]
+        self.ends = [third + last for third, last in zip(point, self._stages[-1], strict=True)]
+        self.pivots = [pivot * (_GAMMA * step_s) for pivot in factors.pivots]  # 1 for a short step
+
+    def moved(self, terms: Vector, share: float, state: Vector) -> list[Term]:
+        """The terms at this share of the step, in this state."""
+        replacements = dict(zip(self._states, state, strict=True))
+        replacements[TIME_S] = TIME_S + share * self._step_s
+        return substitute(terms, replacements)
+
+    def value_at(self, term: Term, share: float) -> Term:
+        """A term at this share of the step, by the method's dense output."""
+        state = []
+        for i, (start, end) in enumerate(zip(self._states, self.ends, strict=True)):
+            bend = self._mix(_DENSE[0], i) + share * self._mix(_DENSE[1], i)
+            state.append((1 - share) * start + share * (end + (1 - share) * bend))
+        return self.moved([term], share, state)[0]
+
+    def _mix(self, weights: Sequence[float], index: int) -> Term:
+        """A weighted sum of the stages so far, for one state."""
+        pairs = zip(weights, self._stages, strict=False)
+        return total(weight * stage[index] for weight, stage in pairs)
 
 
-def _mix(weights: Sequence[float], changes: Sequence[Vector], index: int) -> Term:
-    return total(weight * change[index] for weight, change in zip(weights, changes, strict=False))
+def _averaged(formulas: Vector, duty: Term) -> list[Term]:
+    """The formulas' means over a cycle in which the input is on for this share of the time."""
+    means = []
+    for on, off in zip(formulas, substitute(formulas, {INPUT: ZERO}), strict=True):
+        means.append(on if on is off else off + duty * (on - off))
+    return means
 
 
-def _finite(term: Term) -> Term:
+def _rejected_across_clock_switches(error: Term, system: System, step: _Step) -> Term:
+    """A switch that the clock throws is found by shrinking the step until it holds little else."""
+    switches = []
+    for term in in_order([*system.rates_per_s, system.output]):
+        if term.operation in JUMPS:
+            variables = {name for name in symbols_in([term]) if name.startswith("#")}
+            if variables == {TIME_S.value}:
+                switches.append(term)
+    for share in (0.5, 1.0):
+        for before, after in zip(switches, step.moved(switches, share, system.states), strict=True):
+            error = select(is_equal(before, after), error, _REJECTED)
+    return error
+
+
+def _finite(slope: Term) -> Term:
     """A root is infinitely steep at 0. The method does well enough with a slope of 0 there."""
-    return select(apply("lt", abs(term), _BLOWN_UP), term, 0.0) if term.arguments else term
+    if not slope.arguments:
+        return slope
+    return select(is_below(abs(slope), _BLOWN_UP), slope, 0.0)
 
 
 def _guard_powers(formulas: Vector) -> list[Term]:
     """A level that has decayed to nothing may end a rounding error below it, and has no root."""
     guarded: dict[Term, Term] = {}
     for term in in_order(formulas):
-        arguments = [guarded[x] for x in term.arguments]
-        if term.operation in ("pow", "sqrt") and any(
-            name.startswith("#state") for name in symbols_in(arguments[:1])
-        ):
-            base = arguments[0]
-            arguments[0] = select(apply("lt", base, 0.0) * apply("lt", -1e-9, base), 0.0, base)
-        guarded[term] = apply(term.operation, *arguments) if arguments else term
+        if not term.arguments:
+            guarded[term] = term
+            continue
+        arguments = [guarded[argument] for argument in term.arguments]
+        base = arguments[0]
+        if term.operation in ("pow", "sqrt") and _depends_on_state(base):
+            is_rounding = is_below(base, 0.0) * is_below(-_ROUNDING_BELOW_ZERO, base)
+            arguments[0] = select(is_rounding, 0.0, base)
+        guarded[term] = apply(term.operation, *arguments)
     return [guarded[term] for term in formulas]
 
 
-class _Factors:
-    """The sparse LU factors of shift·I - Jacobian, eliminating first where that fills in least."""
-
-    def __init__(self, jacobian: Sequence[dict[int, Term]], shift: Term) -> None:
-        rows = {
-            i: {k: -x for k, x in row.items()} | {i: shift - row.get(i, ZERO)}
-            for i, row in enumerate(jacobian)
-        }
-        columns = {k: {i for i, row in rows.items() if k in row} for k in rows}
-        self.pivots: list[Term] = []
-        self._steps: list[tuple[int, Term, dict[int, Term], dict[int, Term]]] = []
-        eliminations = 0
-        while rows:
-            k = min(rows, key=lambda i: (len(rows[i]) - 1) * (len(columns[i]) - 1))
-            upper, below = rows.pop(k), sorted(columns.pop(k) - {k})
-            self.pivots.append(upper.pop(k))
-            if (eliminations := eliminations + len(upper) * len(below)) > MAX_ELIMINATIONS:
-                raise InputError(
-                    f"its states are so densely coupled that a step passes the limit of"
-                    f" {MAX_ELIMINATIONS:,} eliminations"
-                )
-            inverse = 1.0 / self.pivots[-1]
-            lower = {i: rows[i].pop(k) * inverse for i in below}
-            for column, entry in upper.items():
-                columns[column] = columns[column] - {k} | set(below)
-                for i, factor in lower.items():
-                    rows[i][column] = rows[i].get(column, ZERO) - factor * entry
-            self._steps.append((k, inverse, lower, upper))
-
-    def solve(self, known: Vector) -> list[Term]:
-        values = list(known)
-        for k, _, lower, _ in self._steps:
-            for i, factor in lower.items():
-                values[i] = values[i] - factor * values[k]
-        for k, inverse, _, upper in reversed(self._steps):
-            values[k] = (values[k] - total(x * values[i] for i, x in upper.items())) * inverse
-        return values
+def _depends_on_state(term: Term) -> bool:
+    return any(name.startswith("#state") for name in symbols_in([term]))

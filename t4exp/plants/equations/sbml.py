@@ -1,14 +1,22 @@
-"""The equations of an SBML model. A species that reactions change is kept as its amount."""
+"""The equations of an SBML model.
+
+It takes a libSBML model, with the user's choice of input, output and unit of time. It emits a
+System, in which rules and reactions are written out in terms of the states, the parameters, the
+input and the time.
+
+A symbol has two meanings: its start, which is its value at time 0, and its value at any later time.
+A species that reactions change is kept as its amount, which a changing volume leaves alone. The
+meanings are those of SBML Level 3 Version 2 Core, Sections 4.6 to 4.11.
+"""
 
 import math
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from t4exp.errors import InputError, import_extra, one_line
 from t4exp.plants.culture import SURROUNDS
-from t4exp.plants.equations.document import check_formula
-from t4exp.plants.equations.mathml import Translator
+from t4exp.plants.equations.document import Sbml, check_formula
+from t4exp.plants.equations.mathml import Lookup, Scope, Translator
 from t4exp.plants.equations.system import INPUT, TIME_S, System, state_symbol
 from t4exp.plants.equations.terms import (
     ONE,
@@ -20,227 +28,293 @@ from t4exp.plants.equations.terms import (
     symbols_in,
     total,
 )
+from t4exp.wording import first_few_and_count
 
 MAX_STATES = 500
 MAX_PARAMETERS = 3000
+_MOST_CANDIDATES = 60  # that a message lists
 
 
-def candidates(model: Any, for_input: bool) -> str:
-    rules = [rule.getVariable() for rule in model.getListOfRules()]
-    species = model.getListOfSpecies()
-    if for_input:
-        set_by_events = [
-            x.getVariable() for e in model.getListOfEvents() for x in e.getListOfEventAssignments()
-        ]
-        assigned = [rule.getVariable() for rule in model.getListOfRules() if rule.isAssignment()]
-        held = [s.getId() for s in species if s.getBoundaryCondition()]
-        names = [
-            *assigned,
-            *set_by_events,
-            *held,
-            *(p.getId() for p in model.getListOfParameters()),
-        ]
-    else:
-        names = [*(s.getId() for s in species), *rules]
-    names = list(dict.fromkeys(names))
-    return ", ".join(names[:60]) + (f" and {len(names) - 60} more" if len(names) > 60 else "")
+class _Participation(NamedTuple):
+    """One place at which a species stands in a reaction."""
+
+    reaction: Sbml
+    reference: Sbml
+    sign: float  # -1 for a reactant, and 1 for a product
+
+
+def input_candidates(model: Sbml) -> str:
+    """Return the symbols that might be the input, the likeliest first, for a message."""
+    names = [rule.getVariable() for rule in model.getListOfRules() if rule.isAssignment()]
+    for event in model.getListOfEvents():
+        names += [assignment.getVariable() for assignment in event.getListOfEventAssignments()]
+    names += [one.getId() for one in model.getListOfSpecies() if one.getBoundaryCondition()]
+    names += [parameter.getId() for parameter in model.getListOfParameters()]
+    return first_few_and_count(dict.fromkeys(names), _MOST_CANDIDATES)
+
+
+def output_candidates(model: Sbml) -> str:
+    """Return the symbols that might be the output, for a message."""
+    names = [species.getId() for species in model.getListOfSpecies()]
+    names += [rule.getVariable() for rule in model.getListOfRules()]
+    return first_few_and_count(dict.fromkeys(names), _MOST_CANDIDATES)
 
 
 class Reader:
-    """`driven` is the input's symbol, and `changed` holds other values for the file's own."""
+    """Reads one model.
+
+    `driven` is the input's symbol, `unit_s` the seconds in the model's unit of time, and `changed`
+    holds other values for the file's own.
+    """
 
     def __init__(
-        self, model: Any, driven: str | None, unit_s: float, changed: Mapping[str, float]
+        self, model: Sbml, driven: str | None, unit_s: float, changed: Mapping[str, float]
     ) -> None:
-        self._library = import_extra("libsbml", "sbml")
-        self._model, self._driven, self._unit_s, self._changed = model, driven, unit_s, changed
-        self._translator = Translator(self._library, _by_id(model.getListOfFunctionDefinitions()))
+        self._model = model
+        self._driven = driven
+        self._unit_s = unit_s
+        self._changed = changed
+        self._translator = Translator(_by_id(model.getListOfFunctionDefinitions()))
+        self._now = Scope(self._value, self._symbol_rate, TIME_S / unit_s)
+        self._at_start = Scope(self._start, _no_rate_at_start, ZERO)
+
         self._species = _by_id(model.getListOfSpecies())
         self._reactions = _by_id(model.getListOfReactions())
-        self._elements = (
+        self._quantities = (
             _by_id(model.getListOfCompartments())
             | self._species
             | _by_id(model.getListOfParameters())
         )
-        self._shown = list(self._elements)
-        self._changes: dict[str, list[tuple[Any, Any, float]]] = {}  # reaction, reference and sign
-        for reaction in self._reactions.values():
-            for sign, references in (
-                (-1.0, reaction.getListOfReactants()),
-                (1.0, reaction.getListOfProducts()),
-            ):
-                for reference in references:
-                    self._changes.setdefault(reference.getSpecies(), []).append(
-                        (reaction, reference, sign)
-                    )
-                    self._elements |= {reference.getId(): reference} if reference.isSetId() else {}
+        self._participations: dict[str, list[_Participation]] = {}
+        self._elements = dict(self._quantities)  # and the stoichiometries that have a name
+        for participation in _participations(model):
+            reference = participation.reference
+            self._participations.setdefault(reference.getSpecies(), []).append(participation)
+            if reference.isSetId():
+                self._elements[reference.getId()] = reference
 
         rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
-        self._assigned = {r.getVariable(): r.getMath() for r in rules if r.isAssignment()}
-        self._rated = {r.getVariable(): r.getMath() for r in rules if r.isRate()}
-        self._started = {
-            x.getSymbol(): x.getMath() for x in model.getListOfInitialAssignments() if x.isSetMath()
+        self._assignment_rules = {
+            rule.getVariable(): rule.getMath() for rule in rules if rule.isAssignment()
         }
-        self.notices: list[str] = []
+        self._rate_rules = {rule.getVariable(): rule.getMath() for rule in rules if rule.isRate()}
+        self._initial_assignments = {
+            assignment.getSymbol(): assignment.getMath()
+            for assignment in model.getListOfInitialAssignments()
+            if assignment.isSetMath()
+        }
+
+        self._notices: list[str] = []
         if driven is not None:
             self._give_way(driven)
-        reacting = [
-            name
-            for name, species in self._species.items()
-            if name in self._changes
-            and not (species.getBoundaryCondition() or species.getConstant())
-        ]
-        moving = [
-            name
-            for name in dict.fromkeys([*reacting, *self._rated])
-            if name != driven and name not in self._assigned
-        ]
-        if len(moving) > MAX_STATES:
-            raise InputError(f"it has {len(moving):,} states; the limit is {MAX_STATES}")
-        self._states = {name: state_symbol(index) for index, name in enumerate(moving)}
+        self._states = self._state_symbols()
         self._parameters: dict[str, float] = {}
-        self._known: dict[tuple[str, str], Term | None] = {}
+        self._known: dict[tuple[str, str], Term | None] = {}  # None while it is being worked out
         self._check_changed()
 
     def system(self, output: str) -> System:
+        """Return the model's equations, with this formula as their output."""
         rates = [self._rate(name) / self._unit_s for name in self._states]
-        initial = [
-            self._start(name) * self._amount_factor(name, self._start) for name in self._states
-        ]
-        measured = self._term(self._parse(output), self._value)
+        initial = [self._kept_at_start(name) for name in self._states]
+        measured = self._translator.term(self._parse(output), self._now)
         used = symbols_in([*rates, *initial, measured])
         needed = {name for kind, name in self._known if kind == "value"}
         self._check_events(needed)
         if self._driven is not None and INPUT.value not in used:
             raise InputError(f"plant.input={self._driven} acts on nothing in it")
-        shown = [
-            n
-            for n in self._shown
-            if n in self._states or (n in needed and n in self._assigned) or n in self._species
-        ]
-        shown += [n for n in self._assigned if n in self._shown and not self._model.getNumEvents()]
-        named = {name: self._value(name) for name in shown}
-        used |= symbols_in([*named.values()])
+
+        named = {name: self._value(name) for name in self._shown(needed)}
+        used |= symbols_in(list(named.values()))
         parameters = {name: value for name, value in self._parameters.items() if name in used}
         if len(parameters) > MAX_PARAMETERS:
             raise InputError(
                 f"it has {len(parameters):,} parameters; the limit is {MAX_PARAMETERS:,}"
             )
-        starts = evaluate(initial, parameters)
-        for name, start in zip(self._states, starts, strict=True):
+
+        signed = []
+        for name, start in zip(self._states, evaluate(initial, parameters), strict=True):
             if not math.isfinite(start):
                 raise InputError(f"the initial value of {name} is {start}")
+            signed.append(name in self._rate_rules or bool(start < 0))
         if self._model.getNumConstraints():
-            self.notices.append("The plant file's constraints are not checked.")
+            self._notices.append("The plant file's constraints are not checked.")
         return System(
             parameters=parameters,
             initial=initial,
             rates_per_s=rates,
             output=measured,
             named=named,
-            signed=[
-                name in self._rated or x < 0 for name, x in zip(self._states, starts, strict=True)
-            ],
+            signed=signed,
             follows_clock=TIME_S.value in symbols_in([*rates, measured]),
-            notices=self.notices,
+            notices=self._notices,
         )
 
+    def _state_symbols(self) -> dict[str, Term]:
+        """A state is what reactions or a rate rule change."""
+        reacting = [
+            name
+            for name, species in self._species.items()
+            if name in self._participations
+            and not (species.getBoundaryCondition() or species.getConstant())
+        ]
+        names = [
+            name
+            for name in dict.fromkeys([*reacting, *self._rate_rules])
+            if name != self._driven and name not in self._assignment_rules
+        ]
+        if len(names) > MAX_STATES:
+            raise InputError(f"it has {len(names):,} states; the limit is {MAX_STATES}")
+        return {name: state_symbol(index) for index, name in enumerate(names)}
+
+    def _shown(self, needed: set[str]) -> list[str]:
+        """The symbols of states.csv. A rule that nothing needs may rest on an ignored event."""
+        shown = []
+        for name in self._quantities:
+            is_needed_rule = name in needed and name in self._assignment_rules
+            if name in self._states or name in self._species or is_needed_rule:
+                shown.append(name)
+        if not self._model.getNumEvents():
+            shown += [name for name in self._assignment_rules if name in self._quantities]
+        return shown
+
     def _give_way(self, driven: str) -> None:
+        """Take from the input whatever else in the file would set it."""
         if driven not in self._elements:
             raise InputError(
-                f"plant.input={driven} is not in it; choose from {candidates(self._model, True)}"
+                f"plant.input={driven} is not in it; choose from {input_candidates(self._model)}"
             )
-        if [self._assigned.pop(driven, None), self._rated.pop(driven, None)] != [None, None]:
-            self.notices.append(f"The plant file's rule for {driven} gives way to the actuator.")
-        elif driven in self._changes and not self._species[driven].getBoundaryCondition():
-            self.notices.append(
+        if driven in self._assignment_rules or driven in self._rate_rules:
+            self._assignment_rules.pop(driven, None)
+            self._rate_rules.pop(driven, None)
+            self._notices.append(f"The plant file's rule for {driven} gives way to the actuator.")
+        elif driven in self._participations and not self._species[driven].getBoundaryCondition():
+            self._notices.append(
                 f"The actuator holds {driven}, so the file's reactions do not change it."
             )
 
     def _check_events(self, needed: set[str]) -> None:
         """An event may go only if it served the input alone: nothing else reads what it sets."""
         events = list(self._model.getListOfEvents())
-        for number_, event in enumerate(events, 1):
-            names = {x.getVariable() for x in event.getListOfEventAssignments()} - {self._driven}
+        for place, event in enumerate(events, 1):
+            assignments = event.getListOfEventAssignments()
+            names = {assignment.getVariable() for assignment in assignments} - {self._driven}
             if self._driven is None or names & (needed | self._states.keys()):
                 raise InputError(
-                    f"it has the event {event.getId() or number_}, which sets"
-                    f" {', '.join(sorted(names)) or 'nothing'};"
+                    f"it has the event {event.getId() or place},"
+                    f" which sets {', '.join(sorted(names)) or 'nothing'};"
                     " events are not supported, but for those that set plant.input"
                 )
         if events:
-            self.notices.append(
+            self._notices.append(
                 f"The plant file's events for {self._driven} give way to the actuator."
             )
 
     def _check_changed(self) -> None:
-        local = [f"{r.getId()}_{p.getId()}" for r in self._reactions.values() for p in _locals(r)]
-        settable = [
-            n for n in (*self._elements, *local) if n != self._driven and n not in self._assigned
+        local_names = [
+            f"{name}_{parameter.getId()}"
+            for name, reaction in self._reactions.items()
+            for parameter in _local_parameters(reaction)
         ]
-        for name in self._changed.keys() - set(settable):
+        settable = [
+            name
+            for name in (*self._elements, *local_names)
+            if name != self._driven and name not in self._assignment_rules
+        ]
+        for name in self._changed:
+            if name in settable:
+                continue
             cause = "is set by a rule or the actuator" if name in self._elements else "is not in it"
             raise InputError(
                 f"plant.parameters.{name} {cause}; choose from {', '.join(settable[:80])}"
             )
 
-    def _parse(self, formula: str) -> Any:
+    def _parse(self, formula: str) -> Sbml:
+        libsbml = import_extra("libsbml", "sbml")
         check_formula(formula)
-        settings = self._library.L3ParserSettings()
+        settings = libsbml.L3ParserSettings()
         settings.setModel(self._model)
-        settings.setParseLog(self._library.L3P_PARSE_LOG_AS_ERROR)
-        if (node := self._library.parseL3FormulaWithSettings(formula, settings)) is None:
-            raise InputError(f"plant.output: {one_line(self._library.getLastParseL3Error())}")
+        settings.setParseLog(libsbml.L3P_PARSE_LOG_AS_ERROR)  # log(x) could be either logarithm
+        node = libsbml.parseL3FormulaWithSettings(formula, settings)
+        if node is None:
+            raise InputError(f"plant.output: {one_line(libsbml.getLastParseL3Error())}")
         return node
 
-    def _term(self, node: Any, value_of: Callable[[str], Term], at_start: bool = False) -> Term:
-        if at_start:
-            return self._translator.term(node, value_of, ZERO, _no_rate_at_start)
-        return self._translator.term(node, value_of, TIME_S / self._unit_s, self._symbol_rate)
-
-    def _once(self, kind: str, name: str, work: Callable[[], Term]) -> Term:
+    def _once(self, kind: str, name: str, work_out: Lookup) -> Term:
+        """Work out each meaning of a symbol once, and notice a circular definition."""
         if (kind, name) not in self._known:
             self._known[kind, name] = None
-            self._known[kind, name] = work()
-        if (term := self._known[kind, name]) is None:
+            self._known[kind, name] = work_out(name)
+        term = self._known[kind, name]
+        if term is None:
             raise InputError(f"{name} is defined in terms of itself")
         return term
 
     def _value(self, name: str) -> Term:
-        def work() -> Term:
-            if name == self._driven:
-                return INPUT
-            if name in self._assigned:
-                return self._term(self._assigned[name], self._value)
-            if name in self._reactions:
-                return self._flux(name, self._value, at_start=False)
-            held = self._states.get(name) or self._start(name) * self._amount_factor(
-                name, self._start
-            )
-            size = self._amount_factor(name, self._value)
-            is_unmoved = name not in self._states and size is self._amount_factor(name, self._start)
-            return self._start(name) if is_unmoved else held / size
-
-        return self._once("value", name, work)
+        """What a symbol means at any time."""
+        return self._once("value", name, self._work_out_value)
 
     def _start(self, name: str) -> Term:
-        def work() -> Term:
-            if name == self._driven:
-                return ZERO
-            if name in self._reactions:
-                return self._flux(name, self._start, at_start=True)
-            if name not in self._elements:
-                raise InputError(
-                    f"{name} is not a symbol of it; it has {candidates(self._model, False)}"
-                )
-            formula = self._assigned.get(
-                name, None if name in self._changed else self._started.get(name)
-            )
-            return self._stated(name) if formula is None else self._term(formula, self._start, True)
+        """What a symbol means at time 0."""
+        return self._once("start", name, self._work_out_start)
 
-        return self._once("start", name, work)
+    def _rate(self, name: str) -> Term:
+        """How fast a state changes, in the file's unit of time."""
+        return self._once("rate", name, self._work_out_rate)
+
+    def _work_out_value(self, name: str) -> Term:
+        if name == self._driven:
+            return INPUT
+        if name in self._assignment_rules:
+            return self._translator.term(self._assignment_rules[name], self._now)
+        if name in self._reactions:
+            return self._flux(name, self._now)
+        if name in self._states:
+            return self._states[name] / self._amount_factor(name, self._now)
+        amount = self._kept_at_start(name)
+        if self._volume_changes(name):
+            return amount / self._amount_factor(name, self._now)
+        return self._start(name)
+
+    def _work_out_start(self, name: str) -> Term:
+        if name == self._driven:
+            return ZERO
+        if name in self._reactions:
+            return self._flux(name, self._at_start)
+        if name not in self._elements:
+            raise InputError(
+                f"{name} is not a symbol of it; it has {output_candidates(self._model)}"
+            )
+        if name in self._assignment_rules:
+            return self._translator.term(self._assignment_rules[name], self._at_start)
+        if name in self._initial_assignments and name not in self._changed:
+            return self._translator.term(self._initial_assignments[name], self._at_start)
+        return self._stated(name)
+
+    def _work_out_rate(self, name: str) -> Term:
+        if name in self._rate_rules:
+            return self._translator.term(self._rate_rules[name], self._now)
+        changes = []
+        for reaction, reference, sign in self._participations[name]:
+            count = self._stoichiometry(reaction, reference)
+            changes.append(sign * count * self._value(reaction.getId()))
+        factor = self._species[name].getConversionFactor() or self._model.getConversionFactor()
+        if factor:
+            return total(changes) * self._value(factor)
+        return total(changes)
+
+    def _stoichiometry(self, reaction: Sbml, reference: Sbml) -> Term:
+        if reference.isSetStoichiometryMath():
+            return self._translator.term(reference.getStoichiometryMath().getMath(), self._now)
+        if reference.isSetId():
+            return self._value(reference.getId())
+        if math.isnan(reference.getStoichiometry()):
+            raise InputError(
+                f"the reaction {reaction.getId()} has no stoichiometry for {reference.getSpecies()}"
+            )
+        return number(reference.getStoichiometry() / reference.getDenominator())
 
     def _stated(self, name: str) -> Term:
+        """The start of a symbol that no formula sets."""
         element = self._elements[name]
         kind = element.getElementName()
         if name in self._changed:
@@ -248,13 +322,7 @@ class Reader:
         elif kind == "species" and (
             element.isSetInitialAmount() or element.isSetInitialConcentration()
         ):
-            is_amount, size = element.isSetInitialAmount(), self._size(name, self._start)
-            stated = number(
-                element.getInitialAmount() if is_amount else element.getInitialConcentration()
-            )
-            if is_amount == self._means_amount(name):
-                return stated
-            return stated / size if is_amount else stated * size
+            return self._stated_species(element)
         elif kind == "parameter" and element.isSetValue():
             value = element.getValue()
         elif kind == "compartment":
@@ -265,95 +333,92 @@ class Reader:
             raise InputError(
                 f"{name} has no value; give it one in the file, or as plant.parameters.{name}"
             )
-        return (
-            self._parameter(name, value)
-            if kind == "parameter" and name not in self._states
-            else number(value)
-        )
+        if kind == "parameter" and name not in self._states:
+            return self._parameter(name, value)
+        return number(value)
+
+    def _stated_species(self, species: Sbml) -> Term:
+        """The file may state an amount where the symbol means a concentration, or the reverse."""
+        volume = self._start(species.getCompartment())
+        means_amount = species.getHasOnlySubstanceUnits()
+        if species.isSetInitialAmount():
+            amount = number(species.getInitialAmount())
+            return amount if means_amount else amount / volume
+        concentration = number(species.getInitialConcentration())
+        return concentration * volume if means_amount else concentration
 
     def _parameter(self, name: str, value: float) -> Term:
-        """A factor cannot move 0, so that is a plain number."""
+        """A value that may differ between cultures. A factor cannot move 0, so that is a number."""
         if value == 0 or not math.isfinite(value) or name in SURROUNDS:
             return number(value)
         self._parameters[name] = value
         return symbol(name)
 
-    def _means_amount(self, name: str) -> bool:
-        return bool(self._species[name].getHasOnlySubstanceUnits())
-
-    def _size(self, name: str, value_of: Callable[[str], Term]) -> Term:
-        return value_of(self._species[name].getCompartment())
-
-    def _amount_factor(self, name: str, value_of: Callable[[str], Term]) -> Term:
-        """What is kept or conserved, over what the symbol means."""
-        if name not in self._species or name in self._rated or self._means_amount(name):
+    def _amount_factor(self, name: str, scope: Scope) -> Term:
+        """What is kept, over what the symbol means: the volume, for most concentrations."""
+        species = self._species.get(name)
+        if species is None or name in self._rate_rules or species.getHasOnlySubstanceUnits():
             return ONE
-        return self._size(name, value_of)
+        return scope.value_of(species.getCompartment())
 
-    def _flux(self, name: str, value_of: Callable[[str], Term], at_start: bool) -> Term:
+    def _kept_at_start(self, name: str) -> Term:
+        return self._start(name) * self._amount_factor(name, self._at_start)
+
+    def _volume_changes(self, name: str) -> bool:
+        return self._amount_factor(name, self._now) is not self._amount_factor(name, self._at_start)
+
+    def _flux(self, name: str, scope: Scope) -> Term:
+        """A reaction's rate. Its local parameter k is known outside as reaction_k."""
         reaction = self._reactions[name]
         if not reaction.isSetKineticLaw():
             raise InputError(f"the reaction {name} has no rate law")
-        own = {p.getId(): p.getValue() for p in _locals(reaction)}
+        local_values = {local.getId(): local.getValue() for local in _local_parameters(reaction)}
 
-        def look_up(symbol_: str) -> Term:
-            key = f"{name}_{symbol_}"
-            if symbol_ not in own:
-                return value_of(symbol_)
-            return (
-                number(own[symbol_])
-                if key in self._elements
-                else self._parameter(key, self._changed.get(key, own[symbol_]))
-            )
+        def value_of(symbol_name: str) -> Term:
+            if symbol_name not in local_values:
+                return scope.value_of(symbol_name)
+            outside_name = f"{name}_{symbol_name}"
+            value = local_values[symbol_name]
+            if outside_name in self._elements:  # That name is taken.
+                return number(value)
+            return self._parameter(outside_name, self._changed.get(outside_name, value))
 
-        return self._term(reaction.getKineticLaw().getMath(), look_up, at_start)
-
-    def _rate(self, name: str) -> Term:
-        """Of the state, in the file's unit of time."""
-
-        def change(reaction: Any, reference: Any, sign: float) -> Term:
-            if reference.isSetStoichiometryMath():
-                count = self._term(reference.getStoichiometryMath().getMath(), self._value)
-            elif reference.isSetId():
-                count = self._value(reference.getId())
-            elif math.isnan(reference.getStoichiometry()):
-                raise InputError(f"the reaction {reaction.getId()} has no stoichiometry for {name}")
-            else:
-                count = number(reference.getStoichiometry() / reference.getDenominator())
-            return sign * count * self._value(reaction.getId())
-
-        def work() -> Term:
-            if name in self._rated:
-                return self._term(self._rated[name], self._value)
-            factor = self._species[name].getConversionFactor() or self._model.getConversionFactor()
-            return total(change(*x) for x in self._changes[name]) * (
-                self._value(factor) if factor else ONE
-            )
-
-        return self._once("rate", name, work)
+        formula = reaction.getKineticLaw().getMath()
+        return self._translator.term(formula, scope._replace(value_of=value_of))
 
     def _symbol_rate(self, name: str) -> Term:
         """SBML's rateOf."""
-        size = partial(self._amount_factor, name)
-        is_local = any(p.getId() == name for r in self._reactions.values() for p in _locals(r))
-        if (
-            name in self._assigned
-            or name == self._driven
-            or is_local
-            or size(self._value) is not size(self._start)
-        ):
+        is_local = any(
+            parameter.getId() == name
+            for reaction in self._reactions.values()
+            for parameter in _local_parameters(reaction)
+        )
+        is_set_elsewhere = name in self._assignment_rules or name == self._driven
+        if is_set_elsewhere or is_local or self._volume_changes(name):
             raise InputError(f"it has rateOf({name}), which is not supported for that symbol")
-        return self._rate(name) / size(self._value) if name in self._states else ZERO
+        if name not in self._states:
+            return ZERO
+        return self._rate(name) / self._amount_factor(name, self._now)
 
 
 def _no_rate_at_start(name: str) -> Term:
     raise InputError(f"it has rateOf({name}) in an initial value, which is not supported")
 
 
-def _by_id(elements: Any) -> dict[str, Any]:
+def _by_id(elements: Sbml) -> dict[str, Sbml]:
     return {element.getId(): element for element in elements}
 
 
-def _locals(reaction: Any) -> list[Any]:
+def _participations(model: Sbml) -> Iterator[_Participation]:
+    for reaction in model.getListOfReactions():
+        for reference in reaction.getListOfReactants():
+            yield _Participation(reaction, reference, -1.0)
+        for reference in reaction.getListOfProducts():
+            yield _Participation(reaction, reference, 1.0)
+
+
+def _local_parameters(reaction: Sbml) -> list[Sbml]:
     law = reaction.getKineticLaw()
-    return [*map(law.getParameter, range(law.getNumParameters()))] if law is not None else []
+    if law is None:
+        return []
+    return [law.getParameter(index) for index in range(law.getNumParameters())]

@@ -1,6 +1,11 @@
-"""Formulas as graphs in which equal parts are one node, and the little algebra that a solver needs.
+"""Formulas as graphs in which equal parts are one node, and the algebra that a solver needs.
 
-Truth is a number: 1 or 0. Nothing here recurses, so a formula may be of any depth.
+A Term is built with Python's operators, from numbers and symbols. This module simplifies terms as
+they are built, substitutes in them, evaluates them with NumPy and differentiates them.
+
+Equal parts are shared ("hash-consing": Filliâtre and Conchon, "Type-Safe Modular Hash-Consing",
+2006), so `is` tests equality, and compiled code computes each part once. Truth is a number: 1 or 0.
+Nothing here recurses, so a formula may be of any depth.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,6 +15,11 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy import special
 
+from t4exp.settings import Array
+
+# Each operation in NumPy. Those of one argument have the names that the C library gives them.
+Values = Array | float
+
 # Each operation in NumPy. Those of one argument have the names that the C library gives them.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -17,22 +27,36 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "mul": np.multiply,
     "div": np.divide,
     "pow": np.power,
-    "lt": lambda a, b: np.less(a, b) * 1.0,
-    "le": lambda a, b: np.less_equal(a, b) * 1.0,
-    "eq": lambda a, b: np.equal(a, b) * 1.0,
+    "lt": lambda a, b: np.where(a < b, 1.0, 0.0),
+    "le": lambda a, b: np.where(a <= b, 1.0, 0.0),
+    "eq": lambda a, b: np.where(a == b, 1.0, 0.0),
     "select": lambda condition, a, b: np.where(condition != 0, a, b),
     "tgamma": special.gamma,
-    **{name: getattr(np, name) for name in ("fabs", "sqrt", "floor", "ceil", "exp", "log")},
-    **{
-        name: getattr(np, name)
-        for plain in ("sin", "cos", "tan")
-        for name in (plain, f"a{plain}", f"{plain}h", f"a{plain}h")
-    },
+    "fabs": np.fabs,
+    "sqrt": np.sqrt,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.asin,
+    "acos": np.acos,
+    "atan": np.atan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asinh": np.asinh,
+    "acosh": np.acosh,
+    "atanh": np.atanh,
 }
-JUMPS = ("lt", "le", "eq", "floor", "ceil")
+JUMPS = ("lt", "le", "eq", "floor", "ceil")  # constant, but for where they jump
 
 
 class Term:
+    """One node of a formula. Make it with `number`, `symbol`, `apply` or an operator."""
+
     __slots__ = ("__weakref__", "arguments", "operation", "value")
     operation: str  # one of OPERATIONS, "number" or "symbol"
     arguments: tuple["Term", ...]
@@ -76,34 +100,45 @@ Operand = Term | float
 _EXISTING: WeakValueDictionary[Any, Term] = WeakValueDictionary()
 
 
-def _node(operation: str, arguments: tuple[Term, ...], value: Any) -> Term:
+def _node(operation: str, arguments: tuple[Term, ...], value: float | str | None) -> Term:
+    """The one node of this kind, which is made if it does not yet exist."""
     key = (operation, *map(id, arguments), repr(value))
-    if (term := _EXISTING.get(key)) is None:
-        term = _EXISTING[key] = Term()
-        term.operation, term.arguments, term.value = operation, arguments, value
+    term = _EXISTING.get(key)
+    if term is None:
+        term = Term()
+        term.operation = operation
+        term.arguments = arguments
+        term.value = value
+        _EXISTING[key] = term
     return term
 
 
 def number(value: float) -> Term:
-    return _node("number", (), float(value) + 0.0)
+    """Return a constant."""
+    return _node("number", (), float(value) + 0.0)  # The sum turns -0.0 into 0.0.
 
 
 def symbol(name: str) -> Term:
+    """Return a variable, whose value is given later by its name."""
     return _node("symbol", (), name)
 
 
-ZERO, ONE = number(0), number(1)
+ZERO = number(0)
+ONE = number(1)
 
 
 def apply(operation: str, *operands: Operand) -> Term:
+    """Return one of OPERATIONS on the operands, in its simplest form."""
     arguments = tuple(x if isinstance(x, Term) else number(x) for x in operands)
-    if all(x.operation == "number" for x in arguments):
+    if all(argument.operation == "number" for argument in arguments):
+        values = [np.float64(argument.value) for argument in arguments]
         with np.errstate(all="ignore"):
-            return number(OPERATIONS[operation](*(np.float64(x.value) for x in arguments)))
+            return number(OPERATIONS[operation](*values))
     return _simpler(operation, *arguments) or _node(operation, arguments, None)
 
 
 def _simpler(operation: str, first: Term, second: Term = ONE, third: Term = ONE) -> Term | None:
+    """A shorter formula with the same value, or None."""
     match operation:
         case "add" if first is ZERO:
             return second
@@ -127,28 +162,48 @@ def _simpler(operation: str, first: Term, second: Term = ONE, third: Term = ONE)
 
 
 def select(condition: Operand, if_true: Operand, if_false: Operand) -> Term:
+    """Return `if_true` where the condition is not 0, and `if_false` where it is."""
     return apply("select", condition, if_true, if_false)
 
 
+def is_below(a: Operand, b: Operand) -> Term:
+    """Return 1 where a < b, and else 0."""
+    return apply("lt", a, b)
+
+
+def is_at_most(a: Operand, b: Operand) -> Term:
+    """Return 1 where a ≤ b, and else 0."""
+    return apply("le", a, b)
+
+
+def is_equal(a: Operand, b: Operand) -> Term:
+    """Return 1 where a = b, and else 0."""
+    return apply("eq", a, b)
+
+
 def larger(a: Operand, b: Operand) -> Term:
-    return select(apply("lt", a, b), b, a)
+    """Return the larger of the two."""
+    return select(is_below(a, b), b, a)
 
 
 def smaller(a: Operand, b: Operand) -> Term:
-    return select(apply("lt", b, a), b, a)
+    """Return the smaller of the two."""
+    return select(is_below(b, a), b, a)
 
 
 def total(terms: Iterable[Term]) -> Term:
+    """Return the sum, which is 0 if there are no terms."""
     return sum(terms, ZERO)
 
 
 def in_order(roots: Sequence[Term]) -> list[Term]:
-    """Every node under these, each after its arguments."""
-    done: dict[Term, None] = {}
+    """Return every node under these, each after its arguments."""
+    done: dict[Term, None] = {}  # as an ordered set
     waiting = list(reversed(roots))
     while waiting:
         term = waiting[-1]
-        if missing := [x for x in reversed(term.arguments) if x not in done]:
+        missing = [argument for argument in reversed(term.arguments) if argument not in done]
+        if missing:
             waiting += missing
         else:
             done[waiting.pop()] = None
@@ -156,47 +211,60 @@ def in_order(roots: Sequence[Term]) -> list[Term]:
 
 
 def symbols_in(roots: Sequence[Term]) -> set[str]:
+    """Return the names of the symbols that these formulas hold."""
     return {term.value for term in in_order(roots) if term.operation == "symbol"}
 
 
 def substitute(roots: Sequence[Term], replacements: Mapping[Term, Term]) -> list[Term]:
+    """Return the formulas with each key of `replacements` replaced by its value."""
     new = dict(replacements)
     for term in in_order(roots):
-        if term not in new:
-            new[term] = (
-                apply(term.operation, *map(new.__getitem__, term.arguments))
-                if term.arguments
-                else term
-            )
+        if term in new:
+            continue
+        if term.arguments:
+            new[term] = apply(term.operation, *(new[argument] for argument in term.arguments))
+        else:
+            new[term] = term
     return [new[root] for root in roots]
 
 
-def evaluate(roots: Sequence[Term], values: Mapping[str, Any]) -> list[Any]:
-    """With NumPy, for arrays of the symbols' values."""
-    found: dict[Term, Any] = {}
+def evaluate(roots: Sequence[Term], symbols: Mapping[str, Values]) -> list[Values]:
+    """Return the value of each formula. The symbols' values may be arrays that broadcast."""
+    values: dict[Term, Values] = {}
     with np.errstate(all="ignore"):
         for term in in_order(roots):
-            if term.arguments:
-                found[term] = OPERATIONS[term.operation](*map(found.__getitem__, term.arguments))
+            if term.operation == "number":
+                values[term] = term.value
+            elif term.operation == "symbol":
+                values[term] = symbols[term.value]
             else:
-                found[term] = values[term.value] if term.operation == "symbol" else term.value
-    return [found[root] for root in roots]
+                arguments = [values[argument] for argument in term.arguments]
+                values[term] = OPERATIONS[term.operation](*arguments)
+    return [values[root] for root in roots]
 
 
 def slopes(roots: Sequence[Term], variables: Sequence[Term]) -> list[dict[int, Term]]:
-    """Each root's derivatives that are not zero, by the index of the variable."""
-    found: dict[Term, dict[int, Term]] = {x: {i: ONE} for i, x in enumerate(variables)}
+    """Return each root's derivatives that are not zero, by the index of the variable.
+
+    This is forward differentiation: the chain rule, applied to each node after its arguments.
+    """
+    gradients = {variable: {index: ONE} for index, variable in enumerate(variables)}
     for term in in_order(roots):
-        if term not in found:
-            parts = [found[x] for x in term.arguments]
-            indices = sorted({index for part in parts for index in part})
-            every = {i: _slope(term, *(part.get(i, ZERO) for part in parts)) for i in indices}
-            found[term] = {index: slope for index, slope in every.items() if slope is not ZERO}
-    return [found[root] for root in roots]
+        if term in gradients:
+            continue
+        of_arguments = [gradients[argument] for argument in term.arguments]
+        gradients[term] = {}
+        for index in sorted(set().union(*of_arguments)):
+            slope = _slope(term, *(gradient.get(index, ZERO) for gradient in of_arguments))
+            if slope is not ZERO:
+                gradients[term][index] = slope
+    return [gradients[root] for root in roots]
 
 
 def _slope(term: Term, dx: Term, dy: Term = ZERO, dz: Term = ZERO) -> Term:
-    x, y = (*term.arguments, ZERO)[:2]
+    """The derivative of a node, from those of its arguments x, y and z."""
+    x = term.arguments[0]
+    y = term.arguments[1] if len(term.arguments) > 1 else ZERO
     match term.operation:
         case "add" | "sub":
             return apply(term.operation, dx, dy)
@@ -208,7 +276,9 @@ def _slope(term: Term, dx: Term, dy: Term = ZERO, dz: Term = ZERO) -> Term:
             return y * x ** (y - 1.0) * dx + term * apply("log", x) * dy
         case "select":
             return select(x, dy, dz)
-    return ZERO if term.operation in JUMPS else dx * _SLOPES[term.operation](x, term)
+        case operation if operation in JUMPS:
+            return ZERO
+    return dx * _SLOPES[term.operation](x, term)
 
 
 _SLOPES: dict[str, Callable[[Term, Term], Term]] = {  # of the argument and the function's value

@@ -1,7 +1,6 @@
-"""The paper's differential equations and burst train, compiled."""
+"""The paper's sixteen differential equations, (3), and its burst train, (4), compiled."""
 
 import math
-from typing import Any
 
 from t4exp.plants.compiling import compiled
 from t4exp.plants.culture import culture_type
@@ -15,6 +14,7 @@ from t4exp.plants.thyroid.layout import (
     T4,
     T4_INTERNAL,
     THYROGLOBULIN,
+    Record,
 )
 from t4exp.settings import Array
 
@@ -22,12 +22,16 @@ _CULTURE = culture_type(PARAMETERS)
 
 
 @compiled
-def derivative(state: Array, time_s: float, cell: Any, drive: float, slope: Array) -> Array:
-    """Fill `slope` with the rates of change of one culture, and return it."""
+def derivative(state: Array, time_s: float, cell: Record, drive: float, slope: Array) -> Array:
+    """Fill `slope` with one culture's rates of change per second, and return it.
+
+    `drive` is the promoter's production, α₁·EFⁿ/(Kⁿ + EFⁿ). The disturbance is Section 5's d₄.
+    """
     # A general power and a sine would take most of the time, and the nominal plant needs neither.
     ratio = max(state[NKX], 0.0) / cell.K2
     activation = ratio * ratio * ratio if cell.h == 3 else ratio**cell.h
-    synthesis = cell.kappa * activation / (1 + activation) * state[IODIDE] * state[THYROGLOBULIN]
+    k1 = cell.kappa * activation / (1 + activation)
+    synthesis = k1 * state[IODIDE] * state[THYROGLOBULIN]
     disturbance = cell.disturbance_offset
     if cell.disturbance_amplitude:
         phase = cell.disturbance_rad_per_s * time_s + cell.disturbance_phase
@@ -48,16 +52,18 @@ def derivative(state: Array, time_s: float, cell: Any, drive: float, slope: Arra
 def flat_derivative(
     state: Array, time_s: float, values: Array, field: float, slope: Array
 ) -> Array:
+    """The same as `derivative`, from the field EF and the culture's values as plain numbers."""
     # Numba unpacks a plain array much faster than a record, and LSODA calls this very often.
     cell = values.view(_CULTURE)[0]
     ratio = field / cell.K
     activation = ratio * ratio if cell.n == 2 else ratio**cell.n
-    return derivative(state, time_s, cell, cell.alpha1 * activation / (1 + activation), slope)
+    drive = cell.alpha1 * activation / (1 + activation)
+    return derivative(state, time_s, cell, drive, slope)
 
 
 @compiled
 def on_time_s(train: BurstTrain, time_s: float) -> float:
-    """How long the field has been on, `time_s` after the first burst began."""
+    """Return for how many seconds the field has been on, `time_s` after the first burst began."""
     time_s = min(max(time_s, 0.0), train.bursts * train.cycle_s)
     cycles = math.floor(time_s / train.cycle_s)
     return cycles * train.burst_s + min(time_s - cycles * train.cycle_s, train.burst_s)

@@ -11,9 +11,14 @@ from t4exp.settings import Array
 
 _NODES = (0.0, 0.5, 0.5, 1.0)
 _WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+_SAME_TIME_S = 1e-7
 
 
 def solve_in_fixed_steps(rollouts: Rollouts, dt_s: float) -> tuple[Array, Array]:
+    """Return the final state (rollouts, states) and T4 (rollouts, times).
+
+    The rollouts' level is the promoter's production during a burst.
+    """
     state = rollouts.state[rollouts.rows]
     t4 = np.empty((len(state), len(rollouts.times_s)))
     for index in range(len(state)):
@@ -26,12 +31,16 @@ def solve_in_fixed_steps(rollouts: Rollouts, dt_s: float) -> tuple[Array, Array]
 @compiled
 def _integrate(rollouts: Rollouts, index: int, dt_s: float, state: Array, t4: Array) -> None:
     """Each step gets the mean drive over its span, so bursts do not alias with the steps."""
-    row, train = rollouts.rows[index], rollouts.train
-    cell, shift_s = rollouts.cultures[row], rollouts.shift_s[row]
-    slope, probe, change = np.zeros((3, len(state)))
+    train = rollouts.train
+    row = rollouts.rows[index]
+    cell = rollouts.cultures[row]
+    shift_s = rollouts.shift_s[row]
+    slope = np.zeros(len(state))
+    probe = np.zeros(len(state))
+    change = np.zeros(len(state))
     now_s = 0.0
     for k, stop_s in enumerate(rollouts.times_s):
-        while stop_s - now_s > 1e-7:
+        while stop_s - now_s > _SAME_TIME_S:
             step_s = min(dt_s, stop_s - now_s)
             on_s = on_time_s(train, now_s + step_s - shift_s) - on_time_s(train, now_s - shift_s)
             drive = rollouts.level[index] * on_s / step_s

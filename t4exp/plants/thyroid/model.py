@@ -19,7 +19,10 @@ Exponent = Annotated[Positive, Field(le=20)]
 
 
 class Thyroid(Plant):
-    """The nominal model. Rates are per second."""
+    """The nominal model of equation (3). Rates are per second, and levels in a.u.
+
+    conf/plant/thyroid.yaml explains each value. Plant says what each method returns.
+    """
 
     column: ClassVar[str] = "t4"
     delay_parameter: ClassVar[str | None] = "a"
@@ -50,12 +53,14 @@ class Thyroid(Plant):
 
     @property
     def mean_delay_s(self) -> float:
+        """The mean time that a stimulus takes through the N stages."""
         return self.N / self.a
 
     @property
     def delay_span_s(self) -> float:
         """The time in which nearly all of a stimulus has passed the cascade."""
-        return (self.N + 3 * float(np.sqrt(self.N))) / self.a
+        three_sd_stages = 3 * float(np.sqrt(self.N))
+        return (self.N + three_sd_stages) / self.a
 
     @property
     def t4_supply_limit(self) -> float:
@@ -113,7 +118,8 @@ class Thyroid(Plant):
         return dict(zip(names, state.T, strict=True))
 
     def derivative(self, culture: Cultures) -> Derivative:
-        values, slope = as_matrix(culture)[0], np.empty(FIRST_STAGE + self.N + 1)
+        values = as_matrix(culture)[0]
+        slope = np.empty(FIRST_STAGE + self.N + 1)
         return lambda state, time_s, field: flat_derivative(state, time_s, values, field, slope)
 
     def solve(self, rollouts: Rollouts, solver: Solver) -> tuple[Array, Array]:
@@ -132,6 +138,6 @@ class Thyroid(Plant):
 
 
 def drive_of(cultures: Cultures, field: Array, rows: Array) -> Array:
-    """The promoter's production rate during a burst."""
+    """Return the promoter's production per second under each field, for the cultures in `rows`."""
     activation = (field / cultures["K"][rows]) ** cultures["n"][rows]
     return np.asarray(cultures["alpha1"][rows] * activation / (1 + activation))

@@ -1,0 +1,34 @@
+"""Small pieces of English that messages share."""
+
+from collections.abc import Iterable
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 job" or "1,200 jobs"."""
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {noun}s"
+
+
+def first_few(items: Iterable[object], most: int) -> str:
+    """Return the first items, with an ellipsis if there are more: "a, b, …"."""
+    texts = [str(item) for item in items]
+    if len(texts) > most:
+        texts = [*texts[:most], "…"]
+    return ", ".join(texts)
+
+
+def first_few_and_count(items: Iterable[object], most: int) -> str:
+    """Return the first items, and how many others there are: "a, b and 7 more"."""
+    texts = [str(item) for item in items]
+    shown = ", ".join(texts[:most])
+    if len(texts) > most:
+        return f"{shown} and {len(texts) - most} more"
+    return shown
+
+
+def shortened(text: str, most: int) -> str:
+    """Return the first characters of a text, with an ellipsis if it goes on."""
+    if len(text) > most:
+        return f"{text[:most]}…"
+    return text
