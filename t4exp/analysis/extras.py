@@ -1,6 +1,7 @@
 """Further measures of a run, which the paper's tables and claims use."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -9,37 +10,55 @@ from t4exp.settings import Array, Columns
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import Trace, tracking_metrics
 from t4exp.simulation.result import named
+from t4exp.units import MINUTES_PER_HOUR
+
+Measure = Callable[[Experiment, Trace], Array]  # a value for each member; NaN where it has none
+
+_LATE_FROM_SHARE = 0.75  # of the run: "late" is its last quarter
 
 
-def _late(times_h: Array, values: Array) -> Array:
-    """The last quarter of the run."""
-    return values[:, times_h >= 0.75 * times_h[-1]]
+def _late_mean(times_h: Array, values: Array) -> Array:
+    return values[:, times_h >= _LATE_FROM_SHARE * times_h[-1]].mean(axis=1)
+
+
+def _column(trace: Trace, name: str) -> Array:
+    """A column of the samples, or NaN if the controller has none by that name."""
+    missing = np.full_like(trace.samples["amplitude"], np.nan)
+    return trace.samples.get(name, missing)
 
 
 def _iae_every_20_min(experiment: Experiment, trace: Trace) -> Array:
-    chosen = np.round(60 * trace.times_h, 6) % 20 == 0
+    """The IAE on the samples that the paper's fixed-PID baseline is scored on."""
+    chosen = np.round(MINUTES_PER_HOUR * trace.times_h, 6) % 20 == 0
     error = trace.output[:, chosen] - experiment.schedule.at(trace.times_h[chosen])
     return np.asarray(np.trapezoid(np.abs(error), trace.times_h[chosen], axis=1))
 
 
 def _time_to_90_h(experiment: Experiment, trace: Trace) -> Array:
+    """The rise time of the paper's Table 5."""
     passed = trace.samples["output_measured"] >= 0.9 * experiment.schedule.at(trace.sample_times_h)
     return np.where(passed.any(axis=1), trace.sample_times_h[passed.argmax(axis=1)], np.nan)
 
 
 def _settling_30_h(experiment: Experiment, trace: Trace) -> Array:
-    wide = experiment.metrics.model_copy(update={"band_pct": 30.0})
-    measured, start = trace.samples["output_measured"], trace.output[:, 0]
-    metrics = tracking_metrics(trace.sample_times_h, measured, start, experiment.schedule, wide)
+    """The settling time of the paper's Table 5."""
+    wide_band = experiment.metrics.model_copy(update={"band_pct": 30.0})
+    measured = trace.samples["output_measured"]
+    start = trace.output[:, 0]
+    metrics = tracking_metrics(
+        trace.sample_times_h, measured, start, experiment.schedule, wide_band
+    )
     return metrics["settling_time_h"]
 
 
 def _ripple(experiment: Experiment, trace: Trace) -> Array:
-    last = trace.times_h >= trace.times_h[-1] - experiment.actuator.window_min / 60
-    return np.asarray(np.ptp(trace.output[:, last], axis=1)).round(9)
+    """The true output's swing within the last window."""
+    last_window = trace.times_h >= trace.times_h[-1] - experiment.window_h
+    return np.ptp(trace.output[:, last_window], axis=1).round(9)
 
 
 def _roughness(experiment: Experiment, trace: Trace) -> Array:
+    """The mean size of the samples' second differences."""
     bends = np.abs(np.diff(trace.samples["output_measured"], 2))
     return bends.sum(axis=1) / (bends.shape[1] or np.nan)
 
@@ -47,65 +66,96 @@ def _roughness(experiment: Experiment, trace: Trace) -> Array:
 def _wander(experiment: Experiment, trace: Trace) -> Array:
     """The samples' travel up and down, beyond their net change. Fewer samples do not add to it."""
     moves = np.diff(trace.samples["output_measured"])
-    return np.asarray(np.abs(moves).sum(axis=1) - np.abs(moves.sum(axis=1)))
+    return np.abs(moves).sum(axis=1) - np.abs(moves.sum(axis=1))
 
 
-def _column(
-    name: str, pick: Callable[[Trace, Array], Array]
-) -> Callable[[Experiment, Trace], Array]:
-    return lambda _, trace: pick(
-        trace, trace.samples.get(name, np.nan * trace.samples["amplitude"])
-    )
+def _late_true_mean(experiment: Experiment, trace: Trace) -> Array:
+    return _late_mean(trace.times_h, trace.output)
 
 
-def _growth(trace: Trace, gain: Array) -> Array:
+def _late_sample_mean(name: str, experiment: Experiment, trace: Trace) -> Array:
+    return _late_mean(trace.sample_times_h, _column(trace, name))
+
+
+def _first_cost(experiment: Experiment, trace: Trace) -> Array:
+    """The sample of hour 0 has no cost, so the first is that of the next."""
+    return _column(trace, "cost")[:, :2].max(axis=1)
+
+
+def _early_cost(experiment: Experiment, trace: Trace) -> Array:
+    """The mean of the first four costs."""
+    return _column(trace, "cost")[:, 1:5].sum(axis=1) / 4
+
+
+def _peak_command(experiment: Experiment, trace: Trace) -> Array:
+    return _column(trace, "command").max(axis=1)
+
+
+def _gain_growth(name: str, experiment: Experiment, trace: Trace) -> Array:
+    """The last value of a gain over its first."""
+    gain = _column(trace, name)
     return gain[:, -1] / np.where(gain[:, 0] > 0, gain[:, 0], np.nan)
 
 
-def _late_mean(trace: Trace, values: Array) -> Array:
-    return np.asarray(_late(trace.sample_times_h, values).mean(axis=1))
+def _gain_range(name: str, experiment: Experiment, trace: Trace) -> Array:
+    return np.ptp(_column(trace, name), axis=1)
+
+
+def _never_locked(experiment: Experiment, trace: Trace) -> Array:
+    return 1.0 - _column(trace, "locked").max(axis=1)
 
 
 def _covered(trace: Trace) -> Array:
-    """1 where the estimator's interval holds the true level; NaN with no estimator."""
+    """1 at each sample where the estimator's interval holds the truth; NaN with no estimator."""
     true = trace.samples["output_true"]
-    low, high = (trace.samples.get(f"output_estimate_{end}", np.nan) for end in ("low", "high"))
-    return np.asarray(((low <= true) & (true <= high)) + 0 * low)
+    low = _column(trace, "output_estimate_low")
+    high = _column(trace, "output_estimate_high")
+    return np.where(np.isnan(low), np.nan, (low <= true) & (true <= high))
+
+
+def _coverage_pct(experiment: Experiment, trace: Trace) -> Array:
+    return 100 * _covered(trace)[:, 1:].mean(axis=1)
 
 
 def _uncovered_after_step_h(experiment: Experiment, trace: Trace) -> Array:
     """The longest run of samples after the last step at which the interval misses."""
-    steps_h, covered = experiment.uncertainty.course().steps_h, _covered(trace)
-    run = longest = 0 * covered[:, 0] + (0 if steps_h else np.nan)
-    for inside in covered[:, trace.sample_times_h > max(steps_h, default=np.inf)].T:
-        run = (run + experiment.window_h) * (1 - inside)
-        longest = np.maximum(longest, run)
-    return longest
+    steps_h = experiment.uncertainty.course().steps_h
+    covered = _covered(trace)
+    if not steps_h:
+        return np.full(len(covered), np.nan)
+    longest_h = np.where(np.isnan(covered[:, 0]), np.nan, 0.0)
+    run_h = longest_h
+    for inside in covered[:, trace.sample_times_h > steps_h[-1]].T:
+        run_h = np.where(inside == 1, 0.0, run_h + experiment.window_h)
+        longest_h = np.maximum(longest_h, run_h)
+    return longest_h
 
 
-EXTRAS: dict[str, Callable[[Experiment, Trace], Array]] = {
+EXTRAS: dict[str, Measure] = {
     "true_iae_20_min": _iae_every_20_min,
     "time_to_90_h": _time_to_90_h,
     "settling_30_h": _settling_30_h,
     "ripple": _ripple,
     "roughness": _roughness,
     "wander": _wander,
-    "late_true_mean": lambda _, trace: _late(trace.times_h, trace.output).mean(axis=1),
-    "late_measured_mean": _column("output_measured", _late_mean),
-    "late_cost": _column("cost", _late_mean),
-    "first_cost": _column("cost", lambda _, cost: cost[:, :2].max(axis=1)),
-    "early_cost": _column("cost", lambda _, cost: cost[:, 1:5].sum(axis=1) / 4),
-    "peak_command": _column("command", lambda _, command: command.max(axis=1)),
-    **{f"{gain}_growth": _column(gain, _growth) for gain in GAINS},
-    **{f"{gain}_range": _column(gain, lambda _, values: np.ptp(values, axis=1)) for gain in GAINS},
-    "never_locked": _column("locked", lambda _, locked: 1.0 - locked.max(axis=1)),
-    "coverage_pct": lambda _, trace: 100 * _covered(trace)[:, 1:].mean(axis=1),
+    "late_true_mean": _late_true_mean,
+    "late_measured_mean": partial(_late_sample_mean, "output_measured"),
+    "late_cost": partial(_late_sample_mean, "cost"),
+    "first_cost": _first_cost,
+    "early_cost": _early_cost,
+    "peak_command": _peak_command,
+    **{f"{gain}_growth": partial(_gain_growth, gain) for gain in GAINS},
+    **{f"{gain}_range": partial(_gain_range, gain) for gain in GAINS},
+    "never_locked": _never_locked,
+    "coverage_pct": _coverage_pct,
     "uncovered_after_step_h": _uncovered_after_step_h,
+    # Whole curves, with a row for each member, so that claims can compare two cases.
     "output_measured": lambda _, trace: trace.samples["output_measured"],
     "output_true": lambda _, trace: trace.output,
 }
 
 
 def extra_metrics(experiment: Experiment, trace: Trace) -> Columns:
-    found = {name: measure(experiment, trace) for name, measure in EXTRAS.items()}
-    return found | named(experiment.plant, found)
+    """Return every measure in EXTRAS. The curves also go by this plant's own names."""
+    measured = {name: measure(experiment, trace) for name, measure in EXTRAS.items()}
+    return measured | named(experiment.plant, measured)

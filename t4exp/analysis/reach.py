@@ -5,16 +5,21 @@ from t4exp.world.steady import level_curve
 
 
 def reach_warning(experiment: Experiment) -> str | None:
+    """Return a warning if the nominal plant cannot hold a target, or else None."""
     plant = experiment.plant
     if not plant.has_input:
         return None
-    _, levels = level_curve(experiment.model, points=2 if plant.known_traits() else 32)
-    low, high = levels.min(), levels.max()
-    beyond = [f"{t:g}" for t in dict.fromkeys(experiment.schedule.targets) if not low <= t <= high]
+    # A plant that states its traits is monotonic, so the ends of its range are enough.
+    points = 2 if plant.known_traits() else 32
+    _, levels = level_curve(experiment.model, points)
+    low = levels.min()
+    high = levels.max()
+    targets = dict.fromkeys(experiment.schedule.targets)
+    beyond = [f"{target:g}" for target in targets if not low <= target <= high]
     if not beyond:
         return None
-    ends = [f"{end:.2f}" if abs(high) >= 10 else f"{end:.3g}" for end in (low, high)]
+    digits = ".2f" if abs(high) >= 10 else ".3g"
     return (
-        f"setpoint {', '.join(beyond)} is out of reach: with this actuator the nominal plant can"
-        f" hold {plant.label} from {ends[0]} to {ends[1]}"
+        f"setpoint {', '.join(beyond)} is out of reach: with this actuator"
+        f" the nominal plant can hold {plant.label} from {low:{digits}} to {high:{digits}}"
     )

@@ -8,16 +8,18 @@ import numpy as np
 
 from t4exp.settings import Array, Columns, Indices, Settings
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.population import measure_variants
+from t4exp.simulation.population import Batch, as_columns, measure_variants
 
 Part = TypeVar("Part", bound=Settings)
 Method = Literal["differential_evolution", "nelder_mead"]
-Candidate = dict[str, float]
+Candidate = dict[str, float]  # a value for each searched key
+
+_SIMPLEX_SIZE = 0.2  # of each key's range
 
 
 @dataclass(frozen=True)
 class Dimension:
-    """One searched key. A range that spans a decade or more is searched in logarithms."""
+    """One searched key. The search sees its range as places from 0 to 1."""
 
     key: str
     low: float
@@ -27,9 +29,11 @@ class Dimension:
 
     @property
     def logarithmic(self) -> bool:
+        """Whether the range spans a decade or more, and so is searched in logarithms."""
         return self.low > 0 and self.high >= 10 * self.low
 
     def value(self, place: float) -> float:
+        """Return the key's value at a place from 0 to 1."""
         if self.logarithmic:
             value = self.low * (self.high / self.low) ** place
         else:
@@ -38,8 +42,11 @@ class Dimension:
         return round(value) if self.whole else value
 
     def start_place(self) -> float:
-        scale: Any = np.log if self.logarithmic else np.asarray
-        low, start, high = scale([self.low, min(max(self.start, self.low), self.high), self.high])
+        """Return the place of the starting value, or of the bound nearest to it."""
+        points = np.array([self.low, min(max(self.start, self.low), self.high), self.high])
+        if self.logarithmic:
+            points = np.log(points)
+        low, start, high = points
         return float((start - low) / (high - low))
 
 
@@ -51,63 +58,90 @@ def search(
     generations: int,
     seed: int,
 ) -> Candidate:
-    """The lowest-scoring candidate within a budget of candidates · (generations + 1)."""
-    from scipy.optimize import differential_evolution, minimize
-    from scipy.stats.qmc import LatinHypercube
+    """Return the lowest-scoring candidate within a budget of candidates · (generations + 1)."""
 
-    def candidate(places: Array) -> Candidate:
-        return {d.key: d.value(place) for d, place in zip(dimensions, places, strict=True)}
+    def candidate_at(places: Array) -> Candidate:
+        return {
+            dimension.key: dimension.value(place)
+            for dimension, place in zip(dimensions, places, strict=True)
+        }
 
     def score_columns(places: Array) -> Array:
-        return score([candidate(column) for column in places.T])
+        return score([candidate_at(column) for column in places.T])
 
-    generator, box = np.random.default_rng(seed), [(0.0, 1.0)] * len(dimensions)
     start = np.array([dimension.start_place() for dimension in dimensions])
     if method == "nelder_mead":
-        simplex = np.vstack([start, start + np.diag(np.where(start < 0.8, 0.2, -0.2))])
-        options = {"maxfev": candidates * (generations + 1), "initial_simplex": simplex}
-        found = minimize(
-            lambda places: score_columns(places[:, None])[0],
-            start,
-            method="Nelder-Mead",
-            bounds=box,
-            options=options,
-        )
+        best = _nelder_mead(score_columns, start, candidates * (generations + 1))
     else:
-        first = np.vstack([start, LatinHypercube(len(box), rng=generator).random(candidates - 1)])
-        found = differential_evolution(
-            score_columns,
-            box,
-            init=first,
-            maxiter=generations,
-            tol=0,
-            polish=False,
-            vectorized=True,
-            updating="deferred",
-            rng=generator,
-        )
-    return candidate(found.x)
+        best = _differential_evolution(score_columns, start, candidates, generations, seed)
+    return candidate_at(best)
+
+
+def _nelder_mead(score_columns: Callable[[Array], Array], start: Array, budget: int) -> Array:
+    from scipy.optimize import minimize
+
+    inward = np.where(start < 1 - _SIMPLEX_SIZE, _SIMPLEX_SIZE, -_SIMPLEX_SIZE)
+    simplex = np.vstack([start, start + np.diag(inward)])
+    result = minimize(
+        lambda places: score_columns(places[:, None])[0],
+        start,
+        method="Nelder-Mead",
+        bounds=[(0.0, 1.0)] * len(start),
+        options={"maxfev": budget, "initial_simplex": simplex},
+    )
+    return result.x
+
+
+def _differential_evolution(
+    score_columns: Callable[[Array], Array],
+    start: Array,
+    candidates: int,
+    generations: int,
+    seed: int,
+) -> Array:
+    from scipy.optimize import differential_evolution
+    from scipy.stats.qmc import LatinHypercube
+
+    generator = np.random.default_rng(seed)
+    others = LatinHypercube(len(start), rng=generator).random(candidates - 1)
+    result = differential_evolution(
+        score_columns,
+        [(0.0, 1.0)] * len(start),
+        init=np.vstack([start, others]),
+        maxiter=generations,
+        tol=0,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
+        rng=generator,
+    )
+    return result.x
 
 
 def measure_batched(
     experiment: Experiment, candidates: Sequence[Candidate], members: Indices
 ) -> Columns:
-    """Each metric with a row a candidate, for a controller whose settings may be arrays."""
-    columns = {key: np.repeat([c[key] for c in candidates], len(members)) for key in candidates[0]}
+    """Return each metric with the shape (candidates, members).
+
+    All candidates run as one population, so the controller must take arrays as settings.
+    """
     everyone = np.tile(members, len(candidates))
+    settings = {
+        key: np.repeat(values, len(members)) for key, values in as_columns(candidates).items()
+    }
 
-    def variant(part: slice) -> tuple[Experiment, Indices, None]:
+    def batch_of(part: slice) -> Batch:
         controller: Any = experiment.controller
-        for key, values in columns.items():
+        for key, values in settings.items():
             controller = with_array(controller, key, values[part])
-        return replace(experiment, controller=controller), everyone[part], None
+        return Batch(replace(experiment, controller=controller), everyone[part])
 
-    metrics = measure_variants(experiment, len(everyone), variant)
+    metrics = measure_variants(experiment, len(everyone), batch_of)
     return {name: values.reshape(len(candidates), -1) for name, values in metrics.items()}
 
 
 def with_array(part: Part, key: str, values: Array) -> Part:
-    """A copy in which the dotted key has one value for each member. Nothing is checked."""
+    """Return a copy in which the dotted key has one value for each member. Nothing is checked."""
     name, _, rest = key.partition(".")
     inner = with_array(getattr(part, name), rest, values) if rest else values
     return part.model_copy(update={name: inner})

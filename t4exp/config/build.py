@@ -3,17 +3,18 @@
 import json
 import math
 import sys
-from functools import lru_cache, partial
+from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from pydantic import ConfigDict, Field, ValidationError
 
 from t4exp.config import scaling
-from t4exp.config.compose import GIVEN, Config, default_config, derive
+from t4exp.config.compose import GIVEN, default_config, derive
 from t4exp.config.former import with_current_targets
+from t4exp.config.overrides import Config
 from t4exp.control.base import Controller
 from t4exp.control.open_loop import OpenLoop
 from t4exp.errors import InputError, T4expError, one_line
@@ -24,6 +25,7 @@ from t4exp.settings import Count, KeyValueError, Number, Settings
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import MetricSettings
 from t4exp.simulation.population import available_threads
+from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
 from t4exp.world.response import response_of
@@ -59,75 +61,92 @@ class Options(Settings):
 
 
 def build_options(config: Config) -> Options:
+    """Return the keys that belong to no group, and let the user's own classes be imported."""
     try:
         options = Options(**config)
     except ValidationError as error:
         raise _first_problem(error, "") from error
     # At the end of the path, so that a user's file never shadows a library.
-    folders = [*options.code_dirs, str(Path.cwd())]
-    sys.path += [folder for folder in dict.fromkeys(folders) if folder not in sys.path]
+    for folder in (*options.code_dirs, str(Path.cwd())):
+        if folder not in sys.path:
+            sys.path.append(folder)
     return options
 
 
 def scaled(config: Config) -> Config:
-    """The configuration as it runs and is saved: what the user left unset now suits the plant."""
+    """Return the configuration as it runs and is saved: what was left unset suits the plant."""
     if GIVEN not in config:
         return config
-    options, plant = build_options(config), build(config, "plant", Plant)
+    options = build_options(config)
+    plant = build(config, "plant", Plant)
     config = scaling.applied(config, scaling.actuator_rules(plant))
     actuator = build(config, "actuator", Actuator)
     if plant.known_traits():
         config = scaling.applied(config, scaling.unit_rules(plant))
-        return {key: value for key, value in config.items() if key != GIVEN}
+    else:
+        config = _scaled_to_response(config, plant, actuator, options.horizon_h)
+    del config[GIVEN]
+    return config
 
+
+def _scaled_to_response(
+    config: Config, plant: Plant, actuator: Actuator, horizon_h: float
+) -> Config:
     if plant.input_parameter:
         top_level = actuator.pulse_duty * actuator.amplitude_max
         config = scaling.applied(config, scaling.half_activation_rules(plant, top_level))
         plant = build(config, "plant", Plant)
     simulator = Simulator(plant, actuator, FastSolver(tolerance=1e-3, in_predictions=True))
-    response = partial(response_of, simulator)
-    if not plant.has_input:
-        response = partial(
-            response, windows=math.ceil(60 * options.horizon_h / actuator.window_min)
-        )
+
+    if plant.has_input:
+        response = response_of(simulator)
+    else:
+        windows = math.ceil(MINUTES_PER_HOUR * horizon_h / actuator.window_min)
+        response = response_of(simulator, windows)
         if "controller" not in config[GIVEN]:
             config = derive(config, ["controller=open_loop"])
         config["assumed"]["parameters"] = {}  # Nothing will use it.
+
     if plant.has_input or build(config, "uncertainty", Uncertainty).classes():
-        protocol = build(config, "protocol", LabProtocol)
-        # RAPID's filter delays the reading too.
-        weight = (config["controller"].get("filter") or {}).get("reading_weight") or 1
-        wait_s = 3600 * (protocol.result_delay_h + (protocol.read_every_h or 0) / 2)
-        wait_s += actuator.window_s * (1 / weight - 1 if isinstance(weight, float) else 0)
+        lag_s = _reading_lag_s(config, actuator)
         target = Schedule.parse(config["setpoint"]).targets[0]
-        config = scaling.applied(config, scaling.response_rules(response(), target, wait_s))
+        config = scaling.applied(config, scaling.response_rules(response, target, lag_s))
     config = scaling.with_own_parameters(config, response)
     if not plant.has_input and "amplitude" in config["controller"]:
         config["controller"]["amplitude"] = actuator.amplitude_min
-    return {key: value for key, value in config.items() if key != GIVEN}
+    return config
+
+
+def _reading_lag_s(config: Config, actuator: Actuator) -> float:
+    """How old a reading is, on average, when the controller acts on it."""
+    protocol = build(config, "protocol", LabProtocol)
+    lag_s = SECONDS_PER_HOUR * (protocol.result_delay_h + (protocol.read_every_h or 0) / 2)
+    reading_filter = config["controller"].get("filter") or {}
+    weight = reading_filter.get("reading_weight")
+    if weight and isinstance(weight, float):  # RAPID's filter delays the reading too.
+        lag_s += actuator.window_s * (1 / weight - 1)
+    return lag_s
 
 
 def build_experiment(config: Config, controller: Controller | None = None) -> Experiment:
-    """The experiment of a configuration, with `controller` in place of its own if given."""
+    """Return the experiment of a configuration, with `controller` in place of its own if given."""
     config = scaled(config)
-    options, schedule = build_options(config), Schedule.parse(config["setpoint"])
-    actuator, solver = build(config, "actuator", Actuator), build(config, "solver", Solver)
-    plant, protocol = build(config, "plant", Plant), build(config, "protocol", LabProtocol)
-    protocol.check(actuator.window_min / 60)
-    if (plant.start_amplitude or 0) > actuator.amplitude_max:
-        raise InputError(
-            f"plant.start_amplitude={plant.start_amplitude:g}: is above actuator.amplitude_max"
-        )
-    if options.horizon_h * 60 / actuator.window_min > MAX_WINDOWS and options.data is None:
-        windows = f"{MAX_WINDOWS:,} windows of actuator.window_min={actuator.window_min:g}"
-        raise InputError(f"horizon_h={options.horizon_h:g}: must be at most {windows}")
-    name = config["controller"]["name"] if controller is None else type(controller).__name__
-    controller = build_controller(config) if controller is None else controller
-    if isinstance(controller, OpenLoop) and not actuator.allows(controller.amplitude):
-        bounds = f"{actuator.amplitude_min:g} and {actuator.amplitude_max:g}"
-        raise InputError(f"controller.amplitude={controller.amplitude}: must lie between {bounds}")
-    if not (plant.has_input or isinstance(controller, OpenLoop)):
-        raise InputError(f"controller={name}: has nothing to drive, as plant.input is null")
+    options = build_options(config)
+    schedule = Schedule.parse(config["setpoint"])
+    actuator = build(config, "actuator", Actuator)
+    solver = build(config, "solver", Solver)
+    plant = build(config, "plant", Plant)
+    protocol = build(config, "protocol", LabProtocol)
+    protocol.check(actuator.window_h)
+    _check_against_actuator(plant, options, actuator)
+
+    if controller is None:
+        name = str(config["controller"]["name"])
+        controller = build_controller(config)
+    else:
+        name = type(controller).__name__
+    _check_controller(controller, name, plant, actuator)
+
     return Experiment(
         plant=plant,
         actuator=actuator,
@@ -137,7 +156,7 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
         solver=solver,
         predictor=solver if solver.in_predictions else build(default_config(), "solver", Solver),
         controller=controller,
-        controller_name=str(name),
+        controller_name=name,
         schedule=schedule,
         horizon_h=options.horizon_h,
         seed=options.seed,
@@ -146,7 +165,32 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
     )
 
 
+def _check_against_actuator(plant: Plant, options: Options, actuator: Actuator) -> None:
+    if (plant.start_amplitude or 0) > actuator.amplitude_max:
+        raise InputError(
+            f"plant.start_amplitude={plant.start_amplitude:g}: is above actuator.amplitude_max"
+        )
+    windows = options.horizon_h * MINUTES_PER_HOUR / actuator.window_min
+    if windows > MAX_WINDOWS and options.data is None:
+        raise InputError(
+            f"horizon_h={options.horizon_h:g}: must be at most {MAX_WINDOWS:,} windows"
+            f" of actuator.window_min={actuator.window_min:g}"
+        )
+
+
+def _check_controller(controller: Controller, name: str, plant: Plant, actuator: Actuator) -> None:
+    if isinstance(controller, OpenLoop):
+        if not actuator.allows(controller.amplitude):
+            raise InputError(
+                f"controller.amplitude={controller.amplitude}:"
+                f" must lie between {actuator.amplitude_min:g} and {actuator.amplitude_max:g}"
+            )
+    elif not plant.has_input:
+        raise InputError(f"controller={name}: has nothing to drive, as plant.input is null")
+
+
 def build_controller(config: Config) -> Controller:
+    """Return the configuration's controller, not yet started."""
     return build(config, "controller", Controller)
 
 
@@ -160,28 +204,33 @@ def _build_world(config: Config, group: str, plant: Plant) -> Uncertainty:
 
 
 def build(config: Config, group: str, kind: type[Part]) -> Part:
+    """Return the object that a group's `_target_` names, which must be of this kind."""
     node = {key: value for key, value in config[group].items() if key != "name"}
     target = f"{group}._target_={node.get('_target_')}"
+    may_be_shared = scaling.is_ours(node) and "file" not in node
+    builder = _built_once if may_be_shared else _built
     try:
-        is_ours = str(node.get("_target_")).startswith("t4exp.")
-        part = (_built_once if is_ours and "file" not in node else _built)(
-            with_current_targets(node)
-        )
+        part = builder(with_current_targets(node))
     except InstantiationException as error:
-        cause = error.__cause__ or error
-        if isinstance(cause, ValidationError):
-            raise _first_problem(cause, f"{group}.") from error
-        if isinstance(cause, T4expError):
-            raise cause from None
-        if isinstance(cause, ImportError):
-            reason = one_line(cause.__cause__ or cause)
-            advice = "its file goes beside the YAML file, or in the working folder"
-            raise InputError(f"{target}: cannot be imported ({reason}); {advice}") from error
-        raise InputError(f"{target}: {type(cause).__name__}: {one_line(cause)}") from error
-    if not isinstance(part, kind):
-        methods = " with the methods start and step" if kind is Controller else ""
-        raise InputError(f"{target}: must be a {kind.__name__}{methods}")
-    return part
+        raise _explained(error.__cause__ or error, group, target) from error
+    if isinstance(part, kind):
+        return part
+    if kind is Controller:
+        raise InputError(f"{target}: must be a Controller with the methods start and step")
+    raise InputError(f"{target}: must be a {kind.__name__}")
+
+
+def _explained(cause: BaseException, group: str, target: str) -> T4expError:
+    if isinstance(cause, ValidationError):
+        return _first_problem(cause, f"{group}.")
+    if isinstance(cause, T4expError):
+        return cause
+    if isinstance(cause, ImportError):
+        return InputError(
+            f"{target}: cannot be imported ({one_line(cause.__cause__ or cause)});"
+            " its file goes beside the YAML file, or in the working folder"
+        )
+    return InputError(f"{target}: {type(cause).__name__}: {one_line(cause)}")
 
 
 def _built(node_json: str) -> object:
@@ -194,13 +243,17 @@ _built_once = lru_cache(_built)
 
 
 def _first_problem(error: ValidationError, prefix: str) -> InputError:
-    problem: Any = error.errors()[0]
-    path = "".join(f"{part}." for part in problem["loc"])
-    if isinstance(cause := problem.get("ctx", {}).get("error"), KeyValueError):
-        return InputError(f"{prefix}{path}{cause}")
-    key = f"{prefix}{path}".rstrip(".")
+    """Pydantic's first complaint, as one line that begins with the dotted key."""
+    problem = error.errors()[0]
+    path = prefix + "".join(f"{part}." for part in problem["loc"])
+    cause = problem.get("ctx", {}).get("error")
+    if isinstance(cause, KeyValueError):
+        return InputError(f"{path}{cause}")
+    key = path.rstrip(".")
     if problem["type"] == "missing":
         return InputError(f"{key}: is missing")
+    setting = f"{key}={one_line(problem['input'])}"
+    if problem["type"] == "extra_forbidden":
+        return InputError(f"{setting}: no such key")
     allowed = problem["msg"].replace("Input should", "must").removeprefix("Value error, ")
-    allowed = "no such key" if problem["type"] == "extra_forbidden" else allowed
-    return InputError(f"{key}={one_line(problem['input'])}: {allowed}")
+    return InputError(f"{setting}: {allowed}")

@@ -4,27 +4,27 @@ import copy
 import difflib
 import re
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import hydra
 import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from t4exp.config.files import CONF_DIR, FILE_CHOICE, GROUPS, choices_of, expand, flatten, literal
+from t4exp.config.files import CONF_DIR, FILE_CHOICE, GROUPS, choices_of, expand
+from t4exp.config.overrides import Config, flatten, key_of, last_part_of, literal, parse, value_of
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError, missing_extra, nearest, one_line
 
-Config = dict[str, Any]
 HYDRA_VERSION = "1.3"
 # Until a config is scaled to its plant, this key lists the keys and groups that the user has set.
 GIVEN = "_given_"
@@ -32,6 +32,7 @@ _COMPOSING = threading.RLock()
 
 
 def compose(overrides: Sequence[str], config_dirs: Sequence[str] = ()) -> Config:
+    """Return the configuration that these overrides give. `config_dirs` hold more choices."""
     with hydra_errors(overrides):
         composed = load(expand(overrides), config_dirs)
         with hydra_resolver(composed):
@@ -39,15 +40,17 @@ def compose(overrides: Sequence[str], config_dirs: Sequence[str] = ()) -> Config
 
 
 def load(overrides: Sequence[str], config_dirs: Sequence[str] = ()) -> DictConfig:
-    folders = [f"hydra.searchpath={literal([f'file://{x}' for x in config_dirs])}"] * bool(
-        config_dirs
-    )
+    """Return Hydra's own composition, with its settings and with no interpolation filled in."""
+    overrides = list(overrides)
+    if config_dirs:
+        search_path = [f"file://{folder}" for folder in config_dirs]
+        overrides.append(f"hydra.searchpath={literal(search_path)}")
     with _COMPOSING:  # Hydra works through a global, which the caller's own app may be using.
         callers = GlobalHydra.instance().hydra
         GlobalHydra.instance().clear()
         try:
             with hydra.initialize_config_dir(str(CONF_DIR), "t4exp", HYDRA_VERSION):
-                return hydra.compose("config", [*overrides, *folders], return_hydra_config=True)
+                return hydra.compose("config", overrides, return_hydra_config=True)
         finally:
             GlobalHydra.instance().hydra = callers
 
@@ -55,7 +58,8 @@ def load(overrides: Sequence[str], config_dirs: Sequence[str] = ()) -> DictConfi
 @contextmanager
 def hydra_resolver(composed: DictConfig) -> Iterator[None]:
     """Let ${hydra:...} work before Hydra has started a job."""
-    holder, before = HydraConfig.instance(), HydraConfig.instance().cfg
+    holder = HydraConfig.instance()
+    before = holder.cfg
     try:
         if "${hydra:" in str(composed):
             early = copy.deepcopy(composed)
@@ -66,81 +70,105 @@ def hydra_resolver(composed: DictConfig) -> Iterator[None]:
         holder.cfg = before
 
 
-def user_folders(settings: Any) -> list[str]:
-    """Those of --config-dir."""
-    sources = settings.runtime.config_sources
-    return [s.path for s in sources if s.schema == "file" and Path(s.path) != CONF_DIR]
+def user_folders(settings: DictConfig) -> list[str]:
+    """Return the folders of --config-dir, from Hydra's settings."""
+    return [
+        source.path
+        for source in settings.runtime.config_sources
+        if source.schema == "file" and Path(source.path) != CONF_DIR
+    ]
 
 
 def default_config() -> Config:
+    """Return the configuration of a run with no overrides."""
     return copy.deepcopy(_composed_once((), ()))
 
 
-def resolve(composed: DictConfig, settings: Any) -> Config:
-    """Fill in the interpolations, and name each group after its choice."""
-    keys = [str(key) for key in composed if key != "hydra"]
-    config: Any = OmegaConf.to_container(
-        OmegaConf.masked_copy(composed, keys), resolve=True, throw_on_missing=True
-    )
+def resolve(composed: DictConfig, settings: DictConfig) -> Config:
+    """Fill in the interpolations, name each group after its choice, and list what was given."""
+    ours = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+    config = cast(Config, OmegaConf.to_container(ours, resolve=True, throw_on_missing=True))
     for group in GROUPS:
         if not isinstance(config.get(group), dict):
             raise InputError(f"{group}: is missing; choose one of {', '.join(choices_of(group))}")
-        config[group] = {"name": settings.runtime.choices.get(group) or "custom"} | config[group]
-    # A key that another one refers to is read, even if nothing else knows it.
+        choice = settings.runtime.choices.get(group) or "custom"
+        config[group] = {"name": choice} | config[group]
+
+    # A key of the user's own that another refers to is a variable, and no setting.
     text = f"{composed}{settings.run}{settings.sweep}"
-    given = [
-        key
-        for key in _given_keys(settings)
-        if "." in key or key in GROUPS or f"${{{key}" not in text
-    ]
-    return dict(config) | {GIVEN: given}
+    config[GIVEN] = []
+    for key in _given_keys(settings):
+        is_variable = "." not in key and key not in GROUPS and "${" + key in text
+        if not is_variable:
+            config[GIVEN].append(key)
+    return config
 
 
-def _given_keys(settings: Any) -> list[str]:
+def typed_overrides(overrides: ListConfig) -> list[str]:
+    """Return one of Hydra's lists of overrides, with no interpolation filled in."""
+    return cast(list[str], OmegaConf.to_container(overrides))
+
+
+def _given_keys(settings: DictConfig) -> list[str]:
+    """The keys that were typed, and those in the user's own files."""
     given: list[str] = []
-    typed: Any = OmegaConf.to_container(settings.overrides.task)
-    for override in OverridesParser.create().parse_overrides(typed):
-        value = None if override.is_sweep_override() else override.value()
-        given += flatten({override.key_or_group: value or None})
+    for override in parse(typed_overrides(settings.overrides.task)):
+        given += _keys_set_by(override)
     for group in GROUPS:
         choice = str(settings.runtime.choices.get(group))
-        if FILE_CHOICE in choice and f"{choice}.yaml" in _stored(group):
-            node: Any = OmegaConf.to_container(_stored(group)[f"{choice}.yaml"].node)
-            given += flatten({group: node})
-        for path in (Path(folder, group, f"{choice}.yaml") for folder in user_folders(settings)):
+        stored = ConfigStore.instance().repo.get(group, {}).get(f"{choice}.yaml")
+        if FILE_CHOICE in choice and stored:
+            given += flatten({group: OmegaConf.to_container(stored.node)})
+        for folder in user_folders(settings):
+            path = Path(folder, group, f"{choice}.yaml")
             if path.is_file():
                 content = read_yaml(path, group)
                 given += flatten(content if group in content else {group: content})
     return given
 
 
-def _stored(group: str) -> Any:
-    return ConfigStore.instance().repo.get(group, {})
+def _keys_set_by(override: Override) -> list[str]:
+    value = None if override.is_sweep_override() else override.value()
+    return list(flatten({override.key_or_group: value or None}))
 
 
 def derive(config: Config, overrides: Sequence[str], config_dirs: Sequence[str] = ()) -> Config:
-    """A changed copy. A group that is already chosen keeps what the user changed in it."""
+    """Return a changed copy. A group that is already chosen keeps what the user changed in it."""
     config = copy.deepcopy(config)
-    given = config.setdefault(GIVEN, list(flatten(config)))
+    if GIVEN not in config:  # It has been scaled, and none of its values may be scaled again.
+        config[GIVEN] = list(flatten(config))
     with hydra_errors(overrides):
-        for text in sorted(overrides, key=lambda text: text.partition("=")[0] not in GROUPS):
-            key, _, value = text.partition("=")
-            if key not in GROUPS:
-                override = OverridesParser.create().parse_overrides(expand([text]))[0]
-                adding = override.is_add() or override.is_force_add()
-                assign(config, override.key_or_group, override.value(), adding)
-                given += flatten({override.key_or_group: override.value() or None})
-            elif value != config[key]["name"]:
-                chosen = copy.deepcopy(_composed_once(tuple(expand([text])), tuple(config_dirs)))
-                config[key] = chosen[key]
-                given[:] = [*(x for x in given if not x.startswith(f"{key}.")), *chosen[GIVEN]]
-                config["code_dirs"] = config["code_dirs"] + chosen["code_dirs"]
+        for text in overrides:
+            if key_of(text) in GROUPS:
+                _choose(config, text, config_dirs)
+        for text in overrides:
+            if key_of(text) not in GROUPS:
+                _set_key(config, text)
     return config
 
 
-def assign(config: Config, key: str, value: Any, adding: bool = False) -> None:
+def _choose(config: Config, text: str, config_dirs: Sequence[str]) -> None:
+    group = key_of(text)
+    if value_of(text) == config[group]["name"]:
+        return
+    chosen = copy.deepcopy(_composed_once(tuple(expand([text])), tuple(config_dirs)))
+    config[group] = chosen[group]
+    in_other_groups = [key for key in config[GIVEN] if not key.startswith(f"{group}.")]
+    config[GIVEN] = in_other_groups + chosen[GIVEN]
+    config["code_dirs"] = config["code_dirs"] + chosen["code_dirs"]
+
+
+def _set_key(config: Config, text: str) -> None:
+    override = parse(expand([text]))[0]
+    adding = override.is_add() or override.is_force_add()
+    assign(config, override.key_or_group, override.value(), adding)
+    config[GIVEN] += _keys_set_by(override)
+
+
+def assign(config: Config, key: str, value: object, adding: bool = False) -> None:
+    """Set a dotted key in place. Unless `adding`, it must be there already."""
     *parents, last = key.split(".")
-    node: Any = config
+    node: object = config
     for parent in parents:
         node = node.get(parent) if isinstance(node, dict) else None
     if not isinstance(node, dict) or not (adding or last in node):
@@ -159,10 +187,9 @@ def hydra_errors(overrides: Sequence[str]) -> Iterator[None]:
             raise InputError(missing_extra(f"{group}={choice}", "slurm")) from error
         if not error.options:
             raise InputError(str(error).splitlines()[0]) from error
-        raise InputError(
-            f"{group}={choice}: must be one of"
-            f" {', '.join(error.options)}{nearest(choice, error.options)}"
-        ) from error
+        options = ", ".join(error.options)
+        hint = nearest(choice, error.options)
+        raise InputError(f"{group}={choice}: must be one of {options}{hint}") from error
     except OverrideParseException as error:
         reason = error.message.splitlines()[0]
         raise InputError(f"{error.override}: not a valid key=value ({reason})") from error
@@ -171,22 +198,27 @@ def hydra_errors(overrides: Sequence[str]) -> Iterator[None]:
 
 
 def _explain(error: Exception, overrides: Sequence[str]) -> InputError:
-    text = str(error)
-    if unknown := re.match(r"Could not override '([^']+)'", text):
-        argument = next((o for o in overrides if o.startswith(f"{unknown[1]}=")), unknown[1])
-        groups = [o for o in overrides if o.partition("=")[0] in GROUPS and "," not in o]
-        return _unknown_key(argument, flatten(compose(groups)))
-    if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", text):
+    report = str(error)
+    unknown = re.match(r"Could not override '([^']+)'", report)
+    if unknown:
+        key = unknown[1]
+        argument = next((text for text in overrides if text.startswith(f"{key}=")), key)
+        choices = [text for text in overrides if key_of(text) in GROUPS and "," not in text]
+        return _unknown_key(argument, flatten(compose(choices)))
+    ambiguous = re.match(r"Ambiguous value for argument '(.*)'", report)
+    if ambiguous:
         return InputError(f"{ambiguous[1]}: several values need -m, which sweeps over them")
-    return InputError(one_line(text.split("\n    reference_type")[0].split("\n    object_type")[0]))
+    cause, *_ = re.split(r"\n    (?:reference|object)_type", report)
+    return InputError(one_line(cause))
 
 
-def _unknown_key(argument: str, known: Mapping[str, Any]) -> InputError:
-    key = argument.partition("=")[0]
-    near = [name for name in known if name.endswith("." + key.rpartition(".")[2])]
-    near = difflib.get_close_matches(key, near or [*known, *GROUPS], n=1, cutoff=0.5)
-    advice = f"did you mean {near[0]}?" if near else "--cfg job lists the keys"
-    return InputError(f"{argument}: no such key; {advice}")
+def _unknown_key(argument: str, known: Collection[str]) -> InputError:
+    key = key_of(argument)
+    same_ending = [name for name in known if name.endswith(f".{last_part_of(key)}")]
+    matches = difflib.get_close_matches(key, same_ending or [*known, *GROUPS], n=1, cutoff=0.5)
+    if matches:
+        return InputError(f"{argument}: no such key; did you mean {matches[0]}?")
+    return InputError(f"{argument}: no such key; --cfg job lists the keys")
 
 
 @lru_cache

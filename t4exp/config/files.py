@@ -1,16 +1,15 @@
 """Let overrides name files: `group=path.yaml`, `plant=model.xml`, or a whole run's bare path."""
 
 import hashlib
-import json
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from hydra.core.config_store import ConfigStore
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
+from t4exp.config.overrides import Config, bare_key_of, flatten, literal, parse
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
 from t4exp.plants.equations.document import ANTIMONY_SUFFIXES, SBML_SUFFIXES
@@ -30,78 +29,99 @@ GROUPS = (
 )
 FILE_CHOICE = "_file_"  # is in the name of each choice that stands for a file
 _MODEL_SUFFIXES = (*SBML_SUFFIXES, *ANTIMONY_SUFFIXES)
-_MODEL_NODE: dict[str, Any] = {
+_MODEL_NODE: Config = {
     "_target_": "t4exp.plants.equations.file.FilePlant",
-    **{"input": "", "output": "", "time_unit": None, "parameters": {}},
-    **{"output_scale": 1.0, "input_scale": 1.0, "unit": "a.u.", "start_amplitude": None},
+    "input": "",
+    "output": "",
+    "time_unit": None,
+    "parameters": {},
+    "output_scale": 1.0,
+    "input_scale": 1.0,
+    "unit": "a.u.",
+    "start_amplitude": None,
 }
 # The keys under these are a plant's own names, which no shipped file lists.
 _OPEN_KEYS = re.compile(
     r"(plant\.parameters|study\.bounds|(uncertainty|assumed)\.(parameters|steps|trend_per_h|fixed))\."
 )
+# Hydra would read these as something other than the name of a choice.
 _NO_NAME = re.compile(r"|true|false|null|[-+.\d]+|\{.*", re.IGNORECASE)
 
 
 def expand(arguments: Sequence[str]) -> list[str]:
     """Register the files that the arguments name, and return plain Hydra arguments."""
-    given: list[str] = []
-    implied: dict[str, str] = {}
-    code_dirs: list[str] = []
+    expansion = _Expansion()
     for argument in arguments:
-        key, equals, value = argument.partition("=")
-        if not equals and _is_yaml(argument):
-            path = Path(argument).expanduser()
-            content = read_yaml(path, "config")
-            code_dirs += content.pop("code_dirs", None) or []
-            for name, node in content.items():
-                if name in GROUPS:
-                    implied[name] = _store(name, path, node)
-                else:
-                    implied |= {k: literal(v) for k, v in flatten({name: node}).items()}
-        elif equals and key in GROUPS and any(map(_NO_NAME.fullmatch, value.split(","))):
-            raise InputError(f"{argument}: must be one of {', '.join(choices_of(key))}")
-        elif _OPEN_KEYS.match(key):
-            given.append(f"++{argument}")
-        elif key in GROUPS and any(_is_yaml(x) or _is_model(key, x) for x in value.split(",")):
-            choices = [_choice(key, part, implied, code_dirs) for part in value.split(",")]
-            given.append(f"{key}={','.join(choices)}")
-        else:
-            given.append(_quoted_if_needed(argument))
-
-    if code_dirs:
-        implied["code_dirs"] = literal(list(dict.fromkeys(code_dirs)))
-    taken = {argument.partition("=")[0].lstrip("+") for argument in given}
-    return [f"{key}={value}" for key, value in implied.items() if key not in taken] + given
+        expansion.add(argument)
+    return expansion.overrides()
 
 
 def choices_of(group: str) -> list[str]:
+    """Return the shipped choices of a group."""
     return sorted(path.stem for path in (CONF_DIR / group).glob("*.yaml"))
 
 
-def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The values by dotted key."""
-    flat: dict[str, Any] = {}
-    for name, value in config.items():
-        nested = isinstance(value, dict)
-        flat |= flatten(value, f"{prefix}{name}.") if nested else {f"{prefix}{name}": value}
-    return flat
+@dataclass
+class _Expansion:
+    """What was typed, and what its files imply. What was typed wins."""
 
+    typed: list[str] = field(default_factory=list)
+    implied: dict[str, str] = field(default_factory=dict)
+    code_dirs: list[str] = field(default_factory=list)
 
-def literal(value: Any) -> str:
-    """A Python value in Hydra's override syntax."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return f"[{','.join(map(literal, value))}]"
-    if isinstance(value, dict):
-        return "{" + ",".join(f"{key}:{literal(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, str | Path):
-        return "'" + re.sub(r"(\\*)('|$)", _escape, str(value)) + "'"
-    return repr(value) if isinstance(value, float) else json.dumps(value, default=str)
+    def add(self, argument: str) -> None:
+        key, equals, value = argument.partition("=")
+        choices = value.split(",")  # several in a sweep
+        if not equals and _is_yaml(argument):
+            self._add_whole_config(Path(argument).expanduser())
+        elif equals and key in GROUPS and any(map(_NO_NAME.fullmatch, choices)):
+            raise InputError(f"{argument}: must be one of {', '.join(choices_of(key))}")
+        elif _OPEN_KEYS.match(key):
+            self.typed.append(f"++{argument}")
+        elif key in GROUPS and any(_is_yaml(text) or _is_model(key, text) for text in choices):
+            names = [self._choice(key, text) for text in choices]
+            self.typed.append(f"{key}={','.join(names)}")
+        else:
+            self.typed.append(_quoted_if_needed(argument))
 
+    def overrides(self) -> list[str]:
+        if self.code_dirs:
+            self.implied["code_dirs"] = literal(list(dict.fromkeys(self.code_dirs)))
+        typed_keys = set(map(bare_key_of, self.typed))
+        implied = [f"{key}={value}" for key, value in self.implied.items() if key not in typed_keys]
+        return implied + self.typed
 
-def _escape(match: re.Match[str]) -> str:
-    return 2 * match[1] + ("\\'" if match[2] else "")
+    def _add_whole_config(self, path: Path) -> None:
+        content = read_yaml(path, "config")
+        self.code_dirs += content.pop("code_dirs", None) or []
+        for name, node in content.items():
+            if name in GROUPS:
+                self.implied[name] = _store(name, path, node)
+            else:
+                for key, value in flatten({name: node}).items():
+                    self.implied[key] = literal(value)
+
+    def _choice(self, group: str, text: str) -> str:
+        """The name of the choice that a file stands for. Any other text is a name already."""
+        path = Path(text.strip("'\"")).expanduser()
+        if _is_model(group, text):
+            return _store(group, path, {"file": path.name})
+        if not _is_yaml(text):
+            return text
+        content = read_yaml(path, group)
+        if group in ("controller", "study"):
+            self.code_dirs.append(str(path.resolve().parent))
+            self.code_dirs += content.get("code_dirs") or []
+
+        # What study=calibrate writes comes with the group that it was fitted under.
+        if group == "uncertainty" and "assumed" in content:
+            self.implied["assumed"] = _store("assumed", path, content.pop("assumed"))
+        if group == "plant" and "actuator" in content and "plant" not in content:
+            self.implied["actuator"] = _store("actuator", path, content.pop("actuator"))
+
+        if isinstance(content.get(group), dict):
+            content = content[group]
+        return _store(group, path, content)
 
 
 def _is_yaml(text: str) -> bool:
@@ -112,44 +132,38 @@ def _is_model(group: str, text: str) -> bool:
     return group == "plant" and text.strip("'\"").lower().endswith(_MODEL_SUFFIXES)
 
 
-def _choice(group: str, text: str, implied: dict[str, str], code_dirs: list[str]) -> str:
-    path = Path(text.strip("'\"")).expanduser()
-    if _is_model(group, text):
-        return _store(group, path, {"file": path.name})
-    if not _is_yaml(text):
-        return text
-    content = read_yaml(path, group)
-    if group in ("controller", "study"):
-        code_dirs += [str(path.resolve().parent), *(content.get("code_dirs") or [])]
-    # What study=calibrate writes comes with the group that it was fitted under.
-    companion = {"uncertainty": "assumed", "plant": "actuator"}.get(group)
-    if companion in content and (group == "uncertainty" or group not in content):
-        implied[companion] = _store(companion, path, content.pop(companion))
-    is_section = isinstance(content.get(group), dict)
-    return _store(group, path, content[group] if is_section else content)
-
-
-def _store(group: str, path: Path, node: Any) -> str:
+def _store(group: str, path: Path, node: object) -> str:
     """Make the node a choice of its group, and return the name of that choice."""
     if not isinstance(node, dict):
         raise InputError(f"{group} in {path}: must hold keys and their values")
     node = {"name": path.stem} | node
     if group == "plant" and "file" in node:
-        named = Path(str(node["file"])).expanduser()
-        beside = path.parent / named
-        found = beside if beside.exists() or not named.exists() else named
-        node = _MODEL_NODE | node | {"file": str(found.resolve()).replace("${", r"\${")}
-    if not {"_target_", "defaults"} & node.keys() and group != "uncertainty":
+        node = _MODEL_NODE | node | {"file": _model_path(path, str(node["file"]))}
+
+    # Every file of `uncertainty` is laid over its nominal world, so none needs a base of its own.
+    has_base = "_target_" in node or "defaults" in node or group == "uncertainty"
+    if not has_base:
         if group == "study":
             raise InputError(
                 f"study={path}: must say which study it changes; begin it with a line such as"
                 " 'defaults: [tune, _self_]', and give the keys that differ after that"
             )
         node["defaults"] = [_default_choice(group), "_self_"]
+
+    plain_stem = re.sub(r"[^A-Za-z0-9_]", "_", path.stem)
     digest = hashlib.sha256(repr(node).encode()).hexdigest()[:6]
-    choice = f"{re.sub(r'[^A-Za-z0-9_]', '_', path.stem)}{FILE_CHOICE}{digest}"
+    choice = f"{plain_stem}{FILE_CHOICE}{digest}"
     ConfigStore.instance().store(group=group, name=choice, node=node)
     return choice
+
+
+def _model_path(yaml_path: Path, name: str) -> str:
+    """The model beside its YAML file, or else in the working folder."""
+    in_working_folder = Path(name).expanduser()
+    path = yaml_path.parent / in_working_folder
+    if not path.exists() and in_working_folder.exists():
+        path = in_working_folder
+    return str(path.resolve()).replace("${", r"\${")
 
 
 def _default_choice(group: str) -> str:
@@ -160,9 +174,10 @@ def _default_choice(group: str) -> str:
 def _quoted_if_needed(argument: str) -> str:
     """Paths and names may hold characters that Hydra takes only in quotes."""
     key, equals, value = argument.partition("=")
-    if equals and not key.startswith("-") and not value.startswith(("[", "{", "'", '"')):
-        try:
-            OverridesParser.create().parse_overrides([argument])
-        except HydraException:
-            return f"{key}={literal(value)}"
+    if not equals or key.startswith("-") or value.startswith(("[", "{", "'", '"')):
+        return argument
+    try:
+        parse([argument])
+    except HydraException:
+        return f"{key}={literal(value)}"
     return argument

@@ -18,9 +18,9 @@ FORMER_TARGETS = {
 
 
 def with_current_targets(node: dict[str, object]) -> str:
-    """The node as JSON."""
-    return re.sub(
-        r'(?<="_target_": ")[\w.]+',
-        lambda old: FORMER_TARGETS.get(old[0], old[0]),
-        json.dumps(node, default=str),
-    )
+    """Return the node as JSON, with each former `_target_` replaced by the present one."""
+
+    def current(target: re.Match[str]) -> str:
+        return FORMER_TARGETS.get(target[0], target[0])
+
+    return re.sub(r'(?<="_target_": ")[\w.]+', current, json.dumps(node, default=str))

@@ -1,13 +1,14 @@
 """Reads users' YAML files."""
 
+import codecs
 import re
 from pathlib import Path
-from typing import Any
 
 import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from t4exp.config.overrides import Config
 from t4exp.errors import InputError, one_line
 
 MAX_FILE_BYTES = 1_000_000
@@ -16,34 +17,41 @@ OPENED: set[Path] = set()  # by this process: a job must not delete them, nor ou
 _MISREAD = re.compile(r"[-+]?(0[0-9_]+|[0-9][0-9_]*(:[0-5]?[0-9])+(\.[0-9_]*)?)")
 
 
-def read_yaml(path: Path, key: str) -> dict[str, Any]:
+def read_yaml(path: Path, key: str) -> Config:
+    """Return a file's keys and values. Errors name it as the value of `key`."""
+    source = f"{key}={path}"
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{key}={path}: larger than the limit of {MAX_FILE_BYTES:,} bytes")
-        raw = path.read_bytes()
-        utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-        # Bytes of a legacy code page do no harm in comments.
-        text = raw.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
-        _refuse_misread_numbers(text, f"{key}={path}")
+            raise InputError(f"{source}: larger than the limit of {MAX_FILE_BYTES:,} bytes")
+        text = _decode(path.read_bytes())
+        _refuse_misread_numbers(text, source)
         content = OmegaConf.to_container(OmegaConf.create(text))
     except OSError as error:
-        raise InputError(f"{key}={path}: cannot be read ({error.strerror})") from error
+        raise InputError(f"{source}: cannot be read ({error.strerror})") from error
     except (yaml.YAMLError, OmegaConfBaseException, AssertionError, RecursionError) as error:
-        raise InputError(f"{key}={path}: is not valid YAML ({one_line(error)})") from error
+        raise InputError(f"{source}: is not valid YAML ({one_line(error)})") from error
     if not isinstance(content, dict) or not content:
-        raise InputError(f"{key}={path}: must hold keys and their values")
-    if "\ufffd" in str(content):
-        raise InputError(f"{key}={path}: has text in an unknown encoding; save it as UTF-8")
+        raise InputError(f"{source}: must hold keys and their values")
+    if "\N{REPLACEMENT CHARACTER}" in str(content):
+        raise InputError(f"{source}: has text in an unknown encoding; save it as UTF-8")
     OPENED.add(path.resolve())
     return {str(name): value for name, value in content.items()}
 
 
+def _decode(content: bytes) -> str:
+    """Bytes of a legacy code page are replaced, since they do no harm in comments."""
+    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return content.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
+
+
 def _refuse_misread_numbers(text: str, source: str) -> None:
     for token in yaml.scan(text):
-        if isinstance(token, yaml.ScalarToken) and token.plain and _MISREAD.fullmatch(token.value):
-            meant = int(token.value.replace("_", "")) if ":" not in token.value else None
-            if (read := yaml.safe_load(token.value)) != meant:
-                raise InputError(
-                    f"{source}: line {token.start_mark.line + 1}: YAML reads {token.value} as"
-                    f" {read!r}; write a plain number with no leading zero, or quote the text"
-                )
+        is_unquoted = isinstance(token, yaml.ScalarToken) and token.plain
+        if not is_unquoted or not _MISREAD.fullmatch(token.value):
+            continue
+        read = yaml.safe_load(token.value)
+        if ":" in token.value or read != int(token.value.replace("_", "")):
+            raise InputError(
+                f"{source}: line {token.start_mark.line + 1}: YAML reads {token.value} as {read!r};"
+                " write a plain number with no leading zero, or quote the text"
+            )

@@ -8,6 +8,8 @@ from t4exp.settings import Number, Settings
 
 
 class LogKeys(Settings):
+    """Most name a column by its header. docs/logs.md explains each."""
+
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     time: str | list[str] | None = None  # two for a date and a time of day
@@ -29,4 +31,7 @@ class LogKeys(Settings):
 
 
 def listed(value: str | list[str] | None) -> list[str]:
-    return [value] if isinstance(value, str) else value or []
+    """Return the value of a key that takes none, one or several, as a list."""
+    if isinstance(value, str):
+        return [value]
+    return value or []

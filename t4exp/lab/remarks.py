@@ -12,7 +12,10 @@ from t4exp.lab.header import CULTURE, GROUP, Header, names_replicates
 from t4exp.lab.keys import listed
 from t4exp.lab.table import Table
 from t4exp.lab.times import CLOCK
+from t4exp.units import HOURS_PER_DAY
 
+# Headers by their words: those that exclude readings, may judge them, may scale them, or do
+# neither.
 _EXCLUDE = {
     "exclude",
     "excluded",
@@ -65,13 +68,19 @@ _ABOUT_MEDIUM = re.compile(
 )
 
 
+_NO_DILUTION = {"1", "1.0", "1,0", "1:1", "1x"}
+_YES_TO_A_CHANGE = ("change", "changed", "fresh", "new", "replaced")
+
+RowsByLabel = dict[str, list[int]]  # the indices of the rows with data, by a column's text in them
+
+
 @dataclass
 class Remarks:
-    """Each list has an entry for each of the table's rows."""
+    """What the other columns say. Each list has an entry for each of the table's rows."""
 
     cultures: list[str]
     excluded: list[bool]
-    factors: list[float]
+    dilutions: list[float]
     medium_changed: list[bool]
     has_replicate_column: bool = False
     account: list[str] = field(default_factory=list)
@@ -80,117 +89,136 @@ class Remarks:
 def read_remarks(
     table: Table, used: set[Header], moments: Sequence[str], marks: set[str]
 ) -> Remarks:
-    """`moments` has each row's time as text, and is empty for a row with no data."""
-    count, ignored = len(table.rows), table.named("ignore")
+    """Read every column that is not `used`, and refuse one that may matter in an unknown way.
+
+    `moments` has each row's time as text, and is empty for a row with no data.
+    """
+    count = len(table.rows)
     remarks = Remarks([""] * count, [False] * count, [1.0] * count, [False] * count)
-    others = [
-        h for h in table.open_headers if h not in used and h not in table.named("medium_change")
-    ]
-    columns = {header: table.column(header) for header in others}
-    if chosen := table.named("culture") or _culture_column(columns, moments):
-        labels = zip(*map(table.column, chosen), strict=True)
-        remarks.cultures = ["_".join(cell.text for cell in cells if cell.text) for cells in labels]
-        remarks.account.append(f"cultures from {' with '.join(map(str, chosen))}")
-        for cell, label, moment in zip(
-            table.column(chosen[0]), remarks.cultures, moments, strict=True
-        ):
-            if moment and not label:
-                raise cell.error("names no culture; fill it in, or name the column in log.ignore")
+    ignored = table.named("ignore")
+    spoken_for = {*used, *table.named("medium_change")}
+    unnamed = {
+        header: table.column(header) for header in table.open_headers if header not in spoken_for
+    }
+    culture_headers = table.named("culture") or _culture_column(unnamed, moments)
+    if culture_headers:
+        remarks.cultures = _culture_names(table, culture_headers, moments)
+        remarks.account.append(f"cultures from {' with '.join(map(str, culture_headers))}")
 
     left_out = []
     for header in table.headers:
-        if header in used or header in chosen:
+        if header in used or header in culture_headers:
             continue
-        cells = columns.get(header) or table.column(header)
-        is_open = header in columns
-        if header in table.named("exclude") or (
-            is_open and header.words <= _EXCLUDE | {"reading"} and header.words
-        ):
+        cells = unnamed.get(header) or table.column(header)
+        if header in table.named("exclude") or (header in unnamed and _says_exclude(header)):
             marked = [is_marked(cell, *_EXCLUDE) for cell in cells]
-            remarks.excluded = [a or b for a, b in zip(remarks.excluded, marked, strict=True)]
+            remarks.excluded = _either(remarks.excluded, marked)
             remarks.account.append(f"{header} excludes the readings of {sum(marked)} rows")
-        elif header in table.named("dilution"):
-            remarks.factors = [
-                _factor(cell, marks) if moment else 1.0
-                for cell, moment in zip(cells, moments, strict=True)
-            ]
+            continue
+        if header in table.named("dilution"):
+            for index, cell in enumerate(cells):
+                remarks.dilutions[index] = _dilution(cell, marks) if moments[index] else 1.0
             remarks.account.append(f"readings are multiplied by {header}")
-        elif header not in ignored and any(changes := _medium_changes(table, header, cells)):
-            remarks.medium_changed = [
-                a or b for a, b in zip(remarks.medium_changed, changes, strict=True)
-            ]
+            continue
+        changes = [] if header in ignored else _medium_changes(table, header, cells)
+        if any(changes):
+            remarks.medium_changed = _either(remarks.medium_changed, changes)
             remarks.account.append(f"{header} marks {sum(changes)} changes of medium")
-        else:
-            if is_open:
-                _refuse_if_it_matters(table, header, cells, moments, remarks.cultures)
-            remarks.has_replicate_column |= names_replicates(header)
-            left_out.append(str(header))
+            continue
+        if header in unnamed:
+            _refuse_if_it_matters(table, header, cells, moments, remarks.cultures)
+        remarks.has_replicate_column |= names_replicates(header)
+        left_out.append(str(header))
+
     if left_out:
-        remarks.account.append(
-            f"left out the column{'s' * (len(left_out) > 1)} {', '.join(left_out)}"
-        )
+        noun = "column" if len(left_out) == 1 else "columns"
+        remarks.account.append(f"left out the {noun} {', '.join(left_out)}")
     return remarks
 
 
-def _factor(cell: Cell, marks: set[str]) -> float:
-    factor = number(cell.holding(re.sub(r"(?i)^1 ?[:/] ?| ?[x×]$", "", cell.text)), marks)
+def _either(first: list[bool], second: list[bool]) -> list[bool]:
+    return [a or b for a, b in zip(first, second, strict=True)]
+
+
+def _says_exclude(header: Header) -> bool:
+    return bool(header.words) and header.words <= _EXCLUDE | {"reading"}
+
+
+def _culture_names(table: Table, headers: list[Header], moments: Sequence[str]) -> list[str]:
+    names = []
+    for moment, *cells in zip(moments, *map(table.column, headers), strict=True):
+        name = "_".join(cell.text for cell in cells if cell.text)
+        if moment and not name:
+            raise cells[0].error("names no culture; fill it in, or name the column in log.ignore")
+        names.append(name)
+    return names
+
+
+def _dilution(cell: Cell, marks: set[str]) -> float:
+    """Tenfold may be written as 10, 1:10, 1/10 or 10x. A spreadsheet makes 1:10 a time."""
+    bare = re.sub(r"(?i)^1 ?[:/] ?| ?[x×]$", "", cell.text)
+    factor = number(cell.holding(bare), marks)
     if cell.is_missing or factor < 1 or not isinstance(cell.value, str | int | float):
         raise cell.error("is no dilution; write 1 for none, and 10 or 1:10 for tenfold")
     return factor
 
 
 def _medium_changes(table: Table, header: Header, cells: list[Cell]) -> list[bool]:
-    is_named = header in table.named("medium_change")
+    """A column may be about changes of medium, or be one of notes that mention them."""
     texts = [cell.text.casefold() for cell in cells]
-    is_change = [bool(text and _MEDIUM_CHANGE.fullmatch(text)) for text in texts]
-    if (
-        is_named
+    is_about_changes = (
+        header in table.named("medium_change")
         or _MEDIUM_CHANGE.fullmatch(" ".join(header.tokens).casefold())
         or (header.words in ({"medium"}, {"media"}) and len(set(texts)) > 1)
-    ):
-        also = ("change", "changed", "fresh", "new", "replaced")
-        return [said or is_marked(cell, *also) for said, cell in zip(is_change, cells, strict=True)]
-    for cell, text, said in zip(cells, texts, is_change, strict=True):
-        if not said and _ABOUT_MEDIUM.search(text):
+    )
+    changes = []
+    for cell, text in zip(cells, texts, strict=True):
+        if text and _MEDIUM_CHANGE.fullmatch(text):
+            changes.append(True)
+        elif is_about_changes:
+            changes.append(is_marked(cell, *_YES_TO_A_CHANGE))
+        elif _ABOUT_MEDIUM.search(text):
             raise cell.error(
-                "may mark a change of medium; write just 'medium change', or name the column"
-                " in log.ignore"
+                "may mark a change of medium;"
+                " write just 'medium change', or name the column in log.ignore"
             )
-    return is_change
+        else:
+            changes.append(False)
+    return changes
 
 
 def _culture_column(columns: dict[Header, list[Cell]], moments: Sequence[str]) -> list[Header]:
     """Of the columns named like cultures, the one that divides the rows most finely."""
-    found = {}
+    labels_of = {}
     for header, cells in columns.items():
-        labels = [cell.text for cell, moment in zip(cells, moments, strict=True) if moment]
         rows = _rows_by_label(cells, moments)
-        is_series = len(rows) > 1 and any(
-            len({moments[i] for i in own}) > 1 for own in rows.values()
-        )
+        if len(rows) < 2 or not _recurring(rows, moments):
+            continue
+        run_together = _run_together(rows, moments)
         # A condition that follows another is a phase of one culture.
-        if is_series and (
-            header.words & CULTURE or (header.words & GROUP and _run_together(rows, moments))
-        ):
-            if not _run_together(rows, moments) or len(rows) > len(labels) / 2:
-                raise InputError(
-                    f"the column {header} may name cultures, or only where samples were"
-                    " put; name it in"
-                    " log.culture or in log.ignore"
-                )
-            found[header] = labels
-    if not found:
+        if not (header.words & CULTURE or (header.words & GROUP and run_together)):
+            continue
+        labels = [cell.text for cell, moment in zip(cells, moments, strict=True) if moment]
+        if not run_together or len(rows) > len(labels) / 2:
+            raise InputError(
+                f"the column {header} may name cultures, or only where samples were put;"
+                " name it in log.culture or in log.ignore"
+            )
+        labels_of[header] = labels
+    if not labels_of:
         return []
-    finest = max(found, key=lambda header: len(set(found[header])))
-    if len(set(zip(*found.values(), strict=True))) > len(set(found[finest])):
-        names = " and ".join(map(str, found))
+
+    finest = max(labels_of, key=lambda header: len(set(labels_of[header])))
+    combinations_of_labels = set(zip(*labels_of.values(), strict=True))
+    if len(combinations_of_labels) > len(set(labels_of[finest])):
         raise InputError(
-            f"the columns {names} divide the rows differently; set log.culture to one, or to a list"
+            f"the columns {' and '.join(map(str, labels_of))} divide the rows differently;"
+            " set log.culture to one, or to a list"
         )
     return [finest]
 
 
-def _rows_by_label(cells: list[Cell], moments: Sequence[str]) -> dict[str, list[int]]:
+def _rows_by_label(cells: list[Cell], moments: Sequence[str]) -> RowsByLabel:
     rows = defaultdict(list)
     for index, cell in enumerate(cells):
         if moments[index]:
@@ -198,11 +226,25 @@ def _rows_by_label(cells: list[Cell], moments: Sequence[str]) -> dict[str, list[
     return rows
 
 
-def _run_together(rows: dict[str, list[int]], moments: Sequence[str]) -> bool:
+def _recurring(rows: RowsByLabel, moments: Sequence[str]) -> RowsByLabel:
+    """The labels that have a series of times of their own."""
+    return {
+        label: indices
+        for label, indices in rows.items()
+        if len({moments[index] for index in indices}) > 1
+    }
+
+
+def _run_together(rows: RowsByLabel, moments: Sequence[str]) -> bool:
     """Do the labels share times, or take turns?"""
-    times = [{moments[index] for index in own} for own in rows.values()]
-    shared = sum(map(len, times)) > len(set().union(*times))
-    return shared or any(sum(b - a > 1 for a, b in pairwise(own)) >= 2 for own in rows.values())
+    times = [{moments[index] for index in indices} for indices in rows.values()]
+    if sum(map(len, times)) > len(set().union(*times)):
+        return True
+    for indices in rows.values():
+        interruptions = sum(later - earlier > 1 for earlier, later in pairwise(indices))
+        if interruptions >= 2:
+            return True
+    return False
 
 
 def _refuse_if_it_matters(
@@ -210,60 +252,69 @@ def _refuse_if_it_matters(
 ) -> None:
     rows = _rows_by_label(cells, moments)
     labels = [label for label in rows if label]
-    if header.words & _SCALING and set(labels) - {"1", "1.0", "1,0", "1:1", "1x"}:
+    if header.words & _SCALING and set(labels) - _NO_DILUTION:
         raise InputError(
-            f"the column {header} may scale the readings; name it in log.dilution to"
-            " multiply them by"
-            " it, or in log.ignore if that has been done"
+            f"the column {header} may scale the readings;"
+            " name it in log.dilution to multiply them by it,"
+            " or in log.ignore if that has been done"
         )
     if len(rows) < 2:
         return
     if header.words & (_JUDGING | _EXCLUDE):
         raise InputError(
-            f"the column {header} may rule out readings; name it in log.exclude if 1 does so, or"
-            " else in log.ignore"
+            f"the column {header} may rule out readings;"
+            " name it in log.exclude if 1 does so, or else in log.ignore"
         )
     if header.words & {"unit", "units"} and not header.words & CULTURE and len(labels) > 1:
         raise InputError(
-            f"the column {header} changes; convert to one unit, or name it in log.culture"
-            " or log.ignore"
+            f"the column {header} changes;"
+            " convert to one unit, or name it in log.culture or log.ignore"
         )
-    if (
-        all(map(CLOCK.fullmatch, labels))
-        and len(table.time) == 1
-        and not any(":" in x for x in moments)
-        and not listed(table.keys.time)
-        and table.time[0].unit_h in (None, 24)
-    ):
+    if all(map(CLOCK.fullmatch, labels)) and _lacks_time_of_day(table, moments):
         raise InputError(
-            f"the column {header} may hold the time of day; list both columns in log.time, or"
-            " name it in log.ignore"
+            f"the column {header} may hold the time of day;"
+            " list both columns in log.time, or name it in log.ignore"
         )
-    if names_replicates(header) or len(
-        set(zip(cultures, (c.text for c in cells), strict=True))
-    ) <= len(set(cultures)) + ("" in moments):
-        return
-    # Labels that recur, each with a series of times of its own, may be cultures.
-    recurring = {
-        label: own for label, own in rows.items() if label and len({moments[i] for i in own}) > 1
-    }
-    if len(recurring) > 1 and len(recurring) >= len(labels) / 2 and not header.words & _HARMLESS:
-        labels_at = defaultdict(set)
-        for label, own in recurring.items():
-            for index in own:
-                labels_at[cultures[index], moments[index]].add(label)
-        is_shared = sum(len(found) > 1 for found in labels_at.values()) > len(labels_at) / 2
-        is_text = not any(cell.is_number for cell in cells) and not header.is_time
-        takes_turns = (
-            is_text
-            and "" not in rows
-            and len(set(cultures)) == 1
-            and min(map(len, rows.values())) > 2
-            and _run_together(rows, moments)
+    if _may_name_cultures(header, cells, moments, cultures):
+        raise InputError(
+            f"the column {header} may tell cultures apart;"
+            " name it in log.culture, or in log.ignore if the rows are all of one culture"
         )
-        if is_shared or takes_turns:
-            raise InputError(
-                f"the column {header} may tell cultures apart; name it in log.culture, or"
-                " in log.ignore"
-                " if the rows are all of one culture"
-            )
+
+
+def _lacks_time_of_day(table: Table, moments: Sequence[str]) -> bool:
+    """Is the time one column of dates or days, which the user has not chosen?"""
+    if len(table.time) > 1 or listed(table.keys.time):
+        return False
+    has_clock = any(":" in moment for moment in moments)
+    return not has_clock and table.time[0].unit_h in (None, HOURS_PER_DAY)
+
+
+def _may_name_cultures(
+    header: Header, cells: list[Cell], moments: Sequence[str], cultures: list[str]
+) -> bool:
+    """Labels that recur, each with a series of times of its own, may be cultures."""
+    if names_replicates(header) or header.words & _HARMLESS:
+        return False
+    pairs = set(zip(cultures, (cell.text for cell in cells), strict=True))
+    comment_groups = 1 if "" in moments else 0
+    if len(pairs) <= len(set(cultures)) + comment_groups:  # It divides no culture further.
+        return False
+
+    rows = _rows_by_label(cells, moments)
+    labelled = {label: indices for label, indices in rows.items() if label}
+    recurring = _recurring(labelled, moments)
+    if len(recurring) < 2 or len(recurring) < len(labelled) / 2:
+        return False
+
+    labels_at = defaultdict(set)
+    for label, indices in recurring.items():
+        for index in indices:
+            labels_at[cultures[index], moments[index]].add(label)
+    shared_times = sum(len(labels) > 1 for labels in labels_at.values())
+    if shared_times > len(labels_at) / 2:
+        return True
+
+    is_text = not any(cell.is_number for cell in cells) and not header.is_time
+    labels_every_row = "" not in rows and min(map(len, rows.values())) > 2
+    return is_text and labels_every_row and len(set(cultures)) == 1 and _run_together(rows, moments)

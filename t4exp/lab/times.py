@@ -2,7 +2,8 @@
 
 import re
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from datetime import date, datetime, time, timedelta, timezone, tzinfo
+from functools import partial
 from zoneinfo import ZoneInfo
 
 from dateutil import parser
@@ -10,6 +11,7 @@ from dateutil import parser
 from t4exp.errors import InputError
 from t4exp.lab.cells import Cell, number
 from t4exp.lab.keys import LogKeys
+from t4exp.units import HOURS_PER_DAY, MINUTES_PER_HOUR, SECONDS_PER_HOUR
 
 UNITS_H = (
     dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 1.0)
@@ -28,168 +30,227 @@ _ZONES_H = {
     "CEST": 2,
     "MEZ": 1,
     "MESZ": 2,
+    "EET": 2,
+    "EEST": 3,
+    "JST": 9,
+    "KST": 9,
+    "HKT": 8,
+    "SGT": 8,
+    "AEST": 10,
+    "AEDT": 11,
+    "EST": -5,
+    "EDT": -4,
+    "MDT": -6,
+    "PST": -8,
+    "PDT": -7,
+    "NZST": 12,
+    "NZDT": 13,
 }
-_ZONES_H |= {"EET": 2, "EEST": 3, "JST": 9, "KST": 9, "HKT": 8, "SGT": 8, "AEST": 10, "AEDT": 11}
-_ZONES_H |= {"EST": -5, "EDT": -4, "MDT": -6, "PST": -8, "PDT": -7, "NZST": 12, "NZDT": 13}
-_OFFSET = re.compile(r"(.*?) ?\(?(?:GMT|UTC) ?([+-])(\d{1,2}):?(\d\d)?\)?( \(.*\))?", re.IGNORECASE)
-_ZONE_NAME = re.compile(r"(.*\d:\d\d.*?) \(?((?![AP]M\b)[A-Z]{1,5})\)?( \d{4})?")
+_LARGEST_OFFSET = timedelta(hours=14)
+_HOUR = timedelta(hours=1)
+
+_WITH_OFFSET = re.compile(  # 1 March 2026 08:00 GMT+0200 (EET)
+    r"(?P<stamp>.*?) ?\(?(?:GMT|UTC) ?(?P<sign>[+-])(?P<hours>\d{1,2}):?(?P<minutes>\d\d)?\)?"
+    r"( \(.*\))?",
+    re.IGNORECASE,
+)
+_WITH_ZONE_NAME = re.compile(  # Sun Mar 1 08:00:00 CET 2026
+    r"(?P<stamp>.*\d:\d\d.*?) \(?(?P<name>(?![AP]M\b)[A-Z]{1,5})\)?(?P<year> \d{4})?"
+)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d[\d:.+Z-]*)?")
+_DAY_AND_MONTH = re.compile(r"(?:[^\W\d]+,? )?(\d{1,2})[./-](\d{1,2})[./-]\d")  # in either order
 _DURATION = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?")
-_WITH_UNIT = re.compile(r"([+-]?[\d.,]+) ?([a-z]+)|(d|day) ?([\d.,]+)")
+_NUMBER_THEN_UNIT = re.compile(r"(?P<number>[+-]?[\d.,]+) ?(?P<unit>[a-z]+)")
+_DAY_THEN_NUMBER = re.compile(r"(?P<unit>d|day) ?(?P<number>[\d.,]+)")
 CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d)?( ?[ap]m)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Times:
+    """A column of times, as it was understood."""
+
     hours: list[float]
     form: str  # for the account of what was read
     clock_h: float | None = None  # the time of day of hour 0, for timestamps
 
 
 def read_times(cells: list[Cell], unit_h: float | None, marks: set[str], keys: LogKeys) -> Times:
-    """Elapsed hours. Timestamps count from the earliest."""
+    """Return the elapsed hours, in the form that the first cell has.
+
+    `unit_h` is the hours in the unit of a plain number. Timestamps count from the earliest.
+    """
     for cell in cells:
         if cell.is_missing:
             raise cell.error("gives no time")
-    if cells[0].is_number or _with_unit(cells[0]):
+    first = cells[0]
+    if first.is_number or _with_unit(first):
         hours = [_elapsed_h(cell, unit_h, marks) for cell in cells]
-        if cells[0].text[0].isalpha() and min(hours) > 0 and keys.start_h is None:
-            raise cells[0].error("may count days from 0 or from 1; set log.start_h to 0 or 24")
+        numbers_days = first.text[0].isalpha()
+        if numbers_days and min(hours) > 0 and keys.start_h is None:
+            raise first.error("may count days from 0 or from 1; set log.start_h to 0 or 24")
         return Times(hours, f"in {_unit_name(unit_h)}" if unit_h else "each with its unit")
-    if _duration_h(cells[0]) is not None:
+    if _duration_h(first) is not None:
         return Times(_durations_h(cells, unit_h, keys), "as durations")
     return _timestamps(cells, keys)
 
 
 def _unit_name(unit_h: float) -> str:
-    return {1.0: "hours", 24.0: "days", 1 / 60: "minutes"}.get(unit_h, "seconds")
+    return next(name for name in ("hours", "days", "minutes", "seconds") if UNITS_H[name] == unit_h)
 
 
-def _with_unit(cell: Cell) -> tuple[str, float] | None:
-    match = _WITH_UNIT.fullmatch(cell.text.casefold())
-    unit_h = UNITS_H.get(match[2] or match[3]) if match else None
-    return (match[1] or match[4], unit_h) if match and unit_h else None
+def _with_unit(cell: Cell) -> re.Match[str] | None:
+    """The parts of a time such as "90 min" or "day 2"."""
+    text = cell.text.casefold()
+    match = _NUMBER_THEN_UNIT.fullmatch(text) or _DAY_THEN_NUMBER.fullmatch(text)
+    return match if match and match["unit"] in UNITS_H else None
 
 
 def _elapsed_h(cell: Cell, unit_h: float | None, marks: set[str]) -> float:
-    if own := _with_unit(cell):
-        return number(cell.holding(own[0]), marks) * own[1]
+    parts = _with_unit(cell)
+    if parts:
+        return number(cell.holding(parts["number"]), marks) * UNITS_H[parts["unit"]]
     value = number(cell, marks)
-    if unit_h is None and value:
+    if unit_h is None and value != 0:
         raise cell.error("has no unit; set log.time_unit to s, min, h or d")
     return value * (unit_h or 1.0)
 
 
 def _duration_h(cell: Cell) -> float | None:
     if isinstance(cell.value, timedelta):
-        return cell.value / timedelta(hours=1)
+        return cell.value / _HOUR
     match = _DURATION.fullmatch(cell.text)
-    return int(match[1]) + int(match[2]) / 60 + int(match[3] or 0) / 3600 if match else None
+    if not match:
+        return None
+    hours, minutes, seconds = map(int, match.groups(default="0"))
+    return hours + minutes / MINUTES_PER_HOUR + seconds / SECONDS_PER_HOUR
 
 
 def _durations_h(cells: list[Cell], unit_h: float | None, keys: LogKeys) -> list[float]:
-    found = []
+    hours = []
     for cell in cells:
-        if (elapsed := _duration_h(cell)) is None:
+        duration_h = _duration_h(cell)
+        if duration_h is None:
             raise cell.error("is not hours:minutes, as the first time is")
-        found.append(elapsed)
+        hours.append(duration_h)
     if keys.time_unit == "min" and all(cell.text.count(":") == 1 for cell in cells):
-        return [elapsed / 60 for elapsed in found]
-    if keys.time_unit != "h" and (unit_h not in (None, 1.0) or max(found) < 24):
+        return [minutes / MINUTES_PER_HOUR for minutes in hours]
+    passes_a_day = unit_h in (None, 1.0) and max(hours) >= HOURS_PER_DAY
+    if keys.time_unit != "h" and not passes_a_day:
         raise cells[0].error(
-            "may be a time of day or a duration; add the date, or set log.time_unit to h for"
-            " hours:minutes or to min for minutes:seconds"
+            "may be a time of day or a duration; add the date,"
+            " or set log.time_unit to h for hours:minutes or to min for minutes:seconds"
         )
-    return found
+    return hours
 
 
 def _timestamps(cells: list[Cell], keys: LogKeys) -> Times:
     """Read the column day first and month first. If both work, they must agree."""
-    readings, failures = [], []
-    for day_first in (True, False) if keys.day_first is None else (keys.day_first,):
+    orders = (True, False) if keys.day_first is None else (keys.day_first,)
+    readings = []
+    failures = []
+    for day_first in orders:
+        stamps: list[datetime] = []
         try:
-            stamps = [_timestamp(cell, day_first, keys.zone) for cell in cells]
+            for cell in cells:
+                stamps.append(_timestamp(cell, day_first, keys.zone))
         except InputError as error:
-            failures.append(error)
-            continue
-        for cell, stamp in zip(cells, stamps, strict=True):
-            if (stamp.tzinfo is None) != (stamps[0].tzinfo is None):
-                raise cell.error("and the first time do not both name a time zone; set log.zone")
-        start = min(stamps)
-        hours = [(stamp - start) / timedelta(hours=1) for stamp in stamps]
-        readings.append(Times(hours, "as dates, from the earliest", start.hour + start.minute / 60))
+            failures.append((len(stamps), error))
+        else:
+            readings.append(_since_earliest(cells, stamps))
     if not readings:
-        raise max(failures, key=lambda error: int(re.findall(r"\d+", str(error))[0]))
-    for cell, *both in zip(cells, *(times.hours for times in readings), strict=True):
-        if both[0] != both[-1]:
+        _, furthest = max(failures, key=lambda failure: failure[0])
+        raise furthest
+    for cell, one, other in zip(cells, readings[0].hours, readings[-1].hours, strict=True):
+        if one != other:
             raise cell.error("leaves day and month unclear; set log.day_first to true or false")
     return readings[0]
 
 
+def _since_earliest(cells: list[Cell], stamps: list[datetime]) -> Times:
+    for cell, stamp in zip(cells, stamps, strict=True):
+        if (stamp.tzinfo is None) != (stamps[0].tzinfo is None):
+            raise cell.error("and the first time do not both name a time zone; set log.zone")
+    start = min(stamps)
+    hours = [(stamp - start) / _HOUR for stamp in stamps]
+    return Times(hours, "as dates, from the earliest", start.hour + start.minute / MINUTES_PER_HOUR)
+
+
 def _timestamp(cell: Cell, day_first: bool, zone: str | None) -> datetime:
+    if isinstance(cell.value, datetime):
+        return _in_zone(cell, cell.value, zone, zone_name="")
     if isinstance(cell.value, date):
-        stamp = (
-            cell.value if isinstance(cell.value, datetime) else datetime.combine(cell.value, time())
-        )
-        return _placed(cell, stamp, zone, "")
-    text, offset, name = cell.text, None, ""
-    if match := _OFFSET.fullmatch(text):  # dateutil would reverse the sign of GMT+0200.
-        minutes = (60 * int(match[3]) + int(match[4] or 0)) * (1 if match[2] == "+" else -1)
-        if abs(minutes) > 14 * 60:
-            raise cell.error("has an offset that no time zone has")
-        text, offset = match[1], timezone(timedelta(minutes=minutes))
-    elif match := _ZONE_NAME.fullmatch(text):
-        text, name = match[1] + (match[3] or ""), match[2]
-        offset = timezone(timedelta(hours=_ZONES_H[name])) if name in _ZONES_H else None
+        return _in_zone(cell, datetime.combine(cell.value, time()), zone, zone_name="")
+    text, offset, zone_name = _without_zone(cell)
     stamp = _parsed(cell, text, day_first)
-    return _placed(cell, stamp.replace(tzinfo=stamp.tzinfo or offset), zone, name)
+    if stamp.tzinfo is None:
+        stamp = stamp.replace(tzinfo=offset)
+    return _in_zone(cell, stamp, zone, zone_name)
+
+
+def _without_zone(cell: Cell) -> tuple[str, timezone | None, str]:
+    """The rest of the text, the zone's offset and its name. dateutil would reverse GMT+0200."""
+    match = _WITH_OFFSET.fullmatch(cell.text)
+    if match:
+        offset = timedelta(hours=int(match["hours"]), minutes=int(match["minutes"] or 0))
+        if offset > _LARGEST_OFFSET:
+            raise cell.error("has an offset that no time zone has")
+        return match["stamp"], timezone(offset if match["sign"] == "+" else -offset), ""
+    match = _WITH_ZONE_NAME.fullmatch(cell.text)
+    if match:
+        name = match["name"]
+        known = timezone(timedelta(hours=_ZONES_H[name])) if name in _ZONES_H else None
+        return match["stamp"] + (match["year"] or ""), known, name
+    return cell.text, None, ""
+
+
+def _offset_only(name: str | None, offset_s: int | None) -> tzinfo | None:
+    """For dateutil, which would look a zone's name up in this machine's settings."""
+    if name and (offset_s != 0 or name not in ("UTC", "GMT", "Z")):
+        raise ValueError(name)
+    return None if offset_s is None else timezone(timedelta(seconds=offset_s))
 
 
 def _parsed(cell: Cell, text: str, day_first: bool) -> datetime:
-    def offset_only(name: str | None, offset_s: int | None) -> tzinfo | None:
-        if name and (offset_s != 0 or name not in ("UTC", "GMT", "Z")):
-            raise ValueError(name)
-        return None if offset_s is None else timezone(timedelta(seconds=offset_s))
-
-    is_unclear = re.match(r"(?:[^\W\d]+,? )?(\d{1,2})[./-](\d{1,2})[./-]\d", text)
     no_time = "is neither a number nor a whole date and time; log.time names the time's column"
+    day_and_month = _DAY_AND_MONTH.match(text)
+    parse_text = partial(
+        parser.parse, text, dayfirst=bool(day_and_month) and day_first, tzinfos=_offset_only
+    )
     try:
-        if re.match(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d[\d:.+Z-]*)?\Z", text):
+        if _ISO_DATE.fullmatch(text):
             return datetime.fromisoformat(text)
         # dateutil fills in what is absent, so two different fillings reveal a partial date.
-        stamp, other = (
-            parser.parse(
-                text, default=filling, dayfirst=bool(is_unclear) and day_first, tzinfos=offset_only
-            )
-            for filling in (datetime(2004, 1, 1), datetime(2008, 3, 2))
-        )
+        stamp = parse_text(default=datetime(2004, 1, 1))
+        filled_otherwise = parse_text(default=datetime(2008, 3, 2))
     except (ValueError, OverflowError) as error:
         raise cell.error(no_time) from error
-    if stamp != other:
+    if stamp != filled_otherwise:
         raise cell.error(no_time)
-    if is_unclear and stamp.day != int(is_unclear[1 if day_first else 2]):
-        raise cell.error("orders day and month differently from the rows above")
+    if day_and_month:
+        day = day_and_month[1] if day_first else day_and_month[2]
+        if stamp.day != int(day):
+            raise cell.error("orders day and month differently from the rows above")
     return stamp
 
 
-def _placed(cell: Cell, stamp: datetime, zone: str | None, name: str) -> datetime:
+def _in_zone(cell: Cell, stamp: datetime, zone: str | None, zone_name: str) -> datetime:
     """With its offset from log.zone, unless it has one of its own."""
-    if stamp.tzinfo or not (zone or name):
+    if stamp.tzinfo or not (zone or zone_name):
         return stamp
     if zone is None:
         raise cell.error(
-            f"names the zone {name}, which may mean several; set log.zone, as in Europe/London"
+            f"names the zone {zone_name}, which may mean several; set log.zone, as in Europe/London"
         )
     try:
-        both = [stamp.replace(tzinfo=ZoneInfo(zone), fold=fold) for fold in (0, 1)]
+        # When the clocks go back, an hour comes twice.
+        candidates = [stamp.replace(tzinfo=ZoneInfo(zone), fold=fold) for fold in (0, 1)]
     except (KeyError, ValueError, OSError) as error:
         raise InputError(
             f"log.zone={zone}: must be a name like Europe/London (row {cell.row})"
         ) from error
-    offsets = {local.utcoffset() for local in both if not name or local.tzname() == name}
+    if zone_name:
+        candidates = [local for local in candidates if local.tzname() == zone_name]
+    offsets = {local.utcoffset() for local in candidates}
     if len(offsets) != 1:
         raise cell.error(f"is no single time in log.zone={zone}; write its offset, as in +01:00")
-    return (
-        stamp.replace(tzinfo=timezone(offset))
-        if (offset := offsets.pop())
-        else stamp.replace(tzinfo=UTC)
-    )
+    return stamp.replace(tzinfo=timezone(offsets.pop() or timedelta()))

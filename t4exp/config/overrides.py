@@ -1,0 +1,82 @@
+"""The text of Hydra overrides, `key=value`, and the dotted keys that they name."""
+
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+
+# A composed configuration, or a part of one: nested dictionaries, as in the YAML files. It is
+# checked when config/build.py makes objects of it.
+Config = dict[str, Any]
+
+
+def key_of(override: str) -> str:
+    """Return the key of an override, with any + signs before it."""
+    return override.partition("=")[0]
+
+
+def bare_key_of(override: str) -> str:
+    """Return the key of an override, without its + signs."""
+    return key_of(override).lstrip("+")
+
+
+def value_of(override: str) -> str:
+    """Return the value of an override, as it was typed."""
+    return override.partition("=")[2]
+
+
+def group_of(key: str) -> str:
+    """Return the first part of a dotted key."""
+    return key.partition(".")[0]
+
+
+def last_part_of(key: str) -> str:
+    """Return the last part of a dotted key."""
+    return key.rpartition(".")[2]
+
+
+def parse(overrides: Sequence[str]) -> list[Override]:
+    """Return the overrides as Hydra understands them."""
+    return OverridesParser.create().parse_overrides(list(overrides))
+
+
+def flatten(config: Config, prefix: str = "") -> Config:
+    """Return the values by dotted key."""
+    flat = {}
+    for name, value in config.items():
+        if isinstance(value, dict):
+            flat.update(flatten(value, f"{prefix}{name}."))
+        else:
+            flat[f"{prefix}{name}"] = value
+    return flat
+
+
+def literal(value: object) -> str:
+    """Return a Python value in Hydra's override syntax."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(literal, value))}]"
+    if isinstance(value, dict):
+        items = [f"{key}:{literal(item)}" for key, item in value.items()]
+        return "{" + ",".join(items) + "}"
+    if isinstance(value, str | Path):
+        return _quoted(str(value))
+    if isinstance(value, float):
+        return repr(value)
+    return json.dumps(value, default=str)
+
+
+def _quoted(text: str) -> str:
+    """Hydra takes a backslash as an escape only before a quote, which the closing one is too."""
+
+    def escape(match: re.Match[str]) -> str:
+        backslashes, quote = match.groups()
+        doubled = backslashes + backslashes
+        return f"{doubled}\\'" if quote else doubled
+
+    return "'" + re.sub(r"(\\*)('|$)", escape, text) + "'"
