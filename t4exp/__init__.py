@@ -33,5 +33,8 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that importing one part does not import Hydra and Numba.
     if name not in __all__:
         raise AttributeError(f"module 't4exp' has no attribute {name!r}")
-    module = "t4exp.control.base" if name in ("Context", "Sample") else "t4exp.api"
-    return getattr(importlib.import_module(module), name)
+    if name in ("Context", "Sample"):
+        module = importlib.import_module("t4exp.control.base")
+    else:
+        module = importlib.import_module("t4exp.api")
+    return getattr(module, name)

@@ -5,31 +5,39 @@ for nested ones. `controller` may also be an object with the methods `start` and
 """
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from t4exp.app.results import Report, Result, Saved
 from t4exp.config.compose import compose
-from t4exp.config.files import GROUPS, flatten, literal
+from t4exp.config.files import GROUPS
+from t4exp.config.overrides import flatten, literal
 from t4exp.control.base import Controller
 from t4exp.errors import InputError, import_extra
 from t4exp.lab.stepper import Stepper
 from t4exp.studies.base import Job
 from t4exp.studies.run import Run, simulate_job
 
+if TYPE_CHECKING:
+    from t4exp.simulation.environment import LoopEnv
+
 
 def simulate(*overrides: str, **keys: Any) -> Result:
-    """Run one closed loop, or a population.
+    """Run one closed loop, or a population, and return its metrics and tables.
 
     >>> result = simulate(controller="apid", uncertainty="none", plant={"K": 1.195})
-    >>> round(result.metrics["iae"], 1)
+    >>> round(result.metrics["iae"], 1)  # a.u.·h
     440.5
+    >>> result.samples["amplitude"].shape  # hour 0, and the end of each of the 40 windows
+    (41,)
+    >>> simulate("controller=fixed_pid", population=8).members["true_iae"].shape
+    (8,)
     """
     job = _job(overrides, keys)
     if not isinstance(job.study, Run):
         raise InputError(
-            f"study={job.config['study']['name']}: simulate makes plain runs only; t4exp.run"
-            " runs any study"
+            f"study={job.study_name}: simulate makes plain runs only; t4exp.run runs any study"
         )
     job.warn_of_settings()
     tables, outcome = simulate_job(job)
@@ -43,6 +51,7 @@ def run(*overrides: str, **keys: Any) -> Report:
     2833
     """
     job = _job(overrides, keys)
+    job.check()
     outcome = job.run()
     if outcome.caution:
         job.warn(outcome.caution)
@@ -55,7 +64,12 @@ def run(*overrides: str, **keys: Any) -> Report:
 
 
 def load(folder: str | Path) -> Saved:
-    """The `metrics`, `tables` and `figures` of a saved run, study or sweep."""
+    """Return the `metrics`, `tables` and `figures` of a saved run, study or sweep.
+
+    >>> folder = run(horizon_h=4, figures=False).save("short_run")
+    >>> load(folder).tables["samples.csv"]["time_h"].tolist()
+    [0.0, 2.0, 4.0]
+    """
     return Saved(folder)
 
 
@@ -88,19 +102,34 @@ class Advisor:
         amplitude since the last call, if it was not the advised one.
         """
         amplitude = self._stepper.step(reading, time_h, applied, next_visit_h)
-        if warning := self._stepper.watch.misfit():
+        warning = self._stepper.watch.misfit()
+        if warning:
             warnings.warn(warning, stacklevel=2)
         return amplitude
 
     def schedule(self) -> list[tuple[float, float]]:
-        """Hours and amplitudes until the next visit; more than one with study.plan=schedule."""
-        return list(
-            zip(*(column.tolist() for column in self._stepper.schedule().values()), strict=True)
-        )
+        """Return the hours and amplitudes until the next visit.
+
+        There is more than one pair only with study.plan=schedule.
+
+        >>> advisor = Advisor(study={"plan": "schedule"})
+        >>> first_amplitude = advisor.step(1.8, next_visit_h=6)
+        >>> [hour for hour, amplitude in advisor.schedule()]
+        [0.0, 2.0, 4.0]
+        """
+        schedule = self._stepper.schedule()
+        return list(zip(schedule["time_h"].tolist(), schedule["amplitude"].tolist(), strict=True))
 
 
-def make_env(*overrides: str, **keys: Any) -> Any:
-    """A Gymnasium environment over the same loop. It needs the `gym` extra."""
+def make_env(*overrides: str, **keys: Any) -> "LoopEnv":
+    """Return a Gymnasium environment over the same loop. It needs the `gym` extra.
+
+    >>> env = make_env(setpoint=25)
+    >>> observation, info = env.reset(seed=0)
+    >>> observation, reward, terminated, truncated, info = env.step([0.2])
+    >>> info["time_h"], reward < 0
+    (2.0, True)
+    """
     import_extra("gymnasium", "gym")
     from t4exp.simulation.environment import LoopEnv
 
@@ -111,17 +140,22 @@ def make_env(*overrides: str, **keys: Any) -> Any:
 
 
 def _job(overrides: tuple[str, ...], keys: dict[str, Any]) -> Job:
-    own = keys.pop("controller") if isinstance(keys.get("controller"), Controller) else None
-    named = []
+    own_controller = None
+    if isinstance(keys.get("controller"), Controller):
+        own_controller = keys.pop("controller")
+    config = compose([*overrides, *_as_overrides(keys)])
+    return Job(config, quiet=True, warn=_warn, own_controller=own_controller)
+
+
+def _as_overrides(keys: dict[str, Any]) -> Iterator[str]:
     for key, value in keys.items():
-        if key in GROUPS and isinstance(value, dict):  # These two choose, as `plant=` does.
+        if key in GROUPS and isinstance(value, dict):
             value = dict(value)
-            named += [
-                f"{key}={value.pop(choice)}" for choice in ("name", "file") if choice in value
-            ]
+            for choosing_key in ("name", "file"):  # These two choose, as `plant=` does.
+                if choosing_key in value:
+                    yield f"{key}={value.pop(choosing_key)}"
         for name, item in flatten({key: value}).items():
-            named.append(f"{name}={item if name in GROUPS else literal(item)}")
-    return Job(compose([*overrides, *named]), quiet=True, warn=_warn, own_controller=own)
+            yield f"{name}={item}" if name in GROUPS else f"{name}={literal(item)}"
 
 
 def _warn(message: str) -> None:

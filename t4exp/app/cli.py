@@ -9,22 +9,15 @@ import signal
 import sys
 import threading
 from types import FrameType
+from typing import NoReturn
 
 from t4exp.errors import T4expError, one_line
 
 
 def main() -> None:
-    # The threads of a job work on members; those of BLAS would only compete with them.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Start-up makes a million objects that last, and the collector would search them over and over.
-    gc.set_threshold(200_000, 20, 100)
-    atexit.register(gc.freeze)
+    """Run the command in sys.argv, and exit with its status."""
     show_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then passes errors on instead of printing them.
-    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would show its chatter.
-    signal.signal(signal.SIGTERM, _interrupt)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
+    _prepare_process()
     try:
         sys.exit(_dispatch(sys.argv[1:]))
     except (T4expError, OSError) as error:
@@ -33,11 +26,28 @@ def main() -> None:
         sys.exit(f"Error: {one_line(error)}")
     except KeyboardInterrupt as interruption:
         print("\nInterrupted.", file=sys.stderr)
-        status = 128 + (interruption.args[0] if interruption.args else signal.SIGINT)
-        if any(thread.name.startswith("ThreadPoolExecutor") for thread in threading.enumerate()):
-            sys.stdout.flush()
-            os._exit(status)  # A normal exit would wait for the chunks under way.
-        sys.exit(status)
+        _exit_on_signal(interruption.args[0] if interruption.args else signal.SIGINT)
+
+
+def _prepare_process() -> None:
+    # The threads of a job work on members; those of BLAS would only compete with them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Start-up makes a million objects that last, and the collector would search them over and over.
+    gc.set_threshold(200_000, 20, 100)
+    atexit.register(gc.freeze)
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then passes errors on instead of printing them.
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would show its chatter.
+    signal.signal(signal.SIGTERM, _interrupt)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+
+
+def _exit_on_signal(number: int) -> NoReturn:
+    status = 128 + number  # as a shell reports it
+    if any(thread.name.startswith("ThreadPoolExecutor") for thread in threading.enumerate()):
+        sys.stdout.flush()
+        os._exit(status)  # A normal exit would wait for the chunks under way.
+    sys.exit(status)
 
 
 def _dispatch(arguments: list[str]) -> int:

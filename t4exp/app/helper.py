@@ -18,13 +18,14 @@ _LONGEST_WAIT_S = 2.0
 
 
 class Helper:
-    """Until it is started, it does everything at once and in this process."""
+    """A second process. Until it is started, everything is done at once and in this one."""
 
     def __init__(self) -> None:
         self._process: ProcessPoolExecutor | None = None
         self._waiting: deque[tuple[float, Callable[[], None]]] = deque()
 
     def start(self) -> None:
+        """Start the process, if it can be forked."""
         # A fork is safe only here, and a fresh process would take longer than it saves.
         if sys.platform == "linux" and threading.active_count() == 1:
             self._process = ProcessPoolExecutor(1, multiprocessing.get_context("fork"), _prepare)
@@ -40,16 +41,25 @@ class Helper:
     def later(self, work: Callable[[], None], started_s: float) -> None:
         """Put off the end of a job while it is young, so that the next can begin."""
         self._waiting.append((started_s, work))
-        self._catch_up(time.time() - _LONGEST_WAIT_S if self._process else math.inf)
+        if self._process:
+            self._catch_up(time.time() - _LONGEST_WAIT_S)
+        else:
+            self._catch_up(math.inf)
 
     def finish(self) -> None:
+        """Do all the work that was put off, and end the process."""
         self._catch_up(math.inf)
         if self._process:
             self._process.shutdown()
 
     def _catch_up(self, until_s: float) -> None:
-        while self._waiting and self._waiting[0][0] < until_s:
-            self._waiting.popleft()[1]()
+        """End the jobs that started before this time, in order."""
+        while self._waiting:
+            started_s, work = self._waiting[0]
+            if started_s >= until_s:
+                return
+            self._waiting.popleft()
+            work()
 
 
 def _prepare() -> None:
@@ -60,6 +70,7 @@ def _prepare() -> None:
 
 
 def _end_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
+    parent = multiprocessing.parent_process()
+    if parent:
         parent.join()
         os._exit(1)

@@ -1,15 +1,17 @@
-"""One job from start to end: run, show, write to disk, record in MLflow."""
+"""One job from start to end: compute, write to disk, record in MLflow."""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from t4exp.app.helper import Helper
 from t4exp.config.build import build
-from t4exp.config.compose import GIVEN, Config
-from t4exp.config.files import GROUPS, flatten
+from t4exp.config.compose import GIVEN
+from t4exp.config.files import GROUPS
+from t4exp.config.overrides import Config, flatten
 from t4exp.errors import TrackingError
 from t4exp.output import record
 from t4exp.output.files import save
@@ -31,8 +33,26 @@ _UNNAMED = (
 )
 
 
+_MOST_KEYS_IN_NAME = 4
+
+
+class Written(NamedTuple):
+    """What has been saved. Paths are within the job's folder."""
+
+    files: list[Path]
+    thumbnails: dict[Path, bytes]  # of the whole and of each part, by its folder
+
+
+def check_job(job: Job) -> None:
+    """Refuse bad input, that of `tracking` too. Do this once, before the job's pipeline runs."""
+    job.check()
+    tracking_of(job.config)
+
+
 @dataclass
 class Pipeline:
+    """Trouble with MLflow does not stop the job: it is kept in `tracking_error`."""
+
     job: Job
     folder: Path
     tags: dict[str, str]
@@ -46,122 +66,136 @@ class Pipeline:
 
     @property
     def label(self) -> str:
+        """The swept keys with this job's values."""
         return " ".join(f"{key}={value}" for key, value in self.swept.items())
 
-    def check(self) -> None:
-        self.job.check()
-        tracking_of(self.job.config)
-
-    def run(self, show: Callable[[Outcome], None] = lambda _: None) -> Outcome:
-        """Trouble with MLflow does not stop the job: it is kept in `tracking_error`."""
-        return self.begin(show)()
-
-    def begin(self, show: Callable[[Outcome], None] = lambda _: None) -> Callable[[], Outcome]:
-        """Compute and show. What it returns waits for the files, and records them."""
-        self.check()
-        if self.job.config["study"]["name"] not in ("run", "advise") or len(self.job.members) > 1:
-            self._connect()  # A long job should say at once that it will not be recorded.
+    def compute(self) -> Outcome:
+        """Run the job's study."""
+        is_quick = self.job.study_name in ("run", "advise") and len(self.job.members) == 1
+        if not is_quick:  # A long job should say at once that it will not be recorded.
+            self._connect()
             if self.tracking_error:
                 self.job.warn(f"{self.tracking_error}. The job goes on, to disk only")
-        show(outcome := self.job.run())
-        config, figures, kept = self.job.settings, self.job.options.figures, self.job.kept_files
-        saved = self.helper.aside(partial(_saved, outcome, config, self.folder, figures, kept))
+        return self.job.run()
 
-        def end() -> Outcome:
+    def store(self, outcome: Outcome) -> None:
+        """Write the outcome's files, and record them in MLflow."""
+        finish = self.begin_storing(outcome)
+        finish()
+
+    def begin_storing(self, outcome: Outcome) -> Callable[[], None]:
+        """Start to write the files. Return what waits for them, and then records them."""
+        job = self.job
+        write = partial(
+            _write, outcome, job.settings, self.folder, job.options.figures, job.kept_files
+        )
+        wait_for_files = self.helper.aside(write)
+
+        def finish() -> None:
             self._connect()
+            written = wait_for_files()
             try:
-                self.run_id = self._record(outcome, config, *saved(), Path(), self.tags)
+                self._record(outcome, written)
             except TrackingError as error:
                 self.tracking_error = error
-            return outcome
 
-        return end
+        return finish
 
     def record_failure(self, message: str) -> None:
+        """Record a FAILED run, whose page says why."""
         self._connect()
-        if self.tracker:
-            tags = self.tags | record.source_tags() | {"error": message}
-            params = params_of(self.job.config)
-            name = self._name("failed")
-            note = record.note(Outcome("", caution=message, has_report=False), self.command, False)
-            self.run_id = self.tracker.log(
-                Record(name, params, tags, self.started_s, "FAILED", note=note)
-            )
+        if not self.tracker:
+            return
+        failure = Outcome("", caution=message, has_report=False)
+        entry = Record(
+            name=self._name("failed"),
+            params=params_of(self.job.config),
+            tags=self.tags | record.source_tags() | {"error": message},
+            started_s=self.started_s,
+            status="FAILED",
+            note=record.note(failure, self.command, has_thumbnail=False),
+        )
+        self.run_id = self.tracker.log(entry)
 
     def _connect(self) -> None:
+        if self.tracker or self.tracking_error:
+            return
         try:
-            if not (self.tracker or self.tracking_error):
-                self.tracker = tracking_of(self.job.config).open()
+            self.tracker = tracking_of(self.job.config).open()
         except TrackingError as error:
             self.tracking_error = error
 
-    def _name(self, title: str) -> str:
-        if self.swept:
-            return (
-                f"{record.short_name(self.swept, int(self.tags['sweep_job']))} · {title}"
-                f" [{self.label}]"
-            )
-        config, flat = self.job.config, params_of(self.job.config)
-        given = [
-            key
-            for key in config.get(GIVEN, [])
-            if key in flat and not set(key.split(".")) & set(_UNNAMED)
-        ]
-        usual = {"controller": config["controller"]["name"], "setpoint": str(config["setpoint"])}
-        # The controller and the target have columns of their own, so what else was set comes first.
-        others = {key: Path(str(flat[key])).name for key in given if key not in usual}
-        others = dict(sorted(others.items(), key=lambda item: item[0] != "study")[:4])
-        shown = others | (usual if self.job.study.runs_the_loop else {})
-        return f"{record.short_name(shown)} · {title}"
-
-    def _record(
-        self,
-        outcome: Outcome,
-        config: Config,
-        written: list[Path],
-        images: dict[Path, bytes],
-        part: Path,
-        tags: dict[str, str],
-    ) -> str | None:
+    def _record(self, outcome: Outcome, written: Written) -> None:
+        """A run for the whole, and under it one for each part."""
         if not self.tracker:
-            return None
-        image, is_part = images.get(part, b""), bool(part.parts)
-        entry = Record(
-            name=f"{part} · {outcome.title}" if is_part else self._name(outcome.title),
-            params=params_of(config),
+            return
+        run_id = self.tracker.log(self._entry(outcome, written, part=None, tags=self.tags))
+        tags = self.tags | {"mlflow.parentRunId": run_id}
+        for name, part in outcome.parts.items():
+            self.tracker.log(self._entry(part, written, name, tags))
+        self.run_id = run_id
+
+    def _entry(
+        self, outcome: Outcome, written: Written, part: str | None, tags: dict[str, str]
+    ) -> Record:
+        folder = Path(part or "")
+        thumbnail = written.thumbnails.get(folder, b"")
+        return Record(
+            name=f"{part} · {outcome.title}" if part else self._name(outcome.title),
+            params=params_of(outcome.config or self.job.settings),
             tags=tags | record.source_tags(),
             started_s=self.started_s,
-            metrics=record.logged_metrics(outcome, is_part),
+            metrics=record.logged_metrics(outcome, is_part=bool(part)),
             series=outcome.series,
-            artifacts=[self.folder / path for path in written if path.parent == part],
-            note=record.note(outcome, self.command, bool(image)),
-            thumbnail=image,
+            artifacts=[self.folder / path for path in written.files if path.parent == folder],
+            note=record.note(outcome, self.command, bool(thumbnail)),
+            thumbnail=thumbnail,
         )
-        run_id = self.tracker.log(entry)
-        for name, child in outcome.parts.items():
-            nested = tags | {"mlflow.parentRunId": run_id}
-            self._record(child, child.config or config, written, images, part / name, nested)
-        return run_id
+
+    def _name(self, title: str) -> str:
+        """What sets the run apart comes first, since MLflow shows only the start of a name."""
+        if self.swept:
+            start = record.short_name(self.swept, int(self.tags["sweep_job"]))
+            return f"{start} · {title} [{self.label}]"
+        return f"{record.short_name(self._own_settings())} · {title}"
+
+    def _own_settings(self) -> dict[str, str]:
+        """The controller and the target have columns of their own, so other keys come first."""
+        config = self.job.config
+        params = params_of(config)
+        usual = {"controller": config["controller"]["name"], "setpoint": str(config["setpoint"])}
+        keys = [
+            key
+            for key in dict.fromkeys(config.get(GIVEN, []))
+            if key in params and key not in usual and set(key.split(".")).isdisjoint(_UNNAMED)
+        ]
+        keys.sort(key=lambda key: key != "study")
+        settings = {key: Path(str(params[key])).name for key in keys[:_MOST_KEYS_IN_NAME]}
+        if self.job.study.runs_the_loop:
+            settings |= usual
+        return settings
 
 
-def _saved(
+def _write(
     outcome: Outcome, config: Config, folder: Path, figures: bool | str, kept: set[Path]
-) -> tuple[list[Path], dict[Path, bytes]]:
-    """The files written, and the thumbnails of the whole and of its parts."""
-    written = save(outcome, config, folder, figures, kept)
-    if not (figures and "uri" in config["tracking"]):
-        return written, {}
-    from t4exp.output.drawing import thumbnail
+) -> Written:
+    files = save(outcome, config, folder, figures, kept)
+    thumbnails = {}
+    if figures and "uri" in config["tracking"]:
+        from t4exp.output.drawing import thumbnail
 
-    parts = {"": outcome, **outcome.parts}
-    return written, {Path(name): thumbnail(x.thumbnail) for name, x in parts.items() if x.thumbnail}
+        for name, part in {"": outcome, **outcome.parts}.items():
+            if part.thumbnail:
+                thumbnails[Path(name)] = thumbnail(part.thumbnail)
+    return Written(files, thumbnails)
 
 
 def tracking_of(config: Config) -> Tracking:
+    """Return where this configuration's results are recorded."""
     return build(config, "tracking", Tracking)
 
 
 def params_of(config: Config) -> dict[str, object]:
-    """A group's choice is logged under the group's own name, as it was typed."""
+    """Return MLflow's parameters. A group's choice goes under the group's name, as it was typed."""
     names = {f"{group}.name": group for group in GROUPS}
     return {names.get(key, key): value for key, value in flatten(config).items() if key != GIVEN}

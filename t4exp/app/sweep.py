@@ -1,126 +1,106 @@
-"""The jobs of a Hydra sweep: their state on disk, and resuming them."""
+"""A command with -m: plan the sweep, run each of its jobs, and report on them all."""
 
-import hashlib
-import json
-import os
 import sys
-import sysconfig
-from collections.abc import Callable
+import time
 from contextlib import suppress
-from functools import partial
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NoReturn
 
-from t4exp import __version__
-from t4exp.app.pipeline import Pipeline
-from t4exp.config.files import flatten
-from t4exp.config.yaml_files import OPENED
-from t4exp.errors import InputError, T4expError, one_line
-from t4exp.output.files import hide_passwords, write_json
+from omegaconf import DictConfig
 
-STATE = "job.json"
+from t4exp.app.invocation import Invocation, job_of
+from t4exp.app.pipeline import Pipeline, tracking_of
+from t4exp.app.sweep_job import run_or_keep
+from t4exp.app.sweep_plan import SweepPlan, refuse_shared_folders, runs_in_this_process
+from t4exp.app.sweep_report import SUMMARY, sweep_outcome
+from t4exp.config.compose import hydra_resolver, resolve
+from t4exp.config.files import GROUPS
+from t4exp.config.overrides import bare_key_of, value_of
+from t4exp.output import record, terminal
+from t4exp.output.files import hide_passwords, read_json, save, write_json
+from t4exp.output.outcome import Outcome
+from t4exp.output.tracking import Record
+
+_PLAN_FILE = ".launch"  # Jobs in other processes learn of the sweep from it.
 
 
-def run_job(pipeline: Pipeline, number: int) -> None:
-    """Run one job unless its folder already holds its result. No failure reaches the other jobs."""
-    path, launch = pipeline.folder / STATE, pipeline.tags["launch"]
-    state = {
-        "job": number,
-        "swept": pipeline.swept,
-        "fingerprint": _fingerprint(pipeline),
-        "launch": launch,
-    }
-    earlier = read_json(path)
-    if earlier.get("launch") == launch and earlier["job"] != number:
-        raise InputError(
-            f"hydra.sweep.subdir: gives jobs {earlier['job']} and {number} the same folder"
-        )
-    is_done = earlier.get("status") == "FINISHED" and (pipeline.folder / "metrics.json").exists()
-    is_current = all(
-        _digest(Path(name)) == digest for name, digest in earlier.get("sources", {}).items()
+def prepare(invocation: Invocation, composed: DictConfig) -> None:
+    """Make the sweep's folder and write its plan there, before the first job."""
+    settings = composed.hydra
+    with suppress(Exception), hydra_resolver(composed):  # The jobs report what is wrong with it.
+        invocation.config = resolve(composed, settings)
+    refuse_shared_folders(settings)
+    invocation.sweep_folder = Path(settings.sweep.dir)
+    invocation.sweep_folder.mkdir(parents=True, exist_ok=True)
+    plan = SweepPlan.of(invocation.id, [*invocation.program, *invocation.arguments], settings)
+    write_json(invocation.sweep_folder / _PLAN_FILE, asdict(plan))
+    if runs_in_this_process(settings):
+        invocation.start_helper_if_useful()
+
+
+def run_job(invocation: Invocation, composed: DictConfig, settings: DictConfig) -> None:
+    """Run the job that Hydra has composed, in whichever process its launcher chose."""
+    config = resolve(composed, settings)
+    plan = SweepPlan(**read_json(Path(settings.sweep.dir, _PLAN_FILE)))
+    typed = {bare_key_of(text): value_of(text) for text in settings.overrides.task}
+    swept = {}
+    for key in plan.keys:
+        swept[key] = str(config[key]["name"]) if key in GROUPS else hide_passwords(typed[key])
+    if settings.launcher._target_.endswith("LocalLauncher"):  # It starts every job at once.
+        config["threads"] = config["threads"] or 1
+
+    pipeline = Pipeline(
+        job=job_of(config, settings, quiet=True),
+        folder=Path(settings.runtime.output_dir),
+        tags={
+            "launch": plan.launch,
+            "sweep": settings.sweep.dir,
+            "sweep_job": str(settings.job.num),
+        },
+        command=plan.command_of(typed),
+        swept=swept,
+        helper=invocation.helper,
     )
-    if is_done and is_current and earlier["fingerprint"] == state["fingerprint"]:
-        _write(path, earlier | state)
-        print(f"Job {number} ({pipeline.label}) had already finished, and is kept.", flush=True)
+    run_or_keep(pipeline, settings.job.num)
+
+
+def report(invocation: Invocation, is_whole: bool) -> int:
+    """Show and save the report, if a sweep has run any job, and return the exit status.
+
+    A sweep that was cut short is not whole. It gets no figures and no MLflow run, so that it ends
+    at once.
+    """
+    folder = invocation.sweep_folder
+    outcome = sweep_outcome(folder, invocation.id) if folder else None
+    if not folder or not outcome:
+        return 0
+    print(f"\n{terminal.render(outcome.shown)}", flush=True)
+    figures = is_whole and (invocation.config or {}).get("figures", True)
+    files = [folder / path for path in save(outcome, None, folder, figures)]
+    print(f"\nReport:  {folder / 'report.html'}\nSummary: {folder / SUMMARY}")
+
+    jobs = outcome.metrics["jobs"]
+    failures = outcome.metrics["jobs_not_finished"]
+    if failures:
+        print(f"Error: {failures} of {jobs} jobs did not finish", file=sys.stderr)
+    if is_whole and failures < jobs:
+        _record(invocation, outcome, files)
+    if is_whole and failures:
+        invocation.end_open_runs("FAILED")
+    return 1 if failures else 0
+
+
+def _record(invocation: Invocation, outcome: Outcome, files: list[Path]) -> None:
+    tracker = tracking_of(invocation.config).open() if invocation.config else None
+    if not tracker:
         return
-
-    _write(path, state | {"status": "UNFINISHED", "error": "interrupted, or its process died"})
-    sources: dict[str, str | None] = {}
-
-    def conclude(ending: Callable[[], object]) -> None:
-        try:
-            ending()
-            error = str(pipeline.tracking_error or "")
-        except Exception as problem:
-            kind = "" if isinstance(problem, T4expError) else f"{type(problem).__name__}: "
-            error = hide_passwords(kind + one_line(problem))
-            (pipeline.folder / "metrics.json").unlink(missing_ok=True)  # of an earlier job
-            with suppress(T4expError):  # The summary reports the first error.
-                pipeline.record_failure(error)
-        status = "FAILED" if error else "FINISHED"
-        notes = {"status": status, "error": error, "mlflow_run_id": pipeline.run_id}
-        _write(path, state | notes | {"sources": sources})
-        print(f"Job {number} ({pipeline.label}): {status}", flush=True)
-
-    try:
-        pipeline.check()
-        before = _sources(pipeline)  # now, as the files may be edited while the job runs
-        ending = pipeline.begin()
-        sources = _sources(pipeline) | before
-    except Exception as problem:
-        ending = partial(_raise, problem)
-    pipeline.helper.later(partial(conclude, ending), pipeline.started_s)
-
-
-def _raise(problem: Exception) -> NoReturn:
-    raise problem
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    try:
-        return dict(json.loads(path.read_text(encoding="utf-8")))
-    except (OSError, ValueError):
-        return {}
-
-
-def _fingerprint(pipeline: Pipeline) -> str:
-    config = pipeline.job.config | {"threads": None, "version": __version__}
-    return hashlib.sha256(json.dumps(config, sort_keys=True, default=str).encode()).hexdigest()
-
-
-def _sources(pipeline: Pipeline) -> dict[str, str | None]:
-    """The digest of each file on which the result rests, beside its config."""
-    config, paths = pipeline.job.config, pipeline.job.inputs
-    targets = [str(x) for key, x in flatten(config).items() if key.endswith("_target_")]
-    own = tuple(
-        f"{target.partition('.')[0]}." for target in targets if not target.startswith("t4exp.")
+    tags = {"launch": invocation.id, "sweep": str(invocation.sweep_folder), "sweep_report": "true"}
+    entry = Record(
+        name=f"sweep report · {outcome.title}",
+        params={},
+        tags=tags | record.source_tags(),
+        started_s=time.time(),
+        artifacts=files,
+        note=record.note(outcome, invocation.command, has_thumbnail=False),
     )
-    if own or config["study"]["name"] != "run":
-        libraries = [
-            Path(__file__).parents[1],
-            *(Path(sysconfig.get_path(x)) for x in ("stdlib", "purelib", "platlib")),
-        ]
-        for name, module in list(sys.modules.items()):
-            if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str):
-                is_library = "site-packages" in file or file.startswith(tuple(map(str, libraries)))
-                paths |= (
-                    {Path(file).resolve()}
-                    if f"{name}.".startswith(own) or not is_library
-                    else set()
-                )
-        paths |= OPENED if config["study"]["name"] != "run" else set()
-    return {str(path): _digest(path) for path in sorted(paths)}
-
-
-def _digest(path: Path) -> str | None:
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return None
-
-
-def _write(path: Path, state: dict[str, Any]) -> None:
-    draft = path.with_suffix(".tmp")
-    write_json(draft, state)
-    os.replace(draft, path)
+    invocation.point_to_mlflow(tracker, tracker.log(entry))

@@ -2,18 +2,19 @@
 
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, Self
+from typing import Any, Self, cast
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.plugins.sweeper import Sweeper
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
-from t4exp.config.compose import hydra_resolver, load, user_folders
+from t4exp.config.compose import hydra_resolver, load, typed_overrides, user_folders
 from t4exp.config.files import GROUPS, expand
+from t4exp.config.overrides import Config, bare_key_of, key_of, parse, value_of
 from t4exp.errors import InputError
 
 _MOST_KEPT = 500  # composed jobs, of about a megabyte each
@@ -21,86 +22,102 @@ _SAME_FOR_ALL = re.compile(r"\$\{(now:|oc\.env:|hydra[.:]runtime\.cwd|hydra[.:]j
 _OWN_FOR_EACH = re.compile(r"\$\{hydra[.:]job\.(num|id)\}")
 
 
+_SWEEPING_ARGUMENT = re.compile(r"-m|--multirun|hydra[./](sweep|launcher|mode).*")
+
+
 @dataclass(frozen=True)
 class SweepPlan:
+    """What every job needs to know of the whole command."""
+
     launch: str
     command: list[str]
     keys: list[str]  # that are swept
     files: dict[str, str]  # for each choice that stands for a file, what was typed
 
     @classmethod
-    def of(cls, launch: str, command: list[str], settings: Any) -> Self:
-        keys = list(
-            dict.fromkeys(o.key_or_group for o in _overrides(settings) if o.is_sweep_override())
-        )
-        pairs = [
-            (key, x)
-            for key, _, values in (text.partition("=") for text in command)
-            if key in GROUPS
-            for x in values.split(",")
-        ]
-        files = {
-            expand([f"{key}={x}"])[-1].partition("=")[2]: x
-            for key, x in pairs
-            if key in keys and "." in x
-        }
-        return cls(launch, command, keys, files)
+    def of(cls, launch: str, command: list[str], settings: DictConfig) -> Self:
+        """Return the plan of a command, from Hydra's settings for it."""
+        swept = [one.key_or_group for one in _overrides(settings) if one.is_sweep_override()]
+        files = {}
+        for argument in command:
+            group = key_of(argument)
+            if group not in GROUPS or group not in swept:
+                continue
+            for typed in value_of(argument).split(","):
+                if "." in typed:
+                    choice = value_of(expand([f"{group}={typed}"])[-1])
+                    files[choice] = typed
+        return cls(launch, command, list(dict.fromkeys(swept)), files)
 
     def command_of(self, values: dict[str, str]) -> str:
-        """The command that runs one job alone."""
-        dropped = re.compile(r"-m|--multirun|hydra[./](sweep|launcher|mode).*")
-        signs = {
-            text.lstrip("+").partition("=")[0]: "+" * text.startswith("+") for text in self.command
-        }
-        kept = [
-            x
-            for x in self.command
-            if not dropped.fullmatch(x) and x.lstrip("+").partition("=")[0] not in self.keys
-        ]
-        own = [
-            f"{signs.get(key, '')}{key}={self.files.get(values[key], values[key])}"
-            for key in self.keys
-        ]
-        return shlex.join([*kept, *own])
+        """Return the command that runs alone the job with these values of the swept keys."""
+        arguments = []
+        added_keys = set()
+        for argument in self.command:
+            if argument.startswith("+"):
+                added_keys.add(bare_key_of(argument))
+            if (
+                not _SWEEPING_ARGUMENT.fullmatch(argument)
+                and bare_key_of(argument) not in self.keys
+            ):
+                arguments.append(argument)
+        for key in self.keys:
+            sign = "+" if key in added_keys else ""
+            arguments.append(f"{sign}{key}={self.files.get(values[key], values[key])}")
+        return shlex.join(arguments)
 
 
-def refuse_shared_folders(settings: Any) -> None:
-    templates: Any = OmegaConf.to_container(settings.sweep)
-    folder, subfolder = str(templates["dir"]), str(templates["subdir"])
-    may_move = "${" in _SAME_FOR_ALL.sub("", folder)
-    overrides = _overrides(settings)
-    listable = all(o.is_discrete_sweep() for o in overrides if o.is_sweep_override())
-    if not listable or (_OWN_FOR_EACH.search(subfolder) and not may_move):
+def refuse_shared_folders(settings: DictConfig) -> None:
+    """Refuse folder names under which jobs would overwrite each other, or leave the sweep's."""
+    templates = cast(Config, OmegaConf.to_container(settings.sweep))
+    folder = str(templates["dir"])
+    subfolder = str(templates["subdir"])
+    folder_is_fixed = "${" not in _SAME_FOR_ALL.sub("", folder)
+    if folder_is_fixed and _OWN_FOR_EACH.search(subfolder):
         return
-    choices = [
-        [f"{o.get_key_element()}={value}" for value in o.sweep_string_iterator()]
-        if o.is_sweep_override()
-        else [o.input_line]
-        for o in overrides
-    ]
-    folders, taken = {settings.sweep.dir}, set()  # Reading it fixes the value of ${now:...}.
-    for number, job in enumerate(product(*choices)):
-        composed = load([*job, *_unresolved(settings.overrides.hydra)], user_folders(settings))
-        OmegaConf.copy_cache(settings._get_root(), composed)
-        composed.hydra.job.num, composed.hydra.job.id = number, str(number)
+
+    folders = {settings.sweep.dir}  # Reading it fixes the value of ${now:...}.
+    subfolders = set()
+    for number, job in enumerate(_listed_jobs(settings)):
+        composed = load([*job, *typed_overrides(settings.overrides.hydra)], user_folders(settings))
+        OmegaConf.copy_cache(cast(DictConfig, settings._get_root()), composed)
+        composed.hydra.job.num = number
+        composed.hydra.job.id = str(number)
         with hydra_resolver(composed):
             folders.add(composed.hydra.sweep.dir)
-            taken.add(str(composed.hydra.sweep.subdir).casefold())
+            subfolders.add(str(composed.hydra.sweep.subdir).casefold())
         if len(folders) > 1:
             raise InputError(
-                f"hydra.sweep.dir={folder}: differs between jobs; put what is swept in"
-                " hydra.sweep.subdir"
+                f"hydra.sweep.dir={folder}: differs between jobs;"
+                " put what is swept in hydra.sweep.subdir"
             )
-        if len(taken) <= number:
+        if len(subfolders) <= number:
             raise InputError(
-                f"hydra.sweep.subdir={subfolder}: gives two jobs the same folder; add every swept"
-                f" key, or ${{hydra.job.num}}"
+                f"hydra.sweep.subdir={subfolder}: gives two jobs the same folder;"
+                " add every swept key, or ${hydra.job.num}"
             )
+
+
+def _listed_jobs(settings: DictConfig) -> Iterable[Sequence[str]]:
+    """Each job's overrides; none if a sweeper chooses the values as it goes."""
+    choices = []
+    for override in _overrides(settings):
+        if not override.is_sweep_override():
+            choices.append([str(override.input_line)])
+        elif override.is_discrete_sweep():
+            key = override.get_key_element()
+            choices.append([f"{key}={value}" for value in override.sweep_string_iterator()])
+        else:
+            return []
+    return product(*choices)
 
 
 @contextmanager
 def composing_once() -> Iterator[None]:
-    """Hydra composes each job to check it and again to run it: a third of a sweep of quick jobs."""
+    """Keep the jobs that Hydra composes to check them, so that it need not do so again.
+
+    That is a third of the time of a sweep of quick jobs.
+    """
     check = Sweeper.validate_batch_is_legal
 
     def check_and_keep(sweeper: Any, batch: Sequence[Sequence[str]]) -> None:
@@ -109,9 +126,11 @@ def composing_once() -> Iterator[None]:
         loader = sweeper.hydra_context.config_loader
         compose = loader.load_sweep_config
         kept = {tuple(job): compose(sweeper.config, list(job)) for job in batch}
-        loader.load_sweep_config = lambda master_config, sweep_overrides: (
-            kept.pop(tuple(sweep_overrides), None) or compose(master_config, sweep_overrides)
-        )
+
+        def kept_or_composed(master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
+            return kept.pop(tuple(sweep_overrides), None) or compose(master_config, sweep_overrides)
+
+        loader.load_sweep_config = kept_or_composed
 
     setattr(Sweeper, "validate_batch_is_legal", check_and_keep)  # noqa: B010
     try:
@@ -120,16 +139,12 @@ def composing_once() -> Iterator[None]:
         setattr(Sweeper, "validate_batch_is_legal", check)  # noqa: B010
 
 
-def runs_in_this_process(settings: Any) -> bool:
+def runs_in_this_process(settings: DictConfig) -> bool:
+    """Return whether the launcher is Hydra's basic one, which runs the jobs in turn."""
     return bool(settings.launcher._target_.endswith("BasicLauncher"))
 
 
-def _overrides(settings: Any) -> list[Any]:
+def _overrides(settings: DictConfig) -> list[Override]:
+    """Those of the sweeper's own settings, and then those that were typed."""
     listed = [f"{key}={value}" for key, value in (settings.sweeper.get("params") or {}).items()]
-    return OverridesParser.create().parse_overrides(
-        [*listed, *_unresolved(settings.overrides.task)]
-    )
-
-
-def _unresolved(overrides: Any) -> Any:
-    return OmegaConf.to_container(overrides)
+    return parse([*listed, *typed_overrides(settings.overrides.task)])

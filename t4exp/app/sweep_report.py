@@ -3,61 +3,65 @@
 import csv
 import math
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
-from t4exp.app.sweep import STATE, read_json
-from t4exp.output.outcome import Block, Detail, Outcome, Table
-from t4exp.simulation.summary import CONFIDENCE, t_interval
+from t4exp.app.sweep_job import STATE, JobState
+from t4exp.output.files import read_json
+from t4exp.output.outcome import Block, Detail, Outcome, Table, TableCell
+from t4exp.settings import Array, Columns
+from t4exp.simulation.summary import CONFIDENCE, defined_mean, t_interval
 from t4exp.studies.parts.labels import HEADLINES, TRUE_HEADLINES, WHY_THEY_DIFFER, Labels
 from t4exp.studies.parts.sweep_figures import Point, metric_figures, trajectory_figure
+from t4exp.wording import counted
 
 SUMMARY = "summary.csv"
-_REPEATS = ("seed", "member")
-_TERMINAL_ROWS, _FEW_FAILURES = 60, 10
+_REPEATS = ("seed", "member")  # Jobs that differ in these alone are averaged.
+_TERMINAL_ROWS = 60
+_FEW_FAILURES = 10
+_TRAJECTORY_POINTS = 1000
+_METRICS_OF_A_STUDY = 4  # that are shown, where the jobs are no closed loops
 
 
 @dataclass(frozen=True)
 class _Job:
     folder: Path
-    state: dict[str, Any]
+    state: JobState
     metrics: dict[str, float | None]
 
-    def value(self, name: str) -> float:
-        found = self.metrics.get(name, self.metrics.get(f"{name}_mean"))
-        return math.nan if found is None else found
+    @property
+    def finished(self) -> bool:
+        return self.state.status == "FINISHED"
 
-    def trajectory(self) -> np.ndarray | None:
-        """Hours and the true output: for a population, its median."""
+    def value(self, name: str) -> float:
+        """The metric of a run, or its mean over a population."""
+        value = self.metrics.get(name, self.metrics.get(f"{name}_mean"))
+        return math.nan if value is None else value
+
+    def trajectory(self) -> Array | None:
+        """A row of hours, and a row of the true output: for a population, its median."""
         for path in (self.folder / "trajectory.csv", self.folder / "percentiles.csv"):
             if path.exists():
                 with path.open(encoding="utf-8") as file:
                     _, *rows = csv.reader(file)
-                return np.array([row[:2] for row in rows[:: math.ceil(len(rows) / 1000)]], float).T
+                stride = math.ceil(len(rows) / _TRAJECTORY_POINTS)
+                return np.array([row[:2] for row in rows[::stride]], float).T
         return None
 
 
 def sweep_outcome(folder: Path, launch: str) -> Outcome | None:
-    """Of this launch's jobs, if any has started."""
-    states = {path.parent: read_json(path) for path in folder.rglob(STATE)}
-    jobs = [
-        _Job(own, state, read_json(own / "metrics.json") if state["status"] == "FINISHED" else {})
-        for own, state in states.items()
-        if state.get("launch") == launch
-    ]
+    """Return the report on this launch's jobs, or None if none has started."""
+    jobs = _jobs_of(folder, launch)
     if not jobs:
         return None
-    jobs.sort(key=lambda job: job.state["job"])
-    swept = list(jobs[0].state["swept"])
-    finished = [job for job in jobs if job.state["status"] == "FINISHED"]
-    failed = [job for job in jobs if job.state["status"] != "FINISHED"]
-    outcome = Outcome(
-        f"Sweep over {', '.join(swept) or 'nothing'}: {len(jobs)} job{'s' * (len(jobs) > 1)}"
-    )
+    swept = list(jobs[0].state.swept)
+    finished = [job for job in jobs if job.finished]
+    failed = [job for job in jobs if not job.finished]
+    outcome = Outcome(f"Sweep over {', '.join(swept) or 'nothing'}: {counted(len(jobs), 'job')}")
     outcome.metrics = {"jobs": len(jobs), "jobs_not_finished": len(failed)}
     outcome.files[SUMMARY] = _summary(jobs)
     if finished:
@@ -70,113 +74,151 @@ def sweep_outcome(folder: Path, launch: str) -> Outcome | None:
     return outcome
 
 
+def _jobs_of(folder: Path, launch: str) -> list[_Job]:
+    jobs = []
+    for path in folder.rglob(STATE):
+        state = JobState.read(path.parent)
+        if state and state.launch == launch:
+            metrics = read_json(path.parent / "metrics.json") if state.status == "FINISHED" else {}
+            jobs.append(_Job(path.parent, state, metrics))
+    return sorted(jobs, key=lambda job: job.state.job)
+
+
 def _failures(jobs: list[_Job], swept: list[str]) -> list[Block]:
-    rows = [
-        [j.state["job"], *j.state["swept"].values(), j.state["status"], j.state["error"]]
-        for j in jobs
+    states = [job.state for job in jobs]
+    rows: list[Sequence[TableCell]] = [
+        (state.job, *state.swept.values(), state.status, state.error) for state in states
     ]
     table = Table("Not finished", ["Job", *swept, "Status", "Error"], rows)
     if len(rows) <= _FEW_FAILURES:
         return [table]
-    causes = Counter(job.state["error"] for job in jobs).most_common(_FEW_FAILURES)
+    causes = Counter(state.error for state in states).most_common(_FEW_FAILURES)
     return [Table("The commonest errors", ["Error", "Jobs"], causes), Detail(table)]
 
 
-def _summary(jobs: list[_Job]) -> dict[str, np.ndarray]:
+def _summary(jobs: list[_Job]) -> Columns:
+    """A row for each job: what it was, and then every metric that any job has."""
     rows = []
     for job in jobs:
-        notes = {key: job.state.get(key) for key in ("status", "error", "mlflow_run_id")}
-        rows.append(
-            {"job": job.state["job"], **job.state["swept"], **notes, "folder": str(job.folder)}
-        )
-    header = dict.fromkeys([*rows[0], *(name for job in jobs for name in job.metrics)])
-    whole = [job.metrics | row for job, row in zip(jobs, rows, strict=True)]
-    return {key: np.array([row.get(key) for row in whole], object) for key in header}
+        row: dict[str, object] = {"job": job.state.job, **job.state.swept}
+        row["status"] = job.state.status
+        row["error"] = job.state.error
+        row["mlflow_run_id"] = job.state.mlflow_run_id
+        row["folder"] = str(job.folder)
+        for name, value in job.metrics.items():
+            row.setdefault(name, value)
+        rows.append(row)
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: np.array([row.get(name) for row in rows], object) for name in names}
 
 
 def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
-    keys, groups = [key for key in swept if key not in _REPEATS], defaultdict(list)
-    for job in jobs:
-        groups[tuple(job.state["swept"][key] for key in keys)].append(job)
+    """Add the tables and figures of the finished jobs."""
+    config = OmegaConf.load(jobs[0].folder / "config.yaml")
+    labels = _labels(config.plant)
+    keys = [key for key in swept if key not in _REPEATS]
+    repeats = [key for key in swept if key in _REPEATS]
     is_loop = any(np.isfinite(job.value("true_iae")) for job in jobs)
-    names = [*HEADLINES, *TRUE_HEADLINES] if is_loop else list(jobs[0].metrics)[:4]
-    points = [
+    names = (
+        [*HEADLINES, *TRUE_HEADLINES] if is_loop else list(jobs[0].metrics)[:_METRICS_OF_A_STUDY]
+    )
+    points = _points(jobs, keys, names)
+
+    def table(title: str, metrics: Sequence[str]) -> Block:
+        return _table(title, points, metrics, labels, with_counts=bool(repeats))
+
+    rivals = [key for key in keys if key != "setpoint"]
+    if is_loop and rivals:
+        outcome.blocks.append(_best(points, rivals, labels))
+    if repeats:
+        outcome.blocks.append(
+            f"Values are means over the {' and '.join(f'{key}s' for key in repeats)},"
+            f" with {CONFIDENCE:.0%} intervals."
+            " A settling time is the mean of the runs that settled."
+        )
+    if is_loop:
+        outcome.blocks.append(table("", [*HEADLINES, "true_iae"]))
+        outcome.blocks.append(table("On the true output", TRUE_HEADLINES))
+        outcome.blocks.append(WHY_THEY_DIFFER)
+        outcome.figures |= metric_figures("metrics", "As measured", points, HEADLINES, labels)
+        outcome.figures |= metric_figures(
+            "true_metrics", "On the true output", points, TRUE_HEADLINES, labels
+        )
+    else:
+        outcome.blocks.append(table("", names))
+        if names:
+            outcome.figures |= metric_figures("metrics", outcome.title, points, names, labels)
+    trajectories = trajectory_figure(points, labels, config.setpoint)
+    if trajectories:
+        outcome.figures["trajectories.png"] = trajectories
+
+
+def _labels(plant: DictConfig) -> Labels:
+    is_thyroid = plant._target_.endswith(("Thyroid", "Plant")) and "file" not in plant
+    return Labels("T4" if is_thyroid else "Output", plant.get("unit", "a.u."))
+
+
+def _points(jobs: list[_Job], keys: list[str], names: list[str]) -> list[Point]:
+    groups = defaultdict(list)
+    for job in jobs:
+        groups[tuple(job.state.swept[key] for key in keys)].append(job)
+    return [
         _point(dict(zip(keys, values, strict=True)), group, names)
         for values, group in groups.items()
     ]
-    config: Any = OmegaConf.load(jobs[0].folder / "config.yaml")
-    name = (
-        "T4"
-        if config.plant._target_.endswith(("Thyroid", "Plant")) and "file" not in config.plant
-        else "Output"
-    )
-    labels = Labels(name, config.plant.get("unit", "a.u."))
-
-    blocks: list[Block] = []
-    if is_loop and (others := [key for key in keys if key != "setpoint"]):
-        blocks.append(_best(points, others, labels))
-    if len(keys) < len(swept):
-        repeats = " and ".join(f"{key}s" for key in swept if key in _REPEATS)
-        blocks.append(
-            f"Values are means over the {repeats}, with {CONFIDENCE:.0%} intervals. A"
-            " settling time is the"
-            " mean of the runs that settled."
-        )
-    shown = [*HEADLINES, "true_iae"] if is_loop else names
-    for title, columns in (("", shown), *[("On the true output", TRUE_HEADLINES)] * is_loop):
-        header = [*keys, *["Jobs"] * (len(keys) < len(swept)), *map(labels.metric, columns)]
-        rows = [
-            [*p.values.values(), *[p.count] * (len(keys) < len(swept)), *map(p.cell, columns)]
-            for p in points
-        ]
-        table = Table(title, header, rows)
-        blocks.append(Detail(table) if title or len(rows) > _TERMINAL_ROWS else table)
-    outcome.blocks = [*blocks, *[WHY_THEY_DIFFER] * is_loop]
-    sets = {
-        "metrics": ("As measured", HEADLINES),
-        "true_metrics": ("On the true output", TRUE_HEADLINES),
-    }
-    for file, (title, metrics) in (
-        sets if is_loop else {"metrics": (outcome.title, names)}
-    ).items():
-        outcome.figures |= (
-            metric_figures(file, title, points, list(metrics), labels) if metrics else {}
-        )
-    if figure := trajectory_figure(points, labels, config.setpoint):
-        outcome.figures["trajectories.png"] = figure
 
 
 def _point(values: dict[str, str], jobs: list[_Job], names: list[str]) -> Point:
-    defined = {
-        name: np.array([x for job in jobs if np.isfinite(x := job.value(name))]) for name in names
-    }
-    paths = [path for job in jobs if (path := job.trajectory()) is not None]
+    defined = {}
+    for name in names:
+        of_each_job = np.array([job.value(name) for job in jobs])
+        defined[name] = of_each_job[np.isfinite(of_each_job)]
+    trajectories = [curve for curve in map(_Job.trajectory, jobs) if curve is not None]
     return Point(
         values=values,
         count=len(jobs),
-        means={name: x.mean() if len(x) else math.nan for name, x in defined.items()},
-        intervals={name: t_interval(x) for name, x in defined.items()},
-        defined={name: len(x) for name, x in defined.items()},
-        trajectory=np.median(paths, axis=0) if paths else None,
+        means={name: defined_mean(defined[name]) for name in names},
+        intervals={name: t_interval(defined[name]) for name in names},
+        defined={name: len(defined[name]) for name in names},
+        trajectory=np.median(trajectories, axis=0) if trajectories else None,
     )
 
 
-def _best(points: list[Point], others: list[str], labels: Labels) -> Table:
+def _table(
+    title: str, points: list[Point], metrics: Sequence[str], labels: Labels, with_counts: bool
+) -> Block:
+    """Only the untitled table goes to the terminal, and only if it is short."""
+    header = list(points[0].values)
+    if with_counts:
+        header.append("Jobs")
+    header += map(labels.metric, metrics)
+    rows = []
+    for point in points:
+        row: list[TableCell] = list(point.values.values())
+        if with_counts:
+            row.append(point.count)
+        rows.append(row + [point.cell(metric) for metric in metrics])
+    table = Table(title, header, rows)
+    return Detail(table) if title or len(rows) > _TERMINAL_ROWS else table
+
+
+def _best(points: list[Point], rivals: list[str], labels: Labels) -> Table:
+    """The best two values of the rival keys, at each target."""
     by_target: dict[str | None, list[Point]] = defaultdict(list)
     for point in points:
-        by_target[point.values.get("setpoint")] += [point] * bool(
-            np.isfinite(point.means["true_iae"])
-        )
+        by_target[point.values.get("setpoint")].append(point)
     rows = []
-    for target, found in by_target.items():
-        ranked = sorted(found, key=lambda point: point.means["true_iae"])[:2]
-        cells = [x for point in ranked for x in (point.label(others), point.cell("true_iae"))]
-        rows.append([*[target] * (target is not None), *cells, *["", None] * (2 - len(ranked))])
-    header = [
-        *["setpoint"] * (None not in by_target),
-        "Best",
-        labels.metric("true_iae"),
-        "Next",
-        labels.metric("true_iae"),
-    ]
+    for target, group in by_target.items():
+        defined = [point for point in group if np.isfinite(point.means["true_iae"])]
+        ranked = sorted(defined, key=lambda point: point.means["true_iae"])
+        row: list[TableCell] = [] if target is None else [target]
+        for place in range(2):
+            if place < len(ranked):
+                row += [ranked[place].label(rivals), ranked[place].cell("true_iae")]
+            else:
+                row += ["", None]
+        rows.append(row)
+    header = ["Best", labels.metric("true_iae"), "Next", labels.metric("true_iae")]
+    if None not in by_target:
+        header.insert(0, "setpoint")
     return Table("The least true IAE", header, rows)

@@ -16,7 +16,7 @@ from t4exp.config.compose import compose
 from t4exp.errors import InputError, TrackingError, one_line
 from t4exp.output import store
 from t4exp.output.files import hide_passwords
-from t4exp.output.tracking import MlflowTracking
+from t4exp.output.tracking import MlflowTracking, Tracker
 
 HOST = "127.0.0.1"
 _PORTS = range(5000, 5100)
@@ -24,6 +24,7 @@ _START_LIMIT_S = 120
 
 
 def serve(arguments: Sequence[str]) -> None:
+    """Serve the store until Ctrl-C, or print the address of the server that already has it."""
     parser = argparse.ArgumentParser("t4exp ui", description="Browse the results in MLflow.")
     parser.add_argument("--port", type=int, help="by default the first free one from 5000")
     parser.add_argument("overrides", nargs="*", help="tracking.uri=... or tracking.experiment=...")
@@ -36,6 +37,10 @@ def serve(arguments: Sequence[str]) -> None:
 
     port = _free_port(options.port)
     tracker = tracking.open()  # The server must not be the one to create or migrate the store.
+    _run_server(tracker, port)
+
+
+def _run_server(tracker: Tracker, port: int) -> None:
     # One worker and no job runner start in a fifth of the time, with a sixth of the memory.
     command = [sys.executable, "-m", "mlflow", "server"]
     command += ["--host", HOST, "--port", str(port), "--workers", "1"]
@@ -53,9 +58,8 @@ def serve(arguments: Sequence[str]) -> None:
                 print(f"The runs are at {link}\nPress Ctrl-C to stop.", flush=True)
                 server.wait()
             log.seek(0)
-            raise TrackingError(
-                f"MLflow's server stopped: {one_line(hide_passwords(log.read())[-300:])}"
-            )
+            last_words = hide_passwords(log.read())[-300:]
+            raise TrackingError(f"MLflow's server stopped: {one_line(last_words)}")
         except KeyboardInterrupt:
             pass
         finally:
@@ -66,7 +70,8 @@ def serve(arguments: Sequence[str]) -> None:
 def _free_port(wanted: int | None) -> int:
     if wanted is not None and not 0 < wanted < 65536:
         raise InputError(f"--port {wanted}: must be from 1 to 65535")
-    for port in [wanted] if wanted else _PORTS:
+    candidates = [wanted] if wanted else _PORTS
+    for port in candidates:
         try:
             socket.create_server((HOST, port)).close()
         except OSError:

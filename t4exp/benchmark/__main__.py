@@ -1,8 +1,9 @@
+"""The benchmark's command line."""
+
 import argparse
 import os
 import platform
 import sys
-from collections.abc import Callable, Sequence
 
 from t4exp.benchmark.commands import compilation, start_up
 from t4exp.benchmark.solvers import own_plant, thyroid
@@ -10,25 +11,31 @@ from t4exp.errors import T4expError
 from t4exp.output.outcome import Block
 from t4exp.output.terminal import render
 
+_PARTS = ("solvers", "start-up", "compilation")
+_MOST_START_UP_ROUNDS = 3
+
 
 def main() -> None:
+    """Print a table for each part of the benchmark, or for the one that was chosen."""
     parser = argparse.ArgumentParser("python -m t4exp.benchmark")
     parser.add_argument("overrides", nargs="*", help="a plant file of your own, with actuator=hold")
-    parser.add_argument("--only", choices=["solvers", "start-up", "compilation"])
+    parser.add_argument("--only", choices=_PARTS)
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--members", type=int, default=1000)
     options = parser.parse_intermixed_args()
-    parts: dict[str, Callable[[], Sequence[Block]]] = {
-        "solvers": lambda: [
-            *(own_plant(options.overrides, options.rounds) if options.overrides else []),
-            *thyroid(options.rounds, options.members),
-        ],
-        "start-up": lambda: [start_up(min(options.rounds, 3))],
-        "compilation": lambda: [compilation()],
-    }
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    for name in [options.only] if options.only else parts:
-        print(f"\n{render(parts[name]())}", flush=True)
+    parts = [options.only] if options.only else _PARTS
+    for part in parts:
+        print(f"\n{render(_measure(part, options))}", flush=True)
+
+
+def _measure(part: str, options: argparse.Namespace) -> list[Block]:
+    if part == "start-up":
+        return [start_up(min(options.rounds, _MOST_START_UP_ROUNDS))]
+    if part == "compilation":
+        return [compilation()]
+    blocks = own_plant(options.overrides, options.rounds) if options.overrides else []
+    return blocks + thyroid(options.rounds, options.members)
 
 
 try:

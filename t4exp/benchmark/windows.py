@@ -21,23 +21,31 @@ from t4exp.studies.thyroid.export import plant_sbml
 from t4exp.world.actuator import BurstActuator, HoldActuator
 from t4exp.world.simulator import Simulator
 
-_BATCH, _PEER_WINDOWS, _HISTORY = 4000, 100, 5
+_BATCH = 4000  # windows that we solve at once
+_PEER_WINDOWS = 100  # the first of those, which a peer solves in turn
+_HISTORY = 5  # windows that one culture goes through
+_OPEN_LOOP = ("uncertainty=none", "controller=open_loop")
+_OUTPUT = "t4exp_output"
 Peer = Callable[[float, float], Array]  # from a relative and an absolute tolerance, a row a window
 
 
 class Windows(ABC):
+    """One problem of the benchmark. Every output has the shape (windows, minutes)."""
+
     models: dict[str, Simulator]  # ours, by name
     exact: Array
     allowed_error: float
 
     @abstractmethod
-    def ours(self, model: Simulator) -> Array: ...
+    def ours(self, model: Simulator) -> Array:
+        """Return the output of every window, from one of our solvers."""
 
     @abstractmethod
     def peers(self) -> dict[str, Peer]:
-        """libRoadRunner first."""
+        """Return the peers by name, with libRoadRunner first."""
 
     def error(self, output: Array) -> float:
+        """Return the largest gap to the exact output, over the windows that were solved."""
         return float(np.abs(output - self.exact[: len(output)]).max())
 
 
@@ -47,30 +55,39 @@ class ThyroidWindows(Windows):
     allowed_error = 0.005
 
     def __init__(self, experiment: Experiment) -> None:
-        plant, actuator, model = experiment.plant, experiment.actuator, experiment.model
+        plant = experiment.plant
+        actuator = experiment.actuator
         assert isinstance(plant, Thyroid)
         assert isinstance(actuator, BurstActuator)
-        self.plant, self.sbml = plant, plant_sbml(plant, actuator, np.array([]))
-        self.models = {"fast": model, "fast, read from SBML": _read_back(self.sbml)}
-        self.cultures = {type(m.plant): m.plant.cultures(_BATCH) for m in self.models.values()}
-        cultures, window_s = self.cultures[Thyroid], actuator.window_s
-        *history, self.amplitude = np.random.default_rng(0).uniform(
-            0.005, 0.035, (_HISTORY + 1, _BATCH)
-        )
-        self.state, _ = model.follow(
-            cultures,
-            plant.initial_state(cultures),
-            window_s * np.arange(_HISTORY),
-            np.transpose(history),
-            np.array([_HISTORY * window_s]),
-        )
-        self.times_s = np.arange(60, window_s + 1, 60)
-        self.exact = self.ours(model.precise())
+        self.plant = plant
+        self.sbml = plant_sbml(plant, actuator, amplitudes=np.array([]))
+        self.models = {"fast": experiment.model, "fast, read from SBML": _read_back(self.sbml)}
+        self.cultures = {
+            type(model.plant): model.plant.cultures(_BATCH) for model in self.models.values()
+        }
 
-        # The peers get the steady field with the bursts' mean drive. It begins half a gap early,
-        # which goes into the promoter.
-        train, lead_s = actuator.train, actuator.gap_s / 2
-        drive = drive_of(cultures, self.amplitude * actuator.pulse_duty, np.arange(_BATCH))
+        amplitudes = np.random.default_rng(0).uniform(0.005, 0.035, (_HISTORY + 1, _BATCH))
+        self.amplitude = amplitudes[-1]
+        self.state, _ = experiment.model.follow(
+            self.cultures[Thyroid],
+            plant.initial_state(self.cultures[Thyroid]),
+            changes_s=actuator.window_s * np.arange(_HISTORY),
+            amplitudes=amplitudes[:-1].T,
+            times_s=np.array([_HISTORY * actuator.window_s]),
+        )
+        self.times_s = np.arange(60, actuator.window_s + 1, 60)
+        self.exact = self.ours(experiment.model.precise())
+        self._pose_to_peers(plant, actuator)
+
+    def _pose_to_peers(self, plant: Thyroid, actuator: BurstActuator) -> None:
+        """They get the steady field that has the bursts' mean drive.
+
+        That field begins half a gap early, which goes into the promoter's first value.
+        """
+        train = actuator.train
+        lead_s = actuator.gap_s / 2
+        burst_field = self.amplitude * actuator.pulse_duty
+        drive = drive_of(self.cultures[Thyroid], burst_field, np.arange(_BATCH))
         drive *= train.burst_s / train.cycle_s
         self.field = plant.K * (drive / (plant.alpha1 - drive)) ** (1 / plant.n)
         self.led_state = self.state[:_PEER_WINDOWS].copy()
@@ -81,13 +98,14 @@ class ThyroidWindows(Windows):
 
     def ours(self, model: Simulator) -> Array:
         cultures = self.cultures[type(model.plant)]
-        return model.advance(cultures, self.state, self.amplitude, 0.0, self.times_s)[1]
+        _, output = model.advance(cultures, self.state, self.amplitude, 0.0, self.times_s)
+        return output
 
     def peers(self) -> dict[str, Peer]:
         runner = _runner(self.sbml, "T4_ext")
 
         def roadrunner(rtol: float, atol: float) -> Array:
-            runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = rtol, atol
+            _set_tolerances(runner, rtol, atol)
             rows = []
             for state, field in zip(self.led_state, self.field, strict=False):
                 runner.model.setFloatingSpeciesAmounts(state)
@@ -102,7 +120,8 @@ class ThyroidWindows(Windows):
     def _lsoda(self, rtol: float, atol: float) -> Array:
         from scipy.integrate import odeint
 
-        rates, rows = self.plant.derivative(self.plant.cultures()), []
+        rates = self.plant.derivative(self.plant.cultures())
+        rows = []
         for state, field in zip(self.led_state, self.field, strict=False):
             first = odeint(rates, state, self.on_s, (field,), rtol=rtol, atol=atol)
             rest = odeint(rates, first[-1], self.rest_s, (0.0,), rtol=rtol, atol=atol)
@@ -114,64 +133,81 @@ class FileWindows(Windows):
     """A user's plant, from its start through windows of random amplitudes."""
 
     def __init__(self, overrides: Sequence[str]) -> None:
-        experiment = build_experiment(
-            compose([*overrides, "uncertainty=none", "controller=open_loop"])
-        )
-        plant, actuator = experiment.plant, experiment.actuator
+        experiment = build_experiment(compose([*overrides, *_OPEN_LOOP]))
+        plant = experiment.plant
+        actuator = experiment.actuator
         if not (
             isinstance(plant, FilePlant) and plant.input and isinstance(actuator, HoldActuator)
         ):
             raise InputError("the benchmark takes a plant file with an input, and actuator=hold")
-        self.plant, self.models = plant, {"fast": experiment.model}
+        self.plant = plant
+        self.models = {"fast": experiment.model}
         self.cultures = plant.cultures(_BATCH // _HISTORY)
-        self.amplitudes = np.random.default_rng(0).uniform(
-            actuator.amplitude_min, actuator.amplitude_max, (len(self.cultures), _HISTORY)
-        )
-        points = max(1, round(actuator.window_min))
-        self.edges_s = actuator.window_s * (
-            np.arange(_HISTORY)[:, None] + np.linspace(0, 1, points + 1)
-        )
+        shape = (len(self.cultures), _HISTORY)
+        self.amplitudes = np.random.default_rng(0).uniform(*actuator.amplitude_range, shape)
+
+        # A row for each window: its start, and then each of its minutes.
+        minutes = np.linspace(0, 1, max(1, round(actuator.window_min)) + 1)
+        self.times_s = actuator.window_s * (np.arange(_HISTORY)[:, None] + minutes)
         self.exact = self.ours(experiment.model.precise())
         self.allowed_error = 1e-4 * np.abs(self.exact).max()  # as the thyroid's is of its range
 
     def ours(self, model: Simulator) -> Array:
-        state, times_s = self.plant.initial_state(self.cultures), self.edges_s[:, 1:].ravel()
-        _, output = model.follow(self.cultures, state, self.edges_s[:, 0], self.amplitudes, times_s)
+        _, output = model.follow(
+            self.cultures,
+            self.plant.initial_state(self.cultures),
+            changes_s=self.times_s[:, 0],
+            amplitudes=self.amplitudes,
+            times_s=self.times_s[:, 1:].ravel(),
+        )
         return output.reshape(self.amplitudes.size, -1)
 
     def peers(self) -> dict[str, Peer]:
-        plant, libsbml = self.plant, import_extra("libsbml", "sbml")
-        is_antimony = plant.file.lower().endswith(document.ANTIMONY_SUFFIXES)
-        opened = document.read_document(Path(plant.file).read_bytes(), is_antimony)
-        model = opened.getModel()
-        model.removeRuleByVariable(plant.input)
-        for name, value in ({plant.input: 0.0} | plant.parameters).items():
-            if parameter := model.getParameter(name):
-                parameter.setValue(value)
-        output, rule = model.createParameter(), model.createAssignmentRule()
-        output.setId("t4exp_output")
-        output.setConstant(False)
-        rule.setVariable("t4exp_output")
-        rule.setMath(libsbml.parseL3Formula(plant.output))
-        runner = _runner(libsbml.writeSBMLToString(opened), "t4exp_output")
-        unit_s = (
-            document.UNITS_S[plant.time_unit]
-            if plant.time_unit
-            else document.declared_time_unit_s(model)
-        )
-        windows = (self.edges_s / (unit_s or 1.0)).tolist()
+        sbml, unit_s = _for_roadrunner(self.plant)
+        runner = _runner(sbml, _OUTPUT)
+        windows = (self.times_s / unit_s).tolist()
 
         def roadrunner(rtol: float, atol: float) -> Array:
-            runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = rtol, atol
+            _set_tolerances(runner, rtol, atol)
             rows = []
             for amplitudes in self.amplitudes[: _PEER_WINDOWS // _HISTORY]:
                 runner.model.reset()
                 for amplitude, times in zip(amplitudes, windows, strict=True):
-                    runner.model[plant.input] = amplitude
+                    runner.model[self.plant.input] = amplitude
                     rows.append(np.array(runner.simulate(times=times))[1:, 0])
             return np.array(rows)
 
         return {"libRoadRunner": roadrunner}
+
+
+def _for_roadrunner(plant: FilePlant) -> tuple[str, float]:
+    """The plant's SBML with a free input and a named output, and the seconds in its unit."""
+    libsbml = import_extra("libsbml", "sbml")
+    is_antimony = plant.file.lower().endswith(document.ANTIMONY_SUFFIXES)
+    opened = document.read_document(Path(plant.file).read_bytes(), is_antimony)
+    model = opened.getModel()
+    model.removeRuleByVariable(plant.input)
+    for name, value in ({plant.input: 0.0} | plant.parameters).items():
+        parameter = model.getParameter(name)
+        if parameter:
+            parameter.setValue(value)
+
+    output = model.createParameter()
+    output.setId(_OUTPUT)
+    output.setConstant(False)
+    rule = model.createAssignmentRule()
+    rule.setVariable(_OUTPUT)
+    rule.setMath(libsbml.parseL3Formula(plant.output))
+
+    unit_s = document.declared_time_unit_s(model) or 1.0
+    if plant.time_unit:
+        unit_s = document.UNITS_S[plant.time_unit]
+    return libsbml.writeSBMLToString(opened), unit_s
+
+
+def _set_tolerances(runner: Any, rtol: float, atol: float) -> None:
+    runner.integrator.relative_tolerance = rtol
+    runner.integrator.absolute_tolerance = atol
 
 
 def _runner(sbml: str, output: str) -> Any:
@@ -182,6 +218,7 @@ def _runner(sbml: str, output: str) -> Any:
 
 def _read_back(sbml: str) -> Simulator:
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "thyroid.xml")).write_text(sbml, encoding="utf-8")
-        keys = [f"plant={path}", "plant.input=field", "plant.output=T4_ext"]
-        return build_experiment(compose([*keys, "uncertainty=none", "controller=open_loop"])).model
+        path = Path(folder, "thyroid.xml")
+        path.write_text(sbml, encoding="utf-8")
+        keys = [f"plant={path}", "plant.input=field", "plant.output=T4_ext", *_OPEN_LOOP]
+        return build_experiment(compose(keys)).model

@@ -7,7 +7,7 @@ import os
 import platform
 import re
 import tempfile
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
@@ -18,6 +18,7 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from t4exp import __version__
+from t4exp.config.overrides import Config
 from t4exp.output.latex import tables_tex
 from t4exp.output.outcome import Outcome
 from t4exp.settings import Columns
@@ -26,7 +27,8 @@ _ROWS_AT_ONCE = 5000
 # A spreadsheet would run text that starts like this, unless it is a plain number.
 _FORMULA = re.compile(r"(?![+-]?[\d.]+([eE][+-]?\d+)?\Z)[=+\-@\t\r]")
 _LIBRARIES = ("numpy", "scipy", "numba", "hydra-core", "mlflow")
-_LISTING = ".result"
+_LISTING = ".result"  # names the files that t4exp wrote into its folder
+# The files that release 0.1, which kept no such list, could write.
 _UNLISTED = re.compile(
     r"(metrics|versions)\.json|(config|plant|uncertainty|tuned)\.yaml|report\.html|model\.xml"
     r"|(samples(_\w+)?|trajectory|members|pairs|cases|predictions|forecast|estimates|sensitivity|sobol)\.csv"
@@ -41,7 +43,7 @@ _SECRET_IN_QUERY = re.compile(
 
 def save(
     outcome: Outcome,
-    config: dict[str, Any] | None,
+    config: Config | None,
     folder: Path,
     figures: bool | str,
     inputs: Collection[Path] = (),
@@ -65,26 +67,31 @@ def save(
 
 
 def result_files(folder: Path) -> list[Path]:
-    """Those that t4exp wrote there."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        listed = [folder / name for name in json.loads((folder / _LISTING).read_bytes())["files"]]
-        return [
-            path
-            for path in listed
-            if path.is_file() and path.resolve().is_relative_to(folder.resolve())
-        ]
-    # Release 0.1 kept no list. The parts of a study have a config but no Hydra folder.
-    parts = [
-        p.parent for p in folder.glob("[!.]*/versions.json") if not (p.parent / ".hydra").exists()
-    ]
-    ours = [folder, *parts] if (folder / "versions.json").exists() else []
-    return [
-        path for own in ours for path in sorted(own.iterdir()) if _UNLISTED.fullmatch(path.name)
-    ]
+    """Return the files that t4exp wrote into a folder."""
+    try:
+        names = json.loads((folder / _LISTING).read_bytes())["files"]
+        paths = [folder / name for name in names]
+    except (OSError, ValueError, KeyError, TypeError):
+        return _files_of_release_0_1(folder)
+    inside = folder.resolve()
+    return [path for path in paths if path.is_file() and path.resolve().is_relative_to(inside)]
+
+
+def _files_of_release_0_1(folder: Path) -> list[Path]:
+    if not (folder / "versions.json").exists():
+        return []
+    folders = [folder]
+    for versions_file in folder.glob("[!.]*/versions.json"):
+        is_part_of_study = not (versions_file.parent / ".hydra").exists()
+        if is_part_of_study:
+            folders.append(versions_file.parent)
+    paths = [path for own in folders for path in sorted(own.iterdir())]
+    return [path for path in paths if _UNLISTED.fullmatch(path.name)]
 
 
 def _remove_result(folder: Path, inputs: Collection[Path]) -> None:
-    for path in sorted(result_files(folder), key=lambda path: path.name != "metrics.json"):
+    metrics_first = sorted(result_files(folder), key=lambda path: path.name != "metrics.json")
+    for path in metrics_first:
         if path.resolve() not in inputs:
             path.unlink()
             with suppress(OSError):  # Only the emptied folder of a part can go.
@@ -93,60 +100,75 @@ def _remove_result(folder: Path, inputs: Collection[Path]) -> None:
 
 @cache
 def versions() -> dict[str, str]:
+    """Return the versions of t4exp, Python and the libraries that shape a result."""
     libraries = {name: metadata.version(name) for name in _LIBRARIES}
     return {"t4exp": __version__, "python": platform.python_version()} | libraries
 
 
-def yaml_text(content: dict[str, Any]) -> str:
-    def checked(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: checked(item) for key, item in value.items()}
-        return hide_passwords(value).replace("${", r"\${") if isinstance(value, str) else value
+def yaml_text(content: Config) -> str:
+    """Return YAML that holds no password, and that reads back with no interpolation."""
 
-    return OmegaConf.to_yaml(OmegaConf.create(checked(content)))
+    def safe(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: safe(item) for key, item in value.items()}
+        if isinstance(value, str):
+            return hide_passwords(value).replace("${", r"\${")
+        return value
+
+    return OmegaConf.to_yaml(OmegaConf.create(safe(content)))
 
 
 def hide_passwords(text: str) -> str:
-    """Drop the user and password from every URI, wherever it holds them."""
+    """Return the text without the user and password of any URI, wherever it holds them."""
 
-    def hide(uri: re.Match[str]) -> str:
-        return re.sub(r"(?<=://)[^/]*@", "", _SECRET_IN_QUERY.sub("", uri[0])).rstrip("?&")
+    def hide(match: re.Match[str]) -> str:
+        uri = _SECRET_IN_QUERY.sub("", match[0])
+        uri = re.sub(r"(?<=://)[^/]*@", "", uri)
+        return uri.rstrip("?&")
 
     return re.sub(r"://[^\s'\"]+", hide, text)
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
+def write_json(path: Path, content: Mapping[str, object]) -> None:
+    """Write strict JSON, which has no NaN."""
     path.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Numbers keep every digit, and undefined ones are empty."""
+def read_json(path: Path) -> dict[str, Any]:
+    """Return a file's keys and values, or none if it is missing or damaged."""
+    try:
+        return dict(json.loads(path.read_text(encoding="utf-8")))
+    except (OSError, ValueError):
+        return {}
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a table. Numbers keep every digit, and undefined ones are empty."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_cell, header))
         writer.writerows(map(_cell, row) for row in rows)
 
 
-def _write(
-    outcome: Outcome, config: dict[str, Any] | None, folder: Path, figures: bool | str
-) -> None:
+def _write(outcome: Outcome, config: Config | None, folder: Path, figures: bool | str) -> None:
     folder.mkdir(exist_ok=True)
     for name, part in outcome.parts.items():
         _write(part, part.config or config, folder / name, figures)
-    texts = {"config.yaml": yaml_text(config) if config else "", "tables.tex": tables_tex(outcome)}
-    for name, content in (
-        outcome.files | {name: text for name, text in texts.items() if text}
-    ).items():
+
+    files = dict(outcome.files)
+    if config:
+        files["config.yaml"] = yaml_text(config)
+    tables = tables_tex(outcome)
+    if tables:
+        files["tables.tex"] = tables
+    for name, content in files.items():
         if isinstance(content, str):
             (folder / name).write_text(content, encoding="utf-8")
         else:
             write_csv(folder / name, list(content), _rows(content))
-    for name, figure in outcome.figures.items() if figures else ():
-        from t4exp.output.drawing import draw
 
-        drawing = draw(figure)
-        for kind in {"png", figures if isinstance(figures, str) else "png"}:
-            (folder / name).with_suffix(f".{kind}").write_bytes(drawing.encoded(kind))
+    if figures and outcome.figures:
+        _write_figures(outcome, folder, figures)
     if outcome.has_report:
         from t4exp.output.report import report_html
 
@@ -156,18 +178,44 @@ def _write(
         write_json(folder / "metrics.json", plain_numbers(outcome.metrics))
 
 
+def _write_figures(outcome: Outcome, folder: Path, figures: bool | str) -> None:
+    from t4exp.output.drawing import draw
+
+    kinds = ["png"]
+    if figures in ("pdf", "svg"):
+        kinds.append(str(figures))
+    for name, figure in outcome.figures.items():
+        drawing = draw(figure)
+        for kind in kinds:
+            (folder / name).with_suffix(f".{kind}").write_bytes(drawing.encoded(kind))
+
+
 def plain_numbers(metrics: dict[str, float]) -> dict[str, float | None]:
-    """Python numbers, with None where undefined."""
-    return {k: np.asarray(v).item() + 0 if math.isfinite(v) else None for k, v in metrics.items()}
+    """Return the metrics as Python's own numbers, with None where they are undefined."""
+    plain: dict[str, float | None] = {}
+    for name, value in metrics.items():
+        if math.isfinite(value):
+            plain[name] = (
+                np.asarray(value).item() + 0
+            )  # The sum turns True into 1, and -0.0 into 0.
+        else:
+            plain[name] = None
+    return plain
 
 
-def _rows(columns: Columns) -> Iterable[Sequence[Any]]:
-    for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
-        part = (values[start : start + _ROWS_AT_ONCE].tolist() for values in columns.values())
+def _rows(columns: Columns) -> Iterator[Sequence[object]]:
+    length = len(next(iter(columns.values())))
+    for start in range(0, length, _ROWS_AT_ONCE):
+        part = [values[start : start + _ROWS_AT_ONCE].tolist() for values in columns.values()]
         yield from zip(*part, strict=True)
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, float):
-        return "" if math.isnan(value) else int(value) if value in (0, 1) else value
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+        if math.isnan(value):
+            return ""
+        if value in (0, 1):  # So that a flag reads as one.
+            return int(value)
+    if isinstance(value, str) and _FORMULA.match(value):
+        return f"'{value}"
+    return value

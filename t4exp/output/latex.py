@@ -6,22 +6,40 @@ from collections.abc import Iterator
 
 from t4exp.output.outcome import Detail, Outcome, Table, cell_text
 
-_SIGNS = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
+_SIGNS = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
-    **{sign: f"${sign}$" for sign in "<>|"},
-    **{"[": "{[}", "]": "{]}", "*": "{*}", "–": "--", "−": "$-$", "…": r"\dots{}", "\n": " "},
-    **{"·": r"$\cdot$", "±": r"$\pm$", "×": r"$\times$", "→": r"$\to$", "°": r"$^\circ$"},
-    **{"≤": r"$\le$", "≥": r"$\ge$", "‖": r"$\|$", "⟨": r"$\langle$", "⟩": r"$\rangle$"},
-    **{"✓": r"$\surd$", "✗": r"$\times$", "µ": r"$\mu$", "²": "$^2$", "Δ": r"$\Delta$"},
-    **{digit: f"$_{index}$" for index, digit in enumerate("₀₁₂₃₄")},
+    "–": "--",
+    "−": "$-$",
+    "…": r"\dots{}",
+    "\n": " ",
+    "·": r"$\cdot$",
+    "±": r"$\pm$",
+    "×": r"$\times$",
+    "→": r"$\to$",
+    "°": r"$^\circ$",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "‖": r"$\|$",
+    "⟨": r"$\langle$",
+    "⟩": r"$\rangle$",
+    "✓": r"$\surd$",
+    "✗": r"$\times$",
+    "µ": r"$\mu$",
+    "²": "$^2$",
+    "Δ": r"$\Delta$",
 }
-_LONG_CELL = 45
+_SIGNS |= {sign: f"\\{sign}" for sign in "&%$#_{}"}
+_SIGNS |= {sign: f"${sign}$" for sign in "<>|"}
+_SIGNS |= {sign: "{" + sign + "}" for sign in "[]*"}  # At a row's start, \\ would take these.
+_SIGNS |= {digit: f"$_{index}$" for index, digit in enumerate("₀₁₂₃₄")}
+_LONG_CELL = 45  # characters; a column with such a cell wraps
+_LONG_COLUMNS_WIDTH = 0.65  # of the line, for all such columns together
 
 
 def tables_tex(outcome: Outcome) -> str:
-    """Empty if there are no tables. It needs no package."""
+    """Return LaTeX that needs no package, or "" if the outcome has no tables."""
     return "\n".join(_table(title, table) for title, table in _tables(outcome))
 
 
@@ -36,32 +54,45 @@ def _tables(outcome: Outcome) -> Iterator[tuple[str, Table]]:
 
 def _table(title: str, table: Table) -> str:
     rows = [[cell_text(cell) for cell in row] for row in (table.header, *table.rows)]
-    is_long = [max(map(len, column)) > _LONG_CELL for column in zip(*rows, strict=True)]
-    columns = "".join(
-        rf"p{{{0.65 / sum(is_long):.2f}\linewidth}}"
-        if long
-        else "l"
-        if isinstance(first, str)
-        else "r"
-        for long, first in zip(is_long, table.rows[0], strict=True)
-    )
-    header, *body = (" & ".join(map(_escaped, row)) + r" \\" for row in rows)
+    header, *body = [" & ".join(map(_escaped, row)) + r" \\" for row in rows]
     lines = [
         r"\begin{table}",
         r"\centering",
-        rf"\caption{{{_escaped(title)}}}",
-        rf"\begin{{tabular}}{{{columns}}}",
+        r"\caption{" + _escaped(title) + "}",
+        r"\begin{tabular}{" + _alignments(table, rows) + "}",
+        r"\hline",
+        header,
+        r"\hline",
+        *body,
+        r"\hline",
+        r"\end{tabular}",
+        r"\end{table}",
     ]
-    return "\n".join(
-        [*lines, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", "\\end{table}\n"]
-    )
+    return "\n".join(lines) + "\n"
+
+
+def _alignments(table: Table, texts: list[list[str]]) -> str:
+    is_long = [max(map(len, column)) > _LONG_CELL for column in zip(*texts, strict=True)]
+    alignments = ""
+    for wraps, first_cell in zip(is_long, table.rows[0], strict=True):
+        if wraps:
+            alignments += rf"p{{{_LONG_COLUMNS_WIDTH / sum(is_long):.2f}\linewidth}}"
+        elif isinstance(first_cell, str):
+            alignments += "l"
+        else:
+            alignments += "r"
+    return alignments
 
 
 def _escaped(text: str) -> str:
-    def sign(match: re.Match[str]) -> str:
-        greek = re.fullmatch(r"GREEK SMALL LETTER (\w+)", unicodedata.name(match[0], ""))
-        return _SIGNS.get(match[0]) or (
-            f"$\\{greek[1].lower().replace('lamda', 'lambda')}$" if greek else match[0]
-        )
+    return "".join(map(_sign, text))
 
-    return re.sub(r"[^A-Za-z0-9 ]", sign, text)
+
+def _sign(character: str) -> str:
+    if character in _SIGNS:
+        return _SIGNS[character]
+    greek = re.fullmatch(r"GREEK SMALL LETTER (\w+)", unicodedata.name(character, ""))
+    if not greek:
+        return character
+    letter = greek[1].lower().replace("lamda", "lambda")  # as Unicode spells it
+    return f"$\\{letter}$"

@@ -3,43 +3,50 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 from numpy.typing import ArrayLike
 
+from t4exp.config.overrides import Config
 from t4exp.settings import Columns
 
 # Colour-blind-safe colours of Okabe and Ito.
-BLUE, ORANGE, GREEN, RED, PINK, SKY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-)
-BLACK, GREY = "#222222", "#999999"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
+BLACK = "#222222"
+GREY = "#999999"
 PALETTE = (BLUE, RED, GREEN, ORANGE, PINK, SKY, BLACK, GREY)
 
 
+LineStyle = Literal["solid", "dashed", "steps", "target", "dots", "linked", "faint", "ringed"]
+TableCell = str | float | None
+
+
 def colour(index: int) -> str:
+    """Return a colour of the palette, which starts again after its last."""
     return PALETTE[index % len(PALETTE)]
 
 
 @dataclass(frozen=True)
 class Line:
+    """Points, joined or not, with a vertical interval at each if given."""
+
     x: ArrayLike
     y: ArrayLike
     label: str = ""
     colour: str = BLUE
-    style: Literal["solid", "dashed", "steps", "target", "dots", "linked", "faint", "ringed"] = (
-        "solid"
-    )
+    style: LineStyle = "solid"
     intervals: Sequence[tuple[float, float]] | None = None
 
 
 @dataclass(frozen=True)
 class Band:
+    """A shaded range along x."""
+
     x: ArrayLike
     low: ArrayLike
     high: ArrayLike
@@ -51,6 +58,8 @@ class Band:
 
 @dataclass(frozen=True)
 class Bars:
+    """A horizontal bar for each name. Several Bars in one panel stand side by side."""
+
     names: Sequence[str]
     values: ArrayLike
     label: str = ""
@@ -60,6 +69,8 @@ class Bars:
 
 @dataclass(frozen=True)
 class Histogram:
+    """The counts of values. Several in one panel share their bins."""
+
     values: ArrayLike
     label: str = ""
     colour: str = BLUE
@@ -67,6 +78,8 @@ class Histogram:
 
 @dataclass(frozen=True)
 class HeatMap:
+    """A value for each pair of x and y, as a colour."""
+
     x: ArrayLike
     y: ArrayLike
     z: ArrayLike  # a row for each y
@@ -79,6 +92,8 @@ Mark = Line | Band | Bars | Histogram | HeatMap
 
 @dataclass(frozen=True)
 class Panel:
+    """One pair of axes."""
+
     title: str
     y_label: str
     marks: Sequence[Mark]
@@ -89,6 +104,8 @@ class Panel:
 
 @dataclass(frozen=True)
 class Figure:
+    """Panels in a grid. With `same_scale`, they share their y axis."""
+
     title: str
     panels: Sequence[Panel]
     columns: int = 2
@@ -97,12 +114,17 @@ class Figure:
 
 @dataclass(frozen=True)
 class Table:
+    """Rows of cells under a header."""
+
     title: str
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[TableCell]]
 
 
-HOLDS, IN_PART, FAILS, UNDECIDED = "holds", "holds in part", "does not hold", "undecided"
+HOLDS = "holds"
+IN_PART = "holds in part"
+FAILS = "does not hold"
+UNDECIDED = "undecided"
 VERDICT_SIGNS = {HOLDS: "✓", IN_PART: "◐", FAILS: "✗", UNDECIDED: "?"}
 
 
@@ -118,14 +140,16 @@ Block = str | Table | Detail
 
 @dataclass
 class Outcome:
+    """All that a study found, before any of it is shown or stored."""
+
     title: str
     metrics: dict[str, float] = field(default_factory=dict)
     blocks: list[Block] = field(default_factory=list)  # for the terminal and the report
     figures: dict[str, Figure] = field(default_factory=dict)  # by file name
-    files: dict[str, Any] = field(default_factory=dict)  # text, or Columns for a CSV
+    files: dict[str, str | Columns] = field(default_factory=dict)  # by name: text, or a CSV table
     series: Columns = field(default_factory=dict)  # one value a sample, for MLflow's charts
     parts: dict[str, "Outcome"] = field(default_factory=dict)  # each in its own folder and run
-    config: dict[str, Any] | None = None  # of a part
+    config: Config | None = None  # of a part
     has_report: bool = True
     caution: str = ""  # why the result is doubtful; it is shown first
     headlines: dict[str, float] = field(default_factory=dict)  # for MLflow's table of runs
@@ -133,16 +157,23 @@ class Outcome:
 
     @property
     def shown(self) -> list[Block]:
-        return (
-            [self.caution, self.title, *self.blocks] if self.caution else [self.title, *self.blocks]
-        )
+        """The blocks for the terminal, with any caution first."""
+        if self.caution:
+            return [self.caution, self.title, *self.blocks]
+        return [self.title, *self.blocks]
 
 
-def cell_text(value: Any) -> str:
-    """A table's cell as people read it."""
+def cell_text(value: TableCell) -> str:
+    """Return a table's cell as people read it: a number has about four digits."""
     if isinstance(value, str):
         return value
     if value is None or math.isnan(value):
         return "–"
-    size = abs(value)
-    return f"{value:.0f}" if 1000 <= size < 1e6 else f"{value:.4g}"
+    if 1000 <= abs(value) < 1e6:
+        return f"{value:.0f}"
+    return f"{value:.4g}"
+
+
+def rounded_text(value: float, digits: int = 3) -> str:
+    """Return a number as `cell_text` does, with only this many significant digits."""
+    return cell_text(float(f"{value:.{digits}g}"))

@@ -6,8 +6,10 @@ import subprocess
 import sys
 from contextlib import suppress
 from functools import cache
+from itertools import islice
 from pathlib import Path
 
+from t4exp.config.overrides import last_part_of
 from t4exp.output.outcome import Outcome, cell_text
 from t4exp.output.tracking import THUMBNAIL
 
@@ -22,53 +24,63 @@ _SHORT_LABELS = {
 }
 
 
+_KEYS_LEFT_UNSAID = ("controller", "setpoint", "study")  # Their values speak for themselves.
+_MOST_HEADLINES = 6
+
+
 def short_name(differences: dict[str, str], number: int | None = None) -> str:
-    """What sets a run apart, with as many of the keys as fit where the name shows."""
-    plain = ("controller", "setpoint", "study")
-    values = [re.sub(r"\s+", "", value) for value in differences.values()]
-    keyed = [
-        x if key in plain else f"{key.rpartition('.')[2]}={x}"
-        for key, x in zip(differences, values, strict=True)
-    ]
-    for parts in (keyed, values):
-        if len(name := " ".join(parts)) <= VISIBLE_CHARACTERS:
+    """Return what sets a run apart, with the keys too if they fit where the name shows.
+
+    `number` is that of a sweep's job, which comes first where even the values do not fit.
+    """
+    values = {key: re.sub(r"\s+", "", value) for key, value in differences.items()}
+    with_keys = " ".join(
+        value if key in _KEYS_LEFT_UNSAID else f"{last_part_of(key)}={value}"
+        for key, value in values.items()
+    )
+    values_alone = " ".join(values.values())
+    for name in (with_keys, values_alone):
+        if len(name) <= VISIBLE_CHARACTERS:
             return name
-    return " ".join(keyed) if number is None else f"#{number} {name}"
+    return with_keys if number is None else f"#{number} {values_alone}"
 
 
 def logged_metrics(outcome: Outcome, is_part: bool) -> dict[str, float]:
-    """Every key lengthens the Columns picker of all runs, and metrics.json has them anyway."""
+    """Return the few metrics that go to MLflow.
+
+    Every key lengthens the Columns picker of all runs, and metrics.json has them anyway.
+    """
     metrics = {} if is_part else outcome.metrics
     if len(metrics) > _MOST_METRICS:
-        whole = {key: x for key, x in metrics.items() if not key.startswith("segment_")}
-        has_means = any("_mean" in key for key in whole)
-        metrics = {key: x for key, x in whole.items() if key.endswith("_mean") or not has_means}
-        metrics = metrics if len(metrics) <= _MOST_METRICS else {}
+        metrics = {key: value for key, value in metrics.items() if not key.startswith("segment_")}
+        if any("_mean" in key for key in metrics):
+            metrics = {key: value for key, value in metrics.items() if key.endswith("_mean")}
+    if len(metrics) > _MOST_METRICS:
+        metrics = {}
     return metrics | outcome.headlines
 
 
 def note(outcome: Outcome, command: str, has_thumbnail: bool) -> str:
+    """Return the Markdown for the top of a run's page."""
     figures = [
-        f"{_SHORT_LABELS.get(key) or _plain(key)} **{cell_text(x)}**"
-        for key, x in list(outcome.headlines.items())[:6]
+        f"{_SHORT_LABELS.get(key) or _as_text(key)} **{cell_text(value)}**"
+        for key, value in islice(outcome.headlines.items(), _MOST_HEADLINES)
     ]
-    fence = "`" * (1 + max(map(len, re.findall("`+", command)), default=0))
-    lines = [
-        _plain(outcome.caution),
-        " · ".join(figures),
-        f"{fence} {' '.join(command.splitlines())} {fence}",
-    ]
-    lines += ["The report is `report.html`, under Artifacts."] * outcome.has_report
+    lines = [_as_text(outcome.caution), " · ".join(figures), _as_code(command)]
+    if outcome.has_report:
+        lines.append("The report is `report.html`, under Artifacts.")
     text = "<br>".join(line for line in lines if line)
     if not has_thumbnail:
         return text
     # MLflow folds a note after a few lines, so the figure stands beside the text, in a table.
     figure = f"![Tracking](get-artifact?path={THUMBNAIL}&run_uuid={{run_id}})"
-    return "|   |   |\n|---|---|\n| {} | {} |".format(figure, text.replace("|", r"\|"))
+    cell = text.replace("|", r"\|")
+    return f"|   |   |\n|---|---|\n| {figure} | {cell} |"
 
 
 @cache
 def source_tags() -> dict[str, str]:
+    """Return MLflow's own tags for the script, the user and the git commit."""
     script = Path(sys.argv[0])
     tags = {"mlflow.source.name": script.name or "t4exp", "mlflow.source.type": "LOCAL"}
     with suppress(KeyError, OSError):
@@ -87,5 +99,12 @@ def source_tags() -> dict[str, str]:
     return tags
 
 
-def _plain(text: str) -> str:
+def _as_text(text: str) -> str:
+    """With no sign that Markdown would act on."""
     return re.sub(r"[\\`*_\[\]<>!#|~]", lambda sign: f"&#{ord(sign[0])};", text)
+
+
+def _as_code(text: str) -> str:
+    longest_run = max(map(len, re.findall("`+", text)), default=0)
+    fence = "`" * (longest_run + 1)
+    return f"{fence} {' '.join(text.splitlines())} {fence}"

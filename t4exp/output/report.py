@@ -10,11 +10,15 @@ from t4exp.output.outcome import VERDICT_SIGNS, Outcome, cell_text
 
 
 def report_html(outcome: Outcome, folder: Path | None) -> str:
-    """The page, with the figures under `folder` embedded. With none, its body for a notebook."""
+    """Return the page, with the figures under `folder` embedded.
+
+    With no folder, return only its body, for a notebook.
+    """
 
     def embedded(part: str, name: str) -> str | None:
-        path = folder / part / name if folder else None
-        return base64.b64encode(path.read_bytes()).decode() if path and path.exists() else None
+        if folder is None or not (folder / part / name).exists():
+            return None
+        return base64.b64encode((folder / part / name).read_bytes()).decode()
 
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["cell"] = cell_text

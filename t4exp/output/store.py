@@ -5,12 +5,11 @@ import re
 import sqlite3
 import tempfile
 import threading
+from concurrent.futures import Future
 from contextlib import closing
 from functools import cache
 from importlib import metadata, util
-from itertools import count
 from pathlib import Path
-from typing import Any
 from urllib.parse import unquote
 
 from filelock import FileLock
@@ -31,18 +30,23 @@ QUIET_ENVIRONMENT = {
 
 
 def tracking_uri(given: str | None) -> str:
+    """Return the store that the user has named, or else mlflow.db in the working folder."""
     return given or os.environ.get("MLFLOW_TRACKING_URI") or f"{_SQLITE}mlflow.db"
 
 
 def local_path(uri: str) -> Path | None:
-    found = re.match(r"sqlite(?:\+pysqlite)?:///([^?]*)", uri)
-    return Path(unquote(found[1])).expanduser().resolve() if found else None
+    """Return the file of a SQLite store, or None for any other kind."""
+    match = re.match(r"sqlite(?:\+pysqlite)?:///([^?]*)", uri)
+    return Path(unquote(match[1])).expanduser().resolve() if match else None
 
 
 def absolute_uri(uri: str) -> str:
-    """A folder's name may hold signs that mean something in a URI."""
-    path, query = local_path(uri), uri.partition("?")[2]
-    return _uri_of(path) + f"?{query}" * bool(query) if path else uri
+    """Return the URI with a file's whole path, in which signs such as ? and % are escaped."""
+    path = local_path(uri)
+    if path is None:
+        return uri
+    _, _, query = uri.partition("?")
+    return f"{_uri_of(path)}?{query}" if query else _uri_of(path)
 
 
 def _uri_of(path: Path) -> str:
@@ -52,46 +56,54 @@ def _uri_of(path: Path) -> str:
 
 
 def is_database(uri: str) -> bool:
+    """Return whether the URI names a database server."""
     return bool(re.match(r"(postgresql|mysql|mssql)\b", uri))
 
 
 def probe_database(uri: str) -> None:
-    """MLflow would wait minutes for a silent server, and migrate an old database unasked."""
+    """Raise unless the database answers within seconds, and needs no migration.
+
+    MLflow would wait minutes for a silent server, and migrate an old database unasked.
+    """
     import sqlalchemy
 
-    engine, found = sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool), []
+    engine = sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool)
+    answer: Future[str | None] = Future()
 
-    def ask() -> None:
+    def ask_for_revision() -> None:
         try:
             with engine.connect() as connection:
                 has_version = sqlalchemy.inspect(connection).has_table("alembic_version")
                 query = sqlalchemy.text("SELECT version_num FROM alembic_version")
-                found.append(connection.scalar(query) if has_version else None)
+                answer.set_result(connection.scalar(query) if has_version else None)
         except Exception as error:
-            found.append(error)
+            answer.set_exception(error)
 
-    asking = threading.Thread(target=ask, daemon=True)
+    asking = threading.Thread(target=ask_for_revision, daemon=True)
     asking.start()
     asking.join(_DATABASE_PATIENCE_S)
-    answer: Any = found[0] if found else TimeoutError("timed out")
-    if isinstance(answer, Exception):
-        raise answer
-    if answer and _is_outdated(answer):
+    if not answer.done():
+        raise TimeoutError("timed out")
+    revision = answer.result()
+    if revision and _is_outdated(revision):
         raise RuntimeError(
             "an older MLflow wrote this database; back it up, then run: mlflow db upgrade"
         )
 
 
 def lock(path: Path) -> FileLock:
+    """Return the lock that a process holds while it prepares the store."""
     path.parent.mkdir(parents=True, exist_ok=True)
     return FileLock(f"{path}.lock", timeout=300)
 
 
 def artifact_root(path: Path) -> str:
+    """Return the URI of the folder beside the store that holds its artifacts."""
     return (path.parent / _ARTIFACTS).as_uri()
 
 
 def exists(path: Path) -> bool:
+    """Return whether the store has been created. An empty file is none."""
     return path.exists() and path.stat().st_size > 0
 
 
@@ -125,21 +137,19 @@ def _is_outdated(revision: str) -> bool:
 
 def _migrate_after_backup(path: Path) -> None:
     with closing(sqlite3.connect(path, timeout=60)) as database:
-        if not database.execute(
-            "SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'"
-        ).fetchone():
+        tables = database.execute("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'")
+        if not tables.fetchone():
             raise RuntimeError("this file is not an MLflow store, and is left as it is")
         (revision,) = database.execute("SELECT version_num FROM alembic_version").fetchone()
         if not _is_outdated(revision):
             return
         version = metadata.version("mlflow")
-        names = (f"{path.name}.before-mlflow-{version}{f'-{n}' * (n > 1)}.bak" for n in count(1))
-        backup = next(copy for copy in map(path.with_name, names) if not copy.exists())
+        backup = _unused_backup_path(path, version)
         with closing(sqlite3.connect(backup)) as copy:
             database.backup(copy)
     warn(
-        f"an older MLflow wrote {path.name}, and cannot open it once MLflow {version} has. A"
-        f" backup as it was is in {backup}"
+        f"an older MLflow wrote {path.name}, and cannot open it once MLflow {version} has."
+        f" A backup as it was is in {backup}"
     )
     import sqlalchemy
     from mlflow.store.db.utils import _initialize_tables
@@ -147,6 +157,16 @@ def _migrate_after_backup(path: Path) -> None:
     engine = sqlalchemy.create_engine(_uri_of(path))
     _initialize_tables(engine)
     engine.dispose()
+
+
+def _unused_backup_path(path: Path, version: str) -> Path:
+    stem = f"{path.name}.before-mlflow-{version}"
+    backup = path.with_name(f"{stem}.bak")
+    number = 1
+    while backup.exists():
+        number += 1
+        backup = path.with_name(f"{stem}-{number}.bak")
+    return backup
 
 
 def _repoint_artifacts(path: Path) -> None:

@@ -12,10 +12,10 @@ import tempfile
 import time
 from abc import abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
@@ -27,10 +27,13 @@ from t4exp.settings import Columns, KeyValueError, Settings
 # MLflow's own limits would wait on a dead server for many minutes.
 _FIRST_CONTACT = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "4", "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0"}
 _LATER_CONTACT = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "20", "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1"}
-_MAX_TEXT = 6000
+_MAX_TEXT = 6000  # characters of a parameter or a tag, as MLflow allows
+_MAX_NAME = 250
 _CLOSING_PAUSES_S = (0.5, 1, 2, 4)
+_NO_ANSWER = re.compile("Max retries exceeded|timed out|timeout|Connection (aborted|refused)")
 # The columns that the printed link shows. MLflow does not document this format; a test watches it.
 _VIEW_KEY = "t4exp"
+_VIEW_TAG = f"mlflow.sharedViewState.{_VIEW_KEY}"
 VIEW_METRICS = ("iae", "true_iae", "overshoot_pct", "settling_time_h", "time_in_band_pct")
 # MLflow's own widths would push half of them behind its assistant's panel.
 _WIDTHS_PX = {
@@ -50,8 +53,10 @@ THUMBNAIL = "thumbnail.png"
 
 @dataclass(frozen=True)
 class Record:
+    """All that one MLflow run holds."""
+
     name: str
-    params: dict[str, Any]
+    params: dict[str, object]
     tags: dict[str, str]
     started_s: float
     status: str = "FINISHED"
@@ -63,17 +68,23 @@ class Record:
 
 
 class Tracking(Settings):
+    """Where results are recorded, beside their folder."""
+
     @abstractmethod
     def open(self) -> "Tracker | None":
         """Connect, or raise a TrackingError within seconds."""
 
 
 class NoTracking(Tracking):
+    """tracking=none."""
+
     def open(self) -> None:
         return None
 
 
 class MlflowTracking(Tracking):
+    """tracking=mlflow: a store or a server, and an experiment in it."""
+
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     uri: str | None
@@ -92,13 +103,16 @@ class MlflowTracking(Tracking):
 
 
 class Tracker:
+    """An open connection to one experiment."""
+
     def __init__(self, uri: str, experiment: str) -> None:
         os.environ.update(store.QUIET_ENVIRONMENT)
         import mlflow
 
         logging.getLogger("mlflow").setLevel(logging.ERROR)
-        self.uri, self.path = store.absolute_uri(uri), store.local_path(uri)
-        with self._contact(_FIRST_CONTACT), store.lock(self.path) if self.path else nullcontext():
+        self.uri = store.absolute_uri(uri)
+        self.path = store.local_path(uri)
+        with self._contact(_FIRST_CONTACT), self._lock():
             if self.path:
                 store.prepare(self.path)
             elif store.is_database(uri):
@@ -108,43 +122,54 @@ class Tracker:
 
     def log(self, record: Record) -> str:
         """Store one run, and return its id."""
-        from mlflow.entities import Metric, Param, RunTag
-
         tags = record.tags | {f"version.{name}": number for name, number in versions().items()}
-        now_ms = int(1000 * time.time())
-        metrics = [Metric(_key(k), _number(v), now_ms, 0) for k, v in record.metrics.items()]
-        for name, values in record.series.items():
-            key = _key(f"window/{name}")
-            metrics += [Metric(key, _number(v), now_ms, step) for step, v in enumerate(values)]
-        params = {_key(name): _text(value) for name, value in record.params.items()}
-
         with self._contact(_LATER_CONTACT):
             run = self._client.create_run(
                 self.experiment_id,
-                int(1000 * record.started_s),
-                {name: _text(value) for name, value in tags.items()},
-                _text(record.name)[:250],
+                start_time=int(1000 * record.started_s),
+                tags={name: _text(value) for name, value in tags.items()},
+                run_name=_text(record.name)[:_MAX_NAME],
             )
             run_id: str = run.info.run_id
             status = "FAILED"
             try:
-                note = RunTag("mlflow.note.content", _text(record.note.replace("{run_id}", run_id)))
-                self._client.log_batch(
-                    run_id,
-                    metrics,
-                    [Param(*item) for item in params.items()],
-                    [note] * bool(record.note),
-                )
-                for path in record.artifacts:
-                    self._client.log_artifact(run_id, str(path))
-                if record.thumbnail:
-                    with tempfile.TemporaryDirectory() as folder:
-                        Path(folder, THUMBNAIL).write_bytes(record.thumbnail)
-                        self._client.log_artifact(run_id, str(Path(folder, THUMBNAIL)))
+                self._log_values(run_id, record)
+                self._log_files(run_id, record)
                 status = record.status
             finally:
                 self._close(run_id, status)
         return run_id
+
+    def _lock(self) -> AbstractContextManager[object]:
+        return store.lock(self.path) if self.path else nullcontext()
+
+    def _log_values(self, run_id: str, record: Record) -> None:
+        from mlflow.entities import Metric, Param, RunTag
+
+        now_ms = int(1000 * time.time())
+        metrics = [
+            Metric(_key(name), _number(value), now_ms, 0) for name, value in record.metrics.items()
+        ]
+        for name, values in record.series.items():
+            key = _key(f"window/{name}")
+            for step, value in enumerate(values):
+                metrics.append(Metric(key, _number(value), now_ms, step))
+        texts = {_key(name): _text(value) for name, value in record.params.items()}
+        params = [Param(key, text) for key, text in texts.items()]
+        tags = []
+        if record.note:
+            note = _text(record.note.replace("{run_id}", run_id))
+            tags.append(RunTag("mlflow.note.content", note))
+        self._client.log_batch(run_id, metrics, params, tags)
+
+    def _log_files(self, run_id: str, record: Record) -> None:
+        for path in record.artifacts:
+            self._client.log_artifact(run_id, str(path))
+        if record.thumbnail:
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(folder, THUMBNAIL)
+                path.write_bytes(record.thumbnail)
+                self._client.log_artifact(run_id, str(path))
 
     def _close(self, run_id: str, status: str) -> None:
         """A server that has just failed may answer again in a moment."""
@@ -165,7 +190,10 @@ class Tracker:
                 self._client.set_terminated(run.info.run_id, status)
 
     def link(self, server: str) -> str:
-        """The page with the runs table; MLflow's first page is an empty one about GenAI."""
+        """Return the address of the table of runs.
+
+        MLflow's first page is an empty one about GenAI.
+        """
         query = f"workflowType=machine_learning&viewStateShareKey={_VIEW_KEY}"
         page = f"#/experiments/{self.experiment_id}/runs?{query}"
         return f"{hide_passwords(server).rstrip('/')}/{page}"
@@ -173,43 +201,48 @@ class Tracker:
     def _find_or_create(self, name: str) -> str:
         from mlflow.exceptions import MlflowException
 
-        found = self._client.get_experiment_by_name(name)
-        view = f"mlflow.sharedViewState.{_VIEW_KEY}"
-        if found is None:
-            tags = {"mlflow.experimentKind": "custom_model_development", view: _VIEW}
-            tags |= {store.BESIDE_STORE_TAG: "true"} if self.path else {}
-            root = store.artifact_root(self.path) if self.path else None
+        experiment = self._client.get_experiment_by_name(name)
+        if experiment is None:
             try:
-                return str(self._client.create_experiment(name, root, tags))
+                return self._create(name)
             except MlflowException:  # Another job may have just created it.
-                if (found := self._client.get_experiment_by_name(name)) is None:
+                experiment = self._client.get_experiment_by_name(name)
+                if experiment is None:
                     raise
-        if found.lifecycle_stage == "deleted":
+        if experiment.lifecycle_stage == "deleted":
             raise TrackingError(
-                f"tracking.experiment={name}: this experiment was deleted; choose another name, or"
-                f" restore it with: mlflow experiments restore -x {found.experiment_id}"
+                f"tracking.experiment={name}: this experiment was deleted; choose another name,"
+                f" or restore it with: mlflow experiments restore -x {experiment.experiment_id}"
             )
-        if found.tags.get(view) != _VIEW:
+        if experiment.tags.get(_VIEW_TAG) != _VIEW:
             with suppress(MlflowException):  # The link works without it, and a user may not edit.
-                self._client.set_experiment_tag(found.experiment_id, view, _VIEW)
-        return str(found.experiment_id)
+                self._client.set_experiment_tag(experiment.experiment_id, _VIEW_TAG, _VIEW)
+        return str(experiment.experiment_id)
+
+    def _create(self, name: str) -> str:
+        tags = {"mlflow.experimentKind": "custom_model_development", _VIEW_TAG: _VIEW}
+        artifact_root = None
+        if self.path:
+            tags[store.BESIDE_STORE_TAG] = "true"
+            artifact_root = store.artifact_root(self.path)
+        return str(self._client.create_experiment(name, artifact_root, tags))
 
     @contextmanager
     def _contact(self, patience: dict[str, str]) -> Iterator[None]:
+        """Talk to MLflow with these time limits, and turn what goes wrong into a TrackingError."""
         ours = {name: value for name, value in patience.items() if name not in os.environ}
-        ours |= {"MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true"}
+        ours["MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT"] = "true"
         os.environ.update(ours)
         try:
             yield
         except TrackingError:
             raise
         except Exception as error:
-            text = hide_passwords(one_line(error))
-            silent = re.search(
-                "Max retries exceeded|timed out|timeout|Connection (aborted|refused)", text
-            )
-            reason = "the server does not answer" if silent and not self.path else text[:300]
-            raise TrackingError(f"tracking.uri={hide_passwords(self.uri)}: {reason}") from error
+            reason = hide_passwords(one_line(error))
+            if not self.path and _NO_ANSWER.search(reason):
+                reason = "the server does not answer"
+            uri = hide_passwords(self.uri)
+            raise TrackingError(f"tracking.uri={uri}: {reason[:300]}") from error
         finally:
             for name in ours:
                 del os.environ[name]
@@ -217,10 +250,10 @@ class Tracker:
 
 def _key(name: str) -> str:
     """One character that MLflow refuses would lose the whole batch."""
-    return re.sub(r"[^\w./ -]|\.\.+|//+|^[./]|[./]$", "_", name)[:250]
+    return re.sub(r"[^\w./ -]|\.\.+|//+|^[./]|[./]$", "_", name)[:_MAX_NAME]
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return hide_passwords(str(value))[:_MAX_TEXT]
 
 

@@ -5,15 +5,17 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import AfterValidator
+from tqdm import tqdm
 
 from t4exp.analysis.reach import reach_warning
 from t4exp.config.build import Options, build, build_experiment, build_options, scaled
-from t4exp.config.compose import GIVEN, Config, derive
-from t4exp.config.files import GROUPS, flatten
+from t4exp.config.compose import GIVEN, derive
+from t4exp.config.files import GROUPS
+from t4exp.config.overrides import Config, flatten, group_of, key_of
 from t4exp.config.yaml_files import OPENED
 from t4exp.control.base import Controller
 from t4exp.control.estimator import Estimator
@@ -29,9 +31,13 @@ from t4exp.simulation.metrics import METRICS, STEP_METRICS
 from t4exp.world.actuator import BurstActuator
 
 _PAPER_WINDOW_MIN = 120
+# Of the settings that were scaled to a plant, those that the terminal shows.
 _NAMED_SCALES = (
-    *(f"uncertainty.sensor.{key}" for key in ("noise_sd", "bias")),
-    *(f"controller.{key}" for key in ("kp", "ki", "amplitude")),
+    "uncertainty.sensor.noise_sd",
+    "uncertainty.sensor.bias",
+    "controller.kp",
+    "controller.ki",
+    "controller.amplitude",
     "uncertainty.disturbance.offset_max",
     "plant.parameters.K",
 )
@@ -48,6 +54,11 @@ MetricName = Annotated[str, AfterValidator(_known_metric)]
 
 @dataclass(frozen=True)
 class Job:
+    """One configuration, and the objects that are built from it, each when it is first needed.
+
+    Whoever makes a job calls `check` once, and then `run`.
+    """
+
     config: Config  # as it was composed
     config_dirs: Sequence[str] = ()
     quiet: bool = False  # no progress bar
@@ -61,181 +72,204 @@ class Job:
 
     @cached_property
     def options(self) -> Options:
+        """The keys that belong to no group."""
         return build_options(self.config)
 
     @cached_property
     def experiment(self) -> Experiment:
+        """The plant, its world and the controller."""
         return build_experiment(self.settings, self.own_controller)
 
     @cached_property
     def study(self) -> "Study":
+        """The study that the configuration chooses."""
         return build(self.settings, "study", Study)
+
+    @property
+    def study_name(self) -> str:
+        """The study, as it was chosen."""
+        return str(self.config["study"]["name"])
 
     @cached_property
     def logs(self) -> Logs:
-        if self.options.data is None:
+        """What the file of the key `data` holds."""
+        path = self.options.data
+        if path is None:
             raise InputError("data=null: this study needs a lab log, as in data=log.csv")
-        plant, top = self.experiment.plant, self.experiment.actuator.amplitude_max
-        logs = read_logs(
-            self.options.data,
-            top,
-            self.options.log,
-            Names(getattr(plant, "input", "") or "", plant.label),
-        )
-        if (
-            any(log.medium_changes_h for log in logs.cultures.values())
-            and len(plant.medium_states) != 1
-        ):
+        plant = self.experiment.plant
+        names = Names(input=getattr(plant, "input", "") or "", output=plant.label)
+        logs = read_logs(path, self.experiment.actuator.amplitude_max, self.options.log, names)
+        changes_medium = any(log.medium_changes_h for log in logs.cultures.values())
+        if changes_medium and len(plant.medium_states) != 1:
             raise InputError(
-                f"data={self.options.data}: marks changes of medium, but plant.output is no"
-                " single state to empty; name that column in log.ignore"
+                f"data={path}: marks changes of medium, but plant.output is no single state"
+                " to empty; name that column in log.ignore"
             )
         return logs
 
     @property
     def estimator(self) -> Estimator:
-        """The controller's own, or else the default one."""
+        """The controller's own estimator, or else MPC's."""
         own = getattr(self.experiment.controller, "estimator", None)
-        return (
-            own
-            if isinstance(own, Estimator)
-            else Estimator(**self.variant(["controller=mpc"]).settings["controller"]["estimator"])
-        )
+        if isinstance(own, Estimator):
+            return own
+        mpc = self.variant(["controller=mpc"]).settings["controller"]
+        return Estimator(**mpc["estimator"])
 
     @property
-    def scaled_values(self) -> dict[str, Any]:
+    def scaled_values(self) -> Config:
         """What was changed to suit the plant, by dotted key."""
         before = flatten(self.config)
-        return {key: x for key, x in flatten(self.settings).items() if x != before.get(key)}
+        after = flatten(self.settings)
+        return {key: value for key, value in after.items() if value != before.get(key)}
 
     @property
     def inputs(self) -> set[Path]:
         """The log and the plant's file."""
-        return {
-            Path(str(x)).expanduser().resolve()
-            for x in (self.config["data"], self.config["plant"].get("file"))
-            if x
-        }
+        names = (self.config["data"], self.config["plant"].get("file"))
+        return {Path(str(name)).expanduser().resolve() for name in names if name}
 
     @property
     def kept_files(self) -> set[Path]:
-        """Those that stay when this job's result replaces an earlier one in their folder."""
+        """The files that stay when this job's result replaces an earlier one in their folder."""
         return self.inputs | OPENED
 
     @property
     def members(self) -> Indices:
-        member = self.options.member
-        return np.arange(self.options.population) if member is None else np.array([member])
+        """The whole population, or the one member that was chosen."""
+        if self.options.member is None:
+            return np.arange(self.options.population)
+        return np.array([self.options.member])
 
     @property
     def constant_target(self) -> float:
+        """The target, for a study that refuses a schedule."""
         if len(self.experiment.schedule.targets) > 1:
-            needs = f"study={self.config['study']['name']} needs one constant target"
-            raise InputError(f"setpoint={self.config['setpoint']}: {needs}")
+            raise InputError(
+                f"setpoint={self.config['setpoint']}:"
+                f" study={self.study_name} needs one constant target"
+            )
         return self.experiment.schedule.targets[0]
 
     def check(self) -> None:
         """Build every part, so that bad input is refused before anything runs."""
-        if self.study.needs_thyroid(self) and not isinstance(self.experiment.plant, Thyroid):
+        study = self.study
+        plant = self.experiment.plant
+        if study.needs_thyroid and not isinstance(plant, Thyroid):
             raise InputError(
-                f"study={self.config['study']['name']}: is about the thyroid alone, not"
-                f" plant={self.config['plant']['name']}"
+                f"study={self.study_name}: is about the thyroid alone,"
+                f" not plant={self.config['plant']['name']}"
             )
+        if isinstance(study, ThyroidStudy) and not isinstance(
+            self.experiment.actuator, BurstActuator
+        ):
+            raise InputError(f"study={self.study_name}: is about the paper's actuator, burst")
+        study.check(self)
+
+    def check_experiment(self) -> None:
+        """Build the experiment alone, as a study does for each of its variants."""
         _ = self.experiment
-        self.study.check(self)
 
     def run(self) -> Outcome:
-        self.check()
+        """Run the study, and add what the user should know of the plant and its scales."""
         self.warn_of_settings()
         outcome = self.study.run(self)
-        outcome.blocks += [*self.experiment.plant.notices, *self._chosen_scales()]
+        outcome.blocks += self.experiment.plant.notices
+        outcome.blocks += self._chosen_scales()
         return outcome
 
     def warn_of_settings(self) -> None:
-        given, known = self.config.get(GIVEN, []), [*Options.model_fields, *GROUPS, "setpoint"]
-        for key in dict.fromkeys(key.partition(".")[0] for key in given):
+        """Warn of keys that are valid, but that may not do what the user expects."""
+        given = self.config.get(GIVEN, [])
+        known = [*Options.model_fields, *GROUPS, "setpoint"]
+        for key in dict.fromkeys(map(group_of, given)):
             if key in self.config and key not in known:
                 self.warn(f"nothing reads the key {key}{nearest(key, known)}")
-        actuator = self.experiment.actuator
-        keeps_rest = (
-            isinstance(actuator, BurstActuator)
-            and actuator.rest_share is None
-            and "actuator.min_rest_s" not in given
-        )
-        if (
-            keeps_rest
-            and "actuator.window_min" in given
-            and actuator.window_min != _PAPER_WINDOW_MIN
-        ):
-            share = 1 - actuator.train.bursts * actuator.train.cycle_s / actuator.window_s
-            self.warn(
-                f"the rest is still actuator.min_rest_s, now {share:.0%} of the window, so the"
-                " same amplitude"
-                " gives another dose; actuator.rest_share=0.4 keeps the paper's share"
-            )
+        if "actuator.window_min" in given and "actuator.min_rest_s" not in given:
+            self._warn_of_unchanged_rest()
 
     def warn_if_out_of_reach(self) -> None:
-        if warning := reach_warning(self.experiment):
+        """Warn if the nominal plant cannot hold a target."""
+        warning = reach_warning(self.experiment)
+        if warning:
             self.warn(warning)
 
     def variant(self, overrides: Sequence[str]) -> "Job":
-        own = (
-            None
-            if any(text.startswith("controller=") for text in overrides)
-            else self.own_controller
-        )
-        return replace(
-            self, config=derive(self.config, overrides, self.config_dirs), own_controller=own
-        )
+        """Return this job with further overrides."""
+        config = derive(self.config, overrides, self.config_dirs)
+        if "controller" in map(key_of, overrides):
+            return replace(self, config=config, own_controller=None)
+        return replace(self, config=config)
 
-    def progress(self, total: int, unit: str) -> Any:
+    def progress(self, total: int, unit: str) -> tqdm:
+        """Return a progress bar, which is hidden for a quiet job or a single step."""
         return terminal.progress_bar(total, unit, hidden=self.quiet or total <= 1)
 
+    def _warn_of_unchanged_rest(self) -> None:
+        actuator = self.experiment.actuator
+        if not isinstance(actuator, BurstActuator) or actuator.rest_share is not None:
+            return
+        if actuator.window_min != _PAPER_WINDOW_MIN:
+            share = 1 - actuator.train.bursts * actuator.train.cycle_s / actuator.window_s
+            self.warn(
+                f"the rest is still actuator.min_rest_s, now {share:.0%} of the window,"
+                " so the same amplitude gives another dose;"
+                " actuator.rest_share=0.4 keeps the paper's share"
+            )
+
     def _chosen_scales(self) -> list[Block]:
-        chosen = {key: x for key, x in self.scaled_values.items() if isinstance(x, float) and x}
-        if not (chosen and self.study.runs_the_loop):
+        chosen = {
+            key: value
+            for key, value in self.scaled_values.items()
+            if isinstance(value, float) and value != 0
+        }
+        if not chosen or not self.study.runs_the_loop:
             return []
-        named = [f"{key}={cell_text(chosen[key])}" for key in _NAMED_SCALES if key in chosen]
-        widths = {x for key, x in chosen.items() if key.startswith("uncertainty.parameters.")}
-        named += [f"each of the plant's values drawn within ±{100 * x:.2g}%" for x in widths]
-        text = (
-            f"{len(chosen)} settings were scaled to this"
-            f" plant{', among them ' * bool(named)}{', '.join(named)}."
+        examples = [f"{key}={cell_text(chosen[key])}" for key in _NAMED_SCALES if key in chosen]
+        widths = {chosen[key] for key in chosen if key.startswith("uncertainty.parameters.")}
+        for width in widths:
+            examples.append(f"each of the plant's values drawn within ±{100 * width:.2g}%")
+        among_them = f", among them {', '.join(examples)}" if examples else ""
+        summary = (
+            f"{len(chosen)} settings were scaled to this plant{among_them}."
+            " config.yaml has them all; any that you set is kept."
         )
         table = Table("Scaled to this plant", ["Key", "Value"], list(chosen.items()))
-        return [f"{text} config.yaml has them all; any that you set is kept.", Detail(table)]
+        return [summary, Detail(table)]
 
 
 class Study(Settings):
-    runs_the_loop: ClassVar[bool] = True
+    """A recipe. Its fields are the keys under `study`."""
 
-    def needs_thyroid(self, job: Job) -> bool:
+    runs_the_loop: ClassVar[bool] = (
+        True  # If not, the controller and the target mean nothing to it.
+    )
+
+    @property
+    def needs_thyroid(self) -> bool:
+        """Whether it refuses any other plant."""
         return False
 
     def check(self, job: Job) -> None:
         """Refuse what this study cannot do, before it starts."""
 
     @abstractmethod
-    def run(self, job: Job) -> Outcome: ...
+    def run(self, job: Job) -> Outcome:
+        """Return what the study finds. It writes nothing itself."""
 
 
 class ThyroidStudy(Study):
-    def needs_thyroid(self, job: Job) -> bool:
-        if not isinstance(job.experiment.actuator, BurstActuator) and isinstance(
-            job.experiment.plant, Thyroid
-        ):
-            raise InputError(
-                f"study={job.config['study']['name']}: is about the paper's actuator, burst"
-            )
+    """A study of the paper's plant under the paper's actuator."""
+
+    @property
+    def needs_thyroid(self) -> bool:
         return True
 
 
 def require_distinct(key: str, names: Iterable[str]) -> None:
-    """These name files, and macOS and Windows do not tell a from A."""
-    seen: dict[str, str] = {}
+    """Refuse names that differ only in case, as macOS and Windows would give them one file."""
+    spellings: dict[str, str] = {}
     for name in names:
-        if seen.setdefault(name.casefold(), name) != name:
-            raise InputError(
-                f"{key}: the names {seen[name.casefold()]} and {name} differ only in"
-                " case; rename one"
-            )
+        twin = spellings.setdefault(name.casefold(), name)
+        if twin != name:
+            raise InputError(f"{key}: the names {twin} and {name} differ only in case; rename one")

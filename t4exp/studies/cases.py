@@ -1,24 +1,22 @@
 """A study declared in YAML: named cases, a table, figures, published numbers and claims."""
 
-from dataclasses import replace
-from itertools import cycle
-from typing import Annotated, Any, Self
+from collections.abc import Sequence
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from t4exp.analysis.extras import EXTRAS, extra_metrics
 from t4exp.config.compose import GIVEN, default_config
-from t4exp.config.files import flatten
-from t4exp.output.outcome import BLUE, Bars, Figure, Line, Mark, Outcome, Panel, Table, colour
+from t4exp.config.overrides import flatten
+from t4exp.output.outcome import Figure, Outcome, Table, TableCell
 from t4exp.output.tracking import VIEW_METRICS
-from t4exp.settings import Columns, Settings, require_known
-from t4exp.simulation.experiment import Experiment
+from t4exp.settings import Settings, require_known
 from t4exp.simulation.metrics import METRICS, STEP_METRICS
-from t4exp.simulation.population import Population, in_threads, run_population
+from t4exp.simulation.population import Population, as_columns, in_threads, run_population
 from t4exp.simulation.result import named, tables_of
-from t4exp.simulation.summary import defined_mean, mean_interval
 from t4exp.studies.base import Job, Study, require_distinct
+from t4exp.studies.parts.case_panels import SERIES, CaseFigure, CaseResult, case_panels
 from t4exp.studies.parts.claims import (
     CLAIMS,
     FINDINGS,
@@ -29,42 +27,26 @@ from t4exp.studies.parts.claims import (
     verdict_table,
 )
 from t4exp.studies.parts.formulas import Results
-from t4exp.studies.parts.labels import Labels, metric_title
-from t4exp.studies.parts.panels import delivered_field, run_panels, target_marks
+from t4exp.studies.parts.labels import Labels
 from t4exp.studies.tune import Tune
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 
-# Panels over time: title, axis label and column of the samples.
-_SERIES = {
-    "true_output": ("True output", "{output}", ""),
-    "difference": ("True output, less that of the last case", "Difference ({unit})", ""),
-    "measured": ("Measured output", "{output}", "output_measured"),
-    "command": ("PID command", "Command (a.u.)", "command"),
-    "amplitude": ("Amplitude", "{amplitude}", "amplitude"),
-    "field": ("Delivered field", "Field (a.u.)", "amplitude"),
-    "cost": ("Predicted window cost", "Cost ({unit}² min)", "cost"),
-    "ki": ("Integral gain", "Ki", "ki"),
-}
+
 _NUMBERS = (*METRICS, *STEP_METRICS, *(name for name in EXTRAS if not name.startswith("output_")))
-_OVERLAID: tuple[Any, ...] = ("ringed", "dots", "dashed")
 
 
 class Case(Settings):
+    """One variant of the study's configuration. `set` holds its overrides."""
+
     label: str
     set: list[str]
     tune: list[str] | None = None  # run study=tune with these overrides first, and take its values
 
 
-class CaseFigure(Settings):
-    panels: list[str]  # from _SERIES, a metric, or "run" for the panels of a single run
-    cases: list[str] | None = None
-    title: str | None = None
-    show_target: bool = True
-    coincide: bool = False  # the curves lie on each other, so each gets its own kind of mark
-
-
 class Cases(Study):
+    """Runs each case, and judges claims about them. docs/studies.md shows such a file."""
+
     title: str
     cases: Annotated[dict[Name, Case], Field(min_length=1, max_length=200)]
     notes: str = ""
@@ -80,156 +62,124 @@ class Cases(Study):
     def _check(self) -> Self:
         require_known("table", self.table, _NUMBERS)
         for name, figure in self.figures.items():
-            require_known(f"figures.{name}.panels", figure.panels, ("run", *_SERIES, *_NUMBERS))
+            require_known(f"figures.{name}.panels", figure.panels, ("run", *SERIES, *_NUMBERS))
             require_known(f"figures.{name}.cases", figure.cases or [], self.cases)
         return self
 
-    def needs_thyroid(self, job: Job) -> bool:
+    @property
+    def needs_thyroid(self) -> bool:
         return self.thyroid_only
 
     def check(self, job: Job) -> None:
         require_distinct("study.cases", self.cases)
         require_distinct("study.figures", self.figures)
         for variant in self._jobs(job).values():
-            _ = variant.experiment
+            variant.check_experiment()
+        # Try every formula on made-up results, so that a mistake in one shows before the runs.
         ones = dict.fromkeys([*_NUMBERS, *EXTRAS], np.ones(1))
-        self._verdicts(Results(dict.fromkeys(self.cases, ones | named(job.experiment.plant, ones))))
+        ones |= named(job.experiment.plant, ones)
+        self._verdicts(Results(dict.fromkeys(self.cases, ones)))
 
     def run(self, job: Job) -> Outcome:
-        jobs, runs = self._jobs(job), {}
+        jobs = self._jobs(job)
         _warn_of_lost_settings(job, list(jobs.values()))
-        tunings = {
-            n: _tuning(jobs[n], case.tune)
-            for n, case in self.cases.items()
-            if case.tune is not None
-        }
-        jobs |= {name: jobs[name].variant(found) for name, found in tunings.items()}
-        experiments = {name: variant.experiment for name, variant in jobs.items()}
-        # A population has threads of its own.
-        threads = job.experiment.threads if all(len(j.members) == 1 for j in jobs.values()) else 1
-        results = in_threads(
-            lambda j: run_population(j.experiment, j.members), [*jobs.values()], threads
-        )
-        with job.progress(len(jobs), "case") as bar:
-            for name, result in zip(jobs, results, strict=True):
-                runs[name] = result
-                bar.update()
-        no_step = dict.fromkeys(STEP_METRICS, np.array([np.nan]))
-        values = {
-            n: no_step | run.metrics | extra_metrics(experiments[n], run.kept)
-            for n, run in runs.items()
-        }
+        tunings = {}
+        for name, case in self.cases.items():
+            if case.tune is not None:
+                tunings[name] = _tuned_overrides(jobs[name], case.tune)
+                jobs[name] = jobs[name].variant(tunings[name])
+        results = self._run_cases(job, jobs)
 
         outcome = Outcome(self.title, blocks=[self.notes] if self.notes else [])
-        labels = Labels.of(job.experiment)
-        means = {m: np.array([values[n][m].mean() for n in runs]) for m in _NUMBERS}
-        outcome.metrics = {f"{n}.{m}": means[m][i] for i, n in enumerate(runs) for m in _NUMBERS}
-        outcome.headlines = {m: means[m][0] for m in VIEW_METRICS if len(runs) == 1}
-        rows = [
-            [case.label, len(runs[n].members), *(means[m][i] for m in self.table)]
-            for i, (n, case) in enumerate(self.cases.items())
-        ]
-        outcome.blocks.append(Table("", ["Case", "Members", *map(labels.metric, self.table)], rows))
-        tuned = [[self.cases[name].label, " ".join(found)] for name, found in tunings.items()]
-        outcome.blocks += [Table("As tuned", ["Case", "Settings"], tuned)] * bool(tuned)
+        self._add_means(outcome, results, Labels.of(job.experiment))
+        if tunings:
+            rows = [[self.cases[name].label, " ".join(tuned)] for name, tuned in tunings.items()]
+            outcome.blocks.append(Table("As tuned", ["Case", "Settings"], rows))
+
+        values = {name: result.values for name, result in results.items()}
         drawn = [
             name
             for name, variant in jobs.items()
             if variant.experiment.is_random and variant.options.member is None
         ]
         outcome.blocks += self._verdicts(Results(values, drawn))
-        outcome.files["cases.csv"] = {"case": np.array(list(runs))} | means
-        for name, run in runs.items():
-            if len(run.members) == 1:
-                outcome.files[f"samples_{name}.csv"] = tables_of(experiments[name], run).samples
+
+        for name, result in results.items():
+            if len(result.population.members) == 1:
+                tables = tables_of(result.experiment, result.population)
+                outcome.files[f"samples_{name}.csv"] = tables.samples
         for name, figure in self.figures.items():
-            shown = {n: (experiments[n], runs[n], values[n]) for n in figure.cases or runs}
-            panels = [p for kind in figure.panels for p in self._panels(kind, shown, figure)]
-            outcome.figures[f"{name}.png"] = Figure(figure.title or self.title, panels)
+            shown = [results[case] for case in dict.fromkeys(figure.cases or results)]
+            title = figure.title or self.title
+            outcome.figures[f"{name}.png"] = Figure(title, case_panels(figure, shown))
         return outcome
 
     def _jobs(self, job: Job) -> dict[str, Job]:
-        base, size = job.variant(["member=null", *self.common]), job.options.population
-        if size > 1 and base.options.population > 1:
-            base = base.variant([f"population={size}"])
+        """A job for each case. The user's population replaces the study's, where it has one."""
+        base = job.variant(["member=null", *self.common])
+        if job.options.population > 1 and base.options.population > 1:
+            base = base.variant([f"population={job.options.population}"])
         return {name: base.variant(case.set) for name, case in self.cases.items()}
+
+    def _run_cases(self, job: Job, jobs: dict[str, Job]) -> dict[str, CaseResult]:
+        for variant in jobs.values():
+            variant.check_experiment()  # here, since Hydra cannot build in several threads
+        are_single_runs = all(len(variant.members) == 1 for variant in jobs.values())
+        threads = job.experiment.threads if are_single_runs else 1  # A population has its own.
+
+        def run_case(variant: Job) -> Population:
+            return run_population(variant.experiment, variant.members)
+
+        results = {}
+        no_step = dict.fromkeys(STEP_METRICS, np.array([np.nan]))
+        populations = in_threads(run_case, list(jobs.values()), threads)
+        with job.progress(len(jobs), "case") as bar:
+            for name, population in zip(jobs, populations, strict=True):
+                experiment = jobs[name].experiment
+                values = no_step | population.metrics | extra_metrics(experiment, population.kept)
+                results[name] = CaseResult(self.cases[name].label, experiment, population, values)
+                bar.update()
+        return results
+
+    def _add_means(self, outcome: Outcome, results: dict[str, CaseResult], labels: Labels) -> None:
+        """Each case's means, as metrics, as a table and as cases.csv."""
+        shown_rows: list[Sequence[TableCell]] = []
+        file_rows = []
+        for name, result in results.items():
+            means = {metric: result.values[metric].mean() for metric in _NUMBERS}
+            outcome.metrics |= {f"{name}.{metric}": mean for metric, mean in means.items()}
+            if len(results) == 1:
+                outcome.headlines = {metric: means[metric] for metric in VIEW_METRICS}
+            members = len(result.population.members)
+            shown_rows.append([result.label, members, *(means[metric] for metric in self.table)])
+            file_rows.append({"case": name} | means)
+        header = ["Case", "Members", *map(labels.metric, self.table)]
+        outcome.blocks.append(Table("", header, shown_rows))
+        outcome.files["cases.csv"] = as_columns(file_rows)
 
     def _verdicts(self, results: Results) -> list[Table]:
         tables = [published_table(self.published, results)] if self.published else []
-        for title, claims in ((CLAIMS, self.claims), (FINDINGS, self.findings)):
-            tables += verdict_table(title, [judge(claim, results) for claim in claims])
+        tables += verdict_table(CLAIMS, [judge(claim, results) for claim in self.claims])
+        tables += verdict_table(FINDINGS, [judge(finding, results) for finding in self.findings])
         return tables
 
-    def _panels(
-        self,
-        kind: str,
-        shown: dict[str, tuple[Experiment, Population, Columns]],
-        figure: CaseFigure,
-    ) -> list[Panel]:
-        experiment, run, _ = next(iter(shown.values()))
-        names, labels = [self.cases[name].label for name in shown], Labels.of(experiment)
-        if kind == "run":
-            first = run_population(experiment, run.members[:1]) if len(run.members) > 1 else run
-            return run_panels(experiment, first.kept, int(run.members[0]))
-        if kind not in _SERIES:
-            found = [values[kind] for _, _, values in shown.values()]
-            bars = Bars(names, [*map(defined_mean, found)], "", BLUE, [*map(mean_interval, found)])
-            return [Panel(metric_title(kind), "", [bars], labels.metric(kind))]
 
-        title, axis, _ = _SERIES[kind]
-        marks: list[Mark] = []
-        if figure.show_target and axis == "{output}":
-            schedules = {e.schedule: e for e, _, _ in shown.values()}
-            targets = [target_marks(e)[0] for e in schedules.values()]
-            marks += target_marks(experiment) if len(schedules) == 1 else targets
-        lines = [
-            replace(line, label=name, colour=colour(index))
-            for index, (name, (experiment, run, _)) in enumerate(
-                zip(names, shown.values(), strict=True)
-            )
-            for line in _curve(kind, experiment, run)
-        ]
-        if kind == "difference":
-            last: Any = lines.pop()
-            lines = [
-                replace(line, y=line.y - np.interp(np.asarray(line.x), last.x, last.y))
-                for line in lines
-            ]
-        if figure.coincide:
-            styles: Any = _OVERLAID if _SERIES[kind][2] else ("solid", "dashed")
-            lines = [replace(line, style=style) for line, style in zip(lines, cycle(styles))]
-        many = any(len(run.members) > 1 for _, run, _ in shown.values())
-        axis = axis.format(output=labels.output, unit=labels.unit, amplitude=labels.amplitude)
-        return [Panel(title + ", median" * many, axis, [*marks, *lines], log_y=kind == "cost")]
-
-
-def _tuning(case: Job, overrides: list[str]) -> list[str]:
+def _tuned_overrides(case: Job, overrides: list[str]) -> list[str]:
     training = case.variant(["study=tune", *overrides])
     assert isinstance(training.study, Tune)
     training.check()
-    return [
-        f"controller.{key}={value:.4g}" for key, value in training.study.best(training)[1].items()
-    ]
+    best = training.study.search(training).best
+    return [f"controller.{key}={value:.4g}" for key, value in best.items()]
 
 
 def _warn_of_lost_settings(job: Job, cases: list[Job]) -> None:
-    defaults, used = flatten(default_config()), [flatten(case.config) for case in cases]
+    """Warn of the first setting of the user's that every case overrules."""
+    defaults = flatten(default_config())
+    used = [flatten(case.config) for case in cases]
     for key, value in flatten(job.config).items():
-        chosen = value != defaults.get(key) and not key.startswith(("study.", "code_dirs", GIVEN))
-        if chosen and all(case.get(key) != value for case in used):
+        if value == defaults.get(key) or key.startswith(("study.", "code_dirs", GIVEN)):
+            continue
+        if all(case.get(key) != value for case in used):
             setting = f"{key.removesuffix('.name')}={value}"
             job.warn(f"{setting} has no effect where a study sets its own, in study.common")
             return
-
-
-def _curve(kind: str, experiment: Experiment, run: Population) -> list[Line]:
-    trace, column = run.kept, _SERIES[kind][2]
-    if not column:
-        return [Line(trace.times_h, np.median(trace.output, axis=0))]
-    if column not in trace.samples:
-        return []
-    times_h, values = trace.sample_times_h, np.median(trace.samples[column], axis=0)
-    if kind == "field":
-        field = delivered_field(experiment, times_h, values, int(run.members[0]))
-        return [Line(field.x, field.high, style="steps")]
-    return [Line(times_h, values, style="linked" if kind in ("measured", "cost") else "steps")]

@@ -1,8 +1,9 @@
 """study=paper: several studies as one, each with its own folder and MLflow run."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar, NamedTuple
 
 from pydantic import Field
 
@@ -21,6 +22,8 @@ _COUNTS = {
 
 
 class Collection(Study):
+    """Runs each of `studies`, given by its overrides, and gathers their verdicts."""
+
     title: str
     notes: str
     studies: Annotated[dict[Name, list[str]], Field(min_length=1)]
@@ -41,55 +44,79 @@ class Collection(Study):
                 bar.set_description(name, refresh=number > 1)
                 outcome.parts[name] = replace(part.run(), config=part.settings, has_report=False)
                 bar.update()
-        claims, findings = (_rows(outcome, title) for title in (CLAIMS, FINDINGS))
-        verdicts = [row[2] for row in claims]
-        outcome.metrics = {"claims": len(claims)} | {
-            key: verdicts.count(verdict) for verdict, key in _COUNTS.items()
-        }
+
+        claims = _verdicts(outcome, CLAIMS)
+        outcome.metrics["claims"] = len(claims)
+        for verdict, key in _COUNTS.items():
+            outcome.metrics[key] = sum(claim.verdict == verdict for claim in claims)
         outcome.headlines = outcome.metrics
-        outcome.blocks = [*_opening(outcome, claims), self.notes]
-        for title, kind, rows in (
-            ("Every claim", "Claim", claims),
-            (FINDINGS, "Statement", findings),
-        ):
-            table = Table(title, ["Part", kind, "Verdict"], [row[:3] for row in rows])
-            outcome.blocks += [table] * bool(rows)
+        outcome.blocks = [
+            *_opening(outcome, claims),
+            self.notes,
+            *_brief_table("Every claim", "Claim", claims),
+            *_brief_table(FINDINGS, "Statement", _verdicts(outcome, FINDINGS)),
+        ]
         return outcome
 
     def _parts(self, job: Job) -> dict[str, Job]:
         return {
-            name: replace(job.variant(chosen), quiet=True) for name, chosen in self.studies.items()
+            name: replace(job.variant(overrides), quiet=True)
+            for name, overrides in self.studies.items()
         }
 
 
-def _rows(outcome: Outcome, title: str) -> list[list[Any]]:
-    """Those of the parts' tables with this title, each after the number of its part."""
-    return [
-        [number, *row]
-        for number, part in enumerate(outcome.parts.values(), 1)
-        for block in part.blocks
-        if isinstance(block, Table) and block.title == title
-        for row in block.rows
-    ]
+class _Verdict(NamedTuple):
+    part: int  # from 1
+    text: str
+    verdict: str
+    evidence: str
 
 
-def _opening(outcome: Outcome, claims: list[list[Any]]) -> list[Block]:
+def _rows(outcome: Outcome, title: str) -> Iterator[tuple[int, list[str]]]:
+    """The rows of the parts' tables with this title, each with the number of its part."""
+    for number, part in enumerate(outcome.parts.values(), 1):
+        for block in part.blocks:
+            if isinstance(block, Table) and block.title == title:
+                for row in block.rows:
+                    yield number, list(map(str, row))
+
+
+def _verdicts(outcome: Outcome, title: str) -> list[_Verdict]:
+    return [_Verdict(part, *row) for part, row in _rows(outcome, title)]
+
+
+def _brief_table(title: str, kind: str, verdicts: list[_Verdict]) -> list[Table]:
+    rows = [(verdict.part, verdict.text, verdict.verdict) for verdict in verdicts]
+    return [Table(title, ["Part", kind, "Verdict"], rows)] if rows else []
+
+
+def _opening(outcome: Outcome, claims: list[_Verdict]) -> list[Block]:
+    """How much was reproduced, and the claims that were not."""
     if not claims:
         return []
-    others, numbers = [row for row in claims if row[2] != HOLDS], _rows(outcome, PUBLISHED)
     titles = [part.title.partition(" (")[0] for part in outcome.parts.values()]
-    differing = {row[0] for row in others}
-    whole = {row[0] for row in claims} - differing
-    text = f"{len(claims) - len(others)} of the {len(claims)} claims that were checked hold."
-    for lead, parts in (
-        ("Reproduced in full", whole),
-        ("Something differs, or is undecided, in", differing),
-    ):
-        text += f" {lead}: {'; '.join(titles[number - 1] for number in sorted(parts))}." * bool(
-            parts
+
+    def titles_of(parts: set[int]) -> str:
+        return "; ".join(titles[number - 1] for number in sorted(parts))
+
+    others = [claim for claim in claims if claim.verdict != HOLDS]
+    differing = {claim.part for claim in others}
+    reproduced = {claim.part for claim in claims} - differing
+    sentences = [f"{len(claims) - len(others)} of the {len(claims)} claims that were checked hold."]
+    if reproduced:
+        sentences.append(f"Reproduced in full: {titles_of(reproduced)}.")
+    if differing:
+        sentences.append(f"Something differs, or is undecided, in: {titles_of(differing)}.")
+
+    are_close = [
+        math.isclose(float(published), float(ours), rel_tol=0.1)
+        for _, (_, published, ours) in _rows(outcome, PUBLISHED)
+    ]
+    if are_close:
+        sentences.append(
+            f"Ours are within 10% of {sum(are_close)} of the {len(are_close)} published numbers."
         )
-    if numbers:
-        close = sum(math.isclose(float(row[2]), float(row[3]), rel_tol=0.1) for row in numbers)
-        text += f" Ours are within 10% of {close} of the {len(numbers)} published numbers."
-    table = Table("What differs", ["Part", "Claim", "Verdict", "Evidence"], others)
-    return [text, *[table] * bool(others)]
+    blocks: list[Block] = [" ".join(sentences)]
+    if others:
+        blocks.append(Table("What differs", ["Part", "Claim", "Verdict", "Evidence"], others))
+    return blocks

@@ -1,5 +1,7 @@
 """study=compare: every controller on the same members."""
 
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Annotated, Any
 
@@ -7,22 +9,23 @@ import numpy as np
 from pydantic import Field
 
 from t4exp.analysis.limit import MAX_WINDOWS, least_true_iae
-from t4exp.config.files import literal
+from t4exp.config.overrides import literal
 from t4exp.errors import InputError
 from t4exp.output.outcome import (
     BLACK,
     BLUE,
     RED,
-    Bars,
     Detail,
     Figure,
     Line,
+    Mark,
     Outcome,
     Panel,
     Table,
+    TableCell,
 )
 from t4exp.settings import Array, Columns, Count
-from t4exp.simulation.population import Population, in_threads, join, run_population
+from t4exp.simulation.population import Population, as_columns, in_threads, join, run_population
 from t4exp.simulation.summary import CONFIDENCE, badness, defined_mean, mean_interval
 from t4exp.studies.base import Job, Study
 from t4exp.studies.parts.labels import (
@@ -33,14 +36,23 @@ from t4exp.studies.parts.labels import (
     true_twin,
     world_text,
 )
-from t4exp.studies.parts.panels import fan_marks, target_marks
+from t4exp.studies.parts.panels import fan_marks, mean_bars, target_marks
+from t4exp.wording import counted
 
-_RANKED = ("iae", "time_in_band_pct", "overshoot_pct", "settling_time_h")
-_BOTH = (*map(true_twin, _RANKED), *_RANKED)
+_MEASURED = ("iae", "time_in_band_pct", "overshoot_pct", "settling_time_h")
+_TRUE = tuple(map(true_twin, _MEASURED))
+_BOTH = (*_TRUE, *_MEASURED)
+_PAIRED = ("true_iae", "true_time_in_band_pct", "true_overshoot_pct", "iae")
 _MAX_RUNS = 1_000_000
+_LIMITS_AT_ONCE = 8  # members, so that the search spreads over threads
+
+Contest = dict[str, Job]  # at one setpoint, by the controller's name
+Populations = dict[str, Population]  # likewise
 
 
 class Compare(Study):
+    """Ranks controllers at each setpoint. conf/study/compare.yaml explains each key."""
+
     controllers: Annotated[list[str], Field(min_length=1)]
     setpoints: Annotated[list[Any], Field(min_length=1)] | None
     limit_members: Annotated[Count, Field(le=1000)]
@@ -48,21 +60,25 @@ class Compare(Study):
     def check(self, job: Job) -> None:
         runs = sum(map(len, self._contests(job))) * len(job.members)
         if runs > _MAX_RUNS:
-            allowed = f"makes {runs:,} runs in all; a comparison takes at most {_MAX_RUNS:,}"
-            raise InputError(f"population={job.options.population}: {allowed}")
+            raise InputError(
+                f"population={job.options.population}: makes {runs:,} runs in all;"
+                f" a comparison takes at most {_MAX_RUNS:,}"
+            )
 
     def run(self, job: Job) -> Outcome:
-        contests, size = self._contests(job), len(job.members)
-        outcome = Outcome(f"Controllers compared on {size:,} member{'s' * (size > 1)}")
+        contests = self._contests(job)
+        outcome = Outcome(f"Controllers compared on {counted(len(job.members), 'member')}")
         outcome.blocks.append(
-            f"{world_text(job.experiment)} Every controller meets the same plants, disturbances and"
-            f" sensor noise. Values are means; brackets hold {CONFIDENCE:.0%} bootstrap intervals."
-            f" {WHY_THEY_DIFFER} Measured values are those that each controller acts"
-            " on: rapid's are"
-            " filtered, and mpc's are its estimates."
+            f"{world_text(job.experiment)}"
+            " Every controller meets the same plants, disturbances and sensor noise."
+            f" Values are means; brackets hold {CONFIDENCE:.0%} bootstrap intervals."
+            f" {WHY_THEY_DIFFER}"
+            " Measured values are those that each controller acts on:"
+            " rapid's are filtered, and mpc's are its estimates."
         )
-        members, pairs = [], []
-        with job.progress(size * sum(map(len, contests)), "run") as bar:
+        members = []
+        pairs: list[dict[str, object]] = []
+        with job.progress(len(job.members) * sum(map(len, contests)), "run") as bar:
             for number, contest in enumerate(contests, 1):
                 first = next(iter(contest.values()))
                 first.warn_if_out_of_reach()
@@ -70,145 +86,163 @@ class Compare(Study):
                     name: run_population(entry.experiment, job.members, bar.update)
                     for name, entry in contest.items()
                 }
-                label = str(first.experiment.schedule).replace("→", "_")
-                prefix = f"setpoint_{label}." if len(contests) > 1 else ""
-                self._describe(outcome, first, results, prefix, number)
-                members += [_member_rows(first, name, result) for name, result in results.items()]
-                pairs += _pair_rows(first, results)
+                self._describe(outcome, first, results, number if len(contests) > 1 else None)
+                setpoint = str(first.experiment.schedule)
+                members += [_member_rows(setpoint, name, run) for name, run in results.items()]
+                pairs += _pair_rows(setpoint, results)
         outcome.files["members.csv"] = join(members)
         if pairs:
-            outcome.files["pairs.csv"] = {
-                key: np.array([row[key] for row in pairs]) for key in pairs[0]
-            }
+            outcome.files["pairs.csv"] = as_columns(pairs)
         return outcome
 
-    def _contests(self, job: Job) -> list[dict[str, Job]]:
+    def _contests(self, job: Job) -> list[Contest]:
         """For each setpoint, the listed controllers and the one that `controller` names."""
         variants = [job.variant([f"controller={choice}"]) for choice in self.controllers]
         if job.experiment.controller_name != "rapid":  # the default, which nobody asked for
             variants.append(job)
         entries = {variant.experiment.controller_name: variant for variant in variants}
-        contests = [
-            {
-                name: entry.variant([f"setpoint={literal(setpoint)}"])
-                for name, entry in entries.items()
-            }
-            for setpoint in self.setpoints or [job.config["setpoint"]]
-        ]
-        for contest in contests:
-            _ = next(iter(contest.values())).experiment
+        contests = []
+        for setpoint in self.setpoints or [job.config["setpoint"]]:
+            overrides = [f"setpoint={literal(setpoint)}"]
+            contest = {name: entry.variant(overrides) for name, entry in entries.items()}
+            next(iter(contest.values())).check_experiment()
+            contests.append(contest)
         return contests
 
     def _describe(
-        self, outcome: Outcome, job: Job, results: dict[str, Population], prefix: str, number: int
+        self, outcome: Outcome, job: Job, results: Populations, number: int | None
     ) -> None:
-        target, labels = f"Target {job.experiment.schedule}", Labels.of(job.experiment)
+        """Add one contest. `number` tells it from the others, if there are any."""
+        experiment = job.experiment
+        title = f"Target {experiment.schedule}"
+        labels = Labels.of(experiment)
+        key_prefix = ""
+        file_suffix = ""
+        if number:
+            key_prefix = f"setpoint_{str(experiment.schedule).replace('→', '_')}."
+            file_suffix = f"_{number}"
+
         for name, result in results.items():
-            outcome.metrics |= {
-                f"{prefix}{name}.{m}_mean": defined_mean(result.metrics[m]) for m in _BOTH
-            }
-        nominal, known = self._limits(job)
-        outcome.metrics[f"{prefix}limit.true_iae"] = nominal
-        outcome.metrics[f"{prefix}limit.true_iae_mean"] = known.mean()
-        limit = (
-            "The limit for this actuator: the best amplitude sequence that a search finds"
-            " has a true IAE"
-            f" of {nominal:.4g} on the nominal plant, and {known.mean():.4g} on average over the"
-            f" first {len(known)} of these members if each were known."
-        )
+            for metric in _BOTH:
+                mean = defined_mean(result.metrics[metric])
+                outcome.metrics[f"{key_prefix}{name}.{metric}_mean"] = mean
+        nominal_limit, member_limits = self._limits(job)
+        outcome.metrics[f"{key_prefix}limit.true_iae"] = nominal_limit
+        outcome.metrics[f"{key_prefix}limit.true_iae_mean"] = member_limits.mean()
+
         outcome.blocks += [
-            _ranking(f"{target}, on the true output", results, _BOTH[:4], labels),
-            limit if np.isfinite(nominal) else f"The limit needs at most {MAX_WINDOWS} windows.",
-            _ranking(f"{target}, as measured", results, _RANKED, labels),
+            _ranking(f"{title}, on the true output", results, _TRUE, labels),
+            _limit_text(nominal_limit, member_limits),
+            _ranking(f"{title}, as measured", results, _MEASURED, labels),
         ]
         if len(results) > 1:
-            outcome.blocks.append(Detail(_differences(target, results, labels)))
-        suffix = f"_{number}" if prefix else ""
-        outcome.figures[f"ranking{suffix}.png"] = Figure(
-            target, _bar_panels(results, nominal, labels)
-        )
-        outcome.figures[f"tracking{suffix}.png"] = Figure(
-            f"{target}: true output, median and 5 to 95% of members",
-            [
-                Panel(name, labels.output, [*target_marks(job.experiment), *fan_marks(result.kept)])
-                for name, result in results.items()
-            ],
-            same_scale=True,
+            outcome.blocks.append(Detail(_differences(title, results, labels)))
+
+        bars = [_bar_panel(metric, results, nominal_limit, labels) for metric in _MEASURED]
+        outcome.figures[f"ranking{file_suffix}.png"] = Figure(title, bars)
+        fans = [
+            Panel(name, labels.output, [*target_marks(experiment), *fan_marks(result.kept)])
+            for name, result in results.items()
+        ]
+        outcome.figures[f"tracking{file_suffix}.png"] = Figure(
+            f"{title}: true output, median and 5 to 95% of members", fans, same_scale=True
         )
 
     def _limits(self, job: Job) -> tuple[float, Array]:
+        """The least true IAE of the nominal plant, and of each of the first members."""
         experiment = job.experiment
-        known = experiment.cultures(job.members[: self.limit_members])
-        batches = [experiment.plant.cultures(), *np.split(known, range(8, len(known), 8))]
-        found = in_threads(
-            lambda batch: least_true_iae(experiment, batch), batches, experiment.threads
+        cultures = experiment.cultures(job.members[: self.limit_members])
+        batches = np.split(cultures, range(_LIMITS_AT_ONCE, len(cultures), _LIMITS_AT_ONCE))
+        nominal, *members = in_threads(
+            partial(least_true_iae, experiment),
+            [experiment.plant.cultures(), *batches],
+            experiment.threads,
         )
-        nominal, *rest = found
-        return float(nominal[0]), np.concatenate(rest)
+        return float(nominal[0]), np.concatenate(members)
 
 
-def _ranked(results: dict[str, Population], metric: str) -> list[str]:
+def _limit_text(nominal: float, members: Array) -> str:
+    if np.isnan(nominal):
+        return f"The limit needs at most {MAX_WINDOWS} windows."
+    return (
+        "The limit for this actuator: the best amplitude sequence that a search finds"
+        f" has a true IAE of {nominal:.4g} on the nominal plant,"
+        f" and {members.mean():.4g} on average"
+        f" over the first {len(members)} of these members if each were known."
+    )
+
+
+def _ranked(results: Populations, metric: str) -> list[str]:
     return sorted(results, key=lambda name: badness(metric, results[name].metrics[metric]).mean())
 
 
-def _ranking(
-    title: str, results: dict[str, Population], metrics: tuple[str, ...], labels: Labels
-) -> Table:
-    rows = [
-        [rank, name, *(interval_text(results[name].metrics[metric]) for metric in metrics)]
-        for rank, name in enumerate(_ranked(results, metrics[0]), 1)
-    ]
+def _ranking(title: str, results: Populations, metrics: Sequence[str], labels: Labels) -> Table:
+    rows: list[Sequence[TableCell]] = []
+    for rank, name in enumerate(_ranked(results, metrics[0]), 1):
+        cells = [interval_text(results[name].metrics[metric]) for metric in metrics]
+        rows.append((rank, name, *cells))
     return Table(title, ["Rank", "Controller", *map(labels.metric, metrics)], rows)
 
 
-def _differences(target: str, results: dict[str, Population], labels: Labels) -> Table:
-    metrics, rows = (*_BOTH[:3], "iae"), []
+def _pairs(results: Populations) -> Iterator[tuple[str, str, Columns]]:
+    """Each pair of controllers, the better first, with their differences for each member."""
     for first, second in combinations(_ranked(results, "true_iae"), 2):
-        gaps = [results[first].metrics[m] - results[second].metrics[m] for m in metrics]
-        rows.append([f"{first} − {second}", *map(interval_text, gaps), 100 * (gaps[0] < 0).mean()])
-    header = ["Pair", *map(labels.metric, metrics), "First has the lower true IAE (%)"]
-    return Table(f"{target}: paired differences", header, rows)
+        ours = results[first].metrics
+        theirs = results[second].metrics
+        yield first, second, {metric: ours[metric] - theirs[metric] for metric in _BOTH}
 
 
-def _bar_panels(results: dict[str, Population], limit: float, labels: Labels) -> list[Panel]:
-    names, panels = _ranked(results, "true_iae"), []
-    for metric in _RANKED:
-        marks: list[Any] = []
-        for key, label, shade in ((true_twin(metric), "True", BLUE), (metric, "Measured", RED)):
-            values = [results[name].metrics[key] for name in names]
-            means, intervals = list(map(defined_mean, values)), list(map(mean_interval, values))
-            marks.append(Bars(names, means, label, shade, intervals))
-        if metric == "iae":
-            marks.append(
-                Line([limit] * 2, [-1, len(names)], "Limit, nominal plant", BLACK, "dashed")
-            )
-        panels.append(
-            Panel(
-                metric_title(metric) + ", of those that settle" * ("settling" in metric),
-                "",
-                marks,
-                labels.metric(metric),
-            )
-        )
-    return panels
-
-
-def _member_rows(job: Job, name: str, result: Population) -> Columns:
-    size = len(result.members)
-    whole = {key: values for key, values in result.metrics.items() if not key.startswith("segment")}
-    labels = {"setpoint": str(job.experiment.schedule), "controller": name}
-    columns = {key: np.full(size, label, dtype=object) for key, label in labels.items()}
-    return columns | {"member": result.members} | whole
-
-
-def _pair_rows(job: Job, results: dict[str, Population]) -> list[dict[str, Any]]:
+def _differences(title: str, results: Populations, labels: Labels) -> Table:
     rows = []
-    for first, second in combinations(_ranked(results, "true_iae"), 2):
-        for metric in _BOTH:
-            gap = results[first].metrics[metric] - results[second].metrics[metric]
+    for first, second, gaps in _pairs(results):
+        cells = [interval_text(gaps[metric]) for metric in _PAIRED]
+        wins_pct = 100 * (gaps["true_iae"] < 0).mean()
+        rows.append([f"{first} − {second}", *cells, wins_pct])
+    header = ["Pair", *map(labels.metric, _PAIRED), "First has the lower true IAE (%)"]
+    return Table(f"{title}: paired differences", header, rows)
+
+
+def _bar_panel(metric: str, results: Populations, limit: float, labels: Labels) -> Panel:
+    names = _ranked(results, "true_iae")
+    true = [results[name].metrics[true_twin(metric)] for name in names]
+    measured = [results[name].metrics[metric] for name in names]
+    marks: list[Mark] = [
+        mean_bars(names, true, "True", BLUE),
+        mean_bars(names, measured, "Measured", RED),
+    ]
+    if metric == "iae":
+        marks.append(
+            Line([limit, limit], [-1, len(names)], "Limit, nominal plant", BLACK, "dashed")
+        )
+    title = metric_title(metric)
+    if "settling" in metric:
+        title += ", of those that settle"
+    return Panel(title, "", marks, labels.metric(metric))
+
+
+def _member_rows(setpoint: str, controller: str, result: Population) -> Columns:
+    size = len(result.members)
+    columns = {
+        "setpoint": np.full(size, setpoint, dtype=object),
+        "controller": np.full(size, controller, dtype=object),
+        "member": result.members,
+    }
+    for name, values in result.metrics.items():
+        if not name.startswith("segment"):
+            columns[name] = values
+    return columns
+
+
+def _pair_rows(setpoint: str, results: Populations) -> Iterator[dict[str, object]]:
+    for first, second, gaps in _pairs(results):
+        for metric, gap in gaps.items():
             low, high = mean_interval(gap)
-            pair = {"setpoint": str(job.experiment.schedule), "first": first, "second": second}
-            rows.append(
-                pair | {"metric": metric, "difference": defined_mean(gap), "low": low, "high": high}
-            )
-    return rows
+            yield {
+                "setpoint": setpoint,
+                "first": first,
+                "second": second,
+                "metric": metric,
+                "difference": defined_mean(gap),
+                "low": low,
+                "high": high,
+            }

@@ -1,30 +1,35 @@
 """study=protocol: what shorter windows, more assays and quicker results are worth."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from t4exp.analysis.limit import least_true_iae
 from t4exp.errors import InputError
-from t4exp.output.outcome import Bars, Figure, Line, Mark, Outcome, Panel, Table, colour
+from t4exp.output.outcome import Block, Figure, Line, Mark, Outcome, Panel, Table, TableCell, colour
 from t4exp.settings import Columns, Count, Positive
-from t4exp.simulation.population import run_population
+from t4exp.simulation.population import as_columns, run_population
 from t4exp.simulation.summary import CONFIDENCE, mean_interval
 from t4exp.studies.base import Job, Study
 from t4exp.studies.parts.labels import Labels, interval_text, metric_title, world_text
+from t4exp.studies.parts.panels import mean_bars
+from t4exp.units import MINUTES_PER_HOUR
 from t4exp.world.actuator import BurstActuator
 from t4exp.world.protocol import is_whole_windows
 
 _SHOWN = ("true_iae", "true_time_in_band_pct")
-_KEYS = ("read_every_h", "replicates", "first_replicates", "result_delay_h")
+Limits = dict[float, float]  # the least true IAE, by the window in minutes
 
 
 @dataclass(frozen=True)
 class _Plan:
+    """One protocol to try."""
+
     window_min: float
-    change: str
+    change: str  # what sets it apart, in words
     job: Job
 
     @property
@@ -32,7 +37,14 @@ class _Plan:
         return int(self.job.experiment.assays.sum())
 
 
+class _Result(NamedTuple):
+    plan: _Plan
+    metrics: Columns
+
+
 class ProtocolStudy(Study):
+    """Runs the controller under many protocols. conf/study/protocol.yaml explains each key."""
+
     windows_min: Annotated[list[Positive], Field(min_length=1, max_length=6)]
     read_every_h: Annotated[list[Positive], Field(min_length=1, max_length=10)]
     replicates: Annotated[list[Count], Field(max_length=10)]
@@ -41,183 +53,182 @@ class ProtocolStudy(Study):
 
     def check(self, job: Job) -> None:
         for plan in self._plans(job):
-            _ = plan.job.experiment
+            plan.job.check_experiment()
 
     def run(self, job: Job) -> Outcome:
-        plans, labels = self._plans(job), Labels.of(job.experiment)
+        plans = self._plans(job)
         job.warn_if_out_of_reach()
+        results = []
         with job.progress(len(plans) * len(job.members), "run") as bar:
-            found = [
-                run_population(plan.job.experiment, job.members, bar.update).metrics
-                for plan in plans
-            ]
-        windows = {plan.window_min: plan.job.experiment for plan in plans}
-        limits = {window: least_true_iae(e, e.plant.cultures())[0] for window, e in windows.items()}
+            for plan in plans:
+                population = run_population(plan.job.experiment, job.members, bar.update)
+                results.append(_Result(plan, population.metrics))
+        experiments = {plan.window_min: plan.job.experiment for plan in plans}
+        limits = {
+            window_min: least_true_iae(experiment, experiment.plant.cultures())[0]
+            for window_min, experiment in experiments.items()
+        }
 
-        outcome = Outcome(
-            f"Protocols compared under {job.experiment.controller_name}, at target"
-            f" {job.experiment.schedule}"
+        experiment = job.experiment
+        labels = Labels.of(experiment)
+        title = (
+            f"Protocols compared under {experiment.controller_name},"
+            f" at target {experiment.schedule}"
         )
-        outcome.files["protocols.csv"] = table = _columns(plans, found, limits)
-        for row, plan in enumerate(plans):
-            name = f"window_{plan.window_min:g}.{plan.change.replace(',', '').replace(' ', '_')}"
-            outcome.metrics |= {
-                f"{name}.{key}": table[key][row]
-                for key in ("assays", *(f"{m}_mean" for m in _SHOWN))
-            }
-        outcome.metrics |= {f"window_{window:g}.limit": limit for window, limit in limits.items()}
-        best = int(table["true_iae_mean"].argmin())
-        outcome.headlines = {"true_iae": table["true_iae_mean"][best]}
-        rows = [
-            [
-                plan.window_min,
-                plan.change,
-                plan.assays,
-                *(interval_text(metrics[name]) for name in _SHOWN),
-                limits[plan.window_min],
-            ]
-            for plan, metrics in zip(plans, found, strict=True)
-        ]
-        outcome.blocks = [
-            f"The least true IAE is {rows[best][3]}, with windows of {rows[best][0]:g} min and"
-            f" {rows[best][2]} assays"
-            f" ({rows[best][1]}). {world_text(job.experiment)} Every protocol meets the same"
-            f" {len(job.members)} members; brackets hold {CONFIDENCE:.0%} intervals.",
-            Table(
-                "",
-                ["Window (min)", "Protocol", "Assays", *map(labels.metric, _SHOWN), "Limit"],
-                rows,
-            ),
-            "The limit is the least true IAE that a search found for that actuator and"
-            " window, on the"
-            " nominal plant. It is no proven bound.",
-        ]
-        if isinstance(job.experiment.actuator, BurstActuator):
-            outcome.blocks.append(
-                "Every window keeps the same share of rest, so shorter windows have"
-                " shorter rests. The"
-                " model knows nothing of any harm that those may do to the cells: test that first."
-            )
-        panels = [
-            panel(plans, found, name, limits, labels)
-            for panel in (_against_assays, _by_protocol)
-            for name in _SHOWN
-        ]
-        outcome.figures["protocol.png"] = Figure(outcome.title, panels)
-        return outcome
+        best = min(results, key=lambda result: result.metrics["true_iae"].mean())
+        panels = [_against_assays(results, metric, limits, labels) for metric in _SHOWN]
+        panels += [_by_protocol(results, metric, labels) for metric in _SHOWN]
+        return Outcome(
+            title,
+            metrics=_metrics(results, limits),
+            blocks=_blocks(job, results, best, limits),
+            figures={"protocol.png": Figure(title, panels)},
+            files={"protocols.csv": as_columns([_row(result, limits) for result in results])},
+            headlines={"true_iae": best.metrics["true_iae"].mean()},
+        )
 
     def _plans(self, job: Job) -> list[_Plan]:
         """For each window: its first reading interval, and then one change to that at a time."""
-        actuator, plans = job.experiment.actuator, []
-        rest = []
-        if isinstance(actuator, BurstActuator) and actuator.rest_share is None:
-            rest = [f"actuator.rest_share={actuator.min_rest_s / actuator.window_s}"]
-        for window in dict.fromkeys(self.windows_min):
-            fitting = [
-                h for h in dict.fromkeys(self.read_every_h) if is_whole_windows(h, window / 60)
-            ]
-            if not fitting:
-                raise InputError(
-                    f"study.read_every_h={self.read_every_h}: has no multiple of the window of"
-                    f" {window:g} min"
-                )
-            changes = {f"every {h:.3g} h": f"read_every_h={h}" for h in fitting}
-            usual = next(iter(changes))
-            changes |= {f"{usual}, {n} replicates": f"replicates={n}" for n in self.replicates}
-            changes |= {
-                f"{usual}, {n} at hour 0": f"first_replicates={n}" for n in self.first_replicates
-            }
-            changes |= {
-                f"{usual}, {h:.3g} h late": f"result_delay_h={h}" for h in self.result_delays_h
-            }
-            base = job.variant(
-                [
-                    f"actuator.window_min={window}",
-                    *rest,
-                    f"protocol.{changes[usual]}",
-                    *_same_world(job),
-                ]
-            )
-            plans += [
-                _Plan(window, name, base.variant([f"protocol.{change}"]))
-                for name, change in changes.items()
-            ]
+        plans = []
+        for window_min in dict.fromkeys(self.windows_min):
+            changes = self._changes(window_min)
+            usual = next(iter(changes.values()))
+            window = f"actuator.window_min={window_min}"
+            base = job.variant([window, *_same_rest_share(job), usual, *_same_world(job)])
+            for change, override in changes.items():
+                plans.append(_Plan(window_min, change, base.variant([override])))
         return plans
+
+    def _changes(self, window_min: float) -> dict[str, str]:
+        """Each change in words, and its override."""
+        window_h = window_min / MINUTES_PER_HOUR
+        changes = {
+            f"every {hours:.3g} h": f"protocol.read_every_h={hours}"
+            for hours in self.read_every_h
+            if is_whole_windows(hours, window_h)
+        }
+        if not changes:
+            raise InputError(
+                f"study.read_every_h={self.read_every_h}:"
+                f" has no multiple of the window of {window_min:g} min"
+            )
+        usual = next(iter(changes))
+        for count in self.replicates:
+            changes[f"{usual}, {count} replicates"] = f"protocol.replicates={count}"
+        for count in self.first_replicates:
+            changes[f"{usual}, {count} at hour 0"] = f"protocol.first_replicates={count}"
+        for hours in self.result_delays_h:
+            changes[f"{usual}, {hours:.3g} h late"] = f"protocol.result_delay_h={hours}"
+        return changes
+
+
+def _same_rest_share(job: Job) -> list[str]:
+    actuator = job.experiment.actuator
+    if isinstance(actuator, BurstActuator) and actuator.rest_share is None:
+        return [f"actuator.rest_share={actuator.min_rest_s / actuator.window_s}"]
+    return []
 
 
 def _same_world(job: Job) -> list[str]:
     """The uncertainty that was scaled to the plant must not change with the window."""
     return [
-        f"++{key}={x}"
-        for key, x in job.scaled_values.items()
+        f"++{key}={value}"
+        for key, value in job.scaled_values.items()
         if key.startswith(("uncertainty.", "assumed."))
     ]
 
 
-def _columns(plans: list[_Plan], found: list[Columns], limits: dict[float, float]) -> Columns:
-    rows: list[dict[str, Any]] = []
-    for plan, metrics in zip(plans, found, strict=True):
-        protocol = plan.job.experiment.protocol
-        row = {"window_min": plan.window_min} | {key: getattr(protocol, key) or 0 for key in _KEYS}
-        row |= {
-            "first_replicates": protocol.first_replicates or protocol.replicates,
-            "assays": plan.assays,
-        }
-        for name in _SHOWN:
-            low, high = mean_interval(metrics[name])
-            row |= {f"{name}_mean": metrics[name].mean(), f"{name}_low": low, f"{name}_high": high}
-        rows.append(row | {"limit": limits[plan.window_min]})
-    return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+def _metrics(results: list[_Result], limits: Limits) -> dict[str, float]:
+    metrics: dict[str, float] = {}
+    for plan, values in results:
+        change = plan.change.replace(",", "").replace(" ", "_")
+        name = f"window_{plan.window_min:g}.{change}"
+        metrics[f"{name}.assays"] = plan.assays
+        for metric in _SHOWN:
+            metrics[f"{name}.{metric}_mean"] = values[metric].mean()
+    for window_min, limit in limits.items():
+        metrics[f"window_{window_min:g}.limit"] = limit
+    return metrics
 
 
-def _against_assays(
-    plans: list[_Plan], found: list[Columns], name: str, limits: dict[float, float], labels: Labels
-) -> Panel:
+def _blocks(job: Job, results: list[_Result], best: _Result, limits: Limits) -> list[Block]:
+    labels = Labels.of(job.experiment)
+    header = ["Window (min)", "Protocol", "Assays", *map(labels.metric, _SHOWN), "Limit"]
+    rows: list[Sequence[TableCell]] = []
+    for plan, metrics in results:
+        cells = [interval_text(metrics[metric]) for metric in _SHOWN]
+        rows.append((plan.window_min, plan.change, plan.assays, *cells, limits[plan.window_min]))
+    blocks: list[Block] = [
+        f"The least true IAE is {interval_text(best.metrics['true_iae'])},"
+        f" with windows of {best.plan.window_min:g} min"
+        f" and {best.plan.assays} assays ({best.plan.change})."
+        f" {world_text(job.experiment)}"
+        f" Every protocol meets the same {len(job.members)} members;"
+        f" brackets hold {CONFIDENCE:.0%} intervals.",
+        Table("", header, rows),
+        "The limit is the least true IAE that a search found for that actuator and window,"
+        " on the nominal plant. It is no proven bound.",
+    ]
+    if isinstance(job.experiment.actuator, BurstActuator):
+        blocks.append(
+            "Every window keeps the same share of rest, so shorter windows have shorter rests."
+            " The model knows nothing of any harm that those may do to the cells: test that first."
+        )
+    return blocks
+
+
+def _row(result: _Result, limits: Limits) -> dict[str, float]:
+    """A row of protocols.csv."""
+    plan, metrics = result
+    protocol = plan.job.experiment.protocol
+    row = {
+        "window_min": plan.window_min,
+        "read_every_h": protocol.read_every_h or 0,
+        "replicates": protocol.replicates,
+        "first_replicates": protocol.first_replicates or protocol.replicates,
+        "result_delay_h": protocol.result_delay_h,
+        "assays": plan.assays,
+    }
+    for metric in _SHOWN:
+        row[f"{metric}_mean"] = metrics[metric].mean()
+        row[f"{metric}_low"], row[f"{metric}_high"] = mean_interval(metrics[metric])
+    row["limit"] = limits[plan.window_min]
+    return row
+
+
+def _against_assays(results: list[_Result], metric: str, limits: Limits, labels: Labels) -> Panel:
+    by_assays = sorted(results, key=lambda result: result.plan.assays)
+    all_assays = [by_assays[0].plan.assays, by_assays[-1].plan.assays]
     marks: list[Mark] = []
-    span = [min(plan.assays for plan in plans), max(plan.assays for plan in plans)]
-    for index, (window, limit) in enumerate(limits.items()):
-        own = sorted(
-            (plan.assays, k)
-            for k, plan in enumerate(plans)
-            if plan.window_min == window and "late" not in plan.change
+    for index, (window_min, limit) in enumerate(limits.items()):
+        prompt = [
+            result
+            for result in by_assays
+            if result.plan.window_min == window_min and "late" not in result.plan.change
+        ]
+        line = Line(
+            x=[result.plan.assays for result in prompt],
+            y=[result.metrics[metric].mean() for result in prompt],
+            label=f"{window_min:g} min",
+            colour=colour(index),
+            style="linked",
+            intervals=[mean_interval(result.metrics[metric]) for result in prompt],
         )
-        values = [found[k][name] for _, k in own]
-        marks.append(
-            Line(
-                [x for x, _ in own],
-                [v.mean() for v in values],
-                f"{window:g} min",
-                colour(index),
-                "linked",
-                [*map(mean_interval, values)],
-            )
-        )
-        marks += [Line(span, [limit] * 2, "its limit" + " " * index, colour(index), "dashed")] * (
-            name == "true_iae"
-        )
-    return Panel(
-        f"{metric_title(name)}, with prompt results", labels.metric(name), marks, "Assays in a run"
-    )
+        marks.append(line)
+        if metric == "true_iae":
+            label = "its limit" + " " * index  # Equal labels would share one entry of the legend.
+            marks.append(Line(all_assays, [limit, limit], label, colour(index), "dashed"))
+    title = f"{metric_title(metric)}, with prompt results"
+    return Panel(title, labels.metric(metric), marks, "Assays in a run")
 
 
-def _by_protocol(
-    plans: list[_Plan], found: list[Columns], name: str, limits: dict[float, float], labels: Labels
-) -> Panel:
-    changes, marks = list(dict.fromkeys(plan.change for plan in plans)), []
-    for index, window in enumerate(limits):
-        own = {
-            plan.change: metrics[name]
-            for plan, metrics in zip(plans, found, strict=True)
-            if plan.window_min == window
-        }
-        values = [own.get(change, np.array([np.nan])) for change in changes]
-        marks.append(
-            Bars(
-                changes,
-                [v.mean() for v in values],
-                f"{window:g} min",
-                colour(index),
-                [*map(mean_interval, values)],
-            )
-        )
-    return Panel(f"{metric_title(name)}, by protocol", "", marks, labels.metric(name))
+def _by_protocol(results: list[_Result], metric: str, labels: Labels) -> Panel:
+    changes = list(dict.fromkeys(result.plan.change for result in results))
+    windows_min = dict.fromkeys(result.plan.window_min for result in results)
+    values = {(plan.window_min, plan.change): metrics[metric] for plan, metrics in results}
+    not_tried = np.array([np.nan])
+    marks = []
+    for index, window_min in enumerate(windows_min):
+        own = [values.get((window_min, change), not_tried) for change in changes]
+        marks.append(mean_bars(changes, own, f"{window_min:g} min", colour(index)))
+    return Panel(f"{metric_title(metric)}, by protocol", "", marks, labels.metric(metric))

@@ -1,5 +1,7 @@
 """study=run: one closed-loop run, or a population."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from t4exp.errors import InputError
@@ -11,16 +13,15 @@ from t4exp.output.outcome import (
     Figure,
     Histogram,
     Line,
-    Mark,
     Outcome,
     Panel,
     Table,
+    TableCell,
 )
 from t4exp.output.tracking import VIEW_METRICS
-from t4exp.settings import Array
+from t4exp.settings import Columns
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import replay_states
-from t4exp.simulation.metrics import STEP_METRICS
 from t4exp.simulation.population import Population, run_population
 from t4exp.simulation.result import Tables, tables_of
 from t4exp.studies.base import Job, Study
@@ -41,12 +42,15 @@ _SHOWN = (
     "settling_time_h",
     "time_in_band_pct",
     "final_error",
-    *STEP_METRICS[:2],
+    "recovery_time_h",
+    "peak_error_after_step",
 )
 _PERCENTILES = (50, 5, 25, 75, 95)
 
 
 class Run(Study):
+    """The closed loop itself, with no keys of its own."""
+
     def check(self, job: Job) -> None:
         if job.options.save_states and len(job.members) > 1:
             raise InputError("save_states=true: needs a single run; choose one with member=0")
@@ -54,144 +58,147 @@ class Run(Study):
     def run(self, job: Job) -> Outcome:
         tables, outcome = simulate_job(job)
         if job.options.save_states:
-            outcome.files["states.csv"] = replay_states(
-                job.experiment, int(job.members[0]), tables.samples["amplitude"]
-            )
+            member = int(job.members[0])
+            amplitudes = tables.samples["amplitude"]
+            outcome.files["states.csv"] = replay_states(job.experiment, member, amplitudes)
         return outcome
 
 
 def simulate_job(job: Job) -> tuple[Tables, Outcome]:
-    experiment, members = job.experiment, job.members
+    """Run the job's members. Return their numbers, and how to show and store them."""
+    experiment = job.experiment
     job.warn_if_out_of_reach()
-    with job.progress(len(members), "member") as bar:
-        population = run_population(experiment, members, bar.update)
+    with job.progress(len(job.members), "member") as bar:
+        population = run_population(experiment, job.members, bar.update)
     tables = tables_of(experiment, population)
+
     title = f"{experiment.controller_name} at target {experiment.schedule}"
-    if len(members) == 1:
-        return tables, _single(
-            title + f", member {members[0]}" * (job.options.member is not None),
-            experiment,
-            tables,
-            population,
-        )
-    return tables, _population(f"{title}, {len(members):,} members", experiment, tables, population)
+    if len(job.members) > 1:
+        title += f", {len(job.members):,} members"
+        return tables, _population(title, experiment, tables, population)
+    if job.options.member is not None:
+        title += f", member {job.options.member}"
+    return tables, _single(title, experiment, tables, population)
 
 
 def _single(title: str, experiment: Experiment, tables: Tables, population: Population) -> Outcome:
-    metrics, labels = tables.metrics, Labels.of(experiment)
-
-    def shown(key: str) -> float | str:
-        if not np.isnan(metrics[key]):
-            return metrics[key]
-        if "rise_time" in key:
-            quick = "under one minute" if "true_" in key else "under one window"
-            return quick if metrics[key.replace("rise_time_h", "risen")] else "not risen"
-        return (
-            "not settled" if "settling" in key else "not recovered" if "recovery" in key else np.nan
-        )
-
-    rows = [
-        [labels.metric(name), shown(name), shown(true_twin(name))]
-        for name in _SHOWN
-        if name in metrics
-    ]
-    for number in range(1, len(experiment.schedule.targets) + 1):
-        if (key := f"segment_{number}_rise_time_h") in metrics:
-            rows.append(
-                [
-                    f"  rise to target {number} (h)",
-                    shown(key),
-                    shown(key.replace("rise", "true_rise")),
-                ]
-            )
     panels = run_panels(experiment, population.kept, int(population.members[0]))
     return Outcome(
         title,
-        metrics,
-        blocks=[world_text(experiment), Table("", ["", "Measured", "True"], rows), WHY_THEY_DIFFER],
+        tables.metrics,
+        blocks=[world_text(experiment), _single_table(experiment, tables.metrics), WHY_THEY_DIFFER],
         figures={"run.png": Figure(title, panels, columns=2 if len(panels) > 3 else 1)},
         files={"samples.csv": tables.samples, "trajectory.csv": tables.trajectory},
         series=tables.samples,
         has_report=False,
-        headlines={name: metrics[name] for name in VIEW_METRICS},
+        headlines={name: tables.metrics[name] for name in VIEW_METRICS},
         thumbnail=panels[0],
     )
+
+
+def _single_table(experiment: Experiment, metrics: dict[str, float]) -> Table:
+    labels = Labels.of(experiment)
+    rows = []
+    for name in _SHOWN:
+        if name in metrics:
+            rows.append(
+                [labels.metric(name), _cell(metrics, name), _cell(metrics, true_twin(name))]
+            )
+    for number in range(1, len(experiment.schedule.targets) + 1):
+        if f"segment_{number}_rise_time_h" in metrics:
+            measured = _cell(metrics, f"segment_{number}_rise_time_h")
+            true = _cell(metrics, f"segment_{number}_true_rise_time_h")
+            rows.append([f"  rise to target {number} (h)", measured, true])
+    return Table("", ["", "Measured", "True"], rows)
+
+
+def _cell(metrics: dict[str, float], name: str) -> TableCell:
+    """The metric, or why it has no value."""
+    if not np.isnan(metrics[name]):
+        return metrics[name]
+    if "settling" in name:
+        return "not settled"
+    if "recovery" in name:
+        return "not recovered"
+    if "rise_time" not in name:
+        return None
+    if not metrics[name.replace("rise_time_h", "risen")]:
+        return "not risen"
+    return "under one minute" if "true_" in name else "under one window"
 
 
 def _population(
     title: str, experiment: Experiment, tables: Tables, population: Population
 ) -> Outcome:
-    metrics, size, labels = tables.metrics, len(population.members), Labels.of(experiment)
-    rows = [
-        [
-            labels.metric(name),
-            *(
-                metrics[f"{key}_{kind}"]
-                for key in (name, true_twin(name))
-                for kind in ("mean", "worst")
-            ),
-        ]
-        for name in _SHOWN
-        if name in population.metrics
-    ]
+    metrics = tables.metrics
+    labels = Labels.of(experiment)
     worst = int(metrics["worst_member"])
-    settled = np.isfinite(population.metrics[true_twin("settling_time_h")]).sum()
+    truly_settled = np.isfinite(population.metrics[true_twin("settling_time_h")]).sum()
     blocks: list[Block] = [
         world_text(experiment),
-        Table("", ["", "Measured mean", "Measured worst", "True mean", "True worst"], rows),
+        _population_table(metrics, labels),
         WHY_THEY_DIFFER,
-        f"Of {size:,} members, {metrics['settled_count']:,} settled as measured and"
-        f" {settled:,} truly;"
-        " times are means over those that have one. The worst true IAE is"
-        f" member {worst}'s: replay it by adding member={worst}",
+        f"Of {len(population.members):,} members,"
+        f" {metrics['settled_count']:,} settled as measured and {truly_settled:,} truly;"
+        " times are means over those that have one."
+        f" The worst true IAE is member {worst}'s: replay it by adding member={worst}",
     ]
+
+    percentiles = {"time_h": population.kept.times_h}
     levels = np.percentile(population.kept.output, _PERCENTILES, axis=0)
-    fan = _fan(experiment, population, levels, worst)
-    percentiles = {
-        f"p{percent}": level for percent, level in zip(_PERCENTILES, levels, strict=True)
-    }
+    for percent, level in zip(_PERCENTILES, levels, strict=True):
+        percentiles[f"p{percent}"] = level
+    fan = _fan(experiment, population, percentiles, worst)
+    distributions = [_distribution(name, population, labels) for name in HEADLINES]
+
+    headlines = {name: metrics[f"{name}_mean"] for name in VIEW_METRICS}
+    headlines |= {name: metrics[name] for name in ("true_iae_worst", "worst_member")}
     return Outcome(
         title,
         metrics,
         blocks,
-        figures={"population.png": Figure(title, [fan, *_distributions(population, labels)])},
-        files={
-            "members.csv": tables.members,
-            "percentiles.csv": {"time_h": population.kept.times_h} | percentiles,
-        },
+        figures={"population.png": Figure(title, [fan, *distributions])},
+        files={"members.csv": tables.members, "percentiles.csv": percentiles},
         has_report=False,
-        headlines={name: metrics[f"{name}_mean"] for name in VIEW_METRICS}
-        | {name: metrics[name] for name in ("true_iae_worst", "worst_member")},
+        headlines=headlines,
         thumbnail=fan,
     )
 
 
-def _fan(experiment: Experiment, population: Population, levels: Array, worst: int) -> Panel:
-    trace, (median, lowest, low, high, highest) = population.kept, levels
+def _population_table(metrics: dict[str, float], labels: Labels) -> Table:
+    rows: list[Sequence[TableCell]] = []
+    for name in _SHOWN:
+        if f"{name}_mean" in metrics:
+            true = true_twin(name)
+            keys = (f"{name}_mean", f"{name}_worst", f"{true}_mean", f"{true}_worst")
+            rows.append((labels.metric(name), *(metrics[key] for key in keys)))
+    return Table("", ["", "Measured mean", "Measured worst", "True mean", "True worst"], rows)
+
+
+def _fan(experiment: Experiment, population: Population, percentiles: Columns, worst: int) -> Panel:
+    times_h = percentiles["time_h"]
     replay = run_population(experiment, np.array([worst])).kept
-    marks: list[Mark] = [
-        Band(trace.times_h, lowest, highest, "5 to 95%", BLUE, 0.18),
-        Band(trace.times_h, low, high, "25 to 75%", BLUE, 0.35),
-        Line(trace.times_h, median, "Median"),
+    marks = [
+        *target_marks(experiment),
+        Band(times_h, percentiles["p5"], percentiles["p95"], "5 to 95%", BLUE, 0.18),
+        Band(times_h, percentiles["p25"], percentiles["p75"], "25 to 75%", BLUE, 0.35),
+        Line(times_h, percentiles["p50"], "Median"),
         Line(replay.times_h, replay.output[0], f"Worst: member {worst}", RED),
     ]
-    kept = len(trace.output)
-    part = f" of the first {kept:,} members" if kept < len(population.members) else ""
-    return Panel(
-        f"True output{part}", Labels.of(experiment).output, [*target_marks(experiment), *marks]
-    )
+    title = "True output"
+    kept = len(population.kept.output)
+    if kept < len(population.members):
+        title += f" of the first {kept:,} members"
+    return Panel(title, Labels.of(experiment).output, marks)
 
 
-def _distributions(population: Population, labels: Labels) -> list[Panel]:
-    panels = []
-    for name in HEADLINES:
-        marks = []
-        for key, label, shade in ((true_twin(name), "True", BLUE), (name, "Measured", RED)):
-            lacking = np.isnan(population.metrics[key]).sum()
-            marks.append(
-                Histogram(
-                    population.metrics[key], label + f" ({lacking:,} never)" * bool(lacking), shade
-                )
-            )
-        panels.append(Panel(metric_title(name), "Members", marks, labels.metric(name)))
-    return panels
+def _distribution(name: str, population: Population, labels: Labels) -> Panel:
+    def histogram(key: str, label: str, shade: str) -> Histogram:
+        values = population.metrics[key]
+        undefined = np.isnan(values).sum()
+        if undefined:
+            label += f" ({undefined:,} never)"
+        return Histogram(values, label, shade)
+
+    marks = [histogram(true_twin(name), "True", BLUE), histogram(name, "Measured", RED)]
+    return Panel(metric_title(name), "Members", marks, labels.metric(name))

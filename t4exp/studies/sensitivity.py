@@ -12,17 +12,22 @@ from t4exp.config.compose import compose, derive
 from t4exp.errors import InputError
 from t4exp.output.outcome import BLACK, BLUE, RED, Bars, Detail, Figure, Line, Outcome, Panel, Table
 from t4exp.plants.base import Plant
+from t4exp.plants.culture import Cultures
 from t4exp.settings import Array, Count, KeyValueError, NonNegative, Number, Positive, require_order
 from t4exp.studies.base import Job, MetricName, Study
 from t4exp.studies.parts.labels import world_text
 
 _RESPONSES = ("basal", "steady_mean", "ripple")
 _SHOWN_COMBINATIONS = 8
-_SHOWN_WEIGHT = 0.15
-_SHOWN_VALUES = 30
+_SHOWN_FACTORS = 6  # of a combination
+_SHOWN_POWER = 0.15  # the least, against 1 for the main factor
+_SHOWN_VALUES = 30  # in a panel
+_SHOWN_INDICES = 6  # in the table
 
 
 class Sensitivity(Study):
+    """Three views of what the plant's values do. conf/study/sensitivity.yaml explains each key."""
+
     change: Annotated[Positive, Field(lt=1)]
     more_changes: list[str]
     amplitude: Positive
@@ -57,139 +62,145 @@ class Sensitivity(Study):
         return outcome
 
     def _one_at_a_time(self, job: Job, outcome: Outcome) -> Panel:
-        plant, model = job.experiment.plant, job.experiment.model
-        values = list(plant.nominal)
+        """Lower and raise each value in turn, and then try the further changes."""
+        plant = job.experiment.plant
+        model = job.experiment.model
+        names = list(plant.nominal)
+
+        def respond(changed: Plant, cultures: Cultures) -> Array:
+            simulator = replace(model, plant=changed)
+            return steady_response(simulator, cultures, self.amplitude, self.horizon_h, self.last_h)
+
         changes = [
             f"{name}={nominal * (1 + sign * self.change):.10g}"
             for name, nominal in plant.nominal.items()
             for sign in (-1, 1)
-        ] + self.more_changes
-
-        def respond(changed: Plant, cultures: Array) -> Array:
-            return steady_response(
-                replace(model, plant=changed), cultures, self.amplitude, self.horizon_h, self.last_h
-            )
-
-        factors = np.kron(np.eye(len(values)), np.log1p([[-self.change], [self.change]]))
-        others = [
-            build(derive(job.settings, [f"plant.{x}" for x in c.split()]), "plant", Plant)
-            for c in self.more_changes
         ]
-        ours = np.vstack(
-            [
-                respond(plant, plant.scaled_cultures(factors)),
-                *(respond(x, x.cultures()) for x in others),
-            ]
-        )
-        papers = compose(["study=sensitivity"])
-        keys = ("amplitude", "horizon_h", "last_h")
-        comparable = all(job.config[group] == papers[group] for group in ("plant", "actuator"))
-        comparable &= all(getattr(self, key) == papers["study"][key] for key in keys)
-        published = self.published if comparable else {}
-        theirs = np.array([published.get(change, [np.nan] * 3) for change in changes])
+        log_factors = np.kron(np.eye(len(names)), np.log1p([[-self.change], [self.change]]))
+        of_each_value = respond(plant, plant.scaled_cultures(log_factors))
+        responses = [of_each_value]
+        for change in self.more_changes:
+            overrides = [f"plant.{setting}" for setting in change.split()]
+            changed = build(derive(job.settings, overrides), "plant", Plant)
+            changes.append(change)
+            responses.append(respond(changed, changed.cultures()))
+        self._tabulate(job, outcome, changes, np.vstack(responses))
 
-        columns = {"overrides": np.array(changes)} | dict(zip(_RESPONSES, ours.T, strict=True))
-        columns |= {f"published_{name}": v for name, v in zip(_RESPONSES, theirs.T, strict=True)}
-        outcome.files["sensitivity.csv"] = columns
-        header = [
-            "Change",
-            "Basal",
-            "Mean",
-            "Ripple",
-            *["In the release: basal", "mean", "ripple"] * comparable,
-        ]
-        span = f"last {self.last_h:g} of {self.horizon_h:g} h"
-        title = f"One change at a time: A = {self.amplitude:g}, {span}"
-        outcome.blocks.append(
-            Detail(
-                Table(title, header, list(zip(*list(columns.values())[: len(header)], strict=True)))
-            )
-        )
-        if (matched := np.isfinite(theirs[:, 0])).any():
-            gap = outcome.metrics["largest_gap_to_published"] = np.abs(ours - theirs)[matched].max()
-            outcome.blocks.append(
-                f"The authors' release, not the paper, has {matched.sum()} of these"
-                " cases. The largest"
-                f" difference from its figures is {gap:.4f} a.u."
-            )
-        effect = 100 * (
-            ours[: 2 * len(values), 1].reshape(-1, 2) / respond(plant, plant.cultures())[0, 1] - 1
-        )
-        order = np.argsort(-np.abs(effect).max(axis=1))[:_SHOWN_VALUES]
-        names, percent = [values[i] for i in order], f"{100 * self.change:g}%"
+        _, nominal_mean, _ = respond(plant, plant.cultures())[0]
+        means = of_each_value[:, _RESPONSES.index("steady_mean")].reshape(len(names), 2)
+        effect_pct = 100 * (means / nominal_mean - 1)
+        order = np.argsort(-np.abs(effect_pct).max(axis=1))[:_SHOWN_VALUES]
+        shown = [names[index] for index in order]
         bars = [
-            Bars(names, effect[order, 0], f"−{percent}"),
-            Bars(names, effect[order, 1], f"+{percent}", RED),
+            Bars(shown, effect_pct[order, 0], f"−{100 * self.change:g}%"),
+            Bars(shown, effect_pct[order, 1], f"+{100 * self.change:g}%", RED),
         ]
         return Panel("One value at a time", "", bars, f"Change in mean {plant.label} (%)")
 
+    def _tabulate(self, job: Job, outcome: Outcome, changes: list[str], ours: Array) -> None:
+        """Our responses, beside those of the authors' release where the settings are theirs."""
+        comparable = self._has_published_settings(job)
+        published = self.published if comparable else {}
+        theirs = np.array([published.get(change, [np.nan] * 3) for change in changes])
+
+        columns = {"overrides": np.array(changes)}
+        columns |= {name: ours[:, index] for index, name in enumerate(_RESPONSES)}
+        columns |= {f"published_{name}": theirs[:, index] for index, name in enumerate(_RESPONSES)}
+        outcome.files["sensitivity.csv"] = columns
+
+        header = ["Change", "Basal", "Mean", "Ripple"]
+        numbers = ours
+        if comparable:
+            header += ["In the release: basal", "mean", "ripple"]
+            numbers = np.hstack([ours, theirs])
+        rows = [[change, *row] for change, row in zip(changes, numbers, strict=True)]
+        title = (
+            f"One change at a time: A = {self.amplitude:g},"
+            f" last {self.last_h:g} of {self.horizon_h:g} h"
+        )
+        outcome.blocks.append(Detail(Table(title, header, rows)))
+
+        matched = np.isfinite(theirs[:, 0])
+        if matched.any():
+            gap = np.abs(ours - theirs)[matched].max()
+            outcome.metrics["largest_gap_to_published"] = gap
+            outcome.blocks.append(
+                f"The authors' release, not the paper, has {matched.sum()} of these cases."
+                f" The largest difference from its figures is {gap:.4f} a.u."
+            )
+
+    def _has_published_settings(self, job: Job) -> bool:
+        shipped = compose(["study=sensitivity"])
+        same_rig = all(job.config[group] == shipped[group] for group in ("plant", "actuator"))
+        keys = ("amplitude", "horizon_h", "last_h")
+        return same_rig and all(getattr(self, key) == shipped["study"][key] for key in keys)
+
     def _identifiable(self, job: Job, outcome: Outcome) -> Panel:
+        """The singular values of the readings' slopes say how well each combination is known."""
         experiment = job.experiment
+        names = list(experiment.plant.nominal)
         amplitudes = np.repeat(self.probe_amplitudes, self.probe_windows_each)
-        values = list(experiment.plant.nominal)
         slopes = reading_slopes(experiment.model.precise(), amplitudes)
         _, singular, directions = np.linalg.svd(slopes)
         noise_sd = experiment.assumed.sensor.noise_sd
         error_pct = 100 * noise_sd / np.maximum(singular, 1e-12)
-        count = outcome.metrics["identifiable_combinations"] = int(
-            (error_pct <= self.identified_within_pct).sum()
-        )
-        outcome.metrics |= {f"singular_value_{i}": value for i, value in enumerate(singular, 1)}
-        leading = range(min(_SHOWN_COMBINATIONS, len(singular)))
+        known = int((error_pct <= self.identified_within_pct).sum())
+
+        outcome.metrics["identifiable_combinations"] = known
+        for number, value in enumerate(singular, 1):
+            outcome.metrics[f"singular_value_{number}"] = value
         rows = [
-            [i + 1, singular[i], error_pct[i], _product(directions[i], values)] for i in leading
+            [index + 1, singular[index], error_pct[index], _product(directions[index], names)]
+            for index in range(min(_SHOWN_COMBINATIONS, len(singular)))
         ]
+        header = ["", "Singular value", "Standard error (%)", "Combination, main factors"]
         outcome.blocks += [
             f"From {len(slopes)} readings with noise {noise_sd:g} along a staircase of amplitudes,"
-            f" {count} combinations of the {len(values)} values are known to within"
-            f" {self.identified_within_pct:g}%. The rest cannot be told from"
-            f" {experiment.plant.label}.",
-            Table(
-                "", ["", "Singular value", "Standard error (%)", "Combination, main factors"], rows
-            ),
+            f" {known} combinations of the {len(names)} values"
+            f" are known to within {self.identified_within_pct:g}%."
+            f" The rest cannot be told from {experiment.plant.label}.",
+            Table("", header, rows),
         ]
-        number, needed = 1 + np.arange(len(singular)), 100 * noise_sd / self.identified_within_pct
+
+        needed = 100 * noise_sd / self.identified_within_pct
+        needed_label = f"Known to {self.identified_within_pct:g}%"
         marks = [
-            Line(number, singular, "", BLUE, "linked"),
-            Line(
-                number[[0, -1]],
-                [needed] * 2,
-                f"Known to {self.identified_within_pct:g}%",
-                BLACK,
-                "dashed",
-            ),
+            Line(1 + np.arange(len(singular)), singular, "", BLUE, "linked"),
+            Line([1, len(singular)], [needed, needed], needed_label, BLACK, "dashed"),
         ]
-        return Panel(
-            "What readings identify",
-            f"Singular value ({experiment.plant.unit})",
-            marks,
-            "Combination",
-            log_y=True,
-        )
+        y_label = f"Singular value ({experiment.plant.unit})"
+        return Panel("What readings identify", y_label, marks, "Combination", log_y=True)
 
     def _sobol(self, job: Job, outcome: Outcome) -> list[Panel]:
         experiment = job.experiment
         indices = sobol(experiment, self.sobol_metric, self.sobol_samples)
         if not indices:
-            reason = f"nothing is drawn, or {self.sobol_metric} is undefined in some runs"
-            outcome.blocks.append(f"There are no Sobol indices: {reason}.")
+            outcome.blocks.append(
+                "There are no Sobol indices:"
+                f" nothing is drawn, or {self.sobol_metric} is undefined in some runs."
+            )
             return []
-        indices = {key: values[np.argsort(-indices["total"])] for key, values in indices.items()}
-        names, first, total = indices.values()
+        largest_first = np.argsort(-indices["total"])
+        indices = {key: values[largest_first] for key, values in indices.items()}
         outcome.files["sobol.csv"] = indices
-        for name, *pair in zip(names, first, total, strict=True):
-            outcome.metrics[f"sobol_first.{name}"], outcome.metrics[f"sobol_total.{name}"] = pair
+        rows = []
+        for name, first, total in zip(*indices.values(), strict=True):
+            outcome.metrics[f"sobol_first.{name}"] = first
+            outcome.metrics[f"sobol_total.{name}"] = total
+            rows.append([name, first.round(3), total.round(3)])
+
         title = f"Sobol indices of {experiment.controller_name}'s {self.sobol_metric}"
-        rows = list(zip(names, first.round(3), total.round(3), strict=True))[:6]
+        header = ["Drawn value", "First order", "Total"]
         outcome.blocks += [
-            f"{world_text(experiment)} The indices are estimates from {self.sobol_samples} base"
-            " samples, so small ones may come out negative.",
-            Table(f"{title}, the largest", ["Drawn value", "First order", "Total"], rows),
+            f"{world_text(experiment)}"
+            f" The indices are estimates from {self.sobol_samples} base samples,"
+            " so small ones may come out negative.",
+            Table(f"{title}, the largest", header, rows[:_SHOWN_INDICES]),
         ]
-        shown = slice(_SHOWN_VALUES)
+        names = list(indices["value"][:_SHOWN_VALUES])
         bars = [
-            Bars(list(names[shown]), first[shown], "First order"),
-            Bars(list(names[shown]), total[shown], "Total", RED),
+            Bars(names, indices["first_order"][:_SHOWN_VALUES], "First order"),
+            Bars(names, indices["total"][:_SHOWN_VALUES], "Total", RED),
         ]
         return [Panel(title, "", bars, "Share of the variance")]
 
@@ -198,5 +209,5 @@ def _product(direction: Array, names: list[str]) -> str:
     """A direction among the logarithms, written as a product of powers."""
     order = np.argsort(-np.abs(direction))
     powers = direction / direction[order[0]]
-    shown = [i for i in order[:6] if abs(powers[i]) >= _SHOWN_WEIGHT]
-    return " · ".join(f"{names[i]}^{powers[i]:.2f}" for i in shown)
+    shown = [index for index in order[:_SHOWN_FACTORS] if abs(powers[index]) >= _SHOWN_POWER]
+    return " · ".join(f"{names[index]}^{powers[index]:.2f}" for index in shown)

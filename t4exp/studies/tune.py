@@ -2,24 +2,24 @@
 
 import copy
 import math
+import operator
 from dataclasses import replace
-from functools import reduce
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from t4exp.analysis.tuning import Candidate, Dimension, Method, measure_batched, search
 from t4exp.config.build import MAX_POPULATION, build_controller
-from t4exp.config.compose import Config, assign
-from t4exp.config.files import flatten
+from t4exp.config.compose import assign
+from t4exp.config.overrides import Config, flatten
 from t4exp.control.base import Controller
 from t4exp.control.open_loop import OpenLoop
 from t4exp.control.pid import Pid
 from t4exp.control.risk import cvar
 from t4exp.errors import InputError
 from t4exp.output.files import yaml_text
-from t4exp.output.outcome import BLUE, GREY, Figure, Line, Outcome, Panel, Table
+from t4exp.output.outcome import BLUE, GREY, Block, Figure, Line, Outcome, Panel, Table
 from t4exp.output.tracking import VIEW_METRICS
 from t4exp.settings import (
     Array,
@@ -31,6 +31,7 @@ from t4exp.settings import (
     Settings,
     ShareBelowOne,
 )
+from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import STEP_METRICS
 from t4exp.simulation.population import Population, run_population
 from t4exp.simulation.summary import badness, comparable, summarise
@@ -39,7 +40,14 @@ from t4exp.studies.parts.labels import Labels, interval_text, world_text
 from t4exp.studies.parts.panels import fan_marks, target_marks
 
 # Scores in order of how bad they are: any real value, then these.
-_OVER_CAP, _UNDEFINED, _INVALID = 1e9, 1e12, 1e15
+_OVER_CAP = 1e9  # its overshoot passes the cap
+_UNDEFINED = 1e12  # the metric has no value for some member
+_INVALID = 1e15  # the controller refuses these settings
+
+_MAX_RUNS = 5 * MAX_POPULATION  # in one generation
+_SLOW_ROLLOUTS = 50  # for each member and window; a controller with an estimator has more
+_GENERATIONS = 20
+_GENERATIONS_IF_SLOW = 3
 _SHOWN = ("true_iae", "true_time_in_band_pct", "true_overshoot_pct", "iae")
 _NOT_TUNED = (
     "study",
@@ -54,7 +62,16 @@ _NOT_TUNED = (
 )
 
 
+class Search(NamedTuple):
+    """What a search found."""
+
+    best: Candidate
+    scores: list[float]  # of every candidate, in the order in which they were tried
+
+
 class Tune(Study):
+    """Searches the controller's keys. conf/study/tune.yaml explains this study's own."""
+
     bounds: dict[str, Any]
     default_range: Annotated[Number, Field(gt=1)]
     untuned: list[str]
@@ -76,60 +93,72 @@ class Tune(Study):
         if self.metric in STEP_METRICS and not job.experiment.uncertainty.course().steps_h:
             raise InputError(f"study.metric={self.metric}: needs a step, as in uncertainty.steps")
         self._dimensions(job)
-        if job.options.population * self.candidates > 5 * MAX_POPULATION:
-            allowed = f"times study.candidates must be at most {5 * MAX_POPULATION:,}"
-            raise InputError(f"population={job.options.population}: {allowed}")
+        if job.options.population * self.candidates > _MAX_RUNS:
+            raise InputError(
+                f"population={job.options.population}:"
+                f" times study.candidates must be at most {_MAX_RUNS:,}"
+            )
 
-    def best(self, job: Job) -> tuple[Job, Candidate, list[float]]:
-        """The job as tuned, its values, and the score of every candidate that was tried."""
-        experiment, dimensions = job.experiment, self._dimensions(job)
-        trained = _trained_members(job)
-        is_slow = getattr(experiment.controller, "rollouts_per_member", 1) > 50
-        generations = self.generations or (3 if is_slow else 20)
-        scores: list[float] = []
+    def search(self, job: Job) -> Search:
+        """Return the best settings on the training members."""
+        dimensions = self._dimensions(job)
+        members = _training_members(job)
+        is_slow = getattr(job.experiment.controller, "rollouts_per_member", 1) > _SLOW_ROLLOUTS
+        generations = self.generations or (_GENERATIONS_IF_SLOW if is_slow else _GENERATIONS)
+        all_scores: list[float] = []
 
         with job.progress(self.candidates * (generations + 1), "candidate") as bar:
 
             def score(candidates: list[Candidate]) -> Array:
-                scores.extend(found := self._scores(job, dimensions, candidates, trained))
+                scores = self._scores(job, dimensions, candidates, members)
+                all_scores.extend(scores)
                 bar.update(len(candidates))
-                return found
+                return scores
 
-            best = search(
-                dimensions, score, self.method, self.candidates, generations, experiment.seed
-            )
-        if min(scores) >= _INVALID:
+            seed = job.experiment.seed
+            best = search(dimensions, score, self.method, self.candidates, generations, seed)
+
+        if min(all_scores) >= _INVALID:
             raise InputError(f"study.bounds={self.bounds}: no candidate within them is valid")
-        if min(scores) >= _OVER_CAP:
+        if min(all_scores) >= _OVER_CAP:
             job.warn(f"no candidate has a defined {self.metric} and meets study.max_overshoot_pct")
-        return replace(job, config=_with_values(job.settings, best)), best, scores
+        return Search(best, all_scores)
 
     def run(self, job: Job) -> Outcome:
         job.warn_if_out_of_reach()
-        tuned, best, scores = self.best(job)
-        experiment = job.experiment
-        dimensions = self._dimensions(job)
-        is_random = job.experiment.is_random
-        trained = _trained_members(job)
-        held_out = len(trained) + np.arange(self.holdout_members if is_random else 1)
-        before, after = (run_population(j.experiment, held_out) for j in (job, tuned))
-        outcome = self._describe(tuned, dimensions, best, before, after, scores)
-        split = f"Trained on members 0 to {trained[-1]}; judged on {held_out[0]} to {held_out[-1]}."
-        certain = "Nothing is uncertain, so the held-out member is the plant that was trained on."
-        outcome.blocks.insert(0, f"{world_text(experiment)} {split if is_random else certain}")
-        return outcome
+        best, scores = self.search(job)
+        tuned = replace(job, config=_with_values(job.settings, best))
+        trained = _training_members(job)
+        held_out = len(trained) + np.arange(self.holdout_members if job.experiment.is_random else 1)
+        before = run_population(job.experiment, held_out)
+        after = run_population(tuned.experiment, held_out)
+
+        metrics = {f"controller.{key}": value for key, value in best.items()}
+        metrics["objective"] = self._objective(after)
+        metrics["start_objective"] = self._objective(before)
+        summary = summarise(after.metrics)
+        headlines = {name: summary[f"{name}_mean"] for name in VIEW_METRICS} | metrics
+
+        experiment = tuned.experiment
+        title = f"Tuning {experiment.controller_name} at target {experiment.schedule}"
+        return Outcome(
+            title,
+            metrics | summary,
+            blocks=[
+                _split_text(experiment, trained, held_out),
+                *self._tables(job, best, before, after),
+            ],
+            figures={"tuning.png": Figure(title, self._panels(experiment, scores, before, after))},
+            files={"tuned.yaml": _tuned_yaml(tuned)},
+            headlines=headlines,
+        )
 
     def _dimensions(self, job: Job) -> list[Dimension]:
         settings = flatten(job.settings["controller"])
-        numeric = [key for key, value in settings.items() if type(value) in (int, float)]
-        given = {
-            key.removeprefix("controller."): pair for key, pair in flatten(self.bounds).items()
-        }
-        bounds = given or {
-            key: [value / self.default_range, value * self.default_range]
-            for key in numeric
-            if "." not in key and key not in self.untuned and (value := settings[key]) > 0
-        }
+        numbers = {key: value for key, value in settings.items() if _is_number(value)}
+        given = flatten(self.bounds)
+        bounds = {key.removeprefix("controller."): pair for key, pair in given.items()}
+        bounds = bounds or self._default_bounds(numbers)
         if not bounds:
             raise InputError(
                 "study.bounds={}: name keys to search, as in +study.bounds.kp=[0,0.01]"
@@ -137,110 +166,154 @@ class Tune(Study):
 
         dimensions = []
         for key, pair in bounds.items():
-            if key not in numeric:
+            if key not in numbers:
                 raise InputError(
-                    f"study.bounds.{key}={pair}: the key must be one of {', '.join(numeric)}"
+                    f"study.bounds.{key}={pair}: the key must be one of {', '.join(numbers)}"
                 )
-            numbers = isinstance(pair, list) and all(type(x) in (int, float) for x in pair)
-            if not (numbers and len(pair) == 2 and -math.inf < pair[0] < pair[1] < math.inf):
+            if not _is_range(pair):
                 raise InputError(f"study.bounds.{key}={pair}: must be [low, high], with low < high")
-            controller: Any = job.experiment.controller
+            low, high = pair
+            controller = job.experiment.controller
             if isinstance(controller, Settings):
-                whole = isinstance(reduce(getattr, key.split("."), controller), int)
+                whole = isinstance(operator.attrgetter(key)(controller), int)
             else:
-                whole = all(isinstance(x, int) for x in (*pair, settings[key]))
-            dimensions.append(Dimension(key, pair[0], pair[1], settings[key], whole))
+                whole = all(isinstance(value, int) for value in (low, high, numbers[key]))
+            dimensions.append(Dimension(key, low, high, numbers[key], whole))
         return dimensions
+
+    def _default_bounds(self, numbers: dict[str, float]) -> dict[str, list[float]]:
+        return {
+            key: [value / self.default_range, value * self.default_range]
+            for key, value in numbers.items()
+            if "." not in key and key not in self.untuned and value > 0
+        }
 
     def _scores(
         self, job: Job, dimensions: list[Dimension], candidates: list[Candidate], members: Indices
     ) -> Array:
-        experiment, scores = job.experiment, np.full(len(candidates), _INVALID)
-        built = {i: c for i, values in enumerate(candidates) if (c := _controller(job, values))}
-        shapes_fixed = not any(d.whole or d.key.startswith("estimator.") for d in dimensions)
-        if built and shapes_fixed and isinstance(experiment.controller, Pid | OpenLoop):
-            metrics = measure_batched(experiment, [candidates[i] for i in built], members)
-            scores[list(built)] = self._score(metrics)
-        else:
-            for index, controller in built.items():
-                population = run_population(replace(experiment, controller=controller), members)
-                scores[index] = self._score(population.metrics)
+        experiment = job.experiment
+        scores = np.full(len(candidates), _INVALID)
+        controllers = [_controller(job, candidate) for candidate in candidates]
+        valid = {index: controller for index, controller in enumerate(controllers) if controller}
+        if valid and _can_batch(experiment.controller, dimensions):
+            metrics = measure_batched(experiment, [candidates[index] for index in valid], members)
+            scores[list(valid)] = self._score(metrics)
+            return scores
+        for index, controller in valid.items():
+            population = run_population(replace(experiment, controller=controller), members)
+            scores[index] = self._score(population.metrics)
         return scores
 
     def _statistic(self, metrics: Columns, name: str) -> Array:
+        """Over the members, which lie along the last axis. More is worse."""
         values = badness(name, comparable(metrics, name))
-        return (
-            values.mean(axis=-1) if self.statistic == "mean" else cvar(values, self.cvar_quantile)
-        )
+        if self.statistic == "mean":
+            return values.mean(axis=-1)
+        return cvar(values, self.cvar_quantile)
 
     def _score(self, metrics: Columns) -> Array:
         score = self._statistic(metrics, self.metric)
-        undefined = np.isnan(comparable(metrics, self.metric)).mean(axis=-1)
         if self.max_overshoot_pct is not None:
             excess = self._statistic(metrics, "true_overshoot_pct") - self.max_overshoot_pct
             score = np.where(np.isfinite(score) & (excess > 0), _OVER_CAP + excess, score)
-        return np.where(np.isfinite(score), score, _UNDEFINED * (1 + undefined))
+        undefined_share = np.isnan(comparable(metrics, self.metric)).mean(axis=-1)
+        return np.where(np.isfinite(score), score, _UNDEFINED * (1 + undefined_share))
 
-    def _describe(
-        self,
-        tuned: Job,
-        dimensions: list[Dimension],
-        best: Candidate,
-        before: Population,
-        after: Population,
-        scores: list[float],
-    ) -> Outcome:
-        experiment, labels = tuned.experiment, Labels.of(tuned.experiment)
-        start, end = (abs(float(self._statistic(p.metrics, self.metric))) for p in (before, after))
-        objective = f"{self.statistic} of {self.metric}"
-        values = [[f"controller.{d.key}", d.low, d.high, d.start, best[d.key]] for d in dimensions]
-        rows = [
-            [labels.metric(name), *(interval_text(p.metrics[name]) for p in (before, after))]
-            for name in _SHOWN
+    def _objective(self, population: Population) -> float:
+        return abs(float(self._statistic(population.metrics, self.metric)))
+
+    @property
+    def _objective_name(self) -> str:
+        return f"{self.statistic} of {self.metric}"
+
+    def _tables(
+        self, job: Job, best: Candidate, before: Population, after: Population
+    ) -> list[Block]:
+        settings = [
+            (
+                f"controller.{searched.key}",
+                searched.low,
+                searched.high,
+                searched.start,
+                best[searched.key],
+            )
+            for searched in self._dimensions(job)
         ]
-        rows.append([f"Objective: {objective}", f"{start:.4g}", f"{end:.4g}"])
-        blocks: list[Any] = [
-            Table("", ["Key", "Low", "High", "Start", "Tuned"], values),
-            Table("On the held-out members", ["", "Start", "Tuned"], rows),
+        labels = Labels.of(job.experiment)
+        results = []
+        for name in _SHOWN:
+            cells = [interval_text(population.metrics[name]) for population in (before, after)]
+            results.append([labels.metric(name), *cells])
+        cells = [f"{self._objective(population):.4g}" for population in (before, after)]
+        results.append([f"Objective: {self._objective_name}", *cells])
+
+        blocks: list[Block] = [
+            Table("", ["Key", "Low", "High", "Start", "Tuned"], settings),
+            Table("On the held-out members", ["", "Start", "Tuned"], results),
         ]
-        if (cap := self.max_overshoot_pct) is not None:
+        cap = self.max_overshoot_pct
+        if cap is not None:
             overshoot = self._statistic(after.metrics, "true_overshoot_pct")
             verdict = "within" if overshoot <= cap else "above"
             blocks.append(
                 f"The held-out {self.statistic} of true overshoot is {verdict} the {cap:g}% cap."
             )
         blocks.append("To run it as tuned, pass the path of tuned.yaml as the first argument.")
+        return blocks
 
-        so_far = np.minimum.accumulate(scores)
-        history = Line(
-            1 + np.arange(len(scores)),
-            np.where(so_far < _OVER_CAP, abs(so_far), np.nan),
-            style="steps",
-        )
-        fans = [*fan_marks(before.kept, GREY, "Start"), *fan_marks(after.kept, BLUE, "Tuned")]
-        panels = [
-            Panel("Best so far, in training", objective, [history], "Candidates tried"),
-            Panel("Held-out true output", labels.output, [*target_marks(experiment), *fans]),
+    def _panels(
+        self, experiment: Experiment, scores: list[float], before: Population, after: Population
+    ) -> list[Panel]:
+        best_so_far = np.minimum.accumulate(scores)
+        shown = np.where(best_so_far < _OVER_CAP, abs(best_so_far), np.nan)
+        history = Line(1 + np.arange(len(scores)), shown, style="steps")
+        tracking = [
+            *target_marks(experiment),
+            *fan_marks(before.kept, GREY, "Start"),
+            *fan_marks(after.kept, BLUE, "Tuned"),
         ]
-        saved = {key: value for key, value in tuned.settings.items() if key not in _NOT_TUNED}
-        saved["controller"] = saved["controller"] | {"name": f"{experiment.controller_name}_tuned"}
-        metrics = {f"controller.{key}": value for key, value in best.items()}
-        metrics |= {"objective": end, "start_objective": start} | summarise(after.metrics)
-        title = f"Tuning {experiment.controller_name} at target {experiment.schedule}"
-        figures = {"tuning.png": Figure(title, panels)}
-        headlines = {name: metrics[f"{name}_mean"] for name in VIEW_METRICS}
-        headlines |= {
-            key: x
-            for key, x in metrics.items()
-            if key.startswith("controller.") or "objective" in key
-        }
-        return Outcome(
-            title, metrics, blocks, figures, {"tuned.yaml": yaml_text(saved)}, headlines=headlines
-        )
+        return [
+            Panel("Best so far, in training", self._objective_name, [history], "Candidates tried"),
+            Panel("Held-out true output", Labels.of(experiment).output, tracking),
+        ]
 
 
-def _trained_members(job: Job) -> Indices:
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _is_range(pair: object) -> bool:
+    if not isinstance(pair, list) or len(pair) != 2 or not all(map(_is_number, pair)):
+        return False
+    low, high = pair
+    return -math.inf < low < high < math.inf
+
+
+def _can_batch(controller: Controller, dimensions: list[Dimension]) -> bool:
+    """Can each searched key be an array over members? One that sets a size or a prior cannot."""
+    takes_arrays = isinstance(controller, Pid | OpenLoop)
+    return takes_arrays and not any(
+        dimension.whole or dimension.key.startswith("estimator.") for dimension in dimensions
+    )
+
+
+def _training_members(job: Job) -> Indices:
     return np.arange(job.options.population if job.experiment.is_random else 1)
+
+
+def _split_text(experiment: Experiment, trained: Indices, held_out: Indices) -> str:
+    if experiment.is_random:
+        split = f"Trained on members 0 to {trained[-1]}; judged on {held_out[0]} to {held_out[-1]}."
+    else:
+        split = "Nothing is uncertain, so the held-out member is the plant that was trained on."
+    return f"{world_text(experiment)} {split}"
+
+
+def _tuned_yaml(tuned: Job) -> str:
+    saved = {key: value for key, value in tuned.settings.items() if key not in _NOT_TUNED}
+    name = f"{tuned.experiment.controller_name}_tuned"
+    saved["controller"] = saved["controller"] | {"name": name}
+    return yaml_text(saved)
 
 
 def _with_values(config: Config, values: Candidate) -> Config:
@@ -252,13 +325,15 @@ def _with_values(config: Config, values: Candidate) -> Config:
 
 def _controller(job: Job, values: Candidate) -> Controller | None:
     """The controller with these values, or None if it refuses them."""
-    config, current = _with_values(job.settings, values), job.experiment.controller
+    current = job.experiment.controller
     if isinstance(current, OpenLoop) and not job.experiment.actuator.allows(values["amplitude"]):
         return None
+    config = _with_values(job.settings, values)
     try:
-        if isinstance(current, Settings):  # Much quicker than through Hydra.
-            fields = type(current).model_fields
-            return type(current)(**{k: v for k, v in config["controller"].items() if k in fields})
-        return build_controller(config)
+        if not isinstance(current, Settings):
+            return build_controller(config)
+        kind = type(current)  # To call it is much quicker than to go through Hydra.
+        keys = config["controller"]
+        return kind(**{key: keys[key] for key in keys if key in kind.model_fields})
     except ValueError:
         return None

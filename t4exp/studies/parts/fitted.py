@@ -7,7 +7,7 @@ import numpy as np
 from t4exp.analysis.calibration.fit import INTERVAL, Fit
 from t4exp.analysis.calibration.trial import BIAS, INPUT_SCALE, OUTPUT_SCALE, TREND, Trial
 from t4exp.config.compose import default_config
-from t4exp.config.files import flatten
+from t4exp.config.overrides import flatten
 from t4exp.output.files import yaml_text
 from t4exp.output.outcome import Table
 from t4exp.studies.base import Job

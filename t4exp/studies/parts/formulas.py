@@ -13,6 +13,7 @@ import numpy as np
 from t4exp.errors import InputError
 from t4exp.settings import Array, Columns
 from t4exp.simulation.summary import mean_interval
+from t4exp.wording import shortened
 
 MAX_CHARACTERS = 600
 
@@ -40,6 +41,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class Comparison:
+    """The two sides of a check, as means, and how they are compared."""
+
     left: float
     right: float
     gaps: Array  # left minus right, for each member
@@ -49,34 +52,34 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Results:
+    """Every metric of each case, to evaluate formulas on."""
+
     values: Mapping[str, Columns]
     drawn: Collection[str] = ()  # the cases whose members are random
 
     def each(self, formula: str) -> Array:
+        """Return the formula's value for each member."""
         return self._evaluate(_parse(formula), formula, _FUNCTIONS)
 
     def compare(self, formula: str) -> Comparison:
+        """Return the two sides of a formula such as `mpc.iae < rapid.iae / 2`."""
         node = _parse(formula)
-        if not (
-            isinstance(node, ast.Compare)
-            and len(node.ops) == 1
-            and type(node.ops[0]) in _COMPARISONS
-        ):
-            raise _bad(formula, "a check is one comparison, with <, <=, > or >=")
-        sides = (node.left, node.comparators[0])
-        left, right = (float(self._evaluate(side, formula, _FUNCTIONS).mean()) for side in sides)
+        match node:
+            case ast.Compare(left, [sign], [right]) if type(sign) in _COMPARISONS:
+                test = _COMPARISONS[type(sign)]
+            case _:
+                raise _bad(formula, "a check is one comparison, with <, <=, > or >=")
+
         # The verdict makes an interval of its own, from the members.
-        plain = _FUNCTIONS | dict.fromkeys(("ci_low", "ci_high"), np.asarray)
-        gaps = self._evaluate(ast.BinOp(sides[0], ast.Sub(), sides[1]), formula, plain)
-        is_drawn = any(
-            isinstance(part, ast.Name) and part.id in self.drawn for part in ast.walk(node)
-        )
+        without_intervals = _FUNCTIONS | dict.fromkeys(("ci_low", "ci_high"), np.asarray)
+        gaps = self._evaluate(ast.BinOp(left, ast.Sub(), right), formula, without_intervals)
+        cases = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
         return Comparison(
-            left,
-            right,
-            gaps.reshape(len(gaps), -1).mean(axis=1),
-            _COMPARISONS[type(node.ops[0])],
-            is_drawn,
+            left=float(self._evaluate(left, formula, _FUNCTIONS).mean()),
+            right=float(self._evaluate(right, formula, _FUNCTIONS).mean()),
+            gaps=gaps.reshape(len(gaps), -1).mean(axis=1),
+            test=test,
+            is_drawn=not cases.isdisjoint(self.drawn),
         )
 
     def _evaluate(
@@ -121,4 +124,4 @@ def _parse(formula: str) -> ast.expr:
 
 
 def _bad(formula: str, reason: str) -> InputError:
-    return InputError(f"study formula '{formula[:100]}{'…' * (len(formula) > 100)}': {reason}")
+    return InputError(f"study formula '{shortened(formula, 100)}': {reason}")

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from t4exp.output.outcome import cell_text
+from t4exp.output.outcome import rounded_text
 from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.summary import mean_interval
@@ -55,57 +55,76 @@ _LABELS = {
 
 @dataclass(frozen=True)
 class Labels:
+    """The names and units of one plant's output and input."""
+
     name: str
     unit: str
     amplitude_unit: str = "a.u."
 
     @classmethod
     def of(cls, experiment: Experiment) -> Self:
+        """Return those of an experiment's plant."""
         return cls(experiment.plant.label, experiment.plant.unit)
 
     @property
     def output(self) -> str:
+        """The label of an axis of the output."""
         return f"{self.name} ({self.unit})"
 
     @property
     def amplitude(self) -> str:
+        """The label of an axis of the amplitude."""
         return f"Amplitude ({self.amplitude_unit})"
 
     def metric(self, name: str) -> str:
+        """Return a metric's label, with this plant's unit."""
         return _label(name).replace("a.u.", self.unit)
 
 
 def _label(name: str) -> str:
-    plain = name.removeprefix("true_")
-    label = ("true " if plain != name else "") + _LABELS[plain] if plain in _LABELS else name
-    return label if label == name else label[0].upper() + label[1:]
+    plain_name = name.removeprefix("true_")
+    if plain_name not in _LABELS:
+        return name
+    label = _LABELS[plain_name]
+    if plain_name != name:
+        return f"True {label}"
+    return label[0].upper() + label[1:]
 
 
 def metric_title(name: str) -> str:
-    """The label without its unit."""
+    """Return a metric's label without its unit."""
     return _label(name).partition(" (")[0]
 
 
 def true_twin(name: str) -> str:
-    return dict(zip(HEADLINES, TRUE_HEADLINES, strict=True)).get(name, f"true_{name}")
+    """Return the metric of the true output that stands beside a measured one."""
+    if name == "settling_time_h":
+        return "true_window_settling_time_h"
+    return f"true_{name}"
 
 
 def world_text(experiment: Experiment) -> str:
+    """Return two short sentences that name the uncertainty, the seed and the horizon."""
     classes = ", ".join(experiment.uncertainty.classes()) or "none"
-    classes = f"full ({classes})" if classes == _FULL else classes
+    if classes == _FULL:
+        classes = f"full ({classes})"
     return f"Uncertainty: {classes}. Seed {experiment.seed}, {experiment.horizon_h:g} h."
 
 
 def interval_text(values: Array) -> str:
-    """The mean of the defined values, with its confidence interval if there are several."""
-    if not len(defined := values[np.isfinite(values)]):
+    """Return the mean of the defined values, with its confidence interval if there are several."""
+    defined = values[np.isfinite(values)]
+    if len(defined) == 0:
         return "never"
+    are_large = np.abs(defined).max() >= 10
 
-    def text(value: float) -> str:
-        return f"{value:.1f}" if np.abs(defined).max() >= 10 else cell_text(float(f"{value:.3g}"))
+    def number_text(value: float) -> str:
+        return f"{value:.1f}" if are_large else rounded_text(value)
 
+    text = number_text(defined.mean())
     low, high = mean_interval(defined)
-    share = f" in {len(defined)} of {len(values)}" * (len(defined) < len(values))
-    return (
-        text(defined.mean()) + (f" [{text(low)}, {text(high)}]" if np.isfinite(low) else "") + share
-    )
+    if np.isfinite(low):
+        text += f" [{number_text(low)}, {number_text(high)}]"
+    if len(defined) < len(values):
+        text += f" in {len(defined)} of {len(values)}"
+    return text

@@ -1,25 +1,46 @@
 """The panels that show runs, shared by the studies."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from t4exp.control.estimator import INTERVAL, INTERVAL_Z
 from t4exp.control.memory import GAINS
-from t4exp.output.outcome import BLACK, BLUE, GREEN, GREY, ORANGE, RED, Band, Line, Mark, Panel
-from t4exp.settings import Array, Columns
+from t4exp.output.outcome import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Band,
+    Bars,
+    Line,
+    Mark,
+    Panel,
+)
+from t4exp.plants.culture import Cultures
+from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import Trace
+from t4exp.simulation.summary import defined_mean, mean_interval
 from t4exp.studies.parts.labels import Labels
+from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.response import traits_of
+
+_INTERVAL_LABEL = f"{INTERVAL:.0%} interval"
 
 
 def target_marks(experiment: Experiment, until_h: float | None = None) -> list[Mark]:
-    schedule, band_pct = experiment.schedule, experiment.metrics.band_pct
+    """Return the target and its band, by default up to the horizon."""
     until_h = until_h or experiment.horizon_h
-    times_h = [*(start_h for start_h in schedule.starts_h if start_h < until_h), until_h]
-    target, width = schedule.at(times_h), band_pct / 100
-    low, high = target * (1 - width), target * (1 + width)
+    starts_h = [start_h for start_h in experiment.schedule.starts_h if start_h < until_h]
+    times_h = [*starts_h, until_h]
+    target = experiment.schedule.at(times_h)
+    band_pct = experiment.metrics.band_pct
+    low = target * (1 - band_pct / 100)
+    high = target * (1 + band_pct / 100)
     return [
         Line(times_h, target, "Target", BLACK, "target"),
         Band(times_h, low, high, f"±{band_pct:g}% band", GREEN, 0.18, steps=True),
@@ -27,91 +48,143 @@ def target_marks(experiment: Experiment, until_h: float | None = None) -> list[M
 
 
 def fan_marks(trace: Trace, colour: str = BLUE, label: str = "Median") -> list[Mark]:
+    """Return the median true output, and the range of 5 to 95% of the members."""
     low, median, high = np.percentile(trace.output, [5, 50, 95], axis=0)
     return [Band(trace.times_h, low, high, "", colour), Line(trace.times_h, median, label, colour)]
 
 
+def mean_bars(
+    names: Sequence[str], values: Sequence[Array], label: str = "", colour: str = BLUE
+) -> Bars:
+    """Return a bar for each name: the mean of its values, with a confidence interval."""
+    means = [defined_mean(own) for own in values]
+    return Bars(names, means, label, colour, [mean_interval(own) for own in values])
+
+
 def delivered_field(experiment: Experiment, times_h: Array, amplitude: Array, member: int) -> Band:
-    """The envelope of the bursts, which are far too short to draw."""
-    actuator, culture = experiment.actuator, experiment.cultures(np.array([member]))
-    on_h = actuator.train.bursts * actuator.train.cycle_s / 3600
-    edges_h = np.minimum(np.column_stack([times_h, times_h + on_h]).ravel(), experiment.horizon_h)
-    field = actuator.field(amplitude, culture["gain_error"])
-    levels = np.column_stack([field, 0 * field]).ravel()
-    return Band(edges_h, 0 * levels, levels, "During bursts", BLUE, 0.8, steps=True)
+    """Return the envelope of one member's bursts, which are far too short to draw."""
+    train = experiment.actuator.train
+    on_h = train.bursts * train.cycle_s / SECONDS_PER_HOUR
+    edges_h = np.column_stack([times_h, times_h + on_h]).ravel()
+    edges_h = np.minimum(edges_h, experiment.horizon_h)
+    gain_error = experiment.cultures(np.array([member]))["gain_error"]
+    field = experiment.actuator.field(amplitude, gain_error)
+    levels = np.column_stack([field, np.zeros_like(field)]).ravel()
+    return Band(edges_h, np.zeros_like(levels), levels, "During bursts", BLUE, 0.8, steps=True)
 
 
 def run_panels(experiment: Experiment, trace: Trace, member: int) -> list[Panel]:
-    """For the first member: the paper's panels that the controller has, and the estimator's."""
-    times_h, labels = trace.sample_times_h, Labels.of(experiment)
-    samples = {name: values[0] for name, values in trace.samples.items()} | {"time_h": times_h}
-
-    def steps(name: str, label: str = "", colour: str = BLUE) -> Line:
-        held = np.append(samples[name], samples[name][-1])
-        return Line(np.append(times_h, experiment.horizon_h), held, label, colour, "steps")
-
-    tracking = [*target_marks(experiment), Line(trace.times_h, trace.output[0], "True")]
-    if not np.allclose(samples["output_raw"][1:], samples["output_measured"][1:]):
-        tracking.append(Line(times_h, samples["output_raw"], "Reading", GREY, "dots"))
-    tracking.append(Line(times_h, samples["output_measured"], "Measured, as used", RED, "dots"))
-    if ceiling := getattr(experiment.controller, "ceiling", None):
-        tracking.append(Line([0, experiment.horizon_h], [ceiling] * 2, "Ceiling", RED, "dashed"))
-    panels = [Panel("Tracking", labels.output, tracking)]
-
-    if "command" in samples:
-        panels.append(Panel("PID command", "Command (a.u.)", [steps("command")]))
-    field = delivered_field(experiment, times_h, samples["amplitude"], member)
-    if experiment.actuator.is_timed:
-        panels.append(Panel("Delivered field", "Field (a.u.)", [field]))
-    amplitude: list[Mark] = [steps("amplitude", "Commanded")]
-    if "locked" in samples and (locked := samples["locked"] > 0).any():
-        amplitude.append(Line(times_h[locked], samples["amplitude"][locked], "Locked", RED, "dots"))
-    panels.append(Panel("Amplitude", labels.amplitude, amplitude))
-
-    gains = []
-    for name, shade in zip(GAINS, (BLUE, ORANGE, GREEN), strict=True):
-        if name in samples and (first := samples[name][0]) > 0:
-            line = steps(name, f"{name.capitalize()} / {first:.3g}", shade)
-            gains.append(replace(line, y=np.divide(line.y, first)))
-    if any(np.ptp(line.y) for line in gains):
-        panels.append(Panel("Gains", "Gain over its first value", gains))
-    if "cost" in samples and (samples["cost"] > 0).any():
-        cost = Line(times_h[1:], samples["cost"][1:], style="linked")
-        panels.append(
-            Panel("Predicted window cost", f"Cost ({labels.unit}² min)", [cost], log_y=True)
-        )
-    return panels + (_estimate_panels(experiment, samples, member) if "surprise" in samples else [])
+    """Return the paper's panels that this controller has, and the estimator's, for one run."""
+    return _RunPanels(experiment, trace, member).all()
 
 
-def _estimate_panels(experiment: Experiment, samples: Columns, member: int) -> list[Panel]:
-    times_h, interval, labels = samples["time_h"], f"{INTERVAL:.0%} interval", Labels.of(experiment)
-    level: list[Mark] = [
-        Band(
-            times_h, samples["output_estimate_low"], samples["output_estimate_high"], interval, RED
-        ),
-        Line(times_h, samples["output_estimate"], "Estimate", RED),
-        Line(times_h, samples["output_true"], "True", BLUE, "dots"),
-    ]
-    culture = experiment.cultures(np.array([member]))
-    true_bias = culture["sensor_bias"] + experiment.uncertainty.sensor.drift_per_h * times_h
-    estimate, reach = samples["bias_estimate"], INTERVAL_Z * samples["bias_estimate_sd"]
-    bias: list[Mark] = [
-        Band(times_h, estimate - reach, estimate + reach, interval, RED),
-        Line(times_h, estimate, "Estimate", RED),
-        Line(times_h, true_bias, "True", BLUE, "dashed"),
-    ]
-    panels = [
-        Panel(f"{labels.name} at the samples", labels.output, level),
-        Panel("Sensor bias", f"Bias ({labels.unit})", bias),
-    ]
-    if rate := experiment.plant.delay_parameter:
-        nominal_h = traits_of(experiment.model).mean_delay_s / 3600
-        true_h = np.full(
-            len(times_h), nominal_h * experiment.plant.nominal[rate] / culture[rate][0]
-        )
-        delay = [
-            Line(times_h, samples["delay_estimate_h"], "Estimate", RED),
-            Line(times_h, true_h, "True", BLUE, "dashed"),
+class _RunPanels:
+    """The trace's first row, which is that of `member`."""
+
+    def __init__(self, experiment: Experiment, trace: Trace, member: int) -> None:
+        self._experiment = experiment
+        self._trace = trace
+        self._member = member
+        self._labels = Labels.of(experiment)
+        self._times_h = trace.sample_times_h
+        self._samples = {name: values[0] for name, values in trace.samples.items()}
+
+    def all(self) -> list[Panel]:
+        samples = self._samples
+        panels = [self._tracking()]
+        if "command" in samples:
+            panels.append(Panel("PID command", "Command (a.u.)", [self._held(samples["command"])]))
+        if self._experiment.actuator.is_timed:
+            panels.append(self._field())
+        panels.append(self._amplitude())
+        gains = self._gains()
+        if any(np.ptp(line.y) for line in gains):
+            panels.append(Panel("Gains", "Gain over its first value", gains))
+        if "cost" in samples and (samples["cost"] > 0).any():
+            panels.append(self._cost())
+        if "surprise" in samples:
+            panels += [self._estimate(), self._bias()]
+            if self._experiment.plant.delay_parameter:
+                panels.append(self._delay(self._experiment.plant.delay_parameter))
+        return panels
+
+    @cached_property
+    def _culture(self) -> Cultures:
+        return self._experiment.cultures(np.array([self._member]))
+
+    def _held(self, values: Array, label: str = "", colour: str = BLUE) -> Line:
+        """Each value held until the next sample, and the last until the horizon."""
+        times_h = np.append(self._times_h, self._experiment.horizon_h)
+        return Line(times_h, np.append(values, values[-1]), label, colour, "steps")
+
+    def _tracking(self) -> Panel:
+        raw = self._samples["output_raw"]
+        measured = self._samples["output_measured"]
+        marks = target_marks(self._experiment)
+        marks.append(Line(self._trace.times_h, self._trace.output[0], "True"))
+        if not np.allclose(raw[1:], measured[1:]):
+            marks.append(Line(self._times_h, raw, "Reading", GREY, "dots"))
+        marks.append(Line(self._times_h, measured, "Measured, as used", RED, "dots"))
+        ceiling = getattr(self._experiment.controller, "ceiling", None)
+        if ceiling:
+            whole_run_h = [0, self._experiment.horizon_h]
+            marks.append(Line(whole_run_h, [ceiling, ceiling], "Ceiling", RED, "dashed"))
+        return Panel("Tracking", self._labels.output, marks)
+
+    def _field(self) -> Panel:
+        amplitude = self._samples["amplitude"]
+        envelope = delivered_field(self._experiment, self._times_h, amplitude, self._member)
+        return Panel("Delivered field", "Field (a.u.)", [envelope])
+
+    def _amplitude(self) -> Panel:
+        amplitude = self._samples["amplitude"]
+        marks = [self._held(amplitude, "Commanded")]
+        if "locked" in self._samples and (self._samples["locked"] > 0).any():
+            locked = self._samples["locked"] > 0
+            marks.append(Line(self._times_h[locked], amplitude[locked], "Locked", RED, "dots"))
+        return Panel("Amplitude", self._labels.amplitude, marks)
+
+    def _gains(self) -> list[Line]:
+        lines = []
+        for name, shade in zip(GAINS, (BLUE, ORANGE, GREEN), strict=True):
+            gain = self._samples.get(name)
+            if gain is not None and gain[0] > 0:
+                label = f"{name.capitalize()} / {gain[0]:.3g}"
+                lines.append(self._held(gain / gain[0], label, shade))
+        return lines
+
+    def _cost(self) -> Panel:
+        cost = Line(self._times_h[1:], self._samples["cost"][1:], style="linked")
+        y_label = f"Cost ({self._labels.unit}² min)"
+        return Panel("Predicted window cost", y_label, [cost], log_y=True)
+
+    def _estimate(self) -> Panel:
+        low = self._samples["output_estimate_low"]
+        high = self._samples["output_estimate_high"]
+        marks: list[Mark] = [
+            Band(self._times_h, low, high, _INTERVAL_LABEL, RED),
+            Line(self._times_h, self._samples["output_estimate"], "Estimate", RED),
+            Line(self._times_h, self._samples["output_true"], "True", BLUE, "dots"),
         ]
-        panels.append(Panel("The cells' delay", "Mean delay (h)", delay))
-    return panels
+        return Panel(f"{self._labels.name} at the samples", self._labels.output, marks)
+
+    def _bias(self) -> Panel:
+        drift = self._experiment.uncertainty.sensor.drift_per_h * self._times_h
+        estimate = self._samples["bias_estimate"]
+        half_width = INTERVAL_Z * self._samples["bias_estimate_sd"]
+        marks: list[Mark] = [
+            Band(self._times_h, estimate - half_width, estimate + half_width, _INTERVAL_LABEL, RED),
+            Line(self._times_h, estimate, "Estimate", RED),
+            Line(self._times_h, self._culture["sensor_bias"] + drift, "True", BLUE, "dashed"),
+        ]
+        return Panel("Sensor bias", f"Bias ({self._labels.unit})", marks)
+
+    def _delay(self, rate_name: str) -> Panel:
+        nominal_h = traits_of(self._experiment.model).mean_delay_s / SECONDS_PER_HOUR
+        nominal_rate = self._experiment.plant.nominal[rate_name]
+        true_h = nominal_h * nominal_rate / self._culture[rate_name][0]
+        marks = [
+            Line(self._times_h, self._samples["delay_estimate_h"], "Estimate", RED),
+            Line(self._times_h, np.full(len(self._times_h), true_h), "True", BLUE, "dashed"),
+        ]
+        return Panel("The cells' delay", "Mean delay (h)", marks)

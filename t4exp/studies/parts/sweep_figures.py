@@ -4,10 +4,10 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from t4exp.config.overrides import last_part_of
 from t4exp.output.outcome import (
     BLACK,
     GREY,
@@ -16,123 +16,140 @@ from t4exp.output.outcome import (
     Figure,
     HeatMap,
     Line,
-    Mark,
     Panel,
     cell_text,
     colour,
+    rounded_text,
 )
 from t4exp.settings import Array
 from t4exp.studies.parts.labels import Labels, metric_title
 
-_MOST_LINES, _MOST_BARS, _MOST_PANELS = len(PALETTE) - 2, 24, 6
+_MOST_LINES = len(PALETTE) - 2  # black is the target's, and grey that of the lines left unnamed
+_MOST_BARS = 24
+_MOST_PANELS = 6
+_LOG_AXIS_RATIO = 30  # of the largest swept value to the smallest
 
 
 @dataclass(frozen=True)
 class Point:
-    """The jobs that differ only in their seed."""
+    """The jobs that differ only in their seed, with each metric over them."""
 
-    values: dict[str, str]
+    values: dict[str, str]  # of the swept keys
     count: int
     means: dict[str, float]
     intervals: dict[str, tuple[float, float]]
-    defined: dict[str, int]
-    trajectory: Array | None
+    defined: dict[str, int]  # in how many of the jobs
+    trajectory: Array | None  # a row of hours, and a row of the true output
 
     def label(self, keys: Sequence[str]) -> str:
-        def text(key: str) -> str:
-            return (
-                self.values[key]
-                if key == "controller"
-                else f"{key.rpartition('.')[2]}={self.values[key]}"
-            )
-
-        return ", ".join(map(text, keys))
+        """Return its values of these keys, as text."""
+        parts = []
+        for key in keys:
+            value = self.values[key]
+            parts.append(value if key == "controller" else f"{last_part_of(key)}={value}")
+        return ", ".join(parts)
 
     def cell(self, name: str) -> float | str:
-        mean, (low, high) = self.means[name], self.intervals[name]
-        if np.isnan(mean):
-            return "not settled" if "settling" in name else mean
-        if self.count == 1:
+        """Return a metric's mean, with the half-width of its interval if there are several jobs."""
+        mean = self.means[name]
+        if np.isnan(mean) and "settling" in name:
+            return "not settled"
+        if np.isnan(mean) or self.count == 1:
             return mean
-        share = f" in {self.defined[name]} of {self.count}" * (self.defined[name] < self.count)
-        return (
-            cell_text(mean)
-            + (f" ± {cell_text(float(f'{(high - low) / 2:.2g}'))}" if high > low else "")
-            + share
-        )
+        text = cell_text(mean)
+        low, high = self.intervals[name]
+        if high > low:
+            text += f" ± {rounded_text((high - low) / 2, digits=2)}"
+        if self.defined[name] < self.count:
+            text += f" in {self.defined[name]} of {self.count}"
+        return text
+
+
+Groups = dict[str, list[Point]]  # by their label
 
 
 def metric_figures(
-    file: str, title: str, points: list[Point], names: list[str], labels: Labels
+    file: str, title: str, points: list[Point], names: Sequence[str], labels: Labels
 ) -> dict[str, Figure]:
+    """Return figures by file name, each with a panel for each of the named metrics."""
     distinct = {key: {point.values[key] for point in points} for key in points[0].values}
-    numbers = [
+    numeric = [
         key for key, values in distinct.items() if len(values) > 1 and all(map(_is_number, values))
     ]
-    numbers = sorted(numbers, key=lambda key: -len(distinct[key]))[:2]
-    choices = [key for key in distinct if key not in numbers]
-    if len(numbers) == 2:
+    axes = sorted(numeric, key=lambda key: -len(distinct[key]))[:2]
+    choices = [key for key in distinct if key not in axes]
+    if len(axes) == 2:
         groups, note = _best(_grouped(points, choices), _MOST_PANELS)
-        return {
-            f"{file}{f'_{number}' * (number > 1)}.png": Figure(
-                f"{title}{f': {label}' * bool(label)}{note}",
-                [_heat_map(group, numbers, name, labels) for name in names],
-            )
-            for number, (label, group) in enumerate(groups.items(), 1)
-        }
-    if numbers:
+        figures = {}
+        for number, (label, group) in enumerate(groups.items(), 1):
+            file_name = f"{file}.png" if number == 1 else f"{file}_{number}.png"
+            heading = f"{title}: {label}" if label else title
+            maps = [_heat_map(group, axes, name, labels) for name in names]
+            figures[file_name] = Figure(heading + note, maps)
+        return figures
+
+    if len(axes) == 1:
         groups, note = _best(_grouped(points, choices), _MOST_LINES)
-        panels = [_lines(groups, numbers[0], name, labels) for name in names]
-    else:
-        inner = [key for key in choices[1:][-1:] if len(distinct[key]) <= _MOST_LINES]
-        groups, note = _best(
-            _grouped(points, [key for key in choices if key not in inner]), _MOST_BARS
-        )
-        panels = [_bars(groups, inner, name, labels) for name in names]
+        panels = [_lines(groups, axes[0], name, labels) for name in names]
+    else:  # The last of several keys is told apart by colour, if it has few values.
+        coloured = []
+        if len(choices) > 1 and len(distinct[choices[-1]]) <= _MOST_LINES:
+            coloured.append(choices.pop())
+        groups, note = _best(_grouped(points, choices), _MOST_BARS)
+        panels = [_bars(groups, coloured, name, labels) for name in names]
     return {f"{file}.png": Figure(title + note, panels)}
 
 
-def trajectory_figure(points: list[Point], labels: Labels, setpoint: Any) -> Figure | None:
-    if not (points := [point for point in points if point.trajectory is not None]):
+def trajectory_figure(points: list[Point], labels: Labels, setpoint: object) -> Figure | None:
+    """Return the true output of every point, in a panel for each target; None if none has one."""
+    points = [point for point in points if point.trajectory is not None]
+    if not points:
         return None
-    targets = list(_grouped(points, ["setpoint"] if "setpoint" in points[0].values else []).items())
-    keys = [key for key in points[0].values if key != "setpoint"]
-    if not keys:
-        targets, keys = [("", points)], list(points[0].values)
-    shown = [
-        targets[i]
-        for i in np.unique(np.linspace(0, len(targets) - 1, _MOST_PANELS).round().astype(int))
+    swept = list(points[0].values)
+    keys = [key for key in swept if key != "setpoint"]
+    if keys and "setpoint" in swept:
+        by_target = list(_grouped(points, ["setpoint"]).items())
+    else:
+        keys = swept
+        by_target = [("All jobs", points)]
+    evenly_spread = np.linspace(0, len(by_target) - 1, _MOST_PANELS).round().astype(int)
+    shown = [by_target[index] for index in np.unique(evenly_spread)]
+
+    best, note = _best(_grouped(points, keys), _MOST_LINES)
+    colours = {label: colour(index) for index, label in enumerate(best)}
+    panels = [
+        Panel(heading, labels.output, _trajectories(group, keys, colours, setpoint))
+        for heading, group in shown
     ]
-    named, note = _best(_grouped(points, keys), _MOST_LINES)
-    panels = []
-    for title, group in shown:
-        marks: list[Mark] = []
-        for point in sorted(group, key=lambda point: point.label(keys) in named):
-            assert point.trajectory is not None
-            (hours, output), label = point.trajectory, point.label(keys)
-            marks.append(
-                Line(hours, output, label, colour(list(named).index(label)))
-                if label in named
-                else Line(hours, output, "", GREY, "faint")
-            )
-        levels = {
-            point.values.get("setpoint", str(setpoint))
-            for point in group
-            if point.label(keys) in named
-        }
-        marks += [
-            Line(hours[[0, -1]], [float(x)] * 2, "Target", BLACK, "target")
-            for x in levels
-            if _is_number(x)
-        ]
-        panels.append(Panel(title or "All jobs", labels.output, marks))
-    part = f", at {len(shown)} of {len(targets)} targets" * (len(shown) < len(targets))
-    median = ", median" * any(point.count > 1 for point in points)
-    return Figure(
-        f"True output{median}{part}{note and note + ' in colour'}",
-        panels,
-        1 if len(panels) < 4 else 2,
-    )
+    title = "True output"
+    if any(point.count > 1 for point in points):
+        title += ", median"
+    if len(shown) < len(by_target):
+        title += f", at {len(shown)} of {len(by_target)} targets"
+    if note:
+        title += f"{note} in colour"
+    return Figure(title, panels, columns=1 if len(panels) < 4 else 2)
+
+
+def _trajectories(
+    points: list[Point], keys: list[str], colours: dict[str, str], setpoint: object
+) -> list[Line]:
+    """Those with no colour are faint, and lie under the others."""
+    faint = []
+    named = []
+    targets = {}
+    for point in points:
+        assert point.trajectory is not None
+        hours, output = point.trajectory
+        label = point.label(keys)
+        if label not in colours:
+            faint.append(Line(hours, output, "", GREY, "faint"))
+            continue
+        named.append(Line(hours, output, label, colours[label]))
+        target = point.values.get("setpoint", str(setpoint))
+        if _is_number(target):
+            targets[target] = Line(hours[[0, -1]], [float(target)] * 2, "Target", BLACK, "target")
+    return [*faint, *named, *targets.values()]
 
 
 def _is_number(text: str) -> bool:
@@ -142,74 +159,81 @@ def _is_number(text: str) -> bool:
         return False
 
 
-def _grouped(points: list[Point], keys: Sequence[str]) -> dict[str, list[Point]]:
+def _grouped(points: list[Point], keys: Sequence[str]) -> Groups:
     groups = defaultdict(list)
     for point in points:
         groups[point.label(keys)].append(point)
     return groups
 
 
-def _best(groups: dict[str, list[Point]], most: int) -> tuple[dict[str, list[Point]], str]:
+def _all_points(groups: Groups) -> list[Point]:
+    return [point for group in groups.values() for point in group]
+
+
+def _best(groups: Groups, most: int) -> tuple[Groups, str]:
     """As many as a figure can show, and what to add to its title."""
     if len(groups) <= most:
         return groups, ""
-    is_ranked = "true_iae" in next(iter(groups.values()))[0].means
-    ranked = sorted(
-        groups,
-        key=lambda label: np.mean([point.means.get("true_iae", 0.0) for point in groups[label]]),
-    )
-    note = (
-        f" (the {most} of {len(groups)} with the least true IAE)"
-        if is_ranked
-        else f" (the first {most} of {len(groups)})"
-    )
+
+    def mean_true_iae(label: str) -> float:
+        return float(np.mean([point.means["true_iae"] for point in groups[label]]))
+
+    if "true_iae" in _all_points(groups)[0].means:
+        ranked = sorted(groups, key=mean_true_iae)
+        note = f" (the {most} of {len(groups)} with the least true IAE)"
+    else:
+        ranked = list(groups)
+        note = f" (the first {most} of {len(groups)})"
     return {label: groups[label] for label in ranked[:most]}, note
 
 
 def _title(name: str, points: list[Point]) -> str:
-    lacking = sum(np.isnan(point.means[name]) for point in points)
+    undefined = sum(np.isnan(point.means[name]) for point in points)
+    if not undefined:
+        return metric_title(name)
     why = "never settle" if "settling" in name else "have none"
-    return metric_title(name) + f" ({lacking} of {len(points)} {why})" * bool(lacking)
+    return f"{metric_title(name)} ({undefined} of {len(points)} {why})"
 
 
-def _lines(groups: dict[str, list[Point]], key: str, name: str, labels: Labels) -> Panel:
+def _lines(groups: Groups, key: str, name: str, labels: Labels) -> Panel:
+    def swept_value(point: Point) -> float:
+        return float(point.values[key])
+
     marks = []
     for index, (label, group) in enumerate(groups.items()):
-        group = sorted(group, key=lambda point: float(point.values[key]))
-        x, y = [float(point.values[key]) for point in group], [point.means[name] for point in group]
-        marks.append(
-            Line(x, y, label, colour(index), "linked", [point.intervals[name] for point in group])
-        )
-    points = [point for group in groups.values() for point in group]
-    values = [float(point.values[key]) for point in points]
-    return Panel(
-        _title(name, points),
-        labels.metric(name),
-        marks,
-        key,
-        log_x=0 < 30 * min(values) < max(values),
-    )
+        ordered = sorted(group, key=swept_value)
+        x = [swept_value(point) for point in ordered]
+        y = [point.means[name] for point in ordered]
+        intervals = [point.intervals[name] for point in ordered]
+        marks.append(Line(x, y, label, colour(index), "linked", intervals))
+    points = _all_points(groups)
+    values = [swept_value(point) for point in points]
+    is_wide = 0 < _LOG_AXIS_RATIO * min(values) < max(values)
+    return Panel(_title(name, points), labels.metric(name), marks, key, log_x=is_wide)
 
 
 def _heat_map(points: list[Point], keys: list[str], name: str, labels: Labels) -> Panel:
-    x, y = (sorted({float(point.values[key]) for point in points}) for key in keys)
+    x_key, y_key = keys
+    x = sorted({float(point.values[x_key]) for point in points})
+    y = sorted({float(point.values[y_key]) for point in points})
     z = np.full((len(y), len(x)), np.nan)
     for point in points:
-        z[y.index(float(point.values[keys[1]])), x.index(float(point.values[keys[0]]))] = (
-            point.means[name]
-        )
-    return Panel(_title(name, points), keys[1], [HeatMap(x, y, z, labels.metric(name))], keys[0])
+        row = y.index(float(point.values[y_key]))
+        column = x.index(float(point.values[x_key]))
+        z[row, column] = point.means[name]
+    return Panel(_title(name, points), y_key, [HeatMap(x, y, z, labels.metric(name))], x_key)
 
 
-def _bars(groups: dict[str, list[Point]], inner: list[str], name: str, labels: Labels) -> Panel:
-    points, marks = [point for group in groups.values() for point in group], []
-    for index, label in enumerate(_grouped(points, inner)):
-        found = [
-            next((p for p in group if p.label(inner) == label), None) for group in groups.values()
-        ]
-        means = [point.means[name] if point else np.nan for point in found]
-        intervals = [point.intervals[name] if point else (np.nan, np.nan) for point in found]
-        marks.append(
-            Bars([text or "all jobs" for text in groups], means, label, colour(index), intervals)
-        )
+def _bars(groups: Groups, coloured: list[str], name: str, labels: Labels) -> Panel:
+    points = _all_points(groups)
+    names = [label or "all jobs" for label in groups]
+    marks = []
+    for index, label in enumerate(_grouped(points, coloured)):
+        means = []
+        intervals = []
+        for group in groups.values():
+            matches = [point for point in group if point.label(coloured) == label]
+            means.append(matches[0].means[name] if matches else np.nan)
+            intervals.append(matches[0].intervals[name] if matches else (np.nan, np.nan))
+        marks.append(Bars(names, means, label, colour(index), intervals))
     return Panel(_title(name, points), "", marks, labels.metric(name))

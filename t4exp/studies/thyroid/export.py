@@ -1,9 +1,10 @@
 """The plant and its stimulation as an SBML Level 3 model. Time is in seconds."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from itertools import pairwise
 
 from t4exp.errors import import_extra
+from t4exp.plants.equations.document import Sbml
 from t4exp.plants.thyroid.fast import can_average
 from t4exp.plants.thyroid.model import Thyroid
 from t4exp.settings import Array
@@ -35,8 +36,12 @@ _DRIVE = f"alpha1 * (field / K)^n / ({_ONE} + (field / K)^n)"
 
 
 def plant_sbml(plant: Thyroid, actuator: BurstActuator, amplitudes: Array) -> str:
-    """`amplitudes` has one value for each window. With none, `field` is a constant to set."""
-    builder, train = _Builder(), actuator.train
+    """Return the model's XML, with one of `amplitudes` in each window.
+
+    With no amplitudes, `field` is a constant for the reader to set.
+    """
+    builder = _Builder()
+    train = actuator.train
     averaged = can_average(train, plant.a, plant.N)
     duty = train.burst_s / train.cycle_s if averaged else 1.0
     for name in plant.nominal:
@@ -53,11 +58,8 @@ def plant_sbml(plant: Thyroid, actuator: BurstActuator, amplitudes: Array) -> st
     builder.parameter("on", "1 while the field is on", 1, constant=False)
     # The steady field whose drive is the mean drive of the bursts.
     power = "(amplitude * pulse_duty / K)^n"
-    builder.rule(
-        "field",
-        f"on * K * (burst_duty * {power} / ({_ONE} + ({_ONE} - burst_duty) *"
-        f" {power}))^({_ONE} / n)",
-    )
+    mean_power = f"burst_duty * {power} / ({_ONE} + ({_ONE} - burst_duty) * {power})"
+    builder.rule("field", f"on * K * ({mean_power})^({_ONE} / n)")
     lead_s = actuator.gap_s / 2 if averaged else 0.0
     _add_schedule(builder, actuator, amplitudes, averaged, lead_s)
     # The mean drive starts half a gap before time 0; the promoter begins with that much.
@@ -67,15 +69,21 @@ def plant_sbml(plant: Thyroid, actuator: BurstActuator, amplitudes: Array) -> st
 
 def _add_cells(builder: "_Builder", stages: int, state: Array) -> None:
     chain = [f"u_{i}" for i in range(1, stages + 1)]
-    species = {"I": "iodide", "T4_int": "T4 inside the cells", "Tg": "thyroglobulin"}
-    species |= {"T4_ext": "T4 in the medium", "u_f": "promoter activity"}
-    species |= {name: f"delay stage {name[2:]}" for name in chain} | {"u_NK": "NKX2.1"}
+    species = {
+        "I": "iodide",
+        "T4_int": "T4 inside the cells",
+        "Tg": "thyroglobulin",
+        "T4_ext": "T4 in the medium",
+        "u_f": "promoter activity",
+        **{name: f"delay stage {number}" for number, name in enumerate(chain, 1)},
+        "u_NK": "NKX2.1",
+    }
     for (name, label), amount in zip(species.items(), state, strict=True):
         builder.species(name, label, amount)
 
     nkx = "(abs(u_NK) / K2)^h"
     builder.reaction("activation", [], ["u_f"], _DRIVE)
-    for before, stage in zip(["u_f", *chain], chain, strict=False):
+    for before, stage in pairwise(["u_f", *chain]):
         builder.reaction(f"{stage}_production", [], [stage], f"a * {before}", [before])
     builder.reaction("NKX_production", [], ["u_NK"], f"alpha * {chain[-1]} + c", chain[-1:])
     builder.reaction("iodide_supply", [], ["I"], "alpha_I")
@@ -84,8 +92,15 @@ def _add_cells(builder: "_Builder", stages: int, state: Array) -> None:
         "synthesis", ["I", "Tg"], ["T4_int"], f"kappa * {nkx} / ({_ONE} + {nkx}) * I * Tg", ["u_NK"]
     )
     builder.reaction("release", ["T4_int"], ["T4_ext"], "omega * T4_int")
-    losses = {"u_f": "gamma1", **dict.fromkeys(chain, "a"), "u_NK": "beta", "I": "gamma_I"}
-    losses |= {"Tg": "gamma_Tg", "T4_int": "gamma_int", "T4_ext": "gamma_ext"}
+    losses = {
+        "u_f": "gamma1",
+        **dict.fromkeys(chain, "a"),
+        "u_NK": "beta",
+        "I": "gamma_I",
+        "Tg": "gamma_Tg",
+        "T4_int": "gamma_int",
+        "T4_ext": "gamma_ext",
+    }
     for name, rate in losses.items():
         builder.reaction(f"{name}_loss", [name], [], f"{rate} * {name}")
 
@@ -123,7 +138,7 @@ class _Builder:
     """The few libSBML calls that the model needs. Arbitrary units are dimensionless."""
 
     def __init__(self) -> None:
-        self.library: Any = import_extra("libsbml", "sbml")
+        self.library: Sbml = import_extra("libsbml", "sbml")
         self.document = self.library.SBMLDocument(3, 1)
         self.model = _set(
             self.document.createModel(),
@@ -180,9 +195,10 @@ class _Builder:
             Reversible=False,
             Fast=False,
         )
-        for create, names in ((reaction.createReactant, used), (reaction.createProduct, made)):
-            for name in names:
-                _set(create(), Species=name, Stoichiometry=1, Constant=True)
+        for name in used:
+            _set(reaction.createReactant(), Species=name, Stoichiometry=1, Constant=True)
+        for name in made:
+            _set(reaction.createProduct(), Species=name, Stoichiometry=1, Constant=True)
         for name in modifiers:
             _set(reaction.createModifier(), Species=name)
         _set(reaction.createKineticLaw(), Math=self._math(rate))
@@ -203,12 +219,14 @@ class _Builder:
     def text(self) -> str:
         return str(self.library.writeSBMLToString(self.document))
 
-    def _math(self, formula: str) -> Any:
+    def _math(self, formula: str) -> Sbml:
         return self.library.parseL3Formula(formula)
 
 
-def _set(element: Any, **attributes: Any) -> Any:
+def _set(element: Sbml, **attributes: object) -> Sbml:
+    """Call an element's setter for each attribute, and return the element."""
     for name, value in attributes.items():
-        if status := getattr(element, f"set{name}")(value):
+        status = getattr(element, f"set{name}")(value)
+        if status != 0:
             raise RuntimeError(f"libSBML refused {name}={value!r} with status {status}")
     return element

@@ -1,4 +1,4 @@
-"""The constants and the error bound of the paper's first theorem, for a stable linearised loop."""
+"""The constants and the error bound of the paper's Theorem 4.3, for a stable linearised loop."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from t4exp.plants.thyroid.layout import T4
 from t4exp.settings import Array
 from t4exp.studies.thyroid.sampled_loop import DISTURBANCES, SampledLoop
 
-_IMPULSE_STEPS = 5000
+_IMPULSE_STEPS = 5000  # samples; enough for the slow mode of RAPID's bias estimate to die away
 
 
 @dataclass(frozen=True)
@@ -24,21 +24,30 @@ class Certificate:
 
 
 def certify(transition: Array, inputs: Array, output_scale: float, target: float) -> Certificate:
+    """Return the theorem's constants for the loop ξ' = Aξ + Bw.
+
+    `transition` is A and `inputs` is B. `output_scale` is the T4, in a.u., of one unit of its
+    scaled state.
+    """
     from scipy.linalg import solve_discrete_lyapunov
 
     weight = solve_discrete_lyapunov(transition.T, np.eye(len(transition)))
     a1, a2 = np.linalg.eigvalsh(weight)[[0, -1]]
     # ΔV = -‖ξ‖² + 2ξᵀAᵀPBw + wᵀBᵀPBw, and the middle term is at most ‖ξ‖²/2 + 2‖AᵀPBw‖².
-    cross, a3 = transition.T @ weight @ inputs, 0.5
+    cross = transition.T @ weight @ inputs
+    a3 = 0.5
     a4 = np.linalg.eigvalsh(2 * cross.T @ cross + inputs.T @ weight @ inputs)[-1]
     decay = min(a3, a2 / 2)
     state_gain = np.sqrt(a4 * a2 / (a1 * decay))
-    return Certificate(a1, a2, a3, a4, 1 - decay / a2, output_scale * state_gain + target)
+    error_gain = output_scale * state_gain + target  # The sensor's error also counts directly.
+    return Certificate(a1, a2, a3, a4, q=1 - decay / a2, error_gain=error_gain)
 
 
 def impulse_response(transition: Array, inputs: Array, output_scale: float, target: float) -> Array:
-    """How each disturbance moves the reading 0, 1, 2, ... samples later, in a.u."""
-    rows, carried = [target * np.eye(DISTURBANCES)[0]], inputs
+    """Return how each disturbance moves the reading, in a.u.: (samples later, disturbances)."""
+    at_once = target * np.eye(DISTURBANCES)[0]  # Only the sensor's error acts with no delay.
+    rows = [at_once]
+    carried = inputs
     for _ in range(_IMPULSE_STEPS):
         rows.append(output_scale * carried[T4])
         carried = transition @ carried
@@ -48,15 +57,16 @@ def impulse_response(transition: Array, inputs: Array, output_scale: float, targ
 def largest_error(
     loop: SampledLoop, response: Array, size: float, windows: int, seed: int
 ) -> float:
-    """The largest error of nonlinear runs from equilibrium, under disturbances of norm `size`.
+    """Return the largest error, in a.u., of nonlinear runs under disturbances of norm `size`.
 
     One run gets the sequence that is worst for the linearised loop; the rest get random ones.
     """
     directions = np.random.default_rng(seed).standard_normal((windows, loop.shape[0], DISTURBANCES))
-    directions[:, 0] = response[:windows][::-1] + 1e-300
-    directions /= np.abs(directions).max(axis=-1, keepdims=True)
+    directions[:, 0] = response[:windows][::-1] + 1e-300  # never 0, which has no direction
+    directions /= np.abs(directions).max(axis=-1, keepdims=True)  # or the norm would underflow
     disturbances = size * directions / np.linalg.norm(directions, axis=-1, keepdims=True)
-    deviation, largest = np.zeros(loop.shape), 0.0
+    deviation = np.zeros(loop.shape)
+    largest = 0.0
     for disturbance in disturbances:
         deviation, error = loop.step(deviation, disturbance)
         largest = max(largest, np.abs(error).max())

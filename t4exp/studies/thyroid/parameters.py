@@ -3,8 +3,8 @@
 from typing import ClassVar
 
 from t4exp.config.compose import default_config
-from t4exp.config.files import flatten
-from t4exp.output.outcome import Outcome, Table
+from t4exp.config.overrides import flatten
+from t4exp.output.outcome import Block, Outcome, Table
 from t4exp.studies.base import Job, ThyroidStudy
 
 _MEANINGS = {
@@ -20,32 +20,32 @@ _MEANINGS = {
 
 
 class Parameters(ThyroidStudy):
+    """Two tables, with no simulation."""
+
     runs_the_loop: ClassVar[bool] = False
 
     def run(self, job: Job) -> Outcome:
-        paper, ours = flatten(default_config()), flatten(job.settings)
-        names = [*job.experiment.plant.nominal]
+        paper = flatten(default_config())
+        ours = flatten(job.settings)
+        names = list(job.experiment.plant.nominal)
         keys = [key for key in paper if key.removeprefix("plant.") in (*names, "N")]
-        spreads = {
+        values = [[key, str(paper[key]), str(ours[key])] for key in keys]
+
+        meanings = {
             f"parameters.{name}": f"Factor on {name}, uniform within 1 ± this" for name in names
         }
-        drawn = {f"uncertainty.{key}": text for key, text in (spreads | _MEANINGS).items()}
-        values = [[key, str(paper[key]), str(ours[key])] for key in keys]
-        ranges = [
-            [key, text, paper[key], ours.get(key, 0)]
-            for key, text in drawn.items()
-            if paper[key] or ours.get(key)
+        ranges = []
+        for name, meaning in (meanings | _MEANINGS).items():
+            key = f"uncertainty.{name}"
+            if paper[key] or ours.get(key):
+                ranges.append([key, meaning, paper[key], ours.get(key, 0)])
+
+        blocks: list[Block] = [
+            "The paper gives no units. Rates are per second, as in the authors' release.",
+            Table("Table 1: nominal values", ["Key", "Paper", "This run"], values),
+            Table(
+                "Table 4: classes of uncertainty", ["Key", "Meaning", "Paper", "This run"], ranges
+            ),
         ]
-        return Outcome(
-            "The plant's values and their uncertainty",
-            {key: ours[key] for key in keys},
-            [
-                "The paper gives no units. Rates are per second, as in the authors' release.",
-                Table("Table 1: nominal values", ["Key", "Paper", "This run"], values),
-                Table(
-                    "Table 4: classes of uncertainty",
-                    ["Key", "Meaning", "Paper", "This run"],
-                    ranges,
-                ),
-            ],
-        )
+        metrics = {key: ours[key] for key in keys}
+        return Outcome("The plant's values and their uncertainty", metrics, blocks)

@@ -10,10 +10,13 @@ from t4exp.plants.thyroid.layout import T4
 from t4exp.settings import Array, Count, Positive
 from t4exp.simulation.experiment import Experiment
 from t4exp.studies.base import Job, ThyroidStudy
+from t4exp.units import SECONDS_PER_MINUTE
 from t4exp.world.steady import steady_window
 
 
 class SolverNoise(ThyroidStudy):
+    """Sets that cost beside the accurate one, over a narrow span of amplitudes."""
+
     notes: str
     amplitude: Positive
     span: Annotated[Positive, Field(lt=1)]
@@ -22,30 +25,35 @@ class SolverNoise(ThyroidStudy):
     absolute_tolerance: Positive
 
     def run(self, job: Job) -> Outcome:
-        experiment, target = job.experiment, job.constant_target
-        model, cultures = experiment.model, experiment.plant.cultures(self.points)
-        state, _ = steady_window(model, cultures, np.full(self.points, self.amplitude))
+        experiment = job.experiment
+        target = job.constant_target
+        cultures = experiment.plant.cultures(self.points)
+        state, _ = steady_window(experiment.model, cultures, np.full(self.points, self.amplitude))
         amplitudes = self.amplitude * (1 + self.span * np.linspace(-1, 1, self.points))
         times_s = np.linspace(0, experiment.actuator.window_s, 121)
 
-        def cost(t4: Array) -> Array:
-            return np.asarray(np.trapezoid((t4 - target) ** 2, times_s / 60, axis=-1))
+        def cost_of(t4: Array) -> Array:
+            times_min = times_s / SECONDS_PER_MINUTE
+            return np.asarray(np.trapezoid((t4 - target) ** 2, times_min, axis=-1))
 
-        exact = cost(model.advance(cultures, state, amplitudes, 0.0, times_s)[1])
-        marks, rows, metrics = [Line(amplitudes, exact, "Accurate", BLACK)], [], {}
+        _, accurate_t4 = experiment.model.advance(cultures, state, amplitudes, 0.0, times_s)
+        accurate = cost_of(accurate_t4)
+        marks = [Line(amplitudes, accurate, "Accurate", BLACK)]
+        rows = []
+        metrics = {}
         for index, tolerance in enumerate(self.relative_tolerances):
-            rollouts = [
-                self._blind(experiment, state[0], a, times_s, tolerance) for a in amplitudes
+            noisy_t4 = [
+                self._solve_blind(experiment, state[0], amplitude, times_s, tolerance)
+                for amplitude in amplitudes
             ]
-            noisy = cost(np.array(rollouts))
-            error_pct = 100 * np.abs(noisy / exact - 1).max()
-            wrong_pct = 100 * (np.sign(np.diff(noisy)) != np.sign(np.diff(exact))).mean()
+            noisy = cost_of(np.array(noisy_t4))
+            error_pct = 100 * np.abs(noisy / accurate - 1).max()
+            wrong_pct = 100 * (np.sign(np.diff(noisy)) != np.sign(np.diff(accurate))).mean()
             rows.append([tolerance, error_pct, wrong_pct])
             metrics[f"rtol_{tolerance:g}.cost_error_pct"] = error_pct
             metrics[f"rtol_{tolerance:g}.wrong_slopes_pct"] = wrong_pct
-            marks.append(
-                Line(amplitudes, noisy, f"BDF, rtol {tolerance:g}", colour(index), "linked")
-            )
+            label = f"BDF, rtol {tolerance:g}"
+            marks.append(Line(amplitudes, noisy, label, colour(index), "linked"))
 
         title = "Solver noise in the window cost"
         header = ["Relative tolerance", "Largest cost error (%)", "Slopes of the wrong sign (%)"]
@@ -55,21 +63,24 @@ class SolverNoise(ThyroidStudy):
         figures = {"solver_noise.png": Figure(title, [panel])}
         return Outcome(title, metrics, [self.notes, Table("", header, rows)], figures)
 
-    def _blind(
+    def _solve_blind(
         self, experiment: Experiment, state: Array, amplitude: float, times_s: Array, rtol: float
     ) -> Array:
+        """T4 over one window, from a solver that sees a burst only if a step lands in it."""
         from scipy.integrate import solve_ivp
 
         derivative = experiment.plant.derivative(experiment.plant.cultures())
         train = experiment.actuator.train
         field = amplitude * experiment.actuator.pulse_duty
 
-        def slope(time_s: float, y: Array) -> Array:
-            on = time_s < train.bursts * train.cycle_s and time_s % train.cycle_s < train.burst_s
-            return derivative(np.ascontiguousarray(y), float(time_s), field * on).copy()
+        def rates(time_s: float, y: Array) -> Array:
+            is_on = time_s < train.bursts * train.cycle_s and time_s % train.cycle_s < train.burst_s
+            return derivative(
+                np.ascontiguousarray(y), float(time_s), field if is_on else 0.0
+            ).copy()
 
         span_s = (0.0, times_s[-1])
-        solved = solve_ivp(
-            slope, span_s, state, "BDF", times_s, rtol=rtol, atol=self.absolute_tolerance
+        solution = solve_ivp(
+            rates, span_s, state, "BDF", times_s, rtol=rtol, atol=self.absolute_tolerance
         )
-        return np.asarray(solved.y[T4])
+        return np.asarray(solution.y[T4])

@@ -1,35 +1,40 @@
 """study=waveform: the amplitude map, and the signal from micro-pulse to window."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from t4exp.output.outcome import RED, Figure, Line, Outcome, Panel, Table
 from t4exp.settings import Positive
 from t4exp.studies.base import Job, ThyroidStudy
 from t4exp.studies.parts.panels import delivered_field
+from t4exp.units import SECONDS_PER_MINUTE
 from t4exp.world.actuator import BurstActuator
 
 _FIELD_LABEL = "Field (a.u.)"
 
 
 class Waveform(ThyroidStudy):
+    """Draws the actuator's signal at one amplitude, with no simulation."""
+
     amplitude: Positive
 
     def run(self, job: Job) -> Outcome:
         experiment = job.variant(["uncertainty=none"]).experiment
-        actuator, train = experiment.actuator, experiment.actuator.train
+        actuator = experiment.actuator
+        train = actuator.train
         assert isinstance(actuator, BurstActuator)
         on_s = train.bursts * train.cycle_s
         facts = {
             "pulse_duty": ("Micro-pulse duty δ", actuator.pulse_duty),
             "burst_s": ("Burst (s)", train.burst_s),
             "bursts": ("Bursts in a window", train.bursts),
-            "stimulation_min": ("Stimulation in a window (min)", on_s / 60),
-            "rest_min": ("Rest (min)", (actuator.window_s - on_s) / 60),
+            "stimulation_min": ("Stimulation in a window (min)", on_s / SECONDS_PER_MINUTE),
+            "rest_min": ("Rest (min)", (actuator.window_s - on_s) / SECONDS_PER_MINUTE),
         }
         level = self.amplitude * actuator.pulse_duty
-        edges_s = np.cumsum([0, *[train.burst_s, actuator.gap_s] * 4])
-        bursts = Line(edges_s, [*[level, 0] * 4, 0], style="steps")
-        times_h = actuator.window_min / 60 * np.arange(3)
+        bursts = _on_and_off([train.burst_s, actuator.gap_s] * 4, level)
+        times_h = actuator.window_h * np.arange(3)
         windows = delivered_field(experiment, times_h, np.full(3, self.amplitude), 0)
         panels = [
             _map_panel(actuator),
@@ -47,13 +52,20 @@ class Waveform(ThyroidStudy):
 
     def _pulse_panel(self, actuator: BurstActuator) -> Panel:
         phases_us = [actuator.t1_us, actuator.t2_us, actuator.t3_us, actuator.t4_us]
-        edges_ms = np.cumsum([0, *phases_us * 3]) / 1000
+        three_pulses = _on_and_off(phases_us * 3, self.amplitude)
+        edges_ms = np.divide(three_pulses.x, 1000)
         mean = self.amplitude * actuator.pulse_duty
         marks = [
-            Line(edges_ms, [*[self.amplitude, 0] * 6, 0], "Magnitude", style="steps"),
+            replace(three_pulses, x=edges_ms, label="Magnitude"),
             Line(edges_ms[[0, -1]], [mean, mean], "Mean, A·δ", RED, "dashed"),
         ]
         return Panel("Micro-pulses", _FIELD_LABEL, marks, "Time (ms)")
+
+
+def _on_and_off(durations: list[float], level: float) -> Line:
+    """A signal that is on for the first duration, off for the second, and so on."""
+    levels = [level, 0] * (len(durations) // 2)
+    return Line(np.cumsum([0, *durations]), [*levels, 0], style="steps")
 
 
 def _map_panel(actuator: BurstActuator) -> Panel:
