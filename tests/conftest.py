@@ -30,7 +30,8 @@ def own_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     yield
     for name, module in list(sys.modules.items()):
-        if str(vars(module).get("__file__") if module else "").startswith(str(tmp_path)):
+        file = vars(module).get("__file__") if module else None
+        if str(file).startswith(str(tmp_path)):
             del sys.modules[name]
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from t4exp.app.pipeline import Pipeline
+from t4exp.app.pipeline import Pipeline, check_job
 from t4exp.config.build import build_experiment
 from t4exp.config.compose import compose
 from t4exp.studies.base import Job
@@ -48,7 +48,9 @@ def run_job(folder, *overrides, warnings=None):
     """What the command does, in this process and by default without MLflow and figures."""
     config = compose([*QUICK, *overrides])
     job = Job(config, quiet=True, warn=(warnings if warnings is not None else []).append)
-    Pipeline(job, Path(folder), {}).run()
+    check_job(job)
+    pipeline = Pipeline(job, Path(folder), {})
+    pipeline.store(pipeline.compute())
     return metrics_in(folder)
 
 

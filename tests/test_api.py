@@ -1,3 +1,4 @@
+import doctest
 from pathlib import Path
 
 import pandas
@@ -5,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import t4exp
-from t4exp import InputError, simulate
+from t4exp import InputError, api, simulate
 
 
 def test_a_study_writes_nothing_until_it_is_saved_and_loads_as_it_was():
@@ -29,7 +30,7 @@ def test_saving_over_a_result_keeps_the_plant_that_was_read_from_it():
     assert {"plant.yaml", "model.xml"} <= {path.name for path in Path("out").iterdir()}
 
 
-def test_figures_as_pdf_and_tables_as_latex():
+def test_figures_are_saved_as_pdf_and_tables_as_latex():
     t4exp.run("study.title='50% & more_$'", study="apid", figures="pdf").save("out")
     assert Path("out/apid.pdf").read_bytes().startswith(b"%PDF")
     assert r"\caption{50\% \& more\_\$}" in Path("out/tables.tex").read_text(encoding="utf-8")
@@ -57,3 +58,9 @@ def test_what_belongs_elsewhere_is_refused():
         simulate(study="compare")
     with pytest.raises(InputError, match="no finished result"):
         t4exp.load(".")
+
+
+def test_the_examples_in_the_docstrings_are_true():
+    results = doctest.testmod(api)
+    assert results.attempted > 10
+    assert results.failed == 0

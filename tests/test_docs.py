@@ -30,7 +30,7 @@ def run_all(page):
     return results
 
 
-def test_the_tutorial():
+def test_the_tutorials_controller_runs_compares_and_tunes():
     Path("integral.py").write_text(code_blocks(WALKS[0], "python")[0])
     Path("integral.yaml").write_text(code_blocks(WALKS[0], "yaml")[0])
     single, population, comparison, tuning = run_all(WALKS[0])
@@ -41,7 +41,7 @@ def test_the_tutorial():
     assert run_job("tuned", "result_3/tuned.yaml")["true_iae"] != single["true_iae"]
 
 
-def test_the_walk_from_a_log_to_the_next_amplitude():
+def test_the_walk_from_a_log_ends_in_sound_advice():
     Path("docs").mkdir()
     shutil.copy(LAB_LOG, "docs")
     fit, comparison, advice, _ = run_all(WALKS[1])
@@ -52,7 +52,7 @@ def test_the_walk_from_a_log_to_the_next_amplitude():
     assert Path("result_3/model.xml").exists()
 
 
-def test_the_walk_from_antimony_to_a_comparison():
+def test_the_walk_from_antimony_ends_in_a_comparison():
     Path("circuit.ant").write_text(code_blocks(WALKS[2], "antimony")[0])
     Path("circuit.yaml").write_text(code_blocks(WALKS[2], "yaml")[0])
     single, comparison = run_all(WALKS[2])
@@ -61,7 +61,7 @@ def test_the_walk_from_antimony_to_a_comparison():
     assert comparison["mpc.true_iae_mean"] < comparison["fixed_pid.true_iae_mean"]
 
 
-def test_the_python_page():
+def test_the_code_of_the_python_page_runs():
     names = {}
     exec("".join(code_blocks("docs/python.md", "python")), names)
     assert len(names["run"].samples["amplitude"]) == 41

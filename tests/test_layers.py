@@ -7,8 +7,22 @@ from tests.support import ROOT
 
 # Each imports only from those before it.
 LAYERS = [
-    *("errors", "settings", "plants", "world", "control", "simulation", "lab", "analysis"),
-    *("config", "output", "studies", "app", "api", "benchmark"),
+    "units",
+    "wording",
+    "errors",
+    "settings",
+    "plants",
+    "world",
+    "control",
+    "simulation",
+    "lab",
+    "analysis",
+    "config",
+    "output",
+    "studies",
+    "app",
+    "api",
+    "benchmark",
 ]
 MODULES = {
     path.relative_to(ROOT / "t4exp").with_suffix("").parts: path.read_text(encoding="utf-8")
@@ -26,7 +40,8 @@ def imports_of(text):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
-    used = {x for path, text in MODULES.items() if path[0] == layer for x in imports_of(text)}
+    texts = [text for path, text in MODULES.items() if path[0] == layer]
+    used = {name for text in texts for name in imports_of(text)}
     ours = {name.split(".")[1] for name in used if name.startswith("t4exp.")}
     assert ours <= set(LAYERS[: LAYERS.index(layer) + 1])
     if LAYERS.index(layer) < LAYERS.index("config"):

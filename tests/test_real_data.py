@@ -52,7 +52,8 @@ def suite_misses(path):
         "horizon_h=0.001",
     )
     experiment = experiment_of(f"plant={path}", *keys)
-    plant, times_s = experiment.plant, expected.iloc[:, 0].to_numpy(float)
+    plant = experiment.plant
+    times_s = expected.iloc[:, 0].to_numpy(float)
     cultures = plant.cultures()
     states = [plant.initial_state(cultures)]
     for start_s, span_s in zip(times_s, np.diff(times_s), strict=False):
@@ -61,7 +62,8 @@ def suite_misses(path):
                 cultures, states[-1], np.zeros(1), start_s, np.array([span_s])
             )[0]
         )
-    ours, worst = plant.named_states(cultures, np.vstack(states), times_s, 0.0), 0.0
+    ours = plant.named_states(cultures, np.vstack(states), times_s, 0.0)
+    worst = 0.0
     document = libsbml.readSBMLFromFile(str(path))
 
     def symbol(name):
@@ -97,7 +99,8 @@ def suite_misses(path):
     ],
 )
 def test_each_case_of_the_sbml_suite_agrees_or_is_refused(folder, stride, least):
-    misses, refused = {}, []
+    misses = {}
+    refused = []
     for path in sorted(real_data(f"sbml-suite/{folder}").glob("*.xml"))[::stride]:
         try:
             misses[path.name] = suite_misses(path)
@@ -176,7 +179,8 @@ def test_a_real_heater_is_fitted_and_another_test_of_it_predicted():
     keys = ("controller=open_loop", "controller.amplitude=50", "uncertainty=none", "horizon_h=0.25")
     start = f"plant.parameters.room={step['T1'][0]}"
     experiment = experiment_of(f"plant={fit.save('fit')}/plant.yaml", start, *keys)
-    cultures, times_s = experiment.plant.cultures(), step["Time"].to_numpy()
+    cultures = experiment.plant.cultures()
+    times_s = step["Time"].to_numpy()
     _, output = experiment.model.follow(
         cultures, experiment.plant.initial_state(cultures), times_s, step["Q1"].to_numpy(), times_s
     )

@@ -26,19 +26,19 @@ def open_loop_error(amplitude, *overrides, horizon_h=12):
 @pytest.mark.parametrize(
     "amplitude", sorted(set(column(rows_of(DATA / "open_loop.csv"), "amplitude").tolist()))
 )
-def test_open_loop(amplitude):
+def test_open_loop_matches_the_burst_by_burst_solution(amplitude):
     assert open_loop_error(amplitude) <= 0.005
 
 
 @pytest.mark.parametrize("solver", ["reference", "fixed_step"])
-def test_open_loop_with_the_other_solvers(solver):
+def test_the_other_solvers_match_it_too(solver):
     assert open_loop_error(0.1, f"solver={solver}", horizon_h=4) <= 0.0005
 
 
 @pytest.mark.parametrize(
     ("controller", "setpoint"), [("apid", 25), ("apid", 30), ("no_band_lock", 25)]
 )
-def test_every_sample_of_apid(controller, setpoint):
+def test_every_sample_of_apid_matches_the_authors_routines(controller, setpoint):
     rows = [
         row
         for row in rows_of(DATA / "apid.csv")
@@ -52,7 +52,7 @@ def test_every_sample_of_apid(controller, setpoint):
         assert ours[name] == pytest.approx(column(rows, name), rel=0.01)
 
 
-def test_published_sensitivities():
+def test_the_sensitivities_match_the_published_ones():
     nominal = experiment_of()
     for row in rows_of(DATA / "sensitivity.csv"):
         pairs = (change.split("=") for change in row["overrides"].split())
@@ -66,7 +66,7 @@ def test_published_sensitivities():
 
 
 @pytest.mark.parametrize("row", rows_of(DATA / "rapid_plants.csv"), ids=lambda row: row["plant"])
-def test_rapid_on_the_authors_plants(row):
+def test_rapid_matches_the_authors_results_on_their_plants(row):
     results = ("plant", "true_iae", "mean_amplitude", "true_time_in_band_pct")
     values = ",".join(f"{name}:{value}" for name, value in row.items() if name not in results)
     pinned = f"+uncertainty.fixed={{{values},alpha_Tg_factor:1}}"
@@ -75,7 +75,7 @@ def test_rapid_on_the_authors_plants(row):
     assert metrics["mean_amplitude_mean"] == pytest.approx(float(row["mean_amplitude"]), rel=0.03)
 
 
-def test_rapid_on_a_population():
+def test_rapid_keeps_its_statistics_on_a_population():
     metrics = simulate(controller="rapid", population=500, seed=3).metrics
     assert metrics["true_iae_mean"] == pytest.approx(330, abs=15)
     assert metrics["true_iae_sd"] == pytest.approx(95, abs=15)

@@ -24,7 +24,8 @@ def test_a_config_gives_its_results(name):
     for key, value in metrics_in(SAVED / name).items():
         if key.endswith("rise_time_h") and value == 0:  # A rise within one window has no time.
             value = None
-        assert again[key] == (value and pytest.approx(value, rel=1e-3)), key
+        expected = None if value is None else pytest.approx(value, rel=1e-3, abs=0)
+        assert again[key] == expected, key
 
 
 def test_fitted_and_tuned_files_still_run():
@@ -35,7 +36,8 @@ def test_fitted_and_tuned_files_still_run():
 
 @pytest.mark.usefixtures("unpacked")
 def test_a_sweep_and_its_jobs_load():
-    sweep, job = t4exp.load("sweep"), t4exp.load("sweep/2")
+    sweep = t4exp.load("sweep")
+    job = t4exp.load("sweep/2")
     assert sweep.metrics == {"jobs": 4, "jobs_not_finished": 2}
     assert sweep.tables["summary.csv"]["true_iae"][2] == job.metrics["true_iae"]
     assert job.tables["samples.csv"]["time_h"].tolist() == [0, 2, 4]

@@ -40,7 +40,9 @@ def test_compiled_code_is_cached_between_runs(monkeypatch):
 
 def test_bad_input_gives_one_line_and_leaves_nothing():
     done = command("setpoint=-1")
-    assert (done.returncode, done.stdout, os.listdir()) == (1, "", [])
+    assert done.returncode == 1
+    assert done.stdout == ""
+    assert os.listdir() == []
     assert done.stderr.startswith("Error: setpoint=-1: ")
     assert done.stderr.count("\n") == 1
 
@@ -63,8 +65,9 @@ def test_a_controller_from_a_config_folder_fails_in_one_line():
 def test_hydras_own_keys_work_and_paths_count_from_where_the_command_was_typed():
     shutil.copy(LAB_LOG, "log.csv")
     folder = "hydra.run.dir=out/${hydra:runtime.choices.controller}"
-    data = ("data=${hydra:runtime.cwd}/log.csv", "tracking=none"), ("data=log.csv",)
-    for keys in data:
+    interpolated = ("data=${hydra:runtime.cwd}/log.csv", "tracking=none")
+    relative = ("data=log.csv",)
+    for keys in (interpolated, relative):
         done = command("study=advise", "figures=false", "hydra.job.chdir=true", folder, *keys)
         assert done.returncode == 0, done.stderr
     assert metrics_in("out/mpc")["next_amplitude"] > 0

@@ -18,7 +18,8 @@ def test_a_parallel_sweep_equals_serial_runs_and_survives_a_failure(launcher):
         "setpoint=15,-1,45",
         "population=3",
         "hydra.sweep.dir=sweep",
-        *(QUICK[1:] if tracked else QUICK),
+        "figures=false",
+        "tracking=mlflow" if tracked else "tracking=none",
     )
     rows = rows_of("sweep/summary.csv")
     assert done.returncode == 1
@@ -49,7 +50,8 @@ def test_a_parallel_sweep_equals_serial_runs_and_survives_a_failure(launcher):
 )
 def test_folders_that_cannot_work_are_refused_before_the_first_job(folders, cause):
     done = command("-m", "seed=0,1", "setpoint=20,25", folders, *QUICK)
-    assert (done.returncode, list(Path().rglob("job.json"))) == (1, [])
+    assert done.returncode == 1
+    assert list(Path().rglob("job.json")) == []
     assert cause in done.stderr
 
 
@@ -107,3 +109,14 @@ def test_an_interrupted_sweep_leaves_no_run_open_and_resumes(number):
         assert [row["status"] for row in rows] == ["FINISHED", "FINISHED"]
         assert rows[0]["mlflow_run_id"] == first.info.run_id
         assert ["sweep_report" in run.data.tags for run in mlflow_runs()[1]] == [True, False, False]
+
+
+@pytest.mark.parametrize("flags", [[], ["-m"]], ids=["alone", "in a sweep"])
+def test_a_job_is_checked_once(flags):
+    Path("counting.py").write_text(
+        "from t4exp.studies.run import Run\n"
+        "class Counting(Run):\n"
+        "    def check(self, job): print('checked')\n"
+    )
+    done = command(*flags, "study._target_=counting.Counting", "horizon_h=2", *QUICK)
+    assert done.stdout.count("checked") == 1

@@ -103,7 +103,7 @@ def test_a_saved_config_repeats_its_run_and_takes_changes():
         ("horizon_h: 1:30", "as 90"),
     ],
 )
-def test_numbers_that_yaml_would_misread(text, cause):
+def test_numbers_that_yaml_would_misread_are_refused(text, cause):
     Path("run.yaml").write_text(text)
     with pytest.raises(InputError, match=cause):
         compose(["run.yaml"])
@@ -125,7 +125,7 @@ def test_a_study_file_is_told_its_form_and_then_works():
         ("actuator.window_min=240", "actuator.rest_share"),
     ],
 )
-def test_settings_that_may_not_do_what_was_meant(override, warning):
+def test_settings_that_may_not_do_what_was_meant_get_a_warning(override, warning):
     warnings = []
     run_job("out", override, "controller=open_loop", "horizon_h=4", warnings=warnings)
     assert any(warning in text for text in warnings)

@@ -46,10 +46,12 @@ def test_the_true_state_has_one_door():
 
 def test_a_controller_cannot_change_the_record():
     def vandal(sample):
-        sample.reading[:] = sample.true_state[:] = 0
+        sample.reading[:] = 0
+        sample.true_state[:] = 0
         return 0.01
 
     controller = Scripted(vandal)
     controller.needs_true_state = True
-    changed, plain = simulate(controller=controller), simulate(controller=Scripted(lambda _: 0.01))
+    changed = simulate(controller=controller)
+    plain = simulate(controller=Scripted(lambda _: 0.01))
     assert changed.samples["t4_raw"].tolist() == plain.samples["t4_raw"].tolist()

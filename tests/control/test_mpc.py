@@ -15,7 +15,7 @@ HOURLY = (
 )
 
 
-def test_the_required_tracking():
+def test_it_tracks_the_target_in_the_papers_world():
     metrics = simulate(controller="mpc", population=100, seed=1).metrics
     assert metrics["true_iae_mean"] <= 125
     assert metrics["true_time_in_band_pct_mean"] >= 66
@@ -32,7 +32,7 @@ def test_the_required_tracking():
         pytest.param(HOURLY, 88, marks=pytest.mark.slow),
     ],
 )
-def test_a_labs_conditions(world, required):
+def test_it_tracks_and_knows_its_error_under_a_labs_conditions(world, required):
     experiment = experiment_of("controller=mpc", "seed=1", *world.split())
     run = run_population(experiment, np.arange(64))
     assert run.metrics["true_iae"].mean() <= required
@@ -55,11 +55,10 @@ def test_a_labs_conditions(world, required):
     ],
 )
 def test_it_beats_rapid(world):
-    mpc, rapid = (
-        simulate(world, controller=name, population=6, seed=2).metrics["true_iae_mean"]
-        for name in ("mpc", "rapid")
-    )
-    assert mpc < rapid
+    def true_iae(controller):
+        return simulate(world, controller=controller, population=6, seed=2).metrics["true_iae_mean"]
+
+    assert true_iae("mpc") < true_iae("rapid")
 
 
 def test_the_recorded_readings_alone_give_the_same_amplitudes():
@@ -83,9 +82,9 @@ def test_the_interval_covers_the_truth_about_as_often_as_stated():
     world = ["uncertainty.sensor.bias=0", "uncertainty.sensor.bias_spread=3"]
     experiment = experiment_of("controller=mpc", "horizon_h=20", *world)
     samples = run_loop(experiment, np.arange(60)).samples
-    true, low, high = (
-        samples[f"output_{n}"][:, 1:] for n in ("true", "estimate_low", "estimate_high")
-    )
+    true = samples["output_true"][:, 1:]
+    low = samples["output_estimate_low"][:, 1:]
+    high = samples["output_estimate_high"][:, 1:]
     assert 0.8 <= ((low <= true) & (true <= high)).mean() <= 0.97
 
 

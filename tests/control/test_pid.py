@@ -19,7 +19,9 @@ def test_cvar_counts_its_tail_without_rounding_up():
 
 def test_rapids_measurement_follows_the_papers_filter():
     samples = simulate(controller="rapid").samples
-    filtered, bias, expected = samples["t4_raw"][1], 0.0, []
+    filtered = samples["t4_raw"][1]
+    bias = 0.0
+    expected = []
     for raw in samples["t4_raw"][1:]:
         filtered = 0.7 * filtered + 0.3 * raw
         bias = 0.999 * bias - 0.002 * (25 - (filtered - bias))
@@ -56,7 +58,7 @@ def test_the_locks_floor_does_not_bar_a_lower_target(controller):
 @pytest.mark.filterwarnings("ignore:the readings no longer fit")
 @pytest.mark.parametrize("controller", FROM_READINGS)
 @pytest.mark.parametrize("fault", [[None], [None] * 6, [1e6], [-500.0]], ids=str)
-def test_missing_and_wild_readings_leave_the_amplitude_sensible(controller, fault):
+def test_missing_readings_and_outliers_leave_the_amplitude_sensible(controller, fault):
     overrides = [f"controller={controller}", *FROM_READINGS[controller]]
     samples = simulate(*overrides, horizon_h=60).samples
     advisor = Advisor(*overrides)
@@ -68,9 +70,11 @@ def test_missing_and_wild_readings_leave_the_amplitude_sensible(controller, faul
 
 @pytest.mark.parametrize("controller", ["apid", "rapid"])
 def test_predicting_from_the_estimator_costs_little(controller):
-    true, estimated = (
-        simulate(f"controller.predict_from={source}", controller=controller, population=16).metrics
-        for source in ("true_state", "estimator")
-    )
-    assert estimated["true_iae_mean"] != true["true_iae_mean"]
-    assert estimated["true_iae_mean"] < 1.15 * true["true_iae_mean"]
+    def true_iae(source):
+        run = simulate(f"controller.predict_from={source}", controller=controller, population=16)
+        return run.metrics["true_iae_mean"]
+
+    from_true_state = true_iae("true_state")
+    from_estimate = true_iae("estimator")
+    assert from_estimate != from_true_state
+    assert from_estimate < 1.15 * from_true_state

@@ -7,30 +7,40 @@ from scipy.integrate import solve_ivp
 from t4exp import simulate
 from t4exp.control.window_cost import WindowCost
 
-BURST_SHARE, PULSE_DUTY, BURSTS_END_S = 1.025 / 1.525, 1 / 2.05, 2833 * 1.525
+BURST_SHARE = 1.025 / 1.525
+PULSE_DUTY = 1 / 2.05
+BURSTS_END_S = 2833 * 1.525
 
 
-def rates(time_s, x, p, field, start_s):
-    iodide, inner, tg, t4, promoter, *stages, nk = x
-    made = p["kappa"] * iodide * tg * nk ** p["h"] / (p["K2"] ** p["h"] + nk ** p["h"])
-    drive = BURST_SHARE * (time_s < BURSTS_END_S) / (1 + (p["K"] / field) ** p["n"])
-    wave = np.sin(2 * np.pi * (start_s + time_s) / 21600 + p["disturbance_phase"])
-    disturbance = p["disturbance_offset"] + p["disturbance_amplitude"] * wave
+def rates(time_s, state, cell, field, start_s):
+    iodide, inner, tg, t4, promoter, *stages, nkx = state
+    made = (
+        cell["kappa"]
+        * iodide
+        * tg
+        * nkx ** cell["h"]
+        / (cell["K2"] ** cell["h"] + nkx ** cell["h"])
+    )
+    drive = 0.0
+    if time_s < BURSTS_END_S:
+        drive = BURST_SHARE / (1 + (cell["K"] / field) ** cell["n"])
+    wave = np.sin(2 * np.pi * (start_s + time_s) / 21600 + cell["disturbance_phase"])
+    disturbance = cell["disturbance_offset"] + cell["disturbance_amplitude"] * wave
     return [
-        p["alpha_I"] - made - p["gamma_I"] * iodide,
-        made - (p["omega"] + p["gamma_int"]) * inner,
-        p["alpha_Tg"] - made - p["gamma_Tg"] * tg,
-        p["omega"] * inner - p["gamma_ext"] * t4 + disturbance,
-        p["alpha1"] * drive - p["gamma1"] * promoter,
-        *(p["a"] * -np.diff([promoter, *stages])),
-        p["alpha"] * stages[-1] - p["beta"] * nk + p["c"],
+        cell["alpha_I"] - made - cell["gamma_I"] * iodide,
+        made - (cell["omega"] + cell["gamma_int"]) * inner,
+        cell["alpha_Tg"] - made - cell["gamma_Tg"] * tg,
+        cell["omega"] * inner - cell["gamma_ext"] * t4 + disturbance,
+        cell["alpha1"] * drive - cell["gamma1"] * promoter,
+        *(cell["a"] * -np.diff([promoter, *stages])),
+        cell["alpha"] * stages[-1] - cell["beta"] * nkx + cell["c"],
     ]
 
 
 def robust_cost(amplitude, state, time_h, scenarios, sensor_errors):
     costs = []
-    for p, sensor_error in zip(scenarios, sensor_errors, strict=True):
-        known = (p, PULSE_DUTY * amplitude * (1 + p["gain_error"]), 3600 * time_h)
+    for cell, sensor_error in zip(scenarios, sensor_errors, strict=True):
+        known = (cell, PULSE_DUTY * amplitude * (1 + cell["gain_error"]), 3600 * time_h)
         minutes = 60.0 * np.arange(121)
         path = solve_ivp(rates, (0, 7200), state, "LSODA", minutes, args=known, rtol=1e-8)
         error = path.y[3] + sensor_error - 25
@@ -39,7 +49,8 @@ def robust_cost(amplitude, state, time_h, scenarios, sensor_errors):
 
 
 def test_the_papers_cost_asks_for_less_ki_far_below_the_target(monkeypatch):
-    calls, of = {}, WindowCost.of
+    calls = {}
+    of = WindowCost.of
 
     def recorded(cost, amplitudes, wanted, state, sample, context, risk):
         costs = of(cost, amplitudes, wanted, state, sample, context, risk)

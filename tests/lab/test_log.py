@@ -82,11 +82,11 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("name", VARIANTS)
-def test_a_file_as_people_save_it(name):
+def test_a_file_reads_the_same_however_it_was_saved(name):
     assert read(VARIANTS[name]) == EXPECTED
 
 
-def test_a_workbook_with_a_title_dates_and_another_sheet():
+def test_a_workbook_may_have_a_title_dates_and_another_sheet():
     book = openpyxl.Workbook()
     book.active.append(["notes"])
     sheet = book.create_sheet("Run 1")
@@ -103,7 +103,7 @@ def test_a_workbook_with_a_title_dates_and_another_sheet():
         read_logs("log.xlsx", 0.1)
 
 
-def test_missing_readings_replicates_and_irregular_times():
+def test_readings_may_be_missing_repeated_and_irregular():
     text = "time_h,amplitude,t4\n0,0.01,n/a\n1.5,0.02,7\n1.5,,5\n2,0,\n7.25,0,-0.3"
     assert read(text) == [[0, 1.5, 2, 7.25], [0.01, 0.02, 0, 0], [5, 7, -0.3], [1, 1, 3]]
 
@@ -143,7 +143,7 @@ def test_what_is_ambiguous_or_impossible_names_its_row(rows, message):
     ],
     ids=["unit", "column", "workbook", "bytes", "rows"],
 )
-def test_files_that_are_refused_whole(content, message):
+def test_a_file_that_cannot_be_a_log_is_refused_whole(content, message):
     with pytest.raises(InputError, match=message):
         read(content)
 
@@ -156,7 +156,7 @@ def test_files_that_are_refused_whole(content, message):
         ("zone_names", "zone_iso"),
     ],
 )
-def test_two_ways_to_write_the_same_times(name, like):
+def test_two_ways_to_write_the_same_times_read_alike(name, like):
     np.testing.assert_equal(read(case(name)), read(case(like)))
 
 
@@ -179,7 +179,7 @@ def test_cultures_stay_apart_and_the_account_says_so():
     assert list(logs_of(case("two_vessels"), only=["B"]).cultures) == ["B"]
 
 
-def test_readings_beyond_the_assays_range():
+def test_readings_beyond_the_assays_range_are_bounds_or_missing():
     cells = ["<3", "<LOD", "BLQ", "ND", ">ULOQ", "OVRFLW", ".", "> 35", "7"]
     logs = logs_of("\n".join([HEADER, *(f"{t},0,{cell}" for t, cell in enumerate(cells))]))
     log = logs.cultures[""]
@@ -263,7 +263,8 @@ def test_a_log_in_any_form_reads_back_the_same_or_is_refused(
             for i, t in enumerate(times)
             for name, own in wells.items()
         ]
-        rows.sort(key=lambda row: row[1] * (layout != "long"))
+        if layout == "long, by culture":
+            rows.sort(key=lambda row: row[1])
     order = generator.sample(range(len(header)), len(header))
     content = "\n".join(marks[0].join(row[i] for i in order) for row in [header, *rows])
 
@@ -281,11 +282,14 @@ def test_a_log_in_any_form_reads_back_the_same_or_is_refused(
 
 @given(place=st.integers(0, len(CLEAN)), damage=st.binary(min_size=1, max_size=8))
 def test_damage_gives_a_log_or_a_one_line_message(place, damage):
+    content = CLEAN.encode()
     try:
-        outcome = len(read(CLEAN.encode()[:place] + damage + CLEAN.encode()[place:])[0]) >= 39
+        times_h, *_ = read(content[:place] + damage + content[place:])
     except InputError as error:
-        outcome = "\n" not in str(error)
-    assert outcome
+        is_as_promised = "\n" not in str(error)
+    else:
+        is_as_promised = len(times_h) >= 39
+    assert is_as_promised
 
 
 @pytest.mark.parametrize("misspelt", ["STIM", "stim.", "**stim**"])

@@ -77,7 +77,7 @@ def test_four_processes_on_a_fresh_store_all_log():
     assert sorted(run.data.params["seed"] for run in mlflow_runs()[1]) == list("0123")
 
 
-def test_interruptions_while_creating_and_while_logging(monkeypatch):
+def test_an_interruption_leaves_no_half_store_and_no_open_run(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
@@ -98,7 +98,7 @@ def test_interruptions_while_creating_and_while_logging(monkeypatch):
     assert odd.data.metrics == {"k_1__": 1.0}
 
 
-def test_a_server_that_does_not_answer(monkeypatch):
+def test_a_silent_server_is_named_and_the_results_stay_on_disk(monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         port = silent.getsockname()[1]
         monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://me:secret@127.0.0.1:{port}")
@@ -139,16 +139,17 @@ def test_a_run_is_closed_once_a_failing_server_answers_again(monkeypatch):
 @pytest.mark.parametrize(
     ("folder", "uri"), [("a b#c%20d", "null"), ("what?", "'sqlite:///mlflow.db?timeout=30'")]
 )
-def test_odd_folders_and_the_experiment_of_the_environment(folder, uri, tmp_path, monkeypatch):
+def test_a_store_works_in_an_odd_folder_and_takes_the_environments_experiment(
+    folder, uri, tmp_path, monkeypatch
+):
     monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "mine")
     os.mkdir(folder)
     os.chdir(folder)
     run_job("out", TRACKED, f"tracking.uri={uri}", "horizon_h=2")
     assert os.listdir(tmp_path) == [folder]
     assert len(list(Path("mlartifacts").rglob("samples.csv"))) == 1
-    assert query(
-        "mlflow.db", "SELECT e.name FROM runs JOIN experiments e USING (experiment_id)"
-    ) == [("mine",)]
+    experiment_of_each_run = "SELECT e.name FROM runs JOIN experiments e USING (experiment_id)"
+    assert query("mlflow.db", experiment_of_each_run) == [("mine",)]
 
 
 def test_an_older_mlflows_store_is_backed_up_before_it_is_migrated(capsys):
@@ -157,8 +158,10 @@ def test_an_older_mlflows_store_is_backed_up_before_it_is_migrated(capsys):
     from mlflow.store.db.utils import _get_alembic_config
     from mlflow.store.tracking.dbmodels.initial_models import Base
 
-    uri, of_mlflow_2_22 = store.absolute_uri("sqlite:///mlflow.db"), "0584bdc529eb"
-    engine, config = sqlalchemy.create_engine(uri), _get_alembic_config(uri)
+    uri = store.absolute_uri("sqlite:///mlflow.db")
+    of_mlflow_2_22 = "0584bdc529eb"
+    engine = sqlalchemy.create_engine(uri)
+    config = _get_alembic_config(uri)
     Base.metadata.create_all(engine)
     with engine.begin() as config.attributes["connection"]:
         upgrade(config, of_mlflow_2_22)

@@ -37,7 +37,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:setpoint .* is out of reach")
 
 @pytest.mark.parametrize("solver", ["fast", "reference"])
 @pytest.mark.parametrize("name", CLOSED_FORMS)
-def test_closed_forms(name, solver):
+def test_a_model_follows_its_closed_form(name, solver):
     text, exact = CLOSED_FORMS[name]
     hours, output = simulate(*antimony(text, *OPEN), solver=solver).trajectory.values()
     assert output == pytest.approx(exact(hours), abs=1e-4, rel=1e-4)
@@ -94,7 +94,7 @@ def test_missing_keys_are_named_with_their_candidates():
         simulate(*antimony(DECAY, "plant.parameters.kk=2"))
 
 
-def test_a_missing_extra_and_too_large_a_file(monkeypatch):
+def test_a_missing_extra_and_too_large_a_file_are_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "antimony", None)
     with pytest.raises(T4expError, match="the 'sbml' extra"):
         simulate(*antimony(DECAY + "; unseen = 1"))
@@ -150,7 +150,8 @@ def test_the_exported_thyroid_gives_the_same_closed_loop(controller):
 
 def test_a_rollout_gives_the_same_bits_in_any_batch():
     experiment = experiment_of("plant=expression")
-    cultures, amplitudes = experiment.cultures(np.arange(21)), np.linspace(0, 0.1, 21)
+    cultures = experiment.cultures(np.arange(21))
+    amplitudes = np.linspace(0, 0.1, 21)
 
     def output(rows):
         state = experiment.plant.initial_state(cultures[rows])

@@ -24,7 +24,7 @@ def fixed_steps(experiment, dt_s=0.1):
     )
 
 
-def minutes(simulator, plant, cultures, amplitudes):
+def t4_each_minute(simulator, plant, cultures, amplitudes):
     changes_s = simulator.actuator.window_s * np.arange(amplitudes.shape[1])
     times_s = np.arange(0, changes_s[-1] + simulator.actuator.window_s + 1, 60.0)
     state = plant.initial_state(cultures)
@@ -34,10 +34,10 @@ def minutes(simulator, plant, cultures, amplitudes):
 def test_all_three_solvers_agree_in_an_uncertain_world():
     experiment = experiment_of("solver=reference")
     arguments = (experiment.plant, experiment.cultures(np.array([7])), AMPLITUDES[1:2])
-    reference = minutes(experiment.truth, *arguments)
+    reference = t4_each_minute(experiment.truth, *arguments)
     assert reference.max() > 30
-    assert minutes(fixed_steps(experiment), *arguments) == pytest.approx(reference, abs=1e-4)
-    assert minutes(experiment.model, *arguments) == pytest.approx(reference, abs=0.005)
+    assert t4_each_minute(fixed_steps(experiment), *arguments) == pytest.approx(reference, abs=1e-4)
+    assert t4_each_minute(experiment.model, *arguments) == pytest.approx(reference, abs=0.005)
 
 
 @pytest.mark.parametrize("name", PARAMETERS)
@@ -47,11 +47,11 @@ def test_each_plant_value_at_half_and_twice(name):
     cultures[name] *= np.repeat([0.5, 2], 3)
     arguments = (experiment.plant, cultures, np.tile(AMPLITUDES, (2, 1)))
     try:
-        exact = minutes(fixed_steps(experiment), *arguments)
+        exact = t4_each_minute(fixed_steps(experiment), *arguments)
     except SolverError:  # Unequal supplies of iodide and thyroglobulin are too stiff for them.
         arguments = (experiment.plant, cultures[1::3], AMPLITUDES[[1, 1], :2])
-        exact = minutes(experiment.truth, *arguments)
-    assert minutes(experiment.model, *arguments) == pytest.approx(exact, abs=0.005)
+        exact = t4_each_minute(experiment.truth, *arguments)
+    assert t4_each_minute(experiment.model, *arguments) == pytest.approx(exact, abs=0.005)
 
 
 @pytest.mark.parametrize(
@@ -72,8 +72,8 @@ def test_each_plant_value_at_half_and_twice(name):
 def test_other_delays_and_timings(changes):
     experiment = experiment_of(*changes.split())
     arguments = (experiment.plant, experiment.plant.cultures(3), AMPLITUDES)
-    exact = minutes(fixed_steps(experiment), *arguments)
-    assert minutes(experiment.model, *arguments) == pytest.approx(exact, abs=0.005)
+    exact = t4_each_minute(fixed_steps(experiment), *arguments)
+    assert t4_each_minute(experiment.model, *arguments) == pytest.approx(exact, abs=0.005)
 
 
 @pytest.mark.parametrize("solver", ["fast", "reference", "fixed_step"])
@@ -83,8 +83,8 @@ def test_burst_edges_on_sample_times(solver):
     experiment = experiment_of(f"solver={solver}", *(f"actuator.{key}" for key in timing))
     assert experiment.actuator.train == (60, 120, 60)
     arguments = (experiment.plant, experiment.plant.cultures(3), AMPLITUDES)
-    t4 = minutes(experiment.truth, *arguments)
-    assert t4 == pytest.approx(minutes(experiment.model.precise(), *arguments), abs=0.005)
+    t4 = t4_each_minute(experiment.truth, *arguments)
+    assert t4 == pytest.approx(t4_each_minute(experiment.model.precise(), *arguments), abs=0.005)
 
 
 def test_a_rollout_gives_the_same_bits_in_any_batch():
@@ -92,16 +92,20 @@ def test_a_rollout_gives_the_same_bits_in_any_batch():
     cultures = experiment.cultures(np.arange(70))
     amplitudes = np.linspace(0, 0.1, 140).reshape(-1, 2)
     cultures["h"][::2] = 3
-    together = minutes(experiment.model, experiment.plant, cultures, amplitudes)
+    together = t4_each_minute(experiment.model, experiment.plant, cultures, amplitudes)
     for row in (0, 33, 68):
-        alone = minutes(experiment.model, experiment.plant, cultures[[row]], amplitudes[[row]])
+        alone = t4_each_minute(
+            experiment.model, experiment.plant, cultures[[row]], amplitudes[[row]]
+        )
         assert np.array_equal(alone[0], together[row])
 
 
 def test_a_stretch_may_be_cut_anywhere():
     experiment = experiment_of()
-    simulator, cultures = experiment.model.precise(), experiment.cultures(np.arange(2))
-    start, amplitude = experiment.plant.initial_state(cultures), np.array([0.02, 0.06])
+    simulator = experiment.model.precise()
+    cultures = experiment.cultures(np.arange(2))
+    start = experiment.plant.initial_state(cultures)
+    amplitude = np.array([0.02, 0.06])
     whole, _ = simulator.advance(cultures, start, amplitude, 0.0, np.array([20_000.0]))
     half, _ = simulator.advance(cultures, start, amplitude, 0.0, np.array([8_000.7]))
     rest, _ = simulator.advance(cultures, half, amplitude, 8_000.7, np.array([11_999.3]))
@@ -109,7 +113,8 @@ def test_a_stretch_may_be_cut_anywhere():
 
 
 def test_the_method_meets_the_order_conditions():
-    weights, nodes = MATRIX[-1], MATRIX.sum(axis=1)
+    weights = MATRIX[-1]
+    nodes = MATRIX.sum(axis=1)
     conditions = [nodes**0, nodes, nodes**2, MATRIX @ nodes]
     fourth = [nodes**3, nodes * (MATRIX @ nodes), MATRIX @ nodes**2, MATRIX @ MATRIX @ nodes]
     expected = [1, 1 / 2, 1 / 3, 1 / 6, 1 / 4, 1 / 8, 1 / 12, 1 / 24]
@@ -121,4 +126,4 @@ def test_too_long_a_fixed_step_is_named():
     experiment = experiment_of()
     cultures = experiment.plant.cultures(3)
     with pytest.raises(SolverError, match=r"solver\.dt_s=30"):
-        minutes(fixed_steps(experiment, 30.0), experiment.plant, cultures, AMPLITUDES)
+        t4_each_minute(fixed_steps(experiment, 30.0), experiment.plant, cultures, AMPLITUDES)

@@ -17,7 +17,9 @@ def test_environments_with_no_seed_differ_unless_a_member_is_named():
 
 
 def test_an_episode_is_the_same_loop_as_a_run():
-    env, total, ended = make_env(horizon_h=21), 0.0, False
+    env = make_env(horizon_h=21)
+    total = 0.0
+    ended = False
     env.reset(seed=5)
     env.reset()
     while not ended:

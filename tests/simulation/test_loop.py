@@ -38,9 +38,8 @@ def test_amplitude_and_rate_limits_always_hold(
         f"uncertainty.sensor.outlier_probability={faults}",
         f"seed={seed}",
     ]
-    amplitude = run_loop(build_experiment(derive(BASE, overrides)), np.arange(2)).samples[
-        "amplitude"
-    ]
+    experiment = build_experiment(derive(BASE, overrides))
+    amplitude = run_loop(experiment, np.arange(2)).samples["amplitude"]
     assert 0 <= amplitude.min() <= amplitude.max() <= top
     assert np.abs(np.diff(amplitude)).max() <= step_max + 1e-12
 
@@ -62,12 +61,14 @@ def test_species_stay_non_negative_and_finite(factors, stages, amplitudes):
     assert bench.state[:, T4].tolist() == bench.output[:, -1].tolist()
 
 
-def test_seeds_0_1_0_give_a_b_a():
+def test_the_seed_alone_decides_the_result():
     def true_iae(seed, global_seed):
         np.random.seed(global_seed)  # noqa: NPY002
         return simulate(seed=seed).metrics["true_iae"]
 
-    first, second, third = true_iae(0, 5), true_iae(1, 5), true_iae(0, 6)
+    first = true_iae(0, 5)
+    second = true_iae(1, 5)
+    third = true_iae(0, 6)
     assert first == third != second
 
 
@@ -82,8 +83,9 @@ def test_every_controller_and_horizon_meets_the_same_world():
 
 
 @pytest.mark.parametrize(("horizon_h", "samples"), [(7.5, 4), (1, 1), (6.01, 4)])
-def test_a_horizon_that_is_no_whole_number_of_windows(horizon_h, samples):
-    short, long = simulate(horizon_h=horizon_h), simulate(horizon_h=8)
+def test_a_horizon_may_end_within_a_window(horizon_h, samples):
+    short = simulate(horizon_h=horizon_h)
+    long = simulate(horizon_h=8)
     assert len(short.samples["time_h"]) == samples
     assert short.trajectory["time_h"][-1] == pytest.approx(horizon_h)
     expected = np.interp(short.trajectory["time_h"], *long.trajectory.values())

@@ -8,13 +8,14 @@ from t4exp.world.schedule import Schedule
 
 
 def metrics_of(t4, setpoint, step_h=2.0):
-    t4, settings = np.array([t4], float), MetricSettings(band_pct=5, settling_hold_pct=10)
+    t4 = np.array([t4], float)
+    settings = MetricSettings(band_pct=5, settling_hold_pct=10)
     times_h = step_h * np.arange(t4.shape[1])
     found = tracking_metrics(times_h, t4, t4[:, 0], Schedule.parse(setpoint), settings)
     return {name: values[0] for name, values in found.items()}
 
 
-def test_a_step_up():
+def test_a_step_up_has_the_metrics_that_arithmetic_gives():
     assert metrics_of([0, 1, 5, 19, 23, 20.5, 20, 20, 19.5], 20) == pytest.approx(
         {
             "iae": 2 * (10 + 19 + 15 + 1 + 3 + 0.5 + 0.25),
@@ -33,7 +34,8 @@ def test_a_step_up():
 
 
 def test_a_step_down_is_measured_downward_from_its_own_start():
-    up, down = [0, 35, 35, 35, 35], [35, 34, 30, 20, 16, 12, 14.5, 15, 15]
+    up = [0, 35, 35, 35, 35]
+    down = [35, 34, 30, 20, 16, 12, 14.5, 15, 15]
     metrics = metrics_of(up + down, [[0, 35], [10, 15]])
     assert metrics["segment_2_overshoot_pct"] == pytest.approx(20)
     assert metrics["segment_2_rise_time_h"] == 4
@@ -47,7 +49,7 @@ def test_a_step_down_is_measured_downward_from_its_own_start():
     [np.linspace(0, 25, 41), np.linspace(0, 40, 41), [0] + [22] * 40],
     ids=["ramp to the target", "ramp through it", "plateau below the band"],
 )
-def test_not_settled(t4):
+def test_a_ramp_or_a_plateau_outside_the_band_has_not_settled(t4):
     metrics = metrics_of(t4, 25)
     assert metrics["settled"] == 0
     assert np.isnan(metrics["settling_time_h"])
@@ -89,7 +91,7 @@ def test_summaries_leave_out_undefined_values_but_call_them_worst():
 
 def test_the_bootstrap_interval_is_near_the_normal_one():
     values = np.random.default_rng(0).normal(size=400)
-    reach = 1.96 * values.std() / 20
+    half_width = 1.96 * values.std() / 20
     assert mean_interval(values) == pytest.approx(
-        values.mean() + reach * np.array([-1, 1]), abs=0.01
+        values.mean() + half_width * np.array([-1, 1]), abs=0.01
     )

@@ -40,7 +40,8 @@ def test_a_simulated_log_gives_the_amplitude_that_the_run_chose(controller):
     rows = simulated_log(*settings, "uncertainty.sensor.dropout_probability=0.2")
     whole = run_job("advice", "study=advise", "data=run/samples.csv", *settings)
     assert whole["next_amplitude"] == rows[-1][1]
-    chosen, rows[7][1] = rows[7][1], None
+    chosen = rows[7][1]
+    rows[7][1] = None
     assert advise(rows[:8], *settings)["next_amplitude"] == chosen
 
 
@@ -53,7 +54,8 @@ def test_it_uses_the_amplitudes_that_were_really_applied():
 
 
 def test_it_warns_when_the_readings_stop_fitting_and_draws_a_forecast():
-    rows, warnings = simulated_log("controller=mpc"), []
+    rows = simulated_log("controller=mpc")
+    warnings = []
     assert advise(rows, "figures=true", warnings=warnings)["readings_fit_model"] == 1
     assert not warnings
     assert Path("advice/forecast.png").exists()
@@ -67,10 +69,9 @@ def test_it_warns_when_the_readings_stop_fitting_and_draws_a_forecast():
 
 
 def test_each_culture_gets_its_own_advice():
-    alone, beside = on_case("one_well"), on_case("control_well")
-    assert (
-        beside["stim.next_amplitude"] == alone["next_amplitude"] == pytest.approx(0.0192, rel=0.03)
-    )
+    alone = on_case("one_well")["next_amplitude"]
+    assert alone == pytest.approx(0.0192, rel=0.03)
+    assert on_case("control_well")["stim.next_amplitude"] == alone
     two = on_case("two_vessels")
     assert two["A.t4_estimate"] > two["B.t4_estimate"] + 5
 
@@ -84,7 +85,7 @@ def test_each_culture_gets_its_own_advice():
         ("one_bad_blank", "mpc", 0.0184),
     ],
 )
-def test_gaps_takeovers_and_a_bad_replicate(name, controller, amplitude):
+def test_gaps_takeovers_and_a_bad_replicate_do_not_throw_the_advice(name, controller, amplitude):
     found = on_case(name, f"controller={controller}")
     assert found["next_amplitude"] == pytest.approx(amplitude, rel=0.02)
 
@@ -114,7 +115,9 @@ def test_a_sensor_stuck_at_zero_does_not_drive_the_amplitude_up(controller):
 
 def test_results_may_come_late_and_in_any_order():
     rows = simulated_log("controller=mpc")[:8]
-    prompt, late, applied = Advisor(), Advisor(), None
+    prompt = Advisor()
+    late = Advisor()
+    applied = None
     for time_h, amplitude, reading in rows:
         expected = prompt.step(reading, time_h, applied)
         late.step(None if time_h in (6, 10) else reading, time_h, applied)
@@ -125,15 +128,18 @@ def test_results_may_come_late_and_in_any_order():
 
 def test_the_python_stepper_matches_on_irregular_times():
     rows = [[0, 0.02, 1.1], [3.5, 0.018, 25.0], [4.25, 0.018, None], [9, None, 24.0]]
-    advisor, applied = Advisor(), None
+    advisor = Advisor()
+    applied = None
     for time_h, amplitude, reading in rows:
-        advised, applied = advisor.step(reading, time_h, applied), amplitude
+        advised = advisor.step(reading, time_h, applied)
+        applied = amplitude
     assert advise(rows)["next_amplitude"] == advised
 
 
 @pytest.mark.parametrize("bad", [{"reading": "high"}, {"time_h": 0}, {"applied": -1}], ids=str)
 def test_a_bad_step_is_named_and_changes_nothing(bad):
-    careful, clumsy = Advisor(), Advisor()
+    careful = Advisor()
+    clumsy = Advisor()
     assert careful.step(1.0) == clumsy.step(1.0)
     with pytest.raises(InputError, match=f"^{next(iter(bad))}="):
         clumsy.step(**{"reading": 12.0} | bad)

@@ -27,10 +27,11 @@ def true_levels(factors):
     cultures = experiment.plant.cultures()
     for name, factor in factors.items():
         cultures[name] *= factor
-    state, times_s = experiment.plant.initial_state(cultures), 3600 * HOURS
-    return experiment.model.follow(cultures, state, times_s, np.nan_to_num(AMPLITUDES), times_s)[1][
-        0
-    ]
+    state = experiment.plant.initial_state(cultures)
+    times_s = 3600 * HOURS
+    amplitudes = np.nan_to_num(AMPLITUDES)
+    _, output = experiment.model.follow(cultures, state, times_s, amplitudes, times_s)
+    return output[0]
 
 
 def held_out_scores(count, seed):
@@ -87,21 +88,21 @@ def test_a_doubtful_start_is_flagged_first_and_can_be_set():
         ("medium_changes", "uncertainty.sensor.noise_sd", 0.6, 1),
     ],
 )
-def test_what_real_logs_hold(name, key, low, high):
+def test_the_fit_copes_with_what_real_logs_hold(name, key, low, high):
     assert low < fit(name)[key] < high
 
 
 def test_a_model_that_cannot_follow_the_readings_is_not_trusted():
-    t4 = true_levels({}) * np.where(HOURS > 62, 0.4, 1) + np.random.default_rng(0).normal(
-        0, 0.8, 41
-    )
+    noise = np.random.default_rng(0).normal(0, 0.8, 41)
+    t4 = true_levels({}) * np.where(HOURS > 62, 0.4, 1) + noise
     write_csv(Path("log.csv"), ["time_h", "amplitude", "t4"], np.c_[HOURS, AMPLITUDES, t4].tolist())
     assert run_job("fit", "study=calibrate", "data=log.csv")["fit_is_trusted"] == 0
     assert "This fit is not trusted" in first_line()
 
 
 def test_the_spread_between_cultures_reaches_the_drawn_plants():
-    generator, factors = np.random.default_rng(3), np.exp(np.linspace(-0.3, 0.3, 6))
+    generator = np.random.default_rng(3)
+    factors = np.exp(np.linspace(-0.3, 0.3, 6))
     rows = [
         [f"W{well}", *row]
         for well, factor in enumerate(factors)
@@ -142,7 +143,7 @@ def test_the_example_log_gives_back_its_plant_as_files_that_run():
     assert tuned["objective"] < tuned["start_objective"]
 
 
-def test_a_log_with_no_stimulation():
+def test_a_log_with_no_stimulation_is_refused():
     write_csv(Path("log.csv"), ["time_h", "amplitude", "t4"], [[t, 0, 4.1] for t in range(20)])
     with pytest.raises(InputError, match=r"no reading follows any stimulation.*add hours"):
         run_job("out", "study=calibrate", "data=log.csv")

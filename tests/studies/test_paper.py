@@ -42,7 +42,9 @@ def own_study(**changes):
     ],
 )
 def test_every_declared_study_runs(name, monkeypatch):
-    monkeypatch.setattr("t4exp.studies.cases._tuning", lambda *_: [])  # It has tests of its own.
+    monkeypatch.setattr(
+        "t4exp.studies.cases._tuned_overrides", lambda *_: []
+    )  # It has tests of its own.
     common = [*study_file(name)["common"], "population=2", "horizon_h=4"]
     metrics = run_job("out", f"study={name}", f"study.common={common}".replace(" ", ""))
     assert all(metrics[f"{case}.true_iae"] > 0 for case in study_file(name)["cases"])
@@ -57,7 +59,8 @@ def test_every_part_of_the_paper_is_checked_before_any_runs():
 
 
 def test_a_study_takes_the_users_population_and_says_what_it_overrides():
-    warnings, study = [], own_study(common=["controller=open_loop", "setpoint=25", "population=50"])
+    warnings = []
+    study = own_study(common=["controller=open_loop", "setpoint=25", "population=50"])
     run_job("out", study, "population=3", "plant.K=1.3", warnings=warnings)
     assert '<td class="number">3</td>' in Path("out/report.html").read_text(encoding="utf-8")
     assert warnings == []
@@ -65,7 +68,7 @@ def test_a_study_takes_the_users_population_and_says_what_it_overrides():
     assert warnings == ["setpoint=30 has no effect where a study sets its own, in study.common"]
 
 
-def test_the_published_baseline_and_its_cause():
+def test_the_published_baseline_is_reproduced_and_its_actuator_is_the_cause():
     metrics = run_job("out", "study=fixed_pid")
     assert metrics["published.true_iae_20_min"] == pytest.approx(1580.25, abs=0.02)
     assert metrics["full_field.true_peak"] < 5.6
@@ -113,7 +116,7 @@ def test_thin_evidence_is_undecided_on_any_seed(seed):
     assert ">undecided<" in Path("out/report.html").read_text(encoding="utf-8")
 
 
-def test_the_report_in_a_browser(page, tmp_path):
+def test_the_report_stands_alone_and_users_text_stays_text(page, tmp_path):
     parts = {"waveform": ["study=waveform"], "apid": ["study=apid"], "mine": [own_study()]}
     Path("few.yaml").write_text(
         yaml.safe_dump(study_file("paper") | {"studies": parts}, sort_keys=False)

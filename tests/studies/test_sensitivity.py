@@ -3,7 +3,7 @@ import pytest
 from tests.support import run_job
 
 
-def test_published_figures_identifiability_and_sobol_indices():
+def test_it_matches_the_published_figures_and_finds_what_matters():
     metrics = run_job(
         "out",
         "study=sensitivity",

@@ -44,13 +44,15 @@ def test_rapids_filter_steadies_that_lock_and_its_theorem_is_tested():
 
 def test_the_constants_satisfy_the_theorems_inequality():
     generator = np.random.default_rng(0)
-    transition, inputs = 0.3 * generator.normal(size=(4, 4)), generator.normal(size=(4, 3))
+    transition = 0.3 * generator.normal(size=(4, 4))
+    inputs = generator.normal(size=(4, 3))
     found = certify(transition, inputs, 1.0, 1.0)
     powers = [np.linalg.matrix_power(transition, k) for k in range(200)]
     weight = sum(power.T @ power for power in powers)
     for state, w in zip(
         generator.normal(size=(500, 4)), generator.normal(size=(500, 3)), strict=True
     ):
-        after, before = transition @ state + inputs @ w, state @ weight @ state
+        after = transition @ state + inputs @ w
+        before = state @ weight @ state
         assert found.a1 <= before / (state @ state) <= found.a2
         assert after @ weight @ after - before <= -found.a3 * state @ state + found.a4 * w @ w

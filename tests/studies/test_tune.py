@@ -6,7 +6,7 @@ from t4exp.analysis.tuning import measure_batched
 from tests.support import experiment_of, run_job
 
 
-def test_fixed_pid_with_no_more_arguments():
+def test_fixed_pid_is_tuned_with_no_more_arguments():
     tuned = run_job("out", "study=tune", "controller=fixed_pid", "uncertainty=none", "figures=true")
     run = simulate("out/tuned.yaml")
     assert run.metrics["true_iae"] == tuned["objective"] <= 330
@@ -53,6 +53,6 @@ def test_batched_candidates_equal_separate_runs():
 @pytest.mark.parametrize(
     ("bounds", "cause"), [("kq=[0,1]", "must be one of kp"), ("kp=[2,1]", "low < high")]
 )
-def test_bad_bounds(bounds, cause):
+def test_bad_bounds_are_refused_by_name(bounds, cause):
     with pytest.raises(InputError, match=rf"study\.bounds\.k.*{cause}"):
         run_job("out", "study=tune", f"+study.bounds.{bounds}")

@@ -4,13 +4,13 @@ import pytest
 from tests.support import experiment_of
 
 
-def test_the_papers_timing():
+def test_the_default_actuator_has_the_papers_timing():
     actuator = experiment_of().actuator
     assert actuator.pulse_duty == pytest.approx(0.4878, abs=1e-4)
     assert actuator.train == pytest.approx((1.025, 1.525, 2833))
 
 
-def test_the_weak_actuator():
+def test_the_baselines_actuator_has_a_far_lower_duty():
     assert experiment_of("actuator=paper_baseline").actuator.pulse_duty == pytest.approx(1 / 58.1)
 
 

@@ -21,9 +21,8 @@ class Listening:
 
 
 def level(*overrides, plant="thyroid"):
-    return simulate(*overrides, plant=plant, **STEADY).samples[
-        "t4_true" if plant == "thyroid" else "output_true"
-    ]
+    samples = simulate(*overrides, plant=plant, **STEADY).samples
+    return samples["t4_true" if plant == "thyroid" else "output_true"]
 
 
 @pytest.mark.parametrize(
@@ -32,7 +31,8 @@ def level(*overrides, plant="thyroid"):
 )
 def test_readings_are_taken_when_the_protocol_says_with_the_same_noise(key, hours):
     keys = {"controller": "open_loop", "horizon_h": 34}
-    some, every = simulate(f"protocol.{key}", **keys).samples, simulate(**keys).samples
+    some = simulate(f"protocol.{key}", **keys).samples
+    every = simulate(**keys).samples
     is_read = np.isfinite(some["t4_raw"])
     assert some["time_h"][is_read].tolist() == hours
     assert some["t4_raw"][is_read].tolist() == every["t4_raw"][is_read].tolist()
@@ -46,7 +46,8 @@ def test_a_controller_hears_of_a_result_only_once_it_is_known():
 
 @pytest.mark.parametrize("plant", ["thyroid", "expression"])
 def test_a_step_in_a_plant_value_acts_from_its_hour(plant):
-    stepped, plain = level("+uncertainty.steps.alpha=[[40,0.7]]", plant=plant), level(plant=plant)
+    stepped = level("+uncertainty.steps.alpha=[[40,0.7]]", plant=plant)
+    plain = level(plant=plant)
     lower = level("+uncertainty.fixed.alpha_factor=0.7", plant=plant)
     assert stepped[:21] == pytest.approx(plain[:21], abs=1e-3)
     assert stepped[-1] == pytest.approx(lower[-1], rel=1e-3)
@@ -58,7 +59,7 @@ def test_a_trend_halves_its_value_in_100_hours():
     assert tiring[-1] == pytest.approx(level("+uncertainty.fixed.alpha_factor=0.5")[-1], rel=0.01)
 
 
-def test_a_step_in_the_disturbance_and_the_recovery_from_it():
+def test_a_step_in_the_disturbance_moves_the_level_and_mpc_recovers():
     step = "uncertainty.disturbance.steps=[[40,0.05]]"
     assert (level(step) - level())[[20, -1]] == pytest.approx([0, 0.05 / 0.01], abs=0.01)
     result = simulate(step, controller="mpc", uncertainty="none")
@@ -68,7 +69,7 @@ def test_a_step_in_the_disturbance_and_the_recovery_from_it():
     assert 2 <= result.metrics["true_recovery_time_h"] <= 30
 
 
-def test_noise_in_proportion_to_the_level():
+def test_noise_may_be_in_proportion_to_the_level():
     samples = simulate("uncertainty.sensor.noise_cv=0.1", horizon_h=1000, **STEADY).samples
     assert np.std(samples["t4_raw"][5:] / samples["t4_true"][5:]) == pytest.approx(0.1, rel=0.1)
 

@@ -19,9 +19,8 @@ def test_each_class_acts_and_acts_alone(name):
     experiment = experiment_of(f"uncertainty={name}")
     uncertainty = experiment.uncertainty
     assert uncertainty.classes() == [name]
-    assert (
-        set(uncertainty.varying(experiment.plant)) & set().union(*CLASSES.values()) == CLASSES[name]
-    )
+    of_any_class = set().union(*CLASSES.values())
+    assert set(uncertainty.varying(experiment.plant)) & of_any_class == CLASSES[name]
 
     keys = {"controller": "open_loop", "horizon_h": 8}
     nominal, changed = (simulate(uncertainty=u, **keys).samples for u in ("none", name))
