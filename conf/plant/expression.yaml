@@ -18,3 +18,4 @@ output_scale: 1.0
 input_scale: 1.0
 unit: a.u.
 start_amplitude: null
+uncertain: null        # the values that may differ between cultures; null takes all

@@ -30,6 +30,7 @@ gamma_ext: 0.01    # loss of T4 from the medium, 1/s
 
 initial_level: 0.0 # iodide, thyroglobulin and both T4 pools at time 0, a.u.
 start_amplitude: null  # the culture had settled under this by hour 0; 0 is a rested one
+uncertain: null        # the values that may differ between cultures; null takes all
 
 # A lab's own units, which study=calibrate finds
 output_scale: 1.0  # units of reading for each a.u.

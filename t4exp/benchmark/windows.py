@@ -13,6 +13,7 @@ from t4exp.config.compose import compose
 from t4exp.errors import InputError, import_extra
 from t4exp.plants.equations import document
 from t4exp.plants.equations.file import FilePlant
+from t4exp.plants.equations.modules import open_model, read_files
 from t4exp.plants.thyroid.layout import PROMOTER, T4
 from t4exp.plants.thyroid.model import Thyroid, drive_of
 from t4exp.settings import Array
@@ -183,8 +184,7 @@ class FileWindows(Windows):
 def _for_roadrunner(plant: FilePlant) -> tuple[str, float]:
     """The plant's SBML with a free input and a named output, and the seconds in its unit."""
     libsbml = import_extra("libsbml", "sbml")
-    is_antimony = plant.file.lower().endswith(document.ANTIMONY_SUFFIXES)
-    opened = document.read_document(Path(plant.file).read_bytes(), is_antimony)
+    opened = open_model(read_files(Path(plant.file))).document
     model = opened.getModel()
     model.removeRuleByVariable(plant.input)
     for name, value in ({plant.input: 0.0} | plant.parameters).items():

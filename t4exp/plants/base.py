@@ -1,18 +1,15 @@
 """What every plant gives: named states and values, a start, an output, and a way to advance."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from t4exp.plants.culture import Cultures, blank_cultures
-from t4exp.plants.solvers import Rollouts, Solver
+from t4exp.plants.solvers import BurstTrain, Rollouts, Solver
 from t4exp.settings import Array, Columns, Mask, NonNegative, Positive, Settings
-
-# The rates of change of one culture, given its state, the time in seconds and the input.
-Derivative = Callable[[Array, float, float], Array]
 
 
 class Traits(NamedTuple):
@@ -37,6 +34,7 @@ class Plant(Settings):
     input_scale: Positive = 1.0  # the same for the amplitude
     unit: Annotated[str, Field(max_length=60)] = "a.u."
     start_amplitude: NonNegative | None = None  # under which the culture had settled by hour 0
+    uncertain: list[str] | None = None  # the values that differ between cultures
 
     column: ClassVar[str] = "output"  # how the output's columns begin
     delay_parameter: ClassVar[str | None] = None  # the rate that sets the delay, if there is one
@@ -81,12 +79,12 @@ class Plant(Settings):
         """Return every state by name, for rows of states at these times and inputs."""
 
     @abstractmethod
-    def derivative(self, culture: Cultures) -> Derivative:
-        """Return the equations of one culture, for solvers that know nothing else of the plant."""
-
-    @abstractmethod
     def solve(self, rollouts: Rollouts, solver: Solver) -> tuple[Array, Array]:
         """Return the final state (rollouts, states), and the output (rollouts, times)."""
+
+    @abstractmethod
+    def checks_of(self, solver: Solver, train: BurstTrain) -> list[Solver]:
+        """Return other and tighter solvers that can check this one, the most independent first."""
 
     @abstractmethod
     def config_with(self, values: dict[str, float]) -> dict[str, Any]:
@@ -96,6 +94,38 @@ class Plant(Settings):
     def has_input(self) -> bool:
         """Whether an actuator drives it. If not, it is only simulated."""
         return True
+
+    @property
+    def varied(self) -> list[str]:
+        """The values that uncertainty may vary, and that an estimator may learn."""
+        if self.uncertain is None:
+            return self.varied_by_default
+        return [name for name in self.nominal if name in self.uncertain]
+
+    @property
+    def varied_by_default(self) -> list[str]:
+        """The same, where the user has not said."""
+        return list(self.nominal)
+
+    @property
+    def continuous_states(self) -> Mask:
+        """Which states are levels that may be averaged or nudged; the others are records."""
+        return np.ones_like(self.signed_states)
+
+    @property
+    def states_behind_output(self) -> Mask:
+        """Which states can affect the output."""
+        return np.ones_like(self.signed_states)
+
+    @property
+    def before_start(self) -> "Plant":
+        """The plant as it was before hour 0, when its clock had not begun."""
+        return self
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that it is read from."""
+        return []
 
     @property
     def notices(self) -> list[str]:
@@ -114,6 +144,10 @@ class Plant(Settings):
     def values_for(self, duration_h: float) -> list[dict[str, float]]:
         """Return other values from which to try a fit to a log of this length."""
         return []
+
+    def possible(self, state: Array) -> Array:
+        """Return the state with no amount below 0."""
+        return np.where(self.signed_states, state, np.maximum(state, 0.0))
 
     def cultures(self, count: int = 1) -> Cultures:
         """Return copies of the nominal plant, with perfect hardware and no disturbance."""

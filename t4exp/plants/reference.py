@@ -1,43 +1,38 @@
 """SciPy's LSODA, restarted at every edge of every burst. Slow, and the measure of the others."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
 from t4exp.errors import SolverError
-from t4exp.plants.base import Derivative, Plant
+from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import ReferenceSolver, Rollouts
 from t4exp.settings import Array
 from t4exp.units import SECONDS_PER_HOUR
 
 _SAME_TIME_S = 1e-7
-_MAX_STEPS = 100_000  # between two stops
+
+# The rates of change of one culture, given its state, the time in seconds and the input.
+Derivative = Callable[[Array, float, float], Array]
 
 
 def reference_states(
-    plant: Plant, rollouts: Rollouts, solver: ReferenceSolver, longest_step_s: float = 0.0
-) -> tuple[Array, Array]:
-    """Return the states (rollouts, times, states), and the input just before each time.
-
-    A `longest_step_s` of 0 sets no limit.
-    """
+    derivative_of: Callable[[Cultures], Derivative], rollouts: Rollouts, solver: ReferenceSolver
+) -> Array:
+    """Return the states of smooth equations, with the shape (rollouts, times, states)."""
     states = []
-    inputs = []
     for index, row in enumerate(rollouts.rows):
-        stops_s, levels = _constant_stretches(rollouts, index)
-        derivative = plant.derivative(rollouts.cultures[row : row + 1])
+        stops_s, levels = constant_stretches(rollouts, index)
+        derivative = derivative_of(rollouts.cultures[row : row + 1])
         start = rollouts.state[row]
-        at_stops = _follow(
-            derivative, start, rollouts.start_s, stops_s, levels, solver, longest_step_s
-        )
-        wanted = np.searchsorted(stops_s, rollouts.times_s)
-        states.append(at_stops[wanted])
-        inputs.append(levels[wanted])
-    return np.array(states), np.array(inputs)
+        at_stops = _follow(derivative, start, rollouts.start_s, stops_s, levels, solver)
+        states.append(at_stops[np.searchsorted(stops_s, rollouts.times_s)])
+    return np.array(states)
 
 
-def _constant_stretches(rollouts: Rollouts, index: int) -> tuple[Array, Array]:
-    """The times at which one rollout must stop, and its input on the way to each."""
+def constant_stretches(rollouts: Rollouts, index: int) -> tuple[Array, Array]:
+    """Return the times at which one rollout must stop, and its input on the way to each."""
     level = rollouts.level[index]
     edges_s = rollouts.train.edges_s(rollouts.shift_s[rollouts.rows[index]])
     if level == 0 or rollouts.train.is_unbroken:
@@ -56,7 +51,6 @@ def _follow(
     stops_s: Array,
     levels: Array,
     solver: ReferenceSolver,
-    longest_step_s: float,
 ) -> Array:
     """The state at each stop."""
     from scipy.integrate import ODEintWarning, odeint
@@ -74,8 +68,7 @@ def _follow(
                         args=(level,),
                         rtol=solver.relative_tolerance,
                         atol=solver.absolute_tolerance,
-                        hmax=longest_step_s,
-                        mxstep=_MAX_STEPS,
+                        mxstep=solver.max_steps,
                     )
                     now_s = stop_s
                 states[k] = state

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from t4exp.plants.culture import Cultures
-from t4exp.settings import Array, Indices, Positive, Settings
+from t4exp.settings import Array, Count, Indices, Positive, Settings
 
 
 class BurstTrain(NamedTuple):
@@ -64,6 +64,10 @@ class FastSolver(Solver):
     tolerance: Annotated[Positive, Field(ge=1e-9, le=0.1)]
 
 
+class EveryBurstSolver(FastSolver):
+    """The same, which never replaces the bursts by their mean effect. It checks the other."""
+
+
 class FixedStepSolver(Solver):
     """Classical Runge-Kutta at one step size, for the thyroid alone."""
 
@@ -74,4 +78,5 @@ class ReferenceSolver(Solver):
     """SciPy's LSODA, which is slow, and the measure of the others."""
 
     relative_tolerance: Positive
-    absolute_tolerance: Positive
+    absolute_tolerance: Positive  # for a plant's equations, as a share of each state's size
+    max_steps: Count = 100_000  # between two stops

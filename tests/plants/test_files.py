@@ -66,7 +66,6 @@ def test_what_sets_the_input_gives_way_with_a_notice(setter):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (f"{DECAY}; wash: at (time > 1): y = 0", "event.*wash"),
         ("u = 0; y = 0; y' = u - delay(y, 1)", "delay"),
         (f"{DECAY}; z = 1; 0 = z - y", "algebraic"),
         ("y' = = 1", "line 1"),
@@ -77,7 +76,7 @@ def test_what_sets_the_input_gives_way_with_a_notice(setter):
             "the limit is 500",
         ),
     ],
-    ids=["event", "delay", "algebraic", "syntax", "import", "loop", "size"],
+    ids=["delay", "algebraic", "syntax", "import", "loop", "size"],
 )
 def test_what_cannot_be_solved_is_refused_by_name(text, cause):
     with pytest.raises(InputError, match=cause):

@@ -2,11 +2,12 @@
 
 A model passes through these modules in turn:
 
-    document.py    opens the file, and refuses what cannot be solved
-    sbml.py        turns the model into a System, with mathml.py for its formulas
-    rosenbrock.py  writes one step of the solver for that System, as formulas
-    machine.py     compiles those formulas to machine code
-    integrator.py  calls that code, step after step, for a batch of cultures
+    document.py    opens the file, and refuses what cannot be solved; modules.py flattens it
+    sbml.py        turns the model into a System, with mathml.py and sbml_events.py
+    switches.py    finds where its formulas can jump, and holds them still for a step
+    rosenbrock.py  writes one step of the solver, as formulas
+    program.py     gathers the routines of a System, which machine.py compiles
+    integrator.py  calls them, step after step; crossing.py and events.py handle the jumps
 
 terms.py has the formulas that all of them pass on, and plant.py makes the whole a Plant.
 """

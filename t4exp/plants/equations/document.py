@@ -9,7 +9,7 @@ import codecs
 import re
 import threading
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 from xml.parsers import expat
 
 from t4exp.errors import InputError, import_extra, one_line
@@ -21,7 +21,15 @@ ANTIMONY_SUFFIXES = (".ant", ".antimony")
 SBML_SUFFIXES = (".xml", ".sbml")
 UNITS_S = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
+_REMARKS = ("notes", "annotation", "listOfLayouts", "listOfGroups", "message")
+# By SBML's numbers: the syntax of metaid, sboTerm, name and units; lists empty or out of order.
+_HARMLESS_ERRORS = (10307, 10308, 10309, 10311, 10312, 20202, 20203, 20409, 21102, 21103, 21123)
+_HARMLESS = re.compile(
+    r"required attribute '(fast|reversible|constant)' is missing"
+    r"|Attribute '(sboTerm|metaid|name)' is not part"
+)
 _ANTIMONY = threading.Lock()  # The library holds one model for the whole process.
+_BLANKS = bytes(byte if byte == ord("\n") else ord(" ") for byte in range(256))
 _XML_DECLARATION = re.compile(r"\A\s*<\?xml[^>]*>")  # It names an encoding that no longer holds.
 _STRINGS_AND_COMMENTS = re.compile(r'"[^"\n]*"|```.*?```|/\*.*?\*/|(//|#)[^\n]*', re.DOTALL)
 
@@ -29,26 +37,48 @@ _STRINGS_AND_COMMENTS = re.compile(r'"[^"\n]*"|```.*?```|/\*.*?\*/|(//|#)[^\n]*'
 Sbml = Any
 
 
-def read_document(content: bytes, is_antimony: bool) -> Sbml:
-    """Return the libSBML document of a file. Keep it for as long as its model is in use."""
+class Opened(NamedTuple):
+    """Keep the document for as long as its model is in use."""
+
+    document: Sbml
+    notices: list[str]
+
+
+def read_document(content: bytes, is_antimony: bool) -> Opened:
+    """Return the libSBML document of a file. Errors that leave its mathematics alone pass."""
     libsbml = import_extra("libsbml", "sbml")
     text = _decode(content)
     if is_antimony:
         text = _from_antimony(text)
     text = _XML_DECLARATION.sub("", text)
-    _check_xml(text)
+    without_remarks = _checked_without_remarks(text)
     document = libsbml.readSBMLFromString(text)
-    for index in range(document.getNumErrors()):
-        problem = document.getError(index)
-        if problem.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            raise InputError(f"line {problem.getLine()}: {one_line(problem.getShortMessage())}")
+    notices = []
+    if _errors(document):
+        notices.append(
+            f"The plant file is not valid SBML ({_described(_errors(document)[0])}),"
+            " but its mathematics is not affected."
+        )
+        document = libsbml.readSBMLFromString(without_remarks)
+    for error in _errors(document):
+        if error.getErrorId() not in _HARMLESS_ERRORS and not _HARMLESS.search(error.getMessage()):
+            raise InputError(_described(error))
     if document.getModel() is None:
         raise InputError("holds no SBML model")
-    _refuse_unsupported(document.getModel())
-    return document
+    return Opened(document, notices)
 
 
-def _refuse_unsupported(model: Sbml) -> None:
+def _errors(document: Sbml) -> list[Sbml]:
+    problems = [document.getError(index) for index in range(document.getNumErrors())]
+    return [problem for problem in problems if problem.isError() or problem.isFatal()]
+
+
+def _described(error: Sbml) -> str:
+    return f"line {error.getLine()}: {one_line(error.getShortMessage())}"
+
+
+def refuse_unsupported(model: Sbml) -> None:
+    """Refuse, by name, each part of SBML that the solver does not have."""
     for index in range(model.getNumPlugins()):
         plugin = model.getPlugin(index)
         package = plugin.getPackageName()
@@ -116,18 +146,24 @@ def _from_antimony(text: str) -> str:
         return antimony.getSBMLString(antimony.getMainModuleName()) or ""
 
 
-def _check_xml(text: str) -> None:
-    depth = 0
+def _checked_without_remarks(text: str) -> str:
+    """Refuse XML that would harm libSBML. Return it without its notes and drawings."""
+    content = text.encode()
+    open_elements: list[int] = []  # where each begins
+    remarks: list[tuple[int, int]] = []
 
     def enter(*_: object) -> None:
-        nonlocal depth
-        depth += 1
-        if depth > MAX_DEPTH:
+        open_elements.append(parser.CurrentByteIndex)
+        if len(open_elements) > MAX_DEPTH:
             raise InputError(f"its XML is nested deeper than the limit of {MAX_DEPTH}")
 
-    def leave(*_: object) -> None:
-        nonlocal depth
-        depth -= 1
+    def leave(name: str) -> None:
+        start = open_elements.pop()
+        end = parser.CurrentByteIndex
+        if name.rpartition(":")[2] in _REMARKS:
+            if content.startswith(f"</{name}".encode(), end):
+                end = content.index(b">", end) + 1
+            remarks.append((start, end))
 
     def refuse_entities(*_: object) -> None:
         raise InputError("it has a DOCTYPE, which SBML does not use")
@@ -137,6 +173,11 @@ def _check_xml(text: str) -> None:
     parser.EndElementHandler = leave
     parser.StartDoctypeDeclHandler = refuse_entities
     try:
-        parser.Parse(text, True)
+        parser.Parse(content, True)
     except expat.ExpatError as error:
         raise InputError(f"is not SBML ({error}); an Antimony file must end in .ant") from error
+
+    blanked = bytearray(content)
+    for start, end in remarks:  # Line ends stay, so that errors keep their line numbers.
+        blanked[start:end] = content[start:end].translate(_BLANKS)
+    return blanked.decode()

@@ -85,10 +85,10 @@ def _system(stages: int) -> System:
     named = {f"stage_{number}": stage for number, stage in enumerate(chain, 1)}
     return System(
         parameters=dict.fromkeys(_NAMES, 1.0),
+        state_names=[*named, "product"],
         initial=[ZERO] * stages + [value["initial_level"]],
         rates_per_s=[rate * (1 / SECONDS_PER_HOUR) for rate in rates_per_h],
         output=product,
         named=named | {"product": product, "activity": activity},
         signed=[False] * (stages + 1),
-        follows_clock=False,
     )

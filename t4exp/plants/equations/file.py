@@ -6,6 +6,8 @@ System is kept by the file's content, so that an edit takes effect and nothing e
 
 import hashlib
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -16,11 +18,16 @@ from pydantic import ConfigDict
 from t4exp.errors import InputError
 from t4exp.plants.equations import document
 from t4exp.plants.equations.document import Sbml
+from t4exp.plants.equations.modules import Files, open_model, read_files
 from t4exp.plants.equations.plant import EquationPlant
+from t4exp.plants.equations.roles import exact_values
 from t4exp.plants.equations.sbml import Reader, input_candidates, output_candidates
 from t4exp.plants.equations.system import System
+from t4exp.settings import Number
+from t4exp.wording import first_few_and_count
 
 _READING = threading.Lock()
+_MOST_NAMED = 40
 
 
 class FilePlant(EquationPlant):
@@ -32,6 +39,7 @@ class FilePlant(EquationPlant):
     input: str | None = ""  # empty where it has not been given
     output: str | None = ""
     time_unit: Literal["s", "min", "h", "d"] | None = None
+    initial: dict[str, Number] = {}
 
     has_own_units: ClassVar[bool] = True
 
@@ -45,29 +53,51 @@ class FilePlant(EquationPlant):
 
     @property
     def fingerprint(self) -> str:
-        return super().fingerprint + hashlib.sha256(self._content).hexdigest()
+        content = b"".join(content for _, content in self._files)
+        return super().fingerprint + hashlib.sha256(content).hexdigest()
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for path, _ in self._files]
+
+    @cached_property
+    def varied_by_default(self) -> list[str]:
+        """All values but the switches, counts and times."""
+        exact = exact_values(self.system)
+        return [name for name in self.nominal if name not in exact]
 
     @cached_property
     def system(self) -> System:
-        is_antimony = self.file.lower().endswith(document.ANTIMONY_SUFFIXES)
-        choices = _Choices(self.input, self.output, self.time_unit, tuple(self.parameters.items()))
-        try:
-            with _READING:
-                return _read(self._content, is_antimony, choices)
-        except RecursionError as error:
-            raise InputError(f"plant={self.file}: its definitions are nested too deeply") from error
-        except InputError as error:
-            raise InputError(f"plant={self.file}: {error}") from error
+        for name in self.initial.keys() & self.parameters.keys():
+            raise InputError(f"plant.initial.{name}: is given as plant.parameters.{name} too")
+        changed = tuple((self.parameters | self.initial).items())
+        choices = _Choices(
+            self.input, self.output, self.time_unit, changed, tuple(self.uncertain or ())
+        )
+        files = self._files
+        with _naming(self.file), _READING:
+            system = _read(files, choices)
+        for name in self.initial.keys() - system.state_names:
+            raise InputError(
+                f"plant.initial.{name}: is not a state; choose from"
+                f" {first_few_and_count(system.state_names, _MOST_NAMED)}, or use plant.parameters"
+            )
+        return system
 
     @cached_property
-    def _content(self) -> bytes:
-        path = Path(self.file)
-        try:
-            if path.stat().st_size > document.MAX_BYTES:
-                raise InputError(f"is larger than the limit of {document.MAX_BYTES:,} bytes")
-            return path.read_bytes()
-        except OSError as error:
-            raise InputError(f"cannot be read ({error.strerror})") from error
+    def _files(self) -> Files:
+        with _naming(self.file):
+            return read_files(Path(self.file))
+
+
+@contextmanager
+def _naming(file: str) -> Iterator[None]:
+    try:
+        yield
+    except RecursionError as error:
+        raise InputError(f"plant={file}: its definitions are nested too deeply") from error
+    except InputError as error:
+        raise InputError(f"plant={file}: {error}") from error
 
 
 class _Choices(NamedTuple):
@@ -77,25 +107,27 @@ class _Choices(NamedTuple):
     output: str | None
     time_unit: str | None
     parameters: tuple[tuple[str, float], ...]
+    free: tuple[str, ...]
 
 
 @lru_cache(maxsize=64)
-def _read(content: bytes, is_antimony: bool, choices: _Choices) -> System:
-    opened = document.read_document(content, is_antimony)  # It owns the model's memory.
-    model = opened.getModel()
+def _read(files: Files, choices: _Choices) -> System:
+    opened = open_model(files)
+    model = opened.document.getModel()
     declared_s = document.declared_time_unit_s(model)
     unit_s = document.UNITS_S[choices.time_unit] if choices.time_unit else declared_s
     if choices.input == "" or not choices.output or not unit_s:
         raise _missing_keys(model, choices, unit_s)
 
-    system = Reader(model, choices.input, unit_s, dict(choices.parameters)).system(choices.output)
+    reader = Reader(model, choices.input, unit_s, dict(choices.parameters), choices.free)
+    system = reader.system(choices.output)
+    notices = [*opened.notices, *system.notices]
     if declared_s and abs(declared_s / unit_s - 1) > 1e-6:
-        notice = (
+        notices.append(
             f"plant.time_unit={choices.time_unit} overrules the file's own unit"
             f" of {declared_s:g} s."
         )
-        return replace(system, notices=[*system.notices, notice])
-    return system
+    return replace(system, notices=notices)
 
 
 def _missing_keys(model: Sbml, choices: _Choices, unit_s: float | None) -> InputError:

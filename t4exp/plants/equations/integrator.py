@@ -1,51 +1,59 @@
-"""Drives a compiled step through a batch of rollouts.
+"""Drives a system's compiled routines through a batch of rollouts.
 
-It takes the address of the code that attempts one step in every lane, and emits each rollout's
-final state and its output at the times asked for. Each lane has its own clock and step size, and
-takes the next rollout when its own has ended. The loop knows nothing of the model, so Numba
-compiles it once for all.
+It emits each rollout's final state, and its output at the times asked for. Each lane has its own
+clock, step size and events, and takes the next rollout when its own has ended. The loop knows
+nothing of the model, so Numba compiles it once for all.
 
-The step size follows the standard rule of Hairer, Nørsett and Wanner, "Solving Ordinary
-Differential Equations I" (1993), Section II.4.
+An output at the very time of an event is the one after the event.
 """
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from t4exp.plants.compiling import aligned_zeros, compiled, inlined
-from t4exp.plants.equations.machine import LANES
-from t4exp.plants.equations.rosenbrock import (
+from t4exp.plants.compiling import compiled, inlined
+from t4exp.plants.equations.calling import Code, call
+from t4exp.plants.equations.crossing import first_switch_s, rewind
+from t4exp.plants.equations.events import (
+    ENDLESS,
+    MAX_WAITING,
+    STUCK,
+    TOO_MANY_WAIT,
+    next_due_s,
+    settle,
+)
+from t4exp.plants.equations.layout import (
     ACCEPTED,
     DUTY,
-    ERROR,
     FIRST_STATE,
-    FLOOR,
+    GROWTH,
+    HIDES_PULSE,
     LEVEL,
-    OUTPUT_PEAK,
+    MAY_SWITCH,
+    OUTPUT_NOW,
     OUTPUTS,
+    PROBE_FROM,
+    PROBE_UNTIL,
     SHORTEST,
     STEP,
     TIME,
     TOLERANCE,
 )
+from t4exp.plants.equations.machine import LANES
 from t4exp.settings import Array, Indices
 
-_MAX_STEPS = 200_000  # between two edges of the input
-_PATIENT_STEPS = 3_000  # after which rounding noise in a tiny state no longer holds a lane back
-_FIRST_STEP_S = 30.0
-_CLOCK_STEP_S = 60.0  # the longest, for a model that follows the clock
 _SAME_TIME_S = 1e-7
-_SMALLEST_LEVEL = 1e-12  # that is resolved to the tolerance
+_PULSE_HUNT_STEPS = 30_000  # after which bounds that never close no longer hold a lane back
+_PULSE_SHRINKING = 0.3
 
-# After each attempt the step is multiplied by _SAFETY / error^(1/4), within these limits.
-_SAFETY = 0.9
-_LEAST_GROWTH = 0.1
-_MOST_GROWTH = 6.0
+# Jumps that follow each other within this share of the batch's span are in quick succession.
+_QUICK_SUCCESSION = 1e-7
+_ENDLESS_FIRINGS = 12
+# A state that slides along a switch would flip it without end. It then takes short, blind steps.
+_FLIPS_UNTIL_SLIDING = 8
+_SLIDING_STEPS = 200
+_LEAST_SLIDING_SHARE = 1e-5  # of the span, for one such step; or else ten tolerances of it
 
 _IDLE = -1
 LANE = np.dtype(
@@ -54,10 +62,15 @@ LANE = np.dtype(
         ("planned_s", np.float64),  # the step that the error allows
         ("stop_s", np.float64),  # where this step ends
         ("edge_s", np.float64),  # where the input next changes
+        ("due_s", np.float64),  # where the next delayed event happens
+        ("last_jump_s", np.float64),
         ("rollout", np.int64),  # or _IDLE
         ("next_edge", np.int64),
         ("next_output", np.int64),
         ("steps", np.int64),  # since the last edge
+        ("quick_firings", np.int64),
+        ("quick_flips", np.int64),
+        ("sliding_steps", np.int64),  # that are left
     ]
 )
 Lane = Any  # one record of that type
@@ -67,7 +80,6 @@ class Batch(NamedTuple):
     """The rollouts as plain arrays, with the meanings that they have in Rollouts."""
 
     values: Array  # a row for each culture, which begins with its parameters
-    parameters: int
     state: Array
     shift_s: Array
     rows: Indices
@@ -75,127 +87,134 @@ class Batch(NamedTuple):
     edges_s: Array  # from the shift, the times at which the input changes
     duties: Array  # the share of the time for which it is on, before each edge and after the last
     start_s: float
-    times_s: Array
+    times_s: Array  # on the same clock as start_s
+    moving: Indices  # the states that change between events
+    least_peaks: Array  # of each state, and then of the output
     tolerance: float
-    follows_clock: bool
+    first_step_s: float
+    max_steps: int  # between two edges of the input
+    rounds_steps: bool  # so that rollouts that barely differ take the very same steps
 
 
-@intrinsic
-def _call(_: Any, address: Any, memory: Any) -> Any:
-    """In compiled code, call the C function at an address on an array's memory."""
+class Answers(NamedTuple):
+    """A row for each rollout. What one did not reach is left as it was."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data = context.make_array(signature.args[1])(context, builder, arguments[1]).data
-        kind = ir.FunctionType(ir.VoidType(), [data.type])
-        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [data])
-
-    return types.void(address, memory), generate
-
-
-def lane_memory(slots: int) -> Array:
-    """Return empty memory for a routine, with the shape (slots, LANES)."""
-    return aligned_zeros((slots, LANES), np.dtype(np.float64))
-
-
-@compiled
-def rates_at(state: Array, time_s: float, level: float, address: int, memory: Array) -> Array:
-    """Return the rates of change per second of one state, from a routine of plain rates."""
-    count = len(state)
-    memory[TIME, 0] = time_s
-    memory[LEVEL, 0] = level
-    for i in range(count):
-        memory[FIRST_STATE + i, 0] = state[i]
-    _call(address, memory)
-    return memory[FIRST_STATE + count : FIRST_STATE + 2 * count, 0].copy()
+    state: Array
+    output: Array
+    states_on_the_way: Array  # (rollouts, times, states); with no rows, these are not kept
+    route: Array  # a sum that is equal where the steps were the same
+    failure: Indices  # 0, or one of those in events.py
+    failed_at_s: Array
 
 
 @compiled
 def integrate(
-    batch: Batch, address: int, memory: Array, lanes: Array, state: Array, output: Array
-) -> float:
-    """Fill `state` and `output`. Return NaN, or the time at which a rollout could go no further."""
-    rollouts, states = state.shape
+    batch: Batch,
+    code: Code,
+    memory: Array,
+    lanes: Array,
+    agendas: Array,
+    answers: Answers,
+    keeps_going: bool,
+) -> None:
+    """Fill the answers. A failure ends the whole batch, unless it `keeps_going`."""
+    rollouts = len(batch.rows)
     end_s = batch.times_s[-1]
-    shortest_s = 1e-11 * max(end_s, 1.0) + 1e-15 * batch.start_s  # that the clock can resolve
+    shortest_s = 1e-12 * (end_s - batch.start_s) + 1e-15 * max(end_s, batch.first_step_s)
     for j in range(LANES):
         memory[SHORTEST, j] = shortest_s
         memory[TOLERANCE, j] = batch.tolerance
         lanes[j].rollout = _IDLE
 
     started = 0
-    finished = 0
-    while finished < rollouts:
+    busy = 0
+    while True:
         for j in range(LANES):
             lane = lanes[j]
-            if lane.rollout == _IDLE and started < rollouts:
-                _load(batch, started, memory, lane, j)
-                started += 1
-            if lane.rollout != _IDLE:
-                _prepare_step(batch, memory, lane, j, shortest_s)
+            while lane.rollout != _IDLE or started < rollouts:
+                if lane.rollout == _IDLE:
+                    _load(batch, code, memory, lane, j, agendas, started)
+                    started += 1
+                    busy += 1
+                if lane.now_s >= lane.edge_s and not answers.failure[lane.rollout]:
+                    _pass_edge(batch, code, memory, lane, j, agendas, answers)
+                failure = answers.failure[lane.rollout]
+                if failure and not keeps_going:
+                    return
+                if not failure and lane.next_output < len(batch.times_s):
+                    _prepare_step(batch, memory, lane, j, answers)
+                    break
+                _unload(code, memory, lane, j, agendas, answers)
+                busy -= 1
+        if not busy:
+            return
 
-        _call(address, memory)
-
+        call(code.step, memory)
+        if code.probe:
+            call(code.probe, memory)
         for j in range(LANES):
-            lane = lanes[j]
-            if lane.rollout == _IDLE:
-                continue
-            accepted = memory[ACCEPTED, j] != 0
-            if lane.steps > _MAX_STEPS or (memory[STEP, j] <= shortest_s and not accepted):
-                return float(batch.start_s + lane.now_s)
-            _plan_next_step(memory, lane, j, accepted)
-            if lane.steps == _PATIENT_STEPS:
-                _raise_floor(memory, j, states)
-            if not accepted:
-                continue
-            _pass_outputs(batch.times_s, memory, lane, j, output)
-            if lane.now_s >= end_s:
-                for i in range(states):
-                    state[lane.rollout, i] = memory[FIRST_STATE + i, j]
-                lane.rollout = _IDLE
-                finished += 1
-    return math.nan
+            if lanes[j].rollout != _IDLE:
+                _finish_step(batch, code, memory, lanes[j], j, agendas, answers)
 
 
 @inlined
-def _load(batch: Batch, index: int, memory: Array, lane: Lane, j: int) -> None:
+def _load(
+    batch: Batch, code: Code, memory: Array, lane: Lane, j: int, agendas: Array, index: int
+) -> None:
     """Put a rollout into lane j."""
+    layout = code.layout
     row = batch.rows[index]
-    states = batch.state.shape[1]
+    states = layout.peaks - FIRST_STATE
     for i in range(states):
         memory[FIRST_STATE + i, j] = batch.state[row, i]
-        memory[FIRST_STATE + states + i, j] = abs(batch.state[row, i])
-    for i in range(batch.parameters):
-        memory[FIRST_STATE + 2 * states + i, j] = batch.values[row, i]
-    memory[FLOOR, j] = _SMALLEST_LEVEL
-    memory[OUTPUT_PEAK, j] = 0.0
+        memory[layout.peaks + i, j] = max(abs(batch.state[row, i]), batch.least_peaks[i])
+    memory[layout.peaks + states, j] = batch.least_peaks[states]
+    for i in range(layout.cubics - layout.parameters):
+        memory[layout.parameters + i, j] = batch.values[row, i]
+    agendas[j, len(code.events)] = 0
+    for i in range(batch.state.shape[1] - states):
+        agendas[j, i] = batch.state[row, states + i]
     lane.rollout = index
+    lane.now_s = batch.start_s
+    lane.edge_s = batch.start_s
+    lane.due_s = math.inf
+    lane.last_jump_s = -math.inf
+    lane.planned_s = batch.first_step_s
     lane.next_edge = 0
     lane.next_output = 0
-    lane.steps = 0
-    lane.now_s = 0.0
-    lane.edge_s = 0.0
-    lane.planned_s = min(batch.times_s[-1], _FIRST_STEP_S)
+    lane.quick_firings = 0
+    lane.quick_flips = 0
+    lane.sliding_steps = 0
 
 
 @inlined
-def _prepare_step(batch: Batch, memory: Array, lane: Lane, j: int, shortest_s: float) -> None:
-    """Set the input and the size of the next step, which stops at an edge of the input."""
-    if lane.now_s >= lane.edge_s:
-        _pass_edges(batch, memory, lane, j)
-    step_s = max(lane.planned_s, shortest_s)
-    limit_s = lane.edge_s
-    if batch.follows_clock:
-        step_s = min(step_s, _CLOCK_STEP_S)
-        limit_s = min(limit_s, batch.times_s[lane.next_output])
-    lane.stop_s = min(lane.now_s + step_s, limit_s)
-    memory[TIME, j] = batch.start_s + lane.now_s
-    memory[STEP, j] = max(min(step_s, limit_s - lane.now_s), 1e-3 * shortest_s)
+def _unload(
+    code: Code, memory: Array, lane: Lane, j: int, agendas: Array, answers: Answers
+) -> None:
+    states = code.layout.peaks - FIRST_STATE
+    for i in range(states):
+        answers.state[lane.rollout, i] = memory[FIRST_STATE + i, j]
+    for i in range(answers.state.shape[1] - states):
+        answers.state[lane.rollout, states + i] = agendas[j, i]
+    if agendas[j, len(code.events)] > MAX_WAITING and not answers.failure[lane.rollout]:
+        _fail(lane, answers, TOO_MANY_WAIT)
+    lane.rollout = _IDLE
 
 
 @inlined
-def _pass_edges(batch: Batch, memory: Array, lane: Lane, j: int) -> None:
+def _fail(lane: Lane, answers: Answers, failure: int) -> None:
+    answers.failure[lane.rollout] = failure
+    answers.failed_at_s[lane.rollout] = lane.now_s
+
+
+@inlined
+def _pass_edge(
+    batch: Batch, code: Code, memory: Array, lane: Lane, j: int, agendas: Array, answers: Answers
+) -> None:
     """Set the lane's input, and the time at which it next changes."""
-    shift_s = batch.shift_s[batch.rows[lane.rollout]]
+    if lane.next_output == len(batch.times_s):
+        return
+    shift_s = batch.start_s + batch.shift_s[batch.rows[lane.rollout]]
     lane.edge_s = batch.times_s[-1]
     lane.steps = 0
     while lane.next_edge < len(batch.edges_s):
@@ -207,12 +226,117 @@ def _pass_edges(batch: Batch, memory: Array, lane: Lane, j: int) -> None:
         lane.next_edge += 1
     memory[DUTY, j] = batch.duties[lane.next_edge]
     memory[LEVEL, j] = batch.level[lane.rollout] if memory[DUTY, j] else 0.0
+    if code.inspect:
+        _settle(batch, code, memory, lane, j, agendas, answers)
 
 
 @inlined
-def _plan_next_step(memory: Array, lane: Lane, j: int, accepted: bool) -> None:
-    growth = _SAFETY / math.sqrt(math.sqrt(memory[ERROR, j] + 1e-12))
-    next_s = min(max(growth, _LEAST_GROWTH), _MOST_GROWTH) * memory[STEP, j]
+def _prepare_step(batch: Batch, memory: Array, lane: Lane, j: int, answers: Answers) -> None:
+    """Set the size of the next step, which stops at an edge of the input or a delayed event."""
+    step_s = max(lane.planned_s, memory[SHORTEST, j])
+    if lane.sliding_steps:
+        share = max(_LEAST_SLIDING_SHARE, 10 * batch.tolerance)
+        step_s = min(step_s, share * (batch.times_s[-1] - batch.start_s))
+    limit_s = min(lane.edge_s, lane.due_s)
+    if len(answers.states_on_the_way):
+        limit_s = min(limit_s, batch.times_s[lane.next_output])
+    lane.stop_s = min(lane.now_s + step_s, limit_s)
+    memory[TIME, j] = lane.now_s
+    memory[STEP, j] = max(min(step_s, limit_s - lane.now_s), 1e-3 * memory[SHORTEST, j])
+    memory[PROBE_FROM, j] = lane.now_s
+    memory[PROBE_UNTIL, j] = lane.stop_s
+
+
+@inlined
+def _finish_step(
+    batch: Batch, code: Code, memory: Array, lane: Lane, j: int, agendas: Array, answers: Answers
+) -> None:
+    """Move the lane over an accepted step, or up to the first jump within it."""
+    accepted = memory[ACCEPTED, j] != 0
+    if lane.steps > batch.max_steps or (memory[STEP, j] <= memory[SHORTEST, j] and not accepted):
+        _fail(lane, answers, STUCK)
+        return
+    _plan_next_step(batch, memory, lane, j, accepted)
+    if batch.rounds_steps:
+        answers.route[lane.rollout] += lane.planned_s
+    if not accepted:
+        return
+    if code.inspect:
+        _finish_among_jumps(batch, code, memory, lane, j, agendas, answers)
+    else:
+        _pass_outputs(batch, memory, lane, j, answers, lane.stop_s)
+        lane.now_s = lane.stop_s
+
+
+@compiled
+def _finish_among_jumps(
+    batch: Batch, code: Code, memory: Array, lane: Lane, j: int, agendas: Array, answers: Answers
+) -> None:
+    may_shrink = lane.steps < _PULSE_HUNT_STEPS and memory[STEP, j] > 10 * memory[SHORTEST, j]
+    if memory[HIDES_PULSE, j] and may_shrink:
+        rewind(code, memory, j, batch.moving, lane.now_s)
+        lane.planned_s = _PULSE_SHRINKING * memory[STEP, j]
+        return
+
+    jumps = lane.stop_s >= lane.due_s or lane.sliding_steps > 0
+    if lane.sliding_steps:
+        lane.sliding_steps -= 1
+    elif memory[MAY_SWITCH, j]:
+        switch_s = first_switch_s(code, memory, j, lane.now_s, lane.stop_s)
+        if not math.isnan(switch_s):
+            jumps = True
+            lane.stop_s = switch_s
+            rewind(code, memory, j, batch.moving, switch_s)
+
+    until_s = np.nextafter(lane.stop_s, -math.inf) if jumps else lane.stop_s
+    _pass_outputs(batch, memory, lane, j, answers, until_s)
+    lane.now_s = lane.stop_s
+    if jumps:
+        fired = _settle(batch, code, memory, lane, j, agendas, answers)
+        _count_jump(batch, lane, answers, fired)
+
+
+@compiled
+def _settle(
+    batch: Batch, code: Code, memory: Array, lane: Lane, j: int, agendas: Array, answers: Answers
+) -> int:
+    """Fire what is due, and give the outputs of this very time."""
+    fired = settle(code, memory, j, agendas[j], lane.now_s)
+    if fired < 0:
+        _fail(lane, answers, fired)
+        return 0
+    lane.due_s = next_due_s(code, agendas[j])
+    while lane.next_output < len(batch.times_s) and batch.times_s[lane.next_output] <= lane.now_s:
+        answers.output[lane.rollout, lane.next_output] = memory[OUTPUT_NOW, j]
+        _keep_states(memory, lane, j, answers, lane.next_output)
+        lane.next_output += 1
+    return fired
+
+
+@inlined
+def _count_jump(batch: Batch, lane: Lane, answers: Answers, fired: int) -> None:
+    """Notice jumps that follow each other ever faster."""
+    span_s = batch.times_s[-1] - batch.start_s
+    if lane.now_s - lane.last_jump_s > _QUICK_SUCCESSION * span_s:
+        lane.quick_firings = 0
+        lane.quick_flips = 0
+    elif fired:
+        lane.quick_firings += 1
+    else:
+        lane.quick_flips += 1
+    lane.last_jump_s = lane.now_s
+    if lane.quick_firings > _ENDLESS_FIRINGS:
+        _fail(lane, answers, ENDLESS)
+    if lane.quick_flips > _FLIPS_UNTIL_SLIDING + 2 * lane.quick_firings:
+        lane.sliding_steps = _SLIDING_STEPS
+
+
+@inlined
+def _plan_next_step(batch: Batch, memory: Array, lane: Lane, j: int, accepted: bool) -> None:
+    next_s = memory[GROWTH, j] * memory[STEP, j]
+    if batch.rounds_steps:
+        fraction, exponent = math.frexp(next_s)
+        next_s = math.ldexp(math.floor(16 * fraction + 0.5) / 16, exponent)
     # A step that an edge cut short says nothing against the one that was planned.
     if accepted and lane.now_s + lane.planned_s > lane.stop_s:
         next_s = max(next_s, lane.planned_s)
@@ -221,30 +345,38 @@ def _plan_next_step(memory: Array, lane: Lane, j: int, accepted: bool) -> None:
 
 
 @inlined
-def _raise_floor(memory: Array, j: int, states: int) -> None:
-    """Stop resolving what is below a billionth of the largest state."""
-    for i in range(states):
-        memory[FLOOR, j] = max(memory[FLOOR, j], 1e-9 * abs(memory[FIRST_STATE + i, j]))
-
-
-@inlined
-def _pass_outputs(times_s: Array, memory: Array, lane: Lane, j: int, output: Array) -> None:
-    """Move the lane's clock over an accepted step, and give the output at the times within it."""
+def _pass_outputs(
+    batch: Batch, memory: Array, lane: Lane, j: int, answers: Answers, until_s: float
+) -> None:
+    """Give the output at the times within the last step."""
+    times_s = batch.times_s
+    k = np.uint64(lane.next_output)  # unsigned, so that indexing needs no sign check
+    if times_s[k] > until_s:
+        return
     # Newton's forward differences, through four evenly spaced points.
     y0 = memory[OUTPUTS, j]
     y1 = memory[OUTPUTS + 1, j]
     y2 = memory[OUTPUTS + 2, j]
     y3 = memory[OUTPUTS + 3, j]
     first = y1 - y0
-    second = (y2 - 2 * y1 + y0) / 2
-    third = (y3 - 3 * (y2 - y1) - y0) / 6
+    second = (y2 - 2 * y1 + y0) * 0.5
+    third = (y3 - 3 * (y2 - y1) - y0) * (1 / 6)
 
+    rollout = np.uint64(lane.rollout)
+    now_s = lane.now_s
     thirds_per_s = 3 / memory[STEP, j]
-    k = np.uint64(lane.next_output)  # unsigned, so that indexing needs no sign check
-    while k < len(times_s) and times_s[k] <= lane.stop_s:
-        x = (times_s[k] - lane.now_s) * thirds_per_s
-        value = y0 + x * (first + (x - 1) * (second + (x - 2) * third))
-        output[lane.rollout, k] = y3 if times_s[k] == lane.stop_s else value
+    while k < len(times_s) and times_s[k] <= until_s:
+        x = (times_s[k] - now_s) * thirds_per_s
+        answers.output[rollout, k] = y0 + x * (first + (x - 1) * (second + (x - 2) * third))
         k += np.uint64(1)
-    lane.now_s = lane.stop_s
+    if len(answers.states_on_the_way):
+        for passed in range(lane.next_output, np.int64(k)):
+            _keep_states(memory, lane, j, answers, passed)
     lane.next_output = k
+
+
+@inlined
+def _keep_states(memory: Array, lane: Lane, j: int, answers: Answers, time: int) -> None:
+    if len(answers.states_on_the_way):
+        for i in range(answers.states_on_the_way.shape[2]):
+            answers.states_on_the_way[lane.rollout, time, i] = memory[FIRST_STATE + i, j]

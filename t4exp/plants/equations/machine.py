@@ -199,6 +199,8 @@ class _Writer:
             condition, if_true, if_false = arguments
             holds = code.fcmp_unordered("!=", condition, _filled(0))
             return code.select(holds, if_true, if_false)
+        if name == "rough_reciprocal":
+            return _rough_reciprocal(code, *arguments)
         if name in _INSTRUCTIONS:
             function = _declared(self._module, f"llvm.{name}.v{LANES}f64", _VECTOR, 1)
         else:
@@ -211,6 +213,14 @@ class _Writer:
 
 def _filled(value: float) -> ir.Constant:
     return ir.Constant(_VECTOR, [float(value)] * LANES)
+
+
+def _rough_reciprocal(code: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    """Negating the bits of the exponent comes within 6%, and one step of Newton's mends that."""
+    whole_numbers = ir.VectorType(ir.IntType(64), LANES)
+    pivot = ir.Constant(whole_numbers, [0x7FDE623822FC16E6] * LANES)
+    guess = code.bitcast(code.sub(pivot, code.bitcast(x, whole_numbers)), _VECTOR)
+    return code.fmul(guess, code.fsub(_filled(2), code.fmul(x, guess)))
 
 
 def _declared(module: ir.Module, name: str, kind: ir.Type, arguments: int) -> ir.Function:
@@ -227,6 +237,7 @@ def _library_function(module: ir.Module, name: str, arguments: int) -> ir.Functi
         return function
     function.linkage = "internal"
     code = ir.IRBuilder(function.append_basic_block())
+
     if name == "pow":
         code.ret(_power(code))
     else:

@@ -21,6 +21,7 @@ from t4exp.plants.equations.terms import (
     apply,
     is_below,
     is_equal,
+    is_truth,
     larger,
     number,
     select,
@@ -38,13 +39,13 @@ def _not(x: Term) -> Term:
     return is_equal(x, 0.0)
 
 
-def _truth(x: Term) -> Term:
-    """1 for any number but 0."""
-    return _not(_not(x))
+def truth(x: Term) -> Term:
+    """Return 1 for any number but 0."""
+    return x if is_truth(x) else _not(_not(x))
 
 
 def _all(*terms: Term) -> Term:
-    return reduce(operator.mul, map(_truth, terms), ONE)
+    return reduce(operator.mul, map(truth, terms), ONE)
 
 
 def _any(*terms: Term) -> Term:
@@ -54,7 +55,7 @@ def _any(*terms: Term) -> Term:
 def _odd_number_of(*terms: Term) -> Term:
     is_odd = ZERO
     for term in terms:
-        is_odd = _not(is_equal(is_odd, _truth(term)))
+        is_odd = _not(is_equal(is_odd, truth(term)))
     return is_odd
 
 
@@ -73,7 +74,7 @@ def _piecewise(*parts: Term) -> Term:
     result = parts[-1] if has_default else number(math.nan)
     pieces = list(zip(parts[::2], parts[1::2], strict=False))
     for value, condition in reversed(pieces):
-        result = select(condition, value, result)
+        result = select(truth(condition), value, result)
     return result
 
 

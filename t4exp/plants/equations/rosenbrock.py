@@ -1,7 +1,7 @@
 """One step of a stiff method, written out as terms for one system.
 
-It takes a System, and emits the term that one attempt at a step writes into each slot of a lane's
-memory. machine.py compiles those, and integrator.py calls the result.
+It takes a system's rates and output, and emits the term that one attempt at a step writes into each
+slot of a lane's memory. machine.py compiles those, and integrator.py calls the result.
 
 The method is RODAS4, of Hairer and Wanner, "Solving Ordinary Differential Equations II" (1996),
 Section IV.7: fourth order and L-stable, with a third-order error estimate and dense output. A
@@ -9,46 +9,46 @@ Rosenbrock method solves linear equations only, so a step is the same arithmetic
 no iteration and no branch. With f the rates, J their Jacobian and h the step, stage i solves
 
     (I/(γ·h) - J)·k_i = f(t + c_i·h, y + Σ a_ij·k_j) + Σ C_ij·k_j/h + d_i·h·∂f/∂t
+
+The step size follows the standard rule of Hairer, Nørsett and Wanner, "Solving Ordinary
+Differential Equations I" (1993), Section II.4. Every size here is a share of a state's own.
 """
 
 from collections.abc import Sequence
 from functools import reduce
 
+from t4exp.plants.equations.layout import (
+    ACCEPTED,
+    CUBIC_TERMS,
+    FIRST_STATE,
+    GROWTH,
+    OUTPUTS,
+    SHORTEST,
+    STEP,
+    TOLERANCE,
+    Layout,
+    slot,
+)
 from t4exp.plants.equations.sparse_lu import SparseLu
-from t4exp.plants.equations.system import INPUT, TIME_S, System
+from t4exp.plants.equations.system import TIME_S, System
 from t4exp.plants.equations.terms import (
     JUMPS,
     ONE,
     ZERO,
+    Operand,
     Term,
     apply,
     in_order,
     is_at_most,
     is_below,
-    is_equal,
     larger,
+    nodes_above,
     select,
     slopes,
     smaller,
     substitute,
-    symbol,
-    symbols_in,
     total,
 )
-
-# The slots of a lane's memory. After them come the states, their peaks, and the parameters.
-TIME = 0  # at the step's start, in seconds
-LEVEL = 1  # the input
-DUTY = 2  # the share of the time for which the input is on
-STEP = 3  # in seconds
-SHORTEST = 4  # a step of this many seconds is taken whatever its error
-TOLERANCE = 5
-FLOOR = 6  # the smallest level that is resolved
-OUTPUT_PEAK = 7
-ERROR = 8  # over the tolerance, so that 1 is the limit
-ACCEPTED = 9
-OUTPUTS = 10  # four slots: the output at 0, 1/3, 2/3 and all of the step
-FIRST_STATE = 14
 
 # The method's γ, c, d, a and C, in that order, and then the weights of its dense output.
 _GAMMA = 0.25
@@ -93,73 +93,153 @@ _DENSE = (
         -6.594389125716872,
     ),
 )
-_PEAK_SHARE = 1e-3  # A state is resolved down to this share of its peak.
-_BLOWN_UP = 1e100
+# A state is resolved down to this share of its peak. One that multiplies itself can grow back from
+# very little, and one that acts only in proportion matters little once it is small.
+_PEAK_SHARE = 1e-3
+_PEAK_SHARE_IF_MULTIPLYING = 1e-9
+_PEAK_SHARE_IF_LINEAR = 0.2
+_OVERFLOWING = 1e300
 _REJECTED = 1e4  # an error that shrinks the next step as much as is allowed
 _SMALLEST_PIVOT = 1e-3  # of the pivot that an empty Jacobian would give
-_ROUNDING_BELOW_ZERO = 1e-9
+_ROUNDING = 1e-14  # of the parts of a sum that cancel
+_ALWAYS_FINITE = ("number", "symbol", "add", "sub", "mul", "fabs")
+_SLACK_BELOW_ZERO = 10.0  # tolerances of a state's peak
+
+# After each attempt the step is multiplied by _SAFETY / error^(1/4), within these limits.
+_SAFETY = 0.9
+_LEAST_GROWTH = 0.1
+_MOST_GROWTH = 6.0
 
 Vector = Sequence[Term]
 
 
-def slots_of(system: System) -> list[Term]:
-    """Return the symbol that each slot of a lane's memory holds."""
-    own = [TIME_S, INPUT, *(symbol(f"#slot_{index}") for index in range(DUTY, FIRST_STATE))]
-    peaks = [symbol(f"#peak_{index}") for index in range(len(system.states))]
-    return [*own, *system.states, *peaks, *map(symbol, system.parameters)]
+def multiplying_states(system: System) -> list[int]:
+    """Return the states whose rate is a varying multiple of themselves, as a population's is."""
+    multiplying = []
+    for index in system.moving:
+        state = system.states[index]
+        rate = system.rates_per_s[index]
+        (at_zero,) = substitute([rate], {state: ZERO})
+        if at_zero is ZERO:
+            multiplying.append(index)
+    return multiplying
 
 
-def rates_of(system: System) -> dict[int, Term]:
-    """Return the plain rates of change, to be written over the peaks."""
-    first_peak = FIRST_STATE + len(system.states)
-    return dict(enumerate(_guard_powers(system.rates_per_s), first_peak))
-
-
-def step_of(system: System, averaged: bool) -> dict[int, Term]:
+def step_of(system: System, formulas: Vector, layout: Layout, with_cubics: bool) -> dict[int, Term]:
     """Return what one attempt at a step writes into each slot. The state moves if it is accepted.
 
-    With `averaged`, the input is on for the share DUTY of the time, and off for the rest.
+    `formulas` has the rate of each state, and then the output.
     """
-    slots = slots_of(system)
-    formulas = _guard_powers([*system.rates_per_s, system.output])
-    if averaged:
-        formulas = _averaged(formulas, slots[DUTY])
-    *rates, output = formulas
-    step = _Step(system.states, rates, slots[STEP])
+    states = [system.states[index] for index in system.moving]
+    guarded = with_guarded_roots(system, formulas, layout)
+    *rates, output = _with_reciprocals(guarded, states)
+    step = _Step(states, [rates[index] for index in system.moving], slot(STEP))
     outputs = [step.value_at(output, share) for share in (0.0, 1 / 3, 2 / 3, 1.0)]
 
     # The error is that of the states, and that of the cubic through the four outputs.
     cubic_at_middle = (9.0 * (outputs[1] + outputs[2]) - outputs[0] - outputs[3]) * (1 / 16)
     misses = [*step.error_estimate, step.value_at(output, 0.5) - cubic_at_middle]
-    starts = [*system.states, outputs[0]]
+    noises = [*step.rounding_noise, *_rounding_noise([output])]
+    starts = [*states, outputs[0]]
     ends = [*step.ends, outputs[3]]
     sizes = [larger(abs(start), abs(end)) for start, end in zip(starts, ends, strict=True)]
-    first_peak = FIRST_STATE + len(system.states)
-    peak_slots = [*range(first_peak, first_peak + len(system.states)), OUTPUT_PEAK]
-    errors = [
-        abs(miss) / (size + _PEAK_SHARE * slots[peak] + slots[FLOOR])
-        for miss, size, peak in zip(misses, sizes, peak_slots, strict=True)
-    ]
-    error = reduce(larger, errors) / slots[TOLERANCE]
-    error = _rejected_across_clock_switches(error, system, step)
+    columns = [*system.moving, len(system.states)]
+    shares = _peak_shares(system)
+    errors = []
+    for column, miss, size, noise in zip(columns, misses, sizes, noises, strict=True):
+        allowed = slot(TOLERANCE) * (size + shares[column] * slot(layout.peaks + column)) + noise
+        errors.append(abs(miss) * apply("rough_reciprocal", allowed))
+    is_finite = is_below(total(map(abs, [*step.ends, *outputs, *misses])), _OVERFLOWING)
+    written = _verdict(select(is_finite, _largest(errors), _REJECTED), is_finite, step.pivots)
+    written |= dict(enumerate(outputs, OUTPUTS))
 
-    # The pivots are chosen once for all steps. A small one spoils the step; a shorter one cures it.
-    smallest_pivot = reduce(smaller, map(abs, step.pivots), ONE)
-    error = select(is_below(smallest_pivot, _SMALLEST_PIVOT), _REJECTED, error)
-    is_finite = is_below(total([*map(abs, step.ends), *map(abs, outputs), *errors]), _BLOWN_UP)
-    error = select(is_finite, error, _REJECTED)
-
-    # The shortest step may cross a jump, but not a point at which the solution runs away.
-    is_calm = is_below(0.5, reduce(smaller, step.pivots, ONE))
-    forced = is_at_most(slots[STEP], slots[SHORTEST]) * is_calm
-    accepted = larger(is_at_most(error, 1.0), forced * is_finite)
-
-    written = {ERROR: error, ACCEPTED: accepted} | dict(enumerate(outputs, OUTPUTS))
-    for peak, size in zip(peak_slots, sizes, strict=True):
-        written[peak] = select(accepted, larger(slots[peak], size), slots[peak])
-    for index, (start, end) in enumerate(zip(system.states, step.ends, strict=True)):
-        written[FIRST_STATE + index] = select(accepted, end, start)
+    accepted = written[ACCEPTED]
+    for column, size in zip(columns, sizes, strict=True):
+        peak = slot(layout.peaks + column)
+        written[layout.peaks + column] = select(accepted, larger(peak, size), peak)
+    under_roots = set(in_order(_bases_of_roots(formulas)))
+    for position, column in enumerate(system.moving):
+        end = step.ends[position]
+        if states[position] in under_roots:
+            end = _lifted_to_zero(end, _slack(layout, column))
+        written[FIRST_STATE + column] = select(accepted, end, states[position])
+        if with_cubics:
+            written |= dict(enumerate(step.cubic(position), layout.cubics + CUBIC_TERMS * column))
     return written
+
+
+def _peak_shares(system: System) -> list[float]:
+    """For each state, and then for the output."""
+    derivatives = slopes(system.terms, system.states)
+    in_slopes = [slope for row in derivatives for slope in row.values()]
+    in_jumps = [term for term in in_order(system.terms) if term.operation in JUMPS]
+    bending = set(in_order([*in_slopes, *in_jumps]))
+    multiplying = multiplying_states(system)
+    shares = []
+    for index, state in enumerate(system.states):
+        if index in multiplying:
+            shares.append(_PEAK_SHARE_IF_MULTIPLYING)
+        else:
+            shares.append(_PEAK_SHARE if state in bending else _PEAK_SHARE_IF_LINEAR)
+    return [*shares, _PEAK_SHARE]
+
+
+def _with_reciprocals(formulas: Vector, states: Vector) -> list[Term]:
+    """Division is slow. What stays the same through a step is inverted once, for all stages."""
+    changing = nodes_above([TIME_S, *states], formulas)
+    new: dict[Term, Term] = {}
+    for term in in_order(formulas):
+        parts = [new[argument] for argument in term.arguments]
+        if term.operation == "div" and term in changing and term.arguments[1] not in changing:
+            new[term] = parts[0] * (1.0 / parts[1])
+        else:
+            new[term] = apply(term.operation, *parts) if parts else term
+    return [new[term] for term in formulas]
+
+
+def _verdict(error: Term, is_finite: Term, pivots: Vector) -> dict[int, Term]:
+    """Whether the step stands, and how long the next may be."""
+    # The pivots are chosen once for all steps. A small one spoils the step; a shorter one cures it.
+    smallest_pivot = reduce(smaller, map(abs, pivots), ONE)
+    error = select(is_below(smallest_pivot, _SMALLEST_PIVOT), _REJECTED, error)
+    error = smaller(_REJECTED, error)
+
+    # The shortest step may leave a corner, but not pass a point at which the solution runs away.
+    is_calm = is_below(0.5, reduce(smaller, pivots, ONE))
+    forced = is_at_most(slot(STEP), slot(SHORTEST)) * is_calm * is_finite
+    growth = _SAFETY / apply("sqrt", apply("sqrt", error))
+    return {
+        ACCEPTED: larger(is_at_most(error, 1.0), forced),
+        GROWTH: smaller(larger(growth, _LEAST_GROWTH), _MOST_GROWTH),
+    }
+
+
+def _largest(terms: Vector) -> Term:
+    """In pairs, so that the processor need not wait for each comparison in turn."""
+    if len(terms) == 1:
+        return terms[0]
+    half = len(terms) // 2
+    return larger(_largest(terms[:half]), _largest(terms[half:]))
+
+
+def _rounding_noise(roots: Vector) -> list[Term]:
+    """What rounding leaves of sums whose parts cancel. No step can be more exact than this."""
+    uncancelled: dict[Term, Term] = {}  # each term's size, if all its parts had the same sign
+    for term in in_order(roots):
+        parts = [uncancelled[argument] for argument in term.arguments]
+        if term.operation in ("add", "sub"):
+            uncancelled[term] = parts[0] + parts[1]
+        elif parts == [abs(argument) for argument in term.arguments] and term.operation != "log":
+            uncancelled[term] = abs(term)
+        elif term.operation == "mul":
+            uncancelled[term] = parts[0] * parts[1]
+        elif term.operation == "div" and parts[0] is not abs(term.arguments[0]):
+            uncancelled[term] = parts[0] / abs(term.arguments[1])
+        elif term.operation == "select":
+            uncancelled[term] = select(term.arguments[0], *parts[1:])
+        else:
+            uncancelled[term] = abs(term) + float(term.operation == "log")
+    return [_ROUNDING * _finite(uncancelled[root]) for root in roots]
 
 
 class _Step:
@@ -181,9 +261,10 @@ class _Step:
 
         tableau = zip(_NODES, _STAGES, _COUPLINGS, _TIME_WEIGHTS, strict=True)
         for node, weights, couplings, time_weight in tableau:
-            point = [state + self._mix(weights, i) for i, state in enumerate(states)]
+            point = [self._mix(weights, i, onto=state) for i, state in enumerate(states)]
+            couplings_per_s = [coupling * per_s for coupling in couplings]
             known = [
-                rate + per_s * self._mix(couplings, i) + time_weight * step_s * time_slopes[i]
+                self._mix(couplings_per_s, i, onto=rate) + time_weight * step_s * time_slopes[i]
                 for i, rate in enumerate(self.moved(rates, node, point))
             ]
             self._stages.append(factors.solve(known))
@@ -192,6 +273,10 @@ class _Step:
         self.error_estimate = self._stages[-1]
         self.ends = [third + last for third, last in zip(point, self._stages[-1], strict=True)]
         self.pivots = [pivot * (_GAMMA * step_s) for pivot in factors.pivots]  # 1 for a short step
+        self.rounding_noise = [
+            noise_per_s * abs(factors.inverse_pivot(i))
+            for i, noise_per_s in enumerate(_rounding_noise(rates))
+        ]
 
     def moved(self, terms: Vector, share: float, state: Vector) -> list[Term]:
         """The terms at this share of the step, in this state."""
@@ -207,56 +292,55 @@ class _Step:
             state.append((1 - share) * start + share * (end + (1 - share) * bend))
         return self.moved([term], share, state)[0]
 
-    def _mix(self, weights: Sequence[float], index: int) -> Term:
+    def cubic(self, index: int) -> list[Term]:
+        """One state's dense output, as the coefficients of the powers of the step's share."""
+        start = self._states[index]
+        first, second = (self._mix(weights, index) for weights in _DENSE)
+        return [start, self.ends[index] - start + first, second - first, -second]
+
+    def _mix(self, weights: Sequence[Operand], index: int, onto: Term = ZERO) -> Term:
         """A weighted sum of the stages so far, for one state."""
         pairs = zip(weights, self._stages, strict=False)
-        return total(weight * stage[index] for weight, stage in pairs)
-
-
-def _averaged(formulas: Vector, duty: Term) -> list[Term]:
-    """The formulas' means over a cycle in which the input is on for this share of the time."""
-    means = []
-    for on, off in zip(formulas, substitute(formulas, {INPUT: ZERO}), strict=True):
-        means.append(on if on is off else off + duty * (on - off))
-    return means
-
-
-def _rejected_across_clock_switches(error: Term, system: System, step: _Step) -> Term:
-    """A switch that the clock throws is found by shrinking the step until it holds little else."""
-    switches = []
-    for term in in_order([*system.rates_per_s, system.output]):
-        if term.operation in JUMPS:
-            variables = {name for name in symbols_in([term]) if name.startswith("#")}
-            if variables == {TIME_S.value}:
-                switches.append(term)
-    for share in (0.5, 1.0):
-        for before, after in zip(switches, step.moved(switches, share, system.states), strict=True):
-            error = select(is_equal(before, after), error, _REJECTED)
-    return error
+        return sum((stage[index] * weight for weight, stage in pairs), onto)
 
 
 def _finite(slope: Term) -> Term:
     """A root is infinitely steep at 0. The method does well enough with a slope of 0 there."""
-    if not slope.arguments:
+    if all(term.operation in _ALWAYS_FINITE for term in in_order([slope])):
         return slope
-    return select(is_below(abs(slope), _BLOWN_UP), slope, 0.0)
+    return select(is_below(abs(slope), _OVERFLOWING), slope, 0.0)
 
 
-def _guard_powers(formulas: Vector) -> list[Term]:
-    """A level that has decayed to nothing may end a rounding error below it, and has no root."""
+def with_guarded_roots(system: System, formulas: Vector, layout: Layout) -> list[Term]:
+    """Return the formulas, safe from a level that has run out and ends a little below 0."""
+    bases = _bases_of_roots(formulas)
+    slack_of = {}
+    for base, by_state in zip(bases, slopes(bases, system.states), strict=True):
+        parts = [abs(_finite(slope)) * _slack(layout, column) for column, slope in by_state.items()]
+        slack_of[base] = total(parts)
     guarded: dict[Term, Term] = {}
     for term in in_order(formulas):
-        if not term.arguments:
-            guarded[term] = term
-            continue
         arguments = [guarded[argument] for argument in term.arguments]
-        base = arguments[0]
-        if term.operation in ("pow", "sqrt") and _depends_on_state(base):
-            is_rounding = is_below(base, 0.0) * is_below(-_ROUNDING_BELOW_ZERO, base)
-            arguments[0] = select(is_rounding, 0.0, base)
-        guarded[term] = apply(term.operation, *arguments)
+        if _is_root(term) and slack_of[term.arguments[0]] is not ZERO:
+            arguments[0] = _lifted_to_zero(arguments[0], slack_of[term.arguments[0]])
+        guarded[term] = apply(term.operation, *arguments) if arguments else term
     return [guarded[term] for term in formulas]
 
 
-def _depends_on_state(term: Term) -> bool:
-    return any(name.startswith("#state") for name in symbols_in([term]))
+def _is_root(term: Term) -> bool:
+    if term.operation != "pow":
+        return term.operation == "sqrt"
+    exponent = term.arguments[1]
+    return exponent.operation != "number" or not exponent.value.is_integer()
+
+
+def _bases_of_roots(formulas: Vector) -> list[Term]:
+    return [term.arguments[0] for term in in_order(formulas) if _is_root(term)]
+
+
+def _slack(layout: Layout, column: int) -> Term:
+    return _SLACK_BELOW_ZERO * slot(TOLERANCE) * slot(layout.peaks + column)
+
+
+def _lifted_to_zero(value: Term, slack: Term) -> Term:
+    return select(is_below(-slack, value), larger(value, 0.0), value)

@@ -10,19 +10,24 @@ meanings are those of SBML Level 3 Version 2 Core, Sections 4.6 to 4.11.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from t4exp.errors import InputError, import_extra, one_line
 from t4exp.plants.culture import SURROUNDS
 from t4exp.plants.equations.document import Sbml, check_formula
 from t4exp.plants.equations.mathml import Lookup, Scope, Translator
-from t4exp.plants.equations.system import INPUT, TIME_S, System, state_symbol
+from t4exp.plants.equations.sbml_events import Target, assigned_by, read_event
+from t4exp.plants.equations.system import INPUT, TIME_S, Event, System, state_symbol
 from t4exp.plants.equations.terms import (
     ONE,
     ZERO,
     Term,
     evaluate,
+    in_order,
+    is_truth,
     number,
     symbol,
     symbols_in,
@@ -64,12 +69,19 @@ class Reader:
     """Reads one model.
 
     `driven` is the input's symbol, `unit_s` the seconds in the model's unit of time, and `changed`
-    holds other values for the file's own.
+    holds other values for the file's own. The values in `free` become parameters whatever they are:
+    a 0, a volume, or the start of a state.
     """
 
     def __init__(
-        self, model: Sbml, driven: str | None, unit_s: float, changed: Mapping[str, float]
+        self,
+        model: Sbml,
+        driven: str | None,
+        unit_s: float,
+        changed: Mapping[str, float],
+        free: Collection[str] = (),
     ) -> None:
+        self._free = free
         self._model = model
         self._driven = driven
         self._unit_s = unit_s
@@ -104,62 +116,126 @@ class Reader:
             if assignment.isSetMath()
         }
 
+        self._events = list(model.getListOfEvents())
+        assigned = [name for event in self._events for name in assigned_by(event)]
+        self._set_by_events = [name for name in dict.fromkeys(assigned) if name != driven]
+
         self._notices: list[str] = []
+        if driven in assigned:
+            self._notices.append(f"The plant file's events for {driven} give way to the actuator.")
         if driven is not None:
             self._give_way(driven)
         self._states = self._state_symbols()
+
+        self._counts: set[str] = set()
         self._parameters: dict[str, float] = {}
         self._known: dict[tuple[str, str], Term | None] = {}  # None while it is being worked out
         self._check_changed()
 
     def system(self, output: str) -> System:
         """Return the model's equations, with this formula as their output."""
-        rates = [self._rate(name) / self._unit_s for name in self._states]
-        initial = [self._kept_at_start(name) for name in self._states]
-        measured = self._translator.term(self._parse(output), self._now)
-        used = symbols_in([*rates, *initial, measured])
+        for name in list(self._states):
+            self._rate(name)
+        measured = self.term_of(output, "plant.output")
         needed = {name for kind, name in self._known if kind == "value"}
-        self._check_events(needed)
-        if self._driven is not None and INPUT.value not in used:
-            raise InputError(f"plant.input={self._driven} acts on nothing in it")
-
         named = {name: self._value(name) for name in self._shown(needed)}
-        used |= symbols_in(list(named.values()))
-        parameters = {name: value for name, value in self._parameters.items() if name in used}
-        if len(parameters) > MAX_PARAMETERS:
-            raise InputError(
-                f"it has {len(parameters):,} parameters; the limit is {MAX_PARAMETERS:,}"
+        events = self._needed_events()
+        initial = [self._kept_at_start(name) for name in self._states]
+        system = System(
+            parameters={},
+            state_names=list(self._states),
+            initial=initial,
+            rates_per_s=[self._rate(name) / self._unit_s for name in self._states],
+            output=measured,
+            named=named,
+            signed=[],
+            events=events,
+            counts=frozenset(self._counts),
+            notices=self._notices,
+        )
+        if self._driven is not None and INPUT not in in_order(system.terms):
+            raise InputError(f"plant.input={self._driven} acts on nothing in it")
+        if any(_tests_time_for_equality(event.trigger) for event in events):
+            self._notices.append(
+                "An event waits for time == a value. It fires here, as SBML defines;"
+                " some other solvers step over it."
             )
+        if self._model.getNumConstraints():
+            self._notices.append("The plant file's constraints are not checked.")
 
+        parameters = self._parameters_in([*system.terms, *initial, *named.values()])
         signed = []
         for name, start in zip(self._states, evaluate(initial, parameters), strict=True):
             if not math.isfinite(start):
                 raise InputError(f"the initial value of {name} is {start}")
             signed.append(name in self._rate_rules or bool(start < 0))
-        if self._model.getNumConstraints():
-            self._notices.append("The plant file's constraints are not checked.")
-        return System(
-            parameters=parameters,
-            initial=initial,
-            rates_per_s=rates,
-            output=measured,
-            named=named,
-            signed=signed,
-            follows_clock=TIME_S.value in symbols_in([*rates, measured]),
-            notices=self._notices,
+        return replace(system, parameters=parameters, signed=signed)
+
+    def term_of(self, formula: str, key: str) -> Term:
+        """Return the term of a user's formula, which they gave under this key."""
+        libsbml = import_extra("libsbml", "sbml")
+        check_formula(formula)
+        settings = libsbml.L3ParserSettings()
+        settings.setModel(self._model)
+        settings.setParseLog(libsbml.L3P_PARSE_LOG_AS_ERROR)  # log(x) could be either logarithm
+        node = libsbml.parseL3FormulaWithSettings(formula, settings)
+        if node is None:
+            raise InputError(f"{key}: {one_line(libsbml.getLastParseL3Error())}")
+        return self._translator.term(node, self._now)
+
+    def _parameters_in(self, terms: list[Term]) -> dict[str, float]:
+        used = symbols_in(terms)
+        parameters = {name: value for name, value in self._parameters.items() if name in used}
+        if len(parameters) > MAX_PARAMETERS:
+            raise InputError(
+                f"it has {len(parameters):,} parameters; the limit is {MAX_PARAMETERS:,}"
+            )
+        return parameters
+
+    def _needed_events(self) -> list[Event]:
+        """The events that set a state. Reading one may show that more values are states."""
+        term_of = partial(self._translator.term, scope=self._now)
+        while True:
+            names = list(self._states)
+            targets = {
+                name: Target(index, self._amount_factor(name, self._now))
+                for index, name in enumerate(names)
+            }
+            volumes = {
+                index: self._value(self._species[name].getCompartment())
+                for index, name in enumerate(names)
+                if self._is_kept_as_concentration(name)
+            }
+            events = [
+                read_event(event, term_of, targets, volumes, self._unit_s)
+                for event in self._events
+                if not targets.keys().isdisjoint(assigned_by(event))
+            ]
+            if len(self._states) == len(names):
+                return events
+
+    def _is_kept_as_concentration(self, name: str) -> bool:
+        is_concentration = (
+            name in self._species and not self._species[name].getHasOnlySubstanceUnits()
         )
+        return is_concentration and name in self._rate_rules and bool(self._events)
 
     def _state_symbols(self) -> dict[str, Term]:
-        """A state is what reactions or a rate rule change."""
+        """A state is what reactions, a rate rule or an event change.
+
+        Beside an input, what events alone change becomes a state only once something reads it. So
+        the events that only served the input fall away.
+        """
         reacting = [
             name
             for name, species in self._species.items()
             if name in self._participations
             and not (species.getBoundaryCondition() or species.getConstant())
         ]
+        set_by_events = self._set_by_events if self._driven is None else []
         names = [
             name
-            for name in dict.fromkeys([*reacting, *self._rate_rules])
+            for name in dict.fromkeys([*reacting, *self._rate_rules, *set_by_events])
             if name != self._driven and name not in self._assignment_rules
         ]
         if len(names) > MAX_STATES:
@@ -173,7 +249,7 @@ class Reader:
             is_needed_rule = name in needed and name in self._assignment_rules
             if name in self._states or name in self._species or is_needed_rule:
                 shown.append(name)
-        if not self._model.getNumEvents():
+        if self._driven is None or not self._events:
             shown += [name for name in self._assignment_rules if name in self._quantities]
         return shown
 
@@ -184,29 +260,13 @@ class Reader:
                 f"plant.input={driven} is not in it; choose from {input_candidates(self._model)}"
             )
         if driven in self._assignment_rules or driven in self._rate_rules:
-            self._assignment_rules.pop(driven, None)
+            if driven in self._assignment_rules:  # It still says what the input was at the start.
+                self._initial_assignments[driven] = self._assignment_rules.pop(driven)
             self._rate_rules.pop(driven, None)
             self._notices.append(f"The plant file's rule for {driven} gives way to the actuator.")
         elif driven in self._participations and not self._species[driven].getBoundaryCondition():
             self._notices.append(
                 f"The actuator holds {driven}, so the file's reactions do not change it."
-            )
-
-    def _check_events(self, needed: set[str]) -> None:
-        """An event may go only if it served the input alone: nothing else reads what it sets."""
-        events = list(self._model.getListOfEvents())
-        for place, event in enumerate(events, 1):
-            assignments = event.getListOfEventAssignments()
-            names = {assignment.getVariable() for assignment in assignments} - {self._driven}
-            if self._driven is None or names & (needed | self._states.keys()):
-                raise InputError(
-                    f"it has the event {event.getId() or place},"
-                    f" which sets {', '.join(sorted(names)) or 'nothing'};"
-                    " events are not supported, but for those that set plant.input"
-                )
-        if events:
-            self._notices.append(
-                f"The plant file's events for {self._driven} give way to the actuator."
             )
 
     def _check_changed(self) -> None:
@@ -220,24 +280,12 @@ class Reader:
             for name in (*self._elements, *local_names)
             if name != self._driven and name not in self._assignment_rules
         ]
-        for name in self._changed:
+        for name in (*self._changed, *self._free):
             if name in settable:
                 continue
             cause = "is set by a rule or the actuator" if name in self._elements else "is not in it"
-            raise InputError(
-                f"plant.parameters.{name} {cause}; choose from {', '.join(settable[:80])}"
-            )
-
-    def _parse(self, formula: str) -> Sbml:
-        libsbml = import_extra("libsbml", "sbml")
-        check_formula(formula)
-        settings = libsbml.L3ParserSettings()
-        settings.setModel(self._model)
-        settings.setParseLog(libsbml.L3P_PARSE_LOG_AS_ERROR)  # log(x) could be either logarithm
-        node = libsbml.parseL3FormulaWithSettings(formula, settings)
-        if node is None:
-            raise InputError(f"plant.output: {one_line(libsbml.getLastParseL3Error())}")
-        return node
+            key = f"plant.parameters.{name}" if name in self._changed else name
+            raise InputError(f"{key} {cause}; choose from {', '.join(settable[:80])}")
 
     def _once(self, kind: str, name: str, work_out: Lookup) -> Term:
         """Work out each meaning of a symbol once, and notice a circular definition."""
@@ -268,6 +316,8 @@ class Reader:
             return self._translator.term(self._assignment_rules[name], self._now)
         if name in self._reactions:
             return self._flux(name, self._now)
+        if name in self._set_by_events:
+            self._states.setdefault(name, state_symbol(len(self._states)))
         if name in self._states:
             return self._states[name] / self._amount_factor(name, self._now)
         amount = self._kept_at_start(name)
@@ -276,8 +326,6 @@ class Reader:
         return self._start(name)
 
     def _work_out_start(self, name: str) -> Term:
-        if name == self._driven:
-            return ZERO
         if name in self._reactions:
             return self._flux(name, self._at_start)
         if name not in self._elements:
@@ -287,15 +335,25 @@ class Reader:
         if name in self._assignment_rules:
             return self._translator.term(self._assignment_rules[name], self._at_start)
         if name in self._initial_assignments and name not in self._changed:
-            return self._translator.term(self._initial_assignments[name], self._at_start)
-        return self._stated(name)
+            start = self._translator.term(self._initial_assignments[name], self._at_start)
+        else:
+            start = self._stated(name)
+        if name not in self._free or start is symbol(name):
+            return start
+        (value,) = evaluate([start], self._parameters)
+        return self._parameter(name, float(value))
 
     def _work_out_rate(self, name: str) -> Term:
         if name in self._rate_rules:
             return self._translator.term(self._rate_rules[name], self._now)
+        species = self._species.get(name)
+        if name not in self._participations or not species or species.getBoundaryCondition():
+            return ZERO
         changes = []
         for reaction, reference, sign in self._participations[name]:
             count = self._stoichiometry(reaction, reference)
+            if count.operation == "symbol":
+                self._counts.add(count.value)
             changes.append(sign * count * self._value(reaction.getId()))
         factor = self._species[name].getConversionFactor() or self._model.getConversionFactor()
         if factor:
@@ -329,11 +387,14 @@ class Reader:
             value = element.getSize() if element.isSetSize() else 1.0
         elif kind == "speciesReference" and not math.isnan(element.getStoichiometry()):
             value = element.getStoichiometry()
+        elif name == self._driven:
+            value = 0.0
         else:
             raise InputError(
                 f"{name} has no value; give it one in the file, or as plant.parameters.{name}"
             )
-        if kind == "parameter" and name not in self._states:
+        is_changed_later = name in self._states or name in self._set_by_events
+        if kind == "parameter" and name != self._driven and not is_changed_later:
             return self._parameter(name, value)
         return number(value)
 
@@ -349,7 +410,8 @@ class Reader:
 
     def _parameter(self, name: str, value: float) -> Term:
         """A value that may differ between cultures. A factor cannot move 0, so that is a number."""
-        if value == 0 or not math.isfinite(value) or name in SURROUNDS:
+        is_idle_zero = value == 0 and name not in self._free
+        if is_idle_zero or not math.isfinite(value) or name in SURROUNDS:
             return number(value)
         self._parameters[name] = value
         return symbol(name)
@@ -399,6 +461,12 @@ class Reader:
         if name not in self._states:
             return ZERO
         return self._rate(name) / self._amount_factor(name, self._now)
+
+
+def _tests_time_for_equality(trigger: Term) -> bool:
+    equalities = [term for term in in_order([trigger]) if term.operation == "eq"]
+    sides = [side for term in equalities for side in term.arguments if not is_truth(side)]
+    return TIME_S in in_order(sides)
 
 
 def _no_rate_at_start(name: str) -> Term:

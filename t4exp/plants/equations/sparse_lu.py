@@ -64,6 +64,10 @@ class SparseLu:
             values[step.position] = (values[step.position] - solved) * step.inverse_pivot
         return values
 
+    def inverse_pivot(self, index: int) -> Term:
+        """Return 1 over the pivot of this row."""
+        return next(step.inverse_pivot for step in self._eliminations if step.position == index)
+
     def _fill_in(self, index: int) -> int:
         """How many entries change if this diagonal entry is the next pivot."""
         return (len(self._rows[index]) - 1) * (len(self._columns[index]) - 1)

@@ -3,9 +3,12 @@
 Readers emit a System and the solver takes one, so that neither knows of the other.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
-from t4exp.plants.equations.terms import Term, symbol
+from t4exp.plants.equations.terms import ZERO, Term, in_order, number, substitute, symbol
 
 # No name in a model can begin with a sign, so these and the states never meet a parameter's.
 TIME_S = symbol("#time_s")
@@ -17,20 +20,92 @@ def state_symbol(index: int) -> Term:
     return symbol(f"#state_{index}")
 
 
+def value_symbol(index: int) -> Term:
+    """Return the symbol by which an event's assignments know one of its values."""
+    return symbol(f"#value_{index}")
+
+
+class Event(NamedTuple):
+    """Something that happens at once, when a condition becomes true. The meanings are SBML's."""
+
+    trigger: Term
+    values: list[Term]
+    assignments: dict[int, Term]  # each changed state, of the states and the values' symbols
+    delay_s: Term = ZERO
+    priority: Term = ZERO
+    was_true_before_start: bool = True
+    is_persistent: bool = True  # it happens even if the trigger turns false during the delay
+    takes_values_at_trigger: bool = True
+
+    @property
+    def terms(self) -> list[Term]:
+        """All of its formulas."""
+        return [self.trigger, self.delay_s, self.priority, *self.values, *self.assignments.values()]
+
+
 @dataclass(frozen=True, eq=False)
 class System:
-    """The terms hold TIME_S, INPUT, the states' symbols and the parameters by name."""
+    """The terms hold TIME_S, INPUT, the states' symbols and the parameters by name.
+
+    A value that only events change is a state whose rate is 0.
+    """
 
     parameters: dict[str, float]  # the nominal values
+    state_names: list[str]
     initial: list[Term]  # for each state, of the parameters alone
     rates_per_s: list[Term]  # for each state
     output: Term
     named: dict[str, Term]  # what states.csv holds
     signed: list[bool]  # for each state, whether it may be negative
-    follows_clock: bool  # it may change abruptly at times that the solver is not told of
+    events: list[Event] = field(default_factory=list)
+    counts: frozenset[str] = frozenset()  # the parameters that are stoichiometries
     notices: list[str] = field(default_factory=list)
 
-    @property
+    @cached_property
     def states(self) -> list[Term]:
         """The symbol of each state."""
         return [state_symbol(index) for index in range(len(self.initial))]
+
+    @cached_property
+    def moving(self) -> list[int]:
+        """The states that change between events."""
+        return [index for index, rate in enumerate(self.rates_per_s) if rate is not ZERO]
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The formulas that the solver follows."""
+        of_events = [term for event in self.events for term in event.terms]
+        return [*self.rates_per_s, self.output, *of_events]
+
+    def states_behind(self, terms: Sequence[Term]) -> list[int]:
+        """Return the states that can affect these terms, at once or through other states."""
+        reached = list(terms)
+        found: list[int] = []
+        while True:
+            used = set(in_order(reached))
+            behind = [index for index, state in enumerate(self.states) if state in used]
+            if behind == found:
+                return found
+            found = behind
+            reached = [*terms, *(self.states[index] for index in found)]
+            reached += [self.rates_per_s[index] for index in found]
+            for event in self.events:
+                if not event.assignments.keys().isdisjoint(found):
+                    reached += event.terms
+
+    @cached_property
+    def before_start(self) -> "System":
+        """The system with its clock stopped at 0, and with no event that the clock triggers."""
+        if TIME_S not in in_order(self.terms):
+            return self
+
+        def stopped(*terms: Term) -> list[Term]:
+            return substitute(terms, {TIME_S: ZERO})
+
+        events = []
+        for event in self.events:
+            if TIME_S in in_order([event.trigger]):
+                event = event._replace(trigger=number(event.was_true_before_start))
+            events.append(event._replace(values=stopped(*event.values)))
+        (output,) = stopped(self.output)
+        return replace(self, rates_per_s=stopped(*self.rates_per_s), output=output, events=events)

@@ -17,7 +17,6 @@ from scipy import special
 
 from t4exp.settings import Array
 
-# Each operation in NumPy. Those of one argument have the names that the C library gives them.
 Values = Array | float
 
 # Each operation in NumPy. Those of one argument have the names that the C library gives them.
@@ -31,6 +30,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "le": lambda a, b: np.where(a <= b, 1.0, 0.0),
     "eq": lambda a, b: np.where(a == b, 1.0, 0.0),
     "select": lambda condition, a, b: np.where(condition != 0, a, b),
+    "rough_reciprocal": np.reciprocal,  # Compiled, it is within 0.3%, and far quicker.
     "tgamma": special.gamma,
     "fabs": np.fabs,
     "sqrt": np.sqrt,
@@ -51,7 +51,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "acosh": np.acosh,
     "atanh": np.atanh,
 }
-JUMPS = ("lt", "le", "eq", "floor", "ceil")  # constant, but for where they jump
+COMPARISONS = ("lt", "le", "eq")
+JUMPS = (*COMPARISONS, "floor", "ceil")  # constant, but for where they jump
 
 
 class Term:
@@ -213,6 +214,22 @@ def in_order(roots: Sequence[Term]) -> list[Term]:
 def symbols_in(roots: Sequence[Term]) -> set[str]:
     """Return the names of the symbols that these formulas hold."""
     return {term.value for term in in_order(roots) if term.operation == "symbol"}
+
+
+def nodes_above(leaves: Iterable[Term], roots: Sequence[Term]) -> set[Term]:
+    """Return these leaves, and every node under the roots that holds one of them."""
+    above = set(leaves)
+    for term in in_order(roots):
+        if not above.isdisjoint(term.arguments):
+            above.add(term)
+    return above
+
+
+def is_truth(term: Term) -> bool:
+    """Return whether the term can only be 1 or 0."""
+    if term.operation == "mul":
+        return all(map(is_truth, term.arguments))
+    return term.operation in COMPARISONS
 
 
 def substitute(roots: Sequence[Term], replacements: Mapping[Term, Term]) -> list[Term]:

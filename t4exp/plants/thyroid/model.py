@@ -5,10 +5,17 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from t4exp.plants.base import Derivative, Plant, Traits
+from t4exp.plants.base import Plant, Traits
 from t4exp.plants.culture import Cultures, as_matrix
-from t4exp.plants.reference import reference_states
-from t4exp.plants.solvers import FastSolver, FixedStepSolver, ReferenceSolver, Rollouts, Solver
+from t4exp.plants.reference import Derivative, reference_states
+from t4exp.plants.solvers import (
+    BurstTrain,
+    FastSolver,
+    FixedStepSolver,
+    ReferenceSolver,
+    Rollouts,
+    Solver,
+)
 from t4exp.plants.thyroid.equations import flat_derivative
 from t4exp.plants.thyroid.fast import solve_fast
 from t4exp.plants.thyroid.fixed_step import solve_in_fixed_steps
@@ -16,6 +23,8 @@ from t4exp.plants.thyroid.layout import FIRST_STAGE, MAX_STAGES, NKX, PARAMETERS
 from t4exp.settings import Array, Columns, Count, Mask, NonNegative, Positive
 
 Exponent = Annotated[Positive, Field(le=20)]
+_CHECK_STEPS_S = (0.5, 0.05, 0.005)
+_CHECK_TOLERANCE = 1e-8
 
 
 class Thyroid(Plant):
@@ -118,13 +127,14 @@ class Thyroid(Plant):
         return dict(zip(names, state.T, strict=True))
 
     def derivative(self, culture: Cultures) -> Derivative:
+        """Return the equations of one culture, for solvers that know nothing else of the plant."""
         values = as_matrix(culture)[0]
         slope = np.empty(FIRST_STAGE + self.N + 1)
         return lambda state, time_s, field: flat_derivative(state, time_s, values, field, slope)
 
     def solve(self, rollouts: Rollouts, solver: Solver) -> tuple[Array, Array]:
         if isinstance(solver, ReferenceSolver):
-            states, _ = reference_states(self, rollouts, solver)
+            states = reference_states(self.derivative, rollouts, solver)
             return states[:, -1], states[..., T4]
         # These two take the promoter's production rate in place of the field.
         driven = rollouts._replace(level=drive_of(rollouts.cultures, rollouts.level, rollouts.rows))
@@ -132,6 +142,12 @@ class Thyroid(Plant):
             return solve_in_fixed_steps(driven, solver.dt_s)
         assert isinstance(solver, FastSolver)
         return solve_fast(driven, solver.tolerance)
+
+    def checks_of(self, solver: Solver, train: BurstTrain) -> list[Solver]:
+        """Runge-Kutta meets every burst. Its step must be short beside the fastest rate."""
+        if not isinstance(solver, FastSolver):
+            return [FastSolver(tolerance=_CHECK_TOLERANCE, in_predictions=False)]
+        return [FixedStepSolver(dt_s=dt_s, in_predictions=False) for dt_s in _CHECK_STEPS_S]
 
     def config_with(self, values: dict[str, float]) -> dict[str, Any]:
         return dict(values)

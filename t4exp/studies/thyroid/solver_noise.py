@@ -1,12 +1,13 @@
 """study=solver_noise: the window cost from a variable-step solver not told of the bursts."""
 
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 from pydantic import Field
 
 from t4exp.output.outcome import BLACK, Figure, Line, Outcome, Panel, Table, colour
 from t4exp.plants.thyroid.layout import T4
+from t4exp.plants.thyroid.model import Thyroid
 from t4exp.settings import Array, Count, Positive
 from t4exp.simulation.experiment import Experiment
 from t4exp.studies.base import Job, ThyroidStudy
@@ -69,7 +70,7 @@ class SolverNoise(ThyroidStudy):
         """T4 over one window, from a solver that sees a burst only if a step lands in it."""
         from scipy.integrate import solve_ivp
 
-        derivative = experiment.plant.derivative(experiment.plant.cultures())
+        derivative = cast(Thyroid, experiment.plant).derivative(experiment.plant.cultures())
         train = experiment.actuator.train
         field = amplitude * experiment.actuator.pulse_duty
 

@@ -1,0 +1,143 @@
+"""The compiled routines of one system. Each reads and writes the memory of layout.py.
+
+step     attempts one step in every lane
+probe    says whether a switch may have changed within a part of that step
+inspect  sets a lane's modes, and gives its triggers, its events' values and its output
+execute  carries out one event
+rates    gives the plain rates of change, for other solvers
+"""
+
+import threading
+from collections.abc import Mapping
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from t4exp.errors import InputError
+from t4exp.plants.compiling import aligned_zeros
+from t4exp.plants.equations.calling import Code
+from t4exp.plants.equations.layout import (
+    CHOSEN,
+    DUTY,
+    FIRST_STATE,
+    INSPECTED,
+    OUTPUT_NOW,
+    layout_of,
+    mode_symbol,
+    slot,
+    slot_symbols,
+)
+from t4exp.plants.equations.machine import LANES, Routine
+from t4exp.plants.equations.rosenbrock import step_of, with_guarded_roots
+from t4exp.plants.equations.switches import Switches
+from t4exp.plants.equations.system import INPUT, System
+from t4exp.plants.equations.terms import ZERO, Term, in_order, is_equal, select, substitute
+from t4exp.settings import Array, Indices
+
+COMPILING = threading.RLock()
+
+
+class Program:
+    """With `averaged`, the input is on for the share DUTY of the time, and off for the rest."""
+
+    def __init__(self, system: System, averaged: bool) -> None:
+        self.system = system
+        self._switches = Switches(system)
+        self._averaged = averaged
+        self.layout = layout_of(system, len(self._switches.live))
+        self._routines: list[Routine] = []  # Their code lives for as long as they do.
+
+    @property
+    def can_average(self) -> bool:
+        """Whether nothing jumps at the edges of each burst."""
+        of_events = [term for event in self.system.events for term in event.terms]
+        return INPUT not in in_order([*self._switches.live, *of_events])
+
+    @cached_property
+    def jump_code(self) -> Code:
+        """All routines but the step, which takes by far the longest to compile."""
+        switches = self._switches
+        jumps = switches.need_probes or self.system.events
+        return Code(
+            step=0,
+            probe=self._compile(switches.probe(self.layout)) if switches.need_probes else 0,
+            inspect=self._compile(self._inspect()) if jumps else 0,
+            execute=self._compile(self._execute()) if self.system.events else 0,
+            layout=self.layout,
+            events=self._event_table(),
+        )
+
+    @cached_property
+    def code(self) -> Code:
+        """All that the integrator calls."""
+        switches = self._switches
+        formulas = self._with_duty([*switches.held_rates, switches.held_output])
+        step = step_of(self.system, formulas, self.layout, with_cubics=switches.need_probes)
+        return self.jump_code._replace(step=self._compile(step))
+
+    @cached_property
+    def rates_address(self) -> int:
+        """Of the routine that writes the output, and the rates in the place of the cubics."""
+        switches = self._switches
+        formulas = [*switches.held_rates, switches.held_output]
+        *rates, output = with_guarded_roots(self.system, formulas, self.layout)
+        return self._compile(dict(enumerate(rates, self.layout.cubics)) | {OUTPUT_NOW: output})
+
+    def memory(self) -> Array:
+        """Return empty memory for the routines that have been compiled: (slots, LANES)."""
+        slots = max([self.layout.end, *(routine.slots for routine in self._routines)])
+        return aligned_zeros((slots, LANES), np.dtype(np.float64))
+
+    def _compile(self, written: Mapping[int, Term]) -> int:
+        try:
+            with COMPILING:
+                routine = Routine(slot_symbols(self.system, self.layout), written)
+        except InputError as error:
+            raise InputError(f"plant: {error}") from error
+        self._routines.append(routine)
+        return routine.address
+
+    def _with_duty(self, formulas: list[Term]) -> list[Term]:
+        if not self._averaged:
+            return formulas
+        means = []
+        for on, off in zip(formulas, substitute(formulas, {INPUT: ZERO}), strict=True):
+            means.append(on if on is off else off + slot(DUTY) * (on - off))
+        return means
+
+    def _inspect(self) -> dict[int, Term]:
+        layout = self.layout
+        events = self.system.events
+        output = self._with_duty([self.system.output])
+        written = {OUTPUT_NOW: with_guarded_roots(self.system, output, layout)[0]}
+        for index, live in enumerate(self._switches.live):
+            written[layout.modes + index] = select(slot(INSPECTED), live, mode_symbol(index))
+        written |= dict(enumerate(self._switches.triggers, layout.triggers))
+        written |= dict(enumerate((event.delay_s for event in events), layout.delays))
+        written |= dict(enumerate((event.priority for event in events), layout.priorities))
+        values = [value for event in events for value in event.values]
+        return written | dict(enumerate(values, layout.values))
+
+    def _execute(self) -> dict[int, Term]:
+        written: dict[int, Term] = {}
+        for place, event in enumerate(self.system.events, 1):
+            is_chosen = is_equal(slot(CHOSEN), place)
+            for index, assigned in event.assignments.items():
+                otherwise = written.get(FIRST_STATE + index, self.system.states[index])
+                written[FIRST_STATE + index] = select(is_chosen, assigned, otherwise)
+        return written or {CHOSEN: ZERO}
+
+    def _event_table(self) -> Indices:
+        rows = []
+        first_value = 0
+        for event in self.system.events:
+            count = len(event.values)
+            rows.append([first_value, count, event.is_persistent, event.takes_values_at_trigger])
+            first_value += count
+        return np.array(rows, np.int64).reshape(-1, 4)
+
+
+@lru_cache(maxsize=64)
+def program_of(system: System, averaged: bool) -> Program:
+    """Return the one program of a system. Its routines are compiled when they are first needed."""
+    return Program(system, averaged)

@@ -1,0 +1,175 @@
+"""Finds where a system's formulas can jump, and holds them still for the length of a step.
+
+A switch is a comparison, floor or ceiling of anything that moves. During a step each is held at its
+mode, so the step sees smooth equations. A probe then asks whether any switch may have changed
+within a part of that step. It answers by interval arithmetic, so no pulse is too short for it.
+Holding is the "discontinuity locking" of Park and Barton, "State Event Location in
+Differential-Algebraic Models" (1996).
+"""
+
+from t4exp.plants.equations.intervals import Bounds, bounds_of, hull
+from t4exp.plants.equations.layout import (
+    CUBIC_TERMS,
+    HAS_SWITCHED,
+    HIDES_PULSE,
+    MAY_SWITCH,
+    PROBE_FROM,
+    PROBE_UNTIL,
+    STEP,
+    Layout,
+    mode_symbol,
+    slot,
+)
+from t4exp.plants.equations.system import TIME_S, System
+from t4exp.plants.equations.terms import (
+    JUMPS,
+    ZERO,
+    Term,
+    apply,
+    in_order,
+    is_at_most,
+    is_below,
+    is_equal,
+    nodes_above,
+    select,
+    slopes,
+    substitute,
+    total,
+)
+
+_EQUAL_WITHIN = 1e-12  # of a moving value, which may pass another between two floats
+_PARTIAL = {"pow", "sqrt", "log", "asin", "acos", "acosh", "atanh"}  # undefined for some numbers
+_UNSEEN_SHARE = 0.02  # of a term's size: how far it may stray between the ends of a step
+
+
+class Switches:
+    """The switches of a system, and its formulas with each of them held."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self.live: list[Term] = []  # each switch as it truly is, even if one holds another
+        self._outermost_live: list[Term] = []  # each with the switches inside it held
+        self._live_of: dict[Term, Term] = {}
+        self._held_of: dict[Term, Term] = {}
+        self._moving = {TIME_S, *(system.states[index] for index in system.moving)}
+        triggers = [event.trigger for event in system.events]
+        for term in in_order([*system.rates_per_s, system.output, *triggers]):
+            self._take(term)
+        self.triggers = [self._live_of[trigger] for trigger in triggers]
+        *self.held_rates, self.held_output = self._safely_held([*system.rates_per_s, system.output])
+        self._pulses = self._curves_of_time()
+
+    @property
+    def need_probes(self) -> bool:
+        """Whether a step could pass over something."""
+        return bool(self.live or self._pulses)
+
+    def probe(self, layout: Layout) -> dict[int, Term]:
+        """Return what a probe of a part of the last step writes into each slot."""
+        ranges = {TIME_S: Bounds(slot(PROBE_FROM), slot(PROBE_UNTIL))}
+        first, last = ((end - TIME_S) / slot(STEP) for end in ranges[TIME_S])
+        at_end = {TIME_S: slot(PROBE_UNTIL)}
+        for index in self._system.moving:
+            state = self._system.states[index]
+            first_slot = layout.cubics + CUBIC_TERMS * index
+            cubic = [slot(first_slot + power) for power in range(CUBIC_TERMS)]
+            ranges[state] = _cubic_bounds(cubic, first, last)
+            at_end[state] = _cubic(cubic, last)
+
+        modes = [mode_symbol(index) for index in range(len(self.live))]
+        has_switched = total(map(_differs, substitute(self.live, at_end), modes))
+        may_switch = has_switched
+        for bounds, mode in zip(bounds_of(self._outermost_live, ranges), modes, strict=True):
+            may_switch += is_below(bounds.low, mode) + is_below(mode, bounds.high)
+        return {
+            MAY_SWITCH: may_switch,
+            HAS_SWITCHED: has_switched,
+            HIDES_PULSE: self._hides_pulse(ranges[TIME_S]),
+        }
+
+    def _take(self, term: Term) -> None:
+        """Work out both forms of a node, from those of its arguments."""
+        if not term.arguments:
+            self._live_of[term] = term
+            self._held_of[term] = term
+            return
+        live = [self._live_of[argument] for argument in term.arguments]
+        held = [self._held_of[argument] for argument in term.arguments]
+        moves = not self._moving.isdisjoint(held)
+        if moves and term.operation in JUMPS:
+            self._live_of[term] = _jump(term.operation, live)
+            self._held_of[term] = mode_symbol(len(self.live))
+            self.live.append(self._live_of[term])
+            self._outermost_live.append(_jump(term.operation, held))
+            return
+        self._live_of[term] = apply(term.operation, *live)
+        self._held_of[term] = apply(term.operation, *held)
+        if moves:
+            self._moving.add(self._held_of[term])
+
+    def _safely_held(self, roots: list[Term]) -> list[Term]:
+        """A held branch may be undefined past its switch. There the true branch stands in."""
+        terms = in_order(roots)
+        partial_terms = nodes_above((t for t in terms if t.operation in _PARTIAL), roots)
+        safe: dict[Term, Term] = {}
+        for term in terms:
+            if not term.arguments or term.operation in JUMPS:
+                safe[term] = self._held_of[term]
+                continue
+            arguments = [safe[argument] for argument in term.arguments]
+            safe[term] = apply(term.operation, *arguments)
+            if term.operation == "select" and term in partial_terms:
+                true_branch = select(self._live_of[term.arguments[0]], *arguments[1:])
+                safe[term] = select(is_equal(safe[term], safe[term]), safe[term], true_branch)
+        return [safe[root] for root in roots]
+
+    def _curves_of_time(self) -> list[Term]:
+        """The largest parts of the formulas that follow the clock alone, and not as a line."""
+        system = self._system
+        roots = [self._held_of[term] for term in (*system.rates_per_s, system.output)]
+        of_states = nodes_above((system.states[index] for index in system.moving), roots)
+        of_time = nodes_above([TIME_S], roots) - of_states
+        parts = [part for term in in_order(roots) if term in of_states for part in term.arguments]
+        largest = [term for term in dict.fromkeys([*parts, *roots]) if term in of_time]
+        time_slopes = [slope.get(0, ZERO) for slope in slopes(largest, [TIME_S])]
+        curved = nodes_above([TIME_S], time_slopes)
+        return [term for term, slope in zip(largest, time_slopes, strict=True) if slope in curved]
+
+    def _hides_pulse(self, times: Bounds) -> Term:
+        """Whether a curve of time may go much further than its values at the two ends show."""
+        firsts, lasts = (substitute(self._pulses, {TIME_S: end}) for end in times)
+        bounds = bounds_of(self._pulses, {TIME_S: times})
+        hidden = []
+        for first, last, (low, high) in zip(firsts, lasts, bounds, strict=True):
+            seen = 2.0 * abs(last - first) + _UNSEEN_SHARE * (abs(first) + abs(last))
+            hidden.append(is_below(seen, high - low))
+        return total(hidden)
+
+
+def _jump(operation: str, arguments: list[Term]) -> Term:
+    if operation != "eq":
+        return apply(operation, *arguments)
+    left, right = arguments
+    return is_at_most(abs(left - right), _EQUAL_WITHIN * abs(right))
+
+
+def _differs(a: Term, b: Term) -> Term:
+    """0 if either is undefined."""
+    return is_below(a, b) + is_below(b, a)
+
+
+def _cubic(coefficients: list[Term], share: Term) -> Term:
+    constant, linear, square, cube = coefficients
+    return constant + share * (linear + share * (square + share * cube))
+
+
+def _cubic_bounds(coefficients: list[Term], first: Term, last: Term) -> Bounds:
+    """A cubic stays among its four Bézier points."""
+    _, linear, square, cube = coefficients
+    third = (last - first) * (1 / 3)
+    points = []
+    for share, inward in ((first, third), (last, -third)):
+        value = _cubic(coefficients, share)
+        slope = linear + share * (2.0 * square + 3.0 * share * cube)
+        points += [value, value + inward * slope]
+    return hull(*points)

@@ -1,0 +1,97 @@
+"""A trial of the nominal plant under the actuator, which tells the solver how to treat it.
+
+It shows the size of each state, so that no tolerance is in any fixed unit. And thousands of short
+bursts would each need a step, so they are replaced by their mean effect where that proves harmless.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from t4exp.plants.culture import Cultures
+from t4exp.plants.equations.program import program_of
+from t4exp.plants.equations.rosenbrock import multiplying_states
+from t4exp.plants.equations.solving import UNKNOWN_PEAK, Precision, solve_batch, unstimulated
+from t4exp.plants.equations.system import System
+from t4exp.plants.solvers import Rollouts
+from t4exp.settings import Array
+
+FEW_BURSTS = 10  # in a window; so few are never averaged
+_LEVELS = np.array([1, 0.3, 0.1, 0.03])  # of the highest input
+_WINDOWS = 12
+_SIZING = Precision(tolerance=1e-3, max_steps=20_000)
+_AVERAGING_TOLERANCE = 1e-5
+_AVERAGING_ERROR = 5e-4  # of the output's largest size
+
+# A state is never resolved further than if its peak were this share of its size, or of its start.
+_LEAST_PEAK_OF_SIZE = 1e-9
+_LEAST_PEAK_OF_START = 1e-3
+_FURTHER_IF_MULTIPLYING = 1e-12
+
+
+class Findings(NamedTuple):
+    """What the solver takes from the trial."""
+
+    least_peaks: Array
+    may_average: bool
+
+
+def findings_of(system: System, rollouts: Rollouts, nominal: Cultures, start: Array) -> Findings:
+    """Try the nominal culture from its start, under the actuator of these rollouts."""
+    train = rollouts.train
+    count = len(_LEVELS)
+    bursting_s = train.bursts * train.cycle_s
+    trial = rollouts._replace(
+        cultures=np.repeat(nominal, count),
+        state=np.repeat(start, count, axis=0),
+        shift_s=np.zeros(count),
+        rows=np.arange(count),
+        level=rollouts.top_level * _LEVELS,
+        times_s=bursting_s * np.sqrt(np.linspace(0.01, 2, 40)),  # at no one phase of the bursts
+    )
+    has_many_bursts = train.bursts > FEW_BURSTS and not train.is_unbroken
+    can_average = has_many_bursts and program_of(system, averaged=False).can_average
+
+    sizes = _windows(system, trial, _SIZING._replace(averaged=can_average))
+    least_peaks = _least_peaks(system, sizes, start[0])
+    if not can_average:
+        return Findings(least_peaks, may_average=False)
+
+    precision = Precision(_AVERAGING_TOLERANCE, least_peaks)
+    exact = _windows(system, trial, precision)[..., -1]
+    averaged = _windows(system, trial, precision._replace(averaged=True))[..., -1]
+    both = np.isfinite(exact) & np.isfinite(averaged)
+    gap = np.abs(exact - averaged)[both].max(initial=0.0)
+    is_harmless = both.any() and gap <= _AVERAGING_ERROR * np.abs(exact[both]).max()
+    return Findings(least_peaks, bool(is_harmless))
+
+
+def least_peaks_without_input(
+    system: System, cultures: Cultures, start: Array, span_s: float
+) -> Array:
+    """Return Batch's least_peaks from a rough run of these cultures, from their start."""
+    trial = unstimulated(cultures, start, 0.0, span_s * np.linspace(0, 1, 21)[1:] ** 2)
+    answers = solve_batch(system, trial, _SIZING, keeps_states=True, keeps_going=True)
+    return _least_peaks(system, np.dstack([answers.states_on_the_way, answers.output]), start[0])
+
+
+def _least_peaks(system: System, seen: Array, start: Array) -> Array:
+    """From values of the shape (rollouts, times, states + 1)."""
+    peaks = np.nan_to_num(np.abs(seen)).max(axis=1)
+    sizes = np.where(peaks > 0, peaks, np.inf).min(axis=0)
+    least = _LEAST_PEAK_OF_SIZE * sizes
+    starts = np.abs(np.append(start[: len(system.states)], 0.0))
+    least = np.minimum(least, np.where(starts > 0, _LEAST_PEAK_OF_START * starts, np.inf))
+    least[multiplying_states(system)] *= _FURTHER_IF_MULTIPLYING
+    return np.where(np.isfinite(least), np.maximum(least, UNKNOWN_PEAK**4), UNKNOWN_PEAK)
+
+
+def _windows(system: System, trial: Rollouts, precision: Precision) -> Array:
+    """The states and then the output, with NaN from where the plant cannot be followed."""
+    seen = []
+    for window in range(_WINDOWS):
+        trial = trial._replace(start_s=window * trial.times_s[-1])
+        answers = solve_batch(system, trial, precision, keeps_states=True, keeps_going=True)
+        seen.append(np.dstack([answers.states_on_the_way, answers.output]))
+        trial = trial._replace(state=answers.state)
+    return np.hstack(seen)
