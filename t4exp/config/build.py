@@ -21,7 +21,7 @@ from t4exp.errors import InputError, T4expError, one_line
 from t4exp.lab.keys import LogKeys
 from t4exp.plants.base import Plant
 from t4exp.plants.solvers import FastSolver, Solver
-from t4exp.settings import Count, KeyValueError, Number, Settings
+from t4exp.settings import Count, KeyValueError, Number, Settings, require_known
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import MetricSettings
 from t4exp.simulation.population import available_threads
@@ -79,14 +79,23 @@ def scaled(config: Config) -> Config:
         return config
     options = build_options(config)
     plant = build(config, "plant", Plant)
+    _check_uncertain(plant)
     config = scaling.applied(config, scaling.actuator_rules(plant))
     actuator = build(config, "actuator", Actuator)
     if plant.known_traits():
         config = scaling.applied(config, scaling.unit_rules(plant))
+        config = scaling.applied(config, scaling.certainty_rules(plant))
     else:
         config = _scaled_to_response(config, plant, actuator, options.horizon_h)
     del config[GIVEN]
     return config
+
+
+def _check_uncertain(plant: Plant) -> None:
+    try:
+        require_known("plant.uncertain", plant.uncertain or [], plant.nominal)
+    except KeyValueError as error:
+        raise InputError(str(error)) from error
 
 
 def _scaled_to_response(

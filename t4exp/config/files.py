@@ -35,6 +35,8 @@ _MODEL_NODE: Config = {
     "output": "",
     "time_unit": None,
     "parameters": {},
+    "initial": {},
+    "uncertain": None,
     "output_scale": 1.0,
     "input_scale": 1.0,
     "unit": "a.u.",
@@ -42,7 +44,7 @@ _MODEL_NODE: Config = {
 }
 # The keys under these are a plant's own names, which no shipped file lists.
 _OPEN_KEYS = re.compile(
-    r"(plant\.parameters|study\.bounds|(uncertainty|assumed)\.(parameters|steps|trend_per_h|fixed))\."
+    r"(plant\.(parameters|initial)|study\.bounds|(uncertainty|assumed)\.(parameters|steps|trend_per_h|fixed))\."
 )
 # Hydra would read these as something other than the name of a choice.
 _NO_NAME = re.compile(r"|true|false|null|[-+.\d]+|\{.*", re.IGNORECASE)

@@ -93,6 +93,14 @@ def half_activation_rules(plant: Plant, top_level: float) -> Rules:
     return _times(top_level / plant.input_scale, f"plant.parameters.{plant.input_parameter}")
 
 
+def certainty_rules(plant: Plant) -> Rules:
+    """Return the rules that stop the values outside plant.uncertain from varying."""
+    certain = [f"parameters.{name}" for name in plant.nominal if name not in plant.varied]
+    if plant.delay_parameter not in plant.varied:
+        certain.append("delay.spread")
+    return _set(0.0, *_in_both_worlds(*certain))
+
+
 def unit_rules(plant: Plant) -> Rules:
     """Return the rules for the paper's plant in a lab's units."""
     level = plant.output_scale

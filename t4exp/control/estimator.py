@@ -233,15 +233,17 @@ class Belief:
         shift = innovation[:, None] - reduction[:, None] * deviations
         shift = np.where(self.used[:, None], shift, 0.0)
         weights = deviations / (innovation_variance[:, None] * (self.settings.members - 1))
+        is_record = ~self.context.plant.continuous_states
+        records = ensemble.state[..., is_record]
         for values in (ensemble.state, ensemble.unknowns, ensemble.output[..., None]):
             # Counted from the first scenario, a value that all of them share gets a gain of just 0.
             kalman_gain = (weights[..., None] * (values - values[:, :1])).sum(axis=1)
             values += shift[..., None] * kalman_gain[:, None]
+        ensemble.state[..., is_record] = records
         self._keep_within_bounds(ensemble)
 
     def _keep_within_bounds(self, ensemble: Ensemble) -> None:
-        lowest_state = np.where(self.context.plant.signed_states, -np.inf, 0.0)
-        np.maximum(ensemble.state, lowest_state, out=ensemble.state)
+        ensemble.state[:] = self.context.plant.possible(ensemble.state)
         log_factors = ensemble.unknowns[..., :OFFSET]
         np.clip(log_factors, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR, out=log_factors)
 

@@ -102,7 +102,8 @@ class Mpc(Settings):
         move_of_window = self._move_of_window(sample.hold_h)
         windows = len(move_of_window)
         typical = None
-        if self.shared_slopes and not self.ceiling:
+        has_events = not self._context.plant.continuous_states.all()  # Those have no mean.
+        if self.shared_slopes and not self.ceiling and not has_events:
             typical = Scenarios(
                 cultures=self._futures(now.unknowns.mean(axis=1, keepdims=True), windows),
                 state=now.state.mean(axis=1, keepdims=True),
@@ -184,7 +185,7 @@ def _barrier(
     """A steep penalty wherever that quantile of the predicted output passes the ceiling."""
     z = ndtri(probability)
     deviations = output - output.mean(axis=1, keepdims=True)
-    sd = output.std(axis=1) + 1e-9  # never 0, as it divides
+    sd = output.std(axis=1) + 1e-10 * ceiling  # never 0, as it divides
     sd_slopes = (deviations[..., None] * slopes).mean(axis=1) / sd[..., None]
     quantile = output.mean(axis=1) + z * sd
     quantile_slopes = slopes.mean(axis=1) + z * sd_slopes

@@ -28,7 +28,7 @@ def prior_ensemble(context: Context, delay_sd: float, trend_sd_per_h: float, mem
 
     covariance = np.pad(np.cov(draws), (0, 1))
     covariance[TREND, TREND] = trend_sd_per_h**2
-    if plant.delay_parameter:
+    if plant.delay_parameter in plant.varied:
         delay = list(plant.nominal).index(plant.delay_parameter)
         covariance[delay, delay] += delay_sd**2
 

@@ -28,9 +28,11 @@ from t4exp.plants.thyroid.model import Thyroid
 from t4exp.settings import Indices, Settings
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import METRICS, STEP_METRICS
+from t4exp.wording import first_few_and_count
 from t4exp.world.actuator import BurstActuator
 
 _PAPER_WINDOW_MIN = 120
+_MOST_NAMED = 30
 # Of the settings that were scaled to a plant, those that the terminal shows.
 _NAMED_SCALES = (
     "uncertainty.sensor.noise_sd",
@@ -125,8 +127,8 @@ class Job:
 
     @property
     def inputs(self) -> set[Path]:
-        """The log and the plant's file."""
-        names = (self.config["data"], self.config["plant"].get("file"))
+        """The log and the plant's files."""
+        names = (self.config["data"], *self.experiment.plant.files)
         return {Path(str(name)).expanduser().resolve() for name in names if name}
 
     @property
@@ -176,6 +178,7 @@ class Job:
         outcome = self.study.run(self)
         outcome.blocks += self.experiment.plant.notices
         outcome.blocks += self._chosen_scales()
+        outcome.blocks += self._chosen_uncertain()
         return outcome
 
     def warn_of_settings(self) -> None:
@@ -217,6 +220,20 @@ class Job:
                 " actuator.rest_share=0.4 keeps the paper's share"
             )
 
+    def _chosen_uncertain(self) -> list[Block]:
+        plant = self.experiment.plant
+        is_chosen = plant.uncertain is None and plant.files and plant.nominal
+        if not is_chosen or not self.study.runs_the_loop:
+            return []
+        varied = first_few_and_count(plant.varied, _MOST_NAMED) or "no value"
+        exact = [name for name in plant.nominal if name not in plant.varied]
+        text = f"plant.uncertain is not set, so these may vary between cultures: {varied}."
+        if exact:
+            text += (
+                f" Taken as switches, counts or times: {first_few_and_count(exact, _MOST_NAMED)}."
+            )
+        return [text]
+
     def _chosen_scales(self) -> list[Block]:
         chosen = {
             key: value
@@ -228,7 +245,7 @@ class Job:
         examples = [f"{key}={cell_text(chosen[key])}" for key in _NAMED_SCALES if key in chosen]
         widths = {chosen[key] for key in chosen if key.startswith("uncertainty.parameters.")}
         for width in widths:
-            examples.append(f"each of the plant's values drawn within ±{100 * width:.2g}%")
+            examples.append(f"each uncertain value drawn within ±{100 * width:.2g}%")
         among_them = f", among them {', '.join(examples)}" if examples else ""
         summary = (
             f"{len(chosen)} settings were scaled to this plant{among_them}."

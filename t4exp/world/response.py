@@ -94,8 +94,10 @@ class Response:
     @cached_property
     def sensitivities(self) -> dict[str, Effect]:
         """What each of the plant's values does under the middle amplitude."""
-        names = list(self.simulator.plant.nominal)
-        nudges = np.vstack([np.zeros(len(names)), _NUDGE * np.eye(len(names))])
+        plant = self.simulator.plant
+        names = plant.varied
+        is_nudged = np.eye(len(plant.nominal))[np.isin(list(plant.nominal), names)]
+        nudges = np.vstack([np.zeros(len(plant.nominal)), _NUDGE * is_nudged])
         amplitudes = np.repeat(self.amplitudes[[0, self.middle]], len(nudges))
         means = self._window_means(np.tile(nudges, (2, 1)), amplitudes)
         window = min(self.peak_window, means.shape[1] - 1)
@@ -166,4 +168,6 @@ def response_of(simulator: Simulator, windows: int = _WINDOWS) -> Response:
 
 def traits_of(simulator: Simulator) -> Traits:
     """Return the traits that the plant states, or else those of its measured response."""
-    return simulator.plant.known_traits() or response_of(simulator).traits
+    traits = simulator.plant.known_traits() or response_of(simulator).traits
+    may_vary = tuple(name for name in traits.main_parameters if name in simulator.plant.varied)
+    return traits._replace(main_parameters=may_vary)

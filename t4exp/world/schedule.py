@@ -15,7 +15,7 @@ from t4exp.settings import Array, Indices
 from t4exp.units import ROUNDING_H
 
 MAX_SEGMENTS = 100
-MAX_TARGET = 1e9
+MAX_TARGET = 1e100  # so that its square is still a number
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from t4exp.plants.culture import Cultures
+from t4exp.plants.culture import Cultures, copied
 from t4exp.settings import Array
 from t4exp.world.course import Course
 from t4exp.world.response import traits_of
+from t4exp.world.settling import settled_state
 from t4exp.world.simulator import Simulator
 
 _MAX_SETTLING_WINDOWS = 2000
@@ -40,8 +41,14 @@ def starting_state(simulator: Simulator, cultures: Cultures) -> Array:
     amplitude = simulator.plant.start_amplitude
     if amplitude is None:
         return simulator.plant.initial_state(cultures)
-    state, _ = steady_window(simulator, cultures, np.full(len(cultures), amplitude))
-    return state
+    before = replace(simulator, plant=simulator.plant.before_start, course=Course())
+    state = before.plant.initial_state(cultures)
+    if before.plant.known_traits():  # It says about how long it takes.
+        state, _ = steady_window(before, cultures, np.full(len(cultures), amplitude))
+    # A disturbance that swings would leave no state steady.
+    calm = copied(cultures)
+    calm["disturbance_amplitude"] = 0.0
+    return settled_state(before, calm, state, amplitude)
 
 
 def starting_level(simulator: Simulator) -> float:

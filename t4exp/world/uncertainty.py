@@ -124,6 +124,11 @@ class Uncertainty(Settings):
         """Refuse what names a value that this plant does not have."""
         spread = [name for name, width in self.parameters.items() if width]
         require_known("parameters", spread, plant.nominal)
+        for name in spread:
+            if plant.uncertain is not None and name not in plant.uncertain:
+                raise KeyValueError(
+                    f"parameters.{name}", self.parameters[name], "is not in plant.uncertain"
+                )
         require_known("trend_per_h", self.trend_per_h, plant.nominal)
         require_known("steps", self.steps, plant.nominal)
         require_known("fitted.names", self.fitted.names if self.fitted else [], plant.nominal)
