@@ -41,6 +41,8 @@ def simulate(*overrides: str, **keys: Any) -> Result:
         )
     job.warn_of_settings()
     tables, outcome = simulate_job(job)
+    if outcome.caution:
+        job.warn(outcome.caution)
     return Result(tables.metrics, tables.samples, tables.trajectory, tables.members, outcome)
 
 

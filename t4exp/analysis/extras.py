@@ -54,7 +54,9 @@ def _settling_30_h(experiment: Experiment, trace: Trace) -> Array:
 def _ripple(experiment: Experiment, trace: Trace) -> Array:
     """The true output's swing within the last window."""
     last_window = trace.times_h >= trace.times_h[-1] - experiment.window_h
-    return np.ptp(trace.output[:, last_window], axis=1).round(9)
+    output = trace.output[:, last_window]
+    ripple = np.ptp(output, axis=1)
+    return np.where(ripple > 1e-10 * np.abs(output).max(axis=1), ripple, 0.0)  # or only rounding
 
 
 def _roughness(experiment: Experiment, trace: Trace) -> Array:

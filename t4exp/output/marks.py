@@ -8,7 +8,6 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
-from numpy.typing import ArrayLike
 
 from t4exp.output.outcome import (
     BLACK,
@@ -23,7 +22,6 @@ from t4exp.output.outcome import (
     cell_text,
     rounded_text,
 )
-from t4exp.settings import Array
 
 _LINES: dict[LineStyle, dict[str, Any]] = {
     "solid": {},
@@ -139,12 +137,13 @@ def _bars(axes: Axes, bars: Bars, group: list[Bars]) -> Any:
 
 
 def _histogram(axes: Axes, histogram: Histogram, group: list[Histogram]) -> Artist:
-    def rounded(values: ArrayLike) -> Array:
-        return np.asarray(values, dtype=float).round(9)  # Rounding errors must not fill the bins.
-
-    pooled = np.concatenate([rounded(other.values) for other in group])
-    edges = np.histogram_bin_edges(pooled[np.isfinite(pooled)], _HISTOGRAM_BINS)
-    counts, _ = np.histogram(rounded(histogram.values), edges)
+    pooled = np.concatenate([np.asarray(other.values, dtype=float) for other in group])
+    pooled = pooled[np.isfinite(pooled)]
+    size = np.abs(pooled).max(initial=0.0)
+    if size and np.ptp(pooled) < 1e-9 * size:  # Rounding errors must not fill the bins.
+        pooled = pooled[0] + size * np.array([-0.01, 0.0101])
+    edges = np.histogram_bin_edges(pooled, _HISTOGRAM_BINS)
+    counts, _ = np.histogram(histogram.values, edges)
     return axes.stairs(counts, edges, fill=True, color=histogram.colour, alpha=0.55)
 
 

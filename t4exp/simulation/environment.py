@@ -11,9 +11,10 @@ from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import Bench
 from t4exp.units import SECONDS_PER_HOUR
+from t4exp.world.schedule import MAX_TARGET
 from t4exp.world.steady import starting_level
 
-_LARGEST_READING = 1e12  # Gymnasium asks for finite bounds.
+_LARGEST_READING = 10 * MAX_TARGET  # Gymnasium asks for finite bounds.
 
 
 class LoopEnv(gymnasium.Env[Array, Array]):

@@ -20,6 +20,7 @@ from t4exp.output.outcome import (
 )
 from t4exp.output.tracking import VIEW_METRICS
 from t4exp.settings import Columns
+from t4exp.simulation.check import solver_caution, solver_error_pct
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import replay_states
 from t4exp.simulation.population import Population, run_population
@@ -71,14 +72,19 @@ def simulate_job(job: Job) -> tuple[Tables, Outcome]:
     with job.progress(len(job.members), "member") as bar:
         population = run_population(experiment, job.members, bar.update)
     tables = tables_of(experiment, population)
+    error_pct = solver_error_pct(experiment, int(job.members[0]), population.kept)
+    tables.metrics["solver_error_pct"] = error_pct
 
     title = f"{experiment.controller_name} at target {experiment.schedule}"
     if len(job.members) > 1:
         title += f", {len(job.members):,} members"
-        return tables, _population(title, experiment, tables, population)
-    if job.options.member is not None:
-        title += f", member {job.options.member}"
-    return tables, _single(title, experiment, tables, population)
+        outcome = _population(title, experiment, tables, population)
+    else:
+        if job.options.member is not None:
+            title += f", member {job.options.member}"
+        outcome = _single(title, experiment, tables, population)
+    outcome.caution = solver_caution(error_pct)
+    return tables, outcome
 
 
 def _single(title: str, experiment: Experiment, tables: Tables, population: Population) -> Outcome:

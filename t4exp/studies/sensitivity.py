@@ -143,7 +143,7 @@ class Sensitivity(Study):
         slopes = reading_slopes(experiment.model.precise(), amplitudes)
         _, singular, directions = np.linalg.svd(slopes)
         noise_sd = experiment.assumed.sensor.noise_sd
-        error_pct = 100 * noise_sd / np.maximum(singular, 1e-12)
+        error_pct = 100 * noise_sd / np.maximum(singular, 1e-14 * singular[0] + 1e-300)
         known = int((error_pct <= self.identified_within_pct).sum())
 
         outcome.metrics["identifiable_combinations"] = known

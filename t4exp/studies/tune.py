@@ -40,9 +40,9 @@ from t4exp.studies.parts.labels import Labels, interval_text, world_text
 from t4exp.studies.parts.panels import fan_marks, target_marks
 
 # Scores in order of how bad they are: any real value, then these.
-_OVER_CAP = 1e9  # its overshoot passes the cap
-_UNDEFINED = 1e12  # the metric has no value for some member
-_INVALID = 1e15  # the controller refuses these settings
+_OVER_CAP = 1e250  # its overshoot passes the cap
+_UNDEFINED = 1e280  # the metric has no value for some member
+_INVALID = 1e290  # the controller refuses these settings
 
 _MAX_RUNS = 5 * MAX_POPULATION  # in one generation
 _SLOW_ROLLOUTS = 50  # for each member and window; a controller with an estimator has more
@@ -215,7 +215,7 @@ class Tune(Study):
         score = self._statistic(metrics, self.metric)
         if self.max_overshoot_pct is not None:
             excess = self._statistic(metrics, "true_overshoot_pct") - self.max_overshoot_pct
-            score = np.where(np.isfinite(score) & (excess > 0), _OVER_CAP + excess, score)
+            score = np.where(np.isfinite(score) & (excess > 0), _OVER_CAP * (1 + excess), score)
         undefined_share = np.isnan(comparable(metrics, self.metric)).mean(axis=-1)
         return np.where(np.isfinite(score), score, _UNDEFINED * (1 + undefined_share))
 

@@ -31,6 +31,7 @@ def test_the_worst_member_replays_with_the_same_numbers(tmp_path):
     assert not (tmp_path / "all/samples.csv").exists()
 
     replay = run_job("one", f"member={summary['worst_member']}")
+    assert replay.pop("solver_error_pct") < 0.01
     row = rows[summary["worst_member"]]
     assert replay == {name: float(row[name]) if row[name] else None for name in replay}
 

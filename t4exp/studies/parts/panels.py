@@ -122,7 +122,7 @@ class _RunPanels:
         measured = self._samples["output_measured"]
         marks = target_marks(self._experiment)
         marks.append(Line(self._trace.times_h, self._trace.output[0], "True"))
-        if not np.allclose(raw[1:], measured[1:]):
+        if not np.allclose(raw[1:], measured[1:], atol=0):
             marks.append(Line(self._times_h, raw, "Reading", GREY, "dots"))
         marks.append(Line(self._times_h, measured, "Measured, as used", RED, "dots"))
         ceiling = getattr(self._experiment.controller, "ceiling", None)

@@ -1,0 +1,59 @@
+"""A run checks itself: one member's amplitudes are solved again, by another and tighter route."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from t4exp.errors import SolverError
+from t4exp.settings import Array
+from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.loop import Bench
+from t4exp.simulation.metrics import Trace
+from t4exp.units import SECONDS_PER_HOUR
+
+ERROR_THAT_MATTERS_PCT = 0.5
+_ISOLATED = 10  # A gap that is so many times its neighbours' stands alone.
+
+
+def solver_error_pct(experiment: Experiment, member: int, trace: Trace) -> float:
+    """Return the largest gap to the check, in percent of the output's largest size.
+
+    The first row of `trace` is this member's. The result is NaN if no other route succeeds.
+    """
+    for solver in experiment.plant.checks_of(experiment.solver, experiment.actuator.train):
+        bench = Bench(replace(experiment, solver=solver), np.array([member]))
+        try:
+            for amplitude in trace.samples["amplitude"][0, :, None]:
+                bench.stimulate(amplitude)
+        except SolverError:
+            continue
+        kept_points = np.searchsorted(bench.times_s / SECONDS_PER_HOUR, trace.times_h)
+        check = bench.output[0, kept_points]
+        if np.isfinite(check).all():
+            gap = _gaps(trace.output[0], check).max()
+            return float(100 * gap / np.abs(check).max()) if gap else 0.0
+    return math.nan
+
+
+def solver_caution(error_pct: float) -> str:
+    """Return what the user must be told first of such an error, or "" if it does not matter."""
+    if math.isnan(error_pct):
+        return "Doubt these numbers: no other solver could follow the plant to check them."
+    if error_pct <= ERROR_THAT_MATTERS_PCT:
+        return ""
+    return (
+        f"Doubt these numbers: solved again more tightly, the output differs by {error_pct:.2g}%"
+        " of its size. Lower solver.tolerance; if that does not help, the plant may be chaotic."
+    )
+
+
+def _gaps(output: Array, check: Array) -> Array:
+    """A jump that falls on a point of the grid may show there, or only at the next."""
+    gaps = np.abs(output - check)
+    beside = sliding_window_view(np.pad(gaps, 1), 3)[:, ::2].max(axis=1)
+    jumps = np.ptp(sliding_window_view(np.pad(check, 1, "edge"), 3), axis=1)
+    jumps = np.maximum(jumps, np.abs(np.diff(output, prepend=output[0])))
+    is_at_jump = (gaps > _ISOLATED * beside) & (gaps < 2 * jumps)
+    return np.where(is_at_jump, beside, gaps)
