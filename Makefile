@@ -3,7 +3,7 @@ BIN = .venv/bin
 PIP_INSTALL = $(BIN)/python -m pip install --quiet $(PIP_FLAGS)
 ARGS ?= controller=rapid setpoint=30
 
-.PHONY: run ui test lint
+.PHONY: run ui test lint check-published
 
 run: .venv/.installed
 	$(BIN)/python run.py $(ARGS)
@@ -18,6 +18,10 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/python -m mypy
+
+check-published: .venv/.installed-dev
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow
+	$(BIN)/python -m t4exp.benchmark.published
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -5,7 +5,8 @@ import pandas
 import pytest
 
 import t4exp
-from t4exp import InputError, simulate
+from t4exp import simulate
+from t4exp.benchmark import published
 from tests.support import ROOT, experiment_of, real_data
 
 LEMOS = [
@@ -32,83 +33,10 @@ HEATER = [
 ]
 
 
-def suite_misses(path):
-    """The largest error over its tolerance, in a case of the SBML Test Suite."""
-    import libsbml
-
-    stem = str(path.with_name(path.name[:5]))
-    with open(f"{stem}-settings.txt") as file:
-        settings = {
-            k: v.replace(",", " ").split() for k, _, v in (line.partition(":") for line in file)
-        }
-    expected = pandas.read_csv(f"{stem}-results.csv", skipinitialspace=True).rename(
-        columns=str.strip
-    )
-    keys = (
-        "plant.input=null",
-        "plant.time_unit=s",
-        "plant.output=time",
-        "uncertainty=none",
-        "horizon_h=0.001",
-    )
-    experiment = experiment_of(f"plant={path}", *keys)
-    plant = experiment.plant
-    times_s = expected.iloc[:, 0].to_numpy(float)
-    cultures = plant.cultures()
-    states = [plant.initial_state(cultures)]
-    for start_s, span_s in zip(times_s, np.diff(times_s), strict=False):
-        states.append(
-            experiment.model.advance(
-                cultures, states[-1], np.zeros(1), start_s, np.array([span_s])
-            )[0]
-        )
-    ours = plant.named_states(cultures, np.vstack(states), times_s, 0.0)
-    worst = 0.0
-    document = libsbml.readSBMLFromFile(str(path))
-
-    def symbol(name):
-        if name in ours:
-            return ours[name]
-        constant = experiment_of(f"plant={path}", *keys, f"plant.output='{name}'").plant
-        return constant.output_of(constant.cultures(), states[0], 0.0)
-
-    for name in settings["variables"]:
-        values = symbol(name)
-        if species := document.getModel().getSpecies(name):
-            power = int(name in settings["amount"]) - int(species.getHasOnlySubstanceUnits())
-            values = values * symbol(species.getCompartment()) ** power if power else values
-        theirs = expected[name].to_numpy(float)
-        allowed = float(settings["absolute"][0]) + float(settings["relative"][0]) * np.abs(theirs)
-        same = (values == theirs) | (np.isnan(values) & np.isnan(theirs))
-        with np.errstate(invalid="ignore"):
-            worst = max(
-                worst,
-                np.nan_to_num(
-                    np.where(same, 0, np.abs(values - theirs) / allowed), nan=np.inf
-                ).max(),
-            )
-    return worst
-
-
-@pytest.mark.parametrize(
-    ("folder", "stride", "least"),
-    [
-        ("ode", 20, 5),
-        pytest.param("ode", 1, 110, marks=pytest.mark.slow),
-        pytest.param("other", 1, 0, marks=pytest.mark.slow),
-    ],
-)
-def test_each_case_of_the_sbml_suite_agrees_or_is_refused(folder, stride, least):
-    misses = {}
-    refused = []
-    for path in sorted(real_data(f"sbml-suite/{folder}").glob("*.xml"))[::stride]:
-        try:
-            misses[path.name] = suite_misses(path)
-        except InputError as error:
-            refused.append(str(error)[-150:])
-    assert {name: miss for name, miss in misses.items() if miss > 1} == {}
-    assert len(misses) >= least
-    assert misses or refused
+@pytest.mark.parametrize(("folder", "stride"), [("ode", 20), ("events", 8), ("comp", 5)])
+def test_cases_of_the_sbml_suite_agree(folder, stride):
+    for path in published.suite_files(real_data(f"sbml-suite/{folder}"))[::stride]:
+        assert published.suite_case(path) == published.AGREES, path.name
 
 
 @pytest.mark.parametrize(("kind", "rmse"), [("step", 0.080), ("pulse", 0.135)])

@@ -6,7 +6,7 @@ import platform
 import sys
 
 from t4exp.benchmark.commands import compilation, start_up
-from t4exp.benchmark.solvers import own_plant, thyroid
+from t4exp.benchmark.solvers import own_plant, thyroid, with_events
 from t4exp.errors import T4expError
 from t4exp.output.outcome import Block
 from t4exp.output.terminal import render
@@ -35,7 +35,7 @@ def _measure(part: str, options: argparse.Namespace) -> list[Block]:
     if part == "compilation":
         return [compilation()]
     blocks = own_plant(options.overrides, options.rounds) if options.overrides else []
-    return blocks + thyroid(options.rounds, options.members)
+    return blocks + thyroid(options.rounds, options.members) + with_events(options.rounds)
 
 
 try:

@@ -4,12 +4,14 @@ Each gets its loosest tolerances that keep the output within the allowed error. 
 turns, and the best time counts.
 """
 
+import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -30,6 +32,13 @@ _PEER_TOLERANCES = list(product(10 ** -np.arange(2, 7.5, 0.5), 10.0 ** -np.arang
 _OUR_TOLERANCES = [
     digit * 10.0**-power for power in range(2, 8) for digit in (10, 8, 6, 5, 4, 3, 2)
 ]
+_DIVIDING = """
+size' = growth*u*size
+waste' = size
+size = 1; waste = 0; u = 0; growth = 0.5
+at (size > 2): size = size/2
+at (time > 4.01): waste = 0
+"""
 
 
 def thyroid(rounds: int, members: int) -> list[Block]:
@@ -57,6 +66,16 @@ def thyroid(rounds: int, members: int) -> list[Block]:
 def own_plant(overrides: Sequence[str], rounds: int) -> list[Block]:
     """Return the race on the plant that these overrides name."""
     return [_race("Your plant", FileWindows(overrides), rounds)]
+
+
+def with_events(rounds: int) -> list[Block]:
+    """Return the race on cells that divide, and whose medium is changed."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "dividing.ant")
+        path.write_text(_DIVIDING)
+        keys = [f"plant={path}", "plant.input=u", "plant.output=waste", "plant.time_unit=h"]
+        windows = FileWindows([*keys, "actuator=hold", "actuator.amplitude_max=1"])
+        return [_race("A plant with events", windows, rounds)]
 
 
 def _race(title: str, windows: Windows, rounds: int) -> Table:
