@@ -93,7 +93,6 @@ class Batch(NamedTuple):
     tolerance: float
     first_step_s: float
     max_steps: int  # between two edges of the input
-    rounds_steps: bool  # so that rollouts that barely differ take the very same steps
 
 
 class Answers(NamedTuple):
@@ -102,7 +101,6 @@ class Answers(NamedTuple):
     state: Array
     output: Array
     states_on_the_way: Array  # (rollouts, times, states); with no rows, these are not kept
-    route: Array  # a sum that is equal where the steps were the same
     failure: Indices  # 0, or one of those in events.py
     failed_at_s: Array
 
@@ -256,9 +254,7 @@ def _finish_step(
     if lane.steps > batch.max_steps or (memory[STEP, j] <= memory[SHORTEST, j] and not accepted):
         _fail(lane, answers, STUCK)
         return
-    _plan_next_step(batch, memory, lane, j, accepted)
-    if batch.rounds_steps:
-        answers.route[lane.rollout] += lane.planned_s
+    _plan_next_step(memory, lane, j, accepted)
     if not accepted:
         return
     if code.inspect:
@@ -332,11 +328,8 @@ def _count_jump(batch: Batch, lane: Lane, answers: Answers, fired: int) -> None:
 
 
 @inlined
-def _plan_next_step(batch: Batch, memory: Array, lane: Lane, j: int, accepted: bool) -> None:
+def _plan_next_step(memory: Array, lane: Lane, j: int, accepted: bool) -> None:
     next_s = memory[GROWTH, j] * memory[STEP, j]
-    if batch.rounds_steps:
-        fraction, exponent = math.frexp(next_s)
-        next_s = math.ldexp(math.floor(16 * fraction + 0.5) / 16, exponent)
     # A step that an edge cut short says nothing against the one that was planned.
     if accepted and lane.now_s + lane.planned_s > lane.stop_s:
         next_s = max(next_s, lane.planned_s)

@@ -27,7 +27,6 @@ class Precision(NamedTuple):
     least_peaks: Array | None = None
     averaged: bool = False  # the bursts are replaced by their mean effect
     max_steps: int = 400_000
-    rounds_steps: bool = False
 
 
 def solve_batch(
@@ -57,7 +56,6 @@ def solve_batch(
         tolerance=precision.tolerance,
         first_step_s=max(rollouts.times_s[-1], ROUNDING_S) / _FIRST_STEPS,
         max_steps=precision.max_steps,
-        rounds_steps=precision.rounds_steps,
     )
     count = len(rollouts.rows)
     times = len(rollouts.times_s)
@@ -66,7 +64,6 @@ def solve_batch(
         state=np.empty((count, rollouts.state.shape[1])),
         output=blank((count, times)),
         states_on_the_way=blank((count if keeps_states else 0, times, len(system.states))),
-        route=np.zeros(count),
         failure=np.zeros(count, np.int64),
         failed_at_s=np.empty(count),
     )
