@@ -16,6 +16,7 @@ LAYERS = [
     "control",
     "simulation",
     "lab",
+    "fitting",
     "analysis",
     "config",
     "output",

@@ -4,11 +4,9 @@ import ast
 
 from tests.support import ROOT
 
-# The fit has its own style, until it is replaced.
 SOURCES = {
     path.relative_to(ROOT).as_posix(): ast.parse(path.read_text(encoding="utf-8"))
     for path in sorted((ROOT / "t4exp").rglob("*.py"))
-    if "calibrat" not in str(path) and path.name != "fitted.py"
 }
 # A method that overrides one of these is described there.
 INTERFACES = ("Plant", "EquationPlant", "Study", "ThyroidStudy", "Tracking", "Windows")

@@ -1,4 +1,16 @@
 _target_: t4exp.studies.calibrate.Calibrate
+
+# Which values move. A state's name stands for its initial value. docs/fitting.md has the defaults.
+fit: null             # a list; null chooses them
+hold: []              # these stay as they are
+bounds: {}            # as in '+study.bounds.decay=[0.01,10]'
+per_culture: []       # each culture has these for itself
+
+starts: null          # how many to try; null goes by the problem's size, and 0 only scores
+start_from: given     # the given values are one of the starts; or bounds, which draws them all
+profiles: auto        # where the linear intervals fail; or all, or none
+export_petab: false   # also write the fit of a log as petab/problem.yaml
+
 holdout_share: 0.25   # the last part of the log, on which predictions are scored
 holdout_cultures: []  # or else these, which are left out and predicted whole
 prior_log_sd: 0.15    # of each of the thyroid's values; other plants' are free within a factor of 20

@@ -50,21 +50,31 @@ class Sheet:
 
 def open_sheets(path: Path) -> list[Sheet]:
     """Return each worksheet of a workbook, or a text file as each likely delimiter splits it."""
+    content = _content_of(path)
+    if content.startswith(_OLD_EXCEL_START):
+        raise InputError("is an old or locked Excel file; save it as xlsx or CSV, with no password")
+    if content.startswith(_ZIP_START):
+        return _worksheets(content)
+
+    text = _decode(content)
+    delimiters = [mark for mark in _DELIMITERS if mark == "," or mark in text]
+    return [Sheet("", _limited(_split(text, mark)), mark) for mark in delimiters]
+
+
+def read_text(path: Path) -> str:
+    """Return the text of a file, in whichever encoding it was saved."""
+    return _decode(_content_of(path))
+
+
+def _content_of(path: Path) -> bytes:
     try:
         if not path.is_file():
             raise InputError("is not a file" if path.exists() else "no such file")
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"is larger than the limit of {MAX_BYTES:,} bytes")
-        content = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror})") from error
-    if content.startswith(_OLD_EXCEL_START):
-        raise InputError("is an old or locked Excel file; save it as xlsx or CSV, with no password")
-    if content.startswith(_ZIP_START):
-        return _worksheets(content)
-    text = _decode(content)
-    delimiters = [mark for mark in _DELIMITERS if mark == "," or mark in text]
-    return [Sheet("", _limited(_split(text, mark)), mark) for mark in delimiters]
 
 
 def _decode(content: bytes) -> str:

@@ -1,6 +1,7 @@
 """Writes an outcome to its folder: all of it, or none."""
 
 import csv
+import io
 import json
 import math
 import os
@@ -150,6 +151,16 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
         writer.writerows(map(_cell, row) for row in rows)
 
 
+def tsv_text(rows: Sequence[Mapping[str, object]]) -> str:
+    """Return rows as a table with tabs. A row may lack some of the columns."""
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(map(_cell, header))
+    writer.writerows([_cell(row.get(name, "")) for name in header] for row in rows)
+    return text.getvalue()
+
+
 def _write(outcome: Outcome, config: Config | None, folder: Path, figures: bool | str) -> None:
     folder.mkdir(exist_ok=True)
     for name, part in outcome.parts.items():
@@ -162,6 +173,7 @@ def _write(outcome: Outcome, config: Config | None, folder: Path, figures: bool 
     if tables:
         files["tables.tex"] = tables
     for name, content in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
         if isinstance(content, str):
             (folder / name).write_text(content, encoding="utf-8")
         else:

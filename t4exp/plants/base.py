@@ -1,8 +1,9 @@
 """What every plant gives: named states and values, a start, an output, and a way to advance."""
 
 from abc import abstractmethod
+from collections.abc import Collection
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -144,6 +145,28 @@ class Plant(Settings):
     def values_for(self, duration_h: float) -> list[dict[str, float]]:
         """Return other values from which to try a fit to a log of this length."""
         return []
+
+    def opened(self, names: Collection[str]) -> Self:
+        """Return the same plant, with these among its nominal values if they can be.
+
+        They may be values of 0, or states, which then stand for their initial values.
+        """
+        return self
+
+    @property
+    def fittable(self) -> list[str]:
+        """What can be opened with no change to any formula."""
+        return list(self.nominal)
+
+    @property
+    def state_names(self) -> list[str]:
+        """The states that can be opened."""
+        return []
+
+    @property
+    def fitted_by_default(self) -> list[str]:
+        """The values that a fit moves, unless the user says which."""
+        return [name for name in self.varied_by_default if self.nominal[name]]
 
     def possible(self, state: Array) -> Array:
         """Return the state with no amount below 0."""

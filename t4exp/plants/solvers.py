@@ -68,6 +68,12 @@ class EveryBurstSolver(FastSolver):
     """The same, which never replaces the bursts by their mean effect. It checks the other."""
 
 
+class TrialSolver(FastSolver):
+    """The same, for values that may be absurd. It may give NaN for a rollout, and give up early."""
+
+    in_predictions: bool = True
+
+
 class FixedStepSolver(Solver):
     """Classical Runge-Kutta at one step size, for the thyroid alone."""
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from t4exp.control.base import Context, Controller
 from t4exp.control.driver import Driver
-from t4exp.plants.base import Plant
+from t4exp.plants.base import Plant, Traits
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import Solver
 from t4exp.settings import Array, Indices
@@ -17,6 +17,7 @@ from t4exp.units import ROUNDING_S, SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
 from t4exp.world.randomness import Randomness, Stream
+from t4exp.world.response import traits_of
 from t4exp.world.schedule import Schedule
 from t4exp.world.simulator import Simulator
 from t4exp.world.uncertainty import Uncertainty, drawn_names
@@ -55,6 +56,11 @@ class Experiment:
         """The simulator of the true cultures, which may change with time."""
         course = self.uncertainty.course(_TREND_RESOLUTION)
         return Simulator(self.plant, self.actuator, self.solver, course)
+
+    @property
+    def traits(self) -> Traits:
+        """The direction, delay and range of the nominal plant's response."""
+        return traits_of(self.model)
 
     @property
     def is_random(self) -> bool:

@@ -42,8 +42,12 @@ def settled_state(
     return np.where(is_idle_level, state, settling.state)
 
 
+class NoSteadyStateError(InputError):
+    """The plant never settles under plant.start_amplitude."""
+
+
 def _no_steady_state(amplitude: float) -> InputError:
-    return InputError(
+    return NoSteadyStateError(
         f"plant.start_amplitude={amplitude:g}: the plant has no steady state under it, but goes on"
         " growing, drifting or cycling; leave the key out, and set plant.initial instead"
     )

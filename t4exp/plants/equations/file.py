@@ -6,12 +6,12 @@ System is kept by the file's content, so that an edit takes effect and nothing e
 
 import hashlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import ConfigDict
 
@@ -65,6 +65,36 @@ class FilePlant(EquationPlant):
         """All values but the switches, counts and times."""
         exact = exact_values(self.system)
         return [name for name in self.nominal if name not in exact]
+
+    @property
+    def fittable(self) -> list[str]:
+        return [*self.nominal, *self.system.written_in]
+
+    @cached_property
+    def fitted_by_default(self) -> list[str]:
+        """The same, with those that are 0, and with each start that is stated and is not 0."""
+        opened = self.opened(self.system.written_in)
+        known_starts = [
+            name
+            for name in self.system.state_names
+            if self.start_amplitude is not None or not opened.nominal.get(name)
+        ]
+        return [name for name in opened.varied_by_default if name not in known_starts]
+
+    @property
+    def state_names(self) -> list[str]:
+        return self.system.state_names
+
+    def opened(self, names: Collection[str]) -> Self:
+        free = list(dict.fromkeys([*(self.uncertain or []), *names]))
+        return type(self)(**self.model_dump() | {"uncertain": free})
+
+    def config_with(self, values: dict[str, float]) -> dict[str, Any]:
+        states = self.system.state_names
+        starts = {name: value for name, value in values.items() if name in states}
+        others = {name: value for name, value in values.items() if name not in states}
+        kept = {name: value for name, value in self.parameters.items() if name not in starts}
+        return {"parameters": kept | others, "initial": self.initial | starts}
 
     @cached_property
     def system(self) -> System:

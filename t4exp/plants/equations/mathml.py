@@ -127,7 +127,7 @@ def _trigonometry() -> dict[str, Operator]:
 
 
 # By the name of libSBML's node type, after AST_.
-_OPERATORS: dict[str, Operator] = {
+MATHML_OPERATORS: dict[str, Operator] = {
     "PLUS": lambda *x: total(x),
     "MINUS": _minus,
     "TIMES": lambda *x: reduce(operator.mul, x, ONE),
@@ -184,7 +184,8 @@ class Translator:
         self._functions = functions
         self._nodes = 0
         self._operators = {
-            getattr(self._libsbml, f"AST_{name}"): function for name, function in _OPERATORS.items()
+            getattr(self._libsbml, f"AST_{name}"): function
+            for name, function in MATHML_OPERATORS.items()
         }
 
     def term(self, node: Sbml, scope: Scope) -> Term:

@@ -40,6 +40,7 @@ from t4exp.plants.solvers import (
     ReferenceSolver,
     Rollouts,
     Solver,
+    TrialSolver,
 )
 from t4exp.settings import Array, Columns, Mask, Number
 
@@ -49,6 +50,7 @@ _TOLERANCE_FACTOR_WITHOUT_INPUT = 1e-5  # Such a plant is solved once, not in ev
 _TIGHTEST_TOLERANCE = 1e-12
 _CHECK_TIGHTENING = 1e-2
 _CHECK_STEPS = 5_000  # of LSODA, between two stops
+_TRIAL_STEPS = 20_000
 _SIZING = Precision(tolerance=1e-4)
 _FINDINGS: dict[tuple[System, BurstTrain, float], Findings] = {}
 
@@ -122,7 +124,11 @@ class EquationPlant(Plant):
         if not self.has_input:
             rollouts = rollouts._replace(train=NEVER_ON)
         if isinstance(solver, FastSolver):
-            answers = solve_batch(self.system, rollouts, self._precision(rollouts, solver))
+            precision = self._precision(rollouts, solver)
+            is_trial = isinstance(solver, TrialSolver)
+            if is_trial:
+                precision = precision._replace(max_steps=_TRIAL_STEPS)
+            answers = solve_batch(self.system, rollouts, precision, keeps_going=is_trial)
             return answers.state, _disturbed(answers.output, rollouts)
         if isinstance(solver, ReferenceSolver):
             state, output = self._solve_by_reference(rollouts, solver)

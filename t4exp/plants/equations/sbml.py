@@ -130,7 +130,22 @@ class Reader:
         self._counts: set[str] = set()
         self._parameters: dict[str, float] = {}
         self._known: dict[tuple[str, str], Term | None] = {}  # None while it is being worked out
+        self._written_in: list[str] = []
+        self.declared: dict[str, Term] = {}  # what the file makes of each value in `free`
         self._check_changed()
+
+    @property
+    def values(self) -> dict[str, float]:
+        """Each parameter that any term so far has used, with its value."""
+        return self._parameters
+
+    def value_of(self, name: str) -> Term:
+        """Return what one of the model's symbols means."""
+        return self._value(name)
+
+    def volume_of(self, state: str) -> Term:
+        """Return a state as it is kept, over what its symbol means."""
+        return self._amount_factor(state, self._now)
 
     def system(self, output: str) -> System:
         """Return the model's equations, with this formula as their output."""
@@ -151,6 +166,7 @@ class Reader:
             signed=[],
             events=events,
             counts=frozenset(self._counts),
+            written_in=tuple(self._written_in),
             notices=self._notices,
         )
         if self._driven is not None and INPUT not in in_order(system.terms):
@@ -285,7 +301,7 @@ class Reader:
                 continue
             cause = "is set by a rule or the actuator" if name in self._elements else "is not in it"
             key = f"plant.parameters.{name}" if name in self._changed else name
-            raise InputError(f"{key} {cause}; choose from {', '.join(settable[:80])}")
+            raise InputError(f"{key} {cause}; choose from {first_few_and_count(settable, 80)}")
 
     def _once(self, kind: str, name: str, work_out: Lookup) -> Term:
         """Work out each meaning of a symbol once, and notice a circular definition."""
@@ -338,8 +354,11 @@ class Reader:
             start = self._translator.term(self._initial_assignments[name], self._at_start)
         else:
             start = self._stated(name)
+            if name in self._states and name not in SURROUNDS:
+                self._written_in.append(name)
         if name not in self._free or start is symbol(name):
             return start
+        self.declared[name] = start
         (value,) = evaluate([start], self._parameters)
         return self._parameter(name, float(value))
 
@@ -411,6 +430,8 @@ class Reader:
     def _parameter(self, name: str, value: float) -> Term:
         """A value that may differ between cultures. A factor cannot move 0, so that is a number."""
         is_idle_zero = value == 0 and name not in self._free
+        if is_idle_zero and name not in SURROUNDS:
+            self._written_in.append(name)
         if is_idle_zero or not math.isfinite(value) or name in SURROUNDS:
             return number(value)
         self._parameters[name] = value

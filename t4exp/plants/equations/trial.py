@@ -53,7 +53,7 @@ def findings_of(system: System, rollouts: Rollouts, nominal: Cultures, start: Ar
     can_average = has_many_bursts and program_of(system, averaged=False).can_average
 
     sizes = _windows(system, trial, _SIZING._replace(averaged=can_average))
-    least_peaks = _least_peaks(system, sizes, start[0])
+    least_peaks = least_peaks_of(system, sizes, start[0])
     if not can_average:
         return Findings(least_peaks, may_average=False)
 
@@ -72,11 +72,11 @@ def least_peaks_without_input(
     """Return Batch's least_peaks from a rough run of these cultures, from their start."""
     trial = unstimulated(cultures, start, 0.0, span_s * np.linspace(0, 1, 21)[1:] ** 2)
     answers = solve_batch(system, trial, _SIZING, keeps_states=True, keeps_going=True)
-    return _least_peaks(system, np.dstack([answers.states_on_the_way, answers.output]), start[0])
+    return least_peaks_of(system, np.dstack([answers.states_on_the_way, answers.output]), start[0])
 
 
-def _least_peaks(system: System, seen: Array, start: Array) -> Array:
-    """From values of the shape (rollouts, times, states + 1)."""
+def least_peaks_of(system: System, seen: Array, start: Array) -> Array:
+    """Return Batch's least_peaks, from values of the shape (rollouts, times, states + 1)."""
     peaks = np.nan_to_num(np.abs(seen)).max(axis=1)
     sizes = np.where(peaks > 0, peaks, np.inf).min(axis=0)
     least = _LEAST_PEAK_OF_SIZE * sizes

@@ -25,6 +25,7 @@ from t4exp.settings import Array, Columns, Count, Mask, NonNegative, Positive
 Exponent = Annotated[Positive, Field(le=20)]
 _CHECK_STEPS_S = (0.5, 0.05, 0.005)
 _CHECK_TOLERANCE = 1e-8
+_MAIN_PARAMETERS = ("alpha", "gamma_ext", "a", "c")
 
 
 class Thyroid(Plant):
@@ -93,6 +94,11 @@ class Thyroid(Plant):
     def medium_states(self) -> list[int]:
         return [T4]
 
+    @property
+    def fitted_by_default(self) -> list[str]:
+        """Readings of T4 tell no more than these apart."""
+        return [name for name in _MAIN_PARAMETERS if self.nominal[name]]
+
     def known_traits(self) -> Traits:
         slowest = min(self.gamma1, self.beta, self.gamma_I, self.gamma_Tg, self.gamma_ext)
         emptying_s = max(0.0, 1 / self.gamma_ext - 1 / self.a)  # It matters in a static well.
@@ -103,7 +109,7 @@ class Thyroid(Plant):
             settling_s=3 * self.delay_span_s + 20 / slowest,
             lowest=0.0,
             highest=self.t4_supply_limit * self.output_scale,
-            main_parameters=("alpha", "gamma_ext", "a", "c"),
+            main_parameters=_MAIN_PARAMETERS,
         )
 
     def values_for(self, duration_h: float) -> list[dict[str, float]]:

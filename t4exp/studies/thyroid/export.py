@@ -8,7 +8,7 @@ from t4exp.plants.equations.document import Sbml
 from t4exp.plants.thyroid.fast import can_average
 from t4exp.plants.thyroid.model import Thyroid
 from t4exp.settings import Array
-from t4exp.world.actuator import BurstActuator
+from t4exp.world.actuator import Actuator, BurstActuator
 
 _NAMES = {
     "alpha1": "greatest promoter production",
@@ -35,7 +35,7 @@ _ONE = "1 dimensionless"
 _DRIVE = f"alpha1 * (field / K)^n / ({_ONE} + (field / K)^n)"
 
 
-def plant_sbml(plant: Thyroid, actuator: BurstActuator, amplitudes: Array) -> str:
+def plant_sbml(plant: Thyroid, actuator: Actuator, amplitudes: Array) -> str:
     """Return the model's XML, with one of `amplitudes` in each window.
 
     With no amplitudes, `field` is a constant for the reader to set.
@@ -52,6 +52,7 @@ def plant_sbml(plant: Thyroid, actuator: BurstActuator, amplitudes: Array) -> st
     if not len(amplitudes):
         return builder.text()
 
+    assert isinstance(actuator, BurstActuator)
     builder.parameter("pulse_duty", "micro-pulse duty", actuator.pulse_duty)
     builder.parameter("burst_duty", "share of the on-time that bursts fill", duty)
     builder.parameter("amplitude", "amplitude", amplitudes[0], constant=False)

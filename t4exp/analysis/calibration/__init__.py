@@ -1,1 +1,0 @@
-"""Fits a plant, its sensor and the spread between cultures to logs, and judges the fit."""

@@ -1,0 +1,199 @@
+"""How well the readings determine each fitted value.
+
+An interval is linear where the cost is a parabola as far as its ends. Elsewhere it comes from the
+profile likelihood: Raue et al., "Structural and practical identifiability analysis of partially
+observed dynamical models by exploiting the profile likelihood" (2009).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from t4exp.fitting.descent import descent_from
+from t4exp.fitting.lanes import Ask, side_by_side
+from t4exp.fitting.problem import Problem, Slopes, curvature_of
+from t4exp.fitting.values import Coordinates
+from t4exp.settings import Array, Mask
+from t4exp.wording import first_few_and_count
+
+ProfileChoice = Literal["auto", "all", "none"]
+
+_PARABOLA_WITHIN = 0.2  # of the distance, in standard deviations, at a linear interval's end
+_FURTHEST_STEP = 2.0  # of a coordinate, along a profile
+_PROFILE_POINTS = 12  # on each side
+_PROFILE_STEPS = 25  # of the optimiser, at each of them
+_PROFILE_FALL = 3e-3
+_ROLLOUTS_FOR_PROFILES = 40_000  # in one step of all of them together; it bounds `auto`
+_ON_BOUND = 0.02  # of a standard deviation, or of a coordinate if that is less
+_UNDETERMINED_SD = 1.5  # of a logarithm, by the readings alone
+_PART_IN_A_RIDGE = 0.15
+_LEAST_CURVATURE = 1e-6
+
+
+class Profile(NamedTuple):
+    """The least cost that each value of one coordinate allows, above the optimum's."""
+
+    coordinates: Array
+    rises: Array
+    threshold: float  # the rise at the interval's ends
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Each array has an entry for each coordinate."""
+
+    low: Array
+    high: Array
+    is_on_bound: Mask
+    is_doubtful: Mask  # the cost is no parabola there, and no profile was followed
+    profiles: dict[int, Profile]
+
+    def method(self, place: int) -> str:
+        """Return how one interval was found."""
+        if place in self.profiles:
+            return "profile"
+        return "linear, but rough" if self.is_doubtful[place] else "linear"
+
+
+def covariance_at(problem: Problem, point: Array, slopes: Slopes) -> Array:
+    """Return the linear covariance of the coordinates."""
+    curvatures, directions = np.linalg.eigh(curvature_of(problem.parabola(point, slopes)))
+    least = max(_LEAST_CURVATURE, 1e-15 * curvatures.max(initial=0.0))
+    return (directions / np.maximum(curvatures, least)) @ directions.T
+
+
+def intervals_of(
+    problem: Problem, point: Array, covariance: Array, reach: Array, choice: ProfileChoice
+) -> Intervals:
+    """Return intervals that reach so many standard deviations to each side of the optimum."""
+    coordinates = problem.coordinates
+    sd = np.sqrt(np.diag(covariance))
+    low = np.maximum(point - reach * sd, coordinates.lower)
+    high = np.minimum(point + reach * sd, coordinates.upper)
+    room = np.minimum(point - coordinates.lower, coordinates.upper - point)
+    is_on_bound = room < _ON_BOUND * np.minimum(sd, 1.0)
+    paths = covariance / np.diag(covariance)[:, None]  # how all follow a change of one
+
+    (cost,) = problem.costs(point[None])
+    is_shared = np.array([not value.culture for value in coordinates.fitted], bool)
+    tested = np.flatnonzero(is_shared | (len(point) <= 50))
+    is_doubtful = np.zeros(len(point), bool)
+    for end in (low, high) if len(tested) else ():
+        ends = point + (end - point)[tested, None] * paths[tested]
+        rises = problem.costs(np.clip(ends, coordinates.lower, coordinates.upper)) - cost
+        distances = np.sqrt(2 * np.maximum(rises, 0.0))
+        linear_distances = (np.abs(end - point) / sd)[tested]
+        is_doubtful[tested] |= (
+            np.abs(distances - linear_distances) > _PARABOLA_WITHIN * reach[tested]
+        )
+
+    chosen: Sequence[int] = range(len(point)) if choice == "all" else []
+    if choice == "auto":
+        rollouts_each = 2 * (len(problem.names) + 1) * problem.experiments.rollouts
+        chosen = np.flatnonzero(is_doubtful)[: _ROLLOUTS_FOR_PROFILES // rollouts_each].tolist()
+    walks = [
+        partial(
+            _walk, coordinates, point, cost, place, side * sd[place] * paths[place], reach[place]
+        )
+        for place in chosen
+        for side in (-1, 1)
+    ]
+    sides = side_by_side(problem, walks)
+    profiles = {}
+    for place, down, up in zip(chosen, sides[::2], sides[1::2], strict=True):
+        low[place] = _crossing(down)
+        high[place] = _crossing(up)
+        profiles[place] = Profile(
+            np.append(down.coordinates[:0:-1], up.coordinates),
+            np.append(down.rises[:0:-1], up.rises),
+            up.threshold,
+        )
+        is_doubtful[place] = False
+    return Intervals(low, high, is_on_bound, is_doubtful, profiles)
+
+
+def _walk(
+    coordinates: Coordinates,
+    point: Array,
+    cost: float,
+    place: int,
+    one_sd: Array,
+    reach: float,
+    ask: Ask,
+) -> Profile:
+    """Follow one side of a profile until it passes the threshold, or the value meets its bound."""
+    threshold = reach**2 / 2
+    bound = coordinates.upper[place] if one_sd[place] > 0 else coordinates.lower[place]
+    step = one_sd * reach / 2
+    visited = [point[place]]
+    rises = [0.0]
+    for attempt in range(_PROFILE_POINTS):
+        step = step / max(1.0, abs(step[place]) / _FURTHEST_STEP)
+        start = np.clip(point + step, coordinates.lower, coordinates.upper)
+        if np.abs(step).max() > 2 * _FURTHEST_STEP:  # The others' linear path is no guide so far.
+            start = np.where(np.arange(len(point)) == place, start, point)
+        found = descent_from(start, coordinates, ask, _PROFILE_STEPS, _PROFILE_FALL, held=place)
+        rise = found.cost - cost
+        is_too_far_to_interpolate = rise > 6 * threshold
+        if is_too_far_to_interpolate and attempt < _PROFILE_POINTS - 1:
+            step = step / 4
+            continue
+        visited.append(start[place])
+        rises.append(min(rise, 100 * threshold))
+        if rise >= threshold or start[place] == bound:
+            break
+        gained = np.diff(np.sqrt(2 * np.maximum(rises[-2:], 0.0)))[0]
+        step = (found.point - point) * np.clip(0.55 * reach / max(gained, 1e-9), 0.5, 3.0)
+        point = found.point
+    else:  # It is still flat.
+        visited.append(bound)
+        rises.append(rises[-1])
+    return Profile(np.array(visited), np.array(rises), threshold)
+
+
+def _crossing(side: Profile) -> float:
+    """The root of twice the rise is nearly linear, so that is what is interpolated."""
+    if side.rises[-1] < side.threshold:
+        return float(side.coordinates[-1])
+    roots = np.sqrt(np.maximum(side.rises[-2:], 0.0))
+    return float(np.interp(math.sqrt(side.threshold), roots, side.coordinates[-2:]))
+
+
+def ridges_of(problem: Problem, point: Array, slopes: Slopes) -> list[str]:
+    """Return a sentence for each group of values that the readings alone do not determine."""
+    coordinates = problem.coordinates
+    sizes = np.where(coordinates.is_logarithmic, 1.0, np.maximum(np.abs(point), 1.0))
+    curvature = curvature_of(problem.parabola(point, slopes, with_priors=False))
+    curvatures, directions = np.linalg.eigh(curvature * np.outer(sizes, sizes))
+    flat = directions[:, curvatures < _UNDETERMINED_SD**-2]
+    projection = flat @ flat.T
+    involved = np.flatnonzero(np.diag(projection) > _PART_IN_A_RIDGE**2)
+    projection = projection[np.ix_(involved, involved)]
+    count, groups = connected_components(np.abs(projection) > _PART_IN_A_RIDGE / 2)
+
+    sentences = []
+    lone = []
+    for group in range(count):
+        members = np.flatnonzero(groups == group)
+        labels = [coordinates.fitted[place].label for place in involved[members]]
+        if len(members) > 1:
+            sentences.append(_ridge_text(labels, projection[np.ix_(members, members)]))
+        elif projection[members[0], members[0]] > 0.5:
+            lone += labels
+    if lone:
+        sentences.append(f"The readings say little of {first_few_and_count(lone, 20)}.")
+    return sentences
+
+
+def _ridge_text(labels: list[str], projection: Array) -> str:
+    if len(labels) > 2:
+        return f"The readings cannot tell {first_few_and_count(labels, 20)} apart."
+    text = f"The readings cannot tell {labels[0]} and {labels[1]} apart"
+    if np.allclose(np.abs(projection), 0.5, atol=0.1):
+        return f"{text}: only their {'product' if projection[0, 1] < 0 else 'ratio'} is known."
+    return f"{text}."

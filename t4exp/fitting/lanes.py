@@ -1,0 +1,76 @@
+"""Runs many searches side by side, so that the points that they ask for share the solver's lanes.
+
+SciPy's optimiser asks for one point at a time, and waits for the answer. So each search gets a
+thread. When all of them wait, their points are solved as one batch. A lane's result does not depend
+on the others, and so neither does a search's.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from t4exp.fitting.problem import Parabola, Problem, Slopes
+from t4exp.settings import Array
+
+Found = TypeVar("Found")
+Ask = Callable[[Array], Parabola]
+
+_MOST_AT_ONCE = 32
+_MOST_SLOPES_AT_ONCE = 4_000_000  # it bounds the memory
+
+
+class _Request(NamedTuple):
+    point: Array
+    answer: Future[Slopes]
+
+
+def side_by_side(problem: Problem, searches: Sequence[Callable[[Ask], Found]]) -> list[Found]:
+    """Return each search's result. It is given a function from a point to its Parabola."""
+    requests: SimpleQueue[_Request | None] = SimpleQueue()  # None says that a thread has ended.
+    results: list[Future[Found]] = [Future() for _ in searches]
+    waiting = deque(zip(searches, results, strict=True))
+
+    def ask(point: Array) -> Parabola:
+        request = _Request(point, Future())
+        requests.put(request)
+        return problem.parabola(point, request.answer.result())
+
+    def work() -> None:
+        with suppress(IndexError):  # No search is left.
+            while True:
+                search, result = waiting.popleft()
+                try:
+                    result.set_result(search(ask))
+                except BaseException as error:
+                    result.set_exception(error)
+        requests.put(None)
+
+    slopes_each = len(problem.readings) * (len(problem.names) + 1)
+    threads = min(len(searches), _MOST_AT_ONCE, max(1, _MOST_SLOPES_AT_ONCE // slopes_each))
+    for _ in range(threads):
+        threading.Thread(target=work, daemon=True).start()
+    while threads:
+        batch = [request for request in (requests.get() for _ in range(threads)) if request]
+        threads = len(batch)
+        try:
+            _answer(problem, batch)
+        except BaseException as error:
+            waiting.clear()
+            for request in batch:
+                request.answer.set_exception(error)
+            raise
+    return [result.result() for result in results]
+
+
+def _answer(problem: Problem, batch: list[_Request]) -> None:
+    if not batch:
+        return
+    slopes = problem.slopes(np.array([request.point for request in batch]))
+    for request, own in zip(batch, slopes, strict=True):
+        request.answer.set_result(own)

@@ -1,0 +1,1 @@
+"""Builds a problem from a lab's log, fits it, and judges the fit."""

@@ -1,0 +1,149 @@
+"""Fits a log in steps: search, leave out outliers, find the noise, and add what is called for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from t4exp.errors import SolverError
+from t4exp.fitting.descent import Descent
+from t4exp.fitting.intervals import covariance_at, intervals_of, ridges_of
+from t4exp.fitting.logs.cultures import Mixed, bias_in, mixed_model
+from t4exp.fitting.logs.defaults import guesses_of
+from t4exp.fitting.logs.experiments import (
+    BIAS,
+    INPUT_SCALE,
+    NOISE_CV,
+    NOISE_SD,
+    OUTPUT_SCALE,
+    TREND,
+)
+from t4exp.fitting.logs.held import Held, held_values
+from t4exp.fitting.logs.search import search_logs, solved
+from t4exp.fitting.logs.sensor import Noise, noise_of, outliers_of, root_mean_square
+from t4exp.fitting.logs.source import Source, starts_in, with_rows
+from t4exp.fitting.problem import Problem
+from t4exp.fitting.result import Effort, Fit
+from t4exp.settings import Mask
+
+CALLED_FOR = 7.9  # χ² with one degree of freedom passes this by chance once in 200 times.
+_MOST_ADDED = 3
+_NOISE_ROUNDS = 2
+_UNITS = (OUTPUT_SCALE, INPUT_SCALE)
+
+
+@dataclass(frozen=True)
+class LogFit:
+    """The problem's table starts at the fitted values."""
+
+    source: Source
+    problem: Problem
+    mixed: Mixed
+    prior_noise_sd: float
+    is_outlier: Mask
+    starts: Sequence[Descent] = ()
+    added: Sequence[str] = ()  # the values that were fitted because the readings called for them
+    held: Held = field(default_factory=lambda: Held([], {}))
+
+
+def fit_logs(source: Source, effort: Effort) -> LogFit:
+    """Return the fit, or with no starts the given values with the noise that they leave."""
+    if effort.starts == 0:
+        return _as_given(source)
+    problem, guess, starts = search_logs(source, effort)
+    prior_sd = source.priors.noise_sd * guess.level
+    mean = problem.expected_at(starts_in(problem)).mean
+    is_outlier = outliers_of(problem.readings, mean, prior_sd)
+    problem, noise = _with_noise(problem.weighted(~is_outlier), prior_sd)
+
+    added: list[str] = []
+    while True:
+        names = [row.name for row in problem.values if not row.is_fitted and row.prior]
+        held = held_values(problem, [name for name in names if name not in _UNITS])
+        calls = [call for call in held.calls if _may_be_added(source, call.name)]
+        if not calls or calls[0].evidence < CALLED_FOR or len(added) == _MOST_ADDED:
+            break
+        added.append(calls[0].name)
+        problem, noise = _with_noise(with_rows(problem, added, is_fitted=True), prior_sd)
+    mixed = mixed_model(source, problem, noise, prior_sd)
+    return LogFit(source, problem, mixed, prior_sd, is_outlier, starts, added, held)
+
+
+def refit(fit: LogFit, counts: Mask) -> LogFit:
+    """Return the fit of the same values to just these readings."""
+    problem, noise = _with_noise(fit.problem.weighted(counts), fit.prior_noise_sd)
+    mixed = mixed_model(fit.source, problem, noise, fit.prior_noise_sd)
+    return replace(fit, problem=problem, mixed=mixed)
+
+
+def result_of(fit: LogFit, effort: Effort) -> Fit:
+    """Return the fit with its intervals, and with the given values as its table's starts."""
+    problem = fit.problem
+    noise = fit.mixed.noise
+    intervals = None
+    ridges = []
+    if len(problem.coordinates):
+        point = problem.coordinates.start
+        (slopes,) = problem.slopes(point[None])
+        covariance = covariance_at(problem, point, slopes)
+        reach = np.full(len(point), fit.mixed.reach)
+        choice = effort.profiles
+        if fit.mixed.spread.any() and not fit.source.choices.per_culture:
+            # The pooled cost knows nothing of the spread between cultures, which the intervals do.
+            reach *= np.sqrt(np.diag(fit.mixed.covariance) / np.diag(covariance))
+            choice = "all" if choice == "all" else "none"
+        intervals = intervals_of(problem, point, covariance, reach, choice)
+        ridges = ridges_of(problem, point, slopes)
+
+    values = starts_in(_with_sensor(problem, noise.sd, noise.cv))
+    given = [fit.source.given.get(row.name, math.nan) for row in problem.values]
+    expected = problem.expected_at(values)
+    problem = problem.starting_at(np.array(given))
+    return Fit(problem, values, expected, fit.starts, intervals, ridges, noise.repetition)
+
+
+def _as_given(source: Source) -> LogFit:
+    guess = guesses_of(source.sample)[0]
+    given = source.given | {NOISE_SD: 1.0, NOISE_CV: 0.0}
+    rows = [replace(row, start=given[row.name], is_fitted=False) for row in guess.values]
+    problem = source.problem(rows)
+    if not np.isfinite(problem.expected_at(starts_in(problem)).mean).all():
+        raise SolverError("the plant cannot be simulated along this log with the given values")
+    prior_sd = source.priors.noise_sd * guess.level
+    problem, noise = _with_noise(problem, prior_sd)
+    mixed = mixed_model(source, problem, noise, prior_sd)
+    return LogFit(source, problem, mixed, prior_sd, np.zeros(len(problem.readings), bool))
+
+
+def _may_be_added(source: Source, name: str) -> bool:
+    """What the user has listed or held stays as they said. So does a switch or a count."""
+    plant = source.simulator.plant
+    is_rate_or_start = name in plant.varied_by_default or name in plant.state_names
+    is_left_open = source.choices.fit is None and name not in source.choices.hold
+    return is_left_open and (is_rate_or_start or name in (BIAS, TREND))
+
+
+def _with_sensor(problem: Problem, sd: float, cv: float) -> Problem:
+    problem = with_rows(problem, [NOISE_SD], start=sd, is_fitted=False, prior=None)
+    return with_rows(problem, [NOISE_CV], start=cv)
+
+
+def _with_noise(problem: Problem, prior_sd: float) -> tuple[Problem, Noise]:
+    """Find the noise and the values in turn."""
+    readings = problem.readings
+    used = sum(row.name != NOISE_SD for row in problem.coordinates.fitted)
+    is_first = np.diff(readings.series, prepend=-1) != 0
+    for rounds_left in range(_NOISE_ROUNDS, -1, -1):
+        mean = problem.expected_at(starts_in(problem)).mean
+        bias = bias_in(problem)
+        noise = noise_of(readings, mean, bias, used, prior_sd)
+        problem = _with_sensor(problem, noise.sd, noise.cv)
+        if noise.repetition > 1:  # These misses are the model's, not the sensor's: all weigh alike.
+            problem = _with_sensor(problem, root_mean_square(noise.at(mean - bias)), 0.0)
+        # A reading in a streak repeats those before it, which a culture's first cannot do.
+        shares = np.where(is_first, 1.0, 1 / noise.repetition)
+        problem = problem.weighted((readings.weights > 0) * shares)
+        if rounds_left and used:
+            problem = solved(problem)
+    return problem, noise

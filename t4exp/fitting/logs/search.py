@@ -1,0 +1,109 @@
+"""The first fit: from each guess and several starts, on a few cultures, heedless of outliers."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from t4exp.errors import SolverError
+from t4exp.fitting.descent import MOST_STEPS, Descent, descend, starts_of
+from t4exp.fitting.intervals import covariance_at
+from t4exp.fitting.logs.defaults import Guess, guesses_of
+from t4exp.fitting.logs.experiments import INPUT_SCALE, OUTPUT_SCALE, readings_of
+from t4exp.fitting.logs.source import Source, with_rows
+from t4exp.fitting.problem import Problem
+from t4exp.fitting.readings import STUDENT
+from t4exp.fitting.result import Effort
+
+DEFAULT_STARTS = 8
+_FIRST_STEPS = 15  # after which only the best starts go on
+_MORE_STEPS = 80
+_FINISHED_STARTS = 3
+_FALL_FOR_EACH_READING = 1e-4
+_SAME_UNITS = math.log(2)  # A unit within this factor of the given one is taken to be that.
+_EVIDENCE_FOR_OTHER_UNITS = 10.0  # of the cost, against a file's own units
+
+
+class Searched(NamedTuple):
+    """The problem's table starts where the search ended."""
+
+    problem: Problem
+    guess: Guess
+    starts: list[Descent]
+
+
+def search_logs(source: Source, effort: Effort) -> Searched:
+    """Return the best that the starts of the likeliest guess lead to, for all of the cultures."""
+    sample = source.sample
+    searches = [_search(sample, guess, effort) for guess in guesses_of(sample)]
+    searches = [one for one in searches if one.starts and math.isfinite(one.starts[0].cost)]
+    if not searches:
+        raise SolverError(
+            "the plant cannot be simulated along this log; check its values and time unit"
+        )
+    best = min(searches, key=lambda searched: _unlikeliness(source, searched))
+
+    problem = _with_units_settled(source, best)
+    if len(sample.logs) < len(source.logs):
+        problem = source.problem(problem.values)
+        if source.choices.per_culture:
+            problem = solved(_robust(problem), _MORE_STEPS)
+    readings = readings_of(source.logs.values())
+    return best._replace(problem=replace(problem, readings=readings))
+
+
+def solved(problem: Problem, most_steps: int = MOST_STEPS) -> Problem:
+    """Return the problem with the optimum nearest to its start as its start."""
+    coordinates = problem.coordinates
+    (descent,) = descend(problem, coordinates.start[None], most_steps, fall=1e-3)
+    return problem.starting_at(coordinates.values_at(descent.point))
+
+
+def _robust(problem: Problem) -> Problem:
+    distributions = np.full(len(problem.readings), STUDENT)
+    return replace(problem, readings=replace(problem.readings, distributions=distributions))
+
+
+def _search(source: Source, guess: Guess, effort: Effort) -> Searched:
+    problem = _robust(source.problem(guess.values))
+    fall = _FALL_FOR_EACH_READING * len(problem.readings)
+    points = starts_of(
+        problem, effort.starts or DEFAULT_STARTS, effort.has_given_start, effort.seed
+    )
+    starts = descend(problem, points, _FIRST_STEPS, fall)
+    going_on = _FINISHED_STARTS if effort.starts is None else len(starts)
+    points = np.array([start.point for start in starts[:going_on]])
+    starts[:going_on] = descend(problem, points, _MORE_STEPS, fall)
+    if starts:
+        problem = problem.starting_at(problem.coordinates.values_at(starts[0].point))
+    return Searched(problem, guess, starts)
+
+
+def _unlikeliness(source: Source, searched: Searched) -> float:
+    """Minus the logarithm of the readings' probability under a guess, by Laplace's method."""
+    problem = searched.problem
+    point = searched.starts[0].point
+    (slopes,) = problem.slopes(point[None])
+    _, log_determinant = np.linalg.slogdet(covariance_at(problem, point, slopes))
+    cost = searched.starts[0].cost - (log_determinant + len(point) * math.log(2 * math.pi)) / 2
+    # A prior's density is one of the value, and the covariance one of its coordinate.
+    linear = [row for row in problem.coordinates.fitted if row.prior and not row.is_logarithmic]
+    cost -= sum(math.log(row.size) for row in linear)
+    if source.simulator.plant.has_own_units and OUTPUT_SCALE in problem.names:
+        cost += _EVIDENCE_FOR_OTHER_UNITS
+    return float(cost)
+
+
+def _with_units_settled(source: Source, searched: Searched) -> Problem:
+    """Other values can imitate a unit, so it stays as the search left it, or as it was given."""
+    problem = searched.problem
+    for row in problem.coordinates.fitted:
+        if row.name not in (OUTPUT_SCALE, INPUT_SCALE) or row.name in source.choices.named:
+            continue
+        given = source.given[row.name]
+        is_same = abs(math.log(row.start / given)) < _SAME_UNITS and not searched.guess.is_rough
+        problem = with_rows(
+            problem, [row.name], start=given if is_same else row.start, is_fitted=False, prior=None
+        )
+    return solved(problem, _MORE_STEPS)

@@ -1,0 +1,96 @@
+"""A log with the user's keys: all that problems are built from."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from t4exp.fitting.logs.experiments import (
+    BIAS,
+    INPUT_SCALE,
+    OUTPUT_SCALE,
+    TREND,
+    LogExperiments,
+    readings_of,
+)
+from t4exp.fitting.problem import Problem
+from t4exp.fitting.values import Choices, Value
+from t4exp.lab.log import LabLog
+from t4exp.settings import Array
+from t4exp.world.simulator import Simulator
+
+_SAMPLED_CULTURES = 6
+
+
+class LogPriors(NamedTuple):
+    """The bias and the noise are in the paper's a.u., and are carried to the readings' scale."""
+
+    log_sd: float
+    bias_sd: float
+    noise_sd: float
+
+
+@dataclass(frozen=True)
+class Source:
+    """The simulator's plant has been opened for every value that may be fitted."""
+
+    simulator: Simulator
+    logs: Mapping[str, LabLog]  # each with some readings
+    choices: Choices
+    priors: LogPriors
+    fitted_by_default: Sequence[str]
+    main: Sequence[str]  # the values that matter most; the first is the gain
+    threads: int = 1
+
+    @property
+    def given(self) -> dict[str, float]:
+        """Each value as the user's plant has it."""
+        plant = self.simulator.plant
+        scales = {OUTPUT_SCALE: plant.output_scale, INPUT_SCALE: plant.input_scale}
+        return plant.nominal | scales | {BIAS: 0.0, TREND: 0.0}
+
+    @property
+    def sample(self) -> "Source":
+        """A few of the cultures, from those with the lowest readings to those with the highest."""
+        ranked = sorted(self.logs, key=lambda name: self.logs[name].readings.mean())
+        places = np.linspace(0, len(ranked) - 1, _SAMPLED_CULTURES).round().astype(int)
+        return self.only({ranked[place] for place in places})
+
+    def only(self, cultures: Collection[str]) -> "Source":
+        """Return the source with just these cultures."""
+        return replace(
+            self, logs={name: log for name, log in self.logs.items() if name in cultures}
+        )
+
+    def problem(self, values: Sequence[Value]) -> Problem:
+        """Return the problem with this table, which may have been made for other cultures.
+
+        A culture that it has no row for starts from the median of the others.
+        """
+        by_name: dict[str, dict[str, Value]] = defaultdict(dict)
+        for value in values:
+            by_name[value.name][value.culture] = value
+        table = []
+        for name, rows in by_name.items():
+            start = float(np.median([row.start for row in rows.values()]))
+            typical = replace(next(iter(rows.values())), start=start)
+            cultures = self.logs if name in self.choices.per_culture else [""]
+            table += [
+                rows.get(culture) or replace(typical, culture=culture) for culture in cultures
+            ]
+        experiments = LogExperiments(self.simulator, self.logs, table, self.main[0])
+        readings = readings_of(self.logs.values())
+        return Problem(table, readings, experiments, list(self.logs), self.threads)
+
+
+def starts_in(problem: Problem) -> Array:
+    """Return the start of each value in the table."""
+    return np.array([value.start for value in problem.values])
+
+
+def with_rows(problem: Problem, names: Collection[str], **changes: Any) -> Problem:
+    """Return the problem with these changes to the rows of these names."""
+    values = [replace(row, **changes) if row.name in names else row for row in problem.values]
+    return replace(problem, values=values)

@@ -1,0 +1,102 @@
+"""Fits a PEtab problem as it stands: its own table says all that there is to choose."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from t4exp.control.estimator import INTERVAL_Z
+from t4exp.errors import InputError, SolverError
+from t4exp.fitting.descent import Descent, descend, starts_of
+from t4exp.fitting.intervals import covariance_at, intervals_of, ridges_of
+from t4exp.fitting.petab.experiments import FITTING_TOLERANCE, SCORING_TOLERANCE
+from t4exp.fitting.petab.reader import Petab
+from t4exp.fitting.problem import Problem
+from t4exp.fitting.readings import LAPLACE, repetition_of
+from t4exp.fitting.result import Effort, Fit
+from t4exp.settings import Array
+
+_ROLLOUTS_FOR_STARTS = 8_000  # in one step of all of them together; it sets their default number
+_FEWEST_STARTS = 4
+_MOST_STARTS = 200
+_CHANCE = 1e-4  # with which the misses of a right model may be judged too large
+
+
+def default_starts(problem: Problem) -> int:
+    """Return how many starts to try: many, for a problem that is cheap to solve."""
+    rollouts = (len(problem.names) + 1) * problem.experiments.rollouts
+    return int(np.clip(_ROLLOUTS_FOR_STARTS // rollouts, _FEWEST_STARTS, _MOST_STARTS))
+
+
+def search_petab(petab: Petab, effort: Effort) -> list[Descent]:
+    """Return where each start ends, the best first."""
+    coordinates = petab.problem.coordinates
+    typical = coordinates.start
+    if not effort.has_given_start or np.isnan(typical).any():
+        typical = np.median(coordinates.draw(np.random.default_rng(0), 101, False), axis=0)
+    problem = petab.problem_at(coordinates.values_at(typical), FITTING_TOLERANCE)
+    count = effort.starts or default_starts(problem)
+    return descend(problem, starts_of(problem, count, effort.has_given_start, effort.seed))
+
+
+def fit_petab(petab: Petab, effort: Effort) -> Fit:
+    """Return the best fit, or with no starts the given values' score."""
+    coordinates = petab.problem.coordinates
+    if effort.starts == 0 or not len(coordinates):
+        return _scored(petab, np.array([value.start for value in petab.problem.values]))
+
+    starts = search_petab(petab, effort)
+    if not starts or math.isinf(starts[0].cost):
+        raise SolverError("the model cannot be simulated from any start; narrow the bounds")
+    problem = petab.problem_at(coordinates.values_at(starts[0].point), FITTING_TOLERANCE)
+    (best,) = descend(problem, starts[0].point[None], fall=1e-6)
+    fit = _scored(petab, coordinates.values_at(best.point))
+
+    (slopes,) = problem.slopes(best.point[None])
+    covariance = covariance_at(problem, best.point, slopes)
+    reach = np.full(len(coordinates), INTERVAL_Z * math.sqrt(fit.repetition))
+    return replace(
+        fit,
+        starts=starts,
+        intervals=intervals_of(problem, best.point, covariance, reach, effort.profiles),
+        ridges=ridges_of(problem, best.point, slopes),
+    )
+
+
+def _scored(petab: Petab, values: Array) -> Fit:
+    for value, start in zip(petab.problem.values, values, strict=True):
+        if np.isnan(start):
+            raise InputError(f"study.starts=0: needs a nominalValue for {value.name}")
+    problem = petab.problem_at(values, SCORING_TOLERANCE)
+    expected = problem.expected_at(values)
+    scores = problem.readings.scores(expected)
+    for index in np.flatnonzero(~np.isfinite(scores)):
+        entry = petab.measurements[index].entry
+        raise SolverError(
+            f"{entry.file}, row {entry.row}: cannot be simulated with these values: the model fails"
+            " or has no steady state, or its observable or noise is out of range"
+        )
+    return Fit(problem, values, expected, repetition=repetition_of(scores, problem.readings.series))
+
+
+def doubt_of_petab(fit: Fit) -> str | None:
+    """Return why the fit is not to be trusted, or None."""
+    readings = fit.problem.readings
+    if len(fit.starts) > 1 and fit.agreeing_starts == 1:
+        return (
+            f"only one of {len(fit.starts)} starts reached this result, so a better one may exist."
+            " Raise study.starts"
+        )
+    if fit.starts and not any(start.has_converged for start in fit.starts[: fit.agreeing_starts]):
+        return "the optimiser was still descending when it had used up its steps"
+    # Laplace's noise has twice the variance of a normal one of the same scale.
+    scores = readings.scores(fit.expected)
+    squares = np.where(readings.distributions == LAPLACE, np.abs(scores), scores**2).sum()
+    if chdtrc(len(readings), squares) < _CHANCE:
+        return (
+            f"the model misses the readings by {np.sqrt(np.mean(scores**2)):.3g} times their"
+            " stated noise. The likely cause is something that the model lacks, noise that is"
+            " stated too small, or values that are not the best"
+        )
+    return None

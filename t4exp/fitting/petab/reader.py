@@ -1,0 +1,141 @@
+"""From a PEtab problem's files to a Problem."""
+
+import io
+import logging
+import math
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from t4exp.errors import InputError, import_extra, one_line
+from t4exp.fitting.petab.design import Measurement, design_of
+from t4exp.fitting.petab.experiments import PetabExperiments
+from t4exp.fitting.petab.model import BoundModel
+from t4exp.fitting.petab.parameters import value_of_entry
+from t4exp.fitting.petab.tables import ProblemFiles, by_identifier, open_problem
+from t4exp.fitting.problem import Problem
+from t4exp.fitting.readings import Readings
+from t4exp.fitting.values import Choices
+from t4exp.lab.cells import EXACT
+from t4exp.plants.equations.modules import open_model, read_files
+from t4exp.settings import Array
+from t4exp.wording import shortened
+
+
+@dataclass(frozen=True)
+class Petab:
+    """A problem, and what is needed to write its results in PEtab's own terms."""
+
+    problem: Problem
+    experiments: PetabExperiments
+    files: ProblemFiles
+    measurements: list[Measurement]  # in the order of the readings
+    model_values: list[str]  # those of the table that the model has
+    notices: list[str]
+
+    def problem_at(self, values: Array, tolerance: float) -> Problem:
+        """Return the problem, with a solver that is set for values of about these sizes."""
+        return replace(self.problem, experiments=self.experiments.tuned(values, tolerance))
+
+
+def read_petab(path: str | Path, choices: Choices, threads: int = 1) -> Petab:
+    """Read and check a problem. `choices` overrule its table of parameters."""
+    import_extra("petab", "petab")
+    try:
+        return _read(Path(path).expanduser(), choices, threads)
+    except InputError as error:
+        raise InputError(f"data={path}: {error}") from error
+
+
+def _read(path: Path, choices: Choices, threads: int) -> Petab:
+    files = open_problem(path)
+    design = design_of(files)
+    entries = by_identifier(files.tables["parameter"], "parameterId")
+    choices.check(entries)
+    values = [
+        choices.applied_to(value_of_entry(entry, files.version)) for entry in entries.values()
+    ]
+    for value in values:
+        if not value.is_fitted and math.isnan(value.start):
+            raise entries[value.name].error("nominalValue", "must be given, for it to be held")
+
+    try:
+        opened = open_model(read_files(files.model))
+    except InputError as error:
+        raise InputError(f"{files.model.name}: {error}") from error
+    sbml = opened.document.getModel()
+    model_values = [name for name in entries if sbml.getElementBySId(name)]
+    try:
+        model = BoundModel(sbml, design, entries)
+    except RecursionError as error:
+        raise InputError(f"{files.model.name}: its definitions are nested too deeply") from error
+
+    pairs = dict.fromkeys((one.experiment, one.observable) for one in design.measurements)
+    series = {pair: index for index, pair in enumerate(pairs)}
+    measurements = sorted(
+        design.measurements, key=lambda one: (series[one.experiment, one.observable], one.time)
+    )
+    observables = [design.observables[one.observable] for one in measurements]
+    readings = Readings(
+        measured=np.array([one.measured for one in measurements]),
+        times=np.array([one.time for one in measurements]),
+        series=np.array([series[one.experiment, one.observable] for one in measurements]),
+        sides=np.full(len(measurements), EXACT),
+        distributions=np.array([observable.distribution for observable in observables]),
+        log_bases=np.array([observable.log_base for observable in observables]),
+        weights=np.ones(len(measurements)),
+    )
+    experiments = PetabExperiments(model, design.experiments, measurements, list(entries))
+    names = [f"{observable}, {experiment}" for experiment, observable in pairs]
+    problem = Problem(values, readings, experiments, names, threads)
+    notices = [*opened.notices, *model.system.notices, *_findings_of_library(files)]
+    return Petab(problem, experiments, files, measurements, model_values, notices)
+
+
+def _findings_of_library(files: ProblemFiles) -> list[str]:
+    """What the petab library objects to. It evaluates formulas, so it sees only parsed ones."""
+    if files.version != 1:  # Its releases that know version 2 cannot be installed beside Hydra.
+        return []
+    import pandas
+
+    petab = import_extra("petab", "petab")
+
+    def frame(kind: str) -> Any:
+        rows = [entry.cells for entry in files.tables[kind]]
+        text = pandas.DataFrame(rows).to_csv(sep="\t", index=False)
+        return pandas.read_csv(io.StringIO(text), sep="\t")
+
+    findings: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR and record.getMessage() != "Not OK":
+            findings.append(one_line(record.getMessage()))
+        return False
+
+    logger = logging.getLogger("petab.lint")
+    logger.addFilter(keep)
+    try:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            pandas.option_context("future.infer_string", False),
+        ):
+            opened = open_model(read_files(files.model))
+            model = petab.models.sbml_model.SbmlModel(
+                opened.document.getModel(), sbml_document=opened.document, model_id="model"
+            )
+            problem = petab.Problem(
+                model=model,
+                condition_df=petab.get_condition_df(frame("condition")),
+                measurement_df=petab.get_measurement_df(frame("measurement")),
+                observable_df=petab.get_observable_df(frame("observable")),
+                parameter_df=petab.get_parameter_df(frame("parameter")),
+            )
+            petab.lint_problem(problem)
+    except Exception as error:  # It has no error type of its own.
+        findings.append(one_line(error))
+    finally:
+        logger.removeFilter(keep)
+    return [f"The petab library objects: {shortened(finding, 300)}" for finding in findings]

@@ -1,0 +1,192 @@
+"""A fit, plainly stated: a table of values, readings, and experiments that predict those."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+from scipy import sparse
+
+from t4exp.fitting.readings import Expected, Readings
+from t4exp.fitting.values import Coordinates, Value
+from t4exp.settings import Array, Indices
+from t4exp.simulation.population import in_threads
+
+_DIFFERENCE = 1e-5  # of a coordinate
+_LEAST_LINEAR_COORDINATE = 0.05  # below which its difference shrinks no further
+_MOST_DENSE_ENTRIES = 3_000_000
+_MOST_NUMBERS_AT_ONCE = 1_000_000  # rows of values times readings; it bounds the memory
+_LEAST_ROLLOUTS_FOR_A_THREAD = 100
+
+Matrix = Any  # a NumPy array, or a sparse one of SciPy
+
+
+class Experiments(Protocol):
+    """The plant, what was done to it, what was observed, and the noise of that."""
+
+    @property
+    def rollouts(self) -> int:
+        """How many courses of the plant one row of values takes."""
+
+    def expected(self, values: Array) -> Expected:
+        """Return (rows, readings) for values (rows, table). It is NaN where the plant fails."""
+
+
+class Slopes(NamedTuple):
+    """The model at one point. Slopes are (readings, names), with a column for each fitted name."""
+
+    expected: Expected
+    of_mean: Array  # on the noise's scale, in standard deviations
+    of_log_sd: Array
+
+
+class Parabola(NamedTuple):
+    """The cost at a point, with the gradient Jᵀr and the curvature JᵀJ of Gauss and Newton."""
+
+    cost: float  # minus the logarithm of the likelihood times the priors
+    residuals: Array  # r
+    jacobian: Matrix  # J
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the engine solves."""
+
+    values: Sequence[Value]
+    readings: Readings
+    experiments: Experiments
+    series_names: Sequence[str]
+    threads: int = 1
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        """Those of the fitted values."""
+        return Coordinates(self.values)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The fitted names. One that each culture has for itself has many coordinates."""
+        return list(dict.fromkeys(value.name for value in self.coordinates.fitted))
+
+    @cached_property
+    def name_of_coordinate(self) -> Indices:
+        """For each coordinate, its place among `names`."""
+        return np.array([self.names.index(value.name) for value in self.coordinates.fitted], int)
+
+    def weighted(self, weights: Array) -> Self:
+        """Return the problem with other weights on its readings."""
+        return replace(self, readings=replace(self.readings, weights=weights.astype(float)))
+
+    def starting_at(self, values: Array) -> Self:
+        """Return the problem with these values as the table's starts."""
+        rows = zip(self.values, values.tolist(), strict=True)
+        return replace(self, values=[replace(value, start=start) for value, start in rows])
+
+    def expected(self, values: Array) -> Expected:
+        """Return what each row of values leads to, with the shape (rows, readings)."""
+        rollouts = len(values) * self.experiments.rollouts
+        for_threads = min(self.threads, rollouts // _LEAST_ROLLOUTS_FOR_A_THREAD)
+        for_memory = math.ceil(len(values) * len(self.readings) / _MOST_NUMBERS_AT_ONCE)
+        batches = np.array_split(values, min(len(values), max(for_threads, for_memory)))
+        parts = list(in_threads(self.experiments.expected, batches, self.threads))
+        return Expected(*map(np.vstack, zip(*parts, strict=True)))
+
+    def expected_at(self, values: Array) -> Expected:
+        """Return what one row of values leads to."""
+        mean, sd = self.expected(values[None])
+        return Expected(mean[0], sd[0])
+
+    def costs(self, points: Array) -> Array:
+        """Return the cost at each point, which is infinite where the plant fails."""
+        means, sds = self.expected(self.coordinates.values_at(points))
+        weights = self.readings.weights
+        costs = []
+        for point, mean, sd in zip(points, means, sds, strict=True):
+            misfit = self.readings.misfit(Expected(mean, sd)).cost
+            prior_cost, _, _ = self.coordinates.prior_cost(point)
+            costs.append(weights[weights > 0] @ misfit[weights > 0] + prior_cost)
+        return np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
+
+    def slopes(self, points: Array) -> list[Slopes]:
+        """Return the model at each point, by differences that all run as lanes of one batch.
+
+        A culture's own value moves no other culture, so all of one name are nudged at once.
+        """
+        coordinates = self.coordinates
+        is_of_name = self.name_of_coordinate == np.arange(len(self.names))[:, None]
+        sizes = np.maximum(np.abs(points), _LEAST_LINEAR_COORDINATE)
+        steps = _DIFFERENCE * np.where(coordinates.is_logarithmic, 1.0, sizes)
+        steps = np.where(points + steps > coordinates.upper, -steps, steps)
+        nudged = points[:, None] + is_of_name * steps[:, None]
+        lanes = np.concatenate([points[:, None], nudged], axis=1)
+        values = coordinates.values_at(lanes).reshape(-1, len(self.values))
+        means, sds = (part.reshape(*lanes.shape[:2], -1) for part in self.expected(values))
+
+        found = []
+        for mean, sd, step in zip(means, sds, steps, strict=True):
+            levels = self.readings.transformed(mean)
+            with np.errstate(all="ignore"):
+                of_mean = ((levels[1:] - levels[0]) / sd[0]).T / step[self._columns]
+                of_log_sd = np.log(sd[1:] / sd[0]).T / step[self._columns]
+            found.append(Slopes(Expected(mean[0], sd[0]), of_mean, of_log_sd))
+        return found
+
+    def parabola(self, point: Array, slopes: Slopes, with_priors: bool = True) -> Parabola:
+        """Return the cost and its shape at a point. The cost is infinite where the plant fails."""
+        misfit = self.readings.misfit(slopes.expected)
+        rows = np.flatnonzero(self.readings.weights)
+        weights = self.readings.weights[rows]
+        cost = float(weights @ misfit.cost[rows])
+        pieces = [(slopes.of_mean, misfit.by_mean, misfit.mean_curvature)]
+        if slopes.of_log_sd[rows].any():
+            pieces.append((slopes.of_log_sd, misfit.by_log_sd, misfit.log_sd_curvature))
+
+        residuals = []
+        blocks = []
+        with np.errstate(all="ignore"):
+            for of_quantity, by_quantity, curvature in pieces:
+                root = np.sqrt(weights * curvature[rows])
+                residuals.append(weights * by_quantity[rows] / root)
+                block = np.nan_to_num(root[:, None] * of_quantity[rows], posinf=0, neginf=0)
+                blocks.append(self.by_coordinate(block, rows))
+
+        if with_priors:
+            prior_cost, slope, curvature = self.coordinates.prior_cost(point)
+            root = np.sqrt(curvature)
+            cost += prior_cost
+            residuals.append(slope / np.where(root > 0, root, 1.0))
+            blocks.append(sparse.diags_array(root) if self._is_sparse else np.diag(root))
+        jacobian = sparse.vstack(blocks, "csr") if self._is_sparse else np.vstack(blocks)
+        return Parabola(cost if math.isfinite(cost) else math.inf, np.hstack(residuals), jacobian)
+
+    @cached_property
+    def _columns(self) -> Indices:
+        """The coordinate that each name has for each reading: (readings, names)."""
+        columns = np.zeros((len(self.series_names), len(self.names)), int)
+        series_of = {name: index for index, name in enumerate(self.series_names)}
+        for place, value in enumerate(self.coordinates.fitted):
+            owners = series_of[value.culture] if value.culture else slice(None)
+            columns[owners, self.name_of_coordinate[place]] = place
+        return columns[self.readings.series]
+
+    @cached_property
+    def _is_sparse(self) -> bool:
+        entries = len(self.readings) * len(self.coordinates)
+        return len(self.coordinates) > len(self.names) and entries > _MOST_DENSE_ENTRIES
+
+    def by_coordinate(self, by_name: Array, rows: Indices) -> Matrix:
+        """Return these readings' slopes with a column for each coordinate."""
+        if len(self.coordinates) == len(self.names):
+            return by_name
+        row_starts = len(self.names) * np.arange(len(rows) + 1)
+        entries = (by_name.ravel(), self._columns[rows].ravel(), row_starts)
+        matrix = sparse.csr_array(entries, shape=(len(rows), len(self.coordinates)))
+        return matrix if self._is_sparse else matrix.toarray()
+
+
+def curvature_of(parabola: Parabola) -> Array:
+    """Return JᵀJ."""
+    product = parabola.jacobian.T @ parabola.jacobian
+    return product.toarray() if sparse.issparse(product) else product

@@ -1,0 +1,165 @@
+"""What was measured, and how likely that is under what a model expects."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from t4exp.lab.cells import EXACT
+from t4exp.settings import Array, Indices, Mask
+
+NORMAL = 0
+LAPLACE = 1
+STUDENT = 2  # Its tails are so heavy that an outlier counts for little.
+_STUDENT_FREEDOM = 4.0
+_LEAST_LAPLACE_SCORE = 1e-3  # The curvature is infinite at its corner.
+_HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
+
+
+class Expected(NamedTuple):
+    """The mean of each reading, and the standard deviation of its noise, along the last axis."""
+
+    mean: Array
+    sd: Array
+
+
+class Misfit(NamedTuple):
+    """Minus the log-likelihood of each reading, with its derivatives.
+
+    They are by the mean in standard deviations, and by the logarithm of the standard deviation.
+    The curvatures are Fisher's expected ones, or else an upper bound, and so are never negative.
+    """
+
+    cost: Array
+    by_mean: Array
+    mean_curvature: Array
+    by_log_sd: Array
+    log_sd_curvature: Array
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Each array has an entry for each reading. Those of one series follow each other in time."""
+
+    measured: Array
+    times: Array
+    series: Indices  # the culture, or the pair of an experiment and an observable
+    sides: Indices  # BELOW, EXACT or ABOVE: where the true reading lies
+    distributions: Indices
+    log_bases: Array  # where the noise is on a logarithm, its base; and else 0
+    weights: Array  # 1 for a reading that counts in full, and 0 for one that is left out
+
+    def __len__(self) -> int:
+        return len(self.measured)
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        """The readings of each series."""
+        edges = np.searchsorted(self.series, np.arange(self.series.max() + 2))
+        return [slice(start, stop) for start, stop in pairwise(edges)]
+
+    @cached_property
+    def size(self) -> float:
+        """The range of the readings, but for the most extreme."""
+        span = np.ptp(np.percentile(self.measured, [5, 95]))
+        return float(span or np.abs(self.measured).max() or 1.0)
+
+    def transformed(self, levels: Array) -> Array:
+        """Return levels on the scale that the noise is on."""
+        if not self.log_bases.any():
+            return levels
+        with np.errstate(all="ignore"):
+            return np.where(self.log_bases > 0, np.log(levels) / np.log(self.log_bases), levels)
+
+    def scores(self, expected: Expected) -> Array:
+        """Return by how many standard deviations the model exceeds each reading."""
+        with np.errstate(all="ignore"):
+            return (self.transformed(expected.mean) - self._transformed_measured) / expected.sd
+
+    def misses(self, mean: Array) -> Array:
+        """Return each reading less its mean. A bound is missed only from its wrong side."""
+        misses = self.measured - mean
+        return np.where(self.sides * misses < 0, 0.0, misses)
+
+    def misfit(self, expected: Expected) -> Misfit:
+        """Return the misfit of each reading, with no regard to its weight."""
+        z = self.scores(expected)
+        with np.errstate(all="ignore"):
+            cost = z**2 / 2 + _HALF_LOG_TWO_PI
+            by_mean = z.copy()
+            curvature = np.ones_like(z)
+            for mask, misfit_of in self._other_kinds:
+                cost[mask], by_mean[mask], curvature[mask] = misfit_of(z[mask], self.sides[mask])
+
+            # A density is lower for a wider noise; the probability of passing a bound need not be.
+            is_exact = self.sides == EXACT
+            cost += np.where(is_exact, np.log(expected.sd) + self._log_stretch, 0.0)
+            by_log_sd = is_exact - z * by_mean
+        return Misfit(cost, by_mean, curvature, by_log_sd, np.full_like(z, 2.0))
+
+    def log_likelihood(self, expected: Expected) -> float:
+        """Return that of the readings that are not left out, as PEtab defines it."""
+        return -float(self.misfit(expected).cost[self.weights > 0].sum())
+
+    def chi2(self, expected: Expected) -> float:
+        """Return the sum of their squared scores."""
+        is_counted = (self.weights > 0) & (self.sides == EXACT)
+        return float((self.scores(expected)[is_counted] ** 2).sum())
+
+    @cached_property
+    def _transformed_measured(self) -> Array:
+        return self.transformed(self.measured)
+
+    @cached_property
+    def _log_stretch(self) -> Array:
+        """It makes the density that of the reading itself, and not of its logarithm."""
+        with np.errstate(all="ignore"):
+            stretch = np.log(self.measured * np.log(self.log_bases))
+        return np.where(self.log_bases > 0, stretch, 0.0)
+
+    @cached_property
+    def _other_kinds(self) -> list[tuple[Mask, Callable[[Array, Indices], tuple[Array, ...]]]]:
+        kinds: list[tuple[Mask, Callable[[Array, Indices], tuple[Array, ...]]]] = [
+            (self.distributions == LAPLACE, _laplace),
+            (self.distributions == STUDENT, _student),
+            (self.sides != EXACT, _beyond_bound),
+        ]
+        return [(mask, misfit_of) for mask, misfit_of in kinds if mask.any()]
+
+
+def _laplace(z: Array, sides: Indices) -> tuple[Array, ...]:
+    curvature = 1 / np.maximum(np.abs(z), _LEAST_LAPLACE_SCORE)
+    return np.abs(z) + math.log(2), z * curvature, curvature
+
+
+def _student(z: Array, sides: Indices) -> tuple[Array, ...]:
+    weight = (_STUDENT_FREEDOM + 1) / (_STUDENT_FREEDOM + z**2)
+    cost = (_STUDENT_FREEDOM + 1) / 2 * np.log1p(z**2 / _STUDENT_FREEDOM) + _HALF_LOG_TWO_PI
+    return cost, weight * z, weight
+
+
+def _beyond_bound(z: Array, sides: Indices) -> tuple[Array, ...]:
+    """All that is known of such a reading is the side of the bound on which it fell."""
+    inside = np.clip(sides * z, -1e3, 8.0)
+    log_probability = log_ndtr(inside)
+    hazard = np.exp(-(inside**2) / 2 - _HALF_LOG_TWO_PI - log_probability)
+    return -log_probability, -sides * hazard, np.clip(hazard * (hazard + inside), 1e-12, 1.0)
+
+
+def repetition_of(scores: Array, series: Indices) -> float:
+    """Return how many readings in a row say no more than one would: 1 if there are no streaks.
+
+    It is (1 + ρ)/(1 - ρ), for the correlation ρ between each miss and the next in its series.
+    """
+    products = (scores[1:] * scores[:-1])[np.diff(series) == 0]
+    correlation = products.sum() / ((scores**2).sum() or 1.0)
+    by_chance = 2.5 / math.sqrt(max(len(scores), 1))
+    if not correlation > by_chance:
+        return 1.0
+    correlation = min(correlation, 0.995)
+    return float((1 + correlation) / (1 - correlation))

@@ -1,0 +1,191 @@
+"""The table of a fit's values, and the coordinates in which the optimiser moves them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from t4exp.errors import InputError, nearest
+from t4exp.settings import Array
+from t4exp.wording import first_few_and_count
+
+_DIFFERENCE = 1e-3  # of a coordinate, for a prior's slope and curvature
+_DRAWN_SHARE_OF_PRIOR = 0.7  # of its spread; draws from its tails seldom lead anywhere
+_UNBOUNDED_REACH = 5.0  # of a coordinate, within which starts are drawn where nothing bounds it
+
+
+class Prior(NamedTuple):
+    """A distribution of scipy.stats, by its name, with its shapes, location and scale."""
+
+    distribution: str
+    arguments: tuple[float, ...]
+    is_of_logarithm: bool = False  # it is the natural logarithm that has this distribution
+
+    def __str__(self) -> str:
+        arguments = ", ".join(f"{argument:.4g}" for argument in self.arguments)
+        return f"{self.distribution}({arguments}){' of ln' if self.is_of_logarithm else ''}"
+
+
+def log_normal(centre: float, log_sd: float) -> Prior:
+    """Return the prior of a value whose logarithm is normal."""
+    return Prior("norm", (math.log(centre), log_sd), is_of_logarithm=True)
+
+
+@dataclass(frozen=True)
+class Value:
+    """One row of the table. All numbers are on the linear scale."""
+
+    name: str
+    start: float  # NaN if none was given
+    lower: float = -math.inf
+    upper: float = math.inf
+    is_fitted: bool = False
+    is_logarithmic: bool = False  # the optimiser moves its logarithm
+    size: float = 1.0  # a typical change, if it is not logarithmic
+    prior: Prior | None = None
+    start_prior: Prior | None = None  # from which starts are drawn, if not from the bounds
+    culture: str = ""  # that has this value for itself
+
+    @property
+    def label(self) -> str:
+        """Its name, with its culture if it has one."""
+        return f"{self.name} of {self.culture}" if self.culture else self.name
+
+
+class Coordinates:
+    """A point has a coordinate for each fitted value: its logarithm, or its multiple of `size`."""
+
+    def __init__(self, values: Sequence[Value]) -> None:
+        self.rows = np.flatnonzero([value.is_fitted for value in values])  # in the table
+        self.fitted = [values[row] for row in self.rows]
+        self.is_logarithmic = np.array([value.is_logarithmic for value in self.fitted], bool)
+        self._sizes = np.array([value.size for value in self.fitted])
+        self._starts = np.array([value.start for value in values], float)
+        self.lower = self.point_of(np.array([value.lower for value in values]))
+        self.upper = self.point_of(np.array([value.upper for value in values]))
+        self.start = np.clip(self.point_of(self._starts), self.lower, self.upper)
+
+        # Priors of one kind are evaluated together.
+        self._places: dict[tuple[str, bool], list[int]] = defaultdict(list)
+        for place, value in enumerate(self.fitted):
+            if value.prior:
+                self._places[value.prior.distribution, value.prior.is_of_logarithm].append(place)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def point_of(self, values: Array) -> Array:
+        """Return the point of the table's values, which lie along the last axis."""
+        return self._coordinates_of(values[..., self.rows])
+
+    def fitted_at(self, point: Array) -> Array:
+        """Return the fitted values at a point, or at each row of points."""
+        with np.errstate(over="ignore"):
+            return np.where(self.is_logarithmic, np.exp(point), point * self._sizes)
+
+    def values_at(self, point: Array) -> Array:
+        """Return all of the table's values there."""
+        values = np.tile(self._starts, (*point.shape[:-1], 1))
+        values[..., self.rows] = self.fitted_at(point)
+        return values
+
+    def prior_cost(self, point: Array) -> tuple[float, Array, Array]:
+        """Return minus the priors' log density, and its slope and curvature by each coordinate."""
+        if not self._places:
+            return 0.0, np.zeros(len(self)), np.zeros(len(self))
+        below = np.maximum(point - _DIFFERENCE, self.lower + np.minimum(point - self.lower, 1) / 2)
+        above = np.minimum(point + _DIFFERENCE, self.upper - np.minimum(self.upper - point, 1) / 2)
+        costs = self._prior_costs(np.array([below, point, above]))
+        with np.errstate(all="ignore"):
+            slope_below = np.nan_to_num((costs[1] - costs[0]) / (point - below), posinf=0, neginf=0)
+            slope_above = np.nan_to_num((costs[2] - costs[1]) / (above - point), posinf=0, neginf=0)
+            curvature = 2 * (slope_above - slope_below) / (above - below)
+        slope = (slope_below + slope_above) / 2
+        # Where a prior is not convex, as Laplace's tail is not, its slope sets the step instead.
+        return float(costs[1].sum()), slope, np.where(curvature > 1e-6, curvature, slope**2)
+
+    def draw(self, generator: np.random.Generator, count: int, near_start: bool) -> Array:
+        """Return points within the bounds. `near_start` draws from the normal priors, if any."""
+        from scipy import stats
+
+        centre = np.nan_to_num(self.start)
+        lower = np.where(np.isfinite(self.lower), self.lower, centre - _UNBOUNDED_REACH)
+        upper = np.where(np.isfinite(self.upper), self.upper, centre + _UNBOUNDED_REACH)
+        points = generator.uniform(lower, upper, (count, len(self)))
+        values = self.fitted_at(points)
+        for place, value in enumerate(self.fitted):
+            prior = value.start_prior
+            if not prior and near_start and value.prior and value.prior.distribution == "norm":
+                mean, sd = value.prior.arguments
+                prior = value.prior._replace(arguments=(mean, _DRAWN_SHARE_OF_PRIOR * sd))
+            if prior:
+                distribution = getattr(stats, prior.distribution)
+                drawn = distribution.rvs(*prior.arguments, size=count, random_state=generator)
+                values[:, place] = np.exp(drawn) if prior.is_of_logarithm else drawn
+        return np.clip(self._coordinates_of(values), self.lower, self.upper)
+
+    def _coordinates_of(self, fitted: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            logarithms = np.log(np.maximum(fitted, 0.0))
+        return np.where(self.is_logarithmic, logarithms, fitted / self._sizes)
+
+    def _prior_costs(self, points: Array) -> Array:
+        from scipy import stats
+
+        values = self.fitted_at(points)
+        costs = np.zeros_like(points)
+        for (name, is_of_logarithm), places in self._places.items():
+            priors = [self.fitted[place].prior for place in places]
+            arguments = np.transpose([prior.arguments for prior in priors if prior])
+            with np.errstate(all="ignore"):
+                quantities = np.log(values[:, places]) if is_of_logarithm else values[:, places]
+                costs[:, places] = -getattr(stats, name).logpdf(quantities, *arguments)
+        return costs
+
+
+class Choices(NamedTuple):
+    """What the user has said of the values, in study.fit, hold, bounds and per_culture."""
+
+    fit: Sequence[str] | None = None
+    hold: Sequence[str] = ()
+    bounds: Mapping[str, tuple[float, float]] = {}
+    per_culture: Sequence[str] = ()
+
+    @property
+    def named(self) -> dict[str, str]:
+        """Each value that is named, with a key that names it."""
+        keys = {name: key for key in self._fields for name in getattr(self, key) or ()}
+        return {name: f"study.{key}" for name, key in keys.items()}
+
+    def check(self, known: Collection[str]) -> None:
+        """Refuse names that are not `known`, and choices that contradict each other."""
+        for name, key in self.named.items():
+            if name not in known:
+                raise InputError(
+                    f"{key}: there is no value {name};"
+                    f" choose from {first_few_and_count(known, 60)}{nearest(name, known)}"
+                )
+        for name in self.hold:
+            if name in (self.fit or ()) or name in self.per_culture:
+                raise InputError(f"study.hold: {name} is also to be fitted; choose one")
+        for name, (lower, upper) in self.bounds.items():
+            if lower >= upper:
+                raise InputError(f"study.bounds.{name}: {lower:g} must be less than {upper:g}")
+
+    def applied_to(self, value: Value) -> Value:
+        """Return a row with these choices in place of its defaults."""
+        is_fitted = value.is_fitted or value.name in self.bounds
+        if self.fit is not None:
+            is_fitted = value.name in self.fit
+        is_fitted = (is_fitted or value.name in self.per_culture) and value.name not in self.hold
+        if value.name not in self.bounds:
+            return replace(value, is_fitted=is_fitted)
+        lower, upper = self.bounds[value.name]
+        if value.is_logarithmic and lower <= 0:
+            value = replace(value, is_logarithmic=False, size=abs(value.start))
+        if lower > 0:
+            value = replace(value, is_logarithmic=True)
+        return replace(value, is_fitted=is_fitted, lower=lower, upper=upper)

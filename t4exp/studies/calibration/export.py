@@ -1,0 +1,151 @@
+"""A lab's fit as a PEtab problem of version 1, which starts at the fitted values.
+
+Each culture is a condition. The input is a rule of the time, whose steps the conditions fill in.
+"""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from t4exp.errors import InputError, import_extra
+from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, OUTPUT_SCALE, TREND
+from t4exp.fitting.logs.fit import LogFit
+from t4exp.fitting.logs.source import Source
+from t4exp.fitting.result import Fit
+from t4exp.fitting.values import Value
+from t4exp.lab.cells import EXACT
+from t4exp.lab.log import LabLog
+from t4exp.output.files import tsv_text, yaml_text
+from t4exp.plants.thyroid.model import Thyroid
+from t4exp.settings import Array, Columns
+from t4exp.studies.base import Job
+from t4exp.studies.calibration.exported_model import exported_model
+from t4exp.units import SECONDS_PER_HOUR
+
+_FOLDER = "petab"
+_BEFORE = "before_hour_0"
+_BOUND_SIZES = 1e4  # PEtab needs finite bounds.
+
+
+def check_export(job: Job) -> None:
+    """Refuse, by name, what PEtab cannot say."""
+    import_extra("libsbml", "sbml")
+    plant = job.experiment.plant
+    if not isinstance(plant, Thyroid) and not job.experiment.actuator.train.is_unbroken:
+        raise InputError("study.export_petab=true: on this plant, needs actuator=hold")
+    if any(log.medium_changes_h for log in job.logs.cultures.values()):
+        raise InputError("study.export_petab=true: PEtab has no way to say a change of medium")
+
+
+def petab_files(fit: LogFit, result: Fit, warn: Callable[[str], None]) -> dict[str, str | Columns]:
+    """Return the problem's files, by their paths."""
+    source = fit.source
+    plant = source.simulator.plant
+    values = {name: result.value_of(name) for name in plant.nominal}
+    exported = exported_model(plant, source.simulator.actuator, values)
+    changes_s, amplitudes = _steps(source.logs.values())
+    if result.value_of(TREND):
+        warn("the exported PEtab problem leaves out the fit's trend")
+    if (fit.problem.readings.sides != EXACT).any():
+        warn("the exported PEtab problem leaves out the readings that are bounds")
+
+    own = {(row.name, row.culture): _identifier(row, source) for row in result.problem.values}
+    conditions = []
+    for index, (culture, own_amplitudes) in enumerate(zip(source.logs, amplitudes, strict=True)):
+        condition = {"conditionId": f"culture_{index + 1}", "conditionName": culture or "culture"}
+        condition |= {f"amplitude_{k}": value for k, value in enumerate(own_amplitudes.tolist())}
+        for name in source.given:
+            is_start = name in exported.states
+            if (name in source.choices.per_culture or is_start) and name != TREND:
+                condition[name] = own.get((name, culture)) or own[name, ""]
+        conditions.append(condition)
+    if plant.start_amplitude is not None:
+        steady = {f"amplitude_{k}": plant.start_amplitude for k in range(len(changes_s))}
+        conditions = [
+            {key: value for key, value in row.items() if key not in exported.states}
+            for row in conditions
+        ]
+        conditions += [
+            row | steady | {"conditionId": f"{row['conditionId']}_{_BEFORE}"} for row in conditions
+        ]
+    parameters = [
+        _parameter(row, value, own[row.name, row.culture])
+        for row, value in zip(result.problem.values, result.values.tolist(), strict=True)
+        if row.name != TREND and (row.name not in exported.states or plant.start_amplitude is None)
+    ]
+
+    level = f"{OUTPUT_SCALE} * ({exported.output})"
+    noise = f"sqrt({NOISE_SD}^2 + ({NOISE_CV} * {level})^2)"
+    observable = {
+        "observableId": "sensor_reading",
+        "observableFormula": f"{level} + {BIAS}",
+        "noiseFormula": noise if result.value_of(NOISE_CV) else NOISE_SD,
+    }
+    if not result.value_of(NOISE_CV):
+        parameters = [row for row in parameters if row["parameterId"] != NOISE_CV]
+    index_file = {
+        "format_version": 1,
+        "parameter_file": "parameters.tsv",
+        "problems": [
+            {"sbml_files": ["model.xml"]}
+            | {f"{kind}_files": [f"{kind}s.tsv"] for kind in ("condition", "measurement")}
+            | {"observable_files": ["observables.tsv"]}
+        ],
+    }
+    files = {
+        "problem.yaml": yaml_text(index_file),
+        "model.xml": exported.text(changes_s, source.given),
+        "parameters.tsv": tsv_text(parameters),
+        "conditions.tsv": tsv_text(conditions),
+        "observables.tsv": tsv_text([observable]),
+        "measurements.tsv": tsv_text(_measurements(fit, exported.unit_s)),
+    }
+    return {f"{_FOLDER}/{name}": text for name, text in files.items()}
+
+
+def _steps(logs: Collection[LabLog]) -> tuple[Array, Array]:
+    """The times at which any culture's amplitude changes, and each one's from then on."""
+    stimulations = [log.stimulation() for log in logs]
+    changes_s = np.unique(np.concatenate([times_s for times_s, _ in stimulations]))
+    amplitudes = np.array(
+        [own[np.searchsorted(times_s, changes_s, "right") - 1] for times_s, own in stimulations]
+    )
+    matters = (np.diff(amplitudes, prepend=np.nan) != 0).any(axis=0)
+    return changes_s[matters], amplitudes[:, matters]
+
+
+def _identifier(row: Value, source: Source) -> str:
+    name = f"initial_{row.name}" if row.name in source.simulator.plant.state_names else row.name
+    return f"{name}_of_{list(source.logs).index(row.culture) + 1}" if row.culture else name
+
+
+def _parameter(row: Value, value: float, identifier: str) -> dict[str, object]:
+    is_noise = row.name in (NOISE_SD, NOISE_CV)
+    reach = _BOUND_SIZES * row.size
+    lower = max(row.lower, value - reach) if not row.is_logarithmic else row.lower
+    upper = min(row.upper, value + reach) if not row.is_logarithmic else row.upper
+    return {
+        "parameterId": identifier,
+        "parameterScale": "log10" if row.is_logarithmic else "lin",
+        "lowerBound": value / _BOUND_SIZES if is_noise else min(lower, value),
+        "upperBound": value * _BOUND_SIZES if is_noise else max(upper, value),
+        "nominalValue": value,
+        "estimate": int(row.is_fitted or is_noise),
+    }
+
+
+def _measurements(fit: LogFit, unit_s: float) -> list[dict[str, object]]:
+    readings = fit.problem.readings
+    rows = []
+    for index in np.flatnonzero((readings.sides == EXACT) & ~fit.is_outlier):
+        condition = f"culture_{readings.series[index] + 1}"
+        row: dict[str, object] = {
+            "observableId": "sensor_reading",
+            "simulationConditionId": condition,
+            "time": float(SECONDS_PER_HOUR * readings.times[index] / unit_s),
+            "measurement": float(readings.measured[index]),
+        }
+        if fit.source.simulator.plant.start_amplitude is not None:
+            row["preequilibrationConditionId"] = f"{condition}_{_BEFORE}"
+        rows.append(row)
+    return rows

@@ -1,0 +1,136 @@
+"""Any plant as an SBML model whose input follows the amplitudes of a PEtab condition."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from t4exp.errors import import_extra
+from t4exp.fitting.logs.experiments import BIAS, INPUT_SCALE, OUTPUT_SCALE
+from t4exp.plants.base import Plant
+from t4exp.plants.equations.document import UNITS_S, Sbml, declared_time_unit_s, read_document
+from t4exp.plants.equations.expression import Expression
+from t4exp.plants.equations.file import FilePlant
+from t4exp.plants.equations.modules import open_model, read_files
+from t4exp.plants.thyroid.model import Thyroid
+from t4exp.settings import Array
+from t4exp.studies.thyroid.export import plant_sbml
+from t4exp.units import SECONDS_PER_HOUR
+from t4exp.world.actuator import Actuator
+
+_EXPRESSION = """
+activation := (input/K)^n
+stage_0 := activation/(1 + activation)
+activity := 1/(1 + exp(min(500, (time - growth_stop_h)/growth_fade_h)))
+{stages}
+product' = activity*(alpha*stage_{last} + c - dilution*product) - gamma*product
+product = initial_level
+input = 0
+"""
+
+
+@dataclass(frozen=True)
+class ExportedModel:
+    """A libSBML document, and the plant's keys in its terms."""
+
+    document: Sbml
+    input: str
+    output: str
+    unit_s: float
+    states: Sequence[str]
+    field: str = "{amplitude}"  # the input under an amplitude, in the model's units
+
+    def text(self, changes_s: Array, values: Mapping[str, float]) -> str:
+        """Return the XML, with amplitude_k in force from changes_s[k] on."""
+        libsbml = import_extra("libsbml", "sbml")
+        model = self.document.getModel()
+        model.removeRule(self.input)
+        model.removeInitialAssignment(self.input)
+        for event in model.getListOfEvents():
+            event.removeEventAssignment(self.input)
+        driven = model.getElementBySId(self.input)
+        driven.setConstant(False)
+        if model.getSpecies(self.input):
+            driven.setBoundaryCondition(True)
+
+        steps = [f"amplitude_{k}" for k in range(len(changes_s))]
+        for name in (*steps, INPUT_SCALE, OUTPUT_SCALE, BIAS):
+            parameter = model.createParameter()
+            parameter.setId(name)
+            parameter.setValue(values.get(name, 0.0))
+            parameter.setConstant(True)
+        amplitude = f"({_stepped(steps, (changes_s / self.unit_s).tolist())}/{INPUT_SCALE})"
+        rule = model.createAssignmentRule()
+        rule.setVariable(self.input)
+        rule.setMath(libsbml.parseL3FormulaWithModel(self.field.format(amplitude=amplitude), model))
+        return str(libsbml.writeSBMLToString(self.document))
+
+
+def exported_model(plant: Plant, actuator: Actuator, values: Mapping[str, float]) -> ExportedModel:
+    """Return the plant's model, with these values."""
+    if isinstance(plant, FilePlant):
+        document = open_model(read_files(Path(plant.file))).document
+        unit_s = UNITS_S.get(plant.time_unit or "") or declared_time_unit_s(document.getModel())
+        states = [name for name in plant.state_names if name in values]
+        exported = ExportedModel(document, str(plant.input), str(plant.output), unit_s or 1, states)
+        values = plant.parameters | plant.initial | dict(values)
+    elif isinstance(plant, Thyroid):
+        text = plant_sbml(plant, actuator, np.empty(0))
+        document = read_document(text.encode(), is_antimony=False).document
+        start = document.getModel().createInitialAssignment()
+        start.setSymbol("u_NK")
+        start.setMath(import_extra("libsbml", "sbml").parseL3Formula("c / beta"))
+        exported = ExportedModel(document, "field", "T4_ext", 1.0, [], _mean_field(actuator))
+    else:
+        assert isinstance(plant, Expression)
+        stages = [
+            f"stage_{k}' = a*(stage_{k - 1} - stage_{k}); stage_{k} = 0"
+            for k in range(1, plant.stages + 1)
+        ]
+        text = _EXPRESSION.format(stages="\n".join(stages), last=plant.stages)
+        document = read_document(text.encode(), is_antimony=True).document
+        exported = ExportedModel(document, "input", "product", SECONDS_PER_HOUR, [])
+    _set_values(document, values)
+    return exported
+
+
+def _stepped(names: Sequence[str], starts: Sequence[float]) -> str:
+    """A formula that halves the steps at each level, so that a long log nests it but little."""
+    if len(names) == 1:
+        return names[0]
+    half = len(names) // 2
+    earlier = _stepped(names[:half], starts[:half])
+    later = _stepped(names[half:], starts[half:])
+    return f"piecewise({earlier}, time < {starts[half]!r}, {later})"
+
+
+def _mean_field(actuator: Actuator) -> str:
+    """The steady field with the mean drive of the bursts, for as long as they last in a window."""
+    train = actuator.train
+    duty = train.burst_s / train.cycle_s
+    power = f"({{amplitude}} * {actuator.pulse_duty!r} / K)^n"
+    field = f"K * ({duty!r} * {power} / (1 + {1 - duty!r} * {power}))^(1 / n)"
+    into_window = f"time - {actuator.window_s!r} * floor(time / {actuator.window_s!r})"
+    return f"piecewise({field}, {into_window} < {train.bursts * train.cycle_s!r}, 0)"
+
+
+def _set_values(document: Sbml, values: Mapping[str, float]) -> None:
+    libsbml = import_extra("libsbml", "sbml")
+    options = libsbml.ConversionProperties()
+    options.addOption("promoteLocalParameters", True)  # It names them as the reader does.
+    document.convert(options)
+    model = document.getModel()
+    for name, value in values.items():
+        element = model.getElementBySId(name)
+        model.removeInitialAssignment(name)
+        if model.getParameter(name):
+            element.setValue(value)
+        elif model.getCompartment(name):
+            element.setSize(value)
+        elif not model.getSpecies(name):
+            element.setStoichiometry(value)
+        elif element.getHasOnlySubstanceUnits():
+            element.setInitialAmount(value)
+        else:
+            element.setInitialConcentration(value)
