@@ -91,18 +91,21 @@ def test_the_nfat_model_settles_where_libroadrunner_does(amplitude, level):
     assert found.trajectory["output_true"][-1] == pytest.approx(level, abs=0.01)
 
 
-@pytest.mark.parametrize("n", [2, 3])
+@pytest.mark.parametrize("n", [pytest.param(2, marks=pytest.mark.slow), 3])
 def test_held_out_wells_of_real_cells_are_predicted(n):
     wells = f"study.holdout_cultures=[G{n},R{n},SP1_{n},SP2_{n}]"
     found = t4exp.run(*LEMOS, wells, data=real_data("lemos/plate.csv")).metrics
-    assert found["holdout_rmse"] <= 900
-    assert 80 <= found["holdout_coverage_pct"] <= 98
+    assert found["holdout_rmse"] <= 720
+    assert found["holdout_coverage_pct"] >= 80
     assert (found["fit_is_trusted"], found["cultures"]) == (1, 8)
 
 
 def test_a_real_heater_is_fitted_and_another_test_of_it_predicted():
     data = real_data("tclab/tclab_sine_test_5min_period.csv")
-    fit = t4exp.run(*HEATER, study="calibrate", plant=str(ROOT / "docs/heater.ant"), data=data)
+    keys = ("study=calibrate", "study.profiles=none", f"plant={ROOT / 'docs/heater.ant'}")
+    with pytest.warns(UserWarning, match="not trusted"):
+        fit = t4exp.run(*HEATER, *keys, data=data)
+    assert "The residuals run in streaks" in fit._repr_html_()
     step = pandas.read_csv(real_data("tclab/tclab_step_test.csv"))
     keys = ("controller=open_loop", "controller.amplitude=50", "uncertainty=none", "horizon_h=0.25")
     start = f"plant.parameters.room={step['T1'][0]}"

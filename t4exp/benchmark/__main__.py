@@ -4,14 +4,16 @@ import argparse
 import os
 import platform
 import sys
+from pathlib import Path
 
 from t4exp.benchmark.commands import compilation, start_up
+from t4exp.benchmark.fit_speed import fit_speed
 from t4exp.benchmark.solvers import own_plant, thyroid, with_events
 from t4exp.errors import T4expError
 from t4exp.output.outcome import Block
 from t4exp.output.terminal import render
 
-_PARTS = ("solvers", "start-up", "compilation")
+_PARTS = ("solvers", "start-up", "compilation", "fits")
 _MOST_START_UP_ROUNDS = 3
 
 
@@ -22,6 +24,7 @@ def main() -> None:
     parser.add_argument("--only", choices=_PARTS)
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--members", type=int, default=1000)
+    parser.add_argument("--peer-python", help="the Python of an environment that has the peers")
     options = parser.parse_intermixed_args()
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     parts = [options.only] if options.only else _PARTS
@@ -34,6 +37,11 @@ def _measure(part: str, options: argparse.Namespace) -> list[Block]:
         return [start_up(min(options.rounds, _MOST_START_UP_ROUNDS))]
     if part == "compilation":
         return [compilation()]
+    if part == "fits":
+        real_data = os.environ.get("T4EXP_REAL_DATA")
+        if not real_data:
+            return ["The fits need other people's data: set T4EXP_REAL_DATA."]
+        return [fit_speed(Path(real_data, "petab", "problems"), options.peer_python)]
     blocks = own_plant(options.overrides, options.rounds) if options.overrides else []
     return blocks + thyroid(options.rounds, options.members) + with_events(options.rounds)
 

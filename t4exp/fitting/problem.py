@@ -26,9 +26,8 @@ Matrix = Any  # a NumPy array, or a sparse one of SciPy
 class Experiments(Protocol):
     """The plant, what was done to it, what was observed, and the noise of that."""
 
-    @property
-    def rollouts(self) -> int:
-        """How many courses of the plant one row of values takes."""
+    rollouts: int  # the courses of the plant that one row of values takes
+    work: int  # the same, counted in courses of a few windows, or with no input
 
     def expected(self, values: Array) -> Expected:
         """Return (rows, readings) for values (rows, table). It is NaN where the plant fails."""

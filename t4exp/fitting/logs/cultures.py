@@ -104,7 +104,9 @@ def mixed_model(source: Source, problem: Problem, noise: Noise, prior_sd: float)
             used = np.trace(covariance @ shared) + np.einsum("cij,cji", left, informations)
             explained = (slopes * effects[readings.series]).sum(axis=1)
             noise = noise_of(readings, mean + explained, bias, used, prior_sd)
-    return Mixed((covariance + covariance.T) / 2, (spread + spread.T) / 2, sets_the_start, noise)
+    differs = is_found | declared.any(axis=0)
+    spread = np.outer(differs, differs) * (spread + spread.T) / 2
+    return Mixed((covariance + covariance.T) / 2, spread, sets_the_start, noise)
 
 
 def bias_in(problem: Problem) -> float:

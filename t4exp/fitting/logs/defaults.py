@@ -59,10 +59,11 @@ def guesses_of(source: Source) -> list[Guess]:
         if plant.known_traits() and not others:
             guess = _guess(source, others, duration_h, level=ratio * plant.output_scale)
 
-        may_scale = _may_find(source, OUTPUT_SCALE)
+        may_be_other_units = plant.known_traits() or abs(math.log(ratio)) > _OTHER_UNITS
+        may_scale = may_be_other_units and _may_find(source, OUTPUT_SCALE)
         if plant.has_own_units or not may_scale:
             guesses.append(guess)
-        if may_scale and (not plant.has_own_units or abs(math.log(ratio)) > _OTHER_UNITS):
+        if may_scale:
             scale = _row(OUTPUT_SCALE, ratio * plant.output_scale, _FLAT_LOG_SD, is_fitted=True)
             values = [scale if row.name == OUTPUT_SCALE else row for row in guess.values]
             guesses.append(guess._replace(values=values))

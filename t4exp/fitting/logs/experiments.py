@@ -12,7 +12,7 @@ from t4exp.fitting.readings import NORMAL, Expected, Readings
 from t4exp.fitting.values import Value
 from t4exp.lab.log import LabLog
 from t4exp.settings import Array, Indices
-from t4exp.units import SECONDS_PER_HOUR
+from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_HOUR
 from t4exp.world.course import Course
 from t4exp.world.settling import NoSteadyStateError
 from t4exp.world.simulator import Simulator
@@ -26,6 +26,7 @@ TREND = "gain_trend_per_h"
 NOISE_SD = "sensor_noise_sd"
 NOISE_CV = "sensor_noise_cv"
 
+_LONG_WINDOWS = 8
 _WINDOWS_OF_A_ROLLOUT = 10  # A course of so many windows costs as much as one with no input.
 
 
@@ -35,7 +36,8 @@ class LogExperiments:
     def __init__(
         self, simulator: Simulator, logs: Mapping[str, LabLog], values: Sequence[Value], gain: str
     ) -> None:
-        self.simulator = simulator
+        self._simulator = simulator
+        self._unwindowed = _with_long_windows(simulator, logs.values())
         self._logs = list(logs.values())
         self._gain = gain
         places = {name: index for index, name in enumerate(logs)}
@@ -53,7 +55,8 @@ class LogExperiments:
             batches[log.times_h.tobytes(), log.medium_changes_h].append(index)
         self._batches = [_Batch(self._logs, own, self._columns) for own in batches.values()]
         windows = sum(len(batch.amplitudes) * len(batch.times_s) for batch in self._batches)
-        self.rollouts = math.ceil(windows / _WINDOWS_OF_A_ROLLOUT)
+        self.rollouts = sum(len(batch.amplitudes) for batch in self._batches)
+        self.work = math.ceil(windows / _WINDOWS_OF_A_ROLLOUT)
 
     def expected(self, values: Array) -> Expected:
         """Return (rows, readings) for values (rows, table). It is NaN where the plant fails."""
@@ -72,7 +75,7 @@ class LogExperiments:
 
     def _levels(self, batch: "_Batch", values: Array) -> Array:
         """By course, row of values and time."""
-        plant = self.simulator.plant
+        plant = self._simulator.plant
         shape = (len(batch.amplitudes), len(values), len(batch.times_s))
 
         def of_rollouts(name: str) -> Array:
@@ -82,12 +85,14 @@ class LogExperiments:
         for name in (*plant.nominal, OUTPUT_SCALE, INPUT_SCALE):
             cultures[name] = of_rollouts(name)
         trend_per_h = of_rollouts(TREND)
-        course = Course({self._gain: trend_per_h} if trend_per_h.any() else {})
+        simulator = self._unwindowed
+        if trend_per_h.any():  # It is followed window by window.
+            simulator = replace(self._simulator, course=Course({self._gain: trend_per_h}))
         try:
             with np.errstate(all="ignore"):
-                _, output = replace(self.simulator, course=course).follow(
+                _, output = simulator.follow(
                     cultures,
-                    starting_state(self.simulator, cultures),
+                    starting_state(self._simulator, cultures),
                     batch.changes_s,
                     np.repeat(batch.amplitudes, len(values), axis=0),
                     batch.times_s,
@@ -98,6 +103,16 @@ class LogExperiments:
                 return np.full(shape, np.nan)
             return np.hstack([self._levels(batch, half) for half in np.array_split(values, 2)])
         return output.reshape(shape)
+
+
+def _with_long_windows(simulator: Simulator, logs: Collection[LabLog]) -> Simulator:
+    """The solver stops at each window's end, which means nothing to an amplitude that is held."""
+    actuator = simulator.actuator
+    if actuator.is_timed:
+        return simulator
+    duration_min = MINUTES_PER_HOUR * max(log.times_h[-1] for log in logs)
+    window_min = max(actuator.window_min, duration_min / _LONG_WINDOWS)
+    return replace(simulator, actuator=actuator.model_copy(update={"window_min": window_min}))
 
 
 class _Batch:

@@ -29,7 +29,7 @@ from t4exp.settings import Mask
 
 CALLED_FOR = 7.9  # χ² with one degree of freedom passes this by chance once in 200 times.
 _MOST_ADDED = 3
-_NOISE_ROUNDS = 2
+_FALLS = (0.05, 0.003)  # of the cost in one step, at which each round of the fit ends
 _UNITS = (OUTPUT_SCALE, INPUT_SCALE)
 
 
@@ -134,7 +134,7 @@ def _with_noise(problem: Problem, prior_sd: float) -> tuple[Problem, Noise]:
     readings = problem.readings
     used = sum(row.name != NOISE_SD for row in problem.coordinates.fitted)
     is_first = np.diff(readings.series, prepend=-1) != 0
-    for rounds_left in range(_NOISE_ROUNDS, -1, -1):
+    for fall in (*_FALLS, None):
         mean = problem.expected_at(starts_in(problem)).mean
         bias = bias_in(problem)
         noise = noise_of(readings, mean, bias, used, prior_sd)
@@ -144,6 +144,6 @@ def _with_noise(problem: Problem, prior_sd: float) -> tuple[Problem, Noise]:
         # A reading in a streak repeats those before it, which a culture's first cannot do.
         shares = np.where(is_first, 1.0, 1 / noise.repetition)
         problem = problem.weighted((readings.weights > 0) * shares)
-        if rounds_left and used:
-            problem = solved(problem)
+        if fall and used:
+            problem = solved(problem, fall)
     return problem, noise

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.errors import SolverError
-from t4exp.fitting.descent import MOST_STEPS, Descent, descend, starts_of
+from t4exp.fitting.descent import Descent, descend, starts_of
 from t4exp.fitting.intervals import covariance_at
 from t4exp.fitting.logs.defaults import Guess, guesses_of
 from t4exp.fitting.logs.experiments import INPUT_SCALE, OUTPUT_SCALE, readings_of
-from t4exp.fitting.logs.source import Source, with_rows
+from t4exp.fitting.logs.source import Source, starts_in, with_rows
 from t4exp.fitting.problem import Problem
-from t4exp.fitting.readings import STUDENT
+from t4exp.fitting.readings import STUDENT, repetition_of
 from t4exp.fitting.result import Effort
 
 DEFAULT_STARTS = 8
@@ -22,7 +22,8 @@ _MORE_STEPS = 80
 _FINISHED_STARTS = 3
 _FALL_FOR_EACH_READING = 1e-4
 _SAME_UNITS = math.log(2)  # A unit within this factor of the given one is taken to be that.
-_EVIDENCE_FOR_OTHER_UNITS = 10.0  # of the cost, against a file's own units
+_EVIDENCE_FOR_ANOTHER_GUESS = 2.0  # of the cost, where no reading repeats another
+_EVIDENCE_FOR_OTHER_UNITS = 10.0  # of the cost, against the plant's own units
 
 
 class Searched(NamedTuple):
@@ -43,20 +44,22 @@ def search_logs(source: Source, effort: Effort) -> Searched:
             "the plant cannot be simulated along this log; check its values and time unit"
         )
     best = min(searches, key=lambda searched: _unlikeliness(source, searched))
+    if _gains_only_in_streaks(best, searches[0]):
+        best = searches[0]
 
     problem = _with_units_settled(source, best)
     if len(sample.logs) < len(source.logs):
         problem = source.problem(problem.values)
         if source.choices.per_culture:
-            problem = solved(_robust(problem), _MORE_STEPS)
+            problem = solved(_robust(problem), _FALL_FOR_EACH_READING * len(problem.readings))
     readings = readings_of(source.logs.values())
     return best._replace(problem=replace(problem, readings=readings))
 
 
-def solved(problem: Problem, most_steps: int = MOST_STEPS) -> Problem:
+def solved(problem: Problem, fall: float) -> Problem:
     """Return the problem with the optimum nearest to its start as its start."""
     coordinates = problem.coordinates
-    (descent,) = descend(problem, coordinates.start[None], most_steps, fall=1e-3)
+    (descent,) = descend(problem, coordinates.start[None], _MORE_STEPS, fall)
     return problem.starting_at(coordinates.values_at(descent.point))
 
 
@@ -90,9 +93,18 @@ def _unlikeliness(source: Source, searched: Searched) -> float:
     # A prior's density is one of the value, and the covariance one of its coordinate.
     linear = [row for row in problem.coordinates.fitted if row.prior and not row.is_logarithmic]
     cost -= sum(math.log(row.size) for row in linear)
-    if source.simulator.plant.has_own_units and OUTPUT_SCALE in problem.names:
+    if not source.simulator.plant.known_traits() and OUTPUT_SCALE in problem.names:
         cost += _EVIDENCE_FOR_OTHER_UNITS
     return float(cost)
+
+
+def _gains_only_in_streaks(other: Searched, given: Searched) -> bool:
+    """Where cultures differ, any freedom lowers the cost by more than chance would."""
+    readings = other.problem.readings
+    scores = readings.scores(other.problem.expected_at(starts_in(other.problem)))
+    repetition = repetition_of(scores, readings.series)
+    gain = given.starts[0].cost - other.starts[0].cost
+    return repetition > 1 and gain < _EVIDENCE_FOR_ANOTHER_GUESS * repetition
 
 
 def _with_units_settled(source: Source, searched: Searched) -> Problem:
@@ -106,4 +118,4 @@ def _with_units_settled(source: Source, searched: Searched) -> Problem:
         problem = with_rows(
             problem, [row.name], start=given if is_same else row.start, is_fitted=False, prior=None
         )
-    return solved(problem, _MORE_STEPS)
+    return solved(problem, _FALL_FOR_EACH_READING * len(problem.readings))

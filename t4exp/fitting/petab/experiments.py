@@ -68,6 +68,7 @@ class PetabExperiments:
         self._numbers: list[float] = []  # that fill placeholders
         self._precision = Precision(FITTING_TOLERANCE, max_steps=_MOST_STEPS)
         self.rollouts = sum(map(len, experiments.values()))
+        self.work = self.rollouts
         self._observed = [
             self._observed_of(terms, name, measurements)
             for name, terms in model.observed.items()
@@ -226,7 +227,7 @@ class PetabExperiments:
         count = len(self._system.parameters)
         if not self._system.states:
             return np.empty((len(lanes), len(times), 0))
-        cultures = blank_cultures(tuple(self._system.parameters), len(lanes))
+        cultures = blank_cultures(tuple(map(str, range(count))), len(lanes))
         as_matrix(cultures)[:, :count] = lanes[:, :count]
         times_s = TIME_UNIT_S * (times - start)
         rollouts = unstimulated(cultures, lanes[:, count:], TIME_UNIT_S * start, times_s)

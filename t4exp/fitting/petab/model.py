@@ -15,7 +15,6 @@ from t4exp.errors import InputError, import_extra
 from t4exp.fitting.petab.design import Change, Design, Period
 from t4exp.fitting.petab.formulas import constant_named
 from t4exp.fitting.petab.tables import Entry
-from t4exp.plants.culture import SURROUNDS
 from t4exp.plants.equations.document import Sbml
 from t4exp.plants.equations.sbml import Reader
 from t4exp.plants.equations.system import TIME_S
@@ -58,7 +57,8 @@ class BoundModel:
             )
             for element in elements
         }
-        self._reader = Reader(model, None, TIME_UNIT_S, self._missing_values(), self._free_names())
+        missing = self._missing_values()
+        self._reader = Reader(model, None, TIME_UNIT_S, missing, self._free_names(), reserved=())
         system = self._reader.system("0")
         self._state_names = system.state_names
         self.observed = {name: self._observed(name) for name in design.observables}
@@ -124,8 +124,6 @@ class BoundModel:
             self._add_to_model(name)
         assigned = [one.getSymbol() for one in self._model.getListOfInitialAssignments()]
         free += [name for name in assigned if self._model.getParameter(name) and name not in ruled]
-        for name in set(free) & set(SURROUNDS):
-            raise InputError(f"the name {name} is reserved; rename it in the model")
         return list(dict.fromkeys(free))
 
     def _add_to_model(self, name: str) -> None:

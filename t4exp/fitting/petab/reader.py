@@ -118,10 +118,7 @@ def _findings_of_library(files: ProblemFiles) -> list[str]:
     logger = logging.getLogger("petab.lint")
     logger.addFilter(keep)
     try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            pandas.option_context("future.infer_string", False),
-        ):
+        with warnings.catch_warnings(action="ignore"):
             opened = open_model(read_files(files.model))
             model = petab.models.sbml_model.SbmlModel(
                 opened.document.getModel(), sbml_document=opened.document, model_id="model"

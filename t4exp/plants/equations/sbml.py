@@ -70,7 +70,7 @@ class Reader:
 
     `driven` is the input's symbol, `unit_s` the seconds in the model's unit of time, and `changed`
     holds other values for the file's own. The values in `free` become parameters whatever they are:
-    a 0, a volume, or the start of a state.
+    a 0, a volume, or the start of a state. Those in `reserved` never do.
     """
 
     def __init__(
@@ -80,8 +80,10 @@ class Reader:
         unit_s: float,
         changed: Mapping[str, float],
         free: Collection[str] = (),
+        reserved: Collection[str] = SURROUNDS,
     ) -> None:
         self._free = free
+        self._reserved = reserved
         self._model = model
         self._driven = driven
         self._unit_s = unit_s
@@ -354,7 +356,7 @@ class Reader:
             start = self._translator.term(self._initial_assignments[name], self._at_start)
         else:
             start = self._stated(name)
-            if name in self._states and name not in SURROUNDS:
+            if name in self._states and name not in self._reserved:
                 self._written_in.append(name)
         if name not in self._free or start is symbol(name):
             return start
@@ -430,9 +432,9 @@ class Reader:
     def _parameter(self, name: str, value: float) -> Term:
         """A value that may differ between cultures. A factor cannot move 0, so that is a number."""
         is_idle_zero = value == 0 and name not in self._free
-        if is_idle_zero and name not in SURROUNDS:
+        if is_idle_zero and name not in self._reserved:
             self._written_in.append(name)
-        if is_idle_zero or not math.isfinite(value) or name in SURROUNDS:
+        if is_idle_zero or not math.isfinite(value) or name in self._reserved:
             return number(value)
         self._parameters[name] = value
         return symbol(name)

@@ -19,7 +19,7 @@ from t4exp.output.files import tsv_text, yaml_text
 from t4exp.plants.thyroid.model import Thyroid
 from t4exp.settings import Array, Columns
 from t4exp.studies.base import Job
-from t4exp.studies.calibration.exported_model import exported_model
+from t4exp.studies.calibration.exported_model import SENSED, exported_model
 from t4exp.units import SECONDS_PER_HOUR
 
 _FOLDER = "petab"
@@ -74,7 +74,7 @@ def petab_files(fit: LogFit, result: Fit, warn: Callable[[str], None]) -> dict[s
         if row.name != TREND and (row.name not in exported.states or plant.start_amplitude is None)
     ]
 
-    level = f"{OUTPUT_SCALE} * ({exported.output})"
+    level = f"{OUTPUT_SCALE} * {SENSED}"
     noise = f"sqrt({NOISE_SD}^2 + ({NOISE_CV} * {level})^2)"
     observable = {
         "observableId": "sensor_reading",

@@ -19,12 +19,15 @@ from t4exp.studies.thyroid.export import plant_sbml
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
 
+SENSED = "sensed_level"  # The output is a rule, since PEtab's formulas are not written as SBML's.
+
+# The plant's gamma would be a function to Antimony, so it gets its name afterwards.
 _EXPRESSION = """
 activation := (input/K)^n
 stage_0 := activation/(1 + activation)
 activity := 1/(1 + exp(min(500, (time - growth_stop_h)/growth_fade_h)))
 {stages}
-product' = activity*(alpha*stage_{last} + c - dilution*product) - gamma*product
+product' = activity*(alpha*stage_{last} + c - dilution*product) - decay*product
 product = initial_level
 input = 0
 """
@@ -55,15 +58,17 @@ class ExportedModel:
             driven.setBoundaryCondition(True)
 
         steps = [f"amplitude_{k}" for k in range(len(changes_s))]
-        for name in (*steps, INPUT_SCALE, OUTPUT_SCALE, BIAS):
+        for name in (*steps, INPUT_SCALE, OUTPUT_SCALE, BIAS, SENSED):
             parameter = model.createParameter()
             parameter.setId(name)
             parameter.setValue(values.get(name, 0.0))
-            parameter.setConstant(True)
+            parameter.setConstant(name != SENSED)
         amplitude = f"({_stepped(steps, (changes_s / self.unit_s).tolist())}/{INPUT_SCALE})"
-        rule = model.createAssignmentRule()
-        rule.setVariable(self.input)
-        rule.setMath(libsbml.parseL3FormulaWithModel(self.field.format(amplitude=amplitude), model))
+        formulas = {self.input: self.field.format(amplitude=amplitude), SENSED: self.output}
+        for name, formula in formulas.items():
+            rule = model.createAssignmentRule()
+            rule.setVariable(name)
+            rule.setMath(libsbml.parseL3FormulaWithModel(formula, model))
         return str(libsbml.writeSBMLToString(self.document))
 
 
@@ -90,6 +95,8 @@ def exported_model(plant: Plant, actuator: Actuator, values: Mapping[str, float]
         ]
         text = _EXPRESSION.format(stages="\n".join(stages), last=plant.stages)
         document = read_document(text.encode(), is_antimony=True).document
+        document.getModel().getParameter("decay").setId("gamma")
+        document.getModel().getRule("product").renameSIdRefs("decay", "gamma")
         exported = ExportedModel(document, "input", "product", SECONDS_PER_HOUR, [])
     _set_values(document, values)
     return exported

@@ -47,7 +47,9 @@ from t4exp.studies.parts.labels import Labels
 from t4exp.wording import first_few
 from t4exp.world.simulator import Simulator
 
-_TOLERANCE = 2e-5  # of the solver
+# The solver's. The thyroid's own needs a tighter one for slopes that are as smooth.
+_TOLERANCE = 2e-4
+_THYROID_TOLERANCE = 2e-5
 _SENSOR_KEYS = {
     BIAS: "uncertainty.sensor.bias",
     NOISE_SD: "uncertainty.sensor.noise_sd",
@@ -81,7 +83,7 @@ def source_of(job: Job, settings: LogSettings) -> Source:
         raise InputError(f"plant.start_amplitude: sets the start, so {starts[0]} cannot be fitted")
     opened = plant.opened([*plant.fittable, *starts])
 
-    solver = TrialSolver(tolerance=_TOLERANCE)
+    solver = TrialSolver(tolerance=_THYROID_TOLERANCE if plant.known_traits() else _TOLERANCE)
     return Source(
         simulator=Simulator(opened, experiment.actuator, solver),
         logs={name: log for name, log in job.logs.cultures.items() if len(log.readings)},
