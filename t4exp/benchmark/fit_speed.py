@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from t4exp.benchmark.peers.__init__ import run_peer
+from t4exp.benchmark.peers import run_peer
 from t4exp.fitting.descent import SAME_OPTIMUM
 from t4exp.fitting.petab.fit import fit_petab, search_petab
 from t4exp.fitting.petab.reader import read_petab
