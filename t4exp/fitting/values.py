@@ -60,7 +60,7 @@ class Coordinates:
 
     def __init__(self, values: Sequence[Value]) -> None:
         self.rows = np.flatnonzero([value.is_fitted for value in values])  # in the table
-        self.fitted = [values[row] for row in self.rows]
+        self.fitted = [values[row] for row in self.rows.tolist()]
         self.is_logarithmic = np.array([value.is_logarithmic for value in self.fitted], bool)
         self._sizes = np.array([value.size for value in self.fitted])
         self._starts = np.array([value.start for value in values], float)

@@ -90,7 +90,7 @@ def _guess(
     is_the_papers = plant.known_traits() is not None
     values = [
         _row(name, start, _log_sd(source, name, others), name in source.fitted_by_default)
-        for name, start in (plant.nominal | others).items()
+        for name, start in (plant.nominal | dict(others)).items()
     ]
     for index, row in enumerate(values):
         if row.name in plant.exponents:

@@ -4,6 +4,7 @@ Each culture is a condition. The input is a rule of the time, whose steps the co
 """
 
 from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 
@@ -50,9 +51,10 @@ def petab_files(fit: LogFit, result: Fit, warn: Callable[[str], None]) -> dict[s
         warn("the exported PEtab problem leaves out the readings that are bounds")
 
     own = {(row.name, row.culture): _identifier(row, source) for row in result.problem.values}
-    conditions = []
+    conditions: list[dict[str, Any]] = []
     for index, (culture, own_amplitudes) in enumerate(zip(source.logs, amplitudes, strict=True)):
-        condition = {"conditionId": f"culture_{index + 1}", "conditionName": culture or "culture"}
+        condition: dict[str, Any] = {"conditionId": f"culture_{index + 1}"}
+        condition["conditionName"] = culture or "culture"
         condition |= {f"amplitude_{k}": value for k, value in enumerate(own_amplitudes.tolist())}
         for name in source.given:
             is_start = name in exported.states

@@ -70,7 +70,7 @@ def likelihood_metrics(fit: Fit) -> dict[str, float]:
 
 def parameter_rows(fit: Fit) -> list[dict[str, Any]]:
     """Return the rows of parameters.csv."""
-    place_of_row = {row: place for place, row in enumerate(fit.problem.coordinates.rows)}
+    place_of_row = {row: place for place, row in enumerate(fit.problem.coordinates.rows.tolist())}
     rows = []
     for index, value in enumerate(fit.problem.values):
         place = place_of_row.get(index) if fit.intervals else None
