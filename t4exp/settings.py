@@ -1,6 +1,7 @@
 """The base of every configurable part, and the number types that its fields use."""
 
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
@@ -18,6 +19,28 @@ NonNegative = Annotated[float, Field(strict=True, ge=0)]
 Share = Annotated[float, Field(strict=True, ge=0, le=1)]
 ShareBelowOne = Annotated[float, Field(strict=True, ge=0, lt=1)]
 Count = Annotated[int, Field(strict=True, ge=1)]
+
+
+class Unit:
+    """What a setting is measured in, as powers of the scales of config/scaling.py.
+
+    A shipped value is the paper's. For another plant it is multiplied by those scales.
+    """
+
+    def __init__(self, **powers: int) -> None:
+        self.powers = powers
+
+
+@dataclass(frozen=True)
+class Elsewhere:
+    """What a setting is for any plant but the thyroid, in place of its shipped value."""
+
+    value: object
+
+
+LEVEL = Unit(level=1)
+HOLDING = Unit(holding=1)
+DURATION = Unit(window=1)
 
 
 class Settings(BaseModel):

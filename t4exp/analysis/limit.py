@@ -10,8 +10,7 @@ from t4exp.plants.culture import Cultures
 from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
 from t4exp.units import SECONDS_PER_HOUR
-from t4exp.world.response import traits_of
-from t4exp.world.steady import amplitude_for_level, starting_state
+from t4exp.world.steady import amplitudes_for_targets, starting_state
 
 MAX_WINDOWS = 160  # the search's time grows with the cube of the windows
 _POINTS_PER_WINDOW = 30
@@ -43,8 +42,11 @@ def least_true_iae(experiment: Experiment, cultures: Cultures) -> Array:
     )
 
     # Start from the amplitudes that would hold each target by the time that they are felt.
-    felt_h = (changes_s + traits_of(simulator).mean_delay_s) / SECONDS_PER_HOUR
-    moves = np.tile(amplitude_for_level(simulator, schedule.at(felt_h)), (len(cultures), 1))
+    felt_h = (changes_s + experiment.traits.mean_delay_s) / SECONDS_PER_HOUR
+    moves = np.tile(
+        amplitudes_for_targets(simulator, experiment.aim)[schedule.segment_at(felt_h)],
+        (len(cultures), 1),
+    )
     low = np.full_like(moves, actuator.amplitude_min)
     high = np.full_like(moves, actuator.amplitude_max)
     least = np.full(len(cultures), np.inf)

@@ -1,6 +1,7 @@
 """Which targets the plant can hold."""
 
 from t4exp.simulation.experiment import Experiment
+from t4exp.world.response import response_of
 from t4exp.world.steady import level_curve
 
 
@@ -9,9 +10,11 @@ def reach_warning(experiment: Experiment) -> str | None:
     plant = experiment.plant
     if not plant.has_input:
         return None
-    # A plant that states its traits is monotonic, so the ends of its range are enough.
-    points = 2 if plant.known_traits() else 32
-    _, levels = level_curve(experiment.model, points)
+    if plant.known_traits():  # It is monotonic, so the ends of its range are enough.
+        _, levels = level_curve(experiment.model, experiment.aim, points=2)
+    else:
+        response = response_of(experiment.model, experiment.aim)
+        levels = response.curves[:, response.peak_window // 2 : response.peak_window + 1]
     low = levels.min()
     high = levels.max()
     targets = dict.fromkeys(experiment.schedule.targets)

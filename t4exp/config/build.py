@@ -1,7 +1,6 @@
 """Build checked objects from a configuration, through each group's _target_."""
 
 import json
-import math
 import sys
 from functools import lru_cache
 from pathlib import Path
@@ -11,24 +10,26 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from pydantic import ConfigDict, Field, ValidationError
 
+from t4exp.analysis.first_gains import adaptation_settings, first_gains, pid_settings
 from t4exp.config import scaling
 from t4exp.config.compose import GIVEN, default_config, derive
 from t4exp.config.former import with_current_targets
 from t4exp.config.overrides import Config
 from t4exp.control.base import Controller
 from t4exp.control.open_loop import OpenLoop
+from t4exp.control.pid import Pid
 from t4exp.errors import InputError, T4expError, one_line
 from t4exp.lab.keys import LogKeys
 from t4exp.plants.base import Plant
-from t4exp.plants.solvers import FastSolver, Solver
+from t4exp.plants.solvers import Solver, TrialSolver
 from t4exp.settings import Count, KeyValueError, Number, Settings, require_known
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import MetricSettings
 from t4exp.simulation.population import available_threads
-from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_HOUR
+from t4exp.units import MINUTES_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
-from t4exp.world.response import response_of
+from t4exp.world.response import Aim, response_of
 from t4exp.world.schedule import Schedule
 from t4exp.world.simulator import Simulator
 from t4exp.world.uncertainty import Uncertainty
@@ -80,11 +81,11 @@ def scaled(config: Config) -> Config:
     options = build_options(config)
     plant = build(config, "plant", Plant)
     _check_uncertain(plant)
-    config = scaling.applied(config, scaling.actuator_rules(plant))
+    config = scaling.in_scales(config, {"input": plant.input_scale})
     actuator = build(config, "actuator", Actuator)
     if plant.known_traits():
-        config = scaling.applied(config, scaling.unit_rules(plant))
-        config = scaling.applied(config, scaling.certainty_rules(plant))
+        config = scaling.in_scales(config, scaling.scales_of_units(plant))
+        config = scaling.with_certain_values(config, plant)
     else:
         config = _scaled_to_response(config, plant, actuator, options.horizon_h)
     del config[GIVEN]
@@ -101,40 +102,40 @@ def _check_uncertain(plant: Plant) -> None:
 def _scaled_to_response(
     config: Config, plant: Plant, actuator: Actuator, horizon_h: float
 ) -> Config:
-    if plant.input_parameter:
-        top_level = actuator.pulse_duty * actuator.amplitude_max
-        config = scaling.applied(config, scaling.half_activation_rules(plant, top_level))
+    if plant.input_parameter:  # A built-in plant's half activation is a share of the top input.
+        top_level = actuator.pulse_duty * actuator.amplitude_max / plant.input_scale
+        half = plant.nominal[plant.input_parameter] * top_level
+        config = scaling.with_defaults(config, {f"plant.parameters.{plant.input_parameter}": half})
         plant = build(config, "plant", Plant)
-    simulator = Simulator(plant, actuator, FastSolver(tolerance=1e-3, in_predictions=True))
 
-    if plant.has_input:
-        response = response_of(simulator)
-    else:
-        windows = math.ceil(MINUTES_PER_HOUR * horizon_h / actuator.window_min)
-        response = response_of(simulator, windows)
+    aim = Aim(Schedule.parse(config["setpoint"]).targets, horizon_h)
+    response = response_of(Simulator(plant, actuator, TrialSolver(tolerance=1e-3)), aim)
+    if not plant.has_input:
         if "controller" not in config[GIVEN]:
             config = derive(config, ["controller=open_loop"])
         config["assumed"]["parameters"] = {}  # Nothing will use it.
-
     if plant.has_input or build(config, "uncertainty", Uncertainty).classes():
-        lag_s = _reading_lag_s(config, actuator)
-        target = Schedule.parse(config["setpoint"]).targets[0]
-        config = scaling.applied(config, scaling.response_rules(response, target, lag_s))
+        config = scaling.in_scales(config, scaling.scales_of_response(response), is_elsewhere=True)
     config = scaling.with_own_parameters(config, response)
     if not plant.has_input and "amplitude" in config["controller"]:
         config["controller"]["amplitude"] = actuator.amplitude_min
+
+    is_pid = scaling.is_ours(config["controller"]) and "kp" in config["controller"]
+    if is_pid and plant.has_input and response.responds:
+        config = _with_first_gains(config, response.span)
     return config
 
 
-def _reading_lag_s(config: Config, actuator: Actuator) -> float:
-    """How old a reading is, on average, when the controller acts on it."""
-    protocol = build(config, "protocol", LabProtocol)
-    lag_s = SECONDS_PER_HOUR * (protocol.result_delay_h + (protocol.read_every_h or 0) / 2)
-    reading_filter = config["controller"].get("filter") or {}
-    weight = reading_filter.get("reading_weight")
-    if weight and isinstance(weight, float):  # RAPID's filter delays the reading too.
-        lag_s += actuator.window_s * (1 / weight - 1)
-    return lag_s
+def _with_first_gains(config: Config, span: float) -> Config:
+    nominal = {key: value for key, value in config.items() if key != GIVEN}
+    # The user's gains may lie outside the bounds of adaptation until those have been scaled.
+    keys = {key: value for key, value in config["controller"].items() if key in Pid.model_fields}
+    nominal["controller"] = keys | {"name": "pid", "_target_": "t4exp.control.pid.Pid"}
+    experiment = build_experiment(nominal)
+    gains = first_gains(experiment, span)
+    settings = pid_settings(gains, experiment.actuator) | adaptation_settings(gains)
+    config = scaling.in_scales(config, scaling.scales_of_gains(gains))
+    return scaling.with_defaults(config, {f"controller.{key}": x for key, x in settings.items()})
 
 
 def build_experiment(config: Config, controller: Controller | None = None) -> Experiment:

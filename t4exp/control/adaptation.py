@@ -1,13 +1,23 @@
 """Descent of the PID gains on the window cost: the first half of the paper's Algorithm 4."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from t4exp.control.memory import Memory
-from t4exp.settings import Array, Mask, NonNegative, Positive, Settings, Share, require_order
+from t4exp.settings import (
+    Array,
+    Elsewhere,
+    Mask,
+    NonNegative,
+    Positive,
+    Settings,
+    Share,
+    Unit,
+    require_order,
+)
 
 
 class GainRange(Settings):
@@ -28,13 +38,14 @@ class GainRange(Settings):
 class GainAdapter(Settings):
     """Moves the gains φ = (Kp, Ki, Kd) down the gradient of the window cost J."""
 
-    kp: GainRange
-    ki: GainRange
-    kd: GainRange
+    kp: Annotated[GainRange, Unit(kp=1)]
+    ki: Annotated[GainRange, Unit(ki=1)]
+    kd: Annotated[GainRange, Unit(kd=1)]
     difference_share: Share
     smoothing: Share
     flip_kp_factor: Share
-    flip_integral_factor: Share
+    # Elsewhere the integral carries the holding amplitude, and halving it starts a cycle.
+    flip_integral_factor: Annotated[Share, Elsewhere(1.0)]
 
     def descend(self, memory: Memory, active: Mask, cost_of: Callable[[Array], Array]) -> None:
         """Log the cost at the current gains, and step the gains of the active members.

@@ -12,7 +12,7 @@ from t4exp.plants.solvers import Solver
 from t4exp.settings import Array, Mask
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
-from t4exp.world.response import traits_of
+from t4exp.world.response import Aim, traits_of
 from t4exp.world.schedule import Schedule
 from t4exp.world.simulator import Simulator
 from t4exp.world.steady import starting_level
@@ -31,6 +31,12 @@ class Context:
     solver: Solver
     random: Callable[[int, int], Array]  # (sample index, count) -> uniform draws, a row a member
     protocol: LabProtocol = field(default_factory=LabProtocol)
+    horizon_h: float = 80.0
+
+    @property
+    def aim(self) -> Aim:
+        """The targets and the horizon."""
+        return Aim(self.schedule.targets, self.horizon_h)
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -40,7 +46,7 @@ class Context:
     @cached_property
     def traits(self) -> Traits:
         """The direction, delay and range of the nominal plant's response."""
-        return traits_of(self.simulator)
+        return traits_of(self.simulator, self.aim)
 
     @cached_property
     def starting_level(self) -> float:

@@ -20,7 +20,7 @@ from scipy.special import ndtri
 from t4exp.control.base import Context, Sample
 from t4exp.control.prior import BIAS, OFFSET, TREND, bias_given_offset, cultures_of, prior_ensemble
 from t4exp.plants.culture import Cultures
-from t4exp.settings import Array, Columns, Count, Mask, NonNegative, Positive, Settings
+from t4exp.settings import LEVEL, Array, Columns, Count, Mask, NonNegative, Positive, Settings, Unit
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 from t4exp.world.steady import starting_state
 
@@ -37,11 +37,11 @@ class Estimator(Settings):
     delay_sd: Annotated[NonNegative, Field(le=1)]
     gain_drift_per_root_h: NonNegative
     bias_drift_per_root_h: NonNegative
-    noise_sd_min: Positive
+    noise_sd_min: Annotated[Positive, LEVEL]
     surprise_sd: Positive
     recovery_gain_sd: Annotated[NonNegative, Field(le=1)]
     plausible_margin: Positive
-    trend_sd_per_h: Annotated[NonNegative, Field(le=1)] = 0.0
+    trend_sd_per_h: Annotated[NonNegative, Field(le=1), Unit(haste=1)] = 0.0
 
 
 @dataclass(frozen=True)

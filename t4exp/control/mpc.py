@@ -16,9 +16,19 @@ from t4exp.control.estimator import Belief, Estimator
 from t4exp.control.planner import Loss, Planner, Scenarios, normal_equations, smooth_abs
 from t4exp.control.prior import TREND
 from t4exp.plants.culture import Cultures, copied
-from t4exp.settings import Array, Columns, Count, NonNegative, Number, Positive, Settings
+from t4exp.settings import (
+    Array,
+    Columns,
+    Count,
+    Elsewhere,
+    NonNegative,
+    Number,
+    Positive,
+    Settings,
+    Unit,
+)
 from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_HOUR
-from t4exp.world.steady import amplitude_for_level
+from t4exp.world.steady import amplitudes_for_targets
 
 MAX_WINDOWS = 48  # that a plan looks ahead
 _POINTS_PER_WINDOW = 8
@@ -33,10 +43,10 @@ class Mpc(Settings):
 
     estimator: Estimator
     moves: Annotated[Count, Field(le=MAX_WINDOWS)]
-    iterations: Annotated[Count, Field(le=50)]
-    amplitude_step_max: Positive
+    iterations: Annotated[Count, Field(le=50), Elsewhere(4)]
+    amplitude_step_max: Annotated[Positive, Unit(move=1)]
     excess_margin: NonNegative
-    excess_weight: NonNegative
+    excess_weight: Annotated[NonNegative, Elsewhere(1.0)]
     preview: bool
     ceiling: Positive | None
     ceiling_probability: Annotated[Number, Field(ge=0.5, lt=1)]
@@ -55,7 +65,7 @@ class Mpc(Settings):
         """Begin with the amplitude that would hold the nominal plant at the first target."""
         self._context = context
         self._belief = Belief(self.estimator, context)
-        holding = amplitude_for_level(context.simulator, context.schedule.targets[0])
+        holding = amplitudes_for_targets(context.simulator, context.aim)[0]
         self._plan = np.full((context.size, self.moves), holding)
 
     def step(self, sample: Sample) -> Array:

@@ -1,13 +1,15 @@
 """No feedback."""
 
+from typing import Annotated
+
 from t4exp.control.base import Context, Sample
-from t4exp.settings import NonNegative, Settings
+from t4exp.settings import HOLDING, NonNegative, Settings
 
 
 class OpenLoop(Settings):
     """Applies one amplitude throughout."""
 
-    amplitude: NonNegative
+    amplitude: Annotated[NonNegative, HOLDING]
 
     def start(self, context: Context) -> None:
         """There is nothing to remember."""

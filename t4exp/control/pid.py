@@ -5,7 +5,7 @@ filter and scenario risk.
 """
 
 import copy
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -19,7 +19,16 @@ from t4exp.control.memory import GAINS, Memory
 from t4exp.control.pid_law import Move, PidLaw
 from t4exp.control.risk import ScenarioRisk
 from t4exp.control.window_cost import WindowCost
-from t4exp.settings import Array, Columns, KeyValueError, Mask, NonNegative, Positive, Settings
+from t4exp.settings import (
+    Array,
+    Columns,
+    KeyValueError,
+    Mask,
+    NonNegative,
+    Positive,
+    Settings,
+    Unit,
+)
 from t4exp.units import MINUTES_PER_HOUR
 
 _ROUNDED_SHARE = 0.002  # An amplitude that was only rounded in a log is still ours.
@@ -32,9 +41,9 @@ class Pid(Settings):
     The gains give a command for each unit of error, of error·min and of error/min.
     """
 
-    kp: NonNegative
-    ki: NonNegative
-    kd: NonNegative
+    kp: Annotated[NonNegative, Unit(kp=1)]
+    ki: Annotated[NonNegative, Unit(ki=1)]
+    kd: Annotated[NonNegative, Unit(kd=1)]
     law: PidLaw
     plausible_margin: Positive
     lock: BandLock | None = None

@@ -9,7 +9,7 @@ from pydantic import Field
 from t4exp.control.base import Context, Sample
 from t4exp.control.risk import DrawnScenarios, ScenarioRisk
 from t4exp.plants.compiling import compiled, inlined
-from t4exp.settings import Array, Mask, NonNegative, Number, Settings
+from t4exp.settings import Array, Mask, NonNegative, Number, Settings, Unit
 from t4exp.units import SECONDS_PER_HOUR, SECONDS_PER_MINUTE
 
 
@@ -20,7 +20,7 @@ class WindowCost(Settings):
     """
 
     overshoot_weight: Annotated[Number, Field(ge=1)]
-    effort_weight: NonNegative
+    effort_weight: Annotated[NonNegative, Unit(level=2, amplitude=-2)]
 
     def of(
         self,

@@ -138,6 +138,15 @@ class Plant(Settings):
         """A text that differs whenever the plant does, as a key for caches."""
         return self.model_dump_json()
 
+    @property
+    def has_signed_output(self) -> bool:
+        """Whether the output may be negative, as an amount may not."""
+        return True
+
+    def can_hold_across_windows(self, solver: Solver) -> bool:
+        """Return whether this solver takes rollouts that are held for more than one window."""
+        return False
+
     def known_traits(self) -> Traits | None:
         """Return the traits, or None to have them measured from a step response."""
         return None

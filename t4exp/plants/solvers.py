@@ -42,6 +42,7 @@ class Rollouts(NamedTuple):
     train: BurstTrain
     start_s: float  # the time since the experiment began
     times_s: Array  # increasing times from start_s at which to give the output; the last is the end
+    is_held: bool = False  # the input stays on past the window's end
 
     def contiguous(self) -> "Rollouts":
         """Return the same values in one memory layout. Each other layout would be compiled anew."""

@@ -17,7 +17,7 @@ from t4exp.units import ROUNDING_S, SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
 from t4exp.world.randomness import Randomness, Stream
-from t4exp.world.response import traits_of
+from t4exp.world.response import Aim, traits_of
 from t4exp.world.schedule import Schedule
 from t4exp.world.simulator import Simulator
 from t4exp.world.uncertainty import Uncertainty, drawn_names
@@ -60,7 +60,12 @@ class Experiment:
     @property
     def traits(self) -> Traits:
         """The direction, delay and range of the nominal plant's response."""
-        return traits_of(self.model)
+        return traits_of(self.model, self.aim)
+
+    @property
+    def aim(self) -> Aim:
+        """The targets and the horizon."""
+        return Aim(self.schedule.targets, self.horizon_h)
 
     @property
     def is_random(self) -> bool:
@@ -112,5 +117,6 @@ class Experiment:
             solver=self.predictor,
             random=partial(Randomness(self.seed, members).uniform, Stream.CONTROLLER),
             protocol=self.protocol,
+            horizon_h=self.horizon_h,
         )
         return Driver(self.controller, self.controller_name, context)

@@ -1,5 +1,6 @@
 """The paper's measures of tracking, for many members at once. Undefined values are NaN."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -32,6 +33,7 @@ METRICS = (
     "true_window_settling_time_h",
     "mean_amplitude",
     "saturated_pct",
+    "loop_failed",
 )
 STEP_METRICS = (
     "recovery_time_h",
@@ -40,6 +42,10 @@ STEP_METRICS = (
     "true_peak_error_after_step",
 )
 _SATURATED_SHARE = 1 - 1e-9  # of the highest amplitude, so that rounding hides no saturation
+
+
+_FAR_SHARE = 0.2
+_END_SHARE = 0.1
 
 
 class MetricSettings(Settings):
@@ -76,9 +82,11 @@ def run_metrics(
     metrics |= tracking_metrics(trace.times_h, trace.output, start, schedule, settings, "true_")
 
     # The ripple may leave the band in every window, so true settling goes by the windows' means.
-    starts_h, means = _window_means(trace)
+    starts_h, means = window_means(trace)
     windowed = tracking_metrics(starts_h, means, start, schedule, settings)
     metrics["true_window_settling_time_h"] = windowed["settling_time_h"]
+
+    metrics["loop_failed"] = has_failed(starts_h, means, start, schedule).astype(int)
 
     steps_h = [hour for hour in steps_h if hour <= starts_h[-1]]
     if steps_h:
@@ -89,6 +97,20 @@ def run_metrics(
         metrics["true_recovery_time_h"] = recovery_h(starts_h, means)
         metrics["true_peak_error_after_step"] = peak_error(trace.times_h, trace.output)
     return metrics | _effort_metrics(trace, actuator)
+
+
+def has_failed(starts_h: Array, means: Array, start: Array, schedule: Schedule) -> Mask:
+    """Return which members end far from the target, by their windows' means (members, windows).
+
+    Far is a fifth of the way from the start to the target, of at least half and at most all of the
+    target. It counts if the last window is that far, or the last tenth of the run on average.
+    """
+    segments = schedule.segment_at(starts_h)
+    target = schedule.targets[segments[-1]]
+    last = min(math.ceil(_END_SHARE * len(starts_h)), np.count_nonzero(segments == segments[-1]))
+    distance = np.abs(means[:, -last:] - target)
+    far = _FAR_SHARE * np.clip(np.abs(target - start), target / 2, target)
+    return ~(np.maximum(distance.mean(axis=1), distance[:, -1]) <= far)
 
 
 def tracking_metrics(
@@ -230,8 +252,8 @@ def _effort_metrics(trace: Trace, actuator: Actuator) -> Columns:
     }
 
 
-def _window_means(trace: Trace) -> tuple[Array, Array]:
-    """When each whole window starts, and the true output's mean over it."""
+def window_means(trace: Trace) -> tuple[Array, Array]:
+    """Return when each whole window starts, and the true output's mean over it."""
     edges = np.searchsorted(trace.times_h, trace.sample_times_h - ROUNDING_H)
     if len(edges) < 2:
         return trace.sample_times_h, trace.output.mean(axis=1, keepdims=True)

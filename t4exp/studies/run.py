@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from t4exp.analysis.failure import failure_caution
 from t4exp.errors import InputError
 from t4exp.output.outcome import (
     BLUE,
@@ -83,7 +84,8 @@ def simulate_job(job: Job) -> tuple[Tables, Outcome]:
         if job.options.member is not None:
             title += f", member {job.options.member}"
         outcome = _single(title, experiment, tables, population)
-    outcome.caution = solver_caution(error_pct)
+    cautions = (failure_caution(experiment, population), solver_caution(error_pct))
+    outcome.caution = " ".join(filter(None, cautions))
     return tables, outcome
 
 

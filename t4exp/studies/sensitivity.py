@@ -13,7 +13,18 @@ from t4exp.errors import InputError
 from t4exp.output.outcome import BLACK, BLUE, RED, Bars, Detail, Figure, Line, Outcome, Panel, Table
 from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures
-from t4exp.settings import Array, Count, KeyValueError, NonNegative, Number, Positive, require_order
+from t4exp.settings import (
+    DURATION,
+    HOLDING,
+    Array,
+    Count,
+    Elsewhere,
+    KeyValueError,
+    NonNegative,
+    Number,
+    Positive,
+    require_order,
+)
 from t4exp.studies.base import Job, MetricName, Study
 from t4exp.studies.parts.labels import world_text
 
@@ -29,12 +40,12 @@ class Sensitivity(Study):
     """Three views of what the plant's values do. conf/study/sensitivity.yaml explains each key."""
 
     change: Annotated[Positive, Field(lt=1)]
-    more_changes: list[str]
-    amplitude: Positive
-    horizon_h: Annotated[Positive, Field(le=2400)]
-    last_h: Positive
+    more_changes: Annotated[list[str], Elsewhere([])]
+    amplitude: Annotated[Positive, HOLDING]
+    horizon_h: Annotated[Positive, Field(le=2400), DURATION]
+    last_h: Annotated[Positive, DURATION]
     published: dict[str, tuple[Number, Number, Number]]
-    probe_amplitudes: Annotated[list[NonNegative], Field(min_length=1, max_length=100)]
+    probe_amplitudes: Annotated[list[NonNegative], Field(min_length=1, max_length=100), HOLDING]
     probe_windows_each: Annotated[Count, Field(le=50)]
     identified_within_pct: Positive
     sobol_metric: MetricName

@@ -16,6 +16,7 @@ from t4exp.settings import (
     Positive,
     Settings,
     ShareBelowOne,
+    Unit,
     require_order,
 )
 from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_MINUTE
@@ -33,8 +34,8 @@ class Actuator(Settings):
 
     window_min: Annotated[Positive, Field(ge=0.01, le=1440)]
     amplitude_min: NonNegative
-    amplitude_max: Positive
-    threshold: NonNegative = 0.0
+    amplitude_max: Annotated[Positive, Unit(input=1)]
+    threshold: Annotated[NonNegative, Unit(input=1)] = 0.0
     map_slope: Positive = 1.0
 
     is_timed: ClassVar[bool] = True  # delay and jitter move its bursts

@@ -1,27 +1,42 @@
-"""What steps of amplitude show of the nominal plant."""
+"""What constant amplitudes show of the nominal plant, near the target and over the horizon.
 
-from dataclasses import dataclass, replace
+Nothing here assumes that an amplitude leads to a steady level. A culture that grows, or a product
+that accumulates, passes the target at some time; what counts is the amplitude that keeps it near.
+"""
+
+import math
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.errors import SolverError
 from t4exp.plants.base import Traits
+from t4exp.plants.solvers import TrialSolver
 from t4exp.settings import Array
-from t4exp.world.course import Course
 from t4exp.world.simulator import Simulator
 
-_WINDOWS = 200  # for which each step is followed
+_FEWEST_WINDOWS = 48  # for which each amplitude is followed, however short the horizon
+_MOST_WINDOWS = 1000
 _POINTS_PER_WINDOW = 8
-_PROBE_TOLERANCE = 1e-3  # of the solver; these figures only set scales
+_PROBE = TrialSolver(tolerance=1e-3)  # These figures only set scales.
 _NUDGE = 0.02  # of a value's logarithm, to find what it does
 _SHARES = np.linspace(0, 1, 33) ** 2  # of the actuator's range; many plants saturate early
+_SPAN_OF_TARGET = 2.0  # The span is at most this many times the target, about as the thyroid's is.
+_STAY_SHARE = 0.25  # of the windows, for which the output should stay near the target
+_PREFERENCE_FOR_LATER = 0.01  # of the span, over all windows; it settles ties
 _NOT_FADED = 0.8  # of the input's largest effect
 _LEAST_RESPONSE = 1e-4  # of the output's size; less may be the solver's error
 _MAIN_PARAMETERS = 4
 _MEASURED: dict[str, "Response"] = {}
 _MOST_KEPT = 64
+
+
+class Aim(NamedTuple):
+    """What the plant is wanted for."""
+
+    targets: tuple[float, ...]
+    horizon_h: float
 
 
 class Effect(NamedTuple):
@@ -31,12 +46,20 @@ class Effect(NamedTuple):
     on_gain: float  # of the logarithm of the input's effect
 
 
+class OperatingPoint(NamedTuple):
+    """The constant amplitude that keeps the output nearest to a target, and when it does."""
+
+    amplitude: float
+    window: int
+
+
 @dataclass(frozen=True)
 class Response:
     """The plant's answer to steps from its initial state, each measured when it is first needed."""
 
     simulator: Simulator
-    windows: int = _WINDOWS
+    targets: tuple[float, ...]
+    windows: int
 
     @cached_property
     def amplitudes(self) -> Array:
@@ -47,64 +70,62 @@ class Response:
     @cached_property
     def curves(self) -> Array:
         """The output's mean in each window, with the shape (amplitudes, windows)."""
-        unchanged = np.zeros((len(_SHARES), len(self.simulator.plant.nominal)))
-        return self._window_means(unchanged, self.amplitudes)
+        return self._window_means(self.amplitudes)
+
+    @cached_property
+    def span(self) -> float:
+        """How far the input can move the output, counted near the targets alone."""
+        moved = float(np.ptp(self._effects, axis=0).max()) if self.responds else 0.0
+        if not self.simulator.plant.has_input or not moved:
+            return float(np.abs(self.curves).max()) or 1.0
+        return min(moved, _SPAN_OF_TARGET * self._size)
+
+    @cached_property
+    def responds(self) -> bool:
+        """Whether the input moves the output at all."""
+        effects = np.ptp(self.curves, axis=0)
+        return bool((effects > _LEAST_RESPONSE * np.abs(self.curves).max(axis=0)).any())
 
     @cached_property
     def peak_window(self) -> int:
         """The last window, unless the effect of the input has faded by then."""
-        effect = np.ptp(self.curves, axis=0)
+        effect = np.ptp(self._effects, axis=0)
         return int(np.flatnonzero(effect >= _NOT_FADED * effect.max())[-1])
 
-    @property
-    def levels(self) -> Array:
-        """The output that each amplitude leads to."""
-        return self.curves[:, self.peak_window]
+    @cached_property
+    def operating(self) -> OperatingPoint:
+        """That of the first target."""
+        return self.operating_point(self.targets[0])
 
-    @property
-    def responds(self) -> bool:
-        """Whether the input moves the output at all."""
-        return bool(np.ptp(self.levels) > _LEAST_RESPONSE * np.abs(self.curves).max())
-
-    @property
-    def span(self) -> float:
-        """How far the input can move the output; the output's size, if it cannot."""
-        if self.responds:
-            return float(np.ptp(self.levels))
-        return float(np.abs(self.curves).max()) or 1.0
+    def operating_point(self, target: float) -> OperatingPoint:
+        """Return that of any target, from a finer row of steps around the best coarse one."""
+        row, _ = self._nearest(self.curves, target)
+        around = self.amplitudes[max(row - 1, 0) : row + 2]
+        finer = np.linspace(around[0], around[-1], len(_SHARES))
+        place, window = self._nearest(self._window_means(finer), target)
+        return OperatingPoint(float(finer[place]), window)
 
     @cached_property
-    def middle(self) -> int:
-        """The index of the amplitude that gives about half of the effect."""
-        effect = np.abs(self.levels - self.levels[0])
-        return max(1, int(np.argmax(effect >= effect.max() / 2)))
-
-    def arrival_s(self, share: float, row: int | None = None) -> float:
-        """Return when that share of a step's effect has arrived. `row` is the step's index."""
-        step = self.curves[row or self.middle]
-        effect = np.abs(step - self.curves[0])[: self.peak_window + 1]
-        arrived = np.append(0.0, np.maximum.accumulate(effect))
-        windows = np.append(0.0, np.arange(len(effect)) + 0.5)
-        wanted = share * arrived[-1]
-        after = max(1, int(np.searchsorted(arrived, wanted)))
-        around = slice(after - 1, after + 1)
-        window = np.interp(wanted, arrived[around], windows[around])
-        return float(window * self.simulator.actuator.window_s)
+    def direction(self) -> int:
+        """1 if more input raises the output in the long run, and -1 if it lowers it."""
+        since = slice(self.peak_window // 2, self.peak_window + 1)
+        levels = self._effects[:, since].mean(axis=1)
+        return 1 if levels[self._middle] >= levels[0] else -1
 
     @cached_property
     def sensitivities(self) -> dict[str, Effect]:
-        """What each of the plant's values does under the middle amplitude."""
+        """What each of the plant's values does at the operating point."""
         plant = self.simulator.plant
         names = plant.varied
         is_nudged = np.eye(len(plant.nominal))[np.isin(list(plant.nominal), names)]
         nudges = np.vstack([np.zeros(len(plant.nominal)), _NUDGE * is_nudged])
-        amplitudes = np.repeat(self.amplitudes[[0, self.middle]], len(nudges))
-        means = self._window_means(np.tile(nudges, (2, 1)), amplitudes)
-        window = min(self.peak_window, means.shape[1] - 1)
-        resting, driven = np.split(means[:, window], 2)
-        effect = driven - resting
-        on_level = (driven[1:] - driven[0]) / _NUDGE
-        on_gain = (effect[1:] - effect[0]) / _NUDGE / (effect[0] or np.inf)
+        amplitude, window = self.operating
+        amplitudes = np.repeat([self.amplitudes[0], amplitude], len(nudges))
+        resting, driven = np.split(self._window_means(amplitudes, np.tile(nudges, (2, 1))), 2)
+
+        effect = np.clip(driven, *self._near) - np.clip(resting, *self._near)
+        on_level = (driven[1:] - driven[0])[:, window] / _NUDGE
+        on_gain = (effect[1:] - effect[0])[:, window] / _NUDGE / (effect[0, window] or np.inf)
         return {
             name: Effect(float(on_level[index]), float(on_gain[index]))
             for index, name in enumerate(names)
@@ -114,16 +135,62 @@ class Response:
     def traits(self) -> Traits:
         """What controllers need to know of this response."""
         window_s = self.simulator.actuator.window_s
-        rises = self.levels[self.middle] >= self.levels[0]
+        margin = max(self.span, float(np.ptp(self.curves[:, self.peak_window])))
         return Traits(
-            direction=1 if rises else -1,
-            mean_delay_s=self.arrival_s(0.5),
-            delay_span_s=self.arrival_s(0.95) + window_s,
+            direction=self.direction,
+            mean_delay_s=self._arrival_s(0.5),
+            delay_span_s=self._arrival_s(0.95) + window_s,
             settling_s=(self.peak_window + 1) * window_s,
-            lowest=float(self.curves.min()) - self.span,
-            highest=float(self.curves.max()) + self.span,
+            lowest=float(self.curves.min()) - margin,
+            highest=float(self.curves.max()) + margin,
             main_parameters=self.simulator.plant.main_parameters or self._most_like_gains(),
         )
+
+    @cached_property
+    def _size(self) -> float:
+        plant = self.simulator.plant
+        cultures = plant.cultures()
+        (start,) = self.simulator.output(cultures, plant.initial_state(cultures))
+        return max(*self.targets, abs(float(start)))
+
+    @property
+    def _near(self) -> tuple[float, float]:
+        """Beyond these levels, it is all one how far a plant has run away."""
+        return -10 * self._size, 10 * self._size
+
+    @cached_property
+    def _effects(self) -> Array:
+        """The curves, as far as they are near; but whole, if the input shows nowhere near."""
+        near = np.clip(self.curves, *self._near)
+        return near if np.ptp(near, axis=0).any() else self.curves
+
+    @cached_property
+    def _middle(self) -> int:
+        """The index of the amplitude that gives about half of the effect."""
+        levels = self._effects[:, self.peak_window]
+        effect = np.abs(levels - levels[0])
+        return max(1, int(np.argmax(effect >= effect.max() / 2)))
+
+    def _nearest(self, curves: Array, target: float) -> tuple[int, int]:
+        """The row, and the middle of the stretch of windows, that lie nearest to the target."""
+        stay = max(1, round(_STAY_SHARE * self.windows))
+        distance = np.minimum(np.abs(curves - target), 100 * self._size)
+        sums = np.cumsum(np.pad(distance, ((0, 0), (1, 0))), axis=1)
+        means = (sums[:, stay:] - sums[:, :-stay]) / stay
+        means -= _PREFERENCE_FOR_LATER * self.span * np.linspace(0, 1, means.shape[1])
+        row, first = np.unravel_index(means.argmin(), means.shape)
+        return int(row), int(first) + stay // 2
+
+    def _arrival_s(self, share: float) -> float:
+        """When that share of the middle step's effect has arrived."""
+        effect = np.abs(self._effects[self._middle] - self._effects[0])[: self.peak_window + 1]
+        arrived = np.append(0.0, np.maximum.accumulate(effect))
+        windows = np.append(0.0, np.arange(len(effect)) + 0.5)
+        wanted = share * arrived[-1]
+        after = max(1, int(np.searchsorted(arrived, wanted)))
+        around = slice(after - 1, after + 1)
+        window = np.interp(wanted, arrived[around], windows[around])
+        return float(window * self.simulator.actuator.window_s)
 
     def _most_like_gains(self) -> tuple[str, ...]:
         """A gain changes the input's effect in proportion; an exponent changes it by much more."""
@@ -135,39 +202,41 @@ class Response:
 
         return tuple(sorted(self.sensitivities, key=unlikeness)[:_MAIN_PARAMETERS])
 
-    def _window_means(self, log_factors: Array, amplitudes: Array) -> Array:
+    def _window_means(self, amplitudes: Array, log_factors: Array | None = None) -> Array:
+        """A course that the solver loses, as when it runs away, keeps its last level."""
         plant = self.simulator.plant
-        cultures = plant.scaled_cultures(log_factors)
+        cultures = plant.cultures(len(amplitudes))
+        if log_factors is not None:
+            cultures = plant.scaled_cultures(log_factors)
         start = plant.initial_state(cultures)
-        windows = self.windows
-        while True:
-            points = (np.arange(windows * _POINTS_PER_WINDOW) + 0.5) / _POINTS_PER_WINDOW
-            times_s = self.simulator.actuator.window_s * points
-            try:
-                _, output = self.simulator.advance(cultures, start, amplitudes, 0.0, times_s)
-            except SolverError:  # A plant that runs away is judged by the time before it does.
-                if windows == 1:
-                    raise
-                windows //= 2
-            else:
-                return output.reshape(len(cultures), windows, -1).mean(axis=2)
+        points = (np.arange(self.windows * _POINTS_PER_WINDOW) + 0.5) / _POINTS_PER_WINDOW
+        times_s = self.simulator.actuator.window_s * points
+        _, output = self.simulator.advance(cultures, start, amplitudes, 0.0, times_s)
+        means = output.reshape(len(cultures), self.windows, -1).mean(axis=2)
+        means = np.column_stack([self.simulator.output(cultures, start), means])
+        known = np.where(np.isfinite(means), np.arange(self.windows + 1), 0)
+        held = np.take_along_axis(means, np.maximum.accumulate(known, axis=1), axis=1)
+        return np.nan_to_num(held[:, 1:]).clip(-1e150, 1e150)
 
 
-def response_of(simulator: Simulator, windows: int = _WINDOWS) -> Response:
-    """Return the response, which is measured once for each plant and actuator."""
-    key = f"{simulator.plant.fingerprint}{simulator.actuator!r}{windows}"
+def response_of(simulator: Simulator, aim: Aim) -> Response:
+    """Return the response, which is measured once for each plant, actuator and aim."""
+    plant = simulator.plant
+    windows = math.ceil(aim.horizon_h / simulator.actuator.window_h)
+    if plant.has_input:
+        windows = min(max(windows, _FEWEST_WINDOWS), _MOST_WINDOWS)
+    key = f"{plant.fingerprint}{simulator.actuator!r}{aim.targets}{windows}"
     response = _MEASURED.get(key)
     if response is None:
         if len(_MEASURED) > _MOST_KEPT:
             _MEASURED.clear()
-        unchanging = replace(simulator.precise(_PROBE_TOLERANCE), course=Course())
-        response = Response(unchanging, min(windows, _WINDOWS))
+        response = Response(Simulator(plant, simulator.actuator, _PROBE), aim.targets, windows)
         _MEASURED[key] = response
     return response
 
 
-def traits_of(simulator: Simulator) -> Traits:
+def traits_of(simulator: Simulator, aim: Aim) -> Traits:
     """Return the traits that the plant states, or else those of its measured response."""
-    traits = simulator.plant.known_traits() or response_of(simulator).traits
+    traits = simulator.plant.known_traits() or response_of(simulator, aim).traits
     may_vary = tuple(name for name in traits.main_parameters if name in simulator.plant.varied)
     return traits._replace(main_parameters=may_vary)

@@ -1,9 +1,11 @@
 """The sensor."""
 
+from typing import Annotated
+
 import numpy as np
 from scipy.special import ndtri
 
-from t4exp.settings import Array, NonNegative, Number, Settings, Share
+from t4exp.settings import LEVEL, Array, NonNegative, Number, Settings, Share
 
 DRAWS_PER_READING = 4
 
@@ -14,13 +16,13 @@ class Sensor(Settings):
     It may also drift, lose a reading or give an outlier. Sizes are in the output's units.
     """
 
-    bias: Number
-    bias_spread: NonNegative
-    noise_sd: NonNegative
+    bias: Annotated[Number, LEVEL]
+    bias_spread: Annotated[NonNegative, LEVEL]
+    noise_sd: Annotated[NonNegative, LEVEL]
     drift_per_h: Number
     dropout_probability: Share
     outlier_probability: Share
-    outlier_size: NonNegative
+    outlier_size: Annotated[NonNegative, LEVEL]
     noise_cv: NonNegative = 0.0
 
     def noise_at(self, level: Array) -> Array:

@@ -62,9 +62,10 @@ class Simulator:
         # A solver takes one piece at a time: a stretch of one window, over which nothing changes.
         outputs: list[Array] = []
         culture_of_row = None
+        is_held = self._holds_across_windows
         while True:
             into_window_s = self._into_window_s(start_s)
-            piece_s = self.actuator.window_s - into_window_s
+            piece_s = math.inf if is_held else self.actuator.window_s - into_window_s
             present = cultures
             if self.course:
                 piece_s = min(piece_s, self.course.piece_s(start_s))
@@ -85,6 +86,7 @@ class Simulator:
                 train=self.actuator.train,
                 start_s=float(start_s),
                 times_s=piece_times_s,
+                is_held=is_held,
             )
             state, output = self._solve(rollouts)
             if is_last:
@@ -140,6 +142,13 @@ class Simulator:
         state = state.copy()
         state[..., self.plant.medium_states] = 0.0
         return state
+
+    @property
+    def _holds_across_windows(self) -> bool:
+        """A held amplitude knows no windows, but a trend is followed window by window."""
+        if self.actuator.is_timed or self.course:
+            return False
+        return self.plant.can_hold_across_windows(self.solver)
 
     def _into_window_s(self, time_s: float) -> float:
         window_s = self.actuator.window_s

@@ -8,7 +8,7 @@ import numpy as np
 from t4exp.plants.culture import Cultures, copied
 from t4exp.settings import Array
 from t4exp.world.course import Course
-from t4exp.world.response import traits_of
+from t4exp.world.response import Aim, response_of
 from t4exp.world.settling import settled_state
 from t4exp.world.simulator import Simulator
 
@@ -21,14 +21,14 @@ def steady_window(
 ) -> tuple[Array, Array]:
     """Return the state at a window's end, and the output at even times through that window.
 
-    Each culture has settled under its amplitude. The shapes are (cultures, states) and (cultures,
+    Each culture has settled under its amplitude, in the time that the plant's own traits state.
+    The shapes are (cultures, states) and (cultures,
     120).
     """
     window_s = simulator.actuator.window_s
-    settling_s = traits_of(simulator).settling_s
-    windows = min(math.ceil(settling_s / window_s), _MAX_SETTLING_WINDOWS)
-    if simulator.plant.known_traits() is None:
-        windows -= 1  # A measured plant may run away after the last window that was seen.
+    traits = simulator.plant.known_traits()
+    assert traits is not None
+    windows = min(math.ceil(traits.settling_s / window_s), _MAX_SETTLING_WINDOWS)
     through_window_s = np.linspace(0, window_s, _POINTS_PER_WINDOW + 1)[1:]
     times_s = window_s * windows + through_window_s
     start = simulator.plant.initial_state(cultures)
@@ -58,20 +58,24 @@ def starting_level(simulator: Simulator) -> float:
     return float(simulator.output(cultures, state)[0])
 
 
-def level_curve(simulator: Simulator, points: int = 64) -> tuple[Array, Array]:
-    """Return amplitudes across the actuator's range, and the nominal mean output under each."""
-    lowest, highest = simulator.actuator.amplitude_range
-    amplitudes = np.linspace(lowest, highest, points)
+def level_curve(simulator: Simulator, aim: Aim, points: int = 64) -> tuple[Array, Array]:
+    """Return amplitudes across the actuator's range, and the mean output that each leads to."""
+    if not simulator.plant.known_traits():
+        response = response_of(simulator, aim)
+        return response.amplitudes, response.curves[:, response.peak_window]
+    amplitudes = np.linspace(*simulator.actuator.amplitude_range, points)
     _, output = steady_window(simulator, simulator.plant.cultures(points), amplitudes)
     return amplitudes, output.mean(axis=1)
 
 
-def amplitude_for_level(simulator: Simulator, level: Array | float) -> Array:
-    """Return about the least amplitude under which the nominal mean output reaches `level`."""
-    amplitudes, levels = level_curve(simulator)
-    direction = traits_of(simulator).direction
-    reached = np.maximum.accumulate(direction * levels)
-    return np.asarray(np.interp(direction * np.asarray(level), reached, amplitudes))
+def amplitudes_for_targets(simulator: Simulator, aim: Aim) -> Array:
+    """Return for each target the constant amplitude that keeps the nominal output nearest to it."""
+    if not simulator.plant.known_traits():
+        response = response_of(simulator, aim)
+        later = [response.operating_point(target) for target in aim.targets[1:]]
+        return np.array([point.amplitude for point in (response.operating, *later)])
+    amplitudes, levels = level_curve(simulator, aim)
+    return np.interp(aim.targets, np.maximum.accumulate(levels), amplitudes)
 
 
 def holding_amplitude(

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from t4exp.plants.base import Plant
 from t4exp.plants.culture import IMPERFECTIONS, Cultures
 from t4exp.settings import (
+    DURATION,
     Array,
     Columns,
     KeyValueError,
@@ -17,6 +18,7 @@ from t4exp.settings import (
     Positive,
     Settings,
     ShareBelowOne,
+    Unit,
     require_known,
 )
 from t4exp.units import SECONDS_PER_MINUTE
@@ -42,9 +44,9 @@ class CellDelay(Settings):
 class Disturbance(Settings):
     """The paper's d₄: an offset and a sine, each drawn up to its largest size; and any steps."""
 
-    offset_max: NonNegative
-    amplitude_max: NonNegative
-    period_min: Positive
+    offset_max: Annotated[NonNegative, Unit(disturbance=1)]
+    amplitude_max: Annotated[NonNegative, Unit(disturbance=1)]
+    period_min: Annotated[Positive, DURATION]
     steps: Annotated[list[tuple[NonNegative, Number]], Field(max_length=MAX_STEPS)] = []
 
     @property
@@ -62,8 +64,8 @@ class ActuatorMismatch(Settings):
 class Timing(Settings):
     """The bursts' lasting delay τ_A, and the bound σ_A of their jitter in each window."""
 
-    delay_max_s: NonNegative
-    jitter_max_s: NonNegative
+    delay_max_s: Annotated[NonNegative, Unit(timing=1)]
+    jitter_max_s: Annotated[NonNegative, Unit(timing=1)]
 
 
 class FittedSpread(Settings):
@@ -207,3 +209,16 @@ class Uncertainty(Settings):
             "steps": self.course().steps_h,
         }
         return [name for name, on in active.items() if on]
+
+
+_NO_SENSOR_ERROR = Sensor.model_construct(**dict.fromkeys(Sensor.model_fields, 0.0))
+NOMINAL_WORLD = Uncertainty.model_construct(
+    parameters={},
+    delay=CellDelay.model_construct(factor=1.0, spread=0.0),
+    disturbance=Disturbance.model_construct(offset_max=0.0, amplitude_max=0.0, period_min=1.0),
+    actuator=ActuatorMismatch.model_construct(gain_error_max=0.0),
+    timing=Timing.model_construct(delay_max_s=0.0, jitter_max_s=0.0),
+    sensor=_NO_SENSOR_ERROR,
+    fitted=None,
+    fixed={},
+)

@@ -12,7 +12,7 @@ from t4exp.fitting.readings import NORMAL, Expected, Readings
 from t4exp.fitting.values import Value
 from t4exp.lab.log import LabLog
 from t4exp.settings import Array, Indices
-from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_HOUR
+from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.course import Course
 from t4exp.world.settling import NoSteadyStateError
 from t4exp.world.simulator import Simulator
@@ -26,7 +26,6 @@ TREND = "gain_trend_per_h"
 NOISE_SD = "sensor_noise_sd"
 NOISE_CV = "sensor_noise_cv"
 
-_LONG_WINDOWS = 8
 _WINDOWS_OF_A_ROLLOUT = 10  # A course of so many windows costs as much as one with no input.
 
 
@@ -37,7 +36,6 @@ class LogExperiments:
         self, simulator: Simulator, logs: Mapping[str, LabLog], values: Sequence[Value], gain: str
     ) -> None:
         self._simulator = simulator
-        self._unwindowed = _with_long_windows(simulator, logs.values())
         self._logs = list(logs.values())
         self._gain = gain
         places = {name: index for index, name in enumerate(logs)}
@@ -85,8 +83,8 @@ class LogExperiments:
         for name in (*plant.nominal, OUTPUT_SCALE, INPUT_SCALE):
             cultures[name] = of_rollouts(name)
         trend_per_h = of_rollouts(TREND)
-        simulator = self._unwindowed
-        if trend_per_h.any():  # It is followed window by window.
+        simulator = self._simulator
+        if trend_per_h.any():
             simulator = replace(self._simulator, course=Course({self._gain: trend_per_h}))
         try:
             with np.errstate(all="ignore"):
@@ -103,16 +101,6 @@ class LogExperiments:
                 return np.full(shape, np.nan)
             return np.hstack([self._levels(batch, half) for half in np.array_split(values, 2)])
         return output.reshape(shape)
-
-
-def _with_long_windows(simulator: Simulator, logs: Collection[LabLog]) -> Simulator:
-    """The solver stops at each window's end, which means nothing to an amplitude that is held."""
-    actuator = simulator.actuator
-    if actuator.is_timed:
-        return simulator
-    duration_min = MINUTES_PER_HOUR * max(log.times_h[-1] for log in logs)
-    window_min = max(actuator.window_min, duration_min / _LONG_WINDOWS)
-    return replace(simulator, actuator=actuator.model_copy(update={"window_min": window_min}))
 
 
 class _Batch:

@@ -122,7 +122,7 @@ class EquationPlant(Plant):
 
     def solve(self, rollouts: Rollouts, solver: Solver) -> tuple[Array, Array]:
         if not self.has_input:
-            rollouts = rollouts._replace(train=NEVER_ON)
+            rollouts = rollouts._replace(train=NEVER_ON, is_held=False)
         if isinstance(solver, FastSolver):
             precision = self._precision(rollouts, solver)
             is_trial = isinstance(solver, TrialSolver)
@@ -134,6 +134,13 @@ class EquationPlant(Plant):
             state, output = self._solve_by_reference(rollouts, solver)
             return state, _disturbed(output, rollouts)
         raise InputError("solver=fixed_step: is for the thyroid alone; choose fast or reference")
+
+    def can_hold_across_windows(self, solver: Solver) -> bool:
+        return self.has_input and isinstance(solver, FastSolver)
+
+    @property
+    def has_signed_output(self) -> bool:
+        return self.system.has_signed_output
 
     def checks_of(self, solver: Solver, train: BurstTrain) -> list[Solver]:
         """LSODA would take minutes over thousands of bursts, whose averaging is then the risk."""

@@ -20,6 +20,7 @@ from t4exp.plants.culture import SURROUNDS
 from t4exp.plants.equations.document import Sbml, check_formula
 from t4exp.plants.equations.mathml import Lookup, Scope, Translator
 from t4exp.plants.equations.sbml_events import Target, assigned_by, read_event
+from t4exp.plants.equations.signs import with_signs
 from t4exp.plants.equations.system import INPUT, TIME_S, Event, System, state_symbol
 from t4exp.plants.equations.terms import (
     ONE,
@@ -182,12 +183,13 @@ class Reader:
             self._notices.append("The plant file's constraints are not checked.")
 
         parameters = self._parameters_in([*system.terms, *initial, *named.values()])
-        signed = []
         for name, start in zip(self._states, evaluate(initial, parameters), strict=True):
             if not math.isfinite(start):
                 raise InputError(f"the initial value of {name} is {start}")
-            signed.append(name in self._rate_rules or bool(start < 0))
-        return replace(system, parameters=parameters, signed=signed)
+        may_be_signed = [
+            name in self._rate_rules or name not in self._species for name in self._states
+        ]
+        return with_signs(replace(system, parameters=parameters), may_be_signed)
 
     def term_of(self, formula: str, key: str) -> Term:
         """Return the term of a user's formula, which they gave under this key."""

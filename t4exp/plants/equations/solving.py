@@ -37,7 +37,7 @@ def solve_batch(
     keeps_going: bool = False,
 ) -> Answers:
     """Return the answers. With `keeps_going`, a rollout that fails has NaN in place of an error."""
-    edges_s, duties = _input_edges(rollouts.train, precision.averaged)
+    edges_s, duties = _input_edges(rollouts.train, precision.averaged, rollouts.is_held)
     least_peaks = precision.least_peaks
     if least_peaks is None:
         least_peaks = np.full(len(system.states) + 1, UNKNOWN_PEAK)
@@ -99,8 +99,10 @@ def unstimulated(cultures: Cultures, state: Array, start_s: float, times_s: Arra
 
 
 @lru_cache(maxsize=16)
-def _input_edges(train: BurstTrain, averaged: bool) -> tuple[Array, Array]:
+def _input_edges(train: BurstTrain, averaged: bool, is_held: bool) -> tuple[Array, Array]:
     """The times at which the input changes, and its duty before each and after the last."""
+    if is_held:
+        return np.zeros(1), np.array([0.0, 1.0])
     last_start_s = (train.bursts - 1) * train.cycle_s
     end_s = last_start_s + train.burst_s
     if train.is_unbroken:

@@ -59,6 +59,7 @@ class System:
     signed: list[bool]  # for each state, whether it may be negative
     events: list[Event] = field(default_factory=list)
     counts: frozenset[str] = frozenset()  # the parameters that are stoichiometries
+    has_signed_output: bool = False
     written_in: tuple[str, ...] = ()  # the zeros and the starts that stand as plain numbers
     notices: list[str] = field(default_factory=list)
 

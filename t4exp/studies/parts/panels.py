@@ -27,7 +27,6 @@ from t4exp.simulation.metrics import Trace
 from t4exp.simulation.summary import defined_mean, mean_interval
 from t4exp.studies.parts.labels import Labels
 from t4exp.units import SECONDS_PER_HOUR
-from t4exp.world.response import traits_of
 
 _INTERVAL_LABEL = f"{INTERVAL:.0%} interval"
 
@@ -180,7 +179,7 @@ class _RunPanels:
         return Panel("Sensor bias", f"Bias ({self._labels.unit})", marks)
 
     def _delay(self, rate_name: str) -> Panel:
-        nominal_h = traits_of(self._experiment.model).mean_delay_s / SECONDS_PER_HOUR
+        nominal_h = self._experiment.traits.mean_delay_s / SECONDS_PER_HOUR
         nominal_rate = self._experiment.plant.nominal[rate_name]
         true_h = nominal_h * nominal_rate / self._culture[rate_name][0]
         marks = [

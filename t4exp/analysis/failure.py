@@ -1,0 +1,74 @@
+"""Says that a loop has failed, and why, as far as the true output and the amplitudes tell."""
+
+from collections import Counter
+
+import numpy as np
+
+from t4exp.analysis.reach import reach_warning
+from t4exp.control.open_loop import OpenLoop
+from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.metrics import Trace
+from t4exp.simulation.population import Population
+
+_CYCLE_CROSSINGS = 3  # of the target, in the second half of the run
+_RUNAWAY_GROWTH = 1.15  # of the distance from the target, over the last quarter
+_APPROACH = 0.95  # likewise
+_AT_LIMIT_WITHIN = 1e-3  # of the actuator's range
+_NEAR_AS_MEASURED = 0.1  # of the target
+_EXAMINED = 200  # failed members
+
+
+def failure_caution(experiment: Experiment, population: Population) -> str:
+    """Return the sentence that must come first where a loop has failed, or else ""."""
+    has_failed = population.metrics["loop_failed"] == 1
+    if not has_failed.any() or isinstance(experiment.controller, OpenLoop):
+        return ""
+    trace = population.kept
+    rows = np.flatnonzero(has_failed[: len(trace.output)])[:_EXAMINED]
+    is_out_of_reach = reach_warning(experiment) is not None
+    causes = Counter(_cause(experiment, trace, row, is_out_of_reach) for row in rows)
+    target = experiment.schedule.at(experiment.horizon_h)
+    if len(has_failed) == 1:
+        (cause,) = causes
+        ending = f"{experiment.plant.label} ends at {trace.output[0, -1]:.3g}"
+        return f"The loop failed: {cause}. {ending}, for a target of {target:g}."
+
+    text = (
+        f"The loop failed in {100 * has_failed.mean():.3g}% of the members"
+        f" ({has_failed.sum():,} of {len(has_failed):,}), which end far from the target"
+    )
+    return f"{text}. Most often, {causes.most_common(1)[0][0]}." if causes else f"{text}."
+
+
+def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool) -> str:
+    schedule = experiment.schedule
+    segments = schedule.segment_at(trace.sample_times_h)
+    target = schedule.targets[segments[-1]]
+    errors = trace.samples["output_true"][row, segments == segments[-1]] - target
+    quarter = max(1, len(errors) // 4)
+    distance = np.abs(errors)
+    growth = distance[-1] / (distance[max(-1 - quarter, -len(errors))] or np.inf)
+    crossings = np.count_nonzero(np.diff(errors[len(errors) // 2 :] > 0))
+
+    lowest, highest = experiment.actuator.amplitude_range
+    amplitudes = trace.samples["amplitude"][row, -1 - quarter :]
+    needed = lowest if experiment.traits.direction * errors[-1] > 0 else highest
+    is_at_limit = np.abs(amplitudes - needed).max() < _AT_LIMIT_WITHIN * (highest - lowest)
+    at_limit = ", with the actuator at its limit" if is_at_limit else ""
+    measured_error = np.abs(trace.samples["output_measured"][row, -quarter:] - target).mean()
+
+    if crossings >= _CYCLE_CROSSINGS:
+        return "it is cycling around the target"
+    if growth > _RUNAWAY_GROWTH and distance[-1] >= distance.max():
+        return f"it is running away{at_limit}"
+    if is_out_of_reach and (is_at_limit or growth >= _APPROACH):
+        return "the target is out of reach"
+    if growth < _APPROACH and not crossings:
+        return f"it is still on its way{at_limit}"
+    if is_at_limit:
+        return "the actuator is at its limit"
+    if measured_error < _NEAR_AS_MEASURED * target:
+        return "the readings mislead the controller, which takes the target as reached"
+    if np.count_nonzero(np.diff(errors > 0)) >= 2:
+        return "it is cycling around the target"
+    return "the controller does not bring this plant to the target"

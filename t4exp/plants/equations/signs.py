@@ -1,0 +1,56 @@
+"""Tells a model's amounts from the quantities that may be negative, such as a voltage.
+
+A species is an amount. A file does not say what a rate rule's symbol is, so this tries its rate at
+many states. It is an amount if it starts at 0 or more, and nothing lowers it once it is 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from t4exp.plants.equations.system import INPUT, TIME_S, Event, System, value_symbol
+from t4exp.plants.equations.terms import Term, Values, evaluate, substitute
+
+_TRIALS = 200
+_DECADES = 8  # to either side of 1, over which the states and the input are tried
+
+
+def with_signs(system: System, may_be_signed: Sequence[bool]) -> System:
+    """Return the system with `signed` and `has_signed_output` worked out."""
+    generator = np.random.default_rng(0)
+    count = len(system.states)
+    sizes = 10 ** generator.uniform(-_DECADES, _DECADES, (count + 2, _TRIALS))
+    signs = generator.choice([-1.0, 1.0], (count, _TRIALS))
+    signed = [bool(start < 0) for start in evaluate(system.initial, system.parameters)]
+
+    def can_be_negative(terms: Sequence[Term], at_zero: int | None = None) -> bool:
+        symbols: dict[str, Values] = {**system.parameters}
+        symbols[TIME_S.value] = sizes[-1]
+        symbols[INPUT.value] = sizes[-2]
+        for index, state in enumerate(system.states):
+            symbols[state.value] = sizes[index] * (signs[index] if signed[index] else 1.0)
+        if at_zero is not None:
+            symbols[system.states[at_zero].value] = np.zeros(_TRIALS)
+        return any(np.any(np.less(value, 0)) for value in evaluate(terms, symbols))
+
+    def can_pass_zero(index: int) -> bool:
+        assigned = [
+            substitute([event.assignments[index]], _values_of(event))[0]
+            for event in system.events
+            if index in event.assignments
+        ]
+        return can_be_negative([system.rates_per_s[index]], index) or can_be_negative(assigned)
+
+    while True:  # One state that may be negative can take others with it.
+        found = [i for i in range(count) if may_be_signed[i] and not signed[i] and can_pass_zero(i)]
+        if not found:
+            return replace(
+                system, signed=signed, has_signed_output=can_be_negative([system.output])
+            )
+        for index in found:
+            signed[index] = True
+
+
+def _values_of(event: Event) -> dict[Term, Term]:
+    return {value_symbol(index): value for index, value in enumerate(event.values)}
