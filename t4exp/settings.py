@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,3 +69,13 @@ def require_order(part: Settings, lower: str, upper: str) -> None:
     high = getattr(part, upper)
     if low >= high:
         raise KeyValueError(lower, low, f"must be less than {upper} ({high})")
+
+
+Part = TypeVar("Part", bound=BaseModel)
+
+
+def with_array(part: Part, key: str, values: Array) -> Part:
+    """Return a copy in which the dotted key has one value for each member. Nothing is checked."""
+    name, _, rest = key.partition(".")
+    inner = with_array(getattr(part, name), rest, values) if rest else values
+    return part.model_copy(update={name: inner})

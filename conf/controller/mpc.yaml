@@ -6,7 +6,11 @@ defaults:
 _target_: t4exp.control.mpc.Mpc
 
 moves: 4                   # free amplitudes; the last is held across the cells' delay
-iterations: 2              # Gauss-Newton steps at each sample
+move_growth: 1.0           # from the third on, each move lasts this many times the one before
+iterations: 2              # Gauss-Newton steps at each sample, at most
+settled_change: 0.1        # they end once no move changes by more than this share
+reweightings: 12           # of the absolute error, within each step
+planned_scenarios: 16      # of the ensemble's; null takes all
 shared_slopes: true        # the ensemble's mean stands for all in the slopes; much quicker
 amplitude_step_max: 0.05
 excess_margin: 0.11        # output beyond this share above the target is excess

@@ -8,3 +8,5 @@ noise_sd_min: 0.05            # a.u.; no sensor is trusted more than this
 surprise_sd: 3.5              # a lone reading this far from the forecast is ignored
 recovery_gain_sd: 0.2         # widening of the response after two such readings in a row
 plausible_margin: 0.5         # as for the PID controllers
+drift_sd_per_h: 0.05          # of a steady drift of the sensor, a.u.; only blanks can show one
+reconsiders: true             # surprising readings make it try other delays and wider spreads

@@ -7,3 +7,4 @@ first_replicates: null  # readings at hour 0; null takes `replicates`
 result_delay_h: 0.0     # from taking a sample to knowing its value
 visit_hours: null       # the times of day at which anyone reads, as in [8,12,16]
 start_clock_h: 8.0      # the time of day of hour 0
+blank_every_h: null     # hours between readings of a blank, whose true level is 0; null reads none

@@ -12,3 +12,4 @@ study:
   replicates: [2]
   first_replicates: [4]
   result_delays_h: [4.0]
+  blanks_every_h: [8.0]

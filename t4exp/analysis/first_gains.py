@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from t4exp.analysis.tuning import with_array
 from t4exp.control.pid import Pid
 from t4exp.plants.solvers import TrialSolver
+from t4exp.settings import with_array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import run_loop
 from t4exp.simulation.metrics import window_means

@@ -1,70 +1,154 @@
 """The limit: the least true IAE that a search finds for one actuator, on a known culture."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from t4exp.control.planner import Loss, Planner, Scenarios, normal_equations, smooth_abs
+from t4exp.control.loss import Goal, tracking
+from t4exp.control.planner import Planner, Scenarios, Stretch
 from t4exp.plants.culture import Cultures
-from t4exp.settings import Array
+from t4exp.plants.solvers import FastSolver, Solver, TrialSolver
+from t4exp.settings import Array, Indices
 from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.loop import Bench
+from t4exp.simulation.metrics import integral_over_hours
+from t4exp.simulation.population import in_threads
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.steady import amplitudes_for_targets, starting_state
+from t4exp.world.uncertainty import drawn_names
 
-MAX_WINDOWS = 160  # the search's time grows with the cube of the windows
-_POINTS_PER_WINDOW = 30
-_KINK_WIDTHS = np.geomspace(0.05, 0.002, 30)  # of the target; the corner sharpens step by step
+_POINTS_PER_WINDOW = 12
+_KINK_WIDTHS = np.geomspace(0.05, 0.002, 14)  # of the target; the corner sharpens step by step
+_REWEIGHTINGS = 8
+_LONGEST_SEARCH = 64  # windows. A longer run is searched in parts that overlap by half.
+_SHRINKING = 0.4  # of the reach of a member's next step, after one that made matters worse
+_MEMBERS_AT_ONCE = 16
 
 
-def least_true_iae(experiment: Experiment, cultures: Cultures) -> Array:
-    """Return the best true IAE that a local search over all amplitudes finds for each culture.
+def typical_culture(experiment: Experiment) -> Cultures:
+    """Return the culture in the middle of the true world's ranges, with no sine and no lag."""
+    plant = experiment.plant
+    world = experiment.uncertainty
+    middle = np.full((1, len(drawn_names(plant))), 0.5)
+    for name in ("disturbance_amplitude", "delay_s", "jitter_bound_s"):
+        middle[0, drawn_names(plant).index(name)] = 0.0
+    return world.cultures(plant, middle)
 
-    It is in the output's units times hours, and NaN past MAX_WINDOWS windows.
+
+def least_true_iae(
+    experiment: Experiment,
+    members: Indices,
+    cultures: Cultures | None = None,
+    rivals: Sequence[Array] = (),
+) -> Array:
+    """Return the best true IAE that a search over all amplitudes finds for each member.
+
+    It is in the output's units times hours. The members have their drawn cultures, unless others
+    are given. Each of `rivals` holds a controller's amplitudes, (members, samples). The search
+    starts from the best of them too, so that none of them beats the limit.
     """
-    actuator = experiment.actuator
-    schedule = experiment.schedule
-    simulator = replace(experiment.model, course=experiment.uncertainty.course())
-    times_s = experiment.trajectory_times_s
-    times_h = times_s / SECONDS_PER_HOUR
-    windows = math.ceil(times_s[-1] / actuator.window_s - 1e-9)
-    if windows > MAX_WINDOWS:
-        return np.full(len(cultures), np.nan)
+    if cultures is None:
+        cultures = experiment.cultures(members)
 
-    changes_s = actuator.window_s * np.arange(windows)
-    state = starting_state(simulator, cultures)
-    planner = Planner(
-        simulator,
-        Scenarios([cultures[:, None]] * windows, state[:, None]),
-        start_s=0.0,
-        move_of_window=range(windows),
-        points_per_window=_POINTS_PER_WINDOW,
-    )
+    def of_part(part: slice) -> Array:
+        true_iae = partial(_true_iae, experiment, members[part], cultures[part])
+        tried = [amplitudes[part] for amplitudes in rivals]
+        scores = [true_iae(amplitudes) for amplitudes in tried]
+        starts = [_holding(experiment, len(members[part]))]
+        if tried:
+            best = np.argmin(scores, axis=0)
+            starts.append(np.array(tried)[best, np.arange(len(best))])
+        found = _searched(experiment, np.tile(cultures[part], len(starts)), np.vstack(starts))
+        scores += [true_iae(amplitudes) for amplitudes in np.split(found, len(starts))]
+        return np.min(scores, axis=0)
 
-    # Start from the amplitudes that would hold each target by the time that they are felt.
-    felt_h = (changes_s + experiment.traits.mean_delay_s) / SECONDS_PER_HOUR
-    moves = np.tile(
-        amplitudes_for_targets(simulator, experiment.aim)[schedule.segment_at(felt_h)],
-        (len(cultures), 1),
-    )
-    low = np.full_like(moves, actuator.amplitude_min)
-    high = np.full_like(moves, actuator.amplitude_max)
-    least = np.full(len(cultures), np.inf)
+    parts = [slice(k, k + _MEMBERS_AT_ONCE) for k in range(0, len(members), _MEMBERS_AT_ONCE)]
+    return np.concatenate(list(in_threads(of_part, parts, experiment.threads)))
+
+
+def _holding(experiment: Experiment, count: int) -> Array:
+    """The amplitudes that would hold each target by the time that they are felt."""
+    felt_h = (experiment.sample_times_s + experiment.traits.mean_delay_s) / SECONDS_PER_HOUR
+    amplitudes = amplitudes_for_targets(experiment.model, experiment.aim)
+    return np.tile(amplitudes[experiment.schedule.segment_at(felt_h)], (count, 1))
+
+
+def _true_iae(
+    experiment: Experiment, members: Indices, cultures: Cultures, amplitudes: Array
+) -> Array:
+    """On the very bench that the controllers meet. It is infinite where the plant is lost."""
+    bench = Bench(replace(experiment, solver=_tolerant(experiment.solver)), members, cultures)
+    for amplitude in amplitudes.T:
+        bench.stimulate(amplitude)
+    times_h = bench.times_s / SECONDS_PER_HOUR
+    distance = np.abs(bench.output - experiment.schedule.at(times_h))
+    return np.nan_to_num(integral_over_hours(times_h, distance), nan=np.inf)
+
+
+def _tolerant(solver: Solver) -> Solver:
+    return TrialSolver(tolerance=solver.tolerance) if type(solver) is FastSolver else solver
+
+
+def _searched(experiment: Experiment, cultures: Cultures, moves: Array) -> Array:
+    """The moves (cultures, samples), improved from the first window to the last."""
+    window_s = experiment.actuator.window_s
+    windows = math.ceil(SECONDS_PER_HOUR * experiment.horizon_h / window_s - 1e-9)
+    course = experiment.uncertainty.course()
+    simulator = replace(experiment.model, course=course, solver=_tolerant(experiment.predictor))
+    state = starting_state(experiment.model, cultures)
+    moves = moves.copy()
+    first = 0
+    while True:
+        part = slice(first, min(first + _LONGEST_SEARCH, windows))
+        stretches = [Stretch(move) for move in range(part.stop - first)]
+        scenarios = Scenarios([cultures[:, None]] * len(stretches), state[:, None])
+        planner = Planner(
+            simulator,
+            scenarios,
+            first * window_s,
+            stretches,
+            _POINTS_PER_WINDOW,
+            forgets=True,
+            reweightings=_REWEIGHTINGS,
+        )
+        with np.errstate(all="ignore"):
+            moves[:, part] = _descended(experiment, planner, moves[:, part])
+        if part.stop == windows:
+            return moves
+        kept = first + np.arange(_LONGEST_SEARCH // 2)
+        first += len(kept)
+        end_s = np.array([first * window_s])
+        state, _ = simulator.follow(cultures, state, window_s * kept, moves[:, kept], end_s)
+
+
+def _descended(experiment: Experiment, planner: Planner, moves: Array) -> Array:
+    """A step that makes matters worse is taken back, and the next one is shorter."""
+    lowest, highest = experiment.actuator.amplitude_range
+    target = experiment.schedule.at(planner.times_h)
+    weight = (planner.times_h <= experiment.horizon_h).astype(float)
+
+    def judged(moves: Array) -> tuple[Array, Array, Array]:
+        output, slopes = planner.linearise(moves)
+        errors = np.nan_to_num(np.abs(output[:, 0] - target) @ weight, nan=np.inf)
+        return errors, np.nan_to_num(output), np.nan_to_num(slopes)
+
+    best = (moves, *judged(moves))
+    reach = np.full((len(moves), 1), highest - lowest)
     for width in _KINK_WIDTHS:
-        loss = _absolute_error(experiment, planner.times_h, width)
-        moves = planner.improve(moves, loss, low, high)
-        _, output = simulator.follow(cultures, state, changes_s, moves, times_s)
-        iae = np.trapezoid(np.abs(output - schedule.at(times_h)), times_h, axis=1)
-        least = np.minimum(least, iae)
-    return least
-
-
-def _absolute_error(experiment: Experiment, times_h: Array, width: float) -> Loss:
-    target = experiment.schedule.at(times_h)
-    within_horizon = times_h <= experiment.horizon_h
-
-    def loss(output: Array, slopes: Array) -> tuple[Array, Array]:
-        first, second = smooth_abs(output - target, width * target)
-        return normal_equations(within_horizon * first, within_horizon * second, slopes)
-
-    return loss
+        moves, errors, output, slopes = best
+        loss = partial(tracking, Goal(target, width * target, weight, target, 0.0, 1.0))
+        low = np.maximum(moves - reach, lowest)
+        high = np.minimum(moves + reach, highest)
+        tried = np.clip(
+            np.nan_to_num(planner.step(moves, output, slopes, loss, low, high)), low, high
+        )
+        found = (tried, *judged(tried))
+        is_better = found[1] < errors
+        taken = np.abs(tried - moves).max(axis=1, keepdims=True)
+        reach = np.where(is_better[:, None], 2 * reach, _SHRINKING * taken)
+        for kept, new in zip(best, found, strict=True):
+            kept[is_better] = new[is_better]
+    return best[0]

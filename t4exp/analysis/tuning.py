@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 
-from t4exp.settings import Array, Columns, Indices, Settings
+from t4exp.settings import Array, Columns, Indices, with_array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.population import Batch, as_columns, measure_variants
 
-Part = TypeVar("Part", bound=Settings)
 Method = Literal["differential_evolution", "nelder_mead"]
 Candidate = dict[str, float]  # a value for each searched key
 
@@ -138,10 +137,3 @@ def measure_batched(
 
     metrics = measure_variants(experiment, len(everyone), batch_of)
     return {name: values.reshape(len(candidates), -1) for name, values in metrics.items()}
-
-
-def with_array(part: Part, key: str, values: Array) -> Part:
-    """Return a copy in which the dotted key has one value for each member. Nothing is checked."""
-    name, _, rest = key.partition(".")
-    inner = with_array(getattr(part, name), rest, values) if rest else values
-    return part.model_copy(update={name: inner})

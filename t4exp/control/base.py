@@ -79,6 +79,7 @@ class Sample:
     reading_age_h: float = 0.0  # how long ago the sample behind `reading` was taken
     hold_h: float = 0.0  # how long the answer will be held, where that is more than one window
     medium_changed: bool = False  # just after this sample was taken
+    blank: Array | None = None  # the reading of a blank that was taken with `reading`, if any
 
 
 @runtime_checkable

@@ -46,6 +46,7 @@ class Driver:
         reading_age_h: float = 0.0,
         hold_h: float = 0.0,
         medium_changed: bool = False,
+        blank: Array | None = None,
     ) -> Sample:
         """Return what the controller is shown: copies, so that it cannot change the record."""
         shown_state = None
@@ -63,6 +64,7 @@ class Driver:
             reading_age_h=reading_age_h,
             hold_h=hold_h,
             medium_changed=medium_changed,
+            blank=None if blank is None else blank.copy(),
         )
 
     def step(self, sample: Sample) -> Columns:

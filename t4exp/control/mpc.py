@@ -5,15 +5,16 @@ applies the first move, and starts the next plan from the rest.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
-from scipy.special import ndtri
 
 from t4exp.control.base import Context, Sample
 from t4exp.control.estimator import Belief, Estimator
-from t4exp.control.planner import Loss, Planner, Scenarios, normal_equations, smooth_abs
+from t4exp.control.loss import Goal, barrier, tracking
+from t4exp.control.planner import Loss, Planner, Scenarios, Stretch
 from t4exp.control.prior import TREND
 from t4exp.plants.culture import Cultures, copied
 from t4exp.settings import (
@@ -25,24 +26,24 @@ from t4exp.settings import (
     Number,
     Positive,
     Settings,
+    ShareBelowOne,
     Unit,
 )
-from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_HOUR
+from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.steady import amplitudes_for_targets
 
 MAX_WINDOWS = 48  # that a plan looks ahead
 _POINTS_PER_WINDOW = 8
 _POINTS_UNDER_CEILING = 24  # enough to catch the crest of the ripple
 _KINK_WIDTH = 0.01  # of the target: how much the corners of the loss are rounded
-_CEILING_WEIGHT = 1e5  # against 1 for the absolute error, so that the ceiling always wins
-_EFFORT_WHEN_HELD = 3  # times the iterations, since no later sample soon mends that move
+_EXTRA_EFFORT = 3  # times the iterations, for a first move, or one that is held long
 
 
 class Mpc(Settings):
     """The predictive controller. conf/controller/mpc.yaml explains each setting."""
 
     estimator: Estimator
-    moves: Annotated[Count, Field(le=MAX_WINDOWS)]
+    moves: Annotated[Count, Field(le=MAX_WINDOWS), Elsewhere(5)]
     iterations: Annotated[Count, Field(le=50), Elsewhere(4)]
     amplitude_step_max: Annotated[Positive, Unit(move=1)]
     excess_margin: NonNegative
@@ -51,6 +52,10 @@ class Mpc(Settings):
     ceiling: Positive | None
     ceiling_probability: Annotated[Number, Field(ge=0.5, lt=1)]
     shared_slopes: bool = False
+    planned_scenarios: Annotated[Count, Field(multiple_of=2)] | None = None
+    settled_change: ShareBelowOne = 0.0
+    reweightings: Annotated[Count, Field(le=100)] = 4
+    move_growth: Annotated[Number, Field(ge=1, le=10), Elsewhere(2.0)] = 1.0
 
     _context: Context
     _belief: Belief
@@ -59,6 +64,8 @@ class Mpc(Settings):
     @property
     def rollouts_per_member(self) -> int:
         """How many predictions run side by side, which sets the size of a population's chunks."""
+        if self.shared_slopes and not self.ceiling:
+            return 2 * self.estimator.members
         return self.estimator.members * (self.moves + 1)
 
     def start(self, context: Context) -> None:
@@ -74,14 +81,20 @@ class Mpc(Settings):
         planner = self._planner(sample)
         loss = self._loss(sample, planner.times_h)
         iterations = self.iterations
-        if sample.hold_h:
-            iterations *= _EFFORT_WHEN_HELD
+        if sample.hold_h or (sample.index == 0 and self.settled_change):
+            iterations *= _EXTRA_EFFORT
 
-        plan = np.hstack([self._plan[:, 1:], self._plan[:, -1:]])  # the last plan, one window on
+        plan = self._last_plan_one_window_on()
+        unsettled = np.arange(len(plan))
         for _ in range(iterations):
-            low, high = self._rate_limits(plan, sample.last_amplitude)
-            plan = planner.improve(np.clip(plan, low, high), loss, low, high)
-            plan = np.clip(plan, low, high)
+            low, high = self._rate_limits(plan[unsettled], sample.last_amplitude[unsettled])
+            before = np.clip(plan[unsettled], low, high)
+            after = planner.of_members(unsettled).improve(before, loss, low, high)
+            plan[unsettled] = np.clip(after, low, high)
+            change = np.abs(after - before) / (np.maximum(after, before) + planner.small_amplitude)
+            unsettled = unsettled[change.max(axis=1) >= self.settled_change]
+            if not len(unsettled):
+                break
         self._plan = plan
         return plan[:, 0]
 
@@ -97,73 +110,102 @@ class Mpc(Settings):
         high = actuator.clip(before + self.amplitude_step_max)
         return low, high
 
-    def _move_of_window(self, hold_h: float) -> list[int]:
-        """The first move lasts until the next visit, and the last until its effect has arrived."""
-        window_s = self._context.actuator.window_s
-        held_windows = round(SECONDS_PER_HOUR * hold_h / window_s)
-        held_windows = min(max(1, held_windows), MAX_WINDOWS)
-        delay_windows = math.ceil(self._context.traits.delay_span_s / window_s)
-        windows = held_windows - 1 + min(self.moves - 1 + delay_windows, MAX_WINDOWS)
-        # Later moves are held as long as the first, so that none counts on a quick correction.
-        return [min(window // held_windows, self.moves - 1) for window in range(windows)]
+    def _last_plan_one_window_on(self) -> Array:
+        lengths = self._move_lengths(held_windows=1)
+        ends = np.cumsum(lengths)
+        middles = ends - np.array(lengths) / 2
+        return self._plan[:, np.minimum(np.searchsorted(ends, middles + 1), self.moves - 1)]
+
+    def _move_lengths(self, held_windows: int) -> list[int]:
+        """The first move lasts until the next visit, and the last until its effect has arrived.
+
+        Later moves are held as long as the first, so that none counts on a quick correction.
+        """
+        traits = self._context.traits
+        delay_windows = math.ceil(traits.delay_span_s / self._context.actuator.window_s)
+        lengths = [round(self.move_growth ** max(move - 1, 0)) for move in range(self.moves - 1)]
+        windows = held_windows - 1 + min(sum(lengths) + delay_windows, MAX_WINDOWS)
+        ends = np.cumsum([max(length, held_windows) for length in lengths], dtype=int)
+        return np.diff(np.minimum(ends, windows), prepend=0, append=windows).tolist()
 
     def _planner(self, sample: Sample) -> Planner:
+        held_windows = round(sample.hold_h / self._context.actuator.window_h)
+        lengths = self._move_lengths(min(max(1, held_windows), MAX_WINDOWS))
+        stretches = [Stretch(move, length) for move, length in enumerate(lengths) if length]
+        if self.move_growth == 1:  # A trend is then followed window by window.
+            stretches = [Stretch(move) for move, length in stretches for _ in range(length)]
+
         now = self._belief.now
-        move_of_window = self._move_of_window(sample.hold_h)
-        windows = len(move_of_window)
-        typical = None
+        unknowns = now.unknowns
+        state = now.state
         has_events = not self._context.plant.continuous_states.all()  # Those have no mean.
-        if self.shared_slopes and not self.ceiling and not has_events:
-            typical = Scenarios(
-                cultures=self._futures(now.unknowns.mean(axis=1, keepdims=True), windows),
-                state=now.state.mean(axis=1, keepdims=True),
-            )
+        shares_slopes = self.shared_slopes and not self.ceiling and not has_events
+        if self.planned_scenarios and not self.ceiling:
+            unknowns = self._fewer(unknowns, keeps_mean=True)
+            state = self._context.plant.possible(self._fewer(state, keeps_mean=not has_events))
+        if shares_slopes:
+            unknowns = np.hstack([now.unknowns.mean(axis=1, keepdims=True), unknowns])
+            state = np.hstack([now.state.mean(axis=1, keepdims=True), state])
         return Planner(
             simulator=self._context.simulator,
-            scenarios=Scenarios(self._futures(now.unknowns, windows), now.state),
+            scenarios=Scenarios(self._futures(unknowns, stretches), state),
             start_s=SECONDS_PER_HOUR * sample.time_h,
-            move_of_window=move_of_window,
+            stretches=stretches,
             points_per_window=_POINTS_UNDER_CEILING if self.ceiling else _POINTS_PER_WINDOW,
-            typical=typical,
+            first_is_typical=shares_slopes,
+            reweightings=self.reweightings,
         )
 
-    def _futures(self, unknowns: Array, windows: int) -> list[Cultures]:
-        """The cultures in the middle of each coming window, as their trends leave them."""
+    def _fewer(self, values: Array, keeps_mean: bool) -> Array:
+        """Some of the scenarios, in the mirrored pairs in which they were drawn.
+
+        They are moved to the whole ensemble's mean, and to its spread of the present output.
+        """
+        pairs = np.arange(min(self.planned_scenarios or 0, self.estimator.members) // 2)
+        places = np.append(pairs, pairs + self.estimator.members // 2)
+        chosen = values[:, places]
+        if not keeps_mean:
+            return chosen
+        output = self._belief.now.output
+        with np.errstate(all="ignore"):
+            widening = np.nan_to_num(output.std(axis=1) / output[:, places].std(axis=1), nan=1.0)
+        deviations = chosen - chosen.mean(axis=1, keepdims=True)
+        widening = np.clip(widening, 0.5, 2.0)[:, None, None]
+        return values.mean(axis=1, keepdims=True) + widening * deviations
+
+    def _futures(self, unknowns: Array, stretches: Sequence[Stretch]) -> list[Cultures]:
+        """The cultures in the middle of each coming stretch, as their trends leave them."""
         present = self._belief.cultures(unknowns)
         main_parameters = self._context.traits.main_parameters
         if not main_parameters or self.estimator.trend_sd_per_h == 0:
-            return [present] * windows
-        gain = main_parameters[0]
+            return [present] * len(stretches)
+        lengths = np.array([stretch.windows for stretch in stretches])
         futures = []
-        for window in range(windows):
-            ahead_h = (window + 0.5) * self._context.actuator.window_min / MINUTES_PER_HOUR
+        for ahead_h in (np.cumsum(lengths) - lengths / 2) * self._context.actuator.window_h:
             future = copied(present)
-            future[gain] *= np.exp(ahead_h * unknowns[..., TREND])
+            future[main_parameters[0]] *= np.exp(ahead_h * unknowns[..., TREND])
             futures.append(future)
         return futures
 
     def _loss(self, sample: Sample, times_h: Array) -> Loss:
-        """Expected absolute error, with a surcharge on excess and a barrier at the ceiling."""
         if not self.preview:
             times_h = np.full_like(times_h, sample.time_h)
         target = self._context.schedule.at(times_h)
-        excess_from = self._excess_from(times_h)
-        direction = self._context.traits.direction
-        width = _KINK_WIDTH * target
-        scenarios = self.estimator.members
+        goal = Goal(
+            target=target,
+            width=_KINK_WIDTH * target,
+            weight=np.ones_like(target),
+            excess_from=self._excess_from(times_h),
+            excess_weight=float(self.excess_weight),
+            direction=float(self._context.traits.direction),
+        )
 
         def loss(output: Array, slopes: Array) -> tuple[Array, Array]:
-            first, second = smooth_abs(output - target, width)
-            # The excess is max(0, x) = (x + |x|) / 2, on the side to which the input drives.
-            excess_first, excess_second = smooth_abs(output - excess_from, width)
-            first += self.excess_weight * (direction + excess_first) / 2
-            second += self.excess_weight * excess_second / 2
-            gradient, curvature = normal_equations(first / scenarios, second / scenarios, slopes)
+            gradient, curvature = tracking(goal, output, slopes)
             if self.ceiling is None:
                 return gradient, curvature
-            crests, crest_slopes = _crests(output, slopes)
-            barrier_gradient, barrier_curvature = _barrier(
-                crests, crest_slopes, self.ceiling, self.ceiling_probability
+            barrier_gradient, barrier_curvature = barrier(
+                output, slopes, _POINTS_UNDER_CEILING, self.ceiling, self.ceiling_probability
             )
             return gradient + barrier_gradient, curvature + barrier_curvature
 
@@ -177,28 +219,3 @@ class Mpc(Settings):
         earlier_target = schedule.at(np.maximum(times_h - self._context.actuator.window_h, 0))
         further = np.maximum if direction > 0 else np.minimum
         return (1 + direction * self.excess_margin) * further(target, earlier_target)
-
-
-def _crests(output: Array, slopes: Array) -> tuple[Array, Array]:
-    """Each scenario's highest point in each window, and its slopes."""
-    members, scenarios, _ = output.shape
-    by_window = output.reshape(members, scenarios, -1, _POINTS_UNDER_CEILING)
-    window_starts = _POINTS_UNDER_CEILING * np.arange(by_window.shape[2])
-    highest = window_starts + by_window.argmax(axis=-1)
-    crests = np.take_along_axis(output, highest, axis=2)
-    return crests, np.take_along_axis(slopes, highest[..., None], axis=2)
-
-
-def _barrier(
-    output: Array, slopes: Array, ceiling: float, probability: float
-) -> tuple[Array, Array]:
-    """A steep penalty wherever that quantile of the predicted output passes the ceiling."""
-    z = ndtri(probability)
-    deviations = output - output.mean(axis=1, keepdims=True)
-    sd = output.std(axis=1) + 1e-10 * ceiling  # never 0, as it divides
-    sd_slopes = (deviations[..., None] * slopes).mean(axis=1) / sd[..., None]
-    quantile = output.mean(axis=1) + z * sd
-    quantile_slopes = slopes.mean(axis=1) + z * sd_slopes
-    above = np.maximum(quantile - ceiling, 0.0)
-    weight = np.where(above > 0, _CEILING_WEIGHT / ceiling, 0.0)
-    return normal_equations(weight * above, weight, quantile_slopes)

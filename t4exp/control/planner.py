@@ -5,20 +5,17 @@ A move is one amplitude of the sequence. The unknowns are the drives: the moves 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from t4exp.plants.compiling import compiled
 from t4exp.plants.culture import Cultures, pick
-from t4exp.settings import Array
+from t4exp.settings import Array, Indices
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.simulator import Simulator
 
-# A loss maps the predicted output (member, scenario, time) and its slopes (..., move) to the
-# gradient (member, move) and a curvature (member, move, move) that bounds its own from above.
-# The slopes may have one scenario, which then stands for all.
 # A loss maps the predicted output (members, scenarios, points) and its slopes by the drives
 # (members, scenarios, points, moves) to the gradient (members, moves), and to a curvature
 # (members, moves, moves) that bounds its own from above. The slopes may have one scenario, which
@@ -30,15 +27,22 @@ _DIFFERENCE = 1e-3  # of a drive, for its slope
 # By the plant's drive_power. A general plant's solver is coarser, so it needs a wider difference.
 _DIFFERENCE_FACTOR = {1: 20, 2: 1}
 _TRUSTED_RATIO = {1: 1.8, 2: 1.35}  # how far one step may move an amplitude: responses saturate
-_REWEIGHTINGS = 4  # of the loss, on one set of slopes
+_FADED = 1e-3  # of a change's largest effect on each state
 _COORDINATE_SWEEPS = 50
 
 
 class Scenarios(NamedTuple):
     """The cultures to plan for, and the state from which they start."""
 
-    cultures: Sequence[Cultures]  # (members, scenarios), in each window
+    cultures: Sequence[Cultures]  # (members, scenarios), in each stretch
     state: Array  # (members, scenarios, states)
+
+
+class Stretch(NamedTuple):
+    """Windows in a row that have the same move and the same cultures."""
+
+    move: int  # from 0, rising by at most 1 from one stretch to the next
+    windows: int = 1
 
 
 @dataclass(frozen=True)
@@ -48,113 +52,120 @@ class Planner:
     simulator: Simulator
     scenarios: Scenarios
     start_s: float
-    move_of_window: Sequence[int]  # from 0, rising by at most 1
+    stretches: Sequence[Stretch]
     points_per_window: int
-    typical: Scenarios | None = None  # one scenario, whose slopes then stand for those of all
+    first_is_typical: bool = False  # it is no scenario itself, but its slopes stand for all
+    forgets: bool = False  # a change is no longer followed once its effect has faded
+    reweightings: int = 4  # of the loss, on one set of slopes
 
     @property
     def times_h(self) -> Array:
         """The hours of the predicted points."""
-        window_starts_s = self.simulator.actuator.window_s * np.arange(len(self.move_of_window))
-        times_s = self.start_s + window_starts_s[:, None] + self._points_s[:-1]
-        return times_s.ravel() / SECONDS_PER_HOUR
+        windows = sum(stretch.windows for stretch in self.stretches)
+        return (self.start_s + self._points_s(windows)[:-1]) / SECONDS_PER_HOUR
+
+    def of_members(self, rows: Indices) -> Self:
+        """Return the planner for some of the members."""
+        if len(rows) == len(self.scenarios.state):
+            return self
+        cultures = [pick(own, rows) for own in self.scenarios.cultures]
+        return replace(self, scenarios=Scenarios(cultures, self.scenarios.state[rows]))
 
     def improve(self, moves: Array, loss: Loss, low: Array, high: Array) -> Array:
         """Return the moves after one Gauss-Newton step.
 
         They and their bounds are (members, moves).
         """
+        return self.step(moves, *self.linearise(moves), loss, low, high)
+
+    def step(
+        self, moves: Array, output: Array, slopes: Array, loss: Loss, low: Array, high: Array
+    ) -> Array:
+        """Return the same, from what `linearise` has given for these moves."""
         power = self.simulator.plant.drive_power
         drives = moves**power
-        output, slopes = self._linearise(moves)
-
         ratio = _TRUSTED_RATIO[power]
-        least = np.clip(moves / ratio - self._small_amplitude, low, high) ** power - drives
-        most = np.clip(moves * ratio + self._small_amplitude, low, high) ** power - drives
+        least = np.clip(moves / ratio - self.small_amplitude, low, high) ** power - drives
+        most = np.clip(moves * ratio + self.small_amplitude, low, high) ** power - drives
+
         change = np.zeros_like(moves)
-        for _ in range(_REWEIGHTINGS):
+        for _ in range(self.reweightings):
             effect = slopes @ change[:, None, :, None]
             gradient, curvature = loss(output + effect[..., 0], slopes)
             change = change + _box_step(gradient, curvature, least - change, most - change)
         return np.maximum(drives + change, 0.0) ** (1 / power)
 
-    @property
-    def _small_amplitude(self) -> float:
-        return _SMALL_AMPLITUDE * self.simulator.actuator.amplitude_max
-
-    @property
-    def _points_s(self) -> Array:
-        """The middles of equal parts of a window, then its end."""
-        middles = (np.arange(self.points_per_window) + 0.5) / self.points_per_window
-        return self.simulator.actuator.window_s * np.append(middles, 1)
-
-    def _linearise(self, moves: Array) -> tuple[Array, Array]:
-        """The predicted output, and its slopes by finite differences that stay within reach."""
+    def linearise(self, moves: Array) -> tuple[Array, Array]:
+        """Return the predicted output, and its slopes by differences that stay within reach."""
         power = self.simulator.plant.drive_power
         drives = moves**power
-        sizes = drives + self._small_amplitude**power
+        sizes = drives + self.small_amplitude**power
         differences = sizes * _DIFFERENCE * _DIFFERENCE_FACTOR[power]
         highest_drive = self.simulator.actuator.amplitude_max**power
         differences = np.where(drives + differences <= highest_drive, differences, -differences)
-        changed = (drives + differences) ** (1 / power)
+        output, effects = self._predict(moves, (drives + differences) ** (1 / power))
+        effects /= differences[:, None, None]
+        return output[:, 1:] if self.first_is_typical else output, effects
 
-        output, slopes = self._predict(self.typical or self.scenarios, moves, changed)
-        slopes /= differences[:, None, None]
-        if self.typical:
-            output, _ = self._predict(self.scenarios, moves, changed=None)
-        return output, slopes
+    @property
+    def small_amplitude(self) -> float:
+        """One that counts as next to nothing."""
+        return _SMALL_AMPLITUDE * self.simulator.actuator.amplitude_max
 
-    def _predict(
-        self, scenarios: Scenarios, moves: Array, changed: Array | None
-    ) -> tuple[Array, Array]:
+    def _points_s(self, windows: int) -> Array:
+        """The middles of equal parts of these windows, then their end."""
+        middles = (np.arange(windows * self.points_per_window) + 0.5) / self.points_per_window
+        return self.simulator.actuator.window_s * np.append(middles, windows)
+
+    def _predict(self, moves: Array, changed: Array) -> tuple[Array, Array]:
         """The output under `moves`, and what each changed move adds to it.
 
-        Branch 0 follows `moves`. Branch k + 1 parts from it where move k begins, and takes the
-        changed value for that move alone.
+        The trunk has a lane for each scenario, and follows `moves`. A branch parts from it where a
+        move begins, and takes the changed value for that move alone. All are solved as one batch.
         """
-        members, count, _ = scenarios.state.shape
-        cultures_in_branch = members * count
-        changes = 0 if changed is None else changed.shape[1]
-        state = scenarios.state.reshape(1, cultures_in_branch, -1)
-        output = np.empty((members, count, len(self.move_of_window), self.points_per_window))
-        effects = np.zeros((*output.shape, changes))
-        for window, move in enumerate(self.move_of_window):
-            amplitudes = [moves[:, move]]
-            if changed is not None:
-                amplitudes = [moves[:, move]] * (move + 1) + [changed[:, move]]
-            branches = len(amplitudes)
-            if len(state) < branches:
-                state = np.concatenate([state, state[:1]])
+        members, count, _ = self.scenarios.state.shape
+        trunk = np.arange(members * count)
+        branching = trunk[::count] if self.first_is_typical else trunk
+        points = self.points_per_window * sum(stretch.windows for stretch in self.stretches)
+        output = np.empty((len(trunk), points))
+        effects = np.zeros((len(branching), points, moves.shape[1]))
+        state = self.scenarios.state.reshape(len(trunk), -1)
+        branches: list[int] = []  # by their moves
+        peaks = np.zeros((len(branching), state.shape[1]))
+        first_window = 0
 
-            rows = np.tile(np.arange(cultures_in_branch), branches)
+        for (move, windows), cultures in zip(self.stretches, self.scenarios.cultures, strict=True):
+            if move not in branches:
+                branches.append(move)
+                state = np.concatenate([state, state[branching]])
+            rows = np.concatenate([trunk, *[branching] * len(branches)])
+            amplitude = moves[rows // count, move]
+            amplitude[-len(branching) :] = changed[branching // count, move]
             state, levels = self.simulator.advance(
-                cultures=pick(scenarios.cultures[window].ravel(), rows),
-                state=state.reshape(len(rows), -1),
-                amplitude=np.repeat(amplitudes, count),
-                start_s=self.start_s + window * self.simulator.actuator.window_s,
-                times_s=self._points_s,
+                cultures=pick(cultures.ravel(), rows),
+                state=state,
+                amplitude=amplitude,
+                start_s=self.start_s + first_window * self.simulator.actuator.window_s,
+                times_s=self._points_s(windows),
             )
-            state = state.reshape(branches, cultures_in_branch, -1)
-            levels = levels[:, :-1].reshape(branches, members, count, -1)
-            output[:, :, window] = levels[0]
-            effects[:, :, window, :, : branches - 1] = np.moveaxis(levels[1:] - levels[0], 0, -1)
+            first_point = self.points_per_window * first_window
+            own = slice(first_point, first_point + self.points_per_window * windows)
+            output[:, own] = levels[: len(trunk), :-1]
+            branch_levels = levels[len(trunk) :, :-1].reshape(len(branches), len(branching), -1)
+            effects[:, own, branches] = np.moveaxis(branch_levels - output[branching, own], 0, -1)
+            first_window += windows
 
-        shape = (members, count, len(self.move_of_window) * self.points_per_window)
-        return output.reshape(shape), effects.reshape(*shape, changes)
-
-
-def smooth_abs(error: Array, width: Array | float) -> tuple[Array, Array]:
-    """Return the slope of √(error² + width²), and the curvature of a parabola above it."""
-    curvature = 1 / np.sqrt(error**2 + np.square(width))
-    return error * curvature, curvature
+            if self.forgets:
+                gaps = np.abs(state[len(trunk) :].reshape(-1, *peaks.shape) - state[branching])
+                peaks = np.maximum(peaks, gaps.max(axis=0))
+                if len(branches) > 1 and (gaps[0] <= _FADED * peaks).all():
+                    del branches[0]
+                    state = np.delete(state, len(trunk) + np.arange(len(branching)), axis=0)
+        return output.reshape(members, count, -1), effects.reshape(members, -1, *effects.shape[1:])
 
 
 def normal_equations(first: Array, second: Array, slopes: Array) -> tuple[Array, Array]:
     """Return a Loss's result, from its first and second derivatives by each predicted point."""
-    slopes_are_shared = slopes.ndim == 4 and slopes.shape[1] == 1
-    if slopes_are_shared:
-        first = first.sum(axis=1)
-        second = second.sum(axis=1)
     members = len(slopes)
     jacobian = slopes.reshape(members, -1, slopes.shape[-1])
     gradient = first.reshape(members, 1, -1) @ jacobian

@@ -11,13 +11,16 @@ from t4exp.world.uncertainty import drawn_names
 
 # The unknowns are the logarithms of factors on the nominal values, then these. The disturbance is
 # split into a sine and a cosine, because the output is linear in those and not in the phase.
-OFFSET, SINE, COSINE, BIAS, TREND = range(-5, 0)
+OFFSET, SINE, COSINE, BIAS, TREND, DRIFT = range(-6, 0)
+_RATES = 2  # The last two, the gain's trend and the sensor's drift, are no part of `assumed`.
 _PRIOR_DRAWS = 4096  # of the assumed world, from which its mean and covariance are taken
 _BIAS_GRID = np.linspace(-3.0, 3.0, 1201)  # in half-widths of the assumed range
 _BIAS_OUTSIDE_DENSITY = 0.01  # against 1 inside that range
 
 
-def prior_ensemble(context: Context, delay_sd: float, trend_sd_per_h: float, members: int) -> Array:
+def prior_ensemble(
+    context: Context, delay_sd: float, rate_sds_per_h: tuple[float, float], members: int
+) -> Array:
     """Return normal draws of the unknowns, with the mean and covariance of the assumed ranges.
 
     The shape is (members, unknowns), where `members` is the size of the ensemble.
@@ -25,26 +28,25 @@ def prior_ensemble(context: Context, delay_sd: float, trend_sd_per_h: float, mem
     plant = context.plant
     generator = np.random.default_rng(0)
     draws = _draws_of_assumed_world(context, generator)
-
-    covariance = np.pad(np.cov(draws), (0, 1))
-    covariance[TREND, TREND] = trend_sd_per_h**2
+    covariance = np.pad(np.cov(draws), (0, _RATES))
+    covariance[[TREND, DRIFT], [TREND, DRIFT]] = np.square(rate_sds_per_h)
     if plant.delay_parameter in plant.varied:
         delay = list(plant.nominal).index(plant.delay_parameter)
         covariance[delay, delay] += delay_sd**2
 
     # An unknown that is constant has a variance of rounding errors, and no Cholesky factor.
-    sizes = np.append(np.abs(draws).max(axis=1), 0.0)
+    sizes = np.pad(np.abs(draws).max(axis=1), (0, _RATES))
     varies = np.diag(covariance) > np.maximum(1e-20 * sizes**2, 1e-300)
     varying = np.ix_(varies, varies)
     root = np.zeros_like(covariance)
     root[varying] = np.linalg.cholesky(covariance[varying])
 
-    mean = np.append(draws.mean(axis=1), 0.0)
+    mean = np.pad(draws.mean(axis=1), (0, _RATES))
     return mean + _standard_ensemble(generator, members, len(covariance)) @ root.T
 
 
 def _draws_of_assumed_world(context: Context, generator: np.random.Generator) -> Array:
-    """A row for each unknown but the trend, and a column for each draw, in mirrored pairs."""
+    """A row for each unknown but the rates, and a column for each draw, in mirrored pairs."""
     plant = context.plant
     half = generator.uniform(1e-9, 1 - 1e-9, (_PRIOR_DRAWS // 2, len(drawn_names(plant))))
     cultures = context.assumed.cultures(plant, np.vstack([half, 1 - half]))
@@ -64,10 +66,10 @@ def _draws_of_assumed_world(context: Context, generator: np.random.Generator) ->
 def _standard_ensemble(generator: np.random.Generator, members: int, width: int) -> Array:
     """Mirrored pairs of draws with unit variance, uncorrelated as far as their number allows."""
     pairs = members // 2
-    # The trend's column is drawn last, so that the others are the same with or without it.
-    others = generator.standard_normal((pairs, width - 1))
-    trend = generator.standard_normal((pairs, 1))
-    blocks = np.split(np.hstack([others, trend]), range(pairs, width, pairs), axis=1)
+    # The rates' columns are drawn last, so that the others are the same with or without them.
+    others = generator.standard_normal((pairs, width - _RATES))
+    rates = generator.standard_normal((_RATES, pairs)).T
+    blocks = np.split(np.hstack([others, rates]), range(pairs, width, pairs), axis=1)
     orthonormal = np.hstack([np.linalg.qr(block).Q for block in blocks])
     return np.vstack([orthonormal, -orthonormal]) * np.sqrt((members - 1) / 2)
 

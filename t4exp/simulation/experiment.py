@@ -11,7 +11,7 @@ from t4exp.control.driver import Driver
 from t4exp.plants.base import Plant, Traits
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import Solver
-from t4exp.settings import Array, Indices
+from t4exp.settings import Array, Indices, Mask
 from t4exp.simulation.metrics import MetricSettings
 from t4exp.units import ROUNDING_S, SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
@@ -96,6 +96,11 @@ class Experiment:
     def assays(self) -> Indices:
         """How many readings are taken at each sample."""
         return self.protocol.assays(len(self.sample_times_s), self.window_h)
+
+    @property
+    def blanks(self) -> Mask:
+        """At which samples a blank is read."""
+        return self.protocol.blanks(len(self.sample_times_s), self.window_h)
 
     def draws(self, members: Indices) -> Array:
         """Return the uniform numbers that define these members: (members, drawn names)."""

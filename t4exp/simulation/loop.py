@@ -20,6 +20,7 @@ class Reading(NamedTuple):
 
     value: Array  # the mean of the replicates, for each member; NaN where there is none
     replicates: int
+    blank: Array | None = None  # the reading of a blank, where one was due
 
 
 def run_loop(experiment: Experiment, members: Indices, cultures: Cultures | None = None) -> Trace:
@@ -36,11 +37,14 @@ def run_loop(experiment: Experiment, members: Indices, cultures: Cultures | None
             replicates=known.replicates,
             true_state=bench.state,
             reading_age_h=bench.result_age_h,
+            blank=known.blank,
         )
 
         # Decide.
         row = {"output_true": bench.level} | driver.step(sample)
         row["output_raw"] = taken.value
+        if experiment.protocol.blank_every_h:
+            row["blank"] = np.full(len(members), np.nan) if taken.blank is None else taken.blank
         rows.append(row)
 
         # Stimulate.
@@ -115,6 +119,7 @@ class Bench:
         delay_windows = experiment.protocol.delay_windows(experiment.window_h)
         self.result_age_h = delay_windows * experiment.window_h
         self._assays = np.append(experiment.assays, 1)  # A last, short window ends with a reading.
+        self._blanks = np.append(experiment.blanks, False)
         self._no_reading = Reading(np.full(len(members), np.nan), 1)
         self._awaiting_result = deque([self._no_reading] * delay_windows)
 
@@ -134,6 +139,8 @@ class Bench:
         Call it once in each window.
         """
         taken = self._take_reading(int(self._assays[self.window]))
+        if self._blanks[self.window]:
+            taken = taken._replace(blank=self._measure(Stream.BLANK, np.zeros_like(self.level)))
         self._awaiting_result.append(taken)
         return taken, self._awaiting_result.popleft()
 
@@ -167,13 +174,14 @@ class Bench:
         if replicates == 0:
             return self._no_reading
         further_streams = range(Stream.REPLICATES, Stream.REPLICATES + replicates - 1)
-        values = np.array([self._measure(stream) for stream in (Stream.SENSOR, *further_streams)])
+        streams = (Stream.SENSOR, *further_streams)
+        values = np.array([self._measure(stream, self.level) for stream in streams])
         not_lost = (~np.isnan(values)).sum(axis=0)
         with np.errstate(invalid="ignore"):  # The mean is NaN where every replicate is lost.
             mean = np.nansum(values, axis=0) / not_lost
         return Reading(mean, replicates)
 
-    def _measure(self, stream: int) -> Array:
+    def _measure(self, stream: int, level: Array) -> Array:
         draws = self._random.uniform(stream, self.window, DRAWS_PER_READING)
         bias = self.cultures["sensor_bias"]
-        return self._sensor.read(self.level, bias, self.time_s / SECONDS_PER_HOUR, draws)
+        return self._sensor.read(level, bias, self.time_s / SECONDS_PER_HOUR, draws)

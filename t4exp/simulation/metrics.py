@@ -151,7 +151,7 @@ def tracking_metrics(
     slowest_rise_h = np.fmax.reduce(of_each_segment("rise_time_h"))
     settling_h = of_each_segment("settling_time_h").max(axis=0)
     whole_run = {
-        "iae": _integral_over_hours(times_h, distance),
+        "iae": integral_over_hours(times_h, distance),
         "overshoot_pct": of_each_segment("overshoot_pct").max(axis=0),
         "rise_time_h": np.where(risen, slowest_rise_h, np.nan),
         "risen": risen,
@@ -262,8 +262,8 @@ def window_means(trace: Trace) -> tuple[Array, Array]:
     return trace.sample_times_h[:-1], sums / np.diff(edges)
 
 
-def _integral_over_hours(times_h: Array, values: Array) -> Array:
-    """By the trapezoid rule, for each row. One point has no integral."""
+def integral_over_hours(times_h: Array, values: Array) -> Array:
+    """Return each row's integral by the trapezoid rule. One point has no integral."""
     if len(times_h) < 2:
         return np.full(len(values), np.nan)
     weights_h = np.convolve(np.diff(times_h), [0.5, 0.5])

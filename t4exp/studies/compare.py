@@ -1,15 +1,15 @@
 """study=compare: every controller on the same members."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from itertools import combinations
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
-from t4exp.analysis.limit import MAX_WINDOWS, least_true_iae
+from t4exp.analysis.limit import least_true_iae, typical_culture
 from t4exp.config.overrides import literal
+from t4exp.control.open_loop import OpenLoop
 from t4exp.errors import InputError
 from t4exp.output.outcome import (
     BLACK,
@@ -25,7 +25,7 @@ from t4exp.output.outcome import (
     TableCell,
 )
 from t4exp.settings import Array, Columns, Count
-from t4exp.simulation.population import Population, as_columns, in_threads, join, run_population
+from t4exp.simulation.population import Population, as_columns, join, run_population
 from t4exp.simulation.summary import CONFIDENCE, badness, defined_mean, mean_interval
 from t4exp.studies.base import Job, Study
 from t4exp.studies.parts.labels import (
@@ -44,7 +44,6 @@ _TRUE = tuple(map(true_twin, _MEASURED))
 _BOTH = (*_TRUE, *_MEASURED)
 _PAIRED = ("true_iae", "true_time_in_band_pct", "true_overshoot_pct", "iae")
 _MAX_RUNS = 1_000_000
-_LIMITS_AT_ONCE = 8  # members, so that the search spreads over threads
 
 Contest = dict[str, Job]  # at one setpoint, by the controller's name
 Populations = dict[str, Population]  # likewise
@@ -77,6 +76,7 @@ class Compare(Study):
             " rapid's are filtered, and mpc's are its estimates."
         )
         members = []
+        cautions = []
         pairs: list[dict[str, object]] = []
         with job.progress(len(job.members) * sum(map(len, contests)), "run") as bar:
             for number, contest in enumerate(contests, 1):
@@ -87,9 +87,14 @@ class Compare(Study):
                     for name, entry in contest.items()
                 }
                 self._describe(outcome, first, results, number if len(contests) > 1 else None)
+                cautions += _failures(contest, results)
                 setpoint = str(first.experiment.schedule)
                 members += [_member_rows(setpoint, name, run) for name, run in results.items()]
                 pairs += _pair_rows(setpoint, results)
+        if cautions:
+            outcome.caution = (
+                f"Some loops failed, and end far from the target: {'; '.join(cautions)}."
+            )
         outcome.files["members.csv"] = join(members)
         if pairs:
             outcome.files["pairs.csv"] = as_columns(pairs)
@@ -123,10 +128,10 @@ class Compare(Study):
             file_suffix = f"_{number}"
 
         for name, result in results.items():
-            for metric in _BOTH:
+            for metric in (*_BOTH, "loop_failed"):
                 mean = defined_mean(result.metrics[metric])
                 outcome.metrics[f"{key_prefix}{name}.{metric}_mean"] = mean
-        nominal_limit, member_limits = self._limits(job)
+        nominal_limit, member_limits = self._limits(job, results)
         outcome.metrics[f"{key_prefix}limit.true_iae"] = nominal_limit
         outcome.metrics[f"{key_prefix}limit.true_iae_mean"] = member_limits.mean()
 
@@ -148,25 +153,42 @@ class Compare(Study):
             f"{title}: true output, median and 5 to 95% of members", fans, same_scale=True
         )
 
-    def _limits(self, job: Job) -> tuple[float, Array]:
-        """The least true IAE of the nominal plant, and of each of the first members."""
+    def _limits(self, job: Job, results: Populations) -> tuple[float, Array]:
+        """The least true IAE of the world's typical culture, and of each of the first members."""
         experiment = job.experiment
-        cultures = experiment.cultures(job.members[: self.limit_members])
-        batches = np.split(cultures, range(_LIMITS_AT_ONCE, len(cultures), _LIMITS_AT_ONCE))
-        nominal, *members = in_threads(
-            partial(least_true_iae, experiment),
-            [experiment.plant.cultures(), *batches],
-            experiment.threads,
-        )
-        return float(nominal[0]), np.concatenate(members)
+        kept = [result.kept.samples["amplitude"] for result in results.values()]
+        count = min(self.limit_members, *map(len, kept))
+        if not experiment.uncertainty.varying(experiment.plant):
+            # All members have one culture, so the best run of any of them is a rival.
+            best = [
+                amplitudes[[result.metrics["true_iae"][: len(amplitudes)].argmin()]]
+                for amplitudes, result in zip(kept, results.values(), strict=True)
+            ]
+            (limit,) = least_true_iae(experiment, job.members[:1], rivals=best)
+            return float(limit), np.full(count, limit)
+
+        members = np.append(job.members[:count], job.members[0])
+        cultures = np.append(experiment.cultures(members[:-1]), typical_culture(experiment))
+        rivals = [np.vstack([own[:count], np.median(own, axis=0)]) for own in kept]
+        limits = least_true_iae(experiment, members, cultures, rivals)
+        return float(limits[-1]), limits[:-1]
+
+
+def _failures(contest: Contest, results: Populations) -> list[str]:
+    """The share of members in which each controller failed. An open loop is none to fail."""
+    failures = []
+    for name, result in results.items():
+        experiment = contest[name].experiment
+        share = result.metrics["loop_failed"].mean()
+        if share and not isinstance(experiment.controller, OpenLoop):
+            failures.append(f"{name} at {experiment.schedule} in {100 * share:.3g}% of the members")
+    return failures
 
 
 def _limit_text(nominal: float, members: Array) -> str:
-    if np.isnan(nominal):
-        return f"The limit needs at most {MAX_WINDOWS} windows."
     return (
         "The limit for this actuator: the best amplitude sequence that a search finds"
-        f" has a true IAE of {nominal:.4g} on the nominal plant,"
+        f" has a true IAE of {nominal:.4g} on this world's typical culture,"
         f" and {members.mean():.4g} on average"
         f" over the first {len(members)} of these members if each were known."
     )
@@ -212,7 +234,7 @@ def _bar_panel(metric: str, results: Populations, limit: float, labels: Labels) 
     ]
     if metric == "iae":
         marks.append(
-            Line([limit, limit], [-1, len(names)], "Limit, nominal plant", BLACK, "dashed")
+            Line([limit, limit], [-1, len(names)], "Limit, typical culture", BLACK, "dashed")
         )
     title = metric_title(metric)
     if "settling" in metric:

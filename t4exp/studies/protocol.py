@@ -1,5 +1,6 @@
 """study=protocol: what shorter windows, more assays and quicker results are worth."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
@@ -7,10 +8,11 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from t4exp.analysis.limit import least_true_iae
+from t4exp.analysis.limit import least_true_iae, typical_culture
 from t4exp.errors import InputError
 from t4exp.output.outcome import Block, Figure, Line, Mark, Outcome, Panel, Table, TableCell, colour
-from t4exp.settings import DURATION, Columns, Count, Positive
+from t4exp.settings import DURATION, Array, Columns, Count, Indices, Positive
+from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.population import as_columns, run_population
 from t4exp.simulation.summary import CONFIDENCE, mean_interval
 from t4exp.studies.base import Job, Study
@@ -34,7 +36,7 @@ class _Plan:
 
     @property
     def assays(self) -> int:
-        return int(self.job.experiment.assays.sum())
+        return int(self.job.experiment.assays.sum() + self.job.experiment.blanks.sum())
 
 
 class _Result(NamedTuple):
@@ -50,6 +52,7 @@ class ProtocolStudy(Study):
     replicates: Annotated[list[Count], Field(max_length=10)]
     first_replicates: Annotated[list[Count], Field(max_length=10)]
     result_delays_h: Annotated[list[Positive], Field(max_length=10), DURATION]
+    blanks_every_h: Annotated[list[Positive], Field(max_length=10), DURATION] = []
 
     def check(self, job: Job) -> None:
         for plan in self._plans(job):
@@ -59,13 +62,16 @@ class ProtocolStudy(Study):
         plans = self._plans(job)
         job.warn_if_out_of_reach()
         results = []
+        sequences = defaultdict(list)
         with job.progress(len(plans) * len(job.members), "run") as bar:
             for plan in plans:
                 population = run_population(plan.job.experiment, job.members, bar.update)
                 results.append(_Result(plan, population.metrics))
+                amplitudes = population.kept.samples["amplitude"]
+                sequences[plan.window_min].append(np.median(amplitudes, axis=0, keepdims=True))
         experiments = {plan.window_min: plan.job.experiment for plan in plans}
         limits = {
-            window_min: least_true_iae(experiment, experiment.plant.cultures())[0]
+            window_min: _limit(experiment, job.members, sequences[window_min])
             for window_min, experiment in experiments.items()
         }
 
@@ -119,7 +125,15 @@ class ProtocolStudy(Study):
             changes[f"{usual}, {count} at hour 0"] = f"protocol.first_replicates={count}"
         for hours in self.result_delays_h:
             changes[f"{usual}, {hours:.3g} h late"] = f"protocol.result_delay_h={hours}"
+        for hours in self.blanks_every_h:
+            if is_whole_windows(hours, window_h):
+                changes[f"{usual}, a blank every {hours:.3g} h"] = f"protocol.blank_every_h={hours}"
         return changes
+
+
+def _limit(experiment: Experiment, members: Indices, sequences: list[Array]) -> float:
+    (limit,) = least_true_iae(experiment, members[:1], typical_culture(experiment), sequences)
+    return float(limit)
 
 
 def _same_rest_share(job: Job) -> list[str]:
@@ -167,7 +181,7 @@ def _blocks(job: Job, results: list[_Result], best: _Result, limits: Limits) -> 
         f" brackets hold {CONFIDENCE:.0%} intervals.",
         Table("", header, rows),
         "The limit is the least true IAE that a search found for that actuator and window,"
-        " on the nominal plant. It is no proven bound.",
+        " on this world's typical culture. It is no proven bound.",
     ]
     if isinstance(job.experiment.actuator, BurstActuator):
         blocks.append(
@@ -187,6 +201,7 @@ def _row(result: _Result, limits: Limits) -> dict[str, float]:
         "replicates": protocol.replicates,
         "first_replicates": protocol.first_replicates or protocol.replicates,
         "result_delay_h": protocol.result_delay_h,
+        "blank_every_h": protocol.blank_every_h or 0,
         "assays": plan.assays,
     }
     for metric in _SHOWN:

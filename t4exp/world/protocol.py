@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from t4exp.errors import InputError
-from t4exp.settings import Array, Count, Indices, NonNegative, Positive, Settings
+from t4exp.settings import Array, Count, Indices, Mask, NonNegative, Positive, Settings
 from t4exp.units import HOURS_PER_DAY
 
 _ROUNDING_WINDOWS = 1e-6
@@ -34,27 +34,39 @@ class LabProtocol(Settings):
     result_delay_h: Annotated[NonNegative, Field(le=2000)] = 0.0
     visit_hours: Annotated[list[ClockHour], Field(min_length=1, max_length=1440)] | None = None
     start_clock_h: ClockHour = 8.0
+    blank_every_h: Positive | None = None
 
     def check(self, window_h: float) -> None:
         """Refuse readings that do not fall at the ends of windows."""
-        if not is_whole_windows(self.read_every_h or window_h, window_h):
-            raise InputError(
-                f"protocol.read_every_h={self.read_every_h:g}: must be a multiple of the window,"
-                f" which is {window_h:g} h (actuator.window_min)"
-            )
+        for key in ("read_every_h", "blank_every_h"):
+            hours = getattr(self, key)
+            if hours and not is_whole_windows(hours, window_h):
+                raise InputError(
+                    f"protocol.{key}={hours:g}: must be a multiple of the window,"
+                    f" which is {window_h:g} h (actuator.window_min)"
+                )
 
     def assays(self, samples: int, window_h: float) -> Indices:
         """Return how many readings are taken at each sample, with the shape (samples,)."""
-        windows_between = round((self.read_every_h or window_h) / window_h)
-        if self.visit_hours is None:
-            is_read = np.arange(samples) % windows_between == 0
-        else:  # A visit takes the next reading that is due.
-            visits_h = self.visits_h(samples * window_h)
-            readings_due = np.ceil(visits_h / (windows_between * window_h) - _ROUNDING_WINDOWS)
-            is_read = np.isin(np.arange(samples), windows_between * readings_due)
+        is_read = self._is_due(self.read_every_h or window_h, samples, window_h)
         counts = np.where(is_read, self.replicates, 0)
         counts[0] = self.first_replicates or self.replicates
         return counts
+
+    def blanks(self, samples: int, window_h: float) -> Mask:
+        """Return at which samples a blank is read."""
+        if self.blank_every_h is None:
+            return np.zeros(samples, bool)
+        return self._is_due(self.blank_every_h, samples, window_h)
+
+    def _is_due(self, every_h: float, samples: int, window_h: float) -> Mask:
+        windows_between = round(every_h / window_h)
+        if self.visit_hours is None:
+            return np.arange(samples) % windows_between == 0
+        # A visit takes the next reading that is due.
+        visits_h = self.visits_h(samples * window_h)
+        readings_due = np.ceil(visits_h / (windows_between * window_h) - _ROUNDING_WINDOWS)
+        return np.isin(np.arange(samples), windows_between * readings_due)
 
     def delay_windows(self, window_h: float) -> int:
         """Return the windows from taking a sample to the first sample at which it is known."""

@@ -24,6 +24,7 @@ class Stream(IntEnum):
     JITTER = 2
     CONTROLLER = 3
     REPLICATES = 4  # and one more for each further replicate
+    BLANK = 1000
 
 
 @dataclass(frozen=True)

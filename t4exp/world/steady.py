@@ -22,8 +22,7 @@ def steady_window(
     """Return the state at a window's end, and the output at even times through that window.
 
     Each culture has settled under its amplitude, in the time that the plant's own traits state.
-    The shapes are (cultures, states) and (cultures,
-    120).
+    The shapes are (cultures, states) and (cultures, 120).
     """
     window_s = simulator.actuator.window_s
     traits = simulator.plant.known_traits()

@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from t4exp.analysis.tuning import with_array
+from t4exp.settings import with_array
 from t4exp.control.memory import GAINS
 from t4exp.control.pid import AdaptivePid, Pid
 from t4exp.errors import InputError

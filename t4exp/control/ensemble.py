@@ -1,0 +1,275 @@
+"""An ensemble square-root Kalman filter for the state, the plant and the sensor's bias.
+
+The ensemble is a set of scenarios, each a possible culture with its state. Between readings every
+scenario is simulated. A reading then shifts them all, by how each quantity varies with the expected
+reading. The method is that of Whitaker and Hamill, "Ensemble Data Assimilation without Perturbed
+Observations" (2002).
+
+It sees readings and applied amplitudes only. Its draws come from a fixed seed, so the same readings
+always give the same estimate.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from t4exp.control.base import Context, Sample
+from t4exp.control.prior import BIAS, DRIFT, OFFSET, TREND, bias_given_offset, cultures_of
+from t4exp.plants.compiling import compiled
+from t4exp.plants.culture import Cultures
+from t4exp.settings import LEVEL, Array, Count, Indices, Mask, NonNegative, Positive, Settings, Unit
+from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
+
+_LARGEST_LOG_FACTOR = 2.5  # Readings that no plant explains must not drive the model to absurdity.
+_OUTLIER_COST = 6.0  # minus the log density of an outlier, beyond that of a reading that fits well
+_LEAST_KEPT_SHARE = 0.1  # of an amount, in one correction
+
+
+class Estimator(Settings):
+    """The filter's settings. conf/estimator/ensemble.yaml explains each."""
+
+    members: Annotated[Count, Field(ge=48, le=2048, multiple_of=2)]
+    use_first_reading: bool
+    delay_sd: Annotated[NonNegative, Field(le=1)]
+    gain_drift_per_root_h: NonNegative
+    bias_drift_per_root_h: NonNegative
+    noise_sd_min: Annotated[Positive, LEVEL]
+    surprise_sd: Positive
+    recovery_gain_sd: Annotated[NonNegative, Field(le=1)]
+    plausible_margin: Positive
+    trend_sd_per_h: Annotated[NonNegative, Field(le=1), Unit(haste=1)] = 0.0
+    drift_sd_per_h: Annotated[NonNegative, Unit(level=1, window=-1)] = 0.0
+    reconsiders: bool = False
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """The scenarios of each member of a batch, at one time."""
+
+    time_h: float
+    unknowns: Array  # (members, scenarios, unknowns), as prior.py lays them out
+    state: Array  # (members, scenarios, states)
+    output: Array  # (members, scenarios)
+
+    def of_members(self, rows: Indices) -> "Ensemble":
+        """Return a copy with these members, which may repeat."""
+        return Ensemble(self.time_h, self.unknowns[rows], self.state[rows], self.output[rows])
+
+
+class Filter:
+    """The ensemble at the time of the latest reading's sample, and what the readings have shown.
+
+    Each other array has the shape (members,). A reading that misses by more than `surprise_sd` is
+    taken as an outlier.
+    """
+
+    def __init__(
+        self, settings: Estimator, context: Context, prior: Ensemble, surprise_sd: Array
+    ) -> None:
+        size = len(prior.output)
+        self._settings = settings
+        self._context = context
+        self._generator = np.random.default_rng(1)
+        # The column of the value that acts as the plant's gain; none if the plant has no values.
+        names = list(context.plant.nominal)
+        self._gain = [names.index(name) for name in context.traits.main_parameters[:1]]
+
+        self.ensemble = prior
+        self.surprise_sd = surprise_sd
+        self.surprise = np.zeros(size)  # the latest reading's miss, in standard deviations
+        self.used = np.zeros(size, bool)  # whether that reading counted
+        self.cost = np.zeros(size)  # minus the logarithm of all readings' probability
+        self.last_miss = np.zeros(size)  # of the latest plausible reading
+        self.run = np.zeros(size)  # how many in a row have missed on that side
+        self.has_outliers = np.zeros(size, bool)  # a lone reading has been far off before
+        self.has_changed = np.zeros(size, bool)  # the culture, by its latest readings
+
+    def adopt(self, rows: Indices, other: "Filter", other_rows: Indices) -> None:
+        """Give these members what another filter, at the same time, has for some of its own."""
+        for own, others in ((self, other), (self.ensemble, other.ensemble)):
+            for name, values in vars(own).items():
+                if isinstance(values, np.ndarray):
+                    values[rows] = getattr(others, name)[other_rows]
+
+    def move_on(self, until: Sample) -> None:
+        """Move on to a sample's time."""
+        self.ensemble = self.predicted(self._random_walk(until), until)
+
+    def weigh(self, sample: Sample) -> None:
+        """Take in a sample's readings, which were taken at the ensemble's time."""
+        ensemble = self.ensemble
+        is_first = ensemble.time_h <= ROUNDING_H
+        if is_first and self._settings.use_first_reading:
+            is_certain = np.ptp(ensemble.output, axis=1) == 0
+            self._learn_bias(sample, is_certain)
+            self._correct(sample, ~is_certain)
+        elif not is_first:
+            self._correct(sample, np.ones(len(self.used), bool))
+        if sample.blank is not None:
+            self._read_blank(sample.blank)
+
+    def cultures(self, unknowns: Array, ahead_h: float = 0.0) -> Cultures:
+        """Return the cultures (members, scenarios), as their trends leave them after some hours."""
+        unknowns = self._aged(unknowns, ahead_h)
+        rows = unknowns.reshape(-1, unknowns.shape[-1])
+        return cultures_of(rows, self._context).reshape(unknowns.shape[:2])
+
+    def noise_sd(self, level: Array) -> Array:
+        """Return the standard deviation that is assumed for one reading at each level."""
+        assumed = self._context.assumed.sensor.noise_at(level)
+        return np.maximum(assumed, self._settings.noise_sd_min)
+
+    def predicted(self, ensemble: Ensemble, until: Sample) -> Ensemble:
+        """Return every scenario at a later sample, under the amplitude that was applied."""
+        elapsed_h = until.time_h - ensemble.time_h
+        start_s = SECONDS_PER_HOUR * ensemble.time_h
+        stop_s = SECONDS_PER_HOUR * until.time_h
+        state, output = self._context.simulator.advance(
+            cultures=self.cultures(ensemble.unknowns, elapsed_h / 2).ravel(),
+            state=ensemble.state.reshape(ensemble.output.size, -1),
+            amplitude=np.repeat(until.last_amplitude, self._settings.members),
+            start_s=start_s,
+            times_s=np.array([stop_s - start_s]),
+        )
+        return Ensemble(
+            time_h=until.time_h,
+            unknowns=self._aged(ensemble.unknowns, elapsed_h),
+            state=state.reshape(ensemble.state.shape),
+            output=output.reshape(ensemble.output.shape),
+        )
+
+    def _aged(self, unknowns: Array, hours: float) -> Array:
+        """The unknowns after each scenario's gain has followed its trend for some hours."""
+        if hours == 0 or self._settings.trend_sd_per_h == 0:
+            return unknowns
+        aged = unknowns.copy()
+        aged[..., self._gain] += hours * unknowns[..., TREND, None]
+        return aged
+
+    def _random_walk(self, until: Sample) -> Ensemble:
+        """Let the gain and the bias take their random steps: the filter's process noise."""
+        settings = self._settings
+        unknowns = self.ensemble.unknowns.copy()
+        elapsed_h = until.time_h - self.ensemble.time_h
+        root_h = np.sqrt(elapsed_h)
+        draws = self._generator.standard_normal((2, settings.members))
+        gain_draws, bias_draws = draws - draws.mean(axis=1, keepdims=True)
+
+        widening = np.where(self.has_changed, settings.recovery_gain_sd, 0.0)
+        gain_sd = settings.gain_drift_per_root_h * root_h + widening
+        gain_steps = gain_sd[:, None] * gain_draws
+        unknowns[..., self._gain] += gain_steps[..., None]
+        unknowns[..., BIAS] += settings.bias_drift_per_root_h * root_h * bias_draws
+        drift_per_h = self._context.assumed.sensor.drift_per_h + unknowns[..., DRIFT]
+        unknowns[..., BIAS] += drift_per_h * elapsed_h
+        return replace(self.ensemble, unknowns=unknowns)
+
+    def _learn_bias(self, sample: Sample, members: Mask) -> None:
+        """Where the starting level is certain, all that the reading can teach is the bias."""
+        if not members.any():
+            return
+        sensor = self._context.assumed.sensor
+        bias = self.ensemble.unknowns[..., BIAS]
+        first = members.argmax()
+        level = self.ensemble.output[first, 0]
+        noise_sd = float(self.noise_sd(level)) / np.sqrt(sample.replicates)
+        offset = sample.reading - level
+        prior_sd = bias[first].std(ddof=1)
+        self._note(members, offset - sensor.bias, np.full(len(offset), prior_sd**2 + noise_sd**2))
+        self.used = members & (np.abs(self.surprise) <= self._settings.surprise_sd)
+        self.has_outliers |= members & (np.abs(self.surprise) > self._settings.surprise_sd)
+        if sensor.bias_spread > 0:
+            mean, sd = bias_given_offset(sensor, offset[self.used], noise_sd)
+            deviations = bias[first] - bias[first].mean()
+            bias[self.used] = mean[:, None] + sd[:, None] * deviations / prior_sd
+
+    def _note(self, members: Mask, innovation: Array, variance: Array) -> None:
+        """Keep the miss of these members' readings, and what it says against their model."""
+        self.surprise = np.where(members, innovation / np.sqrt(variance), self.surprise)
+        least_sd = self.noise_sd(self.ensemble.output.mean(axis=1))
+        cost = self.surprise**2 / 2 + np.log(np.sqrt(variance) / least_sd)
+        self.cost = self.cost + members * np.nan_to_num(np.minimum(cost, _OUTLIER_COST))
+
+    def _correct(self, sample: Sample, members: Mask) -> None:
+        if not members.any():
+            return
+        ensemble = self.ensemble
+        noise_variance = self.noise_sd(ensemble.output.mean(axis=1)) ** 2 / sample.replicates
+        expected = ensemble.output + ensemble.unknowns[..., BIAS]
+        variance = expected.var(axis=1, ddof=1) + noise_variance
+        self._note(members, sample.reading - expected.mean(axis=1), variance)
+        plausible = self._context.is_plausible(sample.reading, self._settings.plausible_margin)
+        counts = self._screen_outliers(members & plausible)
+        self.used = np.where(members, counts, self.used)
+        self._update(expected, sample.reading, noise_variance, counts)
+
+    def _read_blank(self, blank: Array) -> None:
+        """A blank reads the bias alone, so it tells a drifting sensor from changing cells."""
+        expected = self.ensemble.unknowns[..., BIAS].copy()
+        noise_variance = self.noise_sd(np.zeros(len(blank))) ** 2
+        sd = np.sqrt(expected.var(axis=1, ddof=1) + noise_variance)
+        counts = np.abs(blank - expected.mean(axis=1)) <= 2 * self._settings.surprise_sd * sd
+        self._update(expected, blank, noise_variance, counts)
+
+    def _update(self, expected: Array, reading: Array, noise_variance: Array, counts: Mask) -> None:
+        """The Kalman update, in place, for the members whose reading counts."""
+        ensemble = self.ensemble
+        deviations = expected - expected.mean(axis=1, keepdims=True)
+        innovation = reading - expected.mean(axis=1)
+        variance = expected.var(axis=1, ddof=1) + noise_variance
+
+        # The mean moves by the Kalman gain times the innovation. The deviations shrink by a
+        # reduced gain, which leaves the right variance with no noise added to the reading.
+        reduction = 1 / (1 + np.sqrt(noise_variance / variance))
+        shift = innovation[:, None] - reduction[:, None] * deviations
+        shift = np.where(counts[:, None], shift, 0.0)
+        weights = deviations / (variance[:, None] * (self._settings.members - 1))
+        before = ensemble.state.copy()
+        for values in (ensemble.state, ensemble.unknowns, ensemble.output[..., None]):
+            _shift(values, weights, shift)
+
+        plant = self._context.plant
+        possible = plant.possible(ensemble.state)
+        if self._settings.reconsiders:  # A population that is set to 0 would never grow back.
+            possible = np.where(possible > ensemble.state, _LEAST_KEPT_SHARE * before, possible)
+        ensemble.state[:] = np.where(plant.continuous_states, possible, before)
+        log_factors = ensemble.unknowns[..., :OFFSET]
+        np.clip(log_factors, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR, out=log_factors)
+
+    def _screen_outliers(self, plausible: Mask) -> Mask:
+        """Return which readings count.
+
+        One surprising reading is taken as an outlier. A second on the same side means that the
+        culture has changed: it counts, and the ensemble widens to find the culture again. From a
+        sensor that has given outliers before, it takes a third.
+        """
+        limit = self._settings.surprise_sd
+        miss = np.where(plausible, self.surprise, 0.0)
+        is_surprising = np.abs(miss) > limit
+        goes_on = (np.sign(miss) * self.last_miss > limit / 2) & (np.abs(miss) > limit / 2)
+        if self._settings.reconsiders:
+            was_lone = (np.abs(self.last_miss) > 2 * limit) & (self.run == 1) & ~goes_on
+            self.has_outliers |= plausible & was_lone
+        self.run = np.where(plausible, np.where(goes_on, self.run + 1, 1), self.run)
+        needed = 2 + (self.has_outliers & self._settings.reconsiders)
+        self.has_changed = is_surprising & (self.run >= needed)
+        self.last_miss = np.where(plausible, miss, self.last_miss)
+        return plausible & (self.has_changed | (np.abs(miss) <= self.surprise_sd))
+
+
+@compiled
+def _shift(values: Array, weights: Array, shift: Array) -> None:
+    """Add to each scenario of `values` (members, scenarios, columns) its shift times the gain."""
+    members, scenarios, columns = values.shape
+    for member in range(members):
+        # Counted from the first scenario, a value that all of them share gets a gain of just 0.
+        gain = np.zeros(columns)
+        for scenario in range(scenarios):
+            for k in range(columns):
+                deviation = values[member, scenario, k] - values[member, 0, k]
+                gain[k] += weights[member, scenario] * deviation
+        for scenario in range(scenarios):
+            for k in range(columns):
+                values[member, scenario, k] += shift[member, scenario] * gain[k]
