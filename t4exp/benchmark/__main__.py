@@ -7,14 +7,15 @@ import sys
 from pathlib import Path
 
 from t4exp.benchmark.commands import compilation, start_up
+from t4exp.benchmark.control import mpc_speed
 from t4exp.benchmark.fit_speed import fit_speed
 from t4exp.benchmark.solvers import own_plant, thyroid, with_events
 from t4exp.errors import T4expError
 from t4exp.output.outcome import Block
 from t4exp.output.terminal import render
 
-_PARTS = ("solvers", "start-up", "compilation", "fits")
-_MOST_START_UP_ROUNDS = 3
+_PARTS = ("solvers", "start-up", "compilation", "mpc", "fits")
+_MOST_SLOW_ROUNDS = 3
 
 
 def main() -> None:
@@ -34,9 +35,11 @@ def main() -> None:
 
 def _measure(part: str, options: argparse.Namespace) -> list[Block]:
     if part == "start-up":
-        return [start_up(min(options.rounds, _MOST_START_UP_ROUNDS))]
+        return [start_up(min(options.rounds, _MOST_SLOW_ROUNDS))]
     if part == "compilation":
         return [compilation()]
+    if part == "mpc":
+        return [mpc_speed(min(options.rounds, _MOST_SLOW_ROUNDS), options.peer_python)]
     if part == "fits":
         real_data = os.environ.get("T4EXP_REAL_DATA")
         if not real_data:

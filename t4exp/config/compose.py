@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import hydra
 import yaml
@@ -34,9 +34,63 @@ _COMPOSING = threading.RLock()
 def compose(overrides: Sequence[str], config_dirs: Sequence[str] = ()) -> Config:
     """Return the configuration that these overrides give. `config_dirs` hold more choices."""
     with hydra_errors(overrides):
-        composed = load(expand(overrides), config_dirs)
-        with hydra_resolver(composed):
-            return resolve(composed, composed.hydra)
+        expanded = expand(overrides)
+        if config_dirs:  # Their files may have changed since the last call.
+            return _composed_by_hydra(expanded, config_dirs)
+        return _composed_from_choices(expanded) or _composed_by_hydra(expanded, config_dirs)
+
+
+def _composed_by_hydra(overrides: Sequence[str], config_dirs: Sequence[str]) -> Config:
+    composed = load(overrides, config_dirs)
+    with hydra_resolver(composed):
+        return resolve(composed, composed.hydra)
+
+
+def _composed_from_choices(overrides: Sequence[str]) -> Config | None:
+    """Hydra takes 0.2 s, so it composes each set of choices once, and plain values are set here.
+
+    The result is None for whatever is not plain, or is wrong, which is left to Hydra.
+    """
+    choices = tuple(text for text in overrides if key_of(text) in GROUPS)
+    if "${" in str(overrides) or "???" in str(overrides):
+        return None
+    composed = _loaded_if_keys_stand_alone(choices)
+    if composed is None:
+        return None
+    config = resolve(composed, composed.hydra)
+    parsed = parse(overrides)
+    for override in parsed:
+        key = override.key_or_group
+        if key in GROUPS and key_of(str(override.input_line)) == key:
+            continue
+        is_plain = not (override.is_sweep_override() or override.is_delete() or override.is_add())
+        if not is_plain or override.package or isinstance(override.value(), dict):
+            return None
+        if key in GROUPS or key.endswith(".name") or isinstance(_value_at(config, key), dict):
+            return None
+        try:
+            assign(config, key, override.value(), override.is_force_add())
+        except InputError:
+            return None
+    typed = [key for override in parsed for key in _keys_set_by(override)]
+    config[GIVEN] = typed + config[GIVEN][len(choices) :]
+    return config
+
+
+def _value_at(config: Config, key: str) -> object:
+    node: object = config
+    for part in key.split("."):
+        node = node.get(part) if isinstance(node, dict) else None
+    return node
+
+
+@lru_cache
+def _loaded_if_keys_stand_alone(choices: tuple[str, ...]) -> DictConfig | None:
+    """The choice that stands for a file is named after its content, so no edit is missed."""
+    composed = load(choices)
+    if re.search(r"\$\{(?!oc\.env:)|\?\?\?", str(_own_keys(composed))):
+        return None
+    return composed
 
 
 def load(overrides: Sequence[str], config_dirs: Sequence[str] = ()) -> DictConfig:
@@ -86,8 +140,7 @@ def default_config() -> Config:
 
 def resolve(composed: DictConfig, settings: DictConfig) -> Config:
     """Fill in the interpolations, name each group after its choice, and list what was given."""
-    ours = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-    config = cast(Config, OmegaConf.to_container(ours, resolve=True, throw_on_missing=True))
+    config = _own_keys(composed, resolve=True, throw_on_missing=True)
     for group in GROUPS:
         if not isinstance(config.get(group), dict):
             raise InputError(f"{group}: is missing; choose one of {', '.join(choices_of(group))}")
@@ -101,6 +154,16 @@ def resolve(composed: DictConfig, settings: DictConfig) -> Config:
         is_variable = "." not in key and key not in GROUPS and "${" + key in text
         if not is_variable:
             config[GIVEN].append(key)
+    return config
+
+
+def _own_keys(composed: DictConfig, **options: Any) -> Config:
+    """All but Hydra's settings, as plain dictionaries."""
+    config = {}
+    for key, value in composed.items_ex(resolve=options.get("resolve", False)):
+        if key != "hydra":
+            is_node = OmegaConf.is_config(value)
+            config[str(key)] = OmegaConf.to_container(value, **options) if is_node else value
     return config
 
 
@@ -167,10 +230,8 @@ def _set_key(config: Config, text: str) -> None:
 
 def assign(config: Config, key: str, value: object, adding: bool = False) -> None:
     """Set a dotted key in place. Unless `adding`, it must be there already."""
-    *parents, last = key.split(".")
-    node: object = config
-    for parent in parents:
-        node = node.get(parent) if isinstance(node, dict) else None
+    parents, _, last = key.rpartition(".")
+    node = _value_at(config, parents) if parents else config
     if not isinstance(node, dict) or not (adding or last in node):
         raise _unknown_key(f"{key}={value}", flatten(config))
     node[last] = value

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from t4exp.errors import SolverError
+from t4exp.plants.solvers import FixedStepSolver
 from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import Bench
@@ -22,6 +23,7 @@ def solver_error_pct(experiment: Experiment, member: int, trace: Trace) -> float
 
     The first row of `trace` is this member's. The result is NaN if no other route succeeds.
     """
+    error_pct = math.nan
     for solver in experiment.plant.checks_of(experiment.solver, experiment.actuator.train):
         bench = Bench(replace(experiment, solver=solver), np.array([member]))
         try:
@@ -31,10 +33,16 @@ def solver_error_pct(experiment: Experiment, member: int, trace: Trace) -> float
             continue
         kept_points = np.searchsorted(bench.times_s / SECONDS_PER_HOUR, trace.times_h)
         check = bench.output[0, kept_points]
-        if np.isfinite(check).all():
-            gap = _gaps(trace.output[0], check).max()
-            return float(100 * gap / np.abs(check).max()) if gap else 0.0
-    return math.nan
+        if not np.isfinite(check).all():
+            continue
+        gap = _gaps(trace.output[0], check).max()
+        is_confirmation = not math.isnan(error_pct)
+        error_pct = float(100 * gap / np.abs(check).max()) if gap else 0.0
+        # A fixed step has no control of its own error, so a shorter one must confirm any alarm.
+        may_be_false_alarm = isinstance(solver, FixedStepSolver) and not is_confirmation
+        if error_pct <= ERROR_THAT_MATTERS_PCT or not may_be_false_alarm:
+            break
+    return error_pct
 
 
 def solver_caution(error_pct: float) -> str:

@@ -1,5 +1,7 @@
 """Statistics of a metric over a population."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import stdtrit
 
@@ -61,20 +63,23 @@ def t_interval(values: Array, confidence: float = CONFIDENCE) -> tuple[float, fl
 
 def mean_interval(values: Array) -> tuple[float, float]:
     """Return a percentile bootstrap interval for the mean. One value has none: NaN and NaN."""
-    from scipy.stats import bootstrap
-
     values = values[np.isfinite(values)]
     if len(values) < 2:
         return np.nan, np.nan
     if np.ptp(values) == 0:
         return float(values[0]), float(values[0])
-    low, high = bootstrap(
-        (values,),
-        np.mean,
-        n_resamples=_RESAMPLES,
-        confidence_level=CONFIDENCE,
-        method="percentile",
-        batch=max(1, _RESAMPLED_AT_ONCE // len(values)),
-        rng=np.random.default_rng(0),
-    ).confidence_interval
+    if _RESAMPLES * len(values) <= _RESAMPLED_AT_ONCE:
+        means = _shares_of_resamples(len(values)) @ values
+    else:
+        generator = np.random.default_rng(0)
+        means = np.array([generator.choice(values, len(values)).mean() for _ in range(_RESAMPLES)])
+    low, high = np.quantile(means, [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2])
     return float(low), float(high)
+
+
+@lru_cache(maxsize=8)
+def _shares_of_resamples(count: int) -> Array:
+    """Each value's share in each resample. A comparison needs hundreds of intervals of one size."""
+    drawn = np.random.default_rng(0).integers(0, count, (_RESAMPLES, count))
+    places = drawn + count * np.arange(_RESAMPLES)[:, None]
+    return np.bincount(places.ravel(), minlength=drawn.size).reshape(drawn.shape) / count

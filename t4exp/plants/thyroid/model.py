@@ -23,7 +23,7 @@ from t4exp.plants.thyroid.layout import FIRST_STAGE, MAX_STAGES, NKX, PARAMETERS
 from t4exp.settings import Array, Columns, Count, Mask, NonNegative, Positive
 
 Exponent = Annotated[Positive, Field(le=20)]
-_CHECK_STEPS_S = (0.5, 0.05, 0.005)
+_CHECK_STEPS_S = (4.0, 0.5, 0.05, 0.005)
 _CHECK_TOLERANCE = 1e-8
 _MAIN_PARAMETERS = ("alpha", "gamma_ext", "a", "c")
 

@@ -7,13 +7,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from t4exp.settings import with_array
 from t4exp.control.memory import GAINS
 from t4exp.control.pid import AdaptivePid, Pid
 from t4exp.errors import InputError
 from t4exp.output.outcome import ORANGE, Block, Figure, HeatMap, Line, Mark, Outcome, Panel, Table
 from t4exp.plants.culture import Cultures
-from t4exp.settings import Count, Positive
+from t4exp.settings import Count, Positive, with_array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.population import run_population
 from t4exp.studies.base import Job, ThyroidStudy
