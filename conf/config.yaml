@@ -20,7 +20,7 @@ population: 1
 member: null     # replay this member alone
 figures: true    # false; or pdf or svg, beside each PNG
 save_states: false
-data: null       # a lab log, for calibrate and advise
+data: null       # a lab's log or a plate reader's export; or for calibrate a PEtab problem
 threads: null    # null takes every core that the process may use
 code_dirs: []    # folders to import your own classes from
 
@@ -39,6 +39,9 @@ log:  # settles what the reader of `data` cannot tell; docs/logs.md explains eac
   exclude: null
   dilution: null
   medium_change: null
+  doses: null
+  blanks: []
+  channel: null
   sheet: null
   start_h: null
   sort: false

@@ -29,6 +29,7 @@ _OUT_OF_RANGE = re.compile(
     [<>≤≥]=?\ ?(l?lo[dq]|[lu]loq|[md]dl|dl|min|max|range)   # <LOD, > ULOQ
     | b(lq|ql|dl|lo[dq]) | a(lq|ql) | lo[dq] | n\.?d\.?     # BLQ, ALQ, LOD, n.d.
     | oor[ <>]* | ovrflw | over(flow)? | under(flow)? | sat(urated)?
+    | \?{3,} | \#?sat | range\? | invalid | ovr | \*{3,}        # as plate readers write it
     | not\ detected | below\ (lo[dq]|detection)
     """,
     re.VERBOSE,
@@ -99,6 +100,11 @@ def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     return {mark for mark in ".," if any(mark in text for text in unambiguous)}
 
 
+def declared_marks(decimal: str | None) -> set[str]:
+    """Return the decimal mark that log.decimal names, or none."""
+    return {"point": {"."}, "comma": {","}}.get(decimal or "", set())
+
+
 def number(cell: Cell, marks: set[str]) -> float:
     """Return the cell's number, or NaN if it is missing. `marks` are the file's decimal marks."""
     if cell.is_missing:
@@ -121,6 +127,8 @@ def number(cell: Cell, marks: set[str]) -> float:
 
 def reading(cell: Cell, marks: set[str]) -> tuple[float, int]:
     """Return the value, and whether the true reading lies BELOW it, ABOVE it or is EXACT."""
+    if cell.is_number:
+        return number(cell, marks), EXACT
     if cell.is_out_of_range:
         return math.nan, EXACT
     bound = _BOUND.fullmatch(cell.text)
@@ -129,6 +137,18 @@ def reading(cell: Cell, marks: set[str]) -> tuple[float, int]:
     sign, limit = bound.groups()
     side = BELOW if sign in "<≤" else ABOVE
     return number(cell.holding(limit), marks), side
+
+
+def amplitude_in(cell: Cell, marks: set[str], highest: float) -> float:
+    """Return the cell's amplitude, or NaN if it is missing."""
+    if cell.text.casefold() == "off":
+        return 0.0
+    amplitude = number(cell, marks)
+    if amplitude < 0:
+        raise cell.error(f"is negative; it must be from 0 to {highest:g}")
+    if amplitude > highest:
+        raise cell.error(f"is above actuator.amplitude_max; it must be from 0 to {highest:g}")
+    return amplitude
 
 
 def is_marked(cell: Cell, *also_yes: str) -> bool:

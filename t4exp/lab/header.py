@@ -4,7 +4,12 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 
-from t4exp.lab.times import UNITS_H
+UNITS_H = (
+    dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 1.0)
+    | dict.fromkeys(["min", "mins", "minute", "minutes"], 1 / 60)
+    | dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1 / 3600)
+    | dict.fromkeys(["d", "day", "days"], 24.0)
+)
 
 # A column's kind goes by its header's words. The details of a kind may stand beside its name.
 _TIME = {
@@ -145,7 +150,9 @@ class Header:
     def unit_h(self) -> float | None:
         """The hours in the unit of time that it names, if it names just one."""
         units_h = {UNITS_H[word] for word in self.all_words if word in UNITS_H}
-        if len(units_h) != 1 or "of" in self.words:  # "Time of day" is not in days.
+        if (
+            len(units_h) != 1 or "of" in self.words or ":" in self.unit
+        ):  # "Time of day" is not in days.
             return None
         return units_h.pop()
 

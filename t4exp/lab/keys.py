@@ -22,6 +22,9 @@ class LogKeys(Settings):
     exclude: str | None = None
     dilution: str | None = None
     medium_change: str | None = None
+    doses: str | None = None  # a second file, with the amplitudes
+    blanks: str | list[str] = []
+    channel: str | None = None
     sheet: str | None = None
     start_h: Number | None = None
     sort: bool = False

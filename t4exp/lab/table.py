@@ -8,10 +8,10 @@ from typing import Any
 
 from t4exp.errors import InputError, nearest, one_line
 from t4exp.lab.cells import Cell, clean
-from t4exp.lab.header import Header, is_replicate_label
+from t4exp.lab.header import UNITS_H, Header, is_replicate_label
 from t4exp.lab.keys import LogKeys, listed
 from t4exp.lab.sheet import UNCLOSED_QUOTE, Row, Sheet
-from t4exp.lab.times import CLOCK, UNITS_H
+from t4exp.lab.times import CLOCK
 from t4exp.units import HOURS_PER_DAY
 from t4exp.wording import first_few
 
@@ -51,6 +51,7 @@ class Table:
     header_index: int
     keys: LogKeys
     names: Names
+    needs_amplitude: bool = True
     comments: list[int] = field(default_factory=list)  # rows, by their number
 
     @cached_property
@@ -94,7 +95,7 @@ class Table:
             texts = listed(getattr(self.keys, key))
             if texts:
                 is_there = any(_is_among(header, texts) for header in self.headers)
-            if not is_there:
+            if not is_there and (key != "amplitude" or self.needs_amplitude):
                 lacking.append(key)
         return lacking
 
@@ -117,6 +118,8 @@ class Table:
     @cached_property
     def series(self) -> dict[str, Series]:
         """The columns by culture. A table that is not wide has one series, with no name."""
+        if not self.needs_amplitude:
+            return self._series_of_readings()
         amplitudes = dict.fromkeys(self.named("amplitude"), "") or self._labelled_amplitudes()
         unlabelled = [header for header, label in amplitudes.items() if not label]
         unlabelled = unlabelled or self._amplitudes_by_other_words()
@@ -181,6 +184,16 @@ class Table:
             return []
         return texts
 
+    def _series_of_readings(self) -> dict[str, Series]:
+        """Where the amplitudes are in another file, or are not needed."""
+        if self.keys.reading:
+            return {"": Series(None, self.named("reading"))}
+        readings = self._labelled_readings()
+        if len(readings) > 1 and not _are_replicates(readings) and all(readings.values()):
+            return {label: Series(None, [header]) for header, label in readings.items()}
+        _check_readings_of_one_culture(readings, None)
+        return {"": Series(None, list(readings))}
+
     def _is_comment(self, values: list[Any]) -> bool:
         """A row that begins with # is one, unless it has a time or # begins a sheet's error."""
         opening = clean(values[0])
@@ -229,17 +242,21 @@ class Table:
         return {header: name for header, name in names.items() if name in amplitudes.values()}
 
 
-def find_table(sheets: list[Sheet], keys: LogKeys, names: Names) -> Table:
-    """Return the table whose header has a time, an amplitude and a reading."""
+class NoTableError(InputError):
+    """No row of the file heads a log."""
+
+
+def find_table(
+    sheets: list[Sheet], keys: LogKeys, names: Names, needs_amplitude: bool = True
+) -> Table:
+    """Return the table whose header has a time, a reading, and an amplitude if one is needed."""
     is_workbook = sheets[0].delimiter is None
-    if is_workbook and keys.sheet is not None:
-        sheets = [_sheet_named(keys.sheet, sheets)]
 
     complete: list[Table] = []
     partial_tables: list[Table] = []
     for sheet in sheets:
         for index in range(min(len(sheet.rows), _SEARCHED_ROWS)):
-            table = Table(sheet, index, keys, names)
+            table = Table(sheet, index, keys, names, needs_amplitude)
             lacking = table.lacking()
             if not lacking:
                 complete.append(table)
@@ -255,10 +272,13 @@ def find_table(sheets: list[Sheet], keys: LogKeys, names: Names) -> Table:
     return complete[0]
 
 
-def _sheet_named(name: str, sheets: list[Sheet]) -> Sheet:
+def sheets_named(name: str | None, sheets: list[Sheet]) -> list[Sheet]:
+    """Return the sheet of log.sheet, or else all."""
+    if name is None or sheets[0].delimiter is not None:
+        return sheets
     for sheet in sheets:
         if sheet.name == name:
-            return sheet
+            return [sheet]
     raise InputError(
         f"log.sheet={name}: must be one of {', '.join(sheet.name for sheet in sheets)}"
     )
@@ -266,18 +286,21 @@ def _sheet_named(name: str, sheets: list[Sheet]) -> Sheet:
 
 def _no_table(partial_tables: list[Table]) -> InputError:
     if not partial_tables:
-        return InputError(
+        return NoTableError(
             "no row heads a time, an amplitude and a reading;"
             " name them in log.time, log.amplitude and log.reading"
         )
     table = min(partial_tables, key=lambda table: len(table.lacking()))
     lacking = table.lacking()
-    for key in lacking:
-        table.named(key)  # A key that names no column raises the better error.
+    try:
+        for key in lacking:
+            table.named(key)
+    except InputError as error:  # A key that names no column is the better cause.
+        return NoTableError(str(error))
     row = table.sheet.rows[table.header_index].number
     keys = " and ".join(f"log.{key}" for key in lacking)
     headers = ", ".join(map(str, table.headers[:30]))
-    return InputError(
+    return NoTableError(
         f"row {row}: the header has no column {' or '.join(lacking)}; set {keys}, from {headers}"
     )
 

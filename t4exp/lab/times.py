@@ -10,15 +10,11 @@ from dateutil import parser
 
 from t4exp.errors import InputError
 from t4exp.lab.cells import Cell, number
+from t4exp.lab.durations import Clues, durations_h, is_duration
+from t4exp.lab.header import UNITS_H, Header
 from t4exp.lab.keys import LogKeys
-from t4exp.units import HOURS_PER_DAY, MINUTES_PER_HOUR, SECONDS_PER_HOUR
+from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_HOUR
 
-UNITS_H = (
-    dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 1.0)
-    | dict.fromkeys(["min", "mins", "minute", "minutes"], 1 / 60)
-    | dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1 / 3600)
-    | dict.fromkeys(["d", "day", "days"], 24.0)
-)
 # Only names with one meaning: CST, IST and BST, among others, have several.
 _ZONES_H = {
     "UTC": 0,
@@ -48,6 +44,13 @@ _ZONES_H = {
 }
 _LARGEST_OFFSET = timedelta(hours=14)
 _HOUR = timedelta(hours=1)
+# Each kind's start, its unit in hours, and its numbers for about the years from 1990 to 2090.
+_SERIAL_DATES = (
+    (datetime(1899, 12, 30), 24.0, 33_000, 70_000),
+    (datetime(1970, 1, 1), 1 / 3600, 6e8, 4e9),
+    (datetime(1970, 1, 1), 1 / 3.6e6, 6e11, 4e12),
+)
+_LONGEST_SERIAL_H = 2000
 
 _WITH_OFFSET = re.compile(  # 1 March 2026 08:00 GMT+0200 (EET)
     r"(?P<stamp>.*?) ?\(?(?:GMT|UTC) ?(?P<sign>[+-])(?P<hours>\d{1,2}):?(?P<minutes>\d\d)?\)?"
@@ -59,7 +62,6 @@ _WITH_ZONE_NAME = re.compile(  # Sun Mar 1 08:00:00 CET 2026
 )
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d[\d:.+Z-]*)?")
 _DAY_AND_MONTH = re.compile(r"(?:[^\W\d]+,? )?(\d{1,2})[./-](\d{1,2})[./-]\d")  # in either order
-_DURATION = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?")
 _NUMBER_THEN_UNIT = re.compile(r"(?P<number>[+-]?[\d.,]+) ?(?P<unit>[a-z]+)")
 _DAY_THEN_NUMBER = re.compile(r"(?P<unit>d|day) ?(?P<number>[\d.,]+)")
 CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d)?( ?[ap]m)?", re.IGNORECASE)
@@ -71,27 +73,71 @@ class Times:
 
     hours: list[float]
     form: str  # for the account of what was read
-    clock_h: float | None = None  # the time of day of hour 0, for timestamps
+    start: datetime | None = None  # hour 0, for timestamps
+
+    @property
+    def clock_h(self) -> float | None:
+        """The time of day of hour 0, where it is known."""
+        return self.start.hour + self.start.minute / MINUTES_PER_HOUR if self.start else None
 
 
-def read_times(cells: list[Cell], unit_h: float | None, marks: set[str], keys: LogKeys) -> Times:
+def read_times(cells: list[Cell], clues: Clues, marks: set[str], keys: LogKeys) -> Times:
     """Return the elapsed hours, in the form that the first cell has.
 
-    `unit_h` is the hours in the unit of a plain number. Timestamps count from the earliest.
+    Timestamps and serial dates count from the earliest.
     """
     for cell in cells:
         if cell.is_missing:
             raise cell.error("gives no time")
     first = cells[0]
+    if all(cell.is_number for cell in cells):
+        stamps = _serial_dates([number(cell, marks) for cell in cells], clues.unit_h)
+        if stamps:
+            return _since_earliest(cells, stamps)
+    has_only_numbers = all(cell.is_number or _with_unit(cell) for cell in cells)
+    if is_duration(first) and not has_only_numbers:
+        return Times(durations_h(cells, clues), "as durations")
     if first.is_number or _with_unit(first):
-        hours = [_elapsed_h(cell, unit_h, marks) for cell in cells]
+        hours = [_elapsed_h(cell, clues.unit_h, marks) for cell in cells]
         numbers_days = first.text[0].isalpha()
         if numbers_days and min(hours) > 0 and keys.start_h is None:
             raise first.error("may count days from 0 or from 1; set log.start_h to 0 or 24")
+        unit_h = clues.unit_h
         return Times(hours, f"in {_unit_name(unit_h)}" if unit_h else "each with its unit")
-    if _duration_h(first) is not None:
-        return Times(_durations_h(cells, unit_h, keys), "as durations")
     return _timestamps(cells, keys)
+
+
+def clues_of(header: Header | None, keys: LogKeys, window_h: float = 0.0) -> Clues:
+    """Return what a time's header and the keys say of its unit."""
+    own_h = header.unit_h if header else None
+    if header and header.unit.casefold() in ("mm:ss", "m:ss"):
+        own_h = UNITS_H["min"]
+    if not keys.time_unit:
+        return Clues(own_h, window_h=window_h)
+    if own_h not in (None, UNITS_H[keys.time_unit]):
+        raise InputError(f"log.time_unit={keys.time_unit}: the header {header} says otherwise")
+    return Clues(UNITS_H[keys.time_unit], is_declared=True, window_h=window_h)
+
+
+def looks_like_time(cell: Cell) -> bool:
+    """Return whether a cell could be a time, in any of the forms."""
+    is_date = isinstance(cell.value, date) or _ISO_DATE.match(cell.text)
+    is_date = is_date or _DAY_AND_MONTH.match(cell.text)
+    return bool(cell.is_number or _with_unit(cell) or is_duration(cell) or is_date)
+
+
+def _serial_dates(numbers: list[float], unit_h: float | None) -> list[datetime]:
+    """A spreadsheet's days since 1900, or Unix's seconds since 1970; or none if they are neither.
+
+    As elapsed times in that unit, they would lie far beyond the limit of a log.
+    """
+    for epoch, own_unit_h, least, most in _SERIAL_DATES:
+        is_within = least <= min(numbers) and max(numbers) <= most
+        is_short = (max(numbers) - min(numbers)) * own_unit_h <= _LONGEST_SERIAL_H
+        if is_within and is_short and unit_h in (None, own_unit_h):
+            seconds = [round(SECONDS_PER_HOUR * own_unit_h * value) for value in numbers]
+            return [epoch + timedelta(seconds=value) for value in seconds]
+    return []
 
 
 def _unit_name(unit_h: float) -> str:
@@ -113,34 +159,6 @@ def _elapsed_h(cell: Cell, unit_h: float | None, marks: set[str]) -> float:
     if unit_h is None and value != 0:
         raise cell.error("has no unit; set log.time_unit to s, min, h or d")
     return value * (unit_h or 1.0)
-
-
-def _duration_h(cell: Cell) -> float | None:
-    if isinstance(cell.value, timedelta):
-        return cell.value / _HOUR
-    match = _DURATION.fullmatch(cell.text)
-    if not match:
-        return None
-    hours, minutes, seconds = map(int, match.groups(default="0"))
-    return hours + minutes / MINUTES_PER_HOUR + seconds / SECONDS_PER_HOUR
-
-
-def _durations_h(cells: list[Cell], unit_h: float | None, keys: LogKeys) -> list[float]:
-    hours = []
-    for cell in cells:
-        duration_h = _duration_h(cell)
-        if duration_h is None:
-            raise cell.error("is not hours:minutes, as the first time is")
-        hours.append(duration_h)
-    if keys.time_unit == "min" and all(cell.text.count(":") == 1 for cell in cells):
-        return [minutes / MINUTES_PER_HOUR for minutes in hours]
-    passes_a_day = unit_h in (None, 1.0) and max(hours) >= HOURS_PER_DAY
-    if keys.time_unit != "h" and not passes_a_day:
-        raise cells[0].error(
-            "may be a time of day or a duration; add the date,"
-            " or set log.time_unit to h for hours:minutes or to min for minutes:seconds"
-        )
-    return hours
 
 
 def _timestamps(cells: list[Cell], keys: LogKeys) -> Times:
@@ -172,7 +190,7 @@ def _since_earliest(cells: list[Cell], stamps: list[datetime]) -> Times:
             raise cell.error("and the first time do not both name a time zone; set log.zone")
     start = min(stamps)
     hours = [(stamp - start) / _HOUR for stamp in stamps]
-    return Times(hours, "as dates, from the earliest", start.hour + start.minute / MINUTES_PER_HOUR)
+    return Times(hours, "as dates, from the earliest", start)
 
 
 def _timestamp(cell: Cell, day_first: bool, zone: str | None) -> datetime:

@@ -21,6 +21,7 @@ from t4exp.output.outcome import (
     Figure,
     HeatMap,
     Panel,
+    PlateMap,
 )
 
 _STYLE: Any = {
@@ -104,7 +105,7 @@ def draw(figure: Figure) -> Drawing:
 
     # Margins can be fixed unless they must hold names or a colour bar.
     marks = [mark for panel in figure.panels for mark in panel.marks]
-    has_fixed_margins = not any(isinstance(mark, Bars | HeatMap) for mark in marks)
+    has_fixed_margins = not any(isinstance(mark, Bars | HeatMap | PlateMap) for mark in marks)
     with matplotlib.rc_context(_STYLE):
         canvas = _titled_canvas(figure.title, width * columns, height * rows, has_fixed_margins)
         for index, panel in enumerate(figure.panels):
@@ -177,7 +178,8 @@ def _simplify_ticks(axes: Axes) -> None:
 
 def _legend(panel: Panel, width_inches: float) -> _Legend:
     """The fewest rows that fit above the panel. A heat map has a colour bar instead."""
-    labels = [mark.label for mark in panel.marks if mark.label and not isinstance(mark, HeatMap)]
+    marks = [mark for mark in panel.marks if not isinstance(mark, HeatMap | PlateMap)]
+    labels = [mark.label for mark in marks if mark.label]
     lengths = [len(label) for label in dict.fromkeys(labels)]
     if not lengths:
         return _Legend(rows=0, columns=1)

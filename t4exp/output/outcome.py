@@ -87,7 +87,19 @@ class HeatMap:
     boundary: float | None = None  # the colours change side here; with none, each cell is labelled
 
 
-Mark = Line | Band | Bars | Histogram | HeatMap
+@dataclass(frozen=True)
+class PlateMap:
+    """A value for some of a plate's wells, as a colour. With `kinds`, it is an index of those."""
+
+    row_names: Sequence[str]
+    columns: int
+    places: Sequence[tuple[int, int]]  # each well's row and column
+    values: ArrayLike
+    label: str = ""
+    kinds: Sequence[str] = ()
+
+
+Mark = Line | Band | Bars | Histogram | HeatMap | PlateMap
 
 
 @dataclass(frozen=True)
@@ -150,6 +162,7 @@ class Outcome:
     series: Columns = field(default_factory=dict)  # one value a sample, for MLflow's charts
     parts: dict[str, "Outcome"] = field(default_factory=dict)  # each in its own folder and run
     config: Config | None = None  # of a part
+    opening_figure: str = ""  # the one with which the report opens, if any
     has_report: bool = True
     caution: str = ""  # why the result is doubtful; it is shown first
     headlines: dict[str, float] = field(default_factory=dict)  # for MLflow's table of runs

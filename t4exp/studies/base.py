@@ -20,7 +20,8 @@ from t4exp.config.yaml_files import OPENED
 from t4exp.control.base import Controller
 from t4exp.control.estimator import Estimator
 from t4exp.errors import InputError, nearest
-from t4exp.lab.log import Logs, read_logs
+from t4exp.lab.log import Logs
+from t4exp.lab.reader import Needs, read_logs
 from t4exp.lab.table import Names
 from t4exp.output import terminal
 from t4exp.output.outcome import Block, Detail, Outcome, Table, cell_text
@@ -100,7 +101,13 @@ class Job:
             raise InputError("data=null: this study needs a lab log, as in data=log.csv")
         plant = self.experiment.plant
         names = Names(input=getattr(plant, "input", "") or "", output=plant.label)
-        logs = read_logs(path, self.experiment.actuator.amplitude_max, self.options.log, names)
+        actuator = self.experiment.actuator
+        needs = Needs(actuator.amplitude_max, names, actuator.window_h)
+        if not self.study.needs_amplitudes:
+            return read_logs(path, self.options.log, Needs(names=names, amplitudes=False))
+        logs = read_logs(path, self.options.log, needs)
+        for warning in logs.warnings:
+            self.warn(warning)
         changes_medium = any(log.medium_changes_h for log in logs.cultures.values())
         if changes_medium and len(plant.medium_states) != 1:
             raise InputError(
@@ -127,8 +134,8 @@ class Job:
 
     @property
     def inputs(self) -> set[Path]:
-        """The log and the plant's files."""
-        names = (self.config["data"], *self.experiment.plant.files)
+        """The log, its doses and the plant's files."""
+        names = (self.config["data"], self.options.log.doses, *self.experiment.plant.files)
         return {Path(str(name)).expanduser().resolve() for name in names if name}
 
     @property
@@ -258,9 +265,8 @@ class Job:
 class Study(Settings):
     """A recipe. Its fields are the keys under `study`."""
 
-    runs_the_loop: ClassVar[bool] = (
-        True  # If not, the controller and the target mean nothing to it.
-    )
+    runs_the_loop: ClassVar[bool] = True  # If not, no controller or target means anything to it.
+    needs_amplitudes: ClassVar[bool] = True  # in its log, if it reads one
 
     @property
     def needs_thyroid(self) -> bool:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from t4exp import InputError
 from t4exp.lab.keys import LogKeys
-from t4exp.lab.log import read_logs
+from t4exp.lab.reader import Needs, read_logs
 from t4exp.lab.sheet import MAX_BYTES, MAX_ROWS
 from tests.support import CASES, LAB_LOG
 
@@ -32,7 +32,7 @@ def logs_of(content, **keys):
     saved = content if isinstance(content, bytes) else content.encode()
     path.write_bytes(saved)
     try:
-        return read_logs(path, 0.1, LogKeys(**keys))
+        return read_logs(path, LogKeys(**keys), Needs(0.1, window_h=2))
     finally:
         assert path.read_bytes() == saved
 
@@ -95,12 +95,12 @@ def test_a_workbook_may_have_a_title_dates_and_another_sheet():
     for time_h, amplitude, t4 in ROWS:
         sheet.append([START + timedelta(hours=time_h), amplitude, t4])
     book.save("log.xlsx")
-    assert as_lists(read_logs("log.xlsx", 0.1).cultures[""]) == EXPECTED
+    assert as_lists(read_logs("log.xlsx", LogKeys(), Needs(0.1)).cultures[""]) == EXPECTED
 
     sheet["A6"] = "#REF!"
     book.save("log.xlsx")
     with pytest.raises(InputError, match="row 6, Time: '#REF!'"):
-        read_logs("log.xlsx", 0.1)
+        read_logs("log.xlsx", LogKeys(), Needs(0.1))
 
 
 def test_readings_may_be_missing_repeated_and_irregular():

@@ -132,6 +132,7 @@ def logs_outcome(job: Job, settings: LogSettings) -> Outcome:
         )
 
     outcome.files = config_files(job, fit, result, unit) | search_files(result)
+    outcome.files["log_as_read.csv"] = job.logs.as_read()
     outcome.files["parameters.csv"] = as_columns(rows)
     outcome.files["predictions.csv"] = _predictions(list(logs), plant.column, holdout)
     if settings.export_petab:

@@ -1,0 +1,1 @@
+_target_: t4exp.studies.log.ShowLog
