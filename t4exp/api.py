@@ -88,7 +88,7 @@ class Advisor:
         job.warn_of_settings()
         job.warn_if_out_of_reach()
         as_schedule = job.config["study"].get("plan") == "schedule"
-        self._stepper = Stepper(job.experiment, job.estimator, int(job.members[0]), as_schedule)
+        self._stepper = Stepper(job.experiment, job.estimator, int(job.members[0]), 1, as_schedule)
 
     def step(
         self,
@@ -104,7 +104,7 @@ class Advisor:
         amplitude since the last call, if it was not the advised one.
         """
         amplitude = self._stepper.step(reading, time_h, applied, next_visit_h)
-        warning = self._stepper.watch.misfit()
+        warning = self._stepper.watch.doubts[0].misfit()
         if warning:
             warnings.warn(warning, stacklevel=2)
         return amplitude
@@ -119,8 +119,8 @@ class Advisor:
         >>> [hour for hour, amplitude in advisor.schedule()]
         [0.0, 2.0, 4.0]
         """
-        schedule = self._stepper.schedule()
-        return list(zip(schedule["time_h"].tolist(), schedule["amplitude"].tolist(), strict=True))
+        times_h, (amplitudes,) = self._stepper.schedule()
+        return list(zip(times_h.tolist(), amplitudes.tolist(), strict=True))
 
 
 def make_env(*overrides: str, **keys: Any) -> "LoopEnv":

@@ -1,24 +1,44 @@
 """The base of every configurable part, and the number types that its fields use."""
 
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 Array = NDArray[Any]  # of float64; NumPy's stubs lose that type in arithmetic
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.int64]
 Columns = dict[str, NDArray[Any]]  # a table: arrays of equal length, by name
 
-Number = Annotated[float, Field(strict=True)]
-Positive = Annotated[float, Field(strict=True, gt=0)]
-NonNegative = Annotated[float, Field(strict=True, ge=0)]
-Share = Annotated[float, Field(strict=True, ge=0, le=1)]
-ShareBelowOne = Annotated[float, Field(strict=True, ge=0, lt=1)]
-Count = Annotated[int, Field(strict=True, ge=1)]
+NO_BREAK_SPACES = "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{FIGURE SPACE}"
+HAS_NO_BREAK_SPACE = "holds a no-break space, as pasted text may; type a plain space, or none"
+_NUMBER = re.compile(r" *[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)? *", re.ASCII)
+
+
+def unquoted(value: object) -> object:
+    """Return the number that a text such as "10" spells. Any other value stays as it is."""
+    if not isinstance(value, str) or not _NUMBER.fullmatch(value):
+        return value
+    return int(value) if value.strip(" +-").isdigit() else float(value)
+
+
+def has_no_break_space(value: object) -> bool:
+    """Return whether a value's text holds one."""
+    return any(space in str(value) or repr(space)[1:-1] in str(value) for space in NO_BREAK_SPACES)
+
+
+_MAY_BE_QUOTED = BeforeValidator(unquoted)
+Number = Annotated[float, Field(strict=True), _MAY_BE_QUOTED]
+Positive = Annotated[float, Field(strict=True, gt=0), _MAY_BE_QUOTED]
+NonNegative = Annotated[float, Field(strict=True, ge=0), _MAY_BE_QUOTED]
+Share = Annotated[float, Field(strict=True, ge=0, le=1), _MAY_BE_QUOTED]
+ShareBelowOne = Annotated[float, Field(strict=True, ge=0, lt=1), _MAY_BE_QUOTED]
+Count = Annotated[int, Field(strict=True, ge=1), _MAY_BE_QUOTED]
+Index = Annotated[int, Field(strict=True, ge=0), _MAY_BE_QUOTED]
 
 
 class Unit:

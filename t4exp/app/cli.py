@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import io
 import logging
 import os
 import signal
@@ -12,6 +11,7 @@ from types import FrameType
 from typing import NoReturn
 
 from t4exp.errors import T4expError, one_line
+from t4exp.output.terminal import outlast_the_terminal
 
 
 def main() -> None:
@@ -38,8 +38,7 @@ def _prepare_process() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then passes errors on instead of printing them.
     logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would show its chatter.
     signal.signal(signal.SIGTERM, _interrupt)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
+    outlast_the_terminal()
 
 
 def _exit_on_signal(number: int) -> NoReturn:
@@ -58,6 +57,8 @@ def _dispatch(arguments: list[str]) -> int:
         return 0
     from t4exp.app.launch import launch
 
+    if hasattr(signal, "SIGHUP"):  # A job outlasts its terminal, but a server should not.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     return launch(arguments)
 
 

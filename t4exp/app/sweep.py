@@ -40,6 +40,7 @@ def prepare(invocation: Invocation, composed: DictConfig) -> None:
 
 def run_job(invocation: Invocation, composed: DictConfig, settings: DictConfig) -> None:
     """Run the job that Hydra has composed, in whichever process its launcher chose."""
+    terminal.outlast_the_terminal()
     config = resolve(composed, settings)
     plan = SweepPlan(**read_json(Path(settings.sweep.dir, _PLAN_FILE)))
     typed = {bare_key_of(text): value_of(text) for text in settings.overrides.task}

@@ -36,6 +36,8 @@ class JobState:
     status: str = "UNFINISHED"
     error: str = "interrupted, or its process died"
     mlflow_run_id: str | None = None
+    output_name: str = ""  # of the plant, for the report
+    output_unit: str = ""
     sources: Digests = field(default_factory=dict)  # the files on which the result rests
 
     @classmethod
@@ -75,6 +77,8 @@ def run_or_keep(pipeline: Pipeline, number: int) -> None:
     state.write(pipeline.folder)
     try:
         check_job(pipeline.job)
+        state.output_name = pipeline.job.experiment.plant.label
+        state.output_unit = pipeline.job.experiment.plant.unit
         before = _sources(pipeline.job)  # now, as the files may be edited while the job runs
         finish_storing = pipeline.begin_storing(pipeline.compute())
         state.sources = _sources(pipeline.job) | before

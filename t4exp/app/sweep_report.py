@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 
 from t4exp.app.sweep_job import STATE, JobState
 from t4exp.output.files import read_json
@@ -115,7 +115,7 @@ def _summary(jobs: list[_Job]) -> Columns:
 def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
     """Add the tables and figures of the finished jobs."""
     config = OmegaConf.load(jobs[0].folder / "config.yaml")
-    labels = _labels(config.plant)
+    labels = _labels(jobs)
     keys = [key for key in swept if key not in _REPEATS]
     repeats = [key for key in swept if key in _REPEATS]
     is_loop = any(np.isfinite(job.value("true_iae")) for job in jobs)
@@ -153,9 +153,12 @@ def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
         outcome.figures["trajectories.png"] = trajectories
 
 
-def _labels(plant: DictConfig) -> Labels:
-    is_thyroid = plant._target_.endswith(("Thyroid", "Plant")) and "file" not in plant
-    return Labels("T4" if is_thyroid else "Output", plant.get("unit", "a.u."))
+def _labels(jobs: list[_Job]) -> Labels:
+    """Those of the jobs' plants, as far as they share them."""
+    names = {job.state.output_name or "Output" for job in jobs}
+    units = {job.state.output_unit or "a.u." for job in jobs}
+    name = names.pop() if len(names) == 1 else "Output"
+    return Labels(name, units.pop() if len(units) == 1 else "each plant's unit")
 
 
 def _points(jobs: list[_Job], keys: list[str], names: list[str]) -> list[Point]:

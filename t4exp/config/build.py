@@ -22,7 +22,16 @@ from t4exp.errors import InputError, T4expError, one_line
 from t4exp.lab.keys import LogKeys
 from t4exp.plants.base import Plant
 from t4exp.plants.solvers import Solver, TrialSolver
-from t4exp.settings import Count, KeyValueError, Number, Settings, require_known
+from t4exp.settings import (
+    HAS_NO_BREAK_SPACE,
+    Count,
+    Index,
+    KeyValueError,
+    Number,
+    Settings,
+    has_no_break_space,
+    require_known,
+)
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import MetricSettings
 from t4exp.simulation.population import available_threads
@@ -39,8 +48,6 @@ Part = TypeVar("Part")
 MAX_HORIZON_H = 2000
 MAX_WINDOWS = 5000
 MAX_POPULATION = 200_000
-
-Index = Annotated[int, Field(strict=True, ge=0)]
 
 
 class Options(Settings):
@@ -263,6 +270,8 @@ def _first_problem(error: ValidationError, prefix: str) -> InputError:
     if problem["type"] == "missing":
         return InputError(f"{key}: is missing")
     setting = f"{key}={one_line(problem['input'])}"
+    if has_no_break_space(problem["input"]) or has_no_break_space(key):
+        return InputError(f"{setting}: {HAS_NO_BREAK_SPACE}")
     if problem["type"] == "extra_forbidden":
         return InputError(f"{setting}: no such key")
     allowed = problem["msg"].replace("Input should", "must").removeprefix("Value error, ")

@@ -13,6 +13,7 @@ from t4exp.config.overrides import Config, bare_key_of, flatten, literal, parse
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
 from t4exp.plants.equations.document import ANTIMONY_SUFFIXES, SBML_SUFFIXES
+from t4exp.settings import HAS_NO_BREAK_SPACE, has_no_break_space
 
 _PACKAGE = Path(__file__).parent.parent
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -74,6 +75,10 @@ class _Expansion:
     def add(self, argument: str) -> None:
         key, equals, value = argument.partition("=")
         choices = value.split(",")  # several in a sweep
+        if (equals and has_no_break_space(key)) or (
+            key in GROUPS and has_no_break_space(value[-1:])
+        ):
+            raise InputError(f"{argument}: {HAS_NO_BREAK_SPACE}")
         if not equals and _is_yaml(argument):
             self._add_whole_config(Path(argument).expanduser())
         elif equals and key in GROUPS and any(map(_NO_NAME.fullmatch, choices)):

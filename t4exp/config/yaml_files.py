@@ -10,6 +10,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from t4exp.config.overrides import Config
 from t4exp.errors import InputError, one_line
+from t4exp.settings import HAS_NO_BREAK_SPACE, NO_BREAK_SPACES
 
 MAX_FILE_BYTES = 1_000_000
 OPENED: set[Path] = set()  # by this process: a job must not delete them, nor outlive a change
@@ -24,6 +25,7 @@ def read_yaml(path: Path, key: str) -> Config:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{source}: larger than the limit of {MAX_FILE_BYTES:,} bytes")
         text = _decode(path.read_bytes())
+        _refuse_no_break_spaces(text, source)
         _refuse_misread_numbers(text, source)
         content = OmegaConf.to_container(OmegaConf.create(text))
     except OSError as error:
@@ -55,3 +57,11 @@ def _refuse_misread_numbers(text: str, source: str) -> None:
                 f"{source}: line {token.start_mark.line + 1}: YAML reads {token.value} as {read!r};"
                 " write a plain number with no leading zero, or quote the text"
             )
+
+
+def _refuse_no_break_spaces(text: str, source: str) -> None:
+    """YAML takes one for a letter, so before or beside a key it changes what the line means."""
+    spaces = f"[{NO_BREAK_SPACES}]"
+    for number, line in enumerate(text.splitlines(), 1):
+        if re.match(rf" *(-|[\w.]+:?)?{spaces}|[^#'\"]*{spaces}#", line):
+            raise InputError(f"{source}: line {number} {HAS_NO_BREAK_SPACE}")

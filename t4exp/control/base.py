@@ -1,15 +1,16 @@
 """What a controller is told, and what it must do. All arrays have one entry for each member."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol, runtime_checkable
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from t4exp.plants.base import Plant, Traits
 from t4exp.plants.solvers import Solver
-from t4exp.settings import Array, Mask
+from t4exp.settings import Array, Indices, Mask
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
 from t4exp.world.response import Aim, traits_of
@@ -73,13 +74,19 @@ class Sample:
     elapsed_h: float  # since the previous sample
     setpoint: float
     reading: Array  # NaN where missing
-    replicates: int  # how many readings `reading` is the mean of
+    replicates: int | Array  # how many readings `reading` is the mean of; an array if they differ
     last_amplitude: Array  # what was applied since the previous sample
     true_state: Array | None  # None unless the controller sets needs_true_state
     reading_age_h: float = 0.0  # how long ago the sample behind `reading` was taken
     hold_h: float = 0.0  # how long the answer will be held, where that is more than one window
     medium_changed: bool = False  # just after this sample was taken
     blank: Array | None = None  # the reading of a blank that was taken with `reading`, if any
+    is_long_past: bool = False  # in a log that is replayed; the answer will not be used
+
+    def of_members(self, rows: Indices) -> "Sample":
+        """Return the sample of these members, which may repeat."""
+        arrays = {key: own[rows] for key, own in vars(self).items() if isinstance(own, np.ndarray)}
+        return replace(self, **arrays)
 
 
 @runtime_checkable

@@ -174,14 +174,14 @@ class Filter:
         bias = self.ensemble.unknowns[..., BIAS]
         first = members.argmax()
         level = self.ensemble.output[first, 0]
-        noise_sd = float(self.noise_sd(level)) / np.sqrt(sample.replicates)
         offset = sample.reading - level
+        noise_sd = self.noise_sd(np.full(len(offset), level)) / np.sqrt(sample.replicates)
         prior_sd = bias[first].std(ddof=1)
-        self._note(members, offset - sensor.bias, np.full(len(offset), prior_sd**2 + noise_sd**2))
+        self._note(members, offset - sensor.bias, prior_sd**2 + noise_sd**2)
         self.used = members & (np.abs(self.surprise) <= self._settings.surprise_sd)
         self.has_outliers |= members & (np.abs(self.surprise) > self._settings.surprise_sd)
         if sensor.bias_spread > 0:
-            mean, sd = bias_given_offset(sensor, offset[self.used], noise_sd)
+            mean, sd = bias_given_offset(sensor, offset[self.used], noise_sd[self.used])
             deviations = bias[first] - bias[first].mean()
             bias[self.used] = mean[:, None] + sd[:, None] * deviations / prior_sd
 

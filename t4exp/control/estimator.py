@@ -15,7 +15,7 @@ from t4exp.control.prior import BIAS, cultures_of, prior_ensemble
 from t4exp.errors import SolverError
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import FastSolver, TrialSolver
-from t4exp.settings import Array, Columns, Indices, Mask
+from t4exp.settings import Array, Columns, Mask
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 from t4exp.world.settling import NoSteadyStateError
 from t4exp.world.steady import starting_state
@@ -52,6 +52,9 @@ class Belief:
         surprise_sd = np.full(context.size, settings.surprise_sd)
         self._filter = Filter(settings, context, self.now, surprise_sd)
         self._since_result: deque[Sample] = deque()
+        self._moved_index = -1  # of the latest sample whose time the filter has moved on to
+        self._weighed_index = -1
+        self._passed: list[Sample] = []
         self._history: list[_Taken] = []
         self._reconsidered = np.zeros(context.size, int)
         self._is_in_doubt = np.zeros(context.size, bool)
@@ -67,15 +70,14 @@ class Belief:
         return self._filter.used
 
     def update(self, sample: Sample) -> None:
-        """Move on to this sample's time, and take in its reading."""
-        if sample.time_h > 0:
-            self._since_result.append(sample)
-        taken_h = sample.time_h - sample.reading_age_h
-        passed = []
-        while self._since_result and self._since_result[0].time_h <= taken_h + ROUNDING_H:
-            passed.append(self._since_result.popleft())
-        taken = _Taken(passed, sample if taken_h > -ROUNDING_H else None, sample.medium_changed)
-        self._take(self._filter, taken)
+        """Move on to this sample's time, and take in its reading, unless that has been done."""
+        if sample.index == self._weighed_index:
+            return
+        self._weighed_index = sample.index
+        self.move_on(sample)
+        has_result = sample.time_h - sample.reading_age_h > -ROUNDING_H
+        taken = _Taken(self._passed, sample if has_result else None, sample.medium_changed)
+        self._take(self._filter, taken._replace(passed=[]))
         if self.settings.reconsiders and sample.index < _MOST_REMEMBERED:
             self._history.append(taken)
             self._reconsider(sample)
@@ -83,6 +85,23 @@ class Belief:
         self.now = self._filter.ensemble
         for later in self._since_result:
             self.now = self._filter.predicted(self.now, later)
+
+    def move_on(self, sample: Sample) -> Ensemble:
+        """Return the forecast for this sample's reading, which has not been taken in yet."""
+        if sample.index != self._moved_index:
+            self._moved_index = sample.index
+            if sample.time_h > 0:
+                self._since_result.append(sample)
+            taken_h = sample.time_h - sample.reading_age_h
+            self._passed = []
+            while self._since_result and self._since_result[0].time_h <= taken_h + ROUNDING_H:
+                self._passed.append(self._since_result.popleft())
+                self._filter.move_on(self._passed[-1])
+        return self._filter.ensemble
+
+    def predicted(self, ensemble: Ensemble, until: Sample) -> Ensemble:
+        """Return any ensemble at a later sample, under the amplitude that was applied."""
+        return self._filter.predicted(ensemble, until)
 
     def cultures(self, unknowns: Array | None = None, ahead_h: float = 0.0) -> Cultures:
         """Return the cultures (members, scenarios) now, or as their trends leave them later."""
@@ -160,10 +179,8 @@ class Belief:
         again = Filter(self.settings, self._trial_context, priors.of_members(places), surprise_sd)
         with np.errstate(all="ignore"):
             for passed, weighed, empties in self._history:
-                passed = [_of_members(until, members) for until in passed]
-                self._take(
-                    again, _Taken(passed, weighed and _of_members(weighed, members), empties)
-                )
+                passed = [until.of_members(members) for until in passed]
+                self._take(again, _Taken(passed, weighed and weighed.of_members(members), empties))
 
         costs = np.where(np.isfinite(again.ensemble.output).all(axis=1), again.cost, np.inf)
         costs = costs.reshape(len(rows), -1) + [hypothesis.cost for hypothesis in hypotheses]
@@ -178,9 +195,3 @@ class Belief:
         if type(solver) is FastSolver:
             solver = TrialSolver(tolerance=solver.tolerance)
         return replace(self.context, solver=solver)
-
-
-def _of_members(sample: Sample, rows: Indices) -> Sample:
-    blank = None if sample.blank is None else sample.blank[rows]
-    reading = sample.reading[rows]
-    return replace(sample, reading=reading, last_amplitude=sample.last_amplitude[rows], blank=blank)

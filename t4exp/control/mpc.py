@@ -34,6 +34,7 @@ from t4exp.world.steady import amplitudes_for_targets
 
 MAX_WINDOWS = 48  # that a plan looks ahead
 _POINTS_PER_WINDOW = 8
+_POINTS_OF_A_SMOOTH_PLAN = 96
 _POINTS_UNDER_CEILING = 24  # enough to catch the crest of the ripple
 _KINK_WIDTH = 0.01  # of the target: how much the corners of the loss are rounded
 _EXTRA_EFFORT = 3  # times the iterations, for a first move, or one that is held long
@@ -54,7 +55,7 @@ class Mpc(Settings):
     shared_slopes: bool = False
     planned_scenarios: Annotated[Count, Field(multiple_of=2)] | None = None
     settled_change: ShareBelowOne = 0.0
-    reweightings: Annotated[Count, Field(le=100)] = 4
+    reweightings: Annotated[Count, Field(le=100), Elsewhere(6)] = 4
     move_growth: Annotated[Number, Field(ge=1, le=10), Elsewhere(2.0)] = 1.0
 
     _context: Context
@@ -68,6 +69,11 @@ class Mpc(Settings):
             return 2 * self.estimator.members
         return self.estimator.members * (self.moves + 1)
 
+    @property
+    def belief(self) -> Belief:
+        """What the readings so far say of the cultures."""
+        return self._belief
+
     def start(self, context: Context) -> None:
         """Begin with the amplitude that would hold the nominal plant at the first target."""
         self._context = context
@@ -78,6 +84,9 @@ class Mpc(Settings):
     def step(self, sample: Sample) -> Array:
         """Return the first amplitude of the improved plan, with the shape (members,)."""
         self._belief.update(sample)
+        if sample.is_long_past and self.settled_change:  # Such a plan settles within a few samples.
+            self._plan[:] = sample.last_amplitude[:, None]
+            return sample.last_amplitude
         planner = self._planner(sample)
         loss = self._loss(sample, planner.times_h)
         iterations = self.iterations
@@ -151,10 +160,18 @@ class Mpc(Settings):
             scenarios=Scenarios(self._futures(unknowns, stretches), state),
             start_s=SECONDS_PER_HOUR * sample.time_h,
             stretches=stretches,
-            points_per_window=_POINTS_UNDER_CEILING if self.ceiling else _POINTS_PER_WINDOW,
+            points_per_window=self._points_per_window(sum(lengths)),
             first_is_typical=shares_slopes,
             reweightings=self.reweightings,
         )
+
+    def _points_per_window(self, windows: int) -> int:
+        """A held amplitude makes no ripple, so a plan of growing moves can do with fewer."""
+        if self.ceiling:
+            return _POINTS_UNDER_CEILING
+        if self.move_growth == 1 or self._context.actuator.is_timed:
+            return _POINTS_PER_WINDOW
+        return min(math.ceil(_POINTS_OF_A_SMOOTH_PLAN / windows), _POINTS_PER_WINDOW)
 
     def _fewer(self, values: Array, keeps_mean: bool) -> Array:
         """Some of the scenarios, in the mirrored pairs in which they were drawn.
@@ -163,12 +180,15 @@ class Mpc(Settings):
         """
         pairs = np.arange(min(self.planned_scenarios or 0, self.estimator.members) // 2)
         places = np.append(pairs, pairs + self.estimator.members // 2)
-        chosen = values[:, places]
+        # Indexing would lay the copy out otherwise, and a member's sums must not depend on others.
+        chosen = values.take(places, axis=1)
         if not keeps_mean:
             return chosen
         output = self._belief.now.output
         with np.errstate(all="ignore"):
-            widening = np.nan_to_num(output.std(axis=1) / output[:, places].std(axis=1), nan=1.0)
+            widening = np.nan_to_num(
+                output.std(axis=1) / output.take(places, axis=1).std(axis=1), nan=1.0
+            )
         deviations = chosen - chosen.mean(axis=1, keepdims=True)
         widening = np.clip(widening, 0.5, 2.0)[:, None, None]
         return values.mean(axis=1, keepdims=True) + widening * deviations

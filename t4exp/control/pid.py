@@ -223,6 +223,11 @@ class AdaptivePid(Pid):
             rollouts += self.estimator.members
         return rollouts
 
+    @property
+    def belief(self) -> Belief | None:
+        """What the readings so far say of the cultures, if predictions start from that."""
+        return self._belief
+
     def start(self, context: Context) -> None:
         """Start the PID, and the estimator if predictions need it."""
         super().start(context)

@@ -74,7 +74,7 @@ def _standard_ensemble(generator: np.random.Generator, members: int, width: int)
     return np.vstack([orthonormal, -orthonormal]) * np.sqrt((members - 1) / 2)
 
 
-def bias_given_offset(sensor: Sensor, offset: Array, noise_sd: float) -> tuple[Array, Array]:
+def bias_given_offset(sensor: Sensor, offset: Array, noise_sd: Array) -> tuple[Array, Array]:
     """Return the mean and standard deviation of the bias, after one reading of a known level.
 
     `offset` is each member's reading less that level. This is Bayes' rule on a grid: a normal prior
@@ -83,7 +83,7 @@ def bias_given_offset(sensor: Sensor, offset: Array, noise_sd: float) -> tuple[A
     """
     bias = sensor.bias + sensor.bias_spread * _BIAS_GRID
     log_prior = np.where(np.abs(_BIAS_GRID) <= 1, 0.0, np.log(_BIAS_OUTSIDE_DENSITY))
-    log_likelihood = -0.5 * ((offset[:, None] - bias) / noise_sd) ** 2
+    log_likelihood = -0.5 * ((offset[:, None] - bias) / noise_sd[:, None]) ** 2
     weight = softmax(log_prior + log_likelihood, axis=1)
     mean = (weight * bias).sum(axis=1)
     variance = (weight * (bias - mean[:, None]) ** 2).sum(axis=1)

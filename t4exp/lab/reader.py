@@ -63,7 +63,7 @@ def _readings(path: Path, keys: LogKeys, needs: Needs) -> Logs:
     blocks = blocks_of(sheets)
     if needs.amplitudes and keys.doses is None:
         if blocks:
-            raise InputError("has readings alone; name the file of amplitudes in log.doses")
+            raise InputError("has no column amplitude; name the file of amplitudes in log.doses")
         raise no_table
     # A log's own header may look like a well's, as T4 does.
     if not blocks or max(len(block.wells) for block in blocks) == 1:

@@ -1,4 +1,4 @@
-"""Steps a controller through the readings of a real culture."""
+"""Steps a controller through the readings of real cultures that share their times."""
 
 import copy
 import math
@@ -10,15 +10,19 @@ from numbers import Real
 import numpy as np
 
 from t4exp.control.base import needs_true_state
-from t4exp.control.estimator import Estimator
+from t4exp.control.estimator import Belief, Estimator
 from t4exp.errors import InputError
 from t4exp.lab.cells import EXACT
 from t4exp.lab.log import MAX_TIME_H, LabLog
-from t4exp.lab.watch import Watch
+from t4exp.lab.watch import Replicates, Watch
 from t4exp.settings import Array, Columns
 from t4exp.simulation.experiment import Experiment
 from t4exp.units import HOURS_PER_DAY, ROUNDING_H
 
+# A log as long as the paper's run is replayed with every plan, and so repeats a run exactly.
+# In a longer one, only the last few are made: older plans leave next to no trace.
+_SHORT_LOG_WINDOWS = 40
+_PLANNED_WINDOWS = 5
 _SAME_TIME_OF_DAY_H = 0.75
 _SAME_WINDOW_EDGE = 1e-6  # in hours, and in windows
 _HELD_FROM_WINDOWS = 1.5  # a visit that is further off than this makes the controller plan for it
@@ -26,37 +30,33 @@ _HELD_FROM_WINDOWS = 1.5  # a visit that is further off than this makes the cont
 
 @dataclass(frozen=True)
 class Visit:
-    """One time at which someone came to the culture."""
+    """One time at which someone came to the cultures."""
 
     time_h: float
-    applied: float  # the amplitude since the visit before
-    readings: tuple[float, ...] = ()
-    bounds: tuple[int, ...] = ()  # for each reading
+    applied: Array  # each culture's amplitude since the visit before
+    readings: Sequence[Replicates] = ()  # of each culture, or none at all
     medium_changed: bool = False
 
 
-def visits_of(log: LabLog) -> list[Visit]:
-    """Return a visit for each time in the log."""
-    edges = np.searchsorted(log.reading_at, range(len(log.times_h) + 1))
-    applied = [0.0, *log.amplitudes]
-    visits = []
-    for index, time_h in enumerate(log.times_h.tolist()):
-        own = slice(edges[index], edges[index + 1])
-        visit = Visit(
-            time_h=time_h,
-            applied=float(applied[index]),
-            readings=tuple(log.readings[own].tolist()),
-            bounds=tuple(log.bounds[own].tolist()),
-            medium_changed=time_h in log.medium_changes_h,
-        )
-        visits.append(visit)
-    return visits
+def visits_of(logs: Sequence[LabLog]) -> list[Visit]:
+    """Return a visit for each time in these logs, which have the same times."""
+    times_h = logs[0].times_h.tolist()
+    readings: list[list[list[tuple[float, int]]]] = [[[] for _ in logs] for _ in times_h]
+    for row, log in enumerate(logs):
+        own = zip(log.reading_at.tolist(), log.readings.tolist(), log.bounds.tolist(), strict=True)
+        for index, value, bound in own:
+            readings[index][row].append((value, bound))
+    applied = np.array([np.append(0.0, log.amplitudes[:-1]) for log in logs]).T.copy()
+    return [
+        Visit(time_h, applied[index], readings[index], time_h in logs[0].medium_changes_h)
+        for index, time_h in enumerate(times_h)
+    ]
 
 
 class Stepper:
-    """One culture's controller, after the visits so far.
+    """The controller of `size` cultures, after the visits so far. Each is advised as if alone.
 
-    `amplitude` is its advice, and `hold_h` the hours until the next visit. `as_schedule` says that
+    `amplitudes` is its advice, and `hold_h` the hours until the next visit. `as_schedule` says that
     a stimulator will follow a schedule until then.
     """
 
@@ -65,6 +65,7 @@ class Stepper:
         experiment: Experiment,
         estimator: Estimator,
         member: int,
+        size: int = 1,
         as_schedule: bool = False,
         visits: Sequence[Visit] = (),
         next_visit_h: float | None = None,
@@ -72,7 +73,7 @@ class Stepper:
         require_readings_only(experiment)
         self.experiment = experiment
         self._estimator = estimator
-        self._member = member
+        self._members = np.full(size, member)
         self._as_schedule = as_schedule
         self._replay(visits, next_visit_h)
 
@@ -83,38 +84,40 @@ class Stepper:
         applied: float | None,
         next_visit_h: float | None = None,
     ) -> float:
-        """Take in one visit or one late result, and return the advice. Advisor.step says more."""
+        """Take in a single culture's visit or late result, and return the advice for it."""
         now_h = self._driver.time_h
         if time_h is None:
             time_h = now_h + self.experiment.window_h if self.visits else 0.0
         self._check_arguments(reading, time_h, applied, next_visit_h)
 
-        visit = Visit(float(time_h), float(self.amplitude if applied is None else applied))
+        visit = Visit(
+            float(time_h), self.amplitudes if applied is None else np.full(1, applied, float)
+        )
         if reading is not None and not math.isnan(reading):
-            visit = replace(visit, readings=(float(reading),), bounds=(EXACT,))
+            visit = replace(visit, readings=[[(float(reading), EXACT)]])
         is_late_result = bool(self.visits) and time_h <= now_h + ROUNDING_H
         if not is_late_result:
-            self._visit(visit, is_last=True, next_visit_h=next_visit_h)
+            self._visit(visit, visit.time_h, next_visit_h)
         elif applied is None:
             self._replay(self._with_late(visit), next_visit_h)
         else:
             raise InputError(
                 f"applied={applied!r}: cannot go with a late result, that of hour {time_h:g}"
             )
-        return self.amplitude
+        return float(self.amplitudes[0])
 
-    def schedule(self) -> Columns:
-        """Return `time_h` and `amplitude` for each change until the next visit."""
+    def schedule(self) -> tuple[Array, Array]:
+        """Return the hour of each change until the next visit, and amplitudes (cultures, hours)."""
         now_h = self._driver.time_h
         times_h = [now_h]
-        amplitudes = [self.amplitude]
-        if self._as_schedule and self.watch.trusted_amplitude is None:
+        amplitudes = [self.amplitudes]
+        if self._as_schedule:
             driver = copy.deepcopy(self._driver)
             for time_h in self._window_starts_h(now_h, now_h + self.hold_h):
-                row = driver.step(driver.sample(time_h, np.array([np.nan])))
+                row = driver.step(driver.sample(time_h, np.full(len(self._members), np.nan)))
                 times_h.append(time_h)
-                amplitudes.append(row["amplitude"][0])
-        return {"time_h": np.array(times_h), "amplitude": np.array(amplitudes)}
+                amplitudes.append(self.watch.overruled(row["amplitude"]))
+        return np.array(times_h), np.column_stack(amplitudes)
 
     def _window_starts_h(self, after_h: float, before_h: float) -> Array:
         window_h = self.experiment.window_h
@@ -144,14 +147,17 @@ class Stepper:
 
     def _replay(self, visits: Sequence[Visit], next_visit_h: float | None) -> None:
         """Start afresh, and go through these. What was advised before the last is history."""
-        self._driver = self.experiment.driver(np.array([self._member]))
-        self.watch = Watch(self._estimator, self._driver.context)
+        self._driver = self.experiment.driver(self._members)
+        belief = getattr(self._driver.controller, "belief", None)
+        if not isinstance(belief, Belief) or belief.settings != self._estimator:
+            belief = Belief(self._estimator, self._driver.context)
+        self.watch = Watch(belief)
         self.visits: list[Visit] = []
-        self.estimates: list[Columns] = []
-        self.amplitude = 0.0
+        self.estimates: list[Columns] = []  # at each sample, with an entry for each culture
+        self.amplitudes = np.zeros(len(self._members))
         self.hold_h = self.experiment.window_h
         for visit in visits:
-            self._visit(visit, is_last=visit is visits[-1], next_visit_h=next_visit_h)
+            self._visit(visit, visits[-1].time_h, next_visit_h)
 
     def _with_late(self, late: Visit) -> list[Visit]:
         """The visits so far, with a late result in its place among them."""
@@ -163,20 +169,21 @@ class Stepper:
         elif following.readings:
             raise InputError(f"time_h={late.time_h:g}: that hour has a reading already")
         else:
-            visits[place] = replace(following, readings=late.readings, bounds=late.bounds)
+            visits[place] = replace(following, readings=late.readings)
         return visits
 
-    def _visit(self, visit: Visit, is_last: bool, next_visit_h: float | None) -> None:
+    def _visit(self, visit: Visit, last_h: float, next_visit_h: float | None) -> None:
         window_h = self.experiment.window_h
         for time_h in self._unvisited_h(visit):  # A gap with no rows is one with empty rows.
-            self._sample(Visit(time_h, visit.applied if time_h else 0.0), hold_h=0.0)
+            applied = visit.applied if time_h else np.zeros_like(visit.applied)
+            self._sample(Visit(time_h, applied), last_h, hold_h=0.0)
         self.visits.append(visit)
 
         self.hold_h = window_h
-        if is_last:
+        if visit.time_h == last_h:
             self.hold_h = (next_visit_h or self._next_visit_h()) - visit.time_h
         is_held = self.hold_h > _HELD_FROM_WINDOWS * window_h and not self._as_schedule
-        self._sample(visit, self.hold_h if is_held else 0.0)
+        self._sample(visit, last_h, self.hold_h if is_held else 0.0)
 
     def _unvisited_h(self, visit: Visit) -> list[float]:
         """The hours, a window apart, between the last visit and this one."""
@@ -186,16 +193,21 @@ class Stepper:
         first_h = self._driver.time_h + window_h
         return np.arange(first_h, visit.time_h - window_h / 2, window_h).tolist()
 
-    def _sample(self, visit: Visit, hold_h: float) -> None:
-        self._driver.amplitude = np.array([visit.applied])
+    def _sample(self, visit: Visit, last_h: float, hold_h: float) -> None:
+        count = len(self._members)
+        self._driver.amplitude = visit.applied
         unread = self._driver.sample(
-            visit.time_h, np.array([np.nan]), hold_h=hold_h, medium_changed=visit.medium_changed
+            visit.time_h, np.full(count, np.nan), hold_h=hold_h, medium_changed=visit.medium_changed
         )
-        sample = self.watch.weigh(unread, visit.readings, visit.bounds, self.amplitude)
-        self.amplitude = float(self._driver.step(sample)["amplitude"][0])
-        if self.watch.trusted_amplitude is not None:
-            self.amplitude = self.watch.trusted_amplitude
-        self.estimates.append({"time_h": np.array([visit.time_h])} | self.watch.belief.columns())
+        window_h = self.experiment.window_h
+        if last_h > _SHORT_LOG_WINDOWS * window_h + ROUNDING_H:
+            is_long_past = last_h - visit.time_h > _PLANNED_WINDOWS * window_h
+            unread = replace(unread, is_long_past=is_long_past)
+        sample = self.watch.weigh(unread, visit.readings or [()] * count, self.amplitudes)
+        self.amplitudes = self.watch.overruled(self._driver.step(sample)["amplitude"])
+        self.estimates.append(
+            {"time_h": np.full(count, visit.time_h)} | self.watch.belief.columns()
+        )
 
     def _next_visit_h(self) -> float:
         """As the protocol says, or else as the visits so far suggest."""

@@ -25,8 +25,8 @@ _SIGNS = {
     "⟨": r"$\langle$",
     "⟩": r"$\rangle$",
     "✓": r"$\surd$",
-    "✗": r"$\times$",
-    "µ": r"$\mu$",
+    "✗": r"\textsf{x}",
+    "µ": r"$\mathrm{\mu}$",
     "²": "$^2$",
     "Δ": r"$\Delta$",
 }
@@ -85,7 +85,9 @@ def _alignments(table: Table, texts: list[list[str]]) -> str:
 
 
 def _escaped(text: str) -> str:
-    return "".join(map(_sign, text))
+    """Empty braces part the signs that TeX would join into one, as it does -- into a dash."""
+    parts = re.split(r"(?<=-)(?=[-–])|(?<=–)(?=[-–])|(?<=['`,!?])(?=['`,])", text)
+    return "{}".join("".join(map(_sign, part)) for part in parts)
 
 
 def _sign(character: str) -> str:

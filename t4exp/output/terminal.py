@@ -1,10 +1,14 @@
 """Text for the terminal."""
 
+import io
+import os
 import sys
 import textwrap
 from collections.abc import Iterable
 from functools import cache
 from itertools import zip_longest
+from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -79,3 +83,28 @@ def _table(table: Table) -> str:
             columns = zip(cells, widths, aligners, strict=True)
             lines.append("  ".join(align(cell, width) for cell, width, align in columns).rstrip())
     return "\n".join(lines)
+
+
+class _Patient(io.FileIO):
+    """A stream that drops what it cannot write, as when a pipe has closed or a terminal is gone."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError:
+            return len(data)
+
+
+@cache
+def outlast_the_terminal() -> None:
+    """Let the process go on to its results, whatever happens to its output."""
+    for name in ("stdout", "stderr"):
+        stream = getattr(sys, name)
+        if stream is None:
+            setattr(sys, name, Path(os.devnull).open("w", encoding="utf-8"))  # noqa: SIM115
+        elif stream is getattr(sys, f"__{name}__") and sys.platform != "win32":
+            raw = io.BufferedWriter(_Patient(stream.fileno(), "w", closefd=False))
+            text = io.TextIOWrapper(raw, stream.encoding, "replace", line_buffering=True)
+            setattr(sys, name, text)
+        elif isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")

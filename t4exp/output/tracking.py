@@ -3,6 +3,7 @@
 A run is created only once its results are on disk, so an interrupted job leaves none behind.
 """
 
+import hashlib
 import json
 import logging
 import math
@@ -29,6 +30,7 @@ _FIRST_CONTACT = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "4", "MLFLOW_HTTP_REQUEST_MAX_R
 _LATER_CONTACT = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "20", "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1"}
 _MAX_TEXT = 6000  # characters of a parameter or a tag, as MLflow allows
 _MAX_NAME = 250
+_DIGEST_CHARACTERS = 8
 _CLOSING_PAUSES_S = (0.5, 1, 2, 4)
 _NO_ANSWER = re.compile("Max retries exceeded|timed out|timeout|Connection (aborted|refused)")
 # The columns that the printed link shows. MLflow does not document this format; a test watches it.
@@ -249,8 +251,15 @@ class Tracker:
 
 
 def _key(name: str) -> str:
-    """One character that MLflow refuses would lose the whole batch."""
-    return re.sub(r"[^\w./ -]|\.\.+|//+|^[./]|[./]$", "_", name)[:_MAX_NAME]
+    """One character that MLflow refuses would lose the whole batch.
+
+    A name that has to change ends in a digest of itself, so that no two become one key.
+    """
+    allowed = re.sub(r"[^\w./ -]|\.\.+|//+|^[./]|[./]$|/\./", "_", name)
+    if allowed == name and len(name) <= _MAX_NAME:
+        return name
+    digest = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:_DIGEST_CHARACTERS]
+    return f"{allowed[: _MAX_NAME - _DIGEST_CHARACTERS - 1]}-{digest}"
 
 
 def _text(value: object) -> str:

@@ -1,87 +1,33 @@
 """study=advise: replay a lab's log through a controller, and give the next amplitude."""
 
-import math
-from dataclasses import dataclass, replace
-from itertools import islice, pairwise
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from t4exp.control.estimator import INTERVAL, INTERVAL_Z, Belief, Estimator
+from t4exp.control.estimator import INTERVAL
 from t4exp.errors import InputError
-from t4exp.lab.log import LabLog
-from t4exp.lab.stepper import Stepper, require_readings_only, visits_of
-from t4exp.output.outcome import BLACK, BLUE, RED, Band, Block, Figure, Line, Outcome, Panel, Table
+from t4exp.lab.advice import Advice, Request, advise_all
+from t4exp.lab.stepper import require_readings_only
+from t4exp.output.outcome import (
+    Block,
+    Detail,
+    Outcome,
+    Table,
+)
 from t4exp.plants.base import Plant
 from t4exp.settings import Columns, Count, Positive
 from t4exp.simulation.population import join
 from t4exp.simulation.result import named
 from t4exp.studies.base import Job, Study
+from t4exp.studies.calibration.first_fit import first_fit, needs_fit
+from t4exp.studies.parts.advice_figures import Concern, concern_of, forecast_figure, plate_figure
 from t4exp.studies.parts.labels import Labels
-from t4exp.studies.parts.panels import target_marks
-from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
+from t4exp.wording import first_few_and_count
 
-_POINTS_PER_WINDOW = 24  # of the forecast
-_DRAWN_CULTURES = 24
 _FURTHEST_VISIT_H = 240
+_MOST_SHOWN_CULTURES = 24  # in the terminal
 _NO_UNIT = {"", "a.u.", "au"}
-
-
-@dataclass(frozen=True)
-class _Advice:
-    """For one culture."""
-
-    log: LabLog
-    estimates: Columns
-    schedule: Columns
-    forecast: Columns
-    next_visit_h: float
-    misfit: str | None
-    left_out: list[str]
-
-    @property
-    def amplitude(self) -> float:
-        return self.schedule["amplitude"][0]
-
-    @property
-    def now_h(self) -> float:
-        return self.log.times_h[-1]
-
-    @property
-    def level(self) -> tuple[float, float, float]:
-        """The estimate of the true level now, and the ends of its interval."""
-        return (
-            self.estimates["output_estimate"][-1],
-            self.estimates["output_estimate_low"][-1],
-            self.estimates["output_estimate_high"][-1],
-        )
-
-    @property
-    def has_readings(self) -> bool:
-        return len(self.log.readings) > 0
-
-    @property
-    def doubt(self) -> str | None:
-        if not self.has_readings:
-            return "the log has no readings, so the advice rests on the model alone"
-        return self.misfit
-
-    @property
-    def state_of_readings(self) -> str:
-        if not self.has_readings:
-            return "none"
-        return "do not fit" if self.misfit else "fit"
-
-    @property
-    def metrics(self) -> dict[str, float]:
-        return {
-            "next_amplitude": self.amplitude,
-            "time_h": self.now_h,
-            "next_visit_h": self.next_visit_h,
-            "output_estimate": self.estimates["output_estimate"][-1],
-            "readings_fit_model": int(self.misfit is None) if self.has_readings else np.nan,
-        }
 
 
 class Advise(Study):
@@ -90,9 +36,13 @@ class Advise(Study):
     forecast_windows: Annotated[Count, Field(le=100)]
     next_visit_h: Positive | None = None
     plan: Literal["hold", "schedule"] = "hold"
+    fit_first: bool | Literal["auto"] = False
 
     def check(self, job: Job) -> None:
         require_readings_only(job.experiment)
+        if self.fit_first is True:
+            calibrating = job.with_config(job.variant(["study=calibrate"]).config)
+            calibrating.study.check(calibrating)
         now_h = max(log.times_h[-1] for log in job.logs.cultures.values())
         if self.next_visit_h and not now_h < self.next_visit_h <= now_h + _FURTHEST_VISIT_H:
             raise InputError(
@@ -109,111 +59,102 @@ class Advise(Study):
             )
 
     def run(self, job: Job) -> Outcome:
+        fitted = None
+        if needs_fit(job) if self.fit_first == "auto" else self.fit_first:
+            fitted = first_fit(job)
+            job = fitted.job
         experiment = job.experiment
-        estimator = job.estimator
         job.warn_if_out_of_reach()
-        advice = {}
+        as_schedule = self.plan == "schedule"
+        request = Request(self.forecast_windows, self.next_visit_h, as_schedule, job.members[0])
         with job.progress(len(job.logs.cultures), "culture") as bar:
-            for name, log in job.logs.cultures.items():
-                advice[name] = self._advise(job, estimator, log)
-                bar.update()
-        _warn_of_left_out(job, advice)
+            advice = advise_all(experiment, job.estimator, job.logs.cultures, request, bar.update)
 
-        labels = Labels(
-            experiment.plant.label,
-            job.logs.reading_unit or experiment.plant.unit,
-            job.logs.amplitude_unit or "a.u.",
-        )
-        title = f"Advice of {experiment.controller_name} for target {experiment.schedule}"
-        outcome = Outcome(title, caution=_caution(advice), files=_files(experiment.plant, advice))
-        if len(advice) == 1:
-            (only,) = advice.values()
-            outcome.metrics = named(experiment.plant, only.metrics)
-            outcome.headlines = outcome.metrics
-            outcome.blocks = _sentences(only, labels)
-            figure = Figure(title, _panels(job, labels, f"True {labels.name}", only), columns=1)
-        else:
-            for name, own in advice.items():
-                for key, value in named(experiment.plant, own.metrics).items():
-                    outcome.metrics[f"{name}.{key}"] = value
-            outcome.blocks = [_table(advice, labels)]
-            if self.plan == "schedule":
-                outcome.blocks.append("schedule.csv has an amplitude for each window.")
-            figure = _figure_of_cultures(job, labels, title, advice)
-        outcome.figures["forecast.png"] = figure
+        outcome = _outcome(job, advice)
+        if as_schedule and len(advice) > 1:
+            outcome.blocks.append("schedule.csv has an amplitude for each window.")
+        if fitted:
+            outcome.caution = " ".join(filter(None, (fitted.caution, outcome.caution)))
+            outcome.blocks.append(fitted.text)
+            outcome.files |= fitted.files
         outcome.blocks.append(job.logs.account)
         outcome.blocks.append("This is a research tool for cell cultures, not for patients.")
         return outcome
 
-    def _advise(self, job: Job, estimator: Estimator, log: LabLog) -> _Advice:
-        experiment = job.experiment
-        if log.clock_h is not None:
-            protocol = experiment.protocol.model_copy(update={"start_clock_h": log.clock_h})
-            experiment = replace(experiment, protocol=protocol)
-        stepper = Stepper(
-            experiment,
-            estimator,
-            member=int(job.members[0]),
-            as_schedule=self.plan == "schedule",
-            visits=visits_of(log),
-            next_visit_h=self.next_visit_h,
-        )
-        schedule = stepper.schedule()
-        windows = max(self.forecast_windows, math.ceil(stepper.hold_h / experiment.window_h))
-        return _Advice(
-            log=log,
-            estimates=join(stepper.estimates),
-            schedule=schedule,
-            forecast=_forecast(stepper.watch.belief, schedule, windows),
-            next_visit_h=log.times_h[-1] + stepper.hold_h,
-            misfit=stepper.watch.misfit(),
-            left_out=stepper.watch.left_out(),
-        )
+
+def _outcome(job: Job, advice: dict[str, Advice]) -> Outcome:
+    experiment = job.experiment
+    plant = experiment.plant
+    unit = job.logs.reading_unit or plant.unit
+    labels = Labels(plant.label, unit, job.logs.amplitude_unit or "a.u.")
+    title = f"Advice of {experiment.controller_name} for target {experiment.schedule}"
+    outcome = Outcome(title, caution=_caution(advice), files=_files(plant, advice))
+    outcome.files["log_as_read.csv"] = job.logs.as_read()
+    _warn_of_left_out(job, advice)
+
+    found = {name: concern_of(own, experiment) for name, own in advice.items()}
+    concerns = {name: concern for name, concern in found.items() if concern}
+    if len(advice) == 1:
+        (only,) = advice.values()
+        outcome.metrics = named(plant, _metrics(only))
+        outcome.headlines = outcome.metrics
+        outcome.blocks = _sentences(only, labels)
+    else:
+        for name, own in advice.items():
+            for key, value in named(plant, _metrics(own)).items():
+                outcome.metrics[f"{name}.{key}"] = value
+        outcome.headlines = {"cultures": len(advice), "cultures_to_look_at": len(concerns)}
+        outcome.blocks = _plate_blocks(advice, concerns, labels)
+        outcome.figures["plate.png"] = plate_figure(title, advice, concerns, labels)
+        outcome.opening_figure = "plate.png"
+    outcome.figures["forecast.png"] = forecast_figure(title, advice, concerns, experiment, labels)
+    return outcome
 
 
-def _forecast(belief: Belief, schedule: Columns, windows: int) -> Columns:
-    """The true output if the advice is followed, and its last amplitude then held."""
-    now_h = belief.now.time_h
-    window_h = belief.context.actuator.window_h
-    ahead_h = np.linspace(0, windows * window_h, windows * _POINTS_PER_WINDOW + 1)
-    # Go in stretches of at most a window, over which a scenario's trend is taken as constant.
-    window_starts_h = now_h + ahead_h[:-1:_POINTS_PER_WINDOW]
-    starts_h = np.union1d(schedule["time_h"], window_starts_h) - now_h
-
-    state = belief.now.state[0]
-    outputs = [belief.now.output[0][:, None]]
-    for start_h, stop_h in pairwise([*starts_h, ahead_h[-1]]):
-        in_force = np.searchsorted(schedule["time_h"], now_h + start_h + ROUNDING_H) - 1
-        within_h = ahead_h[(ahead_h > start_h) & (ahead_h <= stop_h)]
-        state, output = belief.context.simulator.advance(
-            cultures=belief.cultures(ahead_h=(start_h + stop_h) / 2)[0],
-            state=state,
-            amplitude=np.full(len(state), schedule["amplitude"][in_force]),
-            start_s=SECONDS_PER_HOUR * (now_h + start_h),
-            times_s=SECONDS_PER_HOUR * (np.append(within_h, stop_h) - start_h),
-        )
-        outputs.append(output[:, :-1])
-
-    scenarios = np.hstack(outputs)
-    mean = scenarios.mean(axis=0)
-    half_width = INTERVAL_Z * scenarios.std(axis=0, ddof=1)
+def _metrics(advice: Advice) -> dict[str, float]:
     return {
-        "time_h": now_h + ahead_h,
-        belief.context.plant.column: mean,
-        "low": mean - half_width,
-        "high": mean + half_width,
+        "next_amplitude": advice.amplitude,
+        "time_h": advice.now_h,
+        "next_visit_h": advice.next_visit_h,
+        "output_estimate": advice.level[0],
+        "readings_fit_model": int(advice.misfit is None) if advice.has_readings else np.nan,
     }
 
 
-def _warn_of_left_out(job: Job, advice: dict[str, _Advice]) -> None:
-    for name, own in advice.items():
-        if own.misfit:  # The caution says more.
-            continue
-        for note in own.left_out:
-            job.warn(note if len(advice) == 1 else f"{note} of {name}")
+def _plate_blocks(
+    advice: dict[str, Advice], concerns: dict[str, Concern], labels: Labels
+) -> list[Block]:
+    rows = [(name, *concern) for name, concern in concerns.items()]
+    tables = [Table("Need a look", ["Culture", "Why", "In detail"], rows), _table(advice, labels)]
+    blocks: list[Block] = [
+        f"Of {len(advice):,} cultures, {len(concerns):,} need a look. next_doses.csv has the next"
+        " doses, ready to append to the file of log.doses."
+    ]
+    for table in filter(lambda table: table.rows, tables):
+        blocks.append(table if len(table.rows) <= _MOST_SHOWN_CULTURES else Detail(table))
+    return blocks
 
 
-def _caution(advice: dict[str, _Advice]) -> str:
+def _state_of_readings(advice: Advice) -> str:
+    if not advice.has_readings:
+        return "none"
+    return "do not fit" if advice.misfit else "fit"
+
+
+def _warn_of_left_out(job: Job, advice: dict[str, Advice]) -> None:
+    """A culture whose readings do not fit is left to the caution, which says more."""
+    notes = [
+        (name, note) for name, own in advice.items() if not own.misfit for note in own.left_out
+    ]
+    if len(notes) > _MOST_SHOWN_CULTURES / 4:
+        names = first_few_and_count(dict(notes), _MOST_SHOWN_CULTURES)
+        job.warn(f"the estimates leave out outlying readings of {names}")
+        return
+    for name, note in notes:
+        job.warn(note if len(advice) == 1 else f"{note} of {name}")
+
+
+def _caution(advice: dict[str, Advice]) -> str:
     doubted = [name for name, own in advice.items() if own.doubt]
     if not doubted:
         return ""
@@ -225,7 +166,7 @@ def _caution(advice: dict[str, _Advice]) -> str:
     return caution
 
 
-def _sentences(advice: _Advice, labels: Labels) -> list[Block]:
+def _sentences(advice: Advice, labels: Labels) -> list[Block]:
     steps = list(zip(advice.schedule["time_h"], advice.schedule["amplitude"], strict=True))
     how = "then as below" if len(steps) > 1 else "held"
     blocks: list[Block] = [
@@ -243,17 +184,17 @@ def _sentences(advice: _Advice, labels: Labels) -> list[Block]:
     return blocks
 
 
-def _table(advice: dict[str, _Advice], labels: Labels) -> Table:
+def _table(advice: dict[str, Advice], labels: Labels) -> Table:
     header = ["Culture", "Next amplitude", "From (h)", "Until (h)"]
     header += [labels.output, f"{INTERVAL:.0%} from", "to", "Readings"]
     rows = [
-        (name, own.amplitude, own.now_h, own.next_visit_h, *own.level, own.state_of_readings)
+        (name, own.amplitude, own.now_h, own.next_visit_h, *own.level, _state_of_readings(own))
         for name, own in advice.items()
     ]
     return Table("", header, rows)
 
 
-def _files(plant: Plant, advice: dict[str, _Advice]) -> dict[str, str | Columns]:
+def _files(plant: Plant, advice: dict[str, Advice]) -> dict[str, str | Columns]:
     def of_all_cultures(tables: list[Columns]) -> Columns:
         whole = named(plant, join(tables))
         if len(tables) == 1:
@@ -261,45 +202,12 @@ def _files(plant: Plant, advice: dict[str, _Advice]) -> dict[str, str | Columns]
         lengths = [len(table["time_h"]) for table in tables]
         return {"culture": np.repeat(list(advice), lengths)} | whole
 
+    schedules = [own.schedule for own in advice.values()]
+    doses = join(schedules)
+    cultures = np.repeat(list(advice), [len(schedule["time_h"]) for schedule in schedules])
     return {
+        "next_doses.csv": {"time_h": doses["time_h"], "culture": cultures} | doses,
         "forecast.csv": of_all_cultures([own.forecast for own in advice.values()]),
         "estimates.csv": of_all_cultures([own.estimates for own in advice.values()]),
-        "schedule.csv": of_all_cultures([own.schedule for own in advice.values()]),
+        "schedule.csv": of_all_cultures(schedules),
     }
-
-
-def _figure_of_cultures(job: Job, labels: Labels, title: str, advice: dict[str, _Advice]) -> Figure:
-    panels = []
-    for name, own in islice(advice.items(), _DRAWN_CULTURES):
-        level_panel, _ = _panels(job, labels, f"Culture {name}", own)
-        panels.append(level_panel)
-    if len(advice) > _DRAWN_CULTURES:
-        title += f": the first {_DRAWN_CULTURES} cultures"
-    return Figure(title, panels, columns=1 if len(advice) < 4 else 3)
-
-
-def _panels(job: Job, labels: Labels, title: str, advice: _Advice) -> list[Panel]:
-    """The level and the amplitude, each in the past and ahead."""
-    log = advice.log
-    estimates = advice.estimates
-    forecast = advice.forecast
-    past_h = estimates["time_h"]
-    ahead_h = forecast["time_h"]
-    expected = forecast[job.experiment.plant.column]
-    level = [
-        *target_marks(job.experiment, until_h=ahead_h[-1]),
-        Band(past_h, estimates["output_estimate_low"], estimates["output_estimate_high"], "", BLUE),
-        Line(past_h, estimates["output_estimate"], "Estimate, each window", BLUE),
-        Line(log.times_h[log.reading_at], log.readings, "Reading", BLACK, "dots"),
-        Band(ahead_h, forecast["low"], forecast["high"], "", RED),
-        Line(ahead_h, expected, f"Forecast, {INTERVAL:.0%} interval", RED),
-    ]
-
-    applied = np.append(log.amplitudes[:-1], advice.amplitude)
-    advised_h = np.append(advice.schedule["time_h"], ahead_h[-1])
-    advised = np.append(advice.schedule["amplitude"], advice.schedule["amplitude"][-1])
-    amplitudes = [
-        Line(log.times_h, applied, "Applied", BLUE, "steps"),
-        Line(advised_h, advised, "Advised", RED, "steps"),
-    ]
-    return [Panel(title, labels.output, level), Panel("Amplitude", labels.amplitude, amplitudes)]

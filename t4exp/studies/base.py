@@ -211,6 +211,12 @@ class Job:
             return replace(self, config=config, own_controller=None)
         return replace(self, config=config)
 
+    def with_config(self, config: Config) -> "Job":
+        """Return a job with another configuration, and with the logs that this one has read."""
+        job = replace(self, config=config)
+        vars(job)["logs"] = self.logs  # where a cached property is kept
+        return job
+
     def progress(self, total: int, unit: str) -> tqdm:
         """Return a progress bar, which is hidden for a quiet job or a single step."""
         return terminal.progress_bar(total, unit, hidden=self.quiet or total <= 1)

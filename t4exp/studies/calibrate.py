@@ -16,7 +16,7 @@ from t4exp.fitting.values import Choices
 from t4exp.lab.cells import EXACT
 from t4exp.lab.keys import listed
 from t4exp.output.outcome import Outcome
-from t4exp.settings import Number, Positive
+from t4exp.settings import Index, Number, Positive
 from t4exp.studies.base import Job, Study
 from t4exp.studies.calibration.export import check_export
 from t4exp.studies.calibration.of_logs import LogSettings, logs_outcome, source_of
@@ -40,7 +40,7 @@ class Calibrate(Study):
     hold: Names = []
     bounds: dict[str, tuple[Number, Number]] = {}
     per_culture: Names = []
-    starts: Annotated[int, Field(strict=True, ge=0, le=10_000)] | None = None
+    starts: Annotated[Index, Field(le=10_000)] | None = None
     start_from: Literal["given", "bounds"] = "given"
     profiles: ProfileChoice = "auto"
     export_petab: bool = False
@@ -55,7 +55,8 @@ class Calibrate(Study):
         if self.export_petab:
             check_export(job)
         self._check_log(job)
-        source = source_of(job, self._log_settings(job))
+        settings = self._log_settings(job)
+        source = source_of(job, settings.choices, settings.priors)
         if not source.main:
             raise InputError("plant: has no value to fit")
         own_values = len(listed(self.per_culture)) * len(source.logs)

@@ -106,6 +106,13 @@ class Compare(Study):
         if job.experiment.controller_name != "rapid":  # the default, which nobody asked for
             variants.append(job)
         entries = {variant.experiment.controller_name: variant for variant in variants}
+        listed_names = [one.experiment.controller_name for one in variants[: len(self.controllers)]]
+        for name in entries:
+            sharing = {
+                c for c, own in zip(self.controllers, listed_names, strict=True) if own == name
+            }
+            if len(sharing) > 1 or name == "limit":
+                raise InputError(f"study.controllers: two are called {name}; rename one")
         contests = []
         for setpoint in self.setpoints or [job.config["setpoint"]]:
             overrides = [f"setpoint={literal(setpoint)}"]
@@ -125,6 +132,8 @@ class Compare(Study):
         file_suffix = ""
         if number:
             key_prefix = f"setpoint_{str(experiment.schedule).replace('→', '_')}."
+            if f"{key_prefix}limit.true_iae" in outcome.metrics:  # It differs in its hours alone.
+                key_prefix = f"{key_prefix[:-1]}_case_{number}."
             file_suffix = f"_{number}"
 
         for name, result in results.items():

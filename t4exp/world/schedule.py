@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from t4exp.errors import InputError
-from t4exp.settings import Array, Indices
+from t4exp.settings import HAS_NO_BREAK_SPACE, Array, Indices, has_no_break_space, unquoted
 from t4exp.units import ROUNDING_H
 
 MAX_SEGMENTS = 100
@@ -29,6 +29,8 @@ class Schedule:
     def parse(cls, setpoint: object) -> Self:
         """Read the key `setpoint`: a positive number, or a list of [hour, target] pairs."""
         pairs: Sequence[Any] = setpoint if isinstance(setpoint, list | tuple) else [[0, setpoint]]
+        if has_no_break_space(setpoint):
+            raise InputError(f"setpoint={setpoint}: {HAS_NO_BREAK_SPACE}")
         if not pairs or not all(map(_is_hour_and_target, pairs)):
             raise InputError(
                 f"setpoint={setpoint}: must be a positive number,"
@@ -61,8 +63,8 @@ class Schedule:
 def _is_hour_and_target(pair: object) -> bool:
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         return False
-    hour, target = pair
-    return _is_finite_number(hour) and _is_finite_number(target) and target > 0
+    hour, target = map(unquoted, pair)
+    return _is_finite_number(hour) and _is_finite_number(target) and float(pair[1]) > 0
 
 
 def _is_finite_number(value: object) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from t4exp.config.compose import default_config
 from t4exp.config.overrides import Config
+from t4exp.config.scaling import WORLDS
 from t4exp.fitting.logs.experiments import (
     BIAS,
     INPUT_SCALE,
@@ -23,8 +24,16 @@ from t4exp.studies.base import Job
 _LARGEST_RELATIVE_SD = 0.5  # of a value on a linear scale, which may be near 0
 
 
-def config_files(job: Job, fit: LogFit, result: Fit, unit: str) -> dict[str, str | Columns]:
-    """Return plant.yaml and uncertainty.yaml."""
+def config_files(groups: Config) -> dict[str, str | Columns]:
+    """Return plant.yaml and uncertainty.yaml, from what `fitted_groups` gives."""
+    return {
+        "plant.yaml": yaml_text(groups["plant"]),
+        "uncertainty.yaml": yaml_text({world: groups[world] for world in WORLDS}),
+    }
+
+
+def fitted_groups(job: Job, fit: LogFit, result: Fit, unit: str) -> Config:
+    """Return the keys of `plant`, `uncertainty` and `assumed` that describe the fit."""
     plant = job.experiment.plant
     opened = fit.source.simulator.plant
     fitted = [name for name in fit.problem.names if name in opened.nominal]
@@ -43,10 +52,7 @@ def config_files(job: Job, fit: LogFit, result: Fit, unit: str) -> dict[str, str
 
     world = _world(job, fit, result, drawn)
     assumed = world | {"sensor": world["sensor"] | {"outlier_size": 0.0}}
-    return {
-        "plant.yaml": yaml_text(keys),
-        "uncertainty.yaml": yaml_text({"uncertainty": world, "assumed": assumed}),
-    }
+    return {"plant": keys, "uncertainty": world, "assumed": assumed}
 
 
 def relative(fit: LogFit, result: Fit, covariance: Array) -> Array:

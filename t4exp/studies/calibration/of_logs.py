@@ -31,7 +31,7 @@ from t4exp.plants.solvers import TrialSolver
 from t4exp.settings import Columns
 from t4exp.simulation.population import as_columns
 from t4exp.studies.base import Job
-from t4exp.studies.calibration.configs import config_files, relative
+from t4exp.studies.calibration.configs import config_files, fitted_groups, relative
 from t4exp.studies.calibration.export import petab_files
 from t4exp.studies.calibration.log_figures import fit_figures
 from t4exp.studies.calibration.shared import (
@@ -68,7 +68,7 @@ class LogSettings(NamedTuple):
     export_petab: bool
 
 
-def source_of(job: Job, settings: LogSettings) -> Source:
+def source_of(job: Job, choices: Choices, priors: LogPriors) -> Source:
     """Return all cultures that have readings, with a plant that is open to the user's choices."""
     experiment = job.experiment
     plant = experiment.plant
@@ -76,9 +76,9 @@ def source_of(job: Job, settings: LogSettings) -> Source:
     for name in {TREND, NOISE_SD, NOISE_CV} & set(plant.fittable):
         raise InputError(f"plant: the name {name} is reserved for the fit; rename it in the file")
     opened = plant.opened(plant.fittable)
-    settings.choices.check(list(dict.fromkeys([*opened.nominal, *plant.state_names, *own_names])))
-    starts = [name for name in settings.choices.named if name in plant.state_names]
-    starts = [name for name in starts if name not in settings.choices.hold]
+    choices.check(list(dict.fromkeys([*opened.nominal, *plant.state_names, *own_names])))
+    starts = [name for name in choices.named if name in plant.state_names]
+    starts = [name for name in starts if name not in choices.hold]
     if starts and plant.start_amplitude is not None:
         raise InputError(f"plant.start_amplitude: sets the start, so {starts[0]} cannot be fitted")
     opened = plant.opened([*plant.fittable, *starts])
@@ -87,8 +87,8 @@ def source_of(job: Job, settings: LogSettings) -> Source:
     return Source(
         simulator=Simulator(opened, experiment.actuator, solver),
         logs={name: log for name, log in job.logs.cultures.items() if len(log.readings)},
-        choices=settings.choices,
-        priors=settings.priors,
+        choices=choices,
+        priors=priors,
         fitted_by_default=plant.fitted_by_default,
         main=experiment.traits.main_parameters or list(opened.nominal),
         threads=experiment.threads,
@@ -97,7 +97,7 @@ def source_of(job: Job, settings: LogSettings) -> Source:
 
 def logs_outcome(job: Job, settings: LogSettings) -> Outcome:
     """Fit the log, test the fit, and return what there is to show and to store."""
-    whole = source_of(job, settings)
+    whole = source_of(job, settings.choices, settings.priors)
     logs, caps = with_caps(whole.logs)
     whole = replace(whole, logs=logs)
     fit = fit_logs(whole.only(logs.keys() - settings.holdout_cultures), settings.effort)
@@ -131,7 +131,7 @@ def logs_outcome(job: Job, settings: LogSettings) -> Outcome:
             " where DIR is the folder of these results."
         )
 
-    outcome.files = config_files(job, fit, result, unit) | search_files(result)
+    outcome.files = config_files(fitted_groups(job, fit, result, unit)) | search_files(result)
     outcome.files["log_as_read.csv"] = job.logs.as_read()
     outcome.files["parameters.csv"] = as_columns(rows)
     outcome.files["predictions.csv"] = _predictions(list(logs), plant.column, holdout)

@@ -27,9 +27,9 @@ def plate_panel(
     if not are_wells:
         width = math.ceil(math.sqrt(1.5 * len(cultures)))
         places = [divmod(index, width) for index in range(len(cultures))]
-        title += ", in the log's order"
     rows, columns = (int(most) + 1 for most in np.max(places, axis=0))
     if are_wells:
         rows, columns = next(size for size in _PLATES if size[0] >= rows and size[1] >= columns)
     row_names = ROW_LETTERS[:rows] if are_wells else [str(row + 1) for row in range(rows)]
-    return Panel(title, "", [PlateMap(row_names, columns, places, values, label, kinds)], "")
+    note = "" if are_wells else "Cultures in the log's order"
+    return Panel(title, "", [PlateMap(row_names, columns, places, values, label, kinds)], note)

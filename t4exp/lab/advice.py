@@ -1,0 +1,175 @@
+"""The advice for every culture of a log. Cultures with the same times go as one population."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from t4exp.control.ensemble import Estimator
+from t4exp.control.estimator import INTERVAL_Z, Belief
+from t4exp.lab.log import LabLog
+from t4exp.lab.stepper import Stepper, visits_of
+from t4exp.settings import Array, Columns
+from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.population import Progress, in_threads
+from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
+
+_POINTS_PER_WINDOW = 24  # of the forecast
+_MOST_AT_ONCE = 128  # cultures; it bounds the memory
+_FEWEST_FOR_A_THREAD = 16
+
+
+class Request(NamedTuple):
+    """The keys of study=advise."""
+
+    forecast_windows: int
+    next_visit_h: float | None
+    as_schedule: bool
+    member: int
+
+
+@dataclass(frozen=True)
+class Advice:
+    """For one culture."""
+
+    log: LabLog
+    estimates: Columns
+    schedule: Columns
+    forecast: Columns
+    next_visit_h: float
+    misfit: str | None
+    left_out: list[str]
+
+    @property
+    def amplitude(self) -> float:
+        """The next one."""
+        return self.schedule["amplitude"][0]
+
+    @property
+    def now_h(self) -> float:
+        """The log's last hour."""
+        return self.log.times_h[-1]
+
+    @property
+    def level(self) -> tuple[float, float, float]:
+        """The estimate of the true level now, and the ends of its interval."""
+        return (
+            self.estimates["output_estimate"][-1],
+            self.estimates["output_estimate_low"][-1],
+            self.estimates["output_estimate_high"][-1],
+        )
+
+    @property
+    def has_readings(self) -> bool:
+        """Whether the log has any."""
+        return len(self.log.readings) > 0
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the advice should be treated with care, if it should."""
+        if not self.has_readings:
+            return "the log has no readings, so the advice rests on the model alone"
+        return self.misfit
+
+
+def advise_all(
+    experiment: Experiment,
+    estimator: Estimator,
+    logs: Mapping[str, LabLog],
+    request: Request,
+    progress: Progress,
+) -> dict[str, Advice]:
+    """Return each culture's advice, which is what it would be for that culture alone."""
+    alike = defaultdict(list)
+    for name, log in logs.items():
+        alike[log.times_h.tobytes(), log.medium_changes_h, log.clock_h].append(name)
+    batches = []
+    for names in alike.values():
+        for_threads = min(experiment.threads, len(names) // _FEWEST_FOR_A_THREAD)
+        count = max(math.ceil(len(names) / _MOST_AT_ONCE), for_threads)
+        batches += [names[first::count] for first in range(count)]
+
+    def of_batch(names: list[str]) -> list[Advice]:
+        return _advise(experiment, estimator, [logs[name] for name in names], request)
+
+    advice: dict[str, Advice] = {}
+    for names, own in zip(batches, in_threads(of_batch, batches, experiment.threads), strict=True):
+        advice |= zip(names, own, strict=True)
+        progress(len(names))
+    return {name: advice[name] for name in logs}
+
+
+def _advise(
+    experiment: Experiment, estimator: Estimator, logs: list[LabLog], request: Request
+) -> list[Advice]:
+    # A log's blanks have been taken from its readings already.
+    changes = {"blank_every_h": None, "start_clock_h": logs[0].clock_h}
+    if logs[0].clock_h is None:
+        del changes["start_clock_h"]
+    experiment = replace(experiment, protocol=experiment.protocol.model_copy(update=changes))
+    stepper = Stepper(
+        experiment,
+        estimator,
+        request.member,
+        len(logs),
+        request.as_schedule,
+        visits_of(logs),
+        request.next_visit_h,
+    )
+    times_h, amplitudes = stepper.schedule()
+    windows = max(request.forecast_windows, math.ceil(stepper.hold_h / experiment.window_h))
+    forecast = _forecast(stepper.watch.belief, times_h, amplitudes, windows)
+    samples = stepper.estimates
+    estimates = {key: np.column_stack([own[key] for own in samples]) for key in samples[0]}
+    return [
+        Advice(
+            log=log,
+            estimates={key: values[row] for key, values in estimates.items()},
+            schedule={"time_h": times_h, "amplitude": amplitudes[row]},
+            forecast={key: values[row] for key, values in forecast.items()},
+            next_visit_h=log.times_h[-1] + stepper.hold_h,
+            misfit=doubt.misfit(),
+            left_out=doubt.left_out(),
+        )
+        for row, (log, doubt) in enumerate(zip(logs, stepper.watch.doubts, strict=True))
+    ]
+
+
+def _forecast(belief: Belief, changes_h: Array, amplitudes: Array, windows: int) -> Columns:
+    """The true output (cultures, times) if the advice is followed, and its end then held."""
+    now = belief.now
+    context = belief.context
+    ahead_h = np.linspace(0, windows * context.actuator.window_h, windows * _POINTS_PER_WINDOW + 1)
+    # Go in stretches of at most a window, over which a scenario's trend is taken as constant.
+    starts_h = np.union1d(changes_h, now.time_h + ahead_h[:-1:_POINTS_PER_WINDOW]) - now.time_h
+
+    state = now.state.reshape(now.output.size, -1)
+    means = [now.output.mean(axis=1, keepdims=True)]
+    sds = [now.output.std(axis=1, ddof=1, keepdims=True)]
+    for start_h, stop_h in pairwise([*starts_h, ahead_h[-1]]):
+        in_force = np.searchsorted(changes_h, now.time_h + start_h + ROUNDING_H) - 1
+        within_h = ahead_h[(ahead_h > start_h) & (ahead_h <= stop_h)]
+        state, output = context.simulator.advance(
+            cultures=belief.cultures(ahead_h=(start_h + stop_h) / 2).ravel(),
+            state=state,
+            amplitude=np.repeat(amplitudes[:, in_force], belief.settings.members),
+            start_s=SECONDS_PER_HOUR * (now.time_h + start_h),
+            times_s=SECONDS_PER_HOUR * (np.append(within_h, stop_h) - start_h),
+        )
+        scenarios = output[:, :-1].reshape(*now.output.shape, len(within_h))
+        means.append(scenarios.mean(axis=1))
+        sds.append(scenarios.std(axis=1, ddof=1))
+
+    mean = np.hstack(means)
+    half_width = INTERVAL_Z * np.hstack(sds)
+    least = -np.inf if context.plant.has_signed_output else 0.0
+    return {
+        "time_h": np.broadcast_to(now.time_h + ahead_h, mean.shape),
+        context.plant.column: np.maximum(mean, least),
+        "low": np.maximum(mean - half_width, least),
+        "high": np.maximum(mean + half_width, least),
+    }

@@ -1,0 +1,79 @@
+"""Fits a plate's plant before study=advise, where the given one is far from the readings."""
+
+import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+from t4exp.config.compose import GIVEN
+from t4exp.config.overrides import flatten
+from t4exp.config.scaling import WORLDS
+from t4exp.fitting.logs.experiments import NOISE_CV, NOISE_SD
+from t4exp.fitting.logs.fit import fit_logs, result_of
+from t4exp.fitting.logs.holdout import MIN_TIMES
+from t4exp.fitting.logs.sensor import root_mean_square, with_caps
+from t4exp.fitting.logs.source import LogPriors, starts_in
+from t4exp.fitting.logs.trust import doubt_of_logs
+from t4exp.fitting.result import Effort
+from t4exp.fitting.values import Choices, Value
+from t4exp.settings import Columns
+from t4exp.studies.base import Job
+from t4exp.studies.calibration.configs import config_files, fitted_groups
+from t4exp.studies.calibration.of_logs import source_of
+
+_FEWEST_CULTURES = 6
+_FAR_SHARE = 0.25  # of the readings' range, by which the given plant misses them
+
+
+class FirstFit(NamedTuple):
+    """The job with the fitted plant, and what to say and to store of that."""
+
+    job: Job
+    text: str
+    caution: str
+    files: dict[str, str | Columns]
+
+
+def needs_fit(job: Job) -> bool:
+    """Return whether the log is a plate's, and its plant is unfitted and far from the readings."""
+    logs = [log for log in job.logs.cultures.values() if len(log.readings) >= MIN_TIMES]
+    is_fitted = job.config["plant"]["name"] == "fitted" or job.experiment.assumed.fitted
+    if is_fitted or len(logs) < _FEWEST_CULTURES or not job.experiment.plant.nominal:
+        return False
+    if not any((log.amplitudes[:-1] > 0).any() for log in logs):
+        return False
+    source = source_of(job, Choices(), LogPriors(1.0, 1.0, 1.0)).sample
+    given = source.given | {NOISE_SD: 1.0, NOISE_CV: 0.0}
+    problem = source.problem([Value(name, start) for name, start in given.items()])
+    misses = problem.readings.misses(problem.expected_at(starts_in(problem)).mean)
+    return not root_mean_square(misses) <= _FAR_SHARE * problem.readings.size
+
+
+def first_fit(job: Job) -> FirstFit:
+    """Fit as study=calibrate does by default, with no held-out test and no profiles."""
+    calibrating = job.variant(["study=calibrate"])
+    keys = calibrating.config["study"]
+    priors = LogPriors(keys["prior_log_sd"], keys["prior_bias_sd"], keys["prior_noise_sd"])
+    source = source_of(job, Choices(), priors)
+    logs, _ = with_caps(source.logs)
+    effort = Effort(None, True, "none", job.options.seed)
+    fit = fit_logs(replace(source, logs=logs), effort)
+    result = result_of(fit, effort)
+    mean = fit.mixed.predict(fit.problem, ~fit.is_outlier).mean
+    doubt = doubt_of_logs(fit, result, mean)
+
+    groups = fitted_groups(job, fit, result, job.logs.reading_unit or job.experiment.plant.unit)
+    config = copy.deepcopy(job.config)
+    config["plant"] = {key: value for key, value in groups["plant"].items() if key != "actuator"}
+    config["actuator"] = job.settings["actuator"]
+    config["uncertainty"] = config["assumed"] = groups["assumed"]
+    fitted = {group: config[group] for group in ("plant", "actuator", *WORLDS)}
+    config[GIVEN] = [*config.get(GIVEN, flatten(config)), *flatten(fitted)]
+
+    rmse = root_mean_square(fit.problem.readings.misses(mean)[~fit.is_outlier])
+    text = (
+        f"The plant was fitted to this log first, to an RMSE of {rmse:.3g}. To save that time, add"
+        " plant=DIR/plant.yaml uncertainty=DIR/uncertainty.yaml, where DIR is the folder of these"
+        " results. study=calibrate tests the fit, and study.fit_first=false leaves it out."
+    )
+    caution = f"The fit behind this advice is not trusted: {doubt}." if doubt else ""
+    return FirstFit(job.with_config(config), text, caution, config_files(groups))
