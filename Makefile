@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN = .venv/bin
 PIP_INSTALL = $(BIN)/python -m pip install --quiet $(PIP_FLAGS)
+IN_PARALLEL = -n auto --maxprocesses 4 --dist worksteal
 ARGS ?= controller=rapid setpoint=30
 
-.PHONY: run ui test lint check-published
+.PHONY: run ui test lint check-published check-oldest
 
 run: .venv/.installed
 	$(BIN)/python run.py $(ARGS)
@@ -12,7 +13,7 @@ ui: .venv/.installed
 	$(BIN)/python run.py ui
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest $(IN_PARALLEL)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -20,8 +21,15 @@ lint: .venv/.installed-dev
 	$(BIN)/python -m mypy
 
 check-published: .venv/.installed-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow
+	$(BIN)/python -m pytest $(IN_PARALLEL) -m slow
 	$(BIN)/python -m t4exp.benchmark.published
+
+# Each lower bound in pyproject.toml becomes the one version that is allowed.
+check-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv-oldest/oldest.txt
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/oldest.txt --editable '.[dev]'
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/cache .venv-oldest/bin/python -m pytest $(IN_PARALLEL)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

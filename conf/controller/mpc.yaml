@@ -10,6 +10,7 @@ move_growth: 1.0           # from the third on, each move lasts this many times 
 iterations: 2              # Gauss-Newton steps at each sample, at most
 settled_change: 0.1        # they end once no move changes by more than this share
 reweightings: 12           # of the absolute error, within each step
+restart_every: 8           # samples, at which the plan starts afresh; advice needs no older ones
 planned_scenarios: 16      # of the ensemble's; null takes all
 shared_slopes: true        # the ensemble's mean stands for all in the slopes; much quicker
 amplitude_step_max: 0.05

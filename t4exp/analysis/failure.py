@@ -9,12 +9,14 @@ from t4exp.control.open_loop import OpenLoop
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import Trace
 from t4exp.simulation.population import Population
+from t4exp.units import SECONDS_PER_HOUR
 
 _CYCLE_CROSSINGS = 3  # of the target, in the second half of the run
 _RUNAWAY_GROWTH = 1.15  # of the distance from the target, over the last quarter
 _APPROACH = 0.95  # likewise
 _AT_LIMIT_WITHIN = 1e-3  # of the actuator's range
 _NEAR_AS_MEASURED = 0.1  # of the target
+_DELAYS_TO_ARRIVE = 4
 _EXAMINED = 200  # failed members
 
 
@@ -67,8 +69,11 @@ def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool
         return f"it is still on its way{at_limit}"
     if is_at_limit:
         return "the actuator is at its limit"
+    hours_for_target = experiment.horizon_h - schedule.starts_h[segments[-1]]
+    if SECONDS_PER_HOUR * hours_for_target < _DELAYS_TO_ARRIVE * experiment.traits.mean_delay_s:
+        return "it is still on its way, as the run is short beside the plant's delay"
     if measured_error < _NEAR_AS_MEASURED * target:
         return "the readings mislead the controller, which takes the target as reached"
     if np.count_nonzero(np.diff(errors > 0)) >= 2:
         return "it is cycling around the target"
-    return "the controller does not bring this plant to the target"
+    return "it has stalled, or swings slowly, away from the target"

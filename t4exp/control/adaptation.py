@@ -42,6 +42,7 @@ class GainAdapter(Settings):
     ki: Annotated[GainRange, Unit(ki=1)]
     kd: Annotated[GainRange, Unit(kd=1)]
     difference_share: Share
+    least_norm: Annotated[Positive, Unit(level=3, amplitude=-1)] = 1.0  # the paper's 1
     smoothing: Share
     flip_kp_factor: Share
     # Elsewhere the integral carries the holding amplitude, and halving it starts a cycle.
@@ -57,7 +58,7 @@ class GainAdapter(Settings):
 
         # Normalise the gradient safely, and take a bounded step against it.
         norm = np.sqrt((memory.gradient**2).sum(axis=0))
-        direction = memory.gradient / np.maximum(1, norm)
+        direction = memory.gradient / np.maximum(self.least_norm, norm)
         largest_step = self.each("step_max")
         step = np.clip(-self.each("step_size") * direction, -largest_step, largest_step)
 

@@ -81,7 +81,7 @@ class Sample:
     hold_h: float = 0.0  # how long the answer will be held, where that is more than one window
     medium_changed: bool = False  # just after this sample was taken
     blank: Array | None = None  # the reading of a blank that was taken with `reading`, if any
-    is_long_past: bool = False  # in a log that is replayed; the answer will not be used
+    samples_to_go: int = 0  # where a log is replayed: only the last sample's answer is used
 
     def of_members(self, rows: Indices) -> "Sample":
         """Return the sample of these members, which may repeat."""

@@ -37,7 +37,7 @@ _POINTS_PER_WINDOW = 8
 _POINTS_OF_A_SMOOTH_PLAN = 96
 _POINTS_UNDER_CEILING = 24  # enough to catch the crest of the ripple
 _KINK_WIDTH = 0.01  # of the target: how much the corners of the loss are rounded
-_EXTRA_EFFORT = 3  # times the iterations, for a first move, or one that is held long
+_EXTRA_EFFORT = 3  # times the iterations, for a fresh plan, or a move that is held long
 
 
 class Mpc(Settings):
@@ -55,6 +55,7 @@ class Mpc(Settings):
     shared_slopes: bool = False
     planned_scenarios: Annotated[Count, Field(multiple_of=2)] | None = None
     settled_change: ShareBelowOne = 0.0
+    restart_every: Count | None = None
     reweightings: Annotated[Count, Field(le=100), Elsewhere(6)] = 4
     move_growth: Annotated[Number, Field(ge=1, le=10), Elsewhere(2.0)] = 1.0
 
@@ -84,13 +85,19 @@ class Mpc(Settings):
     def step(self, sample: Sample) -> Array:
         """Return the first amplitude of the improved plan, with the shape (members,)."""
         self._belief.update(sample)
-        if sample.is_long_past and self.settled_change:  # Such a plan settles within a few samples.
+        starts_afresh = False
+        if self.restart_every:
+            since_restart = sample.index % self.restart_every
+            if since_restart + sample.samples_to_go >= self.restart_every:
+                return sample.last_amplitude  # This plan would be forgotten before it is needed.
+            starts_afresh = since_restart == 0
+        if starts_afresh and sample.index > 0:
             self._plan[:] = sample.last_amplitude[:, None]
-            return sample.last_amplitude
+
         planner = self._planner(sample)
         loss = self._loss(sample, planner.times_h)
         iterations = self.iterations
-        if sample.hold_h or (sample.index == 0 and self.settled_change):
+        if sample.hold_h or starts_afresh:
             iterations *= _EXTRA_EFFORT
 
         plan = self._last_plan_one_window_on()

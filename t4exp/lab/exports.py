@@ -160,8 +160,9 @@ def _wells_as_rows(rows: list[Row], index: int) -> tuple[list[Kinetic], int]:
             name.words & {"well", "wells", "sample", "content", "id"} for name in names
         )
         rises = len({cell.text for cell in times.values()}) == len(times)
-        is_temperature = any("°" in cell.text for cell in cells)
-        if len(times) > 1 and (header or (is_unnamed and rises and not is_temperature)):
+        # Over lone letters, plain numbers are the columns of a plate.
+        is_other = any("°" in cell.text for cell in cells) or cell_at(rows[index], 0).text.isalpha()
+        if len(times) > 1 and (header or (is_unnamed and rises and not is_other)):
             candidates.append((header is None, place, header, times))
     if not candidates:
         return [], index

@@ -19,10 +19,6 @@ from t4exp.settings import Array, Columns
 from t4exp.simulation.experiment import Experiment
 from t4exp.units import HOURS_PER_DAY, ROUNDING_H
 
-# A log as long as the paper's run is replayed with every plan, and so repeats a run exactly.
-# In a longer one, only the last few are made: older plans leave next to no trace.
-_SHORT_LOG_WINDOWS = 40
-_PLANNED_WINDOWS = 5
 _SAME_TIME_OF_DAY_H = 0.75
 _SAME_WINDOW_EDGE = 1e-6  # in hours, and in windows
 _HELD_FROM_WINDOWS = 1.5  # a visit that is further off than this makes the controller plan for it
@@ -97,7 +93,7 @@ class Stepper:
             visit = replace(visit, readings=[[(float(reading), EXACT)]])
         is_late_result = bool(self.visits) and time_h <= now_h + ROUNDING_H
         if not is_late_result:
-            self._visit(visit, visit.time_h, next_visit_h)
+            self._go_through([visit], next_visit_h)
         elif applied is None:
             self._replay(self._with_late(visit), next_visit_h)
         else:
@@ -156,8 +152,8 @@ class Stepper:
         self.estimates: list[Columns] = []  # at each sample, with an entry for each culture
         self.amplitudes = np.zeros(len(self._members))
         self.hold_h = self.experiment.window_h
-        for visit in visits:
-            self._visit(visit, visits[-1].time_h, next_visit_h)
+        if visits:
+            self._go_through(visits, next_visit_h)
 
     def _with_late(self, late: Visit) -> list[Visit]:
         """The visits so far, with a late result in its place among them."""
@@ -172,37 +168,38 @@ class Stepper:
             visits[place] = replace(following, readings=late.readings)
         return visits
 
-    def _visit(self, visit: Visit, last_h: float, next_visit_h: float | None) -> None:
+    def _go_through(self, visits: Sequence[Visit], next_visit_h: float | None) -> None:
         window_h = self.experiment.window_h
-        for time_h in self._unvisited_h(visit):  # A gap with no rows is one with empty rows.
-            applied = visit.applied if time_h else np.zeros_like(visit.applied)
-            self._sample(Visit(time_h, applied), last_h, hold_h=0.0)
-        self.visits.append(visit)
+        samples = []
+        for visit in visits:
+            for time_h in self._unvisited_h(visit):  # A gap with no rows is one with empty rows.
+                applied = visit.applied if time_h else np.zeros_like(visit.applied)
+                samples.append(Visit(time_h, applied))
+            samples.append(visit)
+            self.visits.append(visit)
 
-        self.hold_h = window_h
-        if visit.time_h == last_h:
-            self.hold_h = (next_visit_h or self._next_visit_h()) - visit.time_h
+        *earlier, last = samples
+        for index, sample in enumerate(earlier):
+            self._sample(sample, len(earlier) - index, hold_h=0.0)
+        self.hold_h = (next_visit_h or self._next_visit_h()) - last.time_h
         is_held = self.hold_h > _HELD_FROM_WINDOWS * window_h and not self._as_schedule
-        self._sample(visit, last_h, self.hold_h if is_held else 0.0)
+        self._sample(last, 0, self.hold_h if is_held else 0.0)
 
     def _unvisited_h(self, visit: Visit) -> list[float]:
         """The hours, a window apart, between the last visit and this one."""
         window_h = self.experiment.window_h
         if not self.visits:
             return np.arange(0.0, visit.time_h - ROUNDING_H, window_h).tolist()
-        first_h = self._driver.time_h + window_h
+        first_h = self.visits[-1].time_h + window_h
         return np.arange(first_h, visit.time_h - window_h / 2, window_h).tolist()
 
-    def _sample(self, visit: Visit, last_h: float, hold_h: float) -> None:
+    def _sample(self, visit: Visit, samples_to_go: int, hold_h: float) -> None:
         count = len(self._members)
         self._driver.amplitude = visit.applied
         unread = self._driver.sample(
             visit.time_h, np.full(count, np.nan), hold_h=hold_h, medium_changed=visit.medium_changed
         )
-        window_h = self.experiment.window_h
-        if last_h > _SHORT_LOG_WINDOWS * window_h + ROUNDING_H:
-            is_long_past = last_h - visit.time_h > _PLANNED_WINDOWS * window_h
-            unread = replace(unread, is_long_past=is_long_past)
+        unread = replace(unread, samples_to_go=samples_to_go)
         sample = self.watch.weigh(unread, visit.readings or [()] * count, self.amplitudes)
         self.amplitudes = self.watch.overruled(self._driver.step(sample)["amplitude"])
         self.estimates.append(

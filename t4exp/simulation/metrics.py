@@ -44,7 +44,7 @@ STEP_METRICS = (
 _SATURATED_SHARE = 1 - 1e-9  # of the highest amplitude, so that rounding hides no saturation
 
 
-_FAR_SHARE = 0.2
+_FAR_SHARE = 0.25
 _END_SHARE = 0.1
 
 
@@ -102,8 +102,8 @@ def run_metrics(
 def has_failed(starts_h: Array, means: Array, start: Array, schedule: Schedule) -> Mask:
     """Return which members end far from the target, by their windows' means (members, windows).
 
-    Far is a fifth of the way from the start to the target, of at least half and at most all of the
-    target. It counts if the last window is that far, or the last tenth of the run on average.
+    Far is a quarter of the step from the start to the target, taken as half to all of the target.
+    It counts if the last window is that far, or the last tenth of the run on average.
     """
     segments = schedule.segment_at(starts_h)
     target = schedule.targets[segments[-1]]

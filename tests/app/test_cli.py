@@ -76,7 +76,7 @@ def test_hydras_own_keys_work_and_paths_count_from_where_the_command_was_typed()
 
 def test_help_lists_choices_and_examples():
     text = command("--help").stdout
-    assert "controller: apid, fixed_pid, mpc, no_band_lock, open_loop, rapid" in text
+    assert "controller: apid, fixed_pid, mpc, no_band_lock, on_off, open_loop, rapid" in text
     assert "python run.py controller=rapid setpoint=30" in text
 
 

@@ -95,7 +95,7 @@ def test_an_interruption_leaves_no_half_store_and_no_open_run(monkeypatch):
         tracker.log(Record("cut", {}, {}, 1))
     cut, odd = sorted(mlflow_runs()[1], key=lambda run: run.info.run_name)
     assert (cut.info.status, odd.info.status) == ("FAILED", "FINISHED")
-    assert odd.data.metrics == {"k_1__": 1.0}
+    assert odd.data.metrics == {"k_1__-b6c1b673": 1.0}
 
 
 def test_a_silent_server_is_named_and_the_results_stay_on_disk(monkeypatch):

@@ -85,6 +85,6 @@ def test_the_study_counts_the_assays_of_each_protocol(plant):
     keys = ("study.read_every_h=[2,4]", "study.replicates=[]", "study.result_delays_h=[]")
     report = t4exp.run(*keys, study="protocol", plant=plant, population=3, horizon_h=12)
     (table,) = report.tables.values()
-    assert sorted(table["assays"]) == [4, 4, 7, 7, 10, 10]
+    assert sorted(table["assays"]) == [4, 4, 7, 7, 9, 9, 10, 10]
     assert 0 < report.metrics["window_60.limit"] < table["true_iae_mean"].min()
     assert "harm" in report._repr_html_()

@@ -14,8 +14,9 @@ template: |
     python run.py study=protocol                   how often to read, and how long a window
     python run.py controller=mpc protocol.result_delay_h=4
     python run.py plant=model.ant actuator=hold    your own plant, in Antimony or SBML
-    python run.py study=calibrate data=log.csv
-    python run.py study=advise data=log.csv setpoint=25
+    python run.py study=log data=export.txt        what is understood of a log or an export
+    python run.py study=calibrate data=log.csv     or data=problem.yaml, for PEtab
+    python run.py study=advise data=export.txt log.doses=doses.csv setpoint=25
     python run.py controller=my_controller.yaml    any group takes a file
     python run.py some/run/config.yaml             repeat a saved run
     python run.py ui                               browse the results in MLflow

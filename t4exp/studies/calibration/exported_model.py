@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from t4exp.errors import import_extra
 from t4exp.fitting.logs.experiments import BIAS, INPUT_SCALE, OUTPUT_SCALE
 from t4exp.plants.base import Plant
@@ -15,7 +13,7 @@ from t4exp.plants.equations.file import FilePlant
 from t4exp.plants.equations.modules import open_model, read_files
 from t4exp.plants.thyroid.model import Thyroid
 from t4exp.settings import Array
-from t4exp.studies.thyroid.export import plant_sbml
+from t4exp.studies.thyroid.export import fitted_sbml
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
 
@@ -81,12 +79,9 @@ def exported_model(plant: Plant, actuator: Actuator, values: Mapping[str, float]
         exported = ExportedModel(document, str(plant.input), str(plant.output), unit_s or 1, states)
         values = plant.parameters | plant.initial | dict(values)
     elif isinstance(plant, Thyroid):
-        text = plant_sbml(plant, actuator, np.empty(0))
+        text, driven, output = fitted_sbml(plant, actuator)
         document = read_document(text.encode(), is_antimony=False).document
-        start = document.getModel().createInitialAssignment()
-        start.setSymbol("u_NK")
-        start.setMath(import_extra("libsbml", "sbml").parseL3Formula("c / beta"))
-        exported = ExportedModel(document, "field", "T4_ext", 1.0, [], _mean_field(actuator))
+        exported = ExportedModel(document, driven, output, 1.0, [], _mean_field(actuator))
     else:
         assert isinstance(plant, Expression)
         stages = [

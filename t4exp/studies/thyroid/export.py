@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
+import numpy as np
+
 from t4exp.errors import import_extra
 from t4exp.plants.equations.document import Sbml
 from t4exp.plants.thyroid.fast import can_average
@@ -66,6 +68,15 @@ def plant_sbml(plant: Thyroid, actuator: Actuator, amplitudes: Array) -> str:
     # The mean drive starts half a gap before time 0; the promoter begins with that much.
     builder.start("u_f", f"{lead_s!r} second * {_DRIVE}")
     return builder.text()
+
+
+def fitted_sbml(plant: Thyroid, actuator: Actuator) -> tuple[str, str, str]:
+    """Return the XML of a plant whose start follows its values, its input and its output."""
+    libsbml = import_extra("libsbml", "sbml")
+    document = libsbml.readSBMLFromString(plant_sbml(plant, actuator, np.empty(0)))
+    start = document.getModel().createInitialAssignment()
+    _set(start, Symbol="u_NK", Math=libsbml.parseL3Formula("c / beta"))
+    return libsbml.writeSBMLToString(document), "field", "T4_ext"
 
 
 def _add_cells(builder: "_Builder", stages: int, state: Array) -> None:

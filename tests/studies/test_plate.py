@@ -1,0 +1,87 @@
+"""The daily job: an export and a file of doses in, the next doses out."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from t4exp.benchmark.fits import write_log
+from t4exp.simulation.loop import Bench
+from tests.support import CASES, antimony, column, experiment_of, rows_of, run_job
+
+WELLS = ["A1", "A2", "A3", "B1", "B2", "B3"]
+PLANT = (
+    "plant=expression",
+    "actuator=hold",
+    "actuator.window_min=60",
+    "actuator.amplitude_max=1",
+    "setpoint=50",
+)
+FILES = ("study=advise", "data=export.csv", "log.doses=doses.csv", "log.blanks=[H12]")
+
+
+def run_plate(hours, *overrides):
+    """Read, advise and dose once an hour, through the files alone. Return the true levels."""
+    bench = Bench(experiment_of(*PLANT, "controller=mpc"), np.arange(len(WELLS)))
+    export = [f"Time,T° 600,{','.join(WELLS)},H12"]
+    Path("doses.csv").write_text("time_h,culture,amplitude\n")
+    with Path("doses.csv").open("a") as doses:
+        doses.writelines(f"-1,{well},0\n" for well in WELLS)
+    for hour in range(hours):
+        background = 5 + 0.5 * hour
+        readings = [*(bench.read()[0].value - bench.cultures["sensor_bias"]), 0]
+        export.append(f"{hour}:00:00,37," + ",".join(f"{x + background:.4f}" for x in readings))
+        Path("export.csv").write_text("Reader,test\n\n" + "\n".join(export), encoding="utf-8")
+        run_job("advice", *PLANT, *FILES, *overrides)
+        with Path("doses.csv").open("a") as doses:
+            doses.write(Path("advice/next_doses.csv").read_text())
+        bench.stimulate(column(rows_of("advice/next_doses.csv"), "amplitude"))
+    return bench.level
+
+
+def test_a_plate_that_is_driven_through_its_files_for_a_day_reaches_the_target():
+    assert run_plate(24) == pytest.approx([50] * len(WELLS), rel=0.08)
+
+
+def test_each_well_gets_the_dose_that_it_would_get_alone():
+    run_plate(5)
+    together = run_job("all", *PLANT, *FILES)
+    for well in WELLS[::2]:
+        alone = run_job("one", *PLANT, *FILES, f"log.only=[{well}]")
+        assert alone["next_amplitude"] == together[f"{well}.next_amplitude"]
+
+
+def test_the_report_opens_on_the_plate_and_says_why_a_well_needs_a_look():
+    run_plate(7)
+    *lines, last = Path("export.csv").read_text(encoding="utf-8").splitlines()
+    cells = last.split(",")
+    cells[3] = "-40"
+    Path("export.csv").write_text("\n".join([*lines, ",".join(cells)]), encoding="utf-8")
+    run_job("advice", *PLANT, *FILES, "figures=true", "study.fit_first=false")
+    report = Path("advice/report.html").read_text(encoding="utf-8")
+    assert report.index("<img") < report.index("<table") < report.index("readings do not fit")
+    assert "Treat this with care for A2" in report
+
+
+def test_a_plant_that_is_far_from_the_plate_is_fitted_first():
+    truths = [{"alpha": 150.0}] * 6
+    write_log(Path("log.csv"), [*PLANT, "horizon_h=12"], truths, seed=0)
+    found = run_job("advice", *PLANT, "study=advise", "data=log.csv", "setpoint=200")
+    assert all(found[f"W{number}.readings_fit_model"] for number in range(1, 7))
+    fitted = ("plant=advice/plant.yaml", "uncertainty=advice/uncertainty.yaml")
+    again = run_job("again", *fitted, "study=advise", "data=log.csv", "setpoint=200")
+    assert again["W1.next_amplitude"] == pytest.approx(found["W1.next_amplitude"], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["mixed", "days", "dotted"])
+def test_the_spelling_of_its_times_does_not_change_the_dose(name):
+    keys = antimony(
+        (CASES / "zero_guess.ant").read_text(),
+        *["plant.output=P", "plant.parameters.decay=0.9", "actuator.window_min=20", "setpoint=5"],
+    )
+    plain, other = (
+        run_job("advice", *keys, "study=advise", f"data={CASES}/clock_{form}.csv")
+        for form in ("plain", name)
+    )
+    assert other["next_amplitude"] == pytest.approx(plain["next_amplitude"], rel=1e-6)
+    assert plain["next_amplitude"] == pytest.approx(0.4644, rel=0.02)
