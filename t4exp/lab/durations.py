@@ -77,8 +77,8 @@ def durations_h(cells: list[Cell], clues: Clues) -> list[float]:
 
 def _refuse_time_of_day(cells: list[Cell], hours: list[float], clues: Clues) -> None:
     looks_like_clock = all(re.match(r"\d\d?:\d\d:[\d.,]+$", cell.text) for cell in cells)
-    starts_at_once = hours[0] == 0 or (clues.is_elapsed and hours[0] < 1)
-    is_plain = max(hours) >= HOURS_PER_DAY or (starts_at_once and _is_in_order(hours))
+    starts_at_once = hours[0] < 1 if clues.is_elapsed else hours[0] == 0 and _is_in_order(hours)
+    is_plain = max(hours) >= HOURS_PER_DAY or starts_at_once
     if looks_like_clock and not is_plain and not clues.is_declared:
         raise cells[0].error(
             "may be a time of day or a duration; add the date, or set log.time_unit to h"
