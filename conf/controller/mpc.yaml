@@ -11,6 +11,7 @@ iterations: 2              # Gauss-Newton steps at each sample, at most
 settled_change: 0.1        # they end once no move changes by more than this share
 reweightings: 12           # of the absolute error, within each step
 restart_every: 8           # samples, at which the plan starts afresh; advice needs no older ones
+trusted_spread: 0.3        # of the target; predictions that spread further count for ever less
 planned_scenarios: 16      # of the ensemble's; null takes all
 shared_slopes: true        # the ensemble's mean stands for all in the slopes; much quicker
 amplitude_step_max: 0.05

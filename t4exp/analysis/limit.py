@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from t4exp.control.loss import Goal, tracking
-from t4exp.control.planner import Planner, Scenarios, Stretch
+from t4exp.control.planner import LOST, Planner, Scenarios, Stretch
 from t4exp.plants.culture import Cultures
-from t4exp.plants.solvers import FastSolver, Solver, TrialSolver
+from t4exp.plants.solvers import tolerant
 from t4exp.settings import Array, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import Bench
@@ -24,6 +24,8 @@ _POINTS_PER_WINDOW = 12
 _KINK_WIDTHS = np.geomspace(0.05, 0.002, 14)  # of the target; the corner sharpens step by step
 _REWEIGHTINGS = 8
 _LONGEST_SEARCH = 64  # windows. A longer run is searched in parts that overlap by half.
+_SHORTEST_SEARCH = 6
+_SWAMPING = 30.0  # times the target, that one move may change the output by within a part
 _SHRINKING = 0.4  # of the reach of a member's next step, after one that made matters worse
 _MEMBERS_AT_ONCE = 16
 
@@ -61,7 +63,8 @@ def least_true_iae(
         if tried:
             best = np.argmin(scores, axis=0)
             starts.append(np.array(tried)[best, np.arange(len(best))])
-        found = _searched(experiment, np.tile(cultures[part], len(starts)), np.vstack(starts))
+        with np.errstate(all="ignore"):
+            found = _searched(experiment, np.tile(cultures[part], len(starts)), np.vstack(starts))
         scores += [true_iae(amplitudes) for amplitudes in np.split(found, len(starts))]
         return np.min(scores, axis=0)
 
@@ -80,7 +83,7 @@ def _true_iae(
     experiment: Experiment, members: Indices, cultures: Cultures, amplitudes: Array
 ) -> Array:
     """On the very bench that the controllers meet. It is infinite where the plant is lost."""
-    bench = Bench(replace(experiment, solver=_tolerant(experiment.solver)), members, cultures)
+    bench = Bench(replace(experiment, solver=tolerant(experiment.solver)), members, cultures)
     for amplitude in amplitudes.T:
         bench.stimulate(amplitude)
     times_h = bench.times_s / SECONDS_PER_HOUR
@@ -88,52 +91,65 @@ def _true_iae(
     return np.nan_to_num(integral_over_hours(times_h, distance), nan=np.inf)
 
 
-def _tolerant(solver: Solver) -> Solver:
-    return TrialSolver(tolerance=solver.tolerance) if type(solver) is FastSolver else solver
-
-
 def _searched(experiment: Experiment, cultures: Cultures, moves: Array) -> Array:
     """The moves (cultures, samples), improved from the first window to the last."""
     window_s = experiment.actuator.window_s
     windows = math.ceil(SECONDS_PER_HOUR * experiment.horizon_h / window_s - 1e-9)
     course = experiment.uncertainty.course()
-    simulator = replace(experiment.model, course=course, solver=_tolerant(experiment.predictor))
+    simulator = replace(experiment.model, course=course, solver=tolerant(experiment.predictor))
     state = starting_state(experiment.model, cultures)
-    moves = moves.copy()
-    first = 0
-    while True:
-        part = slice(first, min(first + _LONGEST_SEARCH, windows))
-        stretches = [Stretch(move) for move in range(part.stop - first)]
-        scenarios = Scenarios([cultures[:, None]] * len(stretches), state[:, None])
-        planner = Planner(
+
+    def planner_of(first: int, count: int) -> Planner:
+        return Planner(
             simulator,
-            scenarios,
-            first * window_s,
-            stretches,
-            _POINTS_PER_WINDOW,
+            Scenarios([cultures[:, None]] * count, state[:, None]),
+            start_s=first * window_s,
+            stretches=[Stretch(move) for move in range(count)],
+            points_per_window=_POINTS_PER_WINDOW,
             forgets=True,
             reweightings=_REWEIGHTINGS,
         )
-        with np.errstate(all="ignore"):
-            moves[:, part] = _descended(experiment, planner, moves[:, part])
+
+    moves = moves.copy()
+    first = 0
+    longest = min(windows, _LONGEST_SEARCH)
+    length = _windows_in_reach(experiment, planner_of(0, longest), moves[:, :longest])
+    while True:
+        part = slice(first, min(first + length, windows))
+        planner = planner_of(first, part.stop - first)
+        moves[:, part] = _descended(experiment, planner, moves[:, part])
         if part.stop == windows:
             return moves
-        kept = first + np.arange(_LONGEST_SEARCH // 2)
+        kept = first + np.arange(length // 2)
         first += len(kept)
         end_s = np.array([first * window_s])
         state, _ = simulator.follow(cultures, state, window_s * kept, moves[:, kept], end_s)
+
+
+def _windows_in_reach(experiment: Experiment, planner: Planner, moves: Array) -> int:
+    """On an unstable plant the first move's effect soon swamps all else, so parts must be short."""
+    if experiment.plant.known_traits():  # It settles.
+        return _LONGEST_SEARCH
+    output, slopes = planner.linearise(moves)
+    power = experiment.plant.drive_power
+    effect = np.abs(slopes[:, 0, :, 0]) * experiment.actuator.amplitude_max**power
+    is_lost = np.abs(output[:, 0]) >= LOST
+    is_swamped = is_lost | (effect > _SWAMPING * max(experiment.aim.targets))
+    points = np.flatnonzero(is_swamped.any(axis=0))
+    if not len(points):
+        return _LONGEST_SEARCH
+    return max(_SHORTEST_SEARCH, int(points[0]) // _POINTS_PER_WINDOW)
 
 
 def _descended(experiment: Experiment, planner: Planner, moves: Array) -> Array:
     """A step that makes matters worse is taken back, and the next one is shorter."""
     lowest, highest = experiment.actuator.amplitude_range
     target = experiment.schedule.at(planner.times_h)
-    weight = (planner.times_h <= experiment.horizon_h).astype(float)
+    weight = np.tile(planner.times_h <= experiment.horizon_h, (len(moves), 1)).astype(float)
 
     def judged(moves: Array) -> tuple[Array, Array, Array]:
         output, slopes = planner.linearise(moves)
-        errors = np.nan_to_num(np.abs(output[:, 0] - target) @ weight, nan=np.inf)
-        return errors, np.nan_to_num(output), np.nan_to_num(slopes)
+        return (weight * np.abs(output[:, 0] - target)).sum(axis=1), output, slopes
 
     best = (moves, *judged(moves))
     reach = np.full((len(moves), 1), highest - lowest)
@@ -142,9 +158,7 @@ def _descended(experiment: Experiment, planner: Planner, moves: Array) -> Array:
         loss = partial(tracking, Goal(target, width * target, weight, target, 0.0, 1.0))
         low = np.maximum(moves - reach, lowest)
         high = np.minimum(moves + reach, highest)
-        tried = np.clip(
-            np.nan_to_num(planner.step(moves, output, slopes, loss, low, high)), low, high
-        )
+        tried = np.clip(planner.step(moves, output, slopes, loss, low, high), low, high)
         found = (tried, *judged(tried))
         is_better = found[1] < errors
         taken = np.abs(tried - moves).max(axis=1, keepdims=True)

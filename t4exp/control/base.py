@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from t4exp.plants.base import Plant, Traits
-from t4exp.plants.solvers import Solver
+from t4exp.plants.solvers import Solver, tolerant
 from t4exp.settings import Array, Indices, Mask
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
@@ -43,6 +43,11 @@ class Context:
     def simulator(self) -> Simulator:
         """The model, with the trends and steps that `assumed` declares."""
         return Simulator(self.plant, self.actuator, self.solver, self.assumed.course())
+
+    @cached_property
+    def for_trials(self) -> "Context":
+        """The same, for predictions that may run away, which is then no error."""
+        return replace(self, solver=tolerant(self.solver))
 
     @cached_property
     def traits(self) -> Traits:

@@ -16,7 +16,7 @@ import numpy as np
 from pydantic import Field
 
 from t4exp.control.base import Context, Sample
-from t4exp.control.prior import BIAS, DRIFT, OFFSET, TREND, bias_given_offset, cultures_of
+from t4exp.control.prior import BIAS, DRIFT, OFFSET, STRENGTH, TREND, bias_given_offset, cultures_of
 from t4exp.plants.compiling import compiled
 from t4exp.plants.culture import Cultures
 from t4exp.settings import LEVEL, Array, Count, Indices, Mask, NonNegative, Positive, Settings, Unit
@@ -41,6 +41,7 @@ class Estimator(Settings):
     plausible_margin: Positive
     trend_sd_per_h: Annotated[NonNegative, Field(le=1), Unit(haste=1)] = 0.0
     drift_sd_per_h: Annotated[NonNegative, Unit(level=1, window=-1)] = 0.0
+    learns_strength: bool = False
     reconsiders: bool = False
 
 
@@ -72,9 +73,11 @@ class Filter:
         self._settings = settings
         self._context = context
         self._generator = np.random.default_rng(1)
-        # The column of the value that acts as the plant's gain; none if the plant has no values.
+        # The column of the value that acts as the plant's gain, or else the stimulator's strength.
         names = list(context.plant.nominal)
         self._gain = [names.index(name) for name in context.traits.main_parameters[:1]]
+        if not self._gain and settings.learns_strength:
+            self._gain = [STRENGTH]
 
         self.ensemble = prior
         self.surprise_sd = surprise_sd
@@ -235,8 +238,8 @@ class Filter:
         if self._settings.reconsiders:  # A population that is set to 0 would never grow back.
             possible = np.where(possible > ensemble.state, _LEAST_KEPT_SHARE * before, possible)
         ensemble.state[:] = np.where(plant.continuous_states, possible, before)
-        log_factors = ensemble.unknowns[..., :OFFSET]
-        np.clip(log_factors, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR, out=log_factors)
+        for logarithms in (ensemble.unknowns[..., :OFFSET], ensemble.unknowns[..., STRENGTH]):
+            np.clip(logarithms, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR, out=logarithms)
 
     def _screen_outliers(self, plausible: Mask) -> Mask:
         """Return which readings count.

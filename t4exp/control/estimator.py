@@ -1,7 +1,7 @@
 """What the readings so far say of each culture, even where the assumed world proves wrong."""
 
+import math
 from collections import deque
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,6 @@ from t4exp.control.hypotheses import Hypothesis, hypotheses_of, unknowns_under
 from t4exp.control.prior import BIAS, cultures_of, prior_ensemble
 from t4exp.errors import SolverError
 from t4exp.plants.culture import Cultures
-from t4exp.plants.solvers import FastSolver, TrialSolver
 from t4exp.settings import Array, Columns, Mask
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 from t4exp.world.settling import NoSteadyStateError
@@ -46,8 +45,11 @@ class Belief:
         self.settings = settings
         self.context = context
         drift_sd_per_h = settings.drift_sd_per_h if context.protocol.blank_every_h else 0.0
-        rate_sds_per_h = (settings.trend_sd_per_h, drift_sd_per_h)
-        self._assumed = prior_ensemble(context, settings.delay_sd, rate_sds_per_h, settings.members)
+        strength_sd = 0.0
+        if settings.learns_strength and not context.plant.input_parameter:  # That would stand in.
+            strength_sd = context.assumed.actuator.gain_error_max / math.sqrt(3)
+        optional_sds = (settings.trend_sd_per_h, drift_sd_per_h, strength_sd)
+        self._assumed = prior_ensemble(context, settings.delay_sd, optional_sds, settings.members)
         self.now = self._ensemble_of(self._assumed[None]).of_members(np.zeros(context.size, int))
         surprise_sd = np.full(context.size, settings.surprise_sd)
         self._filter = Filter(settings, context, self.now, surprise_sd)
@@ -176,7 +178,9 @@ class Belief:
         members = np.repeat(rows, len(hypotheses))
         strictness = np.array([hypothesis.strictness for hypothesis in hypotheses])
         surprise_sd = self.settings.surprise_sd * strictness[places]
-        again = Filter(self.settings, self._trial_context, priors.of_members(places), surprise_sd)
+        again = Filter(
+            self.settings, self.context.for_trials, priors.of_members(places), surprise_sd
+        )
         with np.errstate(all="ignore"):
             for passed, weighed, empties in self._history:
                 passed = [until.of_members(members) for until in passed]
@@ -187,11 +191,3 @@ class Belief:
         best = len(hypotheses) * np.arange(len(rows)) + costs.argmin(axis=1)
         again.surprise_sd[:] = self.settings.surprise_sd
         self._filter.adopt(rows, again, best)
-
-    @cached_property
-    def _trial_context(self) -> Context:
-        """A wide hypothesis may hold scenarios that cannot be solved, which is no error."""
-        solver = self.context.solver
-        if type(solver) is FastSolver:
-            solver = TrialSolver(tolerance=solver.tolerance)
-        return replace(self.context, solver=solver)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.control.prior import OFFSET, TREND
+from t4exp.control.prior import OFFSET, STRENGTH, TREND
 from t4exp.plants.base import Plant
 from t4exp.settings import Array
 
@@ -47,7 +47,7 @@ def unknowns_under(hypothesis: Hypothesis, assumed: Array, plant: Plant) -> Arra
     mean = assumed.mean(axis=0)
     widening = np.ones(len(mean))
     widening[:OFFSET] = hypothesis.widening
-    widening[TREND] = hypothesis.widening
+    widening[[TREND, STRENGTH]] = hypothesis.widening
     shift = np.zeros(len(mean))
     if hypothesis.delay_sd:
         rate = list(plant.nominal).index(str(plant.delay_parameter))

@@ -10,11 +10,12 @@ from t4exp.control.planner import normal_equations
 from t4exp.plants.compiling import compiled
 from t4exp.settings import Array
 
+_SPREAD_GROWTH = 3.0  # over that of the first point, which is always trusted
 _CEILING_WEIGHT = 1e5  # against 1 for the absolute error, so that the ceiling always wins
 
 
 class Goal(NamedTuple):
-    """Each array has an entry for each predicted point."""
+    """Each array has an entry for each predicted point, and `weight` also a row for each member."""
 
     target: Array
     width: Array  # within which the corners of the loss are rounded
@@ -22,6 +23,20 @@ class Goal(NamedTuple):
     excess_from: Array  # the level past which output is excess
     excess_weight: float
     direction: float  # the side to which the input drives
+
+
+def fading_weights(output: Array, slopes: Array, nudge: float, trusted: Array) -> Array:
+    """Return each point's weight, which fades once the prediction's spread passes `trusted`.
+
+    An unstable plant's scenarios part ever faster. Feedback will keep them together, but a plan
+    cannot, and must not be steered by where they end. The spread is that of the scenarios, with
+    the effect of a `nudge` of the first move. The shape is (members, points).
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        spread = np.hypot(output.std(axis=1), nudge * np.abs(slopes[..., 0]).mean(axis=1))
+        trusted = np.maximum(trusted, _SPREAD_GROWTH * spread[:, :1])
+        excess = np.maximum.accumulate(np.nan_to_num(spread / trusted, nan=np.inf), axis=1)
+        return 1 / (1 + excess**4)
 
 
 def tracking(goal: Goal, output: Array, slopes: Array) -> tuple[Array, Array]:
@@ -51,7 +66,7 @@ def _derivatives(goal: Goal, output: Array, groups: int) -> tuple[Array, Array]:
                 excess = levels[k] - goal.excess_from[k]
                 excess_curvature = 1 / math.sqrt(excess**2 + goal.width[k] ** 2)
                 excess_slope = (goal.direction + excess * excess_curvature) / 2
-                share = goal.weight[k] / scenarios
+                share = goal.weight[member, k] / scenarios
                 firsts[k] += share * (error * curvature + goal.excess_weight * excess_slope)
                 seconds[k] += share * (curvature + goal.excess_weight * excess_curvature / 2)
     return first, second

@@ -6,6 +6,7 @@ applies the first move, and starts the next plan from the rest.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -13,8 +14,8 @@ from pydantic import Field
 
 from t4exp.control.base import Context, Sample
 from t4exp.control.estimator import Belief, Estimator
-from t4exp.control.loss import Goal, barrier, tracking
-from t4exp.control.planner import Loss, Planner, Scenarios, Stretch
+from t4exp.control.loss import Goal, barrier, fading_weights, tracking
+from t4exp.control.planner import Planner, Scenarios, Stretch
 from t4exp.control.prior import TREND
 from t4exp.plants.culture import Cultures, copied
 from t4exp.settings import (
@@ -36,6 +37,7 @@ MAX_WINDOWS = 48  # that a plan looks ahead
 _POINTS_PER_WINDOW = 8
 _POINTS_OF_A_SMOOTH_PLAN = 96
 _POINTS_UNDER_CEILING = 24  # enough to catch the crest of the ripple
+_NUDGE = 0.05  # of the highest amplitude: about how well any one move is known
 _KINK_WIDTH = 0.01  # of the target: how much the corners of the loss are rounded
 _EXTRA_EFFORT = 3  # times the iterations, for a fresh plan, or a move that is held long
 
@@ -56,6 +58,7 @@ class Mpc(Settings):
     planned_scenarios: Annotated[Count, Field(multiple_of=2)] | None = None
     settled_change: ShareBelowOne = 0.0
     restart_every: Count | None = None
+    trusted_spread: Positive | None = None
     reweightings: Annotated[Count, Field(le=100), Elsewhere(6)] = 4
     move_growth: Annotated[Number, Field(ge=1, le=10), Elsewhere(2.0)] = 1.0
 
@@ -95,7 +98,7 @@ class Mpc(Settings):
             self._plan[:] = sample.last_amplitude[:, None]
 
         planner = self._planner(sample)
-        loss = self._loss(sample, planner.times_h)
+        goal = self._goal(sample, planner.times_h)
         iterations = self.iterations
         if sample.hold_h or starts_afresh:
             iterations *= _EXTRA_EFFORT
@@ -105,7 +108,9 @@ class Mpc(Settings):
         for _ in range(iterations):
             low, high = self._rate_limits(plan[unsettled], sample.last_amplitude[unsettled])
             before = np.clip(plan[unsettled], low, high)
-            after = planner.of_members(unsettled).improve(before, loss, low, high)
+            output, slopes = planner.of_members(unsettled).linearise(before)
+            loss = partial(self._loss, goal._replace(weight=self._weights(goal, output, slopes)))
+            after = planner.step(before, output, slopes, loss, low, high)
             plan[unsettled] = np.clip(after, low, high)
             change = np.abs(after - before) / (np.maximum(after, before) + planner.small_amplitude)
             unsettled = unsettled[change.max(axis=1) >= self.settled_change]
@@ -163,7 +168,7 @@ class Mpc(Settings):
             unknowns = np.hstack([now.unknowns.mean(axis=1, keepdims=True), unknowns])
             state = np.hstack([now.state.mean(axis=1, keepdims=True), state])
         return Planner(
-            simulator=self._context.simulator,
+            simulator=self._context.for_trials.simulator,
             scenarios=Scenarios(self._futures(unknowns, stretches), state),
             start_s=SECONDS_PER_HOUR * sample.time_h,
             stretches=stretches,
@@ -214,29 +219,33 @@ class Mpc(Settings):
             futures.append(future)
         return futures
 
-    def _loss(self, sample: Sample, times_h: Array) -> Loss:
+    def _goal(self, sample: Sample, times_h: Array) -> Goal:
         if not self.preview:
             times_h = np.full_like(times_h, sample.time_h)
         target = self._context.schedule.at(times_h)
-        goal = Goal(
+        return Goal(
             target=target,
             width=_KINK_WIDTH * target,
-            weight=np.ones_like(target),
+            weight=np.ones((1, len(target))),
             excess_from=self._excess_from(times_h),
             excess_weight=float(self.excess_weight),
             direction=float(self._context.traits.direction),
         )
 
-        def loss(output: Array, slopes: Array) -> tuple[Array, Array]:
-            gradient, curvature = tracking(goal, output, slopes)
-            if self.ceiling is None:
-                return gradient, curvature
-            barrier_gradient, barrier_curvature = barrier(
-                output, slopes, _POINTS_UNDER_CEILING, self.ceiling, self.ceiling_probability
-            )
-            return gradient + barrier_gradient, curvature + barrier_curvature
+    def _weights(self, goal: Goal, output: Array, slopes: Array) -> Array:
+        if self.trusted_spread is None:
+            return np.ones_like(output[:, 0])
+        nudge = (_NUDGE * self._context.actuator.amplitude_max) ** self._context.plant.drive_power
+        return fading_weights(output, slopes, nudge, self.trusted_spread * goal.target.max())
 
-        return loss
+    def _loss(self, goal: Goal, output: Array, slopes: Array) -> tuple[Array, Array]:
+        gradient, curvature = tracking(goal, output, slopes)
+        if self.ceiling is None:
+            return gradient, curvature
+        barrier_gradient, barrier_curvature = barrier(
+            output, slopes, _POINTS_UNDER_CEILING, self.ceiling, self.ceiling_probability
+        )
+        return gradient + barrier_gradient, curvature + barrier_curvature
 
     def _excess_from(self, times_h: Array) -> Array:
         """The level at which excess begins. For a window after a step back it is unavoidable."""

@@ -27,6 +27,7 @@ _DIFFERENCE = 1e-3  # of a drive, for its slope
 # By the plant's drive_power. A general plant's solver is coarser, so it needs a wider difference.
 _DIFFERENCE_FACTOR = {1: 20, 2: 1}
 _TRUSTED_RATIO = {1: 1.8, 2: 1.35}  # how far one step may move an amplitude: responses saturate
+LOST = 1e120  # of the output; its square is still a number
 _FADED = 1e-3  # of a change's largest effect on each state
 _COORDINATE_SWEEPS = 50
 
@@ -71,17 +72,13 @@ class Planner:
         cultures = [pick(own, rows) for own in self.scenarios.cultures]
         return replace(self, scenarios=Scenarios(cultures, self.scenarios.state[rows]))
 
-    def improve(self, moves: Array, loss: Loss, low: Array, high: Array) -> Array:
-        """Return the moves after one Gauss-Newton step.
-
-        They and their bounds are (members, moves).
-        """
-        return self.step(moves, *self.linearise(moves), loss, low, high)
-
     def step(
         self, moves: Array, output: Array, slopes: Array, loss: Loss, low: Array, high: Array
     ) -> Array:
-        """Return the same, from what `linearise` has given for these moves."""
+        """Return the moves after one Gauss-Newton step, from what `linearise` gave for them.
+
+        They and their bounds are (members, moves).
+        """
         power = self.simulator.plant.drive_power
         drives = moves**power
         ratio = _TRUSTED_RATIO[power]
@@ -96,7 +93,10 @@ class Planner:
         return np.maximum(drives + change, 0.0) ** (1 / power)
 
     def linearise(self, moves: Array) -> tuple[Array, Array]:
-        """Return the predicted output, and its slopes by differences that stay within reach."""
+        """Return the predicted output, and its slopes by differences that stay within reach.
+
+        Where a plant has run away, its slopes are 0: the points before then steer the plan.
+        """
         power = self.simulator.plant.drive_power
         drives = moves**power
         sizes = drives + self.small_amplitude**power
@@ -105,6 +105,11 @@ class Planner:
         differences = np.where(drives + differences <= highest_drive, differences, -differences)
         output, effects = self._predict(moves, (drives + differences) ** (1 / power))
         effects /= differences[:, None, None]
+        is_lost = ~(np.abs(output) < LOST)
+        if is_lost.any() or not np.isfinite(effects).all():
+            output[is_lost] = LOST
+            effects = np.where(is_lost[:, : effects.shape[1], :, None], 0.0, effects)
+            effects = np.nan_to_num(effects, posinf=0.0, neginf=0.0)
         return output[:, 1:] if self.first_is_typical else output, effects
 
     @property

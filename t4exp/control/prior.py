@@ -1,5 +1,7 @@
 """What the estimator does not know, and what it believes before the first reading."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import softmax
 
@@ -11,15 +13,16 @@ from t4exp.world.uncertainty import drawn_names
 
 # The unknowns are the logarithms of factors on the nominal values, then these. The disturbance is
 # split into a sine and a cosine, because the output is linear in those and not in the phase.
-OFFSET, SINE, COSINE, BIAS, TREND, DRIFT = range(-6, 0)
-_RATES = 2  # The last two, the gain's trend and the sensor's drift, are no part of `assumed`.
+OFFSET, SINE, COSINE, BIAS, TREND, DRIFT, STRENGTH = range(-7, 0)
+# The last three are optional: the gain's trend, the sensor's drift, and the stimulator's error.
+_OPTIONAL = 3
 _PRIOR_DRAWS = 4096  # of the assumed world, from which its mean and covariance are taken
 _BIAS_GRID = np.linspace(-3.0, 3.0, 1201)  # in half-widths of the assumed range
 _BIAS_OUTSIDE_DENSITY = 0.01  # against 1 inside that range
 
 
 def prior_ensemble(
-    context: Context, delay_sd: float, rate_sds_per_h: tuple[float, float], members: int
+    context: Context, delay_sd: float, optional_sds: Sequence[float], members: int
 ) -> Array:
     """Return normal draws of the unknowns, with the mean and covariance of the assumed ranges.
 
@@ -28,25 +31,26 @@ def prior_ensemble(
     plant = context.plant
     generator = np.random.default_rng(0)
     draws = _draws_of_assumed_world(context, generator)
-    covariance = np.pad(np.cov(draws), (0, _RATES))
-    covariance[[TREND, DRIFT], [TREND, DRIFT]] = np.square(rate_sds_per_h)
+    covariance = np.pad(np.cov(draws), (0, _OPTIONAL))
+    optional = [TREND, DRIFT, STRENGTH]
+    covariance[optional, optional] = np.square(optional_sds)
     if plant.delay_parameter in plant.varied:
         delay = list(plant.nominal).index(plant.delay_parameter)
         covariance[delay, delay] += delay_sd**2
 
     # An unknown that is constant has a variance of rounding errors, and no Cholesky factor.
-    sizes = np.pad(np.abs(draws).max(axis=1), (0, _RATES))
+    sizes = np.pad(np.abs(draws).max(axis=1), (0, _OPTIONAL))
     varies = np.diag(covariance) > np.maximum(1e-20 * sizes**2, 1e-300)
     varying = np.ix_(varies, varies)
     root = np.zeros_like(covariance)
     root[varying] = np.linalg.cholesky(covariance[varying])
 
-    mean = np.pad(draws.mean(axis=1), (0, _RATES))
+    mean = np.pad(draws.mean(axis=1), (0, _OPTIONAL))
     return mean + _standard_ensemble(generator, members, len(covariance)) @ root.T
 
 
 def _draws_of_assumed_world(context: Context, generator: np.random.Generator) -> Array:
-    """A row for each unknown but the rates, and a column for each draw, in mirrored pairs."""
+    """A row for each unknown but the optional, and a column for each draw, in mirrored pairs."""
     plant = context.plant
     half = generator.uniform(1e-9, 1 - 1e-9, (_PRIOR_DRAWS // 2, len(drawn_names(plant))))
     cultures = context.assumed.cultures(plant, np.vstack([half, 1 - half]))
@@ -66,10 +70,10 @@ def _draws_of_assumed_world(context: Context, generator: np.random.Generator) ->
 def _standard_ensemble(generator: np.random.Generator, members: int, width: int) -> Array:
     """Mirrored pairs of draws with unit variance, uncorrelated as far as their number allows."""
     pairs = members // 2
-    # The rates' columns are drawn last, so that the others are the same with or without them.
-    others = generator.standard_normal((pairs, width - _RATES))
-    rates = generator.standard_normal((_RATES, pairs)).T
-    blocks = np.split(np.hstack([others, rates]), range(pairs, width, pairs), axis=1)
+    # The optional columns are drawn last, so that the others are the same with or without them.
+    others = generator.standard_normal((pairs, width - _OPTIONAL))
+    optional = generator.standard_normal((_OPTIONAL, pairs)).T
+    blocks = np.split(np.hstack([others, optional]), range(pairs, width, pairs), axis=1)
     orthonormal = np.hstack([np.linalg.qr(block).Q for block in blocks])
     return np.vstack([orthonormal, -orthonormal]) * np.sqrt((members - 1) / 2)
 
@@ -93,6 +97,8 @@ def bias_given_offset(sensor: Sensor, offset: Array, noise_sd: Array) -> tuple[A
 def cultures_of(unknowns: Array, context: Context) -> Cultures:
     """Return the culture that each row of unknowns describes."""
     cultures = context.plant.scaled_cultures(unknowns[:, :OFFSET])
+    # A gain error would be cut off at the top amplitude, and a filter needs effects that are even.
+    cultures["input_scale"] /= np.exp(unknowns[:, STRENGTH])
     cultures["disturbance_offset"] = unknowns[:, OFFSET]
     cultures["disturbance_amplitude"] = np.hypot(unknowns[:, SINE], unknowns[:, COSINE])
     cultures["disturbance_phase"] = np.arctan2(unknowns[:, COSINE], unknowns[:, SINE])

@@ -75,6 +75,11 @@ class TrialSolver(FastSolver):
     in_predictions: bool = True
 
 
+def tolerant(solver: Solver) -> Solver:
+    """Return the fast solver as a TrialSolver, and any other as it is."""
+    return TrialSolver(tolerance=solver.tolerance) if type(solver) is FastSolver else solver
+
+
 class FixedStepSolver(Solver):
     """Classical Runge-Kutta at one step size, for the thyroid alone."""
 

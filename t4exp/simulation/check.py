@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from t4exp.control.open_loop import OpenLoop
 from t4exp.errors import SolverError
 from t4exp.plants.solvers import FixedStepSolver
 from t4exp.settings import Array
@@ -15,6 +16,8 @@ from t4exp.simulation.metrics import Trace
 from t4exp.units import SECONDS_PER_HOUR
 
 ERROR_THAT_MATTERS_PCT = 0.5
+_NUDGE = 1e-6
+_UNSTABLE_GAIN = 300
 _ISOLATED = 10  # A gap that is so many times its neighbours' stands alone.
 
 
@@ -23,16 +26,21 @@ def solver_error_pct(experiment: Experiment, member: int, trace: Trace) -> float
 
     The first row of `trace` is this member's. The result is NaN if no other route succeeds.
     """
+    error_pct = _error_pct(experiment, member, trace, rejoins=False)
+    if error_pct <= ERROR_THAT_MATTERS_PCT or isinstance(experiment.controller, OpenLoop):
+        return error_pct
+    if not _amplifies(experiment, member, trace):
+        return error_pct
+    # Feedback held this unstable plant, which the same amplitudes alone cannot do for any solver.
+    return _error_pct(experiment, member, trace, rejoins=True)
+
+
+def _error_pct(experiment: Experiment, member: int, trace: Trace, rejoins: bool) -> float:
+    """With `rejoins`, the check begins each window from the run's own state."""
     error_pct = math.nan
     for solver in experiment.plant.checks_of(experiment.solver, experiment.actuator.train):
-        bench = Bench(replace(experiment, solver=solver), np.array([member]))
-        try:
-            for amplitude in trace.samples["amplitude"][0, :, None]:
-                bench.stimulate(amplitude)
-        except SolverError:
-            continue
-        kept_points = np.searchsorted(bench.times_s / SECONDS_PER_HOUR, trace.times_h)
-        check = bench.output[0, kept_points]
+        guide = Bench(experiment, np.array([member])) if rejoins else None
+        check = _replayed(replace(experiment, solver=solver), member, trace, guide=guide)
         if not np.isfinite(check).all():
             continue
         gap = _gaps(trace.output[0], check).max()
@@ -43,6 +51,29 @@ def solver_error_pct(experiment: Experiment, member: int, trace: Trace) -> float
         if error_pct <= ERROR_THAT_MATTERS_PCT or not may_be_false_alarm:
             break
     return error_pct
+
+
+def _replayed(
+    experiment: Experiment, member: int, trace: Trace, guide: Bench | None = None, factor: float = 1
+) -> Array:
+    """The output under the trace's amplitudes times `factor`; NaN if the solver fails."""
+    bench = Bench(experiment, np.array([member]))
+    try:
+        for amplitude in trace.samples["amplitude"][0, :, None]:
+            bench.stimulate(factor * amplitude)
+            if guide:
+                guide.stimulate(amplitude)
+                bench.state = guide.state
+    except SolverError:
+        return np.full(len(trace.times_h), np.nan)
+    return bench.output[0, np.searchsorted(bench.times_s / SECONDS_PER_HOUR, trace.times_h)]
+
+
+def _amplifies(experiment: Experiment, member: int, trace: Trace) -> bool:
+    """Whether a tiny change of all amplitudes makes a far larger one of the output."""
+    nudged = _replayed(experiment, member, trace, factor=1 - _NUDGE)
+    gap = _gaps(trace.output[0], nudged).max()
+    return not gap <= _UNSTABLE_GAIN * _NUDGE * np.abs(trace.output[0]).max()
 
 
 def solver_caution(error_pct: float) -> str:
