@@ -63,6 +63,8 @@ def least_true_iae(
         if tried:
             best = np.argmin(scores, axis=0)
             starts.append(np.array(tried)[best, np.arange(len(best))])
+        if experiment.plant.known_traits():  # Its output rises with its input: all starts agree.
+            starts = starts[-1:]
         with np.errstate(all="ignore"):
             found = _searched(experiment, np.tile(cultures[part], len(starts)), np.vstack(starts))
         scores += [true_iae(amplitudes) for amplitudes in np.split(found, len(starts))]
