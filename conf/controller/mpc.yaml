@@ -15,7 +15,7 @@ trusted_spread: 0.3        # of the target; predictions that spread further coun
 planned_scenarios: 16      # of the ensemble's; null takes all
 shared_slopes: true        # the ensemble's mean stands for all in the slopes; much quicker
 amplitude_step_max: 0.05
-excess_margin: 0.11        # output beyond this share above the target is excess
+excess_margin: 0.12        # output beyond this share above the target is excess
 excess_weight: 18.0        # and costs this much more than other error
 preview: true              # look ahead in a setpoint schedule
 ceiling: null              # a level to stay under, a.u.
