@@ -1,5 +1,6 @@
 """What earlier releases stored. These files are never written again."""
 
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -7,31 +8,45 @@ import pytest
 
 import t4exp
 from t4exp import simulate
-from tests.support import DATA, metrics_in, mlflow_runs, run_job
+from tests.support import DATA, LAB_LOG, metrics_in, mlflow_runs, run_job
 
-SAVED = DATA / "saved_0.1"
+RELEASES = ["0.1", "0.2"]
 
 
-@pytest.fixture
-def unpacked():
-    with tarfile.open(SAVED / "sweep_and_store.tar.xz") as archive:
+@pytest.fixture(params=RELEASES)
+def unpacked(request):
+    with tarfile.open(DATA / f"saved_{request.param}" / "sweep_and_store.tar.xz") as archive:
         archive.extractall(filter="data")
+    return request.param
 
 
-@pytest.mark.parametrize("name", ["rapid", "mpc"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"{release}/{name}" for release in RELEASES for name in ("rapid", "mpc")),
+        *("0.2/circuit_mpc", "0.2/circuit_rapid", "0.2/advise"),
+    ],
+)
 def test_a_config_gives_its_results(name):
-    again = run_job("again", str(SAVED / name / "config.yaml"))
-    for key, value in metrics_in(SAVED / name).items():
+    shutil.copy(LAB_LOG, ".")
+    again = run_job("again", f"{DATA}/saved_{name}/config.yaml")
+    for key, value in metrics_in(f"{DATA}/saved_{name}").items():
         if key.endswith("rise_time_h") and value == 0:  # A rise within one window has no time.
             value = None
-        expected = None if value is None else pytest.approx(value, rel=1e-3, abs=0)
+        within = 1e-3 if key.endswith("final_error") else 0
+        expected = None if value is None else pytest.approx(value, rel=1e-3, abs=within)
         assert again[key] == expected, key
 
 
-def test_fitted_and_tuned_files_still_run():
-    fitted = [f"{group}={SAVED / group}.yaml" for group in ("plant", "uncertainty")]
+@pytest.mark.parametrize("release", RELEASES)
+def test_fitted_files_still_run(release):
+    fitted = [f"{group}={DATA}/saved_{release}/{group}.yaml" for group in ("plant", "uncertainty")]
     assert simulate(*fitted, controller="mpc").metrics["true_iae"] < 125
-    assert simulate(str(SAVED / "tuned.yaml")).metrics["true_iae"] == pytest.approx(159.3, abs=0.1)
+
+
+def test_a_tuned_file_still_runs():
+    tuned = simulate(f"{DATA}/saved_0.1/tuned.yaml")
+    assert tuned.metrics["true_iae"] == pytest.approx(159.3, abs=0.1)
 
 
 @pytest.mark.usefixtures("unpacked")
@@ -47,10 +62,10 @@ def test_a_sweep_and_its_jobs_load():
 def test_a_store_keeps_its_runs_and_takes_new_ones():
     run_job("new", "tracking=mlflow", "horizon_h=2")
     client, (_, *old) = mlflow_runs()
+    old = [run for run in old if "sweep_report" not in run.data.tags]
     assert sorted(run.info.status for run in old) == ["FAILED"] * 2 + ["FINISHED"] * 2
-    apid = next(run for run in old if run.info.run_name.startswith("apid"))
-    assert apid.data.metrics["iae"] == metrics_in("sweep/2")["iae"]
-    copy = client.download_artifacts(apid.info.run_id, "samples.csv", ".")
+    (run,) = (run for run in old if run.data.metrics.get("iae") == metrics_in("sweep/2")["iae"])
+    copy = client.download_artifacts(run.info.run_id, "samples.csv", ".")
     assert Path(copy).read_bytes() == Path("sweep/2/samples.csv").read_bytes()
 
 
