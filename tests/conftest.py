@@ -44,7 +44,7 @@ def page():
 
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=path, args=BROWSER_FLAGS)
-        opened = browser.new_page(viewport={"width": 1920, "height": 1080})
+        opened = browser.new_page(viewport={"width": 1440, "height": 900})
         opened.set_default_timeout(90_000)
         yield opened
         browser.close()

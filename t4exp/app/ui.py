@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from contextlib import closing
+from importlib import metadata
 
 from t4exp.config.build import build
 from t4exp.config.compose import compose
@@ -19,6 +20,7 @@ from t4exp.output.files import hide_passwords
 from t4exp.output.tracking import MlflowTracking, Tracker
 
 HOST = "127.0.0.1"
+_APP = "t4exp"  # ui_server.py
 _PORTS = range(5000, 5100)
 _START_LIMIT_S = 120
 
@@ -44,6 +46,9 @@ def _run_server(tracker: Tracker, port: int) -> None:
     # One worker and no job runner start in a fifth of the time, with a sixth of the memory.
     command = [sys.executable, "-m", "mlflow", "server"]
     command += ["--host", HOST, "--port", str(port), "--workers", "1"]
+    has_door = bool(metadata.entry_points(group="mlflow.app", name=_APP))  # once it is installed
+    if has_door:
+        command += ["--app-name", _APP]
     environment = os.environ | store.QUIET_ENVIRONMENT
     environment |= {
         "MLFLOW_BACKEND_STORE_URI": tracker.uri,  # Any user can read a command line.
@@ -54,6 +59,8 @@ def _run_server(tracker: Tracker, port: int) -> None:
         server = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
         try:
             link = tracker.link(f"http://{HOST}:{port}")
+            if has_door:
+                link = link.replace("/#", f"/{_APP}#")
             if _wait_until_ready(server, port):
                 print(f"The runs are at {link}\nPress Ctrl-C to stop.", flush=True)
                 server.wait()

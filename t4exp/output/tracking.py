@@ -37,7 +37,7 @@ _NO_ANSWER = re.compile("Max retries exceeded|timed out|timeout|Connection (abor
 _VIEW_KEY = "t4exp"
 _VIEW_TAG = f"mlflow.sharedViewState.{_VIEW_KEY}"
 VIEW_METRICS = ("iae", "true_iae", "overshoot_pct", "settling_time_h", "time_in_band_pct")
-# MLflow's own widths would push half of them behind its assistant's panel.
+# MLflow's own widths would push some of them off a screen of 1,440 pixels.
 _WIDTHS_PX = {
     "params.`controller`": 105,
     "params.`setpoint`": 70,
