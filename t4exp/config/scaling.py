@@ -139,8 +139,9 @@ def _like_spread(response: Response) -> float:
 
 def _class_of(node: Config) -> object:
     """None for a `_target_` that is wrong, which is explained when it is built."""
+    target: str = node["_target_"]
     with suppress(ImportError, ValueError):
-        return _located(FORMER_TARGETS.get(node["_target_"], node["_target_"]))
+        return _located(FORMER_TARGETS.get(target, target))
     return None
 
 

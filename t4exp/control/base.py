@@ -90,8 +90,11 @@ class Sample:
 
     def of_members(self, rows: Indices) -> "Sample":
         """Return the sample of these members, which may repeat."""
-        arrays = {key: own[rows] for key, own in vars(self).items() if isinstance(own, np.ndarray)}
-        return replace(self, **arrays)
+        fields = dict(vars(self))
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray):
+                fields[name] = value[rows]
+        return Sample(**fields)
 
 
 @runtime_checkable

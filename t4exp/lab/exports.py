@@ -122,7 +122,7 @@ def _wells_as_columns(
     with_unit = [header for header in times if header.unit_h]
     time = (with_unit or times or headers)[0]
 
-    body = []
+    body: list[tuple[Cell, list[Cell]]] = []
     end = index + 1
     for row in islice(rows, index + 1, None):
         cell = cell_at(row, time.index, time.text)

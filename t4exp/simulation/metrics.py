@@ -107,7 +107,8 @@ def has_failed(starts_h: Array, means: Array, start: Array, schedule: Schedule) 
     """
     segments = schedule.segment_at(starts_h)
     target = schedule.targets[segments[-1]]
-    last = min(math.ceil(_END_SHARE * len(starts_h)), np.count_nonzero(segments == segments[-1]))
+    in_last_segment = int(np.count_nonzero(segments == segments[-1]))
+    last = min(math.ceil(_END_SHARE * len(starts_h)), in_last_segment)
     distance = np.abs(means[:, -last:] - target)
     far = _FAR_SHARE * np.clip(np.abs(target - start), target / 2, target)
     return ~(np.maximum(distance.mean(axis=1), distance[:, -1]) <= far)

@@ -211,7 +211,7 @@ class Uncertainty(Settings):
         return [name for name, on in active.items() if on]
 
 
-_NO_SENSOR_ERROR = Sensor.model_construct(**dict.fromkeys(Sensor.model_fields, 0.0))
+_NO_SENSOR_ERROR = Sensor.model_construct(None, **dict.fromkeys(Sensor.model_fields, 0.0))
 NOMINAL_WORLD = Uncertainty.model_construct(
     parameters={},
     delay=CellDelay.model_construct(factor=1.0, spread=0.0),

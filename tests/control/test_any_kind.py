@@ -54,7 +54,10 @@ def test_a_product_that_is_never_lost_stops_at_the_target(controller, most):
         (("setpoint=70", "uncertainty=none"), "out of reach"),
         ((*ACCUMULATES, "horizon_h=3"), "still on its way"),
         (("controller=on_off", "uncertainty=none", "setpoint=10"), "cycling"),
-        (("+uncertainty.steps.gamma_ext=[[20,4]]", "controller=on_off"), "actuator is at its limit"),
+        (
+            ("+uncertainty.steps.gamma_ext=[[20,4]]", "controller=on_off"),
+            "actuator is at its limit",
+        ),
         (("uncertainty.sensor.bias=10", "controller=fixed_pid", "horizon_h=200"), "mislead"),
     ],
 )
