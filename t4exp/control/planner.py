@@ -27,7 +27,7 @@ _DIFFERENCE = 1e-3  # of a drive, for its slope
 # By the plant's drive_power. A general plant's solver is coarser, so it needs a wider difference.
 _DIFFERENCE_FACTOR = {1: 20, 2: 1}
 _TRUSTED_RATIO = {1: 1.8, 2: 1.35}  # how far one step may move an amplitude: responses saturate
-LOST = 1e120  # of the output; its square is still a number
+LOST = 1e120  # stands for the output of a plant that has run away; its square is still a number
 _FADED = 1e-3  # of a change's largest effect on each state
 _COORDINATE_SWEEPS = 50
 
@@ -110,7 +110,9 @@ class Planner:
             output[is_lost] = LOST
             effects = np.where(is_lost[:, : effects.shape[1], :, None], 0.0, effects)
             effects = np.nan_to_num(effects, posinf=0.0, neginf=0.0)
-        return output[:, 1:] if self.first_is_typical else output, effects
+        if self.first_is_typical:
+            output = output[:, 1:]
+        return output, effects
 
     @property
     def small_amplitude(self) -> float:

@@ -85,7 +85,7 @@ def _table(table: Table) -> str:
     return "\n".join(lines)
 
 
-class _Patient(io.FileIO):
+class _ForgivingStream(io.FileIO):
     """A stream that drops what it cannot write, as when a pipe has closed or a terminal is gone."""
 
     def write(self, data: Any) -> int:
@@ -103,7 +103,7 @@ def outlast_the_terminal() -> None:
         if stream is None:
             setattr(sys, name, Path(os.devnull).open("w", encoding="utf-8"))  # noqa: SIM115
         elif stream is getattr(sys, f"__{name}__") and sys.platform != "win32":
-            raw = io.BufferedWriter(_Patient(stream.fileno(), "w", closefd=False))
+            raw = io.BufferedWriter(_ForgivingStream(stream.fileno(), "w", closefd=False))
             text = io.TextIOWrapper(raw, stream.encoding, "replace", line_buffering=True)
             setattr(sys, name, text)
         elif isinstance(stream, io.TextIOWrapper):

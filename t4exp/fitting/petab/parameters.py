@@ -60,8 +60,15 @@ def value_of_entry(entry: Entry, version: int) -> Value:
             raise entry.error("lowerBound", "to upperBound leaves no value that its prior allows")
     if lower == upper and is_fitted:
         return Value(name, lower, lower, upper)
-    size = min(upper - lower, 10 * max(abs(np.nan_to_num(start)), 1.0)) / 10 or 1.0
-    return Value(name, start, lower, upper, is_fitted, scale != "lin", size, prior, drawn)
+    is_logarithmic = scale != "lin"
+    size = _typical_size(start, upper - lower)
+    return Value(name, start, lower, upper, is_fitted, is_logarithmic, size, prior, drawn)
+
+
+def _typical_size(start: float, width: float) -> float:
+    """The start's size, or 1 if that is more; but at most a tenth of the bounds' width."""
+    size = max(abs(np.nan_to_num(start)), 1.0)
+    return min(size, width / 10) or 1.0
 
 
 def _prior(entry: Entry, kind_column: str, numbers_column: str, scale: str) -> Prior | None:

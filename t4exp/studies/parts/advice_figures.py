@@ -14,7 +14,7 @@ from t4exp.studies.parts.panels import target_marks
 from t4exp.studies.parts.plate import plate_panel
 
 _DRAWN_CULTURES = 6
-_FAR_SHARE = 0.2  # of the target
+_FAR_SHARE = 0.2  # of the target; a well this far away, now and in the forecast, needs a look
 _KINDS = ("no readings", "readings do not fit", "at the actuator's limit", "far from the target")
 
 
@@ -29,7 +29,8 @@ def concern_of(advice: Advice, experiment: Experiment) -> Concern | None:
     """Return the first that applies, or None for a well that is fine."""
     no_readings, misfit, at_limit, far = _KINDS
     if advice.doubt:
-        return Concern(misfit if advice.has_readings else no_readings, advice.doubt.split(". ")[0])
+        first_sentence, _, _ = advice.doubt.partition(". ")
+        return Concern(misfit if advice.has_readings else no_readings, first_sentence)
     target = float(experiment.schedule.at(advice.now_h))
     level, _, _ = advice.level
     ahead = advice.forecast[experiment.plant.column][-1]
