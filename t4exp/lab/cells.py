@@ -23,6 +23,7 @@ _MISSING = {
     "—",
     ".",
 }
+SHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|#+)", re.IGNORECASE)
 # Beyond the assay's range, with no number to say where that ends.
 _OUT_OF_RANGE = re.compile(
     r"""

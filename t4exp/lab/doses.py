@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.errors import InputError, one_line
-from t4exp.lab.cells import Cell, amplitude_in, clean, decimal_marks, declared_marks
+from t4exp.lab.cells import SHEET_ERROR, Cell, amplitude_in, clean, decimal_marks, declared_marks
 from t4exp.lab.exports import blocks_of
 from t4exp.lab.header import CULTURE, Header
 from t4exp.lab.keys import LogKeys, listed
@@ -76,6 +76,10 @@ def with_doses(log: LabLog, doses: Mapping[float, float], shift_h: float) -> Lab
 
 def _read(sheets: list[Sheet], amplitude_max: float, keys: LogKeys, window_h: float) -> Doses:
     time_header, amplitude_header, rows, form = _found_in(sheets, keys)
+    for row in rows:
+        says_unknown = row.amplitude.is_missing and any(map(str.isalpha, row.amplitude.text))
+        if row.time and says_unknown:
+            raise row.amplitude.error("is no dose; fill it in, or empty it if the last one held")
     rows = [row for row in rows if not row.amplitude.is_missing]
     if not rows:
         raise InputError("holds no amplitude")
@@ -169,8 +173,10 @@ def _in_columns(
         if row.values == [UNCLOSED_QUOTE]:
             raise InputError(f"row {row.number}: a quotation mark is opened and not closed")
         cells = {header: cell_at(row, header.index, header.text) for header in headers}
+        opening = cell_at(row, 0).text
+        is_comment = opening.startswith("#") and not SHEET_ERROR.fullmatch(opening)
         # next_doses.csv may have been appended with its header.
-        if cells[amplitudes[0]].text == amplitudes[0].text or cell_at(row, 0).text.startswith("#"):
+        if is_comment or cells[amplitudes[0]].text == amplitudes[0].text:
             continue
         if cells[amplitudes[0]].text == "amplitude":
             raise cells[amplitudes[0]].error(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 
 from t4exp.errors import InputError, one_line
-from t4exp.lab.cells import Cell, clean
+from t4exp.lab.cells import SHEET_ERROR, Cell, clean
 from t4exp.lab.header import Header
 from t4exp.lab.sheet import UNCLOSED_QUOTE, Row, Sheet
 from t4exp.lab.times import looks_like_time
@@ -130,7 +130,8 @@ def _wells_as_columns(
         if not looks_like_time(cell):
             follows_directly = row.number == rows[end - 1].number + 1
             has_readings = sum(one.is_number for one in cells) > len(cells) / 2
-            if body and follows_directly and has_readings and not cell_at(row, 0).text.isalpha():
+            is_in_table = bool(body) and follows_directly and not cell_at(row, 0).text.isalpha()
+            if has_readings and (is_in_table or SHEET_ERROR.fullmatch(cell.text)):
                 raise cell.error("is no time")
             if body or end > index + 1:  # One row of units or of names may come first.
                 break

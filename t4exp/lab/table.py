@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from t4exp.errors import InputError, nearest, one_line
-from t4exp.lab.cells import Cell, clean
+from t4exp.lab.cells import SHEET_ERROR, Cell, clean
 from t4exp.lab.header import UNITS_H, Header, is_replicate_label
 from t4exp.lab.keys import LogKeys, listed
 from t4exp.lab.sheet import UNCLOSED_QUOTE, Row, Sheet
@@ -18,7 +18,6 @@ from t4exp.wording import first_few
 _SEARCHED_ROWS = 100  # from the top, for the header
 _SAMPLED_ROWS = 50  # to tell whether a column holds times of day
 _COLUMN_KEYS = ("time", "amplitude", "reading", "culture", "ignore", "exclude", "dilution")
-_SHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|#+)", re.IGNORECASE)
 CONTROL = re.compile(
     r"(neg(ative)?[ _-]?)?(control|ctrl|ctl|sham|unstim(ulated)?)[ _-]?\d*", re.IGNORECASE
 )
@@ -197,7 +196,7 @@ class Table:
     def _is_comment(self, values: list[Any]) -> bool:
         """A row that begins with # is one, unless it has a time or # begins a sheet's error."""
         opening = clean(values[0])
-        if not opening.startswith("#") or _SHEET_ERROR.fullmatch(opening):
+        if not opening.startswith("#") or SHEET_ERROR.fullmatch(opening):
             return False
         for header in self.headers:
             is_time = header.is_time or _is_among(header, listed(self.keys.time))

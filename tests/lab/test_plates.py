@@ -118,6 +118,9 @@ def test_wells_that_the_files_do_not_share_are_named():
     ("export", "doses", "message"),
     [
         (EXPORT, "time_h,well,amplitude\n0,A1,1\n0,A1,0\n", "row 3.*differs from an earlier"),
+        (EXPORT, "time_h,well,amplitude\n#REF!,A1,1\n1,A1,0\n", "row 2, time_h: '#REF!'"),
+        (EXPORT, "time_h,well,amplitude\n0,A1,1\n1,A1,n/a\n", "row 3.*is no dose"),
+        (EXPORT.replace("0:00:00", "#REF!"), None, "row 7.*is no time"),
         (EXPORT, "well,amplitude\nA1,7\n", "above actuator.amplitude_max"),
         (EXPORT, "well,amplitude\nC1,1\n", "has the cultures C1, but"),
         (EXPORT, "time,well,amplitude\n2026-03-01 09:30,A1,1\n", "has timestamps"),

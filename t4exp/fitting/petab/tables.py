@@ -168,7 +168,7 @@ def _entries(path: Path) -> list[Entry]:
         raise InputError(f"{path.name}: {error}") from error
     filled = [(number, cells) for number, cells in enumerate(rows, 1) if any(cells)]
     if not filled:
-        return []
+        raise InputError(f"{path.name}: is empty, and has not even a header")
     (first, header), *body = filled
     for name, count in Counter(header).items():
         if name and count > 1:
