@@ -138,3 +138,11 @@ def test_intervals_cover_the_truth_of_generated_plants(tmp_path):
     found = [recovery(seed, tmp_path) for seed in range(100)]
     assert 0.85 <= np.mean([inside for one in found for inside in one.is_covered]) <= 0.95
     assert sum(one.is_trusted and one.worst_miss > 3 for one in found) <= 2
+
+
+def test_a_bound_on_one_value_does_not_change_the_logs_units():
+    declared = ("study.fit=[alpha,gamma_ext,sensor_bias]", "+study.bounds.gamma_ext=[1e-3,0.1]")
+    run_job("fit", "study=calibrate", f"data={LAB_LOG}", *declared)
+    rows = {row["name"]: row for row in rows_of("fit/parameters.csv")}
+    assert float(rows["output_scale"]["value"]) == 1
+    assert float(rows["gamma_ext"]["low"]) < 0.009 < float(rows["gamma_ext"]["high"])

@@ -109,13 +109,26 @@ def _gains_only_in_streaks(other: Searched, given: Searched) -> bool:
 
 def _with_units_settled(source: Source, searched: Searched) -> Problem:
     """Other values can imitate a unit, so it stays as the search left it, or as it was given."""
-    problem = searched.problem
-    for row in problem.coordinates.fitted:
+    as_found = searched.problem
+    as_given = searched.problem
+    for row in searched.problem.coordinates.fitted:
         if row.name not in (OUTPUT_SCALE, INPUT_SCALE) or row.name in source.choices.named:
             continue
         given = source.given[row.name]
-        is_same = abs(math.log(row.start / given)) < _SAME_UNITS and not searched.guess.is_rough
-        problem = with_rows(
-            problem, [row.name], start=given if is_same else row.start, is_fitted=False, prior=None
-        )
-    return solved(problem, _FALL_FOR_EACH_READING * len(problem.readings))
+        is_same = abs(math.log(row.start / given)) < _SAME_UNITS
+        start = given if is_same else row.start
+        as_found = with_rows(as_found, [row.name], is_fitted=False, prior=None)
+        as_given = with_rows(as_given, [row.name], start=start, is_fitted=False, prior=None)
+
+    fall = _FALL_FOR_EACH_READING * len(as_given.readings)
+    if np.array_equal(starts_in(as_given), starts_in(as_found)) or not searched.guess.is_rough:
+        return solved(as_given, fall)
+    # Values that are far from the paper's may be unable to make up for the unit.
+    as_given = solved(as_given, fall)
+    as_found = solved(as_found, fall)
+    gain = _log_likelihood(as_found) - _log_likelihood(as_given)
+    return as_found if gain > _EVIDENCE_FOR_OTHER_UNITS else as_given
+
+
+def _log_likelihood(problem: Problem) -> float:
+    return problem.readings.log_likelihood(problem.expected_at(starts_in(problem)))
