@@ -12,6 +12,7 @@ settled_change: 0.1        # they end once no move changes by more than this sha
 reweightings: 12           # of the absolute error, within each step
 restart_every: 8           # samples, at which the plan starts afresh; advice needs no older ones
 trusted_spread: 0.3        # of the target; predictions that spread further count for ever less
+useful_factor: 20.0        # times the holding amplitude; a stronger actuator makes steps no coarser
 planned_scenarios: 16      # of the ensemble's; null takes all
 shared_slopes: true        # the ensemble's mean stands for all in the slopes; much quicker
 amplitude_step_max: 0.05

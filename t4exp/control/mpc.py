@@ -37,7 +37,7 @@ MAX_WINDOWS = 48  # that a plan looks ahead
 _POINTS_PER_WINDOW = 8
 _POINTS_OF_A_SMOOTH_PLAN = 96
 _POINTS_UNDER_CEILING = 24  # enough to catch the crest of the ripple
-_NUDGE = 0.05  # of the highest amplitude: about how well any one move is known
+_NUDGE = 0.05  # of the highest useful amplitude: about how well any one move is known
 _KINK_WIDTH = 0.01  # of the target: how much the corners of the loss are rounded
 _EXTRA_EFFORT = 3  # times the iterations, for a fresh plan, or a move that is held long
 
@@ -59,12 +59,14 @@ class Mpc(Settings):
     settled_change: ShareBelowOne = 0.0
     restart_every: Count | None = None
     trusted_spread: Positive | None = None
+    useful_factor: Positive | None = None
     reweightings: Annotated[Count, Field(le=100), Elsewhere(6)] = 4
     move_growth: Annotated[Number, Field(ge=1, le=10), Elsewhere(2.0)] = 1.0
 
     _context: Context
     _belief: Belief
     _plan: Array  # amplitudes, (members, moves)
+    _useful_amplitude: float  # the scale of the planner's steps
 
     @property
     def rollouts_per_member(self) -> int:
@@ -82,8 +84,12 @@ class Mpc(Settings):
         """Begin with the amplitude that would hold the nominal plant at the first target."""
         self._context = context
         self._belief = Belief(self.estimator, context)
-        holding = amplitudes_for_targets(context.simulator, context.aim)[0]
-        self._plan = np.full((context.size, self.moves), holding)
+        holding = amplitudes_for_targets(context.simulator, context.aim)
+        self._plan = np.full((context.size, self.moves), holding[0])
+        self._useful_amplitude = context.actuator.amplitude_max
+        if self.useful_factor and holding.max() > 0:
+            useful = self.useful_factor * float(holding.max())
+            self._useful_amplitude = min(self._useful_amplitude, useful)
 
     def step(self, sample: Sample) -> Array:
         """Return the first amplitude of the improved plan, with the shape (members,)."""
@@ -175,6 +181,7 @@ class Mpc(Settings):
             points_per_window=self._points_per_window(sum(lengths)),
             first_is_typical=shares_slopes,
             reweightings=self.reweightings,
+            useful_amplitude=self._useful_amplitude,
         )
 
     def _points_per_window(self, windows: int) -> int:
@@ -235,7 +242,7 @@ class Mpc(Settings):
     def _weights(self, goal: Goal, output: Array, slopes: Array) -> Array:
         if self.trusted_spread is None:
             return np.ones_like(output[:, 0])
-        nudge = (_NUDGE * self._context.actuator.amplitude_max) ** self._context.plant.drive_power
+        nudge = (_NUDGE * self._useful_amplitude) ** self._context.plant.drive_power
         return fading_weights(output, slopes, nudge, self.trusted_spread * goal.target.max())
 
     def _loss(self, goal: Goal, output: Array, slopes: Array) -> tuple[Array, Array]:

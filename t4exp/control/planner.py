@@ -22,7 +22,7 @@ from t4exp.world.simulator import Simulator
 # then stands for all.
 Loss = Callable[[Array, Array], tuple[Array, Array]]
 
-_SMALL_AMPLITUDE = 0.02  # of the highest; it lets a move of 0 grow
+_SMALL_AMPLITUDE = 0.02  # of the highest that is of use; it lets a move of 0 grow
 _DIFFERENCE = 1e-3  # of a drive, for its slope
 # By the plant's drive_power. A general plant's solver is coarser, so it needs a wider difference.
 _DIFFERENCE_FACTOR = {1: 20, 2: 1}
@@ -58,6 +58,7 @@ class Planner:
     first_is_typical: bool = False  # it is no scenario itself, but its slopes stand for all
     forgets: bool = False  # a change is no longer followed once its effect has faded
     reweightings: int = 4  # of the loss, on one set of slopes
+    useful_amplitude: float | None = None  # the most that is of use, if the actuator gives more
 
     @property
     def times_h(self) -> Array:
@@ -117,7 +118,7 @@ class Planner:
     @property
     def small_amplitude(self) -> float:
         """One that counts as next to nothing."""
-        return _SMALL_AMPLITUDE * self.simulator.actuator.amplitude_max
+        return _SMALL_AMPLITUDE * (self.useful_amplitude or self.simulator.actuator.amplitude_max)
 
     def _points_s(self, windows: int) -> Array:
         """The middles of equal parts of these windows, then their end."""
