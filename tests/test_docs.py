@@ -10,7 +10,7 @@ import pytest
 from t4exp.config.arguments import hydra_arguments
 from t4exp.config.compose import compose
 from t4exp.studies.base import Job
-from tests.support import LAB_LOG, ROOT, code_blocks, rows_of, run_job
+from tests.support import LAB_LOG, ROOT, code_blocks, real_data, rows_of, run_job
 
 PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
 WALKS = ("docs/own-controller.md", "docs/bench.md", "docs/plants.md")
@@ -84,3 +84,15 @@ def test_commands_are_valid_and_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_walk_from_fujitas_data_ends_in_control_of_its_pathway():
+    problems = real_data("petab/problems")
+    *_, scoring, control = commands_of("docs/fitting.md")
+    scoring = [text.replace("$DATA/petab/problems", str(problems)) for text in scoring]
+    fit = run_job("multirun_outputs/fujita", *scoring)
+    assert fit["log_likelihood"] == pytest.approx(53.084, abs=0.01)
+    # This actuator gives a thousand times what the target needs.
+    mpc = run_job("mpc", *control)
+    assert mpc["true_iae"] < run_job("open", *control, "controller=open_loop")["true_iae"]
+    assert mpc["loop_failed"] == 0
