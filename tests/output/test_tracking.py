@@ -204,8 +204,9 @@ def test_the_ui_shows_the_metrics_of_every_kind_of_run_after_a_move(page, tmp_pa
                 [math.nan if x is None else x for x in values[1:]], rel=1e-3, nan_ok=True
             )
 
-        last_column = page.get_by_role("columnheader", name="time_in_band_pct").bounding_box()
-        assert last_column["x"] + last_column["width"] <= 1440
+        last_column = page.get_by_role("columnheader", name="time_in_band_pct").first
+        box = last_column.bounding_box()
+        assert box["x"] + box["width"] <= 1440
         assert not page.get_by_text("MLflow Assistant").is_visible()
 
         page.get_by_role("link", name=re.compile("^rapid ·")).click()
