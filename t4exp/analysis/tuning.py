@@ -103,17 +103,18 @@ def _differential_evolution(
 
     generator = np.random.default_rng(seed)
     others = LatinHypercube(len(start), rng=generator).random(candidates - 1)
-    result = differential_evolution(
-        score_columns,
-        [(0.0, 1.0)] * len(start),
-        init=np.vstack([start, others]),
-        maxiter=generations,
-        tol=0,
-        polish=False,
-        vectorized=True,
-        updating="deferred",
-        rng=generator,
-    )
+    with np.errstate(over="ignore"):  # SciPy squares the huge score of a rejected candidate.
+        result = differential_evolution(
+            score_columns,
+            [(0.0, 1.0)] * len(start),
+            init=np.vstack([start, others]),
+            maxiter=generations,
+            tol=0,
+            polish=False,
+            vectorized=True,
+            updating="deferred",
+            rng=generator,
+        )
     return result.x
 
 
