@@ -18,6 +18,7 @@ from t4exp.lab.wells import ROW_LETTERS, cell_at, numbered_columns, place_of, pl
 from t4exp.wording import first_few
 
 _ROWS_ABOVE_WELLS = 6  # among which the row of times is sought
+_TIME_WORDS = {"time", "duration", "zeit", "temps"}
 _TEMPERATURE = re.compile(r"temp|T\W|T$", re.IGNORECASE)
 _PLATE_KEY = re.compile(r"plate( number| id| name)?:?", re.IGNORECASE)
 _TIME_IN_TITLE = re.compile(r"(?:cycle|time|read|kinetic)\b.*\((.+)\)", re.IGNORECASE)
@@ -172,10 +173,23 @@ def _wells_as_rows(rows: list[Row], index: int) -> tuple[list[Kinetic], int]:
     body = list(takewhile(_well_of_row, islice(rows, index, None)))
     names_of_wells = [_well_of_row(row) for row in body]
     read = [k for k in times if any(cell_at(row, k).text for row in body)]
-    lines = ([cell_at(row, k, _well_of_row(row)) for k in read] for row in body)
-    by_well = _by_well(names_of_wells, lines, body[0].number)
-    block = Kinetic(_title_above(rows, place), header, [times[k] for k in read], by_well, index)
-    return [block], index + len(body)
+    channels = _channels_side_by_side(rows, place, read) or {_title_above(rows, place): read}
+    blocks = []
+    for title, columns in channels.items():
+        lines = ([cell_at(row, k, _well_of_row(row)) for k in columns] for row in body)
+        by_well = _by_well(names_of_wells, lines, body[0].number)
+        blocks.append(Kinetic(title, header, [times[k] for k in columns], by_well, index))
+    return blocks, index + len(body)
+
+
+def _channels_side_by_side(rows: list[Row], place: int, read: list[int]) -> dict[str, list[int]]:
+    """Each channel's columns, where the row above the times names a few channels many times."""
+    channels = defaultdict(list)
+    for column in read if place else ():
+        channels[one_line(cell_at(rows[place - 1], column).text)].append(column)
+    has_names = all(any(map(str.isalpha, name)) for name in channels)
+    has_series = all(len(columns) > 1 for columns in channels.values())
+    return channels if len(channels) > 1 and has_names and has_series else {}
 
 
 def _plates_beside_times(rows: list[Row], index: int) -> tuple[list[Kinetic], int]:
@@ -258,7 +272,7 @@ def _joined(blocks: list[Kinetic]) -> list[Kinetic]:
 
 
 def _heads_time(header: Header) -> bool:
-    is_named = bool(header.words & {"time", "zeit", "temps"}) or header.text == "Kinetic read"
+    is_named = bool(header.words & _TIME_WORDS) or header.text == "Kinetic read"
     return (header.is_time and header.words != {"t"}) or is_named or header.text == "t"
 
 

@@ -21,6 +21,8 @@ EXPORTS = {
     "600\nTime;B01;B02\n0:00:00;1;4\n0:10:00;2;5\n0:20:00;3;6\n",
     "cycles as rows": "Cycle Nr.,Time [s],Temp. [°C],A1,A2,B1,B2\n"
     "1,0,37,0.1,0.4,1,4\n2,600,37,0.2,0.5,2,5\n3,1200,37,0.3,0.6,3,6\n\nEnd Time:,2026-01-01\n",
+    "a duration": "UNIX Timestamp,Duration (Minutes),A1,A2,B1,B2\n"
+    "1700000000,0,0.1,0.4,1,4\n1700000600,10,0.2,0.5,2,5\n1700001200,20,0.3,0.6,3,6\n",
     "wells as rows": "OD\nCycle Nr.,1,2,3\nTime [s],0,600,1200\nTemp. [°C],36.9,37,37.1\n"
     "A1,0.1,0.2,0.3\nA2,0.4,0.5,0.6\nB1,1,2,3\nB2,4,5,6\n",
     "with contents": "Well,Content,Raw,Raw,Raw\n,Time,0 h ,0 h 10 min,0 h 20 min\n"
@@ -73,6 +75,13 @@ def test_one_of_several_blocks_must_be_chosen():
         read(two)
     for channel in ("gfp", 2):
         assert read(two, channel=channel).cultures["A2"].readings.tolist() == [80, 81]
+
+
+def test_channels_may_stand_side_by_side():
+    export = "Well,OD,OD,GFP,GFP\nTime [min],0,10,0,10\nA1,0.1,0.2,30,40\nA2,0.4,0.5,60,70\n"
+    with pytest.raises(InputError, match="one of 1 'OD', 2 'GFP'"):
+        read(export)
+    assert read(export, channel="GFP").cultures["A2"].readings.tolist() == [60, 70]
 
 
 def test_the_blanks_mean_is_taken_from_the_other_wells():
