@@ -207,7 +207,9 @@ def test_the_ui_shows_the_metrics_of_every_kind_of_run_after_a_move(page, tmp_pa
         last_column = page.get_by_role("columnheader", name="time_in_band_pct").first
         box = last_column.bounding_box()
         assert box["x"] + box["width"] <= 1440
-        assert not page.get_by_text("MLflow Assistant").is_visible()
+        on_top = "([x, y]) => document.elementFromPoint(x, y).closest('[col-id]')?.textContent"
+        middle = [box["x"] + box["width"] / 2, box["y"] + box["height"] / 2]
+        assert "time_in_band_pct" in page.evaluate(on_top, middle)  # No panel covers it.
 
         page.get_by_role("link", name=re.compile("^rapid ·")).click()
         page.get_by_text("python run.py setpoint=30 uncertainty=none controller=rapid").wait_for()
