@@ -75,7 +75,9 @@ def in_scales(config: Config, scales: Scales, is_elsewhere: bool = False) -> Con
     values = {}
     for group in filter(lambda group: is_ours(config[group]), GROUPS):
         for key, marks in _marks(_class_of(config[group]), config[group], f"{group}."):
-            for mark in marks if shipped.get(key) and key not in config[GIVEN] else ():
+            if not shipped.get(key) or key in config[GIVEN]:
+                continue
+            for mark in marks:
                 if isinstance(mark, Elsewhere) and is_elsewhere:
                     values[key] = mark.value
                 elif isinstance(mark, Unit) and scales.keys() & mark.powers.keys():

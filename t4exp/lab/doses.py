@@ -100,7 +100,9 @@ def _read(sheets: list[Sheet], amplitude_max: float, keys: LogKeys, window_h: fl
     by_culture: dict[str, dict[float, float]] = defaultdict(dict)
     for row, hour in zip(rows, times.hours, strict=True):
         amplitude = amplitude_in(row.amplitude, marks, amplitude_max)
-        if by_culture[well_name(row.culture)].setdefault(round(hour, 12), amplitude) != amplitude:
+        by_hour = by_culture[well_name(row.culture)]
+        first_given = by_hour.setdefault(round(hour, 12), amplitude)
+        if first_given != amplitude:
             raise row.amplitude.error(
                 f"differs from an earlier dose of {row.culture or 'the culture'} at hour {hour:g};"
                 " keep the one that was given"
@@ -124,7 +126,9 @@ def _found_in(
 
     plates = [plate_below(sheet.rows, k) for sheet in sheets for k in range(len(sheet.rows))]
     plates = list(filter(None, plates))
-    blocks = [] if plates else blocks_of(sheets) or blocks_of(sheets, takes_any_name=True)
+    blocks = []
+    if not plates:
+        blocks = blocks_of(sheets) or blocks_of(sheets, takes_any_name=True)
     if len(plates) + len(blocks) > 1:
         raise InputError("holds several tables; keep the one with the amplitudes")
     if plates:

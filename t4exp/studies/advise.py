@@ -59,8 +59,11 @@ class Advise(Study):
             )
 
     def run(self, job: Job) -> Outcome:
+        fits_first = self.fit_first
+        if fits_first == "auto":
+            fits_first = needs_fit(job)
         fitted = None
-        if needs_fit(job) if self.fit_first == "auto" else self.fit_first:
+        if fits_first:
             fitted = first_fit(job)
             job = fitted.job
         experiment = job.experiment
