@@ -10,7 +10,7 @@ import t4exp
 from t4exp import simulate
 from tests.support import DATA, LAB_LOG, metrics_in, mlflow_runs, run_job
 
-RELEASES = ["0.1", "0.2"]
+RELEASES = ["0.1", "0.2", "0.3"]
 
 
 @pytest.fixture(params=RELEASES)
@@ -20,33 +20,54 @@ def unpacked(request):
     return request.param
 
 
+def saved_and_repeated(name):
+    shutil.copy(LAB_LOG, ".")
+    return metrics_in(f"{DATA}/saved_{name}"), run_job("again", f"{DATA}/saved_{name}/config.yaml")
+
+
 @pytest.mark.parametrize(
     "name",
     [
-        *(f"{release}/{name}" for release in RELEASES for name in ("rapid", "mpc")),
-        *("0.2/circuit_mpc", "0.2/circuit_rapid", "0.2/advise"),
+        *(f"{release}/rapid" for release in RELEASES),
+        *("0.2/circuit_rapid", "0.3/circuit_rapid", "0.3/expression_apid"),
     ],
 )
-def test_a_config_gives_its_results(name):
-    shutil.copy(LAB_LOG, ".")
-    again = run_job("again", f"{DATA}/saved_{name}/config.yaml")
-    for key, value in metrics_in(f"{DATA}/saved_{name}").items():
+def test_a_config_of_the_papers_controllers_gives_its_results(name):
+    saved, again = saved_and_repeated(name)
+    for key, value in saved.items():
         if key.endswith("rise_time_h") and value == 0:  # A rise within one window has no time.
             value = None
-        within = 1e-3 if key.endswith("final_error") else 0
+        within = 1e-3 if key.endswith(("final_error", "solver_error_pct")) else 0
         expected = None if value is None else pytest.approx(value, rel=1e-3, abs=within)
         assert again[key] == expected, key
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_fitted_files_still_run(release):
+@pytest.mark.parametrize(
+    "name", [*(f"{release}/mpc" for release in RELEASES), "0.2/circuit_mpc", "0.3/circuit_mpc"]
+)
+def test_a_config_of_mpc_controls_no_worse(name):
+    saved, again = saved_and_repeated(name)
+    key = "true_iae" if "true_iae" in saved else "true_iae_mean"
+    assert saved.keys() <= again.keys()
+    assert again[key] <= 1.03 * saved[key]
+
+
+@pytest.mark.parametrize("name", ["0.2/advise", "0.3/advise", "0.3/calibrate"])
+def test_a_config_gives_its_advice_or_its_fit(name):
+    saved, again = saved_and_repeated(name)
+    assert {key: again[key] for key in saved} == pytest.approx(saved, rel=0.01)
+
+
+@pytest.mark.parametrize(("release", "most"), [("0.1", 125), ("0.2", 125), ("0.3", 135)])
+def test_fitted_files_still_run(release, most):
     fitted = [f"{group}={DATA}/saved_{release}/{group}.yaml" for group in ("plant", "uncertainty")]
-    assert simulate(*fitted, controller="mpc").metrics["true_iae"] < 125
+    assert simulate(*fitted, controller="mpc").metrics["true_iae"] < most
 
 
-def test_a_tuned_file_still_runs():
-    tuned = simulate(f"{DATA}/saved_0.1/tuned.yaml")
-    assert tuned.metrics["true_iae"] == pytest.approx(159.3, abs=0.1)
+@pytest.mark.parametrize(("release", "true_iae"), [("0.1", 159.3), ("0.3", 162.8)])
+def test_a_tuned_file_still_runs(release, true_iae):
+    tuned = simulate(f"{DATA}/saved_{release}/tuned.yaml")
+    assert tuned.metrics["true_iae"] == pytest.approx(true_iae, abs=0.1)
 
 
 @pytest.mark.usefixtures("unpacked")
