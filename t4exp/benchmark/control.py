@@ -47,7 +47,7 @@ class Contest(NamedTuple):
 
     kind: str
     over_limit: float  # its true IAE with no uncertainty, over the limit
-    least_over_limit: float  # the same for the best of all controllers
+    least_over_search: float  # that of the best controller, over a search with no rivals' help
     over_switch: float  # its mean true IAE under `full`, over that of the tuned on/off switch
     misjudged: int  # loops that end half the target away with no flag, or near it with one
 
@@ -76,7 +76,8 @@ def contest(seed: int, folder: Path) -> Contest:
     runs = [run_population(experiment, member) for experiment in nominal.values()]
     rivals = [run.kept.samples["amplitude"] for run in runs]
     (limit,) = least_true_iae(nominal["mpc"], member, rivals=rivals)
-    ratios = [run.metrics["true_iae"][0] / limit for run in runs]
+    (unaided,) = least_true_iae(nominal["mpc"], member)
+    iaes = [run.metrics["true_iae"][0] for run in runs]
 
     (target,) = nominal["mpc"].schedule.targets
     misjudged = 0
@@ -94,7 +95,8 @@ def contest(seed: int, folder: Path) -> Contest:
         for share in _HYSTERESES
     )
     over_switch = mean_iae("controller=mpc") / switch
-    return Contest(generate(seed).kind, ratios[0], min(ratios), over_switch, int(misjudged))
+    kind = generate(seed).kind
+    return Contest(kind, iaes[0] / limit, min(iaes) / unaided, over_switch, int(misjudged))
 
 
 def mpc_speed(rounds: int, peer_python: str | None) -> Table:

@@ -31,7 +31,14 @@ def test_every_controller_holds_a_turbidostat_untuned(controller):
     result = simulate(*TURBIDOSTAT, controller=controller)
     assert result.metrics["true_iae"] < 1.3
     assert result.metrics["loop_failed"] == 0
-    assert result.samples.get("output_estimate_low", np.zeros(1)).min() >= 0
+
+
+def test_the_interval_of_an_amount_stops_at_zero():
+    noisy = ("assumed.sensor.noise_sd=50", "assumed.disturbance.offset_max=20")
+    samples = simulate(*ACCUMULATES, *noisy, controller="mpc").samples
+    width = samples["output_estimate_high"] - samples["output_estimate"]
+    assert (samples["output_estimate"] - width).min() < -1
+    assert samples["output_estimate_low"].min() == 0
 
 
 def test_the_switch_follows_the_plants_direction_and_keeps_its_hysteresis():
@@ -79,7 +86,7 @@ def test_a_population_gives_the_share_that_failed():
 )
 def test_untuned_mpc_is_near_the_limit_on_every_kind_of_plant(seed, tmp_path):
     found = contest(seed, tmp_path)
-    assert found.least_over_limit >= 1 - 1e-9
+    assert found.least_over_search >= 0.99
     assert found.over_limit <= 1.2
     assert found.over_switch < 1
     assert found.misjudged == 0
