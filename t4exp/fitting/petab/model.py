@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 from t4exp.errors import InputError, import_extra
 from t4exp.fitting.petab.design import Change, Design, Period
-from t4exp.fitting.petab.formulas import constant_named
 from t4exp.fitting.petab.tables import Entry
 from t4exp.plants.equations.document import Sbml
+from t4exp.plants.equations.formulas import constant_named
 from t4exp.plants.equations.sbml import Reader
 from t4exp.plants.equations.system import TIME_S
 from t4exp.plants.equations.terms import Term, number, substitute, symbol, symbols_in

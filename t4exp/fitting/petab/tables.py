@@ -12,8 +12,8 @@ from typing import Any
 import yaml
 
 from t4exp.errors import InputError, one_line
-from t4exp.fitting.petab.formulas import parse_formula
 from t4exp.lab.sheet import read_text
+from t4exp.plants.equations.formulas import parse_formula
 from t4exp.plants.equations.terms import Term
 from t4exp.wording import first_few_and_count, shortened
 

@@ -1,4 +1,4 @@
-"""From PEtab's formulas to terms.
+"""From formulas as PEtab writes them to terms. The formulas in conf/ have the same syntax.
 
 Python's parser builds the tree, because its precedence of signs is PEtab's. Nothing is evaluated:
 each node of the tree is looked up among the few that are allowed.
