@@ -23,25 +23,25 @@ def reference_states(
     """Return the states of smooth equations, with the shape (rollouts, times, states)."""
     states = []
     for index, row in enumerate(rollouts.rows):
-        stops_s, levels = constant_stretches(rollouts, index)
+        stops_s, inputs = constant_stretches(rollouts, index)
         derivative = derivative_of(rollouts.cultures[row : row + 1])
         start = rollouts.state[row]
-        at_stops = _follow(derivative, start, rollouts.start_s, stops_s, levels, solver)
+        at_stops = _follow(derivative, start, rollouts.start_s, stops_s, inputs, solver)
         states.append(at_stops[np.searchsorted(stops_s, rollouts.times_s)])
     return np.array(states)
 
 
 def constant_stretches(rollouts: Rollouts, index: int) -> tuple[Array, Array]:
     """Return the times at which one rollout must stop, and its input on the way to each."""
-    level = rollouts.level[index]
+    input_value = rollouts.input_value[index]
     edges_s = rollouts.train.edges_s(rollouts.shift_s[rollouts.rows[index]])
-    if level == 0 or rollouts.train.is_unbroken:
+    if input_value == 0 or rollouts.train.is_unbroken:
         edges_s = edges_s[[0, -1]]
     on_the_way = (edges_s > 0) & (edges_s < rollouts.times_s[-1])
     stops_s = np.union1d(edges_s[on_the_way], rollouts.times_s)
     middles_s = (stops_s + np.append(0.0, stops_s[:-1])) / 2
     is_on = np.searchsorted(edges_s, middles_s) % 2 == 1
-    return stops_s, np.where(is_on, level, 0.0)
+    return stops_s, np.where(is_on, input_value, 0.0)
 
 
 def _follow(
@@ -49,7 +49,7 @@ def _follow(
     state: Array,
     start_s: float,
     stops_s: Array,
-    levels: Array,
+    inputs: Array,
     solver: ReferenceSolver,
 ) -> Array:
     """The state at each stop."""
@@ -59,13 +59,13 @@ def _follow(
     now_s = 0.0
     try:
         with warnings.catch_warnings(action="error", category=ODEintWarning):
-            for k, (stop_s, level) in enumerate(zip(stops_s, levels, strict=True)):
+            for k, (stop_s, input_value) in enumerate(zip(stops_s, inputs, strict=True)):
                 if stop_s - now_s > _SAME_TIME_S and len(state):
                     _, state = odeint(
                         derivative,
                         state,
                         (start_s + now_s, start_s + stop_s),
-                        args=(level,),
+                        args=(input_value,),
                         rtol=solver.relative_tolerance,
                         atol=solver.absolute_tolerance,
                         mxstep=solver.max_steps,

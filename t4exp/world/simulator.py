@@ -53,8 +53,8 @@ class Simulator:
         if rows is None:
             rows = np.arange(len(cultures))
         field = self.actuator.field(amplitude, cultures["gain_error"][rows])
-        level = field / cultures["input_scale"][rows]
-        top_level = self.actuator.pulse_duty * self.actuator.amplitude_max / self.plant.input_scale
+        input_value = field / cultures["input_scale"][rows]
+        top_input = self.actuator.pulse_duty * self.actuator.amplitude_max / self.plant.input_scale
         delay_s = np.zeros(len(cultures))
         if self.actuator.is_timed:
             delay_s = cultures["delay_s"] + jitter_s
@@ -81,8 +81,8 @@ class Simulator:
                 state=state,
                 shift_s=delay_s - into_window_s,
                 rows=rows,
-                level=level,
-                top_level=top_level,
+                input_value=input_value,
+                top_input=top_input,
                 train=self.actuator.train,
                 start_s=float(start_s),
                 times_s=piece_times_s,

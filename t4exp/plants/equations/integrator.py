@@ -29,7 +29,7 @@ from t4exp.plants.equations.layout import (
     FIRST_STATE,
     GROWTH,
     HIDES_PULSE,
-    LEVEL,
+    INPUT_VALUE,
     MAY_SWITCH,
     OUTPUT_NOW,
     OUTPUTS,
@@ -83,7 +83,7 @@ class Batch(NamedTuple):
     state: Array
     shift_s: Array
     rows: Indices
-    level: Array
+    input_value: Array
     edges_s: Array  # from the shift, the times at which the input changes
     duties: Array  # the share of the time for which it is on, before each edge and after the last
     start_s: float
@@ -223,7 +223,7 @@ def _pass_edge(
             break
         lane.next_edge += 1
     memory[DUTY, j] = batch.duties[lane.next_edge]
-    memory[LEVEL, j] = batch.level[lane.rollout] if memory[DUTY, j] else 0.0
+    memory[INPUT_VALUE, j] = batch.input_value[lane.rollout] if memory[DUTY, j] else 0.0
     if code.inspect:
         _settle(batch, code, memory, lane, j, agendas, answers)
 

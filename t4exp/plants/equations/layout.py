@@ -11,7 +11,7 @@ from t4exp.plants.equations.terms import Term, symbol
 
 # What the caller sets.
 TIME = 0  # at the step's start, in seconds
-LEVEL = 1  # the input
+INPUT_VALUE = 1
 DUTY = 2  # the share of the time for which the input is on
 STEP = 3  # in seconds
 SHORTEST = 4  # a step of this many seconds is taken whatever its error
@@ -71,7 +71,7 @@ def mode_symbol(index: int) -> Term:
 
 def slot_symbols(system: System, layout: Layout) -> list[Term]:
     """Return the symbol that each slot holds."""
-    named = {TIME: TIME_S, LEVEL: INPUT}
+    named = {TIME: TIME_S, INPUT_VALUE: INPUT}
     named |= dict(enumerate(system.states, FIRST_STATE))
     named |= dict(enumerate(map(symbol, system.parameters), layout.parameters))
     for index in range(layout.modes, layout.triggers):

@@ -114,10 +114,10 @@ class EquationPlant(Plant):
         return output
 
     def named_states(
-        self, cultures: Cultures, state: Array, time_s: Array, level: Array
+        self, cultures: Cultures, state: Array, time_s: Array, input_value: Array
     ) -> Columns:
         named = self.system.named
-        columns = values_of(self.system, list(named.values()), cultures, state, time_s, level)
+        columns = values_of(self.system, list(named.values()), cultures, state, time_s, input_value)
         return dict(zip(named, columns, strict=True))
 
     def solve(self, rollouts: Rollouts, solver: Solver) -> tuple[Array, Array]:
@@ -170,7 +170,7 @@ class EquationPlant(Plant):
         return max(tolerance * factor, _TIGHTEST_TOLERANCE)
 
     def _precision(self, rollouts: Rollouts, solver: FastSolver) -> Precision:
-        reach = rollouts.top_level if self.has_input else float(rollouts.times_s[-1])
+        reach = rollouts.top_input if self.has_input else float(rollouts.times_s[-1])
         key = (self.system, rollouts.train, reach)
         with COMPILING:
             if key not in _FINDINGS:
@@ -222,12 +222,12 @@ def values_of(
     cultures: Cultures,
     state: Array,
     time_s: Values,
-    level: Values,
+    input_value: Values,
 ) -> list[Array]:
     """Return each term, with the shape of `state` less its last axis."""
     symbols: dict[str, Values] = {name: cultures[name] for name in system.parameters}
     symbols[TIME_S.value] = time_s
-    symbols[INPUT.value] = level
+    symbols[INPUT.value] = input_value
     for index, term in enumerate(system.states[: state.shape[-1]]):
         symbols[term.value] = state[..., index]
     return [np.full(state.shape[:-1], value, dtype=float) for value in evaluate(terms, symbols)]

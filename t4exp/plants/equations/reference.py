@@ -29,7 +29,7 @@ from t4exp.plants.equations.layout import (
     DUTY,
     FIRST_STATE,
     HIDES_PULSE,
-    LEVEL,
+    INPUT_VALUE,
     OUTPUT_NOW,
     PROBE_FROM,
     PROBE_UNTIL,
@@ -112,8 +112,8 @@ class ReferenceRollout:
         """Return the final state, and the output at the rollouts' times."""
         rollouts = self._rollouts._replace(times_s=self._rollouts.times_s[-1:])
         with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
-            for stop_s, level in zip(*constant_stretches(rollouts, self._index), strict=True):
-                self._lane[LEVEL] = level
+            for stop_s, input_value in zip(*constant_stretches(rollouts, self._index), strict=True):
+                self._lane[INPUT_VALUE] = input_value
                 self._steps_left = self._solver.max_steps
                 self._follow(rollouts.start_s + max(stop_s, 0.0))
         return np.append(self._state, self._agenda[: self._kept_size]), np.array(self._output)

@@ -13,21 +13,21 @@ def exact_values(system: System) -> set[str]:
     """Return the parameters that act as a switch, a count, a whole power or a time."""
     terms = [*system.terms, *system.initial]
     clocks = _clocks(system)
-    levels = [system.states[index] for index in system.moving]
-    of_levels = nodes_above({INPUT, *levels} - clocks, terms)
+    varying = [system.states[index] for index in system.moving]
+    of_varying = nodes_above({INPUT, *varying} - clocks, terms)
     of_clocks = nodes_above(clocks, terms)
 
     exact = [part for event in system.events for part in (event.delay_s, event.priority)]
     for term in in_order(terms):
-        if term.operation in JUMPS and term not in of_levels:
+        if term.operation in JUMPS and term not in of_varying:
             exact.append(term)
         elif term.operation in ("eq", "floor", "ceil") or _shifts_clock(term, clocks):
-            exact += [part for part in term.arguments if part not in of_levels]
+            exact += [part for part in term.arguments if part not in of_varying]
         elif term.operation == "pow" and _value_of(term.arguments[1], system) % 1 == 0:
             exact.append(term.arguments[1])
         elif term.operation == "sub" and term.arguments[0] is ONE:
             exact += [part for part in term.arguments if _value_of(part, system) == 1]
-        elif term.operation in ("sin", "cos") and term in of_clocks - of_levels:
+        elif term.operation in ("sin", "cos") and term in of_clocks - of_varying:
             exact.append(term)
     return _with_their_sources(system, exact) & system.parameters.keys() | system.counts
 

@@ -38,13 +38,13 @@ from t4exp.plants.equations.terms import (
     Operand,
     Term,
     apply,
+    derivatives,
     in_order,
     is_at_most,
     is_below,
     larger,
     nodes_above,
     select,
-    slopes,
     smaller,
     substitute,
     total,
@@ -170,10 +170,10 @@ def step_of(system: System, formulas: Vector, layout: Layout, with_cubics: bool)
 
 def _peak_shares(system: System) -> list[float]:
     """For each state, and then for the output."""
-    derivatives = slopes(system.terms, system.states)
-    in_slopes = [slope for row in derivatives for slope in row.values()]
+    jacobian = derivatives(system.terms, system.states)
+    in_jacobian = [derivative for row in jacobian for derivative in row.values()]
     in_jumps = [term for term in in_order(system.terms) if term.operation in JUMPS]
-    bending = set(in_order([*in_slopes, *in_jumps]))
+    bending = set(in_order([*in_jacobian, *in_jumps]))
     multiplying = multiplying_states(system)
     shares = []
     for index, state in enumerate(system.states):
@@ -251,10 +251,10 @@ class _Step:
         self._stages: list[Vector] = []
 
         jacobian = []
-        time_slopes = []
-        for row in slopes(rates, [*states, TIME_S]):
-            row = {column: _finite(slope) for column, slope in row.items()}
-            time_slopes.append(row.pop(len(states), ZERO))
+        by_time = []
+        for row in derivatives(rates, [*states, TIME_S]):
+            row = {column: _finite(derivative) for column, derivative in row.items()}
+            by_time.append(row.pop(len(states), ZERO))
             jacobian.append(row)
         per_s = 1.0 / step_s
         factors = SparseLu(jacobian, per_s * (1 / _GAMMA))
@@ -264,7 +264,7 @@ class _Step:
             point = [self._mix(weights, i, onto=state) for i, state in enumerate(states)]
             couplings_per_s = [coupling * per_s for coupling in couplings]
             known = [
-                self._mix(couplings_per_s, i, onto=rate) + time_weight * step_s * time_slopes[i]
+                self._mix(couplings_per_s, i, onto=rate) + time_weight * step_s * by_time[i]
                 for i, rate in enumerate(self.moved(rates, node, point))
             ]
             self._stages.append(factors.solve(known))
@@ -304,19 +304,19 @@ class _Step:
         return sum((stage[index] * weight for weight, stage in pairs), onto)
 
 
-def _finite(slope: Term) -> Term:
-    """A root is infinitely steep at 0. The method does well enough with a slope of 0 there."""
-    if all(term.operation in _ALWAYS_FINITE for term in in_order([slope])):
-        return slope
-    return select(is_below(abs(slope), _OVERFLOWING), slope, 0.0)
+def _finite(derivative: Term) -> Term:
+    """A root is infinitely steep at 0. The method does well enough with a derivative of 0 there."""
+    if all(term.operation in _ALWAYS_FINITE for term in in_order([derivative])):
+        return derivative
+    return select(is_below(abs(derivative), _OVERFLOWING), derivative, 0.0)
 
 
 def with_guarded_roots(system: System, formulas: Vector, layout: Layout) -> list[Term]:
-    """Return the formulas, safe from a level that has run out and ends a little below 0."""
+    """Return the formulas, safe from a state that has run out and ends a little below 0."""
     bases = _bases_of_roots(formulas)
     slack_of = {}
-    for base, by_state in zip(bases, slopes(bases, system.states), strict=True):
-        parts = [abs(_finite(slope)) * _slack(layout, column) for column, slope in by_state.items()]
+    for base, by_state in zip(bases, derivatives(bases, system.states), strict=True):
+        parts = [abs(_finite(entry)) * _slack(layout, column) for column, entry in by_state.items()]
         slack_of[base] = total(parts)
     guarded: dict[Term, Term] = {}
     for term in in_order(formulas):

@@ -35,9 +35,9 @@ class SparseLu:
         # What is left to eliminate: each row's entries, and the rows that each column is in.
         self._rows: dict[int, SparseRow] = {}
         self._columns: dict[int, set[int]] = {index: set() for index in range(len(jacobian))}
-        for index, slopes in enumerate(jacobian):
-            row = {column: -slope for column, slope in slopes.items()}
-            row[index] = shift - slopes.get(index, ZERO)
+        for index, derivatives in enumerate(jacobian):
+            row = {column: -derivative for column, derivative in derivatives.items()}
+            row[index] = shift - derivatives.get(index, ZERO)
             self._rows[index] = row
             for column in row:
                 self._columns[column].add(index)

@@ -26,13 +26,13 @@ from t4exp.plants.equations.terms import (
     ZERO,
     Term,
     apply,
+    derivatives,
     in_order,
     is_at_most,
     is_below,
     is_equal,
     nodes_above,
     select,
-    slopes,
     substitute,
     total,
 )
@@ -131,9 +131,9 @@ class Switches:
         of_time = nodes_above([TIME_S], roots) - of_states
         parts = [part for term in in_order(roots) if term in of_states for part in term.arguments]
         largest = [term for term in dict.fromkeys([*parts, *roots]) if term in of_time]
-        time_slopes = [slope.get(0, ZERO) for slope in slopes(largest, [TIME_S])]
-        curved = nodes_above([TIME_S], time_slopes)
-        return [term for term, slope in zip(largest, time_slopes, strict=True) if slope in curved]
+        by_time = [row.get(0, ZERO) for row in derivatives(largest, [TIME_S])]
+        curved = nodes_above([TIME_S], by_time)
+        return [term for term, rate in zip(largest, by_time, strict=True) if rate in curved]
 
     def _hides_pulse(self, times: Bounds) -> Term:
         """Whether a curve of time may go much further than its values at the two ends show."""

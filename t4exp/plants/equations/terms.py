@@ -260,7 +260,7 @@ def evaluate(roots: Sequence[Term], symbols: Mapping[str, Values]) -> list[Value
     return [values[root] for root in roots]
 
 
-def slopes(roots: Sequence[Term], variables: Sequence[Term]) -> list[dict[int, Term]]:
+def derivatives(roots: Sequence[Term], variables: Sequence[Term]) -> list[dict[int, Term]]:
     """Return each root's derivatives that are not zero, by the index of the variable.
 
     This is forward differentiation: the chain rule, applied to each node after its arguments.
@@ -272,13 +272,14 @@ def slopes(roots: Sequence[Term], variables: Sequence[Term]) -> list[dict[int, T
         of_arguments = [gradients[argument] for argument in term.arguments]
         gradients[term] = {}
         for index in sorted(set().union(*of_arguments)):
-            slope = _slope(term, *(gradient.get(index, ZERO) for gradient in of_arguments))
-            if slope is not ZERO:
-                gradients[term][index] = slope
+            inner = [gradient.get(index, ZERO) for gradient in of_arguments]
+            derivative = _derivative(term, *inner)
+            if derivative is not ZERO:
+                gradients[term][index] = derivative
     return [gradients[root] for root in roots]
 
 
-def _slope(term: Term, dx: Term, dy: Term = ZERO, dz: Term = ZERO) -> Term:
+def _derivative(term: Term, dx: Term, dy: Term = ZERO, dz: Term = ZERO) -> Term:
     """The derivative of a node, from those of its arguments x, y and z."""
     x = term.arguments[0]
     y = term.arguments[1] if len(term.arguments) > 1 else ZERO

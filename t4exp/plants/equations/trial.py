@@ -17,7 +17,7 @@ from t4exp.plants.solvers import Rollouts
 from t4exp.settings import Array
 
 FEW_BURSTS = 10  # in a window; so few are never averaged
-_LEVELS = np.array([1, 0.3, 0.1, 0.03])  # of the highest input
+_INPUT_SHARES = np.array([1, 0.3, 0.1, 0.03])  # of the highest input
 _WINDOWS = 12
 _SIZING = Precision(tolerance=1e-3, max_steps=20_000)
 _AVERAGING_TOLERANCE = 1e-5
@@ -39,14 +39,14 @@ class Findings(NamedTuple):
 def findings_of(system: System, rollouts: Rollouts, nominal: Cultures, start: Array) -> Findings:
     """Try the nominal culture from its start, under the actuator of these rollouts."""
     train = rollouts.train
-    count = len(_LEVELS)
+    count = len(_INPUT_SHARES)
     bursting_s = train.bursts * train.cycle_s
     trial = rollouts._replace(
         cultures=np.repeat(nominal, count),
         state=np.repeat(start, count, axis=0),
         shift_s=np.zeros(count),
         rows=np.arange(count),
-        level=rollouts.top_level * _LEVELS,
+        input_value=rollouts.top_input * _INPUT_SHARES,
         times_s=bursting_s * np.sqrt(np.linspace(0.01, 2, 40)),  # at no one phase of the bursts
     )
     has_many_bursts = train.bursts > FEW_BURSTS and not train.is_unbroken

@@ -22,8 +22,8 @@ _CULTURE = culture_type(PARAMETERS)
 
 
 @compiled
-def derivative(state: Array, time_s: float, cell: Record, drive: float, slope: Array) -> Array:
-    """Fill `slope` with one culture's rates of change per second, and return it.
+def derivative(state: Array, time_s: float, cell: Record, drive: float, rates: Array) -> Array:
+    """Fill `rates` with one culture's rates of change per second, and return it.
 
     `drive` is the promoter's production, α₁·EFⁿ/(Kⁿ + EFⁿ). The disturbance is Section 5's d₄.
     """
@@ -37,20 +37,20 @@ def derivative(state: Array, time_s: float, cell: Record, drive: float, slope: A
         phase = cell.disturbance_rad_per_s * time_s + cell.disturbance_phase
         disturbance += cell.disturbance_amplitude * math.sin(phase)
 
-    slope[IODIDE] = cell.alpha_I - synthesis - cell.gamma_I * state[IODIDE]
-    slope[THYROGLOBULIN] = cell.alpha_Tg - synthesis - cell.gamma_Tg * state[THYROGLOBULIN]
-    slope[T4_INTERNAL] = synthesis - (cell.omega + cell.gamma_int) * state[T4_INTERNAL]
-    slope[T4] = cell.omega * state[T4_INTERNAL] - cell.gamma_ext * state[T4] + disturbance
-    slope[PROMOTER] = drive - cell.gamma1 * state[PROMOTER]
+    rates[IODIDE] = cell.alpha_I - synthesis - cell.gamma_I * state[IODIDE]
+    rates[THYROGLOBULIN] = cell.alpha_Tg - synthesis - cell.gamma_Tg * state[THYROGLOBULIN]
+    rates[T4_INTERNAL] = synthesis - (cell.omega + cell.gamma_int) * state[T4_INTERNAL]
+    rates[T4] = cell.omega * state[T4_INTERNAL] - cell.gamma_ext * state[T4] + disturbance
+    rates[PROMOTER] = drive - cell.gamma1 * state[PROMOTER]
     for stage in range(FIRST_STAGE, len(state) - 1):
-        slope[stage] = cell.a * (state[stage - 1] - state[stage])
-    slope[NKX] = cell.alpha * state[NKX - 1] - cell.beta * state[NKX] + cell.c
-    return slope
+        rates[stage] = cell.a * (state[stage - 1] - state[stage])
+    rates[NKX] = cell.alpha * state[NKX - 1] - cell.beta * state[NKX] + cell.c
+    return rates
 
 
 @compiled
 def flat_derivative(
-    state: Array, time_s: float, values: Array, field: float, slope: Array
+    state: Array, time_s: float, values: Array, field: float, rates: Array
 ) -> Array:
     """The same as `derivative`, from the field EF and the culture's values as plain numbers."""
     # Numba unpacks a plain array much faster than a record, and LSODA calls this very often.
@@ -58,7 +58,7 @@ def flat_derivative(
     ratio = field / cell.K
     activation = ratio * ratio if cell.n == 2 else ratio**cell.n
     drive = cell.alpha1 * activation / (1 + activation)
-    return derivative(state, time_s, cell, drive, slope)
+    return derivative(state, time_s, cell, drive, rates)
 
 
 @compiled

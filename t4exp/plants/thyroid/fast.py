@@ -42,7 +42,7 @@ _MOST_GROWTH = 4.0
 # What a lane needs only between steps: its drive as a train of bursts, and where it stands.
 _LANE = np.dtype(
     [
-        ("level", np.float64),
+        ("drive", np.float64),
         ("burst_s", np.float64),
         ("cycle_s", np.float64),
         ("shift_s", np.float64),
@@ -56,7 +56,7 @@ _LANE = np.dtype(
 def solve_fast(rollouts: Rollouts, tolerance: float) -> tuple[Array, Array]:
     """Return the final state (rollouts, states) and T4 (rollouts, times).
 
-    The rollouts' level is the promoter's production during a burst. `tolerance` is the error of T4
+    The rollouts' input is the promoter's production during a burst. `tolerance` is the error of T4
     that one step may make, in a.u.
     """
     state = np.empty((len(rollouts.rows), rollouts.state.shape[1]))
@@ -147,13 +147,13 @@ def _load(
     level, _, cosine = _disturbance_response(cell, rollouts.start_s)
     block.state[T4, j] -= level + cosine
 
-    drive = rollouts.level[index]
+    drive = rollouts.input_value[index]
     shift_s = rollouts.shift_s[row]
     averaged = can_average(rollouts.train, cell.a, species - FIRST_STAGE - 1)
     _load_drive(rollouts.train, drive, shift_s, averaged, lane)
     block.state[PROMOTER, j] -= _drive_owed(rollouts.train, drive, shift_s, lane, 0.0)
 
-    block.longest_step_s[j] = _longest_step_s(cell, lane.level, rollouts.state, row, tolerance)
+    block.longest_step_s[j] = _longest_step_s(cell, lane.drive, rollouts.state, row, tolerance)
     block.next_step_s[j] = min(_FIRST_STEP_S, block.longest_step_s[j])
     block.now_s[j] = 0.0
     lane.next_edge = 0
@@ -185,13 +185,13 @@ def _load_drive(
     train: BurstTrain, drive: float, shift_s: float, averaged: bool, lane: Record
 ) -> None:
     if averaged:  # One long burst of the mean drive. It starts half a gap early, to be centred.
-        lane.level = drive * train.burst_s / train.cycle_s
+        lane.drive = drive * train.burst_s / train.cycle_s
         lane.edges = 2
         lane.burst_s = train.bursts * train.cycle_s
         lane.cycle_s = lane.burst_s
         lane.shift_s = shift_s - (train.cycle_s - train.burst_s) / 2
     else:
-        lane.level = drive
+        lane.drive = drive
         lane.edges = 2 * train.bursts
         lane.burst_s = train.burst_s
         lane.cycle_s = train.cycle_s
@@ -218,7 +218,7 @@ def _longest_step_s(cell: Record, drive: float, state: Array, row: int, toleranc
 def _unload(
     rollouts: Rollouts, index: int, block: Record, lane: Record, j: int, state: Array
 ) -> None:
-    drive = rollouts.level[index]
+    drive = rollouts.input_value[index]
     shift_s = rollouts.shift_s[rollouts.rows[index]]
     block.state[PROMOTER, j] += _drive_owed(rollouts.train, drive, shift_s, lane, block.now_s[j])
     for i in range(state.shape[1]):
@@ -232,7 +232,7 @@ def _drive_owed(
 ) -> float:
     """By how much the real bursts are ahead of the lane's drive, integrated up to `time_s`."""
     used = BurstTrain(lane.burst_s, lane.cycle_s, lane.edges // 2)
-    given: float = lane.level * on_time_s(used, time_s - lane.shift_s)
+    given: float = lane.drive * on_time_s(used, time_s - lane.shift_s)
     return drive * on_time_s(train, time_s - shift_s) - given
 
 
@@ -249,7 +249,7 @@ def _pass_edges(block: Record, lane: Record, j: int, end_s: float) -> None:
             break
         lane.next_edge += 1
     within_burst = lane.next_edge % 2 == 1
-    block.drive[j] = lane.level if within_burst else 0.0
+    block.drive[j] = lane.drive if within_burst else 0.0
 
 
 @inlined

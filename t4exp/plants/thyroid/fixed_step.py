@@ -17,7 +17,7 @@ _SAME_TIME_S = 1e-7
 def solve_in_fixed_steps(rollouts: Rollouts, dt_s: float) -> tuple[Array, Array]:
     """Return the final state (rollouts, states) and T4 (rollouts, times).
 
-    The rollouts' level is the promoter's production during a burst.
+    The rollouts' input is the promoter's production during a burst.
     """
     state = rollouts.state[rollouts.rows]
     t4 = np.empty((len(state), len(rollouts.times_s)))
@@ -35,7 +35,7 @@ def _integrate(rollouts: Rollouts, index: int, dt_s: float, state: Array, t4: Ar
     row = rollouts.rows[index]
     cell = rollouts.cultures[row]
     shift_s = rollouts.shift_s[row]
-    slope = np.zeros(len(state))
+    rates = np.zeros(len(state))
     probe = np.zeros(len(state))
     change = np.zeros(len(state))
     now_s = 0.0
@@ -43,14 +43,14 @@ def _integrate(rollouts: Rollouts, index: int, dt_s: float, state: Array, t4: Ar
         while stop_s - now_s > _SAME_TIME_S:
             step_s = min(dt_s, stop_s - now_s)
             on_s = on_time_s(train, now_s + step_s - shift_s) - on_time_s(train, now_s - shift_s)
-            drive = rollouts.level[index] * on_s / step_s
+            drive = rollouts.input_value[index] * on_s / step_s
             for stage in range(4):
                 ahead_s = _NODES[stage] * step_s
                 for i in range(len(state)):
-                    probe[i] = state[i] + ahead_s * slope[i]
-                derivative(probe, rollouts.start_s + now_s + ahead_s, cell, drive, slope)
+                    probe[i] = state[i] + ahead_s * rates[i]
+                derivative(probe, rollouts.start_s + now_s + ahead_s, cell, drive, rates)
                 for i in range(len(state)):
-                    change[i] += _WEIGHTS[stage] * step_s * slope[i]
+                    change[i] += _WEIGHTS[stage] * step_s * rates[i]
             for i in range(len(state)):
                 state[i] += change[i]
                 change[i] = 0.0

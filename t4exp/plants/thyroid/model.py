@@ -143,7 +143,8 @@ class Thyroid(Plant):
             states = reference_states(self.derivative, rollouts, solver)
             return states[:, -1], states[..., T4]
         # These two take the promoter's production rate in place of the field.
-        driven = rollouts._replace(level=drive_of(rollouts.cultures, rollouts.level, rollouts.rows))
+        drive = drive_of(rollouts.cultures, rollouts.input_value, rollouts.rows)
+        driven = rollouts._replace(input_value=drive)
         if isinstance(solver, FixedStepSolver):
             return solve_in_fixed_steps(driven, solver.dt_s)
         assert isinstance(solver, FastSolver)
