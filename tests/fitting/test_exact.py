@@ -1,0 +1,162 @@
+"""The fit's methods against exact answers."""
+
+import numpy as np
+import pytest
+from scipy import signal, stats
+
+from t4exp.fitting.intervals import intervals_of, ridges_of
+from t4exp.fitting.logs.held import held_values
+from t4exp.fitting.readings import LAPLACE, STUDENT, repetition_of
+from t4exp.fitting.values import Prior, Value, log_normal
+from t4exp.lab.cells import ABOVE, BELOW, EXACT
+from tests.fitting.closed_forms import optimum_of, problem_of
+
+X = np.linspace(0, 3, 12)
+DESIGN = np.c_[np.ones(12), X]
+SD = np.linspace(0.2, 0.6, 12)
+NOISE = np.random.default_rng(4).normal(size=12)
+MEASURED = 1 + 2 * X + SD * NOISE
+WEIGHTS = np.array([1, 0.5, 0, 1] * 3)
+SIDES = np.array([BELOW, EXACT, ABOVE] * 4)
+
+
+def fitted(name, start, **keys):
+    return Value(name, start, is_fitted=True, **keys)
+
+
+def line(intercept, gradient):
+    return intercept + gradient * X, SD
+
+
+@pytest.mark.parametrize("prior_sd", [None, 0.05])
+def test_a_line_has_the_optimum_and_covariance_of_weighted_least_squares(prior_sd):
+    precision = DESIGN.T * WEIGHTS / SD**2 @ DESIGN
+    pull = DESIGN.T * WEIGHTS / SD**2 @ MEASURED
+    prior = None
+    if prior_sd:
+        prior = Prior("norm", (1.5, prior_sd))
+        precision[1, 1] += 1 / prior_sd**2
+        pull[1] += 1.5 / prior_sd**2
+    sizes = np.array([3.0, 0.5])
+    table = [fitted("a", 5.0, size=sizes[0]), fitted("b", -1.0, size=sizes[1], prior=prior)]
+    point, covariance = optimum_of(problem_of(table, line, MEASURED, weights=WEIGHTS))
+    assert point * sizes == pytest.approx(np.linalg.solve(precision, pull), rel=1e-6)
+    assert covariance * np.outer(sizes, sizes) == pytest.approx(np.linalg.inv(precision), rel=1e-6)
+
+
+def test_a_fitted_sd_has_its_maximum_likelihood_estimate_and_fishers_variance():
+    table = [fitted("mean", 1.0), fitted("sd", 3.0, lower=0.0, is_logarithmic=True)]
+    point, covariance = optimum_of(problem_of(table, lambda mean, sd: (mean, sd), NOISE))
+    assert point == pytest.approx([NOISE.mean(), np.log(NOISE.std())], abs=1e-4)
+    assert np.diag(covariance) == pytest.approx([NOISE.var() / 12, 1 / 24], rel=1e-3)
+
+
+NOISE_MODELS = {
+    "normal": {},
+    "laplace": {"distributions": np.full(12, LAPLACE)},
+    "student": {"distributions": np.full(12, STUDENT)},
+    "censored": {"sides": SIDES},
+    "log10": {"log_bases": np.full(12, 10.0)},
+}
+
+
+@pytest.mark.parametrize("is_sd_fitted", [False, True])
+@pytest.mark.parametrize("noise_model", NOISE_MODELS)
+def test_the_gradient_equals_differences_of_the_cost(noise_model, is_sd_fitted):
+    table = [
+        fitted("a", 1.4, lower=0.0, is_logarithmic=True, prior=log_normal(1.0, 0.3)),
+        fitted("b", 0.5, upper=0.5, size=2.0),  # On its bound, the step must go backwards.
+        Value("sd", 0.7, lower=0.0, is_fitted=is_sd_fitted, is_logarithmic=True),
+    ]
+
+    def growth(a, b, sd):
+        return a * np.exp(b * X), sd * (1 + X)
+
+    problem = problem_of(table, growth, MEASURED, weights=WEIGHTS, **NOISE_MODELS[noise_model])
+    point = problem.coordinates.start
+    steps = 1e-6 * np.eye(len(point))
+    differences = (problem.costs(point + steps) - problem.costs(point - steps)) / 2e-6
+    (slopes,) = problem.slopes(point[None])
+    model = problem.parabola(point, slopes)
+    assert model.cost == pytest.approx(problem.costs(point[None])[0])
+    assert model.jacobian.T @ model.residuals == pytest.approx(differences, rel=1e-3)
+
+
+def test_a_censored_reading_has_the_probability_of_its_side():
+    problem = problem_of([fitted("a", 1.0), fitted("b", 2.0)], line, MEASURED, sides=SIDES)
+    noise = stats.norm(1 + 2 * X, SD)
+    logs = [noise.logcdf(MEASURED), noise.logsf(MEASURED), noise.logpdf(MEASURED)]
+    exact = np.select([SIDES == BELOW, SIDES == ABOVE, SIDES == EXACT], logs).sum()
+    assert problem.costs(problem.coordinates.start[None]) == pytest.approx([-exact])
+
+
+@pytest.mark.parametrize("choice", ["auto", "all"])
+def test_a_profile_equals_its_closed_form_where_the_linear_interval_is_wrong(choice):
+    """The ratio of two normal means has Fieller's interval (1954), the roots of a quadratic."""
+    top = 4.0
+    bottom = 3.0
+    reach = 1.645
+
+    def means(ratio, denominator):
+        return np.hstack([ratio * denominator, denominator]), 1.0
+
+    problem = problem_of([fitted("ratio", 1.0), fitted("denominator", 2.0)], means, [top, bottom])
+    point, covariance = optimum_of(problem)
+    exact = np.sort(np.roots([bottom**2 - reach**2, -2 * top * bottom, top**2 - reach**2]))
+
+    profiled = intervals_of(problem, point, covariance, np.full(2, reach), choice)
+    assert profiled.method(0) == "profile"
+    assert [profiled.low[0], profiled.high[0]] == pytest.approx(exact, rel=0.04)
+    profile = profiled.profiles[0]
+    rises = (top - bottom * profile.coordinates) ** 2 / (1 + profile.coordinates**2) / 2
+    assert profile.rises == pytest.approx(rises, abs=3e-3)
+
+    linear = intervals_of(problem, point, covariance, np.full(2, reach), "none")
+    assert linear.method(0) == "linear, but rough"
+    assert linear.high[0] == pytest.approx(top / bottom + reach * np.hypot(top, bottom) / bottom**2)
+    assert linear.high[0] < 0.75 * exact[1]
+
+
+def test_a_line_needs_no_profile():
+    problem = problem_of([fitted("a", 1.0), fitted("b", 1.0)], line, MEASURED)
+    point, covariance = optimum_of(problem)
+    intervals = intervals_of(problem, point, covariance, np.full(2, 2.0), "auto")
+    assert [intervals.method(0), intervals.method(1)] == ["linear", "linear"]
+    sd = np.sqrt(np.diag(np.linalg.inv(DESIGN.T / SD**2 @ DESIGN)))
+    assert intervals.high - intervals.low == pytest.approx(4 * sd)
+
+
+@pytest.mark.parametrize(("power", "known"), [(1, "product"), (-1, "ratio")])
+def test_a_ridge_is_named(power, known):
+    table = [fitted(name, 1.0, lower=0.0, is_logarithmic=True) for name in "ab"]
+    problem = problem_of(table, lambda a, b: (a * b**power * X, SD), MEASURED)
+    point = problem.coordinates.start
+    (sentence,) = ridges_of(problem, point, problem.slopes(point[None])[0])
+    assert sentence == f"The readings cannot tell a and b apart: only their {known} is known."
+
+
+@pytest.mark.parametrize("autocorrelation", [0.0, 0.5, 0.8])
+def test_the_variance_inflation_is_that_of_the_mean_of_an_ar1_series(autocorrelation):
+    innovations = np.random.default_rng(0).normal(size=200_000)
+    residuals = signal.lfilter([1], [1, -autocorrelation], innovations)
+    exact = 1 + 2 * (autocorrelation ** np.arange(1, 200)).sum()
+    assert repetition_of(residuals, np.zeros(200_000, int)) == pytest.approx(exact, rel=0.02)
+    assert repetition_of(residuals, np.arange(200_000)) == 1  # Each is a series of its own.
+
+
+@pytest.mark.parametrize("held_at", [-0.3, 0.4])
+def test_the_score_test_gives_the_exact_fall_of_chi2_on_a_linear_model(held_at):
+    def least_squares(design, measured):
+        values, (chi2,), _, _ = np.linalg.lstsq(design / SD[:, None], measured / SD)
+        return values, chi2
+
+    (a, b), held_chi2 = least_squares(DESIGN, MEASURED - held_at * X**2)
+    (_, _, c), free_chi2 = least_squares(np.c_[DESIGN, X**2], MEASURED)
+    table = [fitted("a", a), fitted("b", b), Value("c", held_at)]
+    problem = problem_of(table, lambda a, b, c: (a + b * X + c * X**2, SD), MEASURED)
+
+    held = held_values(problem, ["c"])
+    (test,) = held.calls
+    assert test.evidence == pytest.approx((held_chi2 - free_chi2) / (free_chi2 / 9), rel=1e-4)
+    assert test.is_too_low == (held_at < c)
+    assert held.likenesses == {"c": ["b"]}
