@@ -11,6 +11,7 @@ LAYERS = [
     "wording",
     "errors",
     "settings",
+    "differences",
     "plants",
     "world",
     "control",

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from t4exp.differences import linearised
 from t4exp.plants.culture import Cultures
 from t4exp.settings import Array, Columns
 from t4exp.simulation.experiment import Experiment
@@ -20,13 +21,15 @@ def reading_slopes(simulator: Simulator, amplitudes: Array) -> Array:
 
     `amplitudes` has one value for each window.
     """
-    nudges = _DIFFERENCE * np.eye(len(simulator.plant.nominal))
-    cultures = simulator.plant.scaled_cultures(np.vstack([nudges, -nudges]))
     times_s = simulator.actuator.window_s * np.arange(len(amplitudes) + 1)
-    state = starting_state(simulator, cultures)
-    _, output = simulator.follow(cultures, state, times_s[:-1], amplitudes, times_s)
-    above, below = np.split(output, 2)
-    return (above - below).T / (2 * _DIFFERENCE)
+
+    def output_at(log_factors: Array) -> Array:
+        cultures = simulator.plant.scaled_cultures(log_factors)
+        state = starting_state(simulator, cultures)
+        return simulator.follow(cultures, state, times_s[:-1], amplitudes, times_s)[1]
+
+    steps = np.full(len(simulator.plant.nominal), _DIFFERENCE)
+    return linearised(output_at, steps, central=True)[1]
 
 
 def steady_response(

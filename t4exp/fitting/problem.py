@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 from scipy import sparse
 
+from t4exp.differences import linearised
 from t4exp.fitting.readings import Expected, Readings
 from t4exp.fitting.values import Coordinates, Value
 from t4exp.settings import Array, Indices
@@ -114,23 +115,23 @@ class Problem:
         A culture's own value moves no other culture, so all of one name are nudged at once.
         """
         coordinates = self.coordinates
-        is_of_name = self.name_of_coordinate == np.arange(len(self.names))[:, None]
         sizes = np.maximum(np.abs(points), _LEAST_LINEAR_COORDINATE)
         steps = _DIFFERENCE * np.where(coordinates.is_logarithmic, 1.0, sizes)
         steps = np.where(points + steps > coordinates.upper, -steps, steps)
-        nudged = points[:, None] + is_of_name * steps[:, None]
-        lanes = np.concatenate([points[:, None], nudged], axis=1)
-        values = coordinates.values_at(lanes).reshape(-1, len(self.values))
-        means, sds = (part.reshape(*lanes.shape[:2], -1) for part in self.expected(values))
 
-        found = []
-        for mean, sd, step in zip(means, sds, steps, strict=True):
-            levels = self.readings.transformed(mean)
+        def model(in_steps: Array) -> Array:
+            lanes = points[:, None] + in_steps[:, self.name_of_coordinate] * steps[:, None]
+            values = coordinates.values_at(lanes).reshape(-1, len(self.values))
+            mean, sd = (part.reshape(*lanes.shape[:2], -1) for part in self.expected(values))
             with np.errstate(all="ignore"):
-                of_mean = ((levels[1:] - levels[0]) / sd[0]).T / step[self._columns]
-                of_log_sd = np.log(sd[1:] / sd[0]).T / step[self._columns]
-            found.append(Slopes(Expected(mean[0], sd[0]), of_mean, of_log_sd))
-        return found
+                quantities = np.array([mean, sd, self.readings.transformed(mean), np.log(sd)])
+            return quantities.transpose(2, 0, 1, 3)  # (lanes, quantities, points, readings)
+
+        (mean, sd, _, _), (_, _, of_mean, of_log_sd) = linearised(model, np.ones(len(self.names)))
+        with np.errstate(all="ignore"):
+            of_mean = of_mean / sd[..., None] / steps[:, self._columns]
+            of_log_sd = of_log_sd / steps[:, self._columns]
+        return list(map(Slopes, map(Expected, mean, sd), of_mean, of_log_sd))
 
     def parabola(self, point: Array, slopes: Slopes, with_priors: bool = True) -> Parabola:
         """Return the cost and its shape at a point. The cost is infinite where the plant fails."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from t4exp.control.estimator import INTERVAL
+from t4exp.differences import linearised
 from t4exp.fitting.logs.experiments import BIAS
 from t4exp.fitting.logs.sensor import Noise, noise_of
 from t4exp.fitting.logs.source import Source
@@ -51,7 +52,7 @@ class Mixed:
     def predict(self, problem: Problem, known: Mask, is_new: bool = False) -> Prediction:
         """Return every reading, from those of the same culture that are `known`."""
         readings = problem.readings
-        mean, slopes, bias = _linearised(problem)
+        mean, slopes, bias = _linear_model(problem)
         spread = self.spread
         repetition = self.noise.repetition
         if is_new:
@@ -78,7 +79,7 @@ def mixed_model(source: Source, problem: Problem, noise: Noise, prior_sd: float)
     They differ in study.per_culture; or else in the main values and in what sets their start.
     """
     readings = problem.readings
-    mean, slopes, bias = _linearised(problem)
+    mean, slopes, bias = _linear_model(problem)
     sets_the_start = _sets_the_start(source, problem)
     declared = _declared_spread(problem)
     is_found = (sets_the_start | np.isin(problem.names, source.main)) & (len(readings.parts) > 1)
@@ -114,7 +115,7 @@ def bias_in(problem: Problem) -> float:
     return float(np.median([row.start for row in problem.values if row.name == BIAS]))
 
 
-def _linearised(problem: Problem) -> tuple[Array, Array, float]:
+def _linear_model(problem: Problem) -> tuple[Array, Array, float]:
     """The mean, its slopes in the readings' units, and the bias."""
     (slopes,) = problem.slopes(problem.coordinates.start[None])
     mean, sd = slopes.expected
@@ -152,12 +153,15 @@ def _declared_spread(problem: Problem) -> Array:
 def _sets_the_start(source: Source, problem: Problem) -> Mask:
     """Which of the fitted names change the output at hour 0."""
     plant = source.simulator.plant
-    cultures = plant.cultures(len(problem.names) + 1)
-    for row in problem.values:
-        if row.name in plant.nominal:
-            cultures[row.name] = row.start
-    for index, name in enumerate(problem.names):
-        if name in plant.nominal and plant.start_amplitude is None:
-            cultures[name][index] *= 1.01
-    levels = source.simulator.output(cultures, plant.initial_state(cultures))
-    return levels[:-1] != levels[-1]
+
+    def first_output(shares: Array) -> Array:
+        cultures = plant.cultures(len(shares))
+        for row in problem.values:
+            if row.name in plant.nominal:
+                cultures[row.name] = row.start
+        for name, share in zip(problem.names, shares.T, strict=True):
+            if name in plant.nominal and plant.start_amplitude is None:
+                cultures[name] *= 1 + share
+        return source.simulator.output(cultures, plant.initial_state(cultures))
+
+    return linearised(first_output, np.full(len(problem.names), 0.01))[1] != 0
