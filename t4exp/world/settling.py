@@ -1,27 +1,40 @@
-"""The state in which a culture has settled under a constant amplitude, however long that takes.
+"""The steady state of any flow, and that of a culture under a constant amplitude.
 
-It is a state that one window leaves as it is. Most plants get there within some hundred windows.
-A slower one leaps many windows at once by implicit Euler steps on the map of one window: the
-pseudo-transient continuation of Kelley and Keyes (1998).
+Most systems get there by waiting. A slower one leaps ahead by implicit Euler steps on the flow's
+map: the pseudo-transient continuation of Kelley and Keyes (1998).
 """
 
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
+from t4exp.differences import linearised
 from t4exp.errors import InputError, SolverError
 from t4exp.plants.culture import Cultures
-from t4exp.settings import Array, Indices
+from t4exp.settings import Array, Indices, Mask
 from t4exp.world.simulator import Simulator
 
-_FIRST_WINDOWS = 16
-_MOST_WINDOWS = 256
-_STILL_WITHIN = 1e-9  # of each state's size, in one window
-_SETTLED_WITHIN = 1e-7  # likewise, in one long leap
-_LONG_LEAP_WINDOWS = 1e4
-_LONGEST_LEAP_WINDOWS = 1e9
+# From some rows, their states, the periods already past and the periods to go, to later states.
+Flow = Callable[[Indices, Array, float, float], Array]
+_Map = Callable[[Indices, Array], Array]  # a flow over a fixed time
+
+_SPANS_IN_WINDOWS = [2**power for power in range(9)]
+_STILL_IN_A_PERIOD = 1e-9  # of each state
+_STILL_IN_ANY_SPAN = 1e-6
+_LEAST_CYCLE = 1e-4  # of each state, in one period
+_NEGLIGIBLE = 1e-6  # of a state's peak
+_MAPS_IN_LAST_SPAN = 256  # Leaps are counted in maps.
+_FIRST_LEAP = 16.0
+_LONG_LEAP = 1e4
+_LONGEST_LEAP = 1e9
 _MOST_LEAPS = 150
-_NUDGE = 1e-5  # of a state's size, for the map's slopes
+_STILL_IN_A_LONG_LEAP = 1e-7  # of each state's peak
+_DIFFERENCE_STEP = 1e-5  # likewise
+
+
+class NoSteadyStateError(InputError):
+    """The plant never settles under plant.start_amplitude."""
 
 
 def settled_state(
@@ -29,105 +42,112 @@ def settled_state(
 ) -> Array:
     """Go on from `state` until it is steady. What cannot affect the output is left as it was."""
     plant = simulator.plant
-    settling = _Settling(simulator, cultures, state.copy(), amplitude)
-    try:
-        restless = settling.wait()
-        if len(restless):
-            restless = settling.leap(restless)
-    except (SolverError, np.linalg.LinAlgError) as error:
-        raise _no_steady_state(amplitude) from error
-    if len(restless):
-        raise _no_steady_state(amplitude)
-    is_idle_level = plant.continuous_states & ~plant.states_behind_output
-    return np.where(is_idle_level, state, settling.state)
 
+    def flow(rows: Indices, state: Array, _: float, windows: float, leaps: bool = False) -> Array:
+        solving = simulator.precise() if leaps else simulator
+        start = plant.possible(state) if leaps else state
+        amplitudes = np.full(len(rows), amplitude)
+        end_s = np.array([windows * simulator.actuator.window_s])
+        return solving.advance(cultures[rows], start, amplitudes, 0.0, end_s)[0]
 
-class NoSteadyStateError(InputError):
-    """The plant never settles under plant.start_amplitude."""
-
-
-def _no_steady_state(amplitude: float) -> InputError:
-    return NoSteadyStateError(
+    refusal = NoSteadyStateError(
         f"plant.start_amplitude={amplitude:g}: the plant has no steady state under it, but goes on"
         " growing, drifting or cycling; leave the key out, and set plant.initial instead"
     )
+    columns = np.flatnonzero(plant.continuous_states & plant.states_behind_output)
+    try:
+        steady, failed = settle(flow, state, columns, _SPANS_IN_WINDOWS, partial(flow, leaps=True))
+    except SolverError as error:
+        raise refusal from error
+    if len(failed):
+        raise refusal
+    return np.where(plant.continuous_states & ~plant.states_behind_output, state, steady)
+
+
+def settle(
+    flow: Flow, state: Array, columns: Indices, spans: Sequence[float], leap_flow: Flow
+) -> tuple[Array, Indices]:
+    """Return the state (rows, states) with these columns steady, and the rows that never get so.
+
+    It waits for each of the growing `spans` of periods. What still moves leaps on by `leap_flow`,
+    which must be smooth enough to differentiate. A row that the flow loses stays NaN.
+    """
+    settling = _Settling(state, columns)
+    rows = settling.wait(flow, spans)
+    if len(rows):
+        periods = spans[-1] / _MAPS_IN_LAST_SPAN
+        rows = settling.leap(lambda rows, state: leap_flow(rows, state, sum(spans), periods), rows)
+    return settling.state, rows
 
 
 class _Settling:
-    """Each method returns the rows of the cultures that have not settled yet."""
+    """`wait` and `leap` move the state on, and return the rows that have not settled."""
 
-    def __init__(
-        self, simulator: Simulator, cultures: Cultures, state: Array, amplitude: float
-    ) -> None:
-        self.state = state
-        self._simulator = simulator
-        self._cultures = cultures
-        self._amplitude = amplitude
-        plant = simulator.plant
-        self._levels = np.flatnonzero(plant.continuous_states & plant.states_behind_output)
-        self._sizes = np.abs(state[:, self._levels]) + np.finfo(float).tiny
+    def __init__(self, state: Array, columns: Indices) -> None:
+        self.state = state.copy()
+        self._columns = columns
+        self._peaks = np.abs(state[:, columns]) + np.finfo(float).tiny
 
-    def wait(self) -> Indices:
+    def wait(self, flow: Flow, spans: Sequence[float]) -> Indices:
         rows = np.arange(len(self.state))
-        windows = 0
-        while True:
-            later = self._after(self._simulator, rows, self.state[rows], 1)
-            rows = rows[self._change(rows, later) > _STILL_WITHIN]
-            windows = 2 * windows or _FIRST_WINDOWS
-            if not len(rows) or windows > _MOST_WINDOWS:
-                return rows
-            self.state[rows] = self._after(self._simulator, rows, self.state[rows], windows)
-
-    def leap(self, rows: Indices) -> Indices:
-        windows = np.full(len(rows), float(_FIRST_WINDOWS))
-        identity = np.eye(len(self._levels))
-        for _ in range(_MOST_LEAPS):
-            drift, slopes = self._window_map(rows)
-            # A leap must not outrun what grows, or it would land on an unstable state.
-            growth = np.abs(np.linalg.eigvals(slopes)).max(axis=1) - 1
-            longest = 0.5 / np.maximum(growth, 0.5 / _LONGEST_LEAP_WINDOWS)
-            windows = np.minimum(3 * windows, longest)
-            matrix = identity * (1 + 1 / windows[:, None, None]) - slopes
-            shares = np.linalg.solve(matrix, drift[..., None])[..., 0]
-
-            landed = self.state[rows]
-            landed[:, self._levels] += shares * self._sizes[rows]
-            landed = self._after(self._precise, rows, self._simulator.plant.possible(landed), 1)
-            is_restless = self._change(rows, landed) > _SETTLED_WITHIN
-            is_restless |= windows < _LONG_LEAP_WINDOWS
-            self.state[rows] = landed
-            rows = rows[is_restless]
-            windows = windows[is_restless]
+        past = 0.0
+        for span in spans:
+            later = flow(rows, self.state[rows], past, span)
+            moves = self._moves(rows, later, min(_STILL_IN_A_PERIOD * span, _STILL_IN_ANY_SPAN))
+            self.state[rows] = later
+            past += span
+            is_still = ~moves & np.isfinite(later[:, self._columns]).all(axis=1)
+            if span > 1 and is_still.any():  # A cycle that fits into the span looks still too.
+                later = flow(rows[is_still], later[is_still], past, 1)
+                moves[is_still] = self._moves(rows[is_still], later, _LEAST_CYCLE)
+            rows = rows[moves]
             if not len(rows):
                 break
         return rows
 
-    @cached_property
-    def _precise(self) -> Simulator:
-        return self._simulator.precise()
+    def leap(self, mapped: _Map, rows: Indices) -> Indices:
+        lengths = np.full(len(self.state), _FIRST_LEAP)
+        is_settled = np.zeros(len(self.state), bool)
+        going = rows
+        identity = np.eye(len(self._columns))
+        steps = np.full(len(identity), _DIFFERENCE_STEP)
+        for _ in range(_MOST_LEAPS):
+            drift, jacobian = linearised(partial(self._drift, mapped, going), steps)
+            is_finite = np.isfinite(jacobian).all(axis=(1, 2))
+            going = going[is_finite]
+            if not len(going):
+                break
+            # A leap must not outrun what grows, or it would land on an unstable state.
+            growth = np.abs(np.linalg.eigvals(jacobian[is_finite])).max(axis=1) - 1
+            longest = 0.5 / np.maximum(growth, 0.5 / _LONGEST_LEAP)
+            lengths[going] = np.minimum(3 * lengths[going], longest)
+            matrix = identity * (1 + 1 / lengths[going, None, None]) - jacobian[is_finite]
+            shares = np.linalg.solve(matrix, drift[is_finite, :, None])[..., 0]
 
-    def _window_map(self, rows: Indices) -> tuple[Array, Array]:
-        """The change in one window, and the slopes of the next state, in units of the sizes."""
-        count = len(self._levels)
-        sizes = self._sizes[rows]
-        starts = np.repeat(self.state[rows, None], count + 1, axis=1)
-        starts[:, 1 + np.arange(count), self._levels] += _NUDGE * sizes
-        flat = starts.reshape(-1, starts.shape[-1])
-        ends = self._after(self._precise, np.repeat(rows, count + 1), flat, 1)
-        ends = ends.reshape(starts.shape)[..., self._levels]
-        drift = (ends[:, 0] - starts[:, 0, self._levels]) / sizes
-        slopes = (ends[:, 1:] - ends[:, :1]) / (_NUDGE * sizes[:, None])
-        return drift, slopes.transpose(0, 2, 1)
+            landed = self.state[going]
+            landed[:, self._columns] += shares * self._peaks[going]
+            landed = mapped(going, landed)
+            change = (self._change(going, landed) / self._peaks[going]).max(axis=1)
+            is_settled[going] = (change <= _STILL_IN_A_LONG_LEAP) & (lengths[going] >= _LONG_LEAP)
+            self.state[going] = landed
+            going = going[~is_settled[going]]
+            if not len(going):
+                break
+        return rows[~is_settled[rows]]
 
-    def _after(self, simulator: Simulator, rows: Indices, state: Array, windows: int) -> Array:
-        amplitudes = np.full(len(rows), self._amplitude)
-        end_s = np.array([windows * simulator.actuator.window_s])
-        later, _ = simulator.advance(self._cultures[rows], state, amplitudes, 0.0, end_s)
-        return later
+    def _drift(self, mapped: _Map, rows: Indices, perturbations: Array) -> Array:
+        """Where one map takes perturbed states, from the present and in units of the peaks."""
+        starts = np.tile(self.state[rows], (len(perturbations), 1, 1))
+        starts[..., self._columns] += perturbations[:, None] * self._peaks[rows]
+        ends = mapped(np.tile(rows, len(starts)), np.vstack(starts)).reshape(starts.shape)
+        return (ends - self.state[rows])[..., self._columns] / self._peaks[rows]
+
+    def _moves(self, rows: Indices, later: Array, share: float) -> Mask:
+        change = self._change(rows, later)
+        sizes = np.abs(later[:, self._columns]) + _NEGLIGIBLE * self._peaks[rows]
+        return (change > share * sizes).any(axis=1)
 
     def _change(self, rows: Indices, later: Array) -> Array:
-        """The largest change from the present state, as a share of the largest size so far."""
-        levels = later[:, self._levels]
-        self._sizes[rows] = np.maximum(self._sizes[rows], np.abs(levels))
-        shares = np.abs(levels - self.state[rows][:, self._levels]) / self._sizes[rows]
-        return shares.max(axis=1, initial=0.0)
+        """The distance of each column from the present state. The peaks take `later` in."""
+        self._peaks[rows] = np.maximum(self._peaks[rows], np.abs(later[:, self._columns]))
+        return np.abs(later - self.state[rows])[:, self._columns]

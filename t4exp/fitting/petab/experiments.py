@@ -22,13 +22,12 @@ from t4exp.plants.equations.system import TIME_S
 from t4exp.plants.equations.terms import Term, Values, evaluate, symbols_in
 from t4exp.plants.equations.trial import least_peaks_of
 from t4exp.settings import Array, Indices
+from t4exp.world.settling import settle
 
 _MOST_STEPS = 5_000  # of a lane, at FITTING_TOLERANCE; a start that needs more is a bad one
 FITTING_TOLERANCE = 1e-6
 SCORING_TOLERANCE = 1e-9
-_SETTLING_ROUNDS = 12  # each ten times as long as the last
-_STEADY_WITHIN = 1e-6  # of a state, in one round
-_NEGLIGIBLE = 1e-6  # of a state's peak
+_SETTLING_SPANS = [10.0**power for power in range(12)]  # of the last time; waiting is cheap here
 _INSTANT = 1e-12  # of a time
 
 
@@ -239,21 +238,14 @@ class PetabExperiments:
 
     def _settle(self, lanes: Array, start: float) -> Array:
         """Move the lanes on until they are steady. Those that never are become NaN."""
-        states = slice(len(self._system.parameters), len(self._columns))
-        span = self._times[np.isfinite(self._times)].max(initial=0.0) or 1.0
-        peaks = np.abs(lanes[:, states])
-        restless = np.arange(len(lanes))
-        for _ in range(_SETTLING_ROUNDS):
-            moved = lanes[restless]
-            later = self._advance(moved, start, np.array([start + span]))[:, 0]
-            peaks[restless] = np.maximum(peaks[restless], np.abs(later))
-            allowed = _STEADY_WITHIN * (np.abs(later) + _NEGLIGIBLE * peaks[restless])
-            still_moves = (np.abs(later - lanes[restless, states]) > allowed).any(axis=1)
-            lanes[restless] = moved
-            restless = restless[still_moves]
-            if not len(restless):
-                break
-            start += span
-            span *= 10
-        lanes[restless, states] = np.nan
-        return lanes[:, None, states].copy()
+        states = np.arange(len(self._system.parameters), len(self._columns))
+        period = self._times[np.isfinite(self._times)].max(initial=0.0) or 1.0
+
+        def flow(_: Indices, before: Array, past: float, periods: float) -> Array:
+            moved = before.copy()
+            self._advance(moved, start + period * past, start + period * np.array([past + periods]))
+            return moved
+
+        lanes[:], failed = settle(flow, lanes, states, _SETTLING_SPANS, leap_flow=flow)
+        lanes[np.ix_(failed, states)] = np.nan
+        return lanes[:, None, states]
