@@ -119,6 +119,21 @@ def test_an_exported_problem_has_the_fits_likelihood_and_passes_the_library(over
     assert "library objects" not in Path("again/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.parametrize("fade_h", [2, 0.001])  # The second would overflow an exponential.
+def test_an_exported_expression_model_whose_growth_stops_scores_as_the_plant_does(fade_h):
+    growth = ["plant.parameters.growth_stop_h=9.5", f"plant.parameters.growth_fade_h={fade_h}"]
+    keys = ["plant=expression", "plant.stages=2", *growth, *HOURLY[3:]]
+    keys += [f"data={CASES}/zero_guess.csv", "study.starts=0", "study.export_petab=true"]
+    metrics = run_job("fit", "study=calibrate", *keys)
+    again = run_job("again", "study=calibrate", "data=fit/petab/problem.yaml", "study.starts=0")
+    assert again["log_likelihood"] == pytest.approx(metrics["log_likelihood"], abs=1e-3)
+    libsbml = pytest.importorskip("libsbml")
+    document = libsbml.readSBMLFromFile("fit/petab/model.xml")
+    document.checkConsistency()
+    assert document.getNumErrors(libsbml.LIBSBML_SEV_ERROR) == 0
+    assert "exp(min(500, " in document.getModel().getRule("activity").getFormula()
+
+
 @pytest.mark.parametrize(
     ("override", "message"),
     [

@@ -11,6 +11,8 @@ from t4exp.plants.equations.document import UNITS_S, Sbml, declared_time_unit_s,
 from t4exp.plants.equations.expression import Expression
 from t4exp.plants.equations.file import FilePlant
 from t4exp.plants.equations.modules import open_model, read_files
+from t4exp.plants.equations.system import INPUT, TIME_S, System
+from t4exp.plants.equations.terms import Term
 from t4exp.plants.thyroid.model import Thyroid
 from t4exp.settings import Array
 from t4exp.studies.thyroid.export import fitted_sbml
@@ -19,16 +21,14 @@ from t4exp.world.actuator import Actuator
 
 SENSED = "sensed_level"  # The output is a rule, since PEtab's formulas are not written as SBML's.
 
-# The plant's gamma would be a function to Antimony, so it gets its name afterwards.
-_EXPRESSION = """
-activation := (input/K)^n
-stage_0 := activation/(1 + activation)
-activity := 1/(1 + exp(min(500, (time - growth_stop_h)/growth_fade_h)))
-{stages}
-product' = activity*(alpha*stage_{last} + c - dilution*product) - decay*product
-product = initial_level
-input = 0
-"""
+_FORMULAS = {  # of the operations in plant=expression
+    "add": "({} + {})",
+    "sub": "({} - {})",
+    "mul": "({} * {})",
+    "div": "({} / {})",
+    "pow": "({} ^ {})",
+    "exp": "exp(min(500, {}))",  # Other solvers stop at an overflow.
+}
 
 
 @dataclass(frozen=True)
@@ -57,16 +57,10 @@ class ExportedModel:
 
         steps = [f"amplitude_{k}" for k in range(len(changes_s))]
         for name in (*steps, INPUT_SCALE, OUTPUT_SCALE, BIAS, SENSED):
-            parameter = model.createParameter()
-            parameter.setId(name)
-            parameter.setValue(values.get(name, 0.0))
-            parameter.setConstant(name != SENSED)
+            _add_parameter(model, name, values.get(name, 0.0), is_constant=name != SENSED)
         amplitude = f"({_stepped(steps, (changes_s / self.unit_s).tolist())}/{INPUT_SCALE})"
-        formulas = {self.input: self.field.format(amplitude=amplitude), SENSED: self.output}
-        for name, formula in formulas.items():
-            rule = model.createAssignmentRule()
-            rule.setVariable(name)
-            rule.setMath(libsbml.parseL3FormulaWithModel(formula, model))
+        _define(model.createAssignmentRule(), self.input, self.field.format(amplitude=amplitude))
+        _define(model.createAssignmentRule(), SENSED, self.output)
         return str(libsbml.writeSBMLToString(self.document))
 
 
@@ -84,17 +78,48 @@ def exported_model(plant: Plant, actuator: Actuator, values: Mapping[str, float]
         exported = ExportedModel(document, driven, output, 1.0, [], _mean_field(actuator))
     else:
         assert isinstance(plant, Expression)
-        stages = [
-            f"stage_{k}' = a*(stage_{k - 1} - stage_{k}); stage_{k} = 0"
-            for k in range(1, plant.stages + 1)
-        ]
-        text = _EXPRESSION.format(stages="\n".join(stages), last=plant.stages)
-        document = read_document(text.encode(), is_antimony=True).document
-        document.getModel().getParameter("decay").setId("gamma")
-        document.getModel().getRule("product").renameSIdRefs("decay", "gamma")
+        document = _document_of(plant.system)
         exported = ExportedModel(document, "input", "product", SECONDS_PER_HOUR, [])
     _set_values(document, values)
     return exported
+
+
+def _document_of(system: System) -> Sbml:
+    """A System with no events, as rules on parameters. Its time is in hours."""
+    libsbml = import_extra("libsbml", "sbml")
+    document = libsbml.SBMLDocument(3, 2)
+    model = document.createModel()
+    for name in ("input", *system.parameters, *system.named):
+        _add_parameter(model, name, 0.0, is_constant=name in system.parameters)
+    names = {term: name for name, term in system.named.items()}
+    names |= {INPUT: "input", TIME_S: f"({SECONDS_PER_HOUR} * time)"}
+
+    def formula(term: Term) -> str:
+        parts = [names.get(part) or formula(part) for part in term.arguments]
+        return _FORMULAS[term.operation].format(*parts) if parts else str(term.value)
+
+    states = zip(system.state_names, system.initial, system.rates_per_s, strict=True)
+    for name, start, rate_per_s in states:
+        _define(model.createInitialAssignment(), name, formula(start))
+        _define(model.createRateRule(), name, formula(SECONDS_PER_HOUR * rate_per_s))
+    for name in sorted(system.named.keys() - system.state_names):
+        _define(model.createAssignmentRule(), name, formula(system.named[name]))
+    return document
+
+
+def _add_parameter(model: Sbml, name: str, value: float, is_constant: bool) -> None:
+    parameter = model.createParameter()
+    parameter.setId(name)
+    parameter.setValue(value)
+    parameter.setConstant(is_constant)
+
+
+def _define(element: Sbml, name: str, formula: str) -> None:
+    """Fill in a rule or an initial assignment."""
+    libsbml = import_extra("libsbml", "sbml")
+    set_target = element.setVariable if isinstance(element, libsbml.Rule) else element.setSymbol
+    set_target(name)
+    element.setMath(libsbml.parseL3FormulaWithModel(formula, element.getModel()))
 
 
 def _stepped(names: Sequence[str], starts: Sequence[float]) -> str:
