@@ -56,6 +56,26 @@ def test_a_condition_is_an_if():
     assert places(is_trick) == []
 
 
+def test_no_loop_stands_in_for_an_if():
+    def is_once_or_never(items):
+        if isinstance(items, ast.IfExp):
+            return not {"()", "[]"}.isdisjoint(map(ast.unparse, (items.body, items.orelse)))
+        return ast.unparse(items).endswith(("[:1]", "[-1:]"))
+
+    def is_trick(node):
+        if isinstance(node, ast.For):
+            return is_once_or_never(node.iter) or isinstance(node.body[-1], ast.Raise | ast.Break)
+        parts = getattr(node, "generators", [])
+        return any(is_once_or_never(part.iter) for part in parts)
+
+    def returns_at_once(node):
+        if not isinstance(node, ast.For) or not isinstance(node.body[-1], ast.Return):
+            return False
+        return not any(isinstance(part, ast.Continue) for part in ast.walk(node))
+
+    assert places(is_trick) + places(returns_at_once) == []
+
+
 def test_every_module_and_public_name_says_what_it_is():
     missing = [name for name, tree in SOURCES.items() if not ast.get_docstring(tree)]
     for name, tree in SOURCES.items():

@@ -83,7 +83,7 @@ def intervals_of(
     is_shared = np.array([not value.culture for value in coordinates.fitted], bool)
     tested = np.flatnonzero(is_shared | (len(point) <= 50))
     is_doubtful = np.zeros(len(point), bool)
-    for end in (low, high) if len(tested) else ():
+    for end in (low, high):
         ends = point + (end - point)[tested, None] * paths[tested]
         rises = problem.costs(np.clip(ends, coordinates.lower, coordinates.upper)) - cost
         distances = np.sqrt(2 * np.maximum(rises, 0.0))

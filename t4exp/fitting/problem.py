@@ -100,6 +100,8 @@ class Problem:
 
     def costs(self, points: Array) -> Array:
         """Return the cost at each point, which is infinite where the plant fails."""
+        if not len(points):
+            return np.empty(0)
         means, sds = self.expected(self.coordinates.values_at(points))
         weights = self.readings.weights
         costs = []

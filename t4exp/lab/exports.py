@@ -52,9 +52,10 @@ def blocks_of(sheets: list[Sheet], takes_any_name: bool = False) -> list[Kinetic
     if sheets[0].delimiter is not None:
         return max(by_sheet, key=lambda blocks: sum(len(block.wells) for block in blocks))
     filled = [(sheet, own) for sheet, own in zip(sheets, by_sheet, strict=True) if own]
-    for sheet, own in filled if len(filled) > 1 else ():
-        for block in own:
-            block.plate = "/".join(filter(None, (sheet.name, block.plate)))
+    if len(filled) > 1:
+        for sheet, own in filled:
+            for block in own:
+                block.plate = "/".join(filter(None, (sheet.name, block.plate)))
     return [block for _, own in filled for block in own]
 
 
@@ -69,9 +70,9 @@ def chosen_block(blocks: list[Kinetic], channel: str | None) -> Kinetic:
         lambda place, _: wanted == str(place),
         lambda _, block: wanted in block.label.casefold(),
     ]
-    for matches in ways if wanted else ():
+    for matches in ways:
         found = [block for place, block in enumerate(blocks, 1) if matches(place, block)]
-        if len(found) == 1:
+        if wanted and len(found) == 1:
             return found[0]
         if found:
             break
@@ -184,8 +185,10 @@ def _wells_as_rows(rows: list[Row], index: int) -> tuple[list[Kinetic], int]:
 
 def _channels_side_by_side(rows: list[Row], place: int, read: list[int]) -> dict[str, list[int]]:
     """Each channel's columns, where the row above the times names a few channels many times."""
+    if not place:
+        return {}
     channels = defaultdict(list)
-    for column in read if place else ():
+    for column in read:
         channels[one_line(cell_at(rows[place - 1], column).text)].append(column)
     has_names = all(any(map(str.isalpha, name)) for name in channels)
     has_series = all(len(columns) > 1 for columns in channels.values())
@@ -209,7 +212,9 @@ def _plates_beside_times(rows: list[Row], index: int) -> tuple[list[Kinetic], in
             break
         end += 1
         down = row.number - times[-1].row
-        for run, plate in zip(runs, plates, strict=True) if down < len(ROW_LETTERS) else ():
+        if down >= len(ROW_LETTERS):
+            continue
+        for run, plate in zip(runs, plates, strict=True):
             for k, column in run.items():
                 well = f"{ROW_LETTERS[down]}{column}"
                 plate[well][len(times) - 1] = cell_at(row, k, well)

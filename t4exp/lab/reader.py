@@ -116,12 +116,14 @@ def _logs_of_block(block: Kinetic, keys: LogKeys, needs: Needs) -> Logs:
 def _check_hours(block: Kinetic, hours: Array, is_kept: Mask, keys: LogKeys) -> None:
     if not 0 < is_kept.sum() <= MAX_TIMES:
         raise InputError(f"a culture must have from 1 to the limit of {MAX_TIMES:,} distinct times")
-    for index in np.flatnonzero(is_kept & ((hours < 0) | (hours > MAX_TIME_H))):
-        raise block.times[index].error(
+    is_outside = is_kept & ((hours < 0) | (hours > MAX_TIME_H))
+    if is_outside.any():
+        raise block.times[is_outside.argmax()].error(
             f"must lie from 0 to {MAX_TIME_H} hours after the start; log.start_h moves the start"
         )
-    for index in np.flatnonzero(np.diff(hours) <= 0) if not keys.sort else ():
-        raise block.times[index + 1].error(
+    runs_back = np.diff(hours) <= 0
+    if runs_back.any() and not keys.sort:
+        raise block.times[runs_back.argmax() + 1].error(
             "is not later than the time before it; mend it if the clock was reset,"
             " or set log.sort=true if the rows are only out of order"
         )

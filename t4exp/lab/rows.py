@@ -252,10 +252,10 @@ class _Course:
             raise InputError(
                 f"a culture must have from 1 to the limit of {MAX_TIMES:,} distinct times"
             )
-        for time_h in times_h[:-1] if self.needs_amplitudes else ():
-            if time_h not in self.amplitudes:
-                cell = self.amplitude_cells[time_h]
-                raise cell.error("gives no amplitude; write 0, or repeat the last one")
+        unfilled_h = [time_h for time_h in times_h[:-1] if time_h not in self.amplitudes]
+        if unfilled_h and self.needs_amplitudes:
+            cell = self.amplitude_cells[unfilled_h[0]]
+            raise cell.error("gives no amplitude; write 0, or repeat the last one")
         hours, values, bounds = np.array(sorted(self.readings)).reshape(-1, 3).T
         return LabLog(
             times_h=np.array(times_h),

@@ -89,7 +89,7 @@ def mixed_model(source: Source, problem: Problem, noise: Noise, prior_sd: float)
     prior_precision = _prior_precision(problem)
     identity = np.eye(len(spread))
 
-    for round_number in range(_ROUNDS if is_found.any() else 1):
+    for round_number in range(_ROUNDS):
         if round_number % _ROUNDS_FOR_EACH_NOISE == 0:
             informations, pulls = _evidence(readings, mean, slopes, noise.at(mean - bias))
             informations /= noise.repetition

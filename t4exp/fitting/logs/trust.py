@@ -107,13 +107,13 @@ def _declared_cause(fit: LogFit, result: Fit) -> str | None:
         name = label.partition(" ")[0]
         if name in fit.source.choices.bounds and _pushes_on_bound(fit, name):
             return f"{label} rests on its bound, and the readings call for more. Widen study.bounds"
-    for name, evidence, is_too_low in fit.held.calls[:1]:
-        if evidence > _WRONGLY_HELD:
-            return (
-                f"{name} is held at {result.value_of(name):.4g}, but the readings call for a"
-                f" {'higher' if is_too_low else 'lower'} value. Add it to study.fit, or correct it"
-            )
-    return None
+    if not fit.held.calls or not fit.held.calls[0].evidence > _WRONGLY_HELD:
+        return None
+    name, _, is_too_low = fit.held.calls[0]
+    return (
+        f"{name} is held at {result.value_of(name):.4g}, but the readings call for a"
+        f" {'higher' if is_too_low else 'lower'} value. Add it to study.fit, or correct it"
+    )
 
 
 def _pushes_on_bound(fit: LogFit, name: str) -> bool:

@@ -154,11 +154,13 @@ class PetabExperiments:
         for index, start in enumerate(starts):
             is_own = period_of_reading == index
             own_times = self._times[readings[is_own]]
-            # At a time that both share, a period's changes come before the model's events.
-            ends = [end - _INSTANT * (abs(end) or 1.0) for end in starts[index + 1 : index + 2]]
+            times = np.unique(own_times)
             if start == -math.inf:
-                ends = [math.inf]
-            times = np.union1d(own_times, ends)
+                times = np.union1d(times, math.inf)
+            elif index + 1 < len(starts):
+                # At a time that both share, a period's changes come before the model's events.
+                end = starts[index + 1]
+                times = np.union1d(times, end - _INSTANT * (abs(end) or 1.0))
             beginnings = [model.beginning(periods[index], index == 0) for periods in experiments]
             terms = [term for one in beginnings for term in (*one.parameters, *one.states)]
             places = np.searchsorted(times, own_times)

@@ -65,14 +65,14 @@ def fit_petab(petab: Petab, effort: Effort) -> Fit:
 
 
 def _scored(petab: Petab, values: Array) -> Fit:
-    for value, start in zip(petab.problem.values, values, strict=True):
-        if np.isnan(start):
-            raise InputError(f"study.starts=0: needs a nominalValue for {value.name}")
+    if np.isnan(values).any():
+        name = petab.problem.values[np.isnan(values).argmax()].name
+        raise InputError(f"study.starts=0: needs a nominalValue for {name}")
     problem = petab.problem_at(values, SCORING_TOLERANCE)
     expected = problem.expected_at(values)
     scores = problem.readings.scores(expected)
-    for index in np.flatnonzero(~np.isfinite(scores)):
-        entry = petab.measurements[index].entry
+    if not np.isfinite(scores).all():
+        entry = petab.measurements[np.isfinite(scores).argmin()].entry
         raise SolverError(
             f"{entry.file}, row {entry.row}: cannot be simulated with these values: the model fails"
             " or has no steady state, or its observable or noise is out of range"

@@ -111,8 +111,10 @@ class BoundModel:
         rules = self._model.getListOfRules()
         ruled = {rule.getVariable() for rule in rules if rule.isAssignment()}
         free = [name for name in self._table if name in self._symbols]
-        for name in set(free) & ruled:
-            raise InputError(f"the parameter {name} is set by a rule of the model")
+        if ruled.intersection(free):
+            raise InputError(
+                f"the parameter {min(ruled.intersection(free))} is set by a rule of the model"
+            )
         for periods in self._design.experiments.values():
             for name, change in (item for period in periods for item in period.changes.items()):
                 if name in ruled:

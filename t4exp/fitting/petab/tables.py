@@ -145,10 +145,11 @@ def _listed(names: object) -> list[Any]:
 def _model_name(index: dict[str, Any]) -> object:
     names = _listed(index.get("sbml_files"))
     models = index.get("model_files")
-    for model in models.values() if isinstance(models, dict) else []:
-        if not isinstance(model, dict) or model.get("language") != "sbml":
-            raise InputError("has a model whose language is not sbml, which is not supported")
-        names.append(model.get("location"))
+    if isinstance(models, dict):
+        for model in models.values():
+            if not isinstance(model, dict) or model.get("language") != "sbml":
+                raise InputError("has a model whose language is not sbml, which is not supported")
+            names.append(model.get("location"))
     if len(names) != 1:
         raise InputError(f"names {len(names)} models; just one is supported")
     return names[0]

@@ -98,7 +98,9 @@ class FilePlant(EquationPlant):
 
     @cached_property
     def system(self) -> System:
-        for name in self.initial.keys() & self.parameters.keys():
+        given_twice = self.initial.keys() & self.parameters.keys()
+        if given_twice:
+            name = min(given_twice)
             raise InputError(f"plant.initial.{name}: is given as plant.parameters.{name} too")
         changed = tuple((self.parameters | self.initial).items())
         choices = _Choices(
@@ -107,9 +109,10 @@ class FilePlant(EquationPlant):
         files = self._files
         with _naming(self.file), _READING:
             system = _read(files, choices)
-        for name in self.initial.keys() - system.state_names:
+        unknown = self.initial.keys() - system.state_names
+        if unknown:
             raise InputError(
-                f"plant.initial.{name}: is not a state; choose from"
+                f"plant.initial.{min(unknown)}: is not a state; choose from"
                 f" {first_few_and_count(system.state_names, _MOST_NAMED)}, or use plant.parameters"
             )
         return system

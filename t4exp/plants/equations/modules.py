@@ -83,7 +83,9 @@ def _point_to_copies(
     """`chain` holds the files that led to this document, and at last its own."""
     libsbml = import_extra("libsbml", "sbml")
     modules = naming.getPlugin("comp")
-    for definition in modules.getListOfExternalModelDefinitions() if modules else []:
+    if not modules:
+        return
+    for definition in modules.getListOfExternalModelDefinitions():
         named = _beside(chain[-1], definition.getSource())
         if named not in files:
             raise InputError(f"it names {definition.getSource()}, which is not in its own folder")
@@ -114,7 +116,9 @@ def _flatten(opened: Sbml) -> None:
 def _count_modules(model: Sbml, so_far: int) -> int:
     """Stop at the limit, since modules that each hold two of the next soon fill any memory."""
     modules = model.getPlugin("comp")
-    for submodel in modules.getListOfSubmodels() if modules else []:
+    if not modules:
+        return so_far
+    for submodel in modules.getListOfSubmodels():
         so_far += 1
         if so_far > MAX_MODULES:
             raise InputError(f"it has more than the limit of {MAX_MODULES:,} modules")

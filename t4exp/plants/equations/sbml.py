@@ -300,9 +300,9 @@ class Reader:
             for name in (*self._elements, *local_names)
             if name != self._driven and name not in self._assignment_rules
         ]
-        for name in (*self._changed, *self._free):
-            if name in settable:
-                continue
+        unsettable = [name for name in (*self._changed, *self._free) if name not in settable]
+        if unsettable:
+            name = unsettable[0]
             cause = "is set by a rule or the actuator" if name in self._elements else "is not in it"
             key = f"plant.parameters.{name}" if name in self._changed else name
             raise InputError(f"{key} {cause}; choose from {first_few_and_count(settable, 80)}")

@@ -73,7 +73,9 @@ def source_of(job: Job, choices: Choices, priors: LogPriors) -> Source:
     experiment = job.experiment
     plant = experiment.plant
     own_names = [OUTPUT_SCALE, INPUT_SCALE, BIAS, TREND]
-    for name in {TREND, NOISE_SD, NOISE_CV} & set(plant.fittable):
+    reserved = {TREND, NOISE_SD, NOISE_CV} & set(plant.fittable)
+    if reserved:
+        name = min(reserved)
         raise InputError(f"plant: the name {name} is reserved for the fit; rename it in the file")
     opened = plant.opened(plant.fittable)
     choices.check(list(dict.fromkeys([*opened.nominal, *plant.state_names, *own_names])))

@@ -196,7 +196,9 @@ def paged(title: str, panels: Sequence[Panel], same_scale: bool) -> dict[str, Fi
 
 def _profiles(fit: Fit) -> Iterator[tuple[str, Array, Profile, bool]]:
     """Each profile's label, its values, itself, and whether its scale is logarithmic."""
-    for place, profile in fit.intervals.profiles.items() if fit.intervals else ():
+    if not fit.intervals:
+        return
+    for place, profile in fit.intervals.profiles.items():
         row = fit.problem.coordinates.fitted[place]
         values = (
             np.exp(profile.coordinates) if row.is_logarithmic else profile.coordinates * row.size
