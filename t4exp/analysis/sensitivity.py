@@ -1,4 +1,4 @@
-"""How the output, and the closed loop, depend on the plant's values."""
+"""How the output, and the closed loop, depend on the plant's parameters."""
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from t4exp.world.simulator import Simulator
 from t4exp.world.steady import starting_state
 from t4exp.world.uncertainty import drawn_names
 
-_DIFFERENCE = 1e-4  # of a value's logarithm
+_DIFFERENCE_STEP = 1e-4  # of a parameter's logarithm
 _FEWEST_POINTS = 60  # over which a mean and a ripple are taken
 
 
-def reading_slopes(simulator: Simulator, amplitudes: Array) -> Array:
-    """Return the derivative of the output by each value's logarithm: (samples, values).
+def output_sensitivities(simulator: Simulator, amplitudes: Array) -> Array:
+    """Return the derivative of the output by each parameter's logarithm: (samples, parameters).
 
     `amplitudes` has one value for each window.
     """
@@ -28,7 +28,7 @@ def reading_slopes(simulator: Simulator, amplitudes: Array) -> Array:
         state = starting_state(simulator, cultures)
         return simulator.follow(cultures, state, times_s[:-1], amplitudes, times_s)[1]
 
-    steps = np.full(len(simulator.plant.nominal), _DIFFERENCE)
+    steps = np.full(len(simulator.plant.nominal), _DIFFERENCE_STEP)
     return linearised(output_at, steps, central=True)[1]
 
 
@@ -51,9 +51,9 @@ def steady_response(
 
 
 def sobol(experiment: Experiment, metric: str, base_samples: int) -> Columns:
-    """Return the first-order and total indices of a closed-loop metric, for each drawn value.
+    """Return the first-order and total indices of a closed-loop metric, for each drawn parameter.
 
-    Every run has member 0's noise, so that the metric is a function of those values alone. The
+    Every run has member 0's noise, so that the metric is a function of those parameters alone. The
     result is empty if nothing varies, or if the metric is undefined in some run.
     """
     from scipy.stats import sobol_indices, uniform
@@ -82,7 +82,7 @@ def sobol(experiment: Experiment, metric: str, base_samples: int) -> Columns:
 
 
 def _metric_at(experiment: Experiment, metric: str, names: list[str], points: Array) -> Array:
-    """The metric for each row of uniform draws of the named values. The others are central."""
+    """The metric for each row of uniform draws of the named parameters. The others are central."""
     drawn = drawn_names(experiment.plant)
     draws = np.full((len(points), len(drawn)), 0.5)
     draws[:, [drawn.index(name) for name in names]] = np.clip(points, 1e-12, 1 - 1e-12)

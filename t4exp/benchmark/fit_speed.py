@@ -10,10 +10,10 @@ import numpy as np
 
 from t4exp.benchmark.peers import run_peer
 from t4exp.fitting.descent import SAME_OPTIMUM
+from t4exp.fitting.parameters import Choices
 from t4exp.fitting.petab.fit import fit_petab, search_petab
 from t4exp.fitting.petab.reader import read_petab
 from t4exp.fitting.result import Effort
-from t4exp.fitting.values import Choices
 from t4exp.output.outcome import Table, TableCell
 
 _STARTS = {"Boehm_JProteomeRes2014": 200, "Bruno_JExpBot2016": 40}

@@ -25,8 +25,8 @@ class Recovery(NamedTuple):
     """How one fit compares with the truth."""
 
     is_trusted: bool
-    is_covered: list[bool]  # each true value, by its 90% interval
-    worst_miss: float  # in half-widths of the interval, on the side of the miss
+    is_covered: list[bool]  # each true parameter, by its 90% interval
+    worst_error: float  # in half-widths of the interval, on the side of the error
 
 
 def write_log(
@@ -42,9 +42,9 @@ def write_log(
 
     step_s = experiment.actuator.window_s / _READINGS_IN_A_WINDOW
     times_s = step_s * np.arange(_READINGS_IN_A_WINDOW * (len(experiment.sample_times_s) - 1) + 1)
-    levels = generator.uniform(*experiment.actuator.amplitude_range, (len(truths), len(times_s)))
+    drawn = generator.uniform(*experiment.actuator.amplitude_range, (len(truths), len(times_s)))
     held = _HOLD_WINDOWS * _READINGS_IN_A_WINDOW
-    amplitudes = levels[:, np.arange(len(times_s)) // held].round(4)
+    amplitudes = drawn[:, np.arange(len(times_s)) // held].round(4)
     simulator = replace(experiment.model.precise(), plant=plant)
     _, output = simulator.follow(
         cultures, plant.initial_state(cultures), times_s, amplitudes, times_s
@@ -71,9 +71,9 @@ def recovery(seed: int, folder: Path) -> Recovery:
         report = t4exp.run(*overrides, study="calibrate", data=folder / "log.csv")
 
     table = report.tables["parameters.csv"].set_index("name")
-    misses = []
+    errors = []
     for name, true in truth.items():
         low, value, high = table.loc[name, ["low", "value", "high"]]
-        misses.append(abs(true - value) / (high - value if true > value else value - low))
-    is_covered = [miss <= 1 for miss in misses]
-    return Recovery(bool(report.metrics["fit_is_trusted"]), is_covered, max(misses))
+        errors.append(abs(true - value) / (high - value if true > value else value - low))
+    is_covered = [error <= 1 for error in errors]
+    return Recovery(bool(report.metrics["fit_is_trusted"]), is_covered, max(errors))

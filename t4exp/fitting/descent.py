@@ -1,8 +1,8 @@
-"""Finds the most probable values, by SciPy's trust-region least squares from several starts.
+"""Finds the most probable parameters, by SciPy's trust-region least squares from several starts.
 
 A likelihood is no sum of squares once the noise is fitted too, or a reading is a bound. So the
-optimiser is given residuals and a Jacobian that yield the true gradient and Fisher's curvature, and
-a `loss` that reports the true cost.
+optimiser is given residuals and a Jacobian that yield the true gradient and Fisher's information,
+and a `loss` that reports the true cost.
 """
 
 import math
@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.fitting.lanes import Ask, side_by_side
+from t4exp.fitting.parameters import Coordinates
 from t4exp.fitting.problem import Matrix, Problem
-from t4exp.fitting.values import Coordinates
 from t4exp.settings import Array, Indices
 
 SAME_OPTIMUM = 0.1  # of the cost; starts that end this close have found the same
@@ -36,7 +36,10 @@ class Descent(NamedTuple):
 def descend(
     problem: Problem, starts: Array, most_steps: int = MOST_STEPS, fall: float = _SETTLED_FALL
 ) -> list[Descent]:
-    """Return where each of the starts leads, the best first."""
+    """Return where each of the starts (starts, coordinates) leads, the best first.
+
+    Each ends after `most_steps`, or at a step that lowers the cost by less than `fall`.
+    """
     coordinates = problem.coordinates
     searches = [
         partial(descent_from, start, coordinates, most_steps=most_steps, fall=fall)
@@ -53,7 +56,7 @@ def starts_of(problem: Problem, count: int, has_given: bool, seed: int) -> Array
     """
     coordinates = problem.coordinates
     generator = np.random.default_rng(seed)
-    has_priors = 2 * sum(bool(value.prior) for value in coordinates.fitted) > len(coordinates)
+    has_priors = 2 * sum(bool(row.prior) for row in coordinates.fitted) > len(coordinates)
     starts = []
     if has_given and np.isfinite(coordinates.start).all():
         starts.append(coordinates.start)
@@ -82,10 +85,10 @@ def descent_from(
     margin = 1e-9 * np.maximum(1, np.abs(start))  # The method stays strictly inside its bounds.
     start = np.clip(start, coordinates.lower + margin, coordinates.upper - margin)
     surface = _Surface(ask, start, free)
-    if not len(free) or not math.isfinite(surface.parabola.cost):
-        return Descent(start, surface.parabola.cost, 0, has_converged=not len(free))
+    if not len(free) or not math.isfinite(surface.model.cost):
+        return Descent(start, surface.model.cost, 0, has_converged=not len(free))
 
-    is_sparse = not isinstance(surface.parabola.jacobian, np.ndarray)
+    is_sparse = not isinstance(surface.model.jacobian, np.ndarray)
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         result = least_squares(
             surface.residuals,
@@ -111,9 +114,9 @@ class _Surface:
         self._start = start
         self._free = free
         self._point = start
-        self.parabola = ask(start)
-        self.best = (start, self.parabola.cost)
-        self._rows = len(self.parabola.residuals)
+        self.model = ask(start)
+        self.best = (start, self.model.cost)
+        self._rows = len(self.model.residuals)
         self.offset = _COST_OFFSET * self._rows
 
     def residuals(self, change: Array) -> Array:
@@ -121,26 +124,26 @@ class _Surface:
         point[self._free] += change
         if not np.array_equal(point, self._point):
             self._point = point
-            self.parabola = self._ask(point)
-        is_usable = len(self.parabola.residuals) == self._rows and math.isfinite(self.parabola.cost)
+            self.model = self._ask(point)
+        is_usable = len(self.model.residuals) == self._rows and math.isfinite(self.model.cost)
         if not is_usable:
             return np.full(self._rows, np.nan)
-        if self.parabola.cost < self.best[1]:
-            self.best = (point, self.parabola.cost)
-        return self.parabola.residuals.copy()
+        if self.model.cost < self.best[1]:
+            self.best = (point, self.model.cost)
+        return self.model.residuals.copy()
 
     def jacobian(self, change: Array) -> Matrix:
         self.residuals(change)
-        return self.parabola.jacobian[:, self._free]
+        return self.model.jacobian[:, self._free]
 
     def loss(self, squares: Array) -> Array:
-        """SciPy's cost is half the sum of the first row; the others leave the slopes unchanged."""
+        """SciPy's cost is half the sum of the first row; the others leave J and r unchanged."""
         loss = np.zeros((3, len(squares)))
-        loss[0, 0] = 2 * (self.parabola.cost + self.offset)
+        loss[0, 0] = 2 * (self.model.cost + self.offset)
         loss[1] = 1.0
         return loss
 
     def scales(self) -> Array:
         """The iterative solver for sparse problems needs columns of like size."""
-        norms = np.sqrt(self.parabola.jacobian[:, self._free].power(2).sum(axis=0))
+        norms = np.sqrt(self.model.jacobian[:, self._free].power(2).sum(axis=0))
         return np.median(norms) / np.maximum(norms, 1e-6 * np.median(norms) + 1e-300)

@@ -1,6 +1,6 @@
-"""How well the readings determine each fitted value.
+"""How well the readings determine each fitted parameter.
 
-An interval is linear where the cost is a parabola as far as its ends. Elsewhere it comes from the
+An interval is linear where the cost is quadratic as far as its ends. Elsewhere it comes from the
 profile likelihood: Raue et al., "Structural and practical identifiability analysis of partially
 observed dynamical models by exploiting the profile likelihood" (2009).
 """
@@ -16,14 +16,14 @@ from scipy.sparse.csgraph import connected_components
 
 from t4exp.fitting.descent import descent_from
 from t4exp.fitting.lanes import Ask, side_by_side
-from t4exp.fitting.problem import Problem, Slopes, curvature_of
-from t4exp.fitting.values import Coordinates
+from t4exp.fitting.parameters import Coordinates
+from t4exp.fitting.problem import Problem, Sensitivities, hessian_of
 from t4exp.settings import Array, Mask
 from t4exp.wording import first_few_and_count
 
 ProfileChoice = Literal["auto", "all", "none"]
 
-_PARABOLA_WITHIN = 0.2  # of the distance, in standard deviations, at a linear interval's end
+_QUADRATIC_WITHIN = 0.2  # of the distance, in standard deviations, at a linear interval's end
 _FURTHEST_STEP = 2.0  # of a coordinate, along a profile
 _PROFILE_POINTS = 12  # on each side
 _PROFILE_STEPS = 25  # of the optimiser, at each of them
@@ -50,7 +50,7 @@ class Intervals:
     low: Array
     high: Array
     is_on_bound: Mask
-    is_doubtful: Mask  # the cost is no parabola there, and no profile was followed
+    is_doubtful: Mask  # the cost is not quadratic there, and no profile was followed
     profiles: dict[int, Profile]
 
     def method(self, place: int) -> str:
@@ -60,27 +60,30 @@ class Intervals:
         return "linear, but rough" if self.is_doubtful[place] else "linear"
 
 
-def covariance_at(problem: Problem, point: Array, slopes: Slopes) -> Array:
-    """Return the linear covariance of the coordinates."""
-    curvatures, directions = np.linalg.eigh(curvature_of(problem.parabola(point, slopes)))
+def covariance_at(problem: Problem, point: Array, sensitivities: Sensitivities) -> Array:
+    """Return the inverse of the Gauss-Newton Hessian: (coordinates, coordinates)."""
+    curvatures, directions = np.linalg.eigh(hessian_of(problem.gauss_newton(point, sensitivities)))
     least = max(_LEAST_CURVATURE, 1e-15 * curvatures.max(initial=0.0))
     return (directions / np.maximum(curvatures, least)) @ directions.T
 
 
 def intervals_of(
-    problem: Problem, point: Array, covariance: Array, reach: Array, choice: ProfileChoice
+    problem: Problem, point: Array, covariance: Array, critical: Array, choice: ProfileChoice
 ) -> Intervals:
-    """Return intervals that reach so many standard deviations to each side of the optimum."""
+    """Return intervals around the optimum `point` (coordinates,), from `covariance_at` there.
+
+    `critical` (coordinates,) counts the standard deviations to each end.
+    """
     coordinates = problem.coordinates
     sd = np.sqrt(np.diag(covariance))
-    low = np.maximum(point - reach * sd, coordinates.lower)
-    high = np.minimum(point + reach * sd, coordinates.upper)
+    low = np.maximum(point - critical * sd, coordinates.lower)
+    high = np.minimum(point + critical * sd, coordinates.upper)
     room = np.minimum(point - coordinates.lower, coordinates.upper - point)
     is_on_bound = room < _ON_BOUND * np.minimum(sd, 1.0)
     paths = covariance / np.diag(covariance)[:, None]  # how all follow a change of one
 
     (cost,) = problem.costs(point[None])
-    is_shared = np.array([not value.culture for value in coordinates.fitted], bool)
+    is_shared = np.array([not parameter.culture for parameter in coordinates.fitted], bool)
     tested = np.flatnonzero(is_shared | (len(point) <= 50))
     is_doubtful = np.zeros(len(point), bool)
     for end in (low, high):
@@ -89,21 +92,20 @@ def intervals_of(
         distances = np.sqrt(2 * np.maximum(rises, 0.0))
         linear_distances = (np.abs(end - point) / sd)[tested]
         is_doubtful[tested] |= (
-            np.abs(distances - linear_distances) > _PARABOLA_WITHIN * reach[tested]
+            np.abs(distances - linear_distances) > _QUADRATIC_WITHIN * critical[tested]
         )
 
     chosen: Sequence[int] = range(len(point)) if choice == "all" else []
     if choice == "auto":
         rollouts_each = 2 * (len(problem.names) + 1) * problem.experiments.work
         chosen = np.flatnonzero(is_doubtful)[: _ROLLOUTS_FOR_PROFILES // rollouts_each].tolist()
-    walks = [
-        partial(
-            _walk, coordinates, point, cost, place, side * sd[place] * paths[place], reach[place]
-        )
+    follow = partial(_profile_side, coordinates, point, cost)
+    searches = [
+        partial(follow, place, side * sd[place] * paths[place], critical[place])
         for place in chosen
         for side in (-1, 1)
     ]
-    sides = side_by_side(problem, walks)
+    sides = side_by_side(problem, searches)
     profiles = {}
     for place, down, up in zip(chosen, sides[::2], sides[1::2], strict=True):
         low[place] = _crossing(down)
@@ -117,19 +119,19 @@ def intervals_of(
     return Intervals(low, high, is_on_bound, is_doubtful, profiles)
 
 
-def _walk(
+def _profile_side(
     coordinates: Coordinates,
     point: Array,
     cost: float,
     place: int,
     one_sd: Array,
-    reach: float,
+    critical: float,
     ask: Ask,
 ) -> Profile:
-    """Follow one side of a profile until it passes the threshold, or the value meets its bound."""
-    threshold = reach**2 / 2
+    """Follow one side of a profile until it passes the threshold, or meets the bound."""
+    threshold = critical**2 / 2
     bound = coordinates.upper[place] if one_sd[place] > 0 else coordinates.lower[place]
-    step = one_sd * reach / 2
+    step = one_sd * critical / 2
     visited = [point[place]]
     rises = [0.0]
     for attempt in range(_PROFILE_POINTS):
@@ -148,7 +150,7 @@ def _walk(
         if rise >= threshold or start[place] == bound:
             break
         gained = np.diff(np.sqrt(2 * np.maximum(rises[-2:], 0.0)))[0]
-        step = (found.point - point) * np.clip(0.55 * reach / max(gained, 1e-9), 0.5, 3.0)
+        step = (found.point - point) * np.clip(0.55 * critical / max(gained, 1e-9), 0.5, 3.0)
         point = found.point
     else:  # It is still flat.
         visited.append(bound)
@@ -164,12 +166,12 @@ def _crossing(side: Profile) -> float:
     return float(np.interp(math.sqrt(side.threshold), roots, side.coordinates[-2:]))
 
 
-def ridges_of(problem: Problem, point: Array, slopes: Slopes) -> list[str]:
-    """Return a sentence for each group of values that the readings alone do not determine."""
+def ridges_of(problem: Problem, point: Array, sensitivities: Sensitivities) -> list[str]:
+    """Return a sentence for each group of parameters that the readings alone do not determine."""
     coordinates = problem.coordinates
     sizes = np.where(coordinates.is_logarithmic, 1.0, np.maximum(np.abs(point), 1.0))
-    curvature = curvature_of(problem.parabola(point, slopes, with_priors=False))
-    curvatures, directions = np.linalg.eigh(curvature * np.outer(sizes, sizes))
+    hessian = hessian_of(problem.gauss_newton(point, sensitivities, with_priors=False))
+    curvatures, directions = np.linalg.eigh(hessian * np.outer(sizes, sizes))
     flat = directions[:, curvatures < _UNDETERMINED_SD**-2]
     projection = flat @ flat.T
     involved = np.flatnonzero(np.diag(projection) > _PART_IN_A_RIDGE**2)
@@ -179,11 +181,11 @@ def ridges_of(problem: Problem, point: Array, slopes: Slopes) -> list[str]:
     sentences = []
     lone = []
     for group in range(count):
-        members = np.flatnonzero(groups == group)
-        labels = [coordinates.fitted[place].label for place in involved[members]]
-        if len(members) > 1:
-            sentences.append(_ridge_text(labels, projection[np.ix_(members, members)]))
-        elif projection[members[0], members[0]] > 0.5:
+        own = np.flatnonzero(groups == group)
+        labels = [coordinates.fitted[place].label for place in involved[own]]
+        if len(own) > 1:
+            sentences.append(_ridge_text(labels, projection[np.ix_(own, own)]))
+        elif projection[own[0], own[0]] > 0.5:
             lone += labels
     if lone:
         sentences.append(f"The readings say little of {first_few_and_count(lone, 20)}.")

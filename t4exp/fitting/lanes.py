@@ -15,31 +15,31 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from t4exp.fitting.problem import Parabola, Problem, Slopes
+from t4exp.fitting.problem import GaussNewton, Problem, Sensitivities
 from t4exp.settings import Array
 
 Found = TypeVar("Found")
-Ask = Callable[[Array], Parabola]
+Ask = Callable[[Array], GaussNewton]
 
 _MOST_AT_ONCE = 32
-_MOST_SLOPES_AT_ONCE = 4_000_000  # it bounds the memory
+_MOST_SENSITIVITIES = 4_000_000  # it bounds the memory
 
 
 class _Request(NamedTuple):
     point: Array
-    answer: Future[Slopes]
+    answer: Future[Sensitivities]
 
 
 def side_by_side(problem: Problem, searches: Sequence[Callable[[Ask], Found]]) -> list[Found]:
-    """Return each search's result. It is given a function from a point to its Parabola."""
+    """Return each search's result. It can ask for the Gauss-Newton model at any point."""
     requests: SimpleQueue[_Request | None] = SimpleQueue()  # None says that a thread has ended.
     results: list[Future[Found]] = [Future() for _ in searches]
     waiting = deque(zip(searches, results, strict=True))
 
-    def ask(point: Array) -> Parabola:
+    def ask(point: Array) -> GaussNewton:
         request = _Request(point, Future())
         requests.put(request)
-        return problem.parabola(point, request.answer.result())
+        return problem.gauss_newton(point, request.answer.result())
 
     def work() -> None:
         with suppress(IndexError):  # No search is left.
@@ -51,8 +51,8 @@ def side_by_side(problem: Problem, searches: Sequence[Callable[[Ask], Found]]) -
                     result.set_exception(error)
         requests.put(None)
 
-    slopes_each = len(problem.readings) * (len(problem.names) + 1)
-    threads = min(len(searches), _MOST_AT_ONCE, max(1, _MOST_SLOPES_AT_ONCE // slopes_each))
+    numbers_each = len(problem.readings) * (len(problem.names) + 1)
+    threads = min(len(searches), _MOST_AT_ONCE, max(1, _MOST_SENSITIVITIES // numbers_each))
     for _ in range(threads):
         threading.Thread(target=work, daemon=True).start()
     while threads:
@@ -71,6 +71,6 @@ def side_by_side(problem: Problem, searches: Sequence[Callable[[Ask], Found]]) -
 def _answer(problem: Problem, batch: list[_Request]) -> None:
     if not batch:
         return
-    slopes = problem.slopes(np.array([request.point for request in batch]))
-    for request, own in zip(batch, slopes, strict=True):
+    sensitivities = problem.sensitivities(np.array([request.point for request in batch]))
+    for request, own in zip(batch, sensitivities, strict=True):
         request.answer.set_result(own)

@@ -1,4 +1,4 @@
-"""A fit, plainly stated: a table of values, readings, and experiments that predict those."""
+"""A fit, plainly stated: a table of parameters, readings, and experiments that predict those."""
 
 import math
 from collections.abc import Sequence
@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from t4exp.differences import linearised
+from t4exp.fitting.parameters import Coordinates, Parameter
 from t4exp.fitting.readings import Expected, Readings
-from t4exp.fitting.values import Coordinates, Value
 from t4exp.settings import Array, Indices
 from t4exp.simulation.population import in_threads
 
-_DIFFERENCE = 1e-5  # of a coordinate
+_DIFFERENCE_STEP = 1e-5  # of a coordinate
 _LEAST_LINEAR_COORDINATE = 0.05  # below which its difference shrinks no further
 _MOST_DENSE_ENTRIES = 3_000_000
 _MOST_NUMBERS_AT_ONCE = 1_000_000  # rows of values times readings; it bounds the memory
@@ -31,19 +31,19 @@ class Experiments(Protocol):
     work: int  # the same, counted in courses of a few windows, or with no input
 
     def expected(self, values: Array) -> Expected:
-        """Return (rows, readings) for values (rows, table). It is NaN where the plant fails."""
+        """Return (rows, readings) for values (rows, parameters); NaN where the plant fails."""
 
 
-class Slopes(NamedTuple):
-    """The model at one point. Slopes are (readings, names), with a column for each fitted name."""
+class Sensitivities(NamedTuple):
+    """The model at one point. Its derivatives are (readings, names), by each fitted name."""
 
     expected: Expected
     of_mean: Array  # on the noise's scale, in standard deviations
     of_log_sd: Array
 
 
-class Parabola(NamedTuple):
-    """The cost at a point, with the gradient Jᵀr and the curvature JᵀJ of Gauss and Newton."""
+class GaussNewton(NamedTuple):
+    """The Gauss-Newton model of the cost at a point: its gradient is Jᵀr, and its Hessian JᵀJ."""
 
     cost: float  # minus the logarithm of the likelihood times the priors
     residuals: Array  # r
@@ -52,28 +52,31 @@ class Parabola(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """What the engine solves."""
+    """What the engine solves.
 
-    values: Sequence[Value]
+    `values` have a number for each parameter, and a `point` a coordinate for each fitted one.
+    """
+
+    parameters: Sequence[Parameter]  # the table
     readings: Readings
     experiments: Experiments
-    series_names: Sequence[str]
+    series_names: Sequence[str]  # by the numbers in readings.series
     threads: int = 1
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        """Those of the fitted values."""
-        return Coordinates(self.values)
+        """Those of the fitted parameters."""
+        return Coordinates(self.parameters)
 
     @cached_property
     def names(self) -> list[str]:
         """The fitted names. One that each culture has for itself has many coordinates."""
-        return list(dict.fromkeys(value.name for value in self.coordinates.fitted))
+        return list(dict.fromkeys(row.name for row in self.coordinates.fitted))
 
     @cached_property
     def name_of_coordinate(self) -> Indices:
         """For each coordinate, its place among `names`."""
-        return np.array([self.names.index(value.name) for value in self.coordinates.fitted], int)
+        return np.array([self.names.index(row.name) for row in self.coordinates.fitted], int)
 
     def weighted(self, weights: Array) -> Self:
         """Return the problem with other weights on its readings."""
@@ -81,8 +84,8 @@ class Problem:
 
     def starting_at(self, values: Array) -> Self:
         """Return the problem with these values as the table's starts."""
-        rows = zip(self.values, values.tolist(), strict=True)
-        return replace(self, values=[replace(value, start=start) for value, start in rows])
+        rows = zip(self.parameters, values.tolist(), strict=True)
+        return replace(self, parameters=[replace(row, start=start) for row, start in rows])
 
     def expected(self, values: Array) -> Expected:
         """Return what each row of values leads to, with the shape (rows, readings)."""
@@ -99,7 +102,7 @@ class Problem:
         return Expected(mean[0], sd[0])
 
     def costs(self, points: Array) -> Array:
-        """Return the cost at each point, which is infinite where the plant fails."""
+        """Return the cost of each of the points (points, coordinates); infinite if it fails."""
         if not len(points):
             return np.empty(0)
         means, sds = self.expected(self.coordinates.values_at(points))
@@ -111,19 +114,19 @@ class Problem:
             costs.append(weights[weights > 0] @ misfit[weights > 0] + prior_cost)
         return np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
 
-    def slopes(self, points: Array) -> list[Slopes]:
-        """Return the model at each point, by differences that all run as lanes of one batch.
+    def sensitivities(self, points: Array) -> list[Sensitivities]:
+        """Return those at each of the points (points, coordinates), as lanes of one batch.
 
-        A culture's own value moves no other culture, so all of one name are nudged at once.
+        A culture's own parameter moves no other culture, so all of one name are stepped at once.
         """
         coordinates = self.coordinates
         sizes = np.maximum(np.abs(points), _LEAST_LINEAR_COORDINATE)
-        steps = _DIFFERENCE * np.where(coordinates.is_logarithmic, 1.0, sizes)
+        steps = _DIFFERENCE_STEP * np.where(coordinates.is_logarithmic, 1.0, sizes)
         steps = np.where(points + steps > coordinates.upper, -steps, steps)
 
         def model(in_steps: Array) -> Array:
             lanes = points[:, None] + in_steps[:, self.name_of_coordinate] * steps[:, None]
-            values = coordinates.values_at(lanes).reshape(-1, len(self.values))
+            values = coordinates.values_at(lanes).reshape(-1, len(self.parameters))
             mean, sd = (part.reshape(*lanes.shape[:2], -1) for part in self.expected(values))
             with np.errstate(all="ignore"):
                 quantities = np.array([mean, sd, self.readings.transformed(mean), np.log(sd)])
@@ -133,17 +136,19 @@ class Problem:
         with np.errstate(all="ignore"):
             of_mean = of_mean / sd[..., None] / steps[:, self._columns]
             of_log_sd = of_log_sd / steps[:, self._columns]
-        return list(map(Slopes, map(Expected, mean, sd), of_mean, of_log_sd))
+        return list(map(Sensitivities, map(Expected, mean, sd), of_mean, of_log_sd))
 
-    def parabola(self, point: Array, slopes: Slopes, with_priors: bool = True) -> Parabola:
-        """Return the cost and its shape at a point. The cost is infinite where the plant fails."""
-        misfit = self.readings.misfit(slopes.expected)
+    def gauss_newton(
+        self, point: Array, at: Sensitivities, with_priors: bool = True
+    ) -> GaussNewton:
+        """Return the model from the sensitivities `at` a point. A failure costs infinity."""
+        misfit = self.readings.misfit(at.expected)
         rows = np.flatnonzero(self.readings.weights)
         weights = self.readings.weights[rows]
         cost = float(weights @ misfit.cost[rows])
-        pieces = [(slopes.of_mean, misfit.by_mean, misfit.mean_curvature)]
-        if slopes.of_log_sd[rows].any():
-            pieces.append((slopes.of_log_sd, misfit.by_log_sd, misfit.log_sd_curvature))
+        pieces = [(at.of_mean, misfit.by_mean, misfit.mean_curvature)]
+        if at.of_log_sd[rows].any():
+            pieces.append((at.of_log_sd, misfit.by_log_sd, misfit.log_sd_curvature))
 
         residuals = []
         blocks = []
@@ -155,21 +160,22 @@ class Problem:
                 blocks.append(self.by_coordinate(block, rows))
 
         if with_priors:
-            prior_cost, slope, curvature = self.coordinates.prior_cost(point)
+            prior_cost, gradient, curvature = self.coordinates.prior_cost(point)
             root = np.sqrt(curvature)
             cost += prior_cost
-            residuals.append(slope / np.where(root > 0, root, 1.0))
+            residuals.append(gradient / np.where(root > 0, root, 1.0))
             blocks.append(sparse.diags_array(root) if self._is_sparse else np.diag(root))
         jacobian = sparse.vstack(blocks, "csr") if self._is_sparse else np.vstack(blocks)
-        return Parabola(cost if math.isfinite(cost) else math.inf, np.hstack(residuals), jacobian)
+        cost = cost if math.isfinite(cost) else math.inf
+        return GaussNewton(cost, np.hstack(residuals), jacobian)
 
     @cached_property
     def _columns(self) -> Indices:
         """The coordinate that each name has for each reading: (readings, names)."""
         columns = np.zeros((len(self.series_names), len(self.names)), int)
         series_of = {name: index for index, name in enumerate(self.series_names)}
-        for place, value in enumerate(self.coordinates.fitted):
-            owners = series_of[value.culture] if value.culture else slice(None)
+        for place, row in enumerate(self.coordinates.fitted):
+            owners = series_of[row.culture] if row.culture else slice(None)
             columns[owners, self.name_of_coordinate[place]] = place
         return columns[self.readings.series]
 
@@ -179,7 +185,7 @@ class Problem:
         return len(self.coordinates) > len(self.names) and entries > _MOST_DENSE_ENTRIES
 
     def by_coordinate(self, by_name: Array, rows: Indices) -> Matrix:
-        """Return these readings' slopes with a column for each coordinate."""
+        """Return these readings' sensitivities with a column for each coordinate."""
         if len(self.coordinates) == len(self.names):
             return by_name
         row_starts = len(self.names) * np.arange(len(rows) + 1)
@@ -188,7 +194,7 @@ class Problem:
         return matrix if self._is_sparse else matrix.toarray()
 
 
-def curvature_of(parabola: Parabola) -> Array:
-    """Return JᵀJ."""
-    product = parabola.jacobian.T @ parabola.jacobian
+def hessian_of(quadratic: GaussNewton) -> Array:
+    """Return the Gauss-Newton Hessian JᵀJ."""
+    product = quadratic.jacobian.T @ quadratic.jacobian
     return product.toarray() if sparse.issparse(product) else product

@@ -17,7 +17,7 @@ NORMAL = 0
 LAPLACE = 1
 STUDENT = 2  # Its tails are so heavy that an outlier counts for little.
 _STUDENT_FREEDOM = 4.0
-_LEAST_LAPLACE_SCORE = 1e-3  # The curvature is infinite at its corner.
+_LEAST_LAPLACE_RESIDUAL = 1e-3  # The curvature is infinite at its corner.
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -76,19 +76,19 @@ class Readings:
         with np.errstate(all="ignore"):
             return np.where(self.log_bases > 0, np.log(levels) / np.log(self.log_bases), levels)
 
-    def scores(self, expected: Expected) -> Array:
-        """Return by how many standard deviations the model exceeds each reading."""
+    def standardised_residuals(self, expected: Expected) -> Array:
+        """Return by how many standard deviations each reading exceeds its mean."""
         with np.errstate(all="ignore"):
-            return (self.transformed(expected.mean) - self._transformed_measured) / expected.sd
+            return (self._transformed_measured - self.transformed(expected.mean)) / expected.sd
 
-    def misses(self, mean: Array) -> Array:
-        """Return each reading less its mean. A bound is missed only from its wrong side."""
-        misses = self.measured - mean
-        return np.where(self.sides * misses < 0, 0.0, misses)
+    def residuals(self, mean: Array) -> Array:
+        """Return each reading less its mean. It is 0 for a mean beyond a censored reading."""
+        residuals = self.measured - mean
+        return np.where(self.sides * residuals < 0, 0.0, residuals)
 
     def misfit(self, expected: Expected) -> Misfit:
         """Return the misfit of each reading, with no regard to its weight."""
-        z = self.scores(expected)
+        z = -self.standardised_residuals(expected)
         with np.errstate(all="ignore"):
             cost = z**2 / 2 + _HALF_LOG_TWO_PI
             by_mean = z.copy()
@@ -98,7 +98,7 @@ class Readings:
 
             # A density is lower for a wider noise; the probability of passing a bound need not be.
             is_exact = self.sides == EXACT
-            cost += np.where(is_exact, np.log(expected.sd) + self._log_stretch, 0.0)
+            cost += np.where(is_exact, np.log(expected.sd) + self._log_jacobian, 0.0)
             by_log_sd = is_exact - z * by_mean
         return Misfit(cost, by_mean, curvature, by_log_sd, np.full_like(z, 2.0))
 
@@ -107,33 +107,33 @@ class Readings:
         return -float(self.misfit(expected).cost[self.weights > 0].sum())
 
     def chi2(self, expected: Expected) -> float:
-        """Return the sum of their squared scores."""
+        """Return the sum of their squared standardised residuals."""
         is_counted = (self.weights > 0) & (self.sides == EXACT)
-        return float((self.scores(expected)[is_counted] ** 2).sum())
+        return float((self.standardised_residuals(expected)[is_counted] ** 2).sum())
 
     @cached_property
     def _transformed_measured(self) -> Array:
         return self.transformed(self.measured)
 
     @cached_property
-    def _log_stretch(self) -> Array:
+    def _log_jacobian(self) -> Array:
         """It makes the density that of the reading itself, and not of its logarithm."""
         with np.errstate(all="ignore"):
-            stretch = np.log(self.measured * np.log(self.log_bases))
-        return np.where(self.log_bases > 0, stretch, 0.0)
+            logarithm = np.log(self.measured * np.log(self.log_bases))
+        return np.where(self.log_bases > 0, logarithm, 0.0)
 
     @cached_property
     def _other_kinds(self) -> list[tuple[Mask, Callable[[Array, Indices], tuple[Array, ...]]]]:
         kinds: list[tuple[Mask, Callable[[Array, Indices], tuple[Array, ...]]]] = [
             (self.distributions == LAPLACE, _laplace),
             (self.distributions == STUDENT, _student),
-            (self.sides != EXACT, _beyond_bound),
+            (self.sides != EXACT, _censored),
         ]
         return [(mask, misfit_of) for mask, misfit_of in kinds if mask.any()]
 
 
 def _laplace(z: Array, sides: Indices) -> tuple[Array, ...]:
-    curvature = 1 / np.maximum(np.abs(z), _LEAST_LAPLACE_SCORE)
+    curvature = 1 / np.maximum(np.abs(z), _LEAST_LAPLACE_RESIDUAL)
     return np.abs(z) + math.log(2), z * curvature, curvature
 
 
@@ -143,7 +143,7 @@ def _student(z: Array, sides: Indices) -> tuple[Array, ...]:
     return cost, weight * z, weight
 
 
-def _beyond_bound(z: Array, sides: Indices) -> tuple[Array, ...]:
+def _censored(z: Array, sides: Indices) -> tuple[Array, ...]:
     """All that is known of such a reading is the side of the bound on which it fell."""
     inside = np.clip(sides * z, -1e3, 8.0)
     log_probability = log_ndtr(inside)
@@ -151,15 +151,15 @@ def _beyond_bound(z: Array, sides: Indices) -> tuple[Array, ...]:
     return -log_probability, -sides * hazard, np.clip(hazard * (hazard + inside), 1e-12, 1.0)
 
 
-def repetition_of(scores: Array, series: Indices) -> float:
-    """Return how many readings in a row say no more than one would: 1 if there are no streaks.
+def variance_inflation_of(residuals: Array, series: Indices) -> float:
+    """Return how many readings in a row say no more than one would; 1 if independent.
 
-    It is (1 + ρ)/(1 - ρ), for the correlation ρ between each miss and the next in its series.
+    It is AR(1)'s (1 + ρ)/(1 - ρ), for the residuals' autocorrelation ρ at lag 1 within series.
     """
-    products = (scores[1:] * scores[:-1])[np.diff(series) == 0]
-    correlation = products.sum() / ((scores**2).sum() or 1.0)
-    by_chance = 2.5 / math.sqrt(max(len(scores), 1))
-    if not correlation > by_chance:
+    products = (residuals[1:] * residuals[:-1])[np.diff(series) == 0]
+    autocorrelation = products.sum() / ((residuals**2).sum() or 1.0)
+    by_chance = 2.5 / math.sqrt(max(len(residuals), 1))
+    if not autocorrelation > by_chance:
         return 1.0
-    correlation = min(correlation, 0.995)
-    return float((1 + correlation) / (1 - correlation))
+    autocorrelation = min(autocorrelation, 0.995)
+    return float((1 + autocorrelation) / (1 - autocorrelation))

@@ -16,7 +16,7 @@ from t4exp.settings import Array
 
 @dataclass(frozen=True)
 class Fit:
-    """`starts` is empty, and `intervals` is None, where the given values were only scored."""
+    """`starts` is empty, and `intervals` is None, where the given values were only evaluated."""
 
     problem: Problem
     values: Array  # all of the table's
@@ -24,7 +24,7 @@ class Fit:
     starts: Sequence[Descent] = ()  # the best first
     intervals: Intervals | None = None
     ridges: Sequence[str] = ()
-    repetition: float = 1.0  # how many readings in a row say no more than one
+    variance_inflation: float = 1.0  # how many readings in a row say no more than one
 
     @property
     def agreeing_starts(self) -> int:
@@ -33,7 +33,7 @@ class Fit:
 
     @property
     def on_bounds(self) -> list[str]:
-        """The values that rest on a bound."""
+        """The parameters that rest on a bound."""
         if not self.intervals:
             return []
         fitted = self.problem.coordinates.fitted
@@ -41,7 +41,7 @@ class Fit:
 
     @cached_property
     def ends(self) -> Array:
-        """The low and the high end of each value's interval: (2, table). NaN where it has none."""
+        """The low and the high end of each parameter's interval: (2, parameters), or NaN."""
         ends = np.full((2, len(self.values)), np.nan)
         if self.intervals:
             coordinates = self.problem.coordinates
@@ -50,9 +50,9 @@ class Fit:
         return ends
 
     def value_of(self, name: str) -> float:
-        """Return a value. Of one that each culture has for itself, return the median."""
-        rows = [row for row, value in enumerate(self.problem.values) if value.name == name]
-        return float(np.median(self.values[rows]))
+        """Return a parameter's value, or the median where each culture has its own."""
+        is_named = [row.name == name for row in self.problem.parameters]
+        return float(np.median(self.values[is_named]))
 
 
 class Effort(NamedTuple):

@@ -9,10 +9,10 @@ from t4exp.errors import InputError, nearest
 from t4exp.fitting.intervals import ProfileChoice
 from t4exp.fitting.logs.holdout import MIN_TIMES
 from t4exp.fitting.logs.source import LogPriors
+from t4exp.fitting.parameters import Choices
 from t4exp.fitting.petab.reader import Petab, read_petab
 from t4exp.fitting.petab.tables import is_petab
 from t4exp.fitting.result import Effort
-from t4exp.fitting.values import Choices
 from t4exp.lab.cells import EXACT
 from t4exp.lab.keys import listed
 from t4exp.output.outcome import Outcome
@@ -22,7 +22,7 @@ from t4exp.studies.calibration.export import check_export
 from t4exp.studies.calibration.of_logs import LogSettings, logs_outcome, source_of
 from t4exp.studies.calibration.of_petab import petab_outcome
 
-MAX_OWN_VALUES = 3000  # of all cultures together
+MAX_OWN_PARAMETERS = 3000  # of all cultures together
 Names = str | list[str]
 
 
@@ -59,10 +59,10 @@ class Calibrate(Study):
         source = source_of(job, settings.choices, settings.priors)
         if not source.main:
             raise InputError("plant: has no value to fit")
-        own_values = len(listed(self.per_culture)) * len(source.logs)
-        if own_values > MAX_OWN_VALUES:
+        own = len(listed(self.per_culture)) * len(source.logs)
+        if own > MAX_OWN_PARAMETERS:
             raise InputError(
-                f"study.per_culture: makes {own_values:,} values; the limit is {MAX_OWN_VALUES:,}"
+                f"study.per_culture: makes {own:,} values; the limit is {MAX_OWN_PARAMETERS:,}"
             )
 
     def run(self, job: Job) -> Outcome:

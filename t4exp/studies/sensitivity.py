@@ -6,7 +6,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from t4exp.analysis.sensitivity import reading_slopes, sobol, steady_response
+from t4exp.analysis.sensitivity import output_sensitivities, sobol, steady_response
 from t4exp.config.build import build
 from t4exp.config.compose import compose, derive
 from t4exp.errors import InputError
@@ -147,12 +147,12 @@ class Sensitivity(Study):
         return same_rig and all(getattr(self, key) == shipped["study"][key] for key in keys)
 
     def _identifiable(self, job: Job, outcome: Outcome) -> Panel:
-        """The singular values of the readings' slopes say how well each combination is known."""
+        """The singular values of the output's Jacobian say how well each combination is known."""
         experiment = job.experiment
         names = list(experiment.plant.nominal)
         amplitudes = np.repeat(self.probe_amplitudes, self.probe_windows_each)
-        slopes = reading_slopes(experiment.model.precise(), amplitudes)
-        _, singular, directions = np.linalg.svd(slopes)
+        jacobian = output_sensitivities(experiment.model.precise(), amplitudes)
+        _, singular, directions = np.linalg.svd(jacobian)
         noise_sd = experiment.assumed.sensor.noise_sd
         error_pct = 100 * noise_sd / np.maximum(singular, 1e-14 * singular[0] + 1e-300)
         known = int((error_pct <= self.identified_within_pct).sum())
@@ -166,8 +166,8 @@ class Sensitivity(Study):
         ]
         header = ["", "Singular value", "Standard error (%)", "Combination, main factors"]
         outcome.blocks += [
-            f"From {len(slopes)} readings with noise {noise_sd:g} along a staircase of amplitudes,"
-            f" {known} combinations of the {len(names)} values"
+            f"From {len(jacobian)} readings with noise {noise_sd:g} along a staircase of"
+            f" amplitudes, {known} combinations of the {len(names)} values"
             f" are known to within {self.identified_within_pct:g}%."
             f" The rest cannot be told from {experiment.plant.label}.",
             Table("", header, rows),

@@ -113,16 +113,13 @@ class _Settling:
         steps = np.full(len(identity), _DIFFERENCE_STEP)
         for _ in range(_MOST_LEAPS):
             drift, jacobian = linearised(partial(self._drift, mapped, going), steps)
-            is_finite = np.isfinite(jacobian).all(axis=(1, 2))
-            going = going[is_finite]
-            if not len(going):
-                break
+            jacobian = np.nan_to_num(jacobian, posinf=0, neginf=0)
             # A leap must not outrun what grows, or it would land on an unstable state.
-            growth = np.abs(np.linalg.eigvals(jacobian[is_finite])).max(axis=1) - 1
+            growth = np.abs(np.linalg.eigvals(jacobian)).max(axis=1) - 1
             longest = 0.5 / np.maximum(growth, 0.5 / _LONGEST_LEAP)
             lengths[going] = np.minimum(3 * lengths[going], longest)
-            matrix = identity * (1 + 1 / lengths[going, None, None]) - jacobian[is_finite]
-            shares = np.linalg.solve(matrix, drift[is_finite, :, None])[..., 0]
+            matrix = identity * (1 + 1 / lengths[going, None, None]) - jacobian
+            shares = np.linalg.solve(matrix, drift[..., None])[..., 0]
 
             landed = self.state[going]
             landed[:, self._columns] += shares * self._peaks[going]
@@ -130,7 +127,7 @@ class _Settling:
             change = (self._change(going, landed) / self._peaks[going]).max(axis=1)
             is_settled[going] = (change <= _STILL_IN_A_LONG_LEAP) & (lengths[going] >= _LONG_LEAP)
             self.state[going] = landed
-            going = going[~is_settled[going]]
+            going = going[~is_settled[going] & np.isfinite(change)]
             if not len(going):
                 break
         return rows[~is_settled[rows]]
@@ -139,13 +136,13 @@ class _Settling:
         """Where one map takes perturbed states, from the present and in units of the peaks."""
         starts = np.tile(self.state[rows], (len(perturbations), 1, 1))
         starts[..., self._columns] += perturbations[:, None] * self._peaks[rows]
-        ends = mapped(np.tile(rows, len(starts)), np.vstack(starts)).reshape(starts.shape)
+        ends = mapped(np.tile(rows, len(starts)), np.concatenate(starts)).reshape(starts.shape)
         return (ends - self.state[rows])[..., self._columns] / self._peaks[rows]
 
     def _moves(self, rows: Indices, later: Array, share: float) -> Mask:
         change = self._change(rows, later)
         sizes = np.abs(later[:, self._columns]) + _NEGLIGIBLE * self._peaks[rows]
-        return (change > share * sizes).any(axis=1)
+        return np.asarray((change > share * sizes).any(axis=1))
 
     def _change(self, rows: Indices, later: Array) -> Array:
         """The distance of each column from the present state. The peaks take `later` in."""

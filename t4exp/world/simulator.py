@@ -44,11 +44,11 @@ class Simulator:
     ) -> tuple[Array, Array]:
         """Hold an amplitude from `start_s`, and return the last state and the output on the way.
 
-        A rollout is one amplitude tried on one culture. By default each culture has one; with
-        `rows`, amplitude i is tried on the culture and state in row rows[i]. `times_s` counts from
-        `start_s`, while windows count from time 0.
+        `state` is (cultures, states), and `amplitude` (rollouts,). By default each culture has one
+        rollout; with `rows`, amplitude i is tried on row rows[i]. `times_s` (times,) increases from
+        `start_s`, while windows count from time 0. `jitter_s` delays each culture's bursts.
 
-        The state has the shape (rollouts, states), and the output (rollouts, times).
+        The last state has the shape (rollouts, states), and the output (rollouts, times).
         """
         if rows is None:
             rows = np.arange(len(cultures))

@@ -44,5 +44,5 @@ def problem_of(parameters, model, measured, **changes):
 def optimum_of(problem):
     """The best point, and the linear covariance there."""
     (best,) = descend(problem, problem.coordinates.start[None], fall=1e-10)
-    (slopes,) = problem.slopes(best.point[None])
-    return best.point, covariance_at(problem, best.point, slopes)
+    (sensitivities,) = problem.sensitivities(best.point[None])
+    return best.point, covariance_at(problem, best.point, sensitivities)

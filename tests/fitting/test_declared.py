@@ -152,7 +152,7 @@ def test_choices_that_make_no_sense_are_refused(override, message):
 def test_intervals_cover_the_truth_of_generated_plants(tmp_path):
     found = [recovery(seed, tmp_path) for seed in range(100)]
     assert 0.85 <= np.mean([inside for one in found for inside in one.is_covered]) <= 0.95
-    assert sum(one.is_trusted and one.worst_miss > 3 for one in found) <= 2
+    assert sum(one.is_trusted and one.worst_error > 3 for one in found) <= 2
 
 
 def test_a_bound_on_one_value_does_not_change_the_logs_units():

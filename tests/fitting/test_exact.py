@@ -5,9 +5,9 @@ import pytest
 from scipy import signal, stats
 
 from t4exp.fitting.intervals import intervals_of, ridges_of
-from t4exp.fitting.logs.held import held_values
-from t4exp.fitting.readings import LAPLACE, STUDENT, repetition_of
-from t4exp.fitting.values import Prior, Value, log_normal
+from t4exp.fitting.logs.score_test import score_tests_of
+from t4exp.fitting.parameters import Parameter, Prior, log_normal
+from t4exp.fitting.readings import LAPLACE, STUDENT, variance_inflation_of
 from t4exp.lab.cells import ABOVE, BELOW, EXACT
 from tests.fitting.closed_forms import optimum_of, problem_of
 
@@ -21,7 +21,7 @@ SIDES = np.array([BELOW, EXACT, ABOVE] * 4)
 
 
 def fitted(name, start, **keys):
-    return Value(name, start, is_fitted=True, **keys)
+    return Parameter(name, start, is_fitted=True, **keys)
 
 
 def line(intercept, gradient):
@@ -66,7 +66,7 @@ def test_the_gradient_equals_differences_of_the_cost(noise_model, is_sd_fitted):
     table = [
         fitted("a", 1.4, lower=0.0, is_logarithmic=True, prior=log_normal(1.0, 0.3)),
         fitted("b", 0.5, upper=0.5, size=2.0),  # On its bound, the step must go backwards.
-        Value("sd", 0.7, lower=0.0, is_fitted=is_sd_fitted, is_logarithmic=True),
+        Parameter("sd", 0.7, lower=0.0, is_fitted=is_sd_fitted, is_logarithmic=True),
     ]
 
     def growth(a, b, sd):
@@ -76,8 +76,8 @@ def test_the_gradient_equals_differences_of_the_cost(noise_model, is_sd_fitted):
     point = problem.coordinates.start
     steps = 1e-6 * np.eye(len(point))
     differences = (problem.costs(point + steps) - problem.costs(point - steps)) / 2e-6
-    (slopes,) = problem.slopes(point[None])
-    model = problem.parabola(point, slopes)
+    (sensitivities,) = problem.sensitivities(point[None])
+    model = problem.gauss_newton(point, sensitivities)
     assert model.cost == pytest.approx(problem.costs(point[None])[0])
     assert model.jacobian.T @ model.residuals == pytest.approx(differences, rel=1e-3)
 
@@ -131,7 +131,7 @@ def test_a_ridge_is_named(power, known):
     table = [fitted(name, 1.0, lower=0.0, is_logarithmic=True) for name in "ab"]
     problem = problem_of(table, lambda a, b: (a * b**power * X, SD), MEASURED)
     point = problem.coordinates.start
-    (sentence,) = ridges_of(problem, point, problem.slopes(point[None])[0])
+    (sentence,) = ridges_of(problem, point, problem.sensitivities(point[None])[0])
     assert sentence == f"The readings cannot tell a and b apart: only their {known} is known."
 
 
@@ -140,8 +140,10 @@ def test_the_variance_inflation_is_that_of_the_mean_of_an_ar1_series(autocorrela
     innovations = np.random.default_rng(0).normal(size=200_000)
     residuals = signal.lfilter([1], [1, -autocorrelation], innovations)
     exact = 1 + 2 * (autocorrelation ** np.arange(1, 200)).sum()
-    assert repetition_of(residuals, np.zeros(200_000, int)) == pytest.approx(exact, rel=0.02)
-    assert repetition_of(residuals, np.arange(200_000)) == 1  # Each is a series of its own.
+    assert variance_inflation_of(residuals, np.zeros(200_000, int)) == pytest.approx(
+        exact, rel=0.02
+    )
+    assert variance_inflation_of(residuals, np.arange(200_000)) == 1  # Each is a series of its own.
 
 
 @pytest.mark.parametrize("held_at", [-0.3, 0.4])
@@ -152,11 +154,11 @@ def test_the_score_test_gives_the_exact_fall_of_chi2_on_a_linear_model(held_at):
 
     (a, b), held_chi2 = least_squares(DESIGN, MEASURED - held_at * X**2)
     (_, _, c), free_chi2 = least_squares(np.c_[DESIGN, X**2], MEASURED)
-    table = [fitted("a", a), fitted("b", b), Value("c", held_at)]
+    table = [fitted("a", a), fitted("b", b), Parameter("c", held_at)]
     problem = problem_of(table, lambda a, b, c: (a + b * X + c * X**2, SD), MEASURED)
 
-    held = held_values(problem, ["c"])
-    (test,) = held.calls
-    assert test.evidence == pytest.approx((held_chi2 - free_chi2) / (free_chi2 / 9), rel=1e-4)
+    held = score_tests_of(problem, ["c"])
+    (test,) = held.score_tests
+    assert test.chi2 == pytest.approx((held_chi2 - free_chi2) / (free_chi2 / 9), rel=1e-4)
     assert test.is_too_low == (held_at < c)
-    assert held.likenesses == {"c": ["b"]}
+    assert held.collinear == {"c": ["b"]}

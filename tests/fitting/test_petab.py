@@ -9,10 +9,10 @@ from scipy import stats
 
 import t4exp
 from t4exp import InputError
+from t4exp.fitting.parameters import Choices
 from t4exp.fitting.petab.fit import fit_petab
 from t4exp.fitting.petab.reader import read_petab
 from t4exp.fitting.result import Effort
-from t4exp.fitting.values import Choices
 from t4exp.plants.equations.formulas import parse_formula
 from tests.support import real_data, rows_of, run_job
 

@@ -8,10 +8,10 @@ import yaml
 from scipy import stats
 
 from t4exp.errors import InputError, SolverError
+from t4exp.fitting.parameters import Choices
 from t4exp.fitting.petab.fit import fit_petab
 from t4exp.fitting.petab.reader import read_petab
 from t4exp.fitting.result import Effort
-from t4exp.fitting.values import Choices
 
 MODEL = "A' = supply - k*A; A = 2; k = 1; supply = 0"
 HEADERS = {

@@ -1,4 +1,4 @@
-"""The table of values for a log, where the user has said nothing. docs/fitting.md lists the same.
+"""The parameters for a log, where the user has said nothing. docs/fitting.md lists the same.
 
 A plant's given values may be far from the truth, or in other units than the log. So there may be
 several guesses, each a table of its own.
@@ -22,16 +22,16 @@ from t4exp.fitting.logs.experiments import (
     readings_of,
 )
 from t4exp.fitting.logs.source import Source, starts_in
-from t4exp.fitting.values import Choices, Prior, Value, log_normal
+from t4exp.fitting.parameters import Choices, Parameter, Prior, log_normal
 
-_WIDE_LOG_SD = 1.5  # of a value that is only a guess
+_WIDE_LOG_SD = 1.5  # of a parameter that is only a guess
 _FLAT_LOG_SD = 3.0  # of a unit
 _EXPONENT_LOG_SD = 0.5
 _LARGEST_EXPONENT = 20.0
 _BOUND_FACTOR = 1e4
 _PRIOR_SIZES_OF_A_ZERO = 10.0
 _TRIED_SIZES = 10.0 ** np.arange(-24, 24.5, 0.5)
-_FELT_SHARE = 0.1  # of the readings' range: what one size of a value of 0 changes them by
+_FELT_SHARE = 0.1  # of the readings' range: what one size of a parameter at 0 changes them by
 _TREND_SD_PER_H = 0.01
 _OTHER_UNITS = math.log(3)  # Sizes that differ by more than this factor may be in other units.
 _PAPER_SPAN = 40.0
@@ -42,7 +42,7 @@ _PAPER_AMPLITUDE_MAX = 0.1
 class Guess(NamedTuple):
     """A table to search from."""
 
-    values: list[Value]
+    parameters: list[Parameter]
     level: float  # what one of the paper's a.u. is in these readings
     is_rough: bool  # its values are not the paper's, which are known to within a little
 
@@ -55,7 +55,7 @@ def guesses_of(source: Source) -> list[Guess]:
     for others in [{}, *plant.values_for(duration_h)]:
         others = {name: value for name, value in others.items() if _may_be_guessed(source, name)}
         guess = _guess(source, others, duration_h)
-        ratio = _ratio_of_sizes(source, guess.values)
+        ratio = _ratio_of_sizes(source, guess.parameters)
         if plant.known_traits() and not others:
             guess = _guess(source, others, duration_h, level=ratio * plant.output_scale)
 
@@ -65,13 +65,13 @@ def guesses_of(source: Source) -> list[Guess]:
             guesses.append(guess)
         if may_scale:
             scale = _row(OUTPUT_SCALE, ratio * plant.output_scale, _FLAT_LOG_SD, is_fitted=True)
-            values = [scale if row.name == OUTPUT_SCALE else row for row in guess.values]
-            guesses.append(guess._replace(values=values))
+            parameters = [scale if row.name == OUTPUT_SCALE else row for row in guess.parameters]
+            guesses.append(guess._replace(parameters=parameters))
     return [_with_sizes_of_zeros(source, guess) for guess in guesses]
 
 
 def _may_be_guessed(source: Source, name: str) -> bool:
-    default = Value(name, 1.0, is_fitted=name in source.fitted_by_default)
+    default = Parameter(name, 1.0, is_fitted=name in source.fitted_by_default)
     return source.choices.applied_to(default).is_fitted and bool(source.given[name])
 
 
@@ -88,30 +88,31 @@ def _guess(
     size = readings_of(source.logs.values()).size
     level = level or size / _PAPER_SPAN
     is_the_papers = plant.known_traits() is not None
-    values = [
+    parameters = [
         _row(name, start, _log_sd(source, name, others), name in source.fitted_by_default)
         for name, start in (plant.nominal | dict(others)).items()
     ]
-    for index, row in enumerate(values):
+    for index, row in enumerate(parameters):
         if row.name in plant.exponents:
-            values[index] = replace(row, upper=_LARGEST_EXPONENT)
+            parameters[index] = replace(row, upper=_LARGEST_EXPONENT)
 
     bias_sd = source.priors.bias_sd * level
+    bias_prior = Prior("norm", (0, bias_sd))
     trend_sd = min(_TREND_SD_PER_H, 1 / duration_h)
-    values += [
+    parameters += [
         _row(OUTPUT_SCALE, plant.output_scale, _FLAT_LOG_SD),
         _input_scale(source),
-        Value(BIAS, 0.0, is_fitted=is_the_papers, size=bias_sd, prior=Prior("norm", (0, bias_sd))),
-        Value(TREND, 0.0, size=trend_sd, prior=Prior("norm", (0, trend_sd))),
+        Parameter(BIAS, 0.0, is_fitted=is_the_papers, size=bias_sd, prior=bias_prior),
+        Parameter(TREND, 0.0, size=trend_sd, prior=Prior("norm", (0, trend_sd))),
     ]
-    values = [_as_chosen(source, row) for row in values]
+    parameters = [_as_chosen(source, row) for row in parameters]
     least_sd = 0.05 * source.priors.noise_sd * level
     noise = _row(NOISE_SD, size / 5, _FLAT_LOG_SD, is_fitted=True)
-    values += [replace(noise, lower=min(least_sd, size / 100)), Value(NOISE_CV, 0.0)]
-    return Guess(values, level, is_rough=bool(others) or not is_the_papers)
+    parameters += [replace(noise, lower=min(least_sd, size / 100)), Parameter(NOISE_CV, 0.0)]
+    return Guess(parameters, level, is_rough=bool(others) or not is_the_papers)
 
 
-def _as_chosen(source: Source, row: Value) -> Value:
+def _as_chosen(source: Source, row: Parameter) -> Parameter:
     if row.name == INPUT_SCALE and _may_find(source, INPUT_SCALE):
         return row
     chosen = source.choices.applied_to(row)
@@ -124,15 +125,15 @@ def _as_chosen(source: Source, row: Value) -> Value:
     return replace(chosen, start=start, prior=None, size=chosen.size or row.size)
 
 
-def _row(name: str, start: float, log_sd: float, is_fitted: bool = False) -> Value:
+def _row(name: str, start: float, log_sd: float, is_fitted: bool = False) -> Parameter:
     if start == 0:
-        return Value(name, 0.0, lower=0.0, is_fitted=is_fitted)
+        return Parameter(name, 0.0, lower=0.0, is_fitted=is_fitted)
     if start < 0:
         prior = Prior("norm", (start, -start * log_sd))
-        return Value(name, start, is_fitted=is_fitted, size=-start, prior=prior)
+        return Parameter(name, start, is_fitted=is_fitted, size=-start, prior=prior)
     lower = start / _BOUND_FACTOR
     upper = start * _BOUND_FACTOR
-    return Value(name, start, lower, upper, is_fitted, True, prior=log_normal(start, log_sd))
+    return Parameter(name, start, lower, upper, is_fitted, True, prior=log_normal(start, log_sd))
 
 
 def _log_sd(source: Source, name: str, others: Collection[str]) -> float:
@@ -143,11 +144,11 @@ def _log_sd(source: Source, name: str, others: Collection[str]) -> float:
         return _WIDE_LOG_SD
     if name not in source.fitted_by_default:
         return source.priors.log_sd
-    # These few stand in for all of the plant's values, and share their variance.
+    # These few stand in for all of the plant's parameters, and share their variance.
     return source.priors.log_sd * math.sqrt(len(plant.nominal) / len(source.fitted_by_default))
 
 
-def _input_scale(source: Source) -> Value:
+def _input_scale(source: Source) -> Parameter:
     """On the thyroid, an actuator with quite another range than the paper's means other units."""
     plant = source.simulator.plant
     highest = source.simulator.actuator.amplitude_max
@@ -158,20 +159,20 @@ def _input_scale(source: Source) -> Value:
     return _row(INPUT_SCALE, (used or highest) / _PAPER_AMPLITUDE, _WIDE_LOG_SD, is_fitted=True)
 
 
-def _ratio_of_sizes(source: Source, values: list[Value]) -> float:
+def _ratio_of_sizes(source: Source, parameters: list[Parameter]) -> float:
     """The readings' size over the model's."""
-    problem = source.problem(values)
+    problem = source.problem(parameters)
     mean = problem.expected_at(starts_in(problem)).mean
     read, expected = np.percentile(np.abs([problem.readings.measured, mean]), 80, axis=1)
     return float(read / expected) if read > 0 and expected > 0 else 1.0
 
 
 def _with_sizes_of_zeros(source: Source, guess: Guess) -> Guess:
-    """A value of 0 has no scale of its own, so find how much of it the readings would feel."""
-    problem = replace(source, choices=Choices()).problem(guess.values)
+    """A parameter at 0 has no scale of its own, so find how much of it the readings would feel."""
+    problem = replace(source, choices=Choices()).problem(guess.parameters)
     starts = starts_in(problem)
-    values = list(guess.values)
-    for place, row in enumerate(values):
+    parameters = list(guess.parameters)
+    for place, row in enumerate(parameters):
         if row.start or row.name not in source.simulator.plant.nominal:
             continue
         tried = np.tile(starts, (len(_TRIED_SIZES) + 1, 1))
@@ -180,8 +181,8 @@ def _with_sizes_of_zeros(source: Source, guess: Guess) -> Guess:
         changes = np.abs(means[1:] - means[0]).max(axis=1)
         felt = min(_FELT_SHARE * problem.readings.size, np.nanmax(changes, initial=0.0) / 2)
         size = float(_TRIED_SIZES[np.argmax(changes > felt)]) if felt > 0 else 1.0
-        values[place] = replace(row, size=size)
+        parameters[place] = replace(row, size=size)
         if row.name not in source.choices.bounds:
             prior = Prior("norm", (0.0, _PRIOR_SIZES_OF_A_ZERO * size))
-            values[place] = replace(row, size=size, upper=_BOUND_FACTOR * size, prior=prior)
-    return guess._replace(values=values)
+            parameters[place] = replace(row, size=size, upper=_BOUND_FACTOR * size, prior=prior)
+    return guess._replace(parameters=parameters)

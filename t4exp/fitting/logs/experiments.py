@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from t4exp.errors import SolverError
+from t4exp.fitting.parameters import Parameter
 from t4exp.fitting.readings import NORMAL, Expected, Readings
-from t4exp.fitting.values import Value
 from t4exp.lab.log import LabLog
 from t4exp.settings import Array, Indices
 from t4exp.units import SECONDS_PER_HOUR
@@ -18,9 +18,10 @@ from t4exp.world.settling import NoSteadyStateError
 from t4exp.world.simulator import Simulator
 from t4exp.world.steady import starting_state
 
-# The table holds the plant's own values, and these.
+# The table holds the plant's own parameters, and these.
 OUTPUT_SCALE = "output_scale"
 INPUT_SCALE = "input_scale"
+SCALES = (OUTPUT_SCALE, INPUT_SCALE)
 BIAS = "sensor_bias"
 TREND = "gain_trend_per_h"
 NOISE_SD = "sensor_noise_sd"
@@ -30,20 +31,20 @@ _WINDOWS_OF_A_ROLLOUT = 10  # A course of so many windows costs as much as one w
 
 
 class LogExperiments:
-    """The Experiments of some cultures. `gain` is the value on which a trend acts."""
+    """The Experiments of some cultures. `gain` is the parameter on which a trend acts."""
 
     def __init__(
-        self, simulator: Simulator, logs: Mapping[str, LabLog], values: Sequence[Value], gain: str
+        self, simulator: Simulator, logs: Mapping[str, LabLog], table: list[Parameter], gain: str
     ) -> None:
         self._simulator = simulator
         self._logs = list(logs.values())
         self._gain = gain
         places = {name: index for index, name in enumerate(logs)}
         self._columns: dict[str, Indices] = {}  # for each culture, its column among the values
-        for column, value in enumerate(values):
-            own = self._columns.setdefault(value.name, np.full(len(logs), column))
-            if value.culture:
-                own[places[value.culture]] = column
+        for column, parameter in enumerate(table):
+            own = self._columns.setdefault(parameter.name, np.full(len(logs), column))
+            if parameter.culture:
+                own[places[parameter.culture]] = column
 
         counts = [len(log.readings) for log in self._logs]
         self._firsts = np.cumsum([0, *counts])
@@ -57,7 +58,7 @@ class LogExperiments:
         self.work = math.ceil(windows / _WINDOWS_OF_A_ROLLOUT)
 
     def expected(self, values: Array) -> Expected:
-        """Return (rows, readings) for values (rows, table). It is NaN where the plant fails."""
+        """Return (rows, readings) for values (rows, parameters); NaN where the plant fails."""
         level = np.empty((len(values), len(self._culture_of_reading)))
         for batch in self._batches:
             levels = self._levels(batch, values)
@@ -80,7 +81,7 @@ class LogExperiments:
             return values[:, self._columns[name][batch.distinct]].T.ravel()
 
         cultures = plant.cultures(shape[0] * shape[1])
-        for name in (*plant.nominal, OUTPUT_SCALE, INPUT_SCALE):
+        for name in (*plant.nominal, *SCALES):
             cultures[name] = of_rollouts(name)
         trend_per_h = of_rollouts(TREND)
         simulator = self._simulator
@@ -104,7 +105,7 @@ class LogExperiments:
 
 
 class _Batch:
-    """Cultures with the same times. Those with the same amplitudes and values share a course."""
+    """Cultures with the same times. Those alike in amplitudes and parameters share a course."""
 
     def __init__(
         self, logs: Sequence[LabLog], cultures: list[int], columns: Mapping[str, Indices]

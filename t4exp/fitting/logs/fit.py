@@ -1,4 +1,4 @@
-"""Fits a log in steps: search, leave out outliers, find the noise, and add what is called for."""
+"""Fits a log: search, leave out outliers, find the noise, and free what is wrongly held."""
 
 import math
 from collections.abc import Sequence
@@ -9,17 +9,10 @@ import numpy as np
 from t4exp.errors import SolverError
 from t4exp.fitting.descent import Descent
 from t4exp.fitting.intervals import covariance_at, intervals_of, ridges_of
-from t4exp.fitting.logs.cultures import Mixed, bias_in, mixed_model
 from t4exp.fitting.logs.defaults import guesses_of
-from t4exp.fitting.logs.experiments import (
-    BIAS,
-    INPUT_SCALE,
-    NOISE_CV,
-    NOISE_SD,
-    OUTPUT_SCALE,
-    TREND,
-)
-from t4exp.fitting.logs.held import Held, held_values
+from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, SCALES, TREND
+from t4exp.fitting.logs.mixed_model import MixedModel, bias_in, mixed_model
+from t4exp.fitting.logs.score_test import Held, score_tests_of
 from t4exp.fitting.logs.search import search_logs, solved
 from t4exp.fitting.logs.sensor import Noise, noise_of, outliers_of, root_mean_square
 from t4exp.fitting.logs.source import Source, starts_in, with_rows
@@ -27,10 +20,9 @@ from t4exp.fitting.problem import Problem
 from t4exp.fitting.result import Effort, Fit
 from t4exp.settings import Mask
 
-CALLED_FOR = 7.9  # χ² with one degree of freedom passes this by chance once in 200 times.
+SIGNIFICANT_CHI2 = 7.9  # χ² with one degree of freedom passes this by chance once in 200 times.
 _MOST_ADDED = 3
 _FALLS = (0.05, 0.003)  # of the cost in one step, at which each round of the fit ends
-_UNITS = (OUTPUT_SCALE, INPUT_SCALE)
 
 
 @dataclass(frozen=True)
@@ -39,11 +31,11 @@ class LogFit:
 
     source: Source
     problem: Problem
-    mixed: Mixed
+    mixed: MixedModel
     prior_noise_sd: float
     is_outlier: Mask
     starts: Sequence[Descent] = ()
-    added: Sequence[str] = ()  # the values that were fitted because the readings called for them
+    added: Sequence[str] = ()  # the parameters that their score tests freed
     held: Held = field(default_factory=lambda: Held([], {}))
 
 
@@ -59,19 +51,19 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
 
     added: list[str] = []
     while True:
-        names = [row.name for row in problem.values if not row.is_fitted and row.prior]
-        held = held_values(problem, [name for name in names if name not in _UNITS])
-        calls = [call for call in held.calls if _may_be_added(source, call.name)]
-        if not calls or calls[0].evidence < CALLED_FOR or len(added) == _MOST_ADDED:
+        names = [row.name for row in problem.parameters if not row.is_fitted and row.prior]
+        held = score_tests_of(problem, [name for name in names if name not in SCALES])
+        tests = [test for test in held.score_tests if _may_be_added(source, test.name)]
+        if not tests or tests[0].chi2 < SIGNIFICANT_CHI2 or len(added) == _MOST_ADDED:
             break
-        added.append(calls[0].name)
+        added.append(tests[0].name)
         problem, noise = _with_noise(with_rows(problem, added, is_fitted=True), prior_sd)
     mixed = mixed_model(source, problem, noise, prior_sd)
     return LogFit(source, problem, mixed, prior_sd, is_outlier, starts, added, held)
 
 
 def refit(fit: LogFit, counts: Mask) -> LogFit:
-    """Return the fit of the same values to just these readings."""
+    """Return the fit of the same parameters to just these readings."""
     problem, noise = _with_noise(fit.problem.weighted(counts), fit.prior_noise_sd)
     mixed = mixed_model(fit.source, problem, noise, fit.prior_noise_sd)
     return replace(fit, problem=problem, mixed=mixed)
@@ -85,28 +77,28 @@ def result_of(fit: LogFit, effort: Effort) -> Fit:
     ridges = []
     if len(problem.coordinates):
         point = problem.coordinates.start
-        (slopes,) = problem.slopes(point[None])
-        covariance = covariance_at(problem, point, slopes)
-        reach = np.full(len(point), fit.mixed.reach)
+        (sensitivities,) = problem.sensitivities(point[None])
+        covariance = covariance_at(problem, point, sensitivities)
+        critical = np.full(len(point), fit.mixed.critical_value)
         choice = effort.profiles
         if fit.mixed.spread.any() and not fit.source.choices.per_culture:
             # The pooled cost knows nothing of the spread between cultures, which the intervals do.
-            reach *= np.sqrt(np.diag(fit.mixed.covariance) / np.diag(covariance))
+            critical *= np.sqrt(np.diag(fit.mixed.covariance) / np.diag(covariance))
             choice = "all" if choice == "all" else "none"
-        intervals = intervals_of(problem, point, covariance, reach, choice)
-        ridges = ridges_of(problem, point, slopes)
+        intervals = intervals_of(problem, point, covariance, critical, choice)
+        ridges = ridges_of(problem, point, sensitivities)
 
     values = starts_in(_with_sensor(problem, noise.sd, noise.cv))
-    given = [fit.source.given.get(row.name, math.nan) for row in problem.values]
+    given = [fit.source.given.get(row.name, math.nan) for row in problem.parameters]
     expected = problem.expected_at(values)
     problem = problem.starting_at(np.array(given))
-    return Fit(problem, values, expected, fit.starts, intervals, ridges, noise.repetition)
+    return Fit(problem, values, expected, fit.starts, intervals, ridges, noise.variance_inflation)
 
 
 def _as_given(source: Source) -> LogFit:
     guess = guesses_of(source.sample)[0]
     given = source.given | {NOISE_SD: 1.0, NOISE_CV: 0.0}
-    rows = [replace(row, start=given[row.name], is_fitted=False) for row in guess.values]
+    rows = [replace(row, start=given[row.name], is_fitted=False) for row in guess.parameters]
     problem = source.problem(rows)
     if not np.isfinite(problem.expected_at(starts_in(problem)).mean).all():
         raise SolverError("the plant cannot be simulated along this log with the given values")
@@ -130,7 +122,7 @@ def _with_sensor(problem: Problem, sd: float, cv: float) -> Problem:
 
 
 def _with_noise(problem: Problem, prior_sd: float) -> tuple[Problem, Noise]:
-    """Find the noise and the values in turn."""
+    """Find the noise and the parameters in turn."""
     readings = problem.readings
     used = sum(row.name != NOISE_SD for row in problem.coordinates.fitted)
     is_first = np.diff(readings.series, prepend=-1) != 0
@@ -139,10 +131,10 @@ def _with_noise(problem: Problem, prior_sd: float) -> tuple[Problem, Noise]:
         bias = bias_in(problem)
         noise = noise_of(readings, mean, bias, used, prior_sd)
         problem = _with_sensor(problem, noise.sd, noise.cv)
-        if noise.repetition > 1:  # These misses are the model's, not the sensor's: all weigh alike.
+        if noise.variance_inflation > 1:  # The residuals are the model's, so all weigh alike.
             problem = _with_sensor(problem, root_mean_square(noise.at(mean - bias)), 0.0)
-        # A reading in a streak repeats those before it, which a culture's first cannot do.
-        shares = np.where(is_first, 1.0, 1 / noise.repetition)
+        # An autocorrelated reading repeats those before it, which a culture's first cannot do.
+        shares = np.where(is_first, 1.0, 1 / noise.variance_inflation)
         problem = problem.weighted((readings.weights > 0) * shares)
         if fall and used:
             problem = solved(problem, fall)

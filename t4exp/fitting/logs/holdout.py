@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.fitting.logs.cultures import Prediction
 from t4exp.fitting.logs.fit import LogFit, refit
+from t4exp.fitting.logs.mixed_model import Prediction
 from t4exp.fitting.logs.sensor import outliers_of, root_mean_square
 from t4exp.fitting.logs.source import Source
-from t4exp.fitting.logs.trust import Score, score_of
+from t4exp.fitting.logs.trust import Validation, validate
 from t4exp.fitting.readings import Readings
 from t4exp.lab.log import LabLog
 from t4exp.settings import Mask
@@ -23,13 +23,13 @@ class Holdout(NamedTuple):
     prediction: Prediction
     is_held_out: Mask
     is_outlier: Mask
-    score: Score
+    validation: Validation
     nominal_rmse: float  # of the plant as it was given, on the held-out readings
 
 
 def holdout_of(fit: LogFit, whole: Source, share: float) -> Holdout:
     """Predict the cultures of `whole` that the fit has not seen, or else the last share of each."""
-    problem = whole.problem(fit.problem.values)
+    problem = whole.problem(fit.problem.parameters)
     readings = problem.readings
     is_new = np.array([name not in fit.source.logs for name in whole.logs])
     is_held_out = _held_out(list(whole.logs.values()), is_new, share)
@@ -45,12 +45,12 @@ def holdout_of(fit: LogFit, whole: Source, share: float) -> Holdout:
     is_far = outliers_of(readings, prediction.mean, fit.prior_noise_sd)
     is_outlier |= is_new[readings.series] & is_far
 
-    is_scored = is_held_out & ~is_outlier
-    score = score_of(readings, tested.mixed.noise, prediction, is_scored)
-    given = [whole.given.get(row.name, row.start) for row in problem.values]
-    nominal_misses = readings.misses(problem.expected_at(np.array(given)).mean)
-    nominal_rmse = root_mean_square(nominal_misses[is_scored])
-    return Holdout(readings, prediction, is_held_out, is_outlier, score, nominal_rmse)
+    is_tested = is_held_out & ~is_outlier
+    validation = validate(readings, tested.mixed.noise, prediction, is_tested)
+    given = [whole.given.get(row.name, row.start) for row in problem.parameters]
+    nominal_residuals = readings.residuals(problem.expected_at(np.array(given)).mean)
+    nominal_rmse = root_mean_square(nominal_residuals[is_tested])
+    return Holdout(readings, prediction, is_held_out, is_outlier, validation, nominal_rmse)
 
 
 def _held_out(logs: list[LabLog], is_new: Mask, share: float) -> Mask:

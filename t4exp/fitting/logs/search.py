@@ -10,10 +10,10 @@ from t4exp.errors import SolverError
 from t4exp.fitting.descent import Descent, descend, starts_of
 from t4exp.fitting.intervals import covariance_at
 from t4exp.fitting.logs.defaults import Guess, guesses_of
-from t4exp.fitting.logs.experiments import INPUT_SCALE, OUTPUT_SCALE, readings_of
+from t4exp.fitting.logs.experiments import OUTPUT_SCALE, SCALES, readings_of
 from t4exp.fitting.logs.source import Source, starts_in, with_rows
 from t4exp.fitting.problem import Problem
-from t4exp.fitting.readings import STUDENT, repetition_of
+from t4exp.fitting.readings import STUDENT, variance_inflation_of
 from t4exp.fitting.result import Effort
 
 DEFAULT_STARTS = 8
@@ -22,7 +22,7 @@ _MORE_STEPS = 80
 _FINISHED_STARTS = 3
 _FALL_FOR_EACH_READING = 1e-4
 _SAME_UNITS = math.log(2)  # A unit within this factor of the given one is taken to be that.
-_EVIDENCE_FOR_ANOTHER_GUESS = 2.0  # of the cost, where no reading repeats another
+_EVIDENCE_FOR_ANOTHER_GUESS = 2.0  # of the cost, with no autocorrelation
 _EVIDENCE_FOR_OTHER_UNITS = 10.0  # of the cost, against the plant's own units
 
 
@@ -43,13 +43,13 @@ def search_logs(source: Source, effort: Effort) -> Searched:
         raise SolverError(
             "the plant cannot be simulated along this log; check its values and time unit"
         )
-    best = min(searches, key=lambda searched: _unlikeliness(source, searched))
-    if _gains_only_in_streaks(best, searches[0]):
+    best = min(searches, key=lambda searched: _minus_log_evidence(source, searched))
+    if _gains_only_by_autocorrelation(best, searches[0]):
         best = searches[0]
 
     problem = _with_units_settled(source, best)
     if len(sample.logs) < len(source.logs):
-        problem = source.problem(problem.values)
+        problem = source.problem(problem.parameters)
         if source.choices.per_culture:
             problem = solved(_robust(problem), _FALL_FOR_EACH_READING * len(problem.readings))
     readings = readings_of(source.logs.values())
@@ -69,7 +69,7 @@ def _robust(problem: Problem) -> Problem:
 
 
 def _search(source: Source, guess: Guess, effort: Effort) -> Searched:
-    problem = _robust(source.problem(guess.values))
+    problem = _robust(source.problem(guess.parameters))
     fall = _FALL_FOR_EACH_READING * len(problem.readings)
     points = starts_of(
         problem, effort.starts or DEFAULT_STARTS, effort.has_given_start, effort.seed
@@ -83,14 +83,14 @@ def _search(source: Source, guess: Guess, effort: Effort) -> Searched:
     return Searched(problem, guess, starts)
 
 
-def _unlikeliness(source: Source, searched: Searched) -> float:
-    """Minus the logarithm of the readings' probability under a guess, by Laplace's method."""
+def _minus_log_evidence(source: Source, searched: Searched) -> float:
+    """Minus the logarithm of a guess's marginal likelihood, by Laplace's method."""
     problem = searched.problem
     point = searched.starts[0].point
-    (slopes,) = problem.slopes(point[None])
-    _, log_determinant = np.linalg.slogdet(covariance_at(problem, point, slopes))
+    (sensitivities,) = problem.sensitivities(point[None])
+    _, log_determinant = np.linalg.slogdet(covariance_at(problem, point, sensitivities))
     cost = searched.starts[0].cost - (log_determinant + len(point) * math.log(2 * math.pi)) / 2
-    # A prior's density is one of the value, and the covariance one of its coordinate.
+    # A prior's density is one of the parameter, and the covariance one of its coordinate.
     linear = [row for row in problem.coordinates.fitted if row.prior and not row.is_logarithmic]
     cost -= sum(math.log(row.size) for row in linear)
     if not source.simulator.plant.known_traits() and OUTPUT_SCALE in problem.names:
@@ -98,21 +98,21 @@ def _unlikeliness(source: Source, searched: Searched) -> float:
     return float(cost)
 
 
-def _gains_only_in_streaks(other: Searched, given: Searched) -> bool:
+def _gains_only_by_autocorrelation(other: Searched, given: Searched) -> bool:
     """Where cultures differ, any freedom lowers the cost by more than chance would."""
     readings = other.problem.readings
-    scores = readings.scores(other.problem.expected_at(starts_in(other.problem)))
-    repetition = repetition_of(scores, readings.series)
+    residuals = readings.standardised_residuals(other.problem.expected_at(starts_in(other.problem)))
+    inflation = variance_inflation_of(residuals, readings.series)
     gain = given.starts[0].cost - other.starts[0].cost
-    return repetition > 1 and gain < _EVIDENCE_FOR_ANOTHER_GUESS * repetition
+    return inflation > 1 and gain < _EVIDENCE_FOR_ANOTHER_GUESS * inflation
 
 
 def _with_units_settled(source: Source, searched: Searched) -> Problem:
-    """Other values can imitate a unit, so it stays as the search left it, or as it was given."""
+    """A unit is collinear with others, so it stays as the search left it, or as it was given."""
     as_found = searched.problem
     as_given = searched.problem
     for row in searched.problem.coordinates.fitted:
-        if row.name not in (OUTPUT_SCALE, INPUT_SCALE) or row.name in source.choices.named:
+        if row.name not in SCALES or row.name in source.choices.named:
             continue
         given = source.given[row.name]
         is_same = abs(math.log(row.start / given)) < _SAME_UNITS

@@ -1,4 +1,4 @@
-"""What the readings and their misses say of the sensor: its range, its outliers and its noise."""
+"""What the readings and their residuals say of the sensor: its range, outliers and noise."""
 
 import math
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from t4exp.fitting.logs.experiments import readings_of
-from t4exp.fitting.readings import Readings, repetition_of
+from t4exp.fitting.readings import Readings, variance_inflation_of
 from t4exp.lab.cells import ABOVE, BELOW, EXACT
 from t4exp.lab.log import LabLog
 from t4exp.settings import Array, Mask
@@ -27,7 +27,7 @@ class Noise:
     sd: float
     cv: float
     freedom: float  # the degrees of freedom of its estimate
-    repetition: float  # how many readings in a row say no more than one
+    variance_inflation: float  # how many readings in a row say no more than one
 
     def at(self, level: Array) -> Array:
         """Return the standard deviation at each level."""
@@ -35,24 +35,24 @@ class Noise:
 
 
 def noise_of(readings: Readings, mean: Array, bias: float, used: float, prior_sd: float) -> Noise:
-    """Return the noise around `mean`. `used` is how many values the readings had to settle."""
+    """Return the noise around `mean`. `used` is how many parameters the readings had to settle."""
     counts = (readings.sides == EXACT) & (readings.weights > 0)
-    misses = (readings.measured - mean)[counts]
+    residuals = (readings.measured - mean)[counts]
     level = mean[counts] - bias
     typical = root_mean_square(level) or 1.0
     shares = _PROPORTIONAL_SHARES[:, None]
     shapes = 1 - shares + shares * (level / typical) ** 2
 
     # The prior must not outweigh a very quiet sensor.
-    prior_variance = min(prior_sd**2, 2 * np.mean(misses**2) + 1e-6 * prior_sd**2)
-    squares = (misses**2 / shapes).sum(axis=1) + _PRIOR_READINGS * prior_variance
-    costs = len(misses) * np.log(squares) + np.log(shapes).sum(axis=1)
+    prior_variance = min(prior_sd**2, 2 * np.mean(residuals**2) + 1e-6 * prior_sd**2)
+    squares = (residuals**2 / shapes).sum(axis=1) + _PRIOR_READINGS * prior_variance
+    costs = len(residuals) * np.log(squares) + np.log(shapes).sum(axis=1)
     best = int(costs.argmin()) if costs[0] - costs.min() > _LEAST_EVIDENCE else 0
-    freedom = max(len(misses) - used, 0.0) + _PRIOR_READINGS
+    freedom = max(len(residuals) - used, 0.0) + _PRIOR_READINGS
     sd = math.sqrt(squares[best] / freedom)
     share = _PROPORTIONAL_SHARES[best]
-    repetition = repetition_of(misses / np.sqrt(shapes[best]), readings.series[counts])
-    return Noise(sd * math.sqrt(1 - share), sd * math.sqrt(share) / typical, freedom, repetition)
+    inflation = variance_inflation_of(residuals / np.sqrt(shapes[best]), readings.series[counts])
+    return Noise(sd * math.sqrt(1 - share), sd * math.sqrt(share) / typical, freedom, inflation)
 
 
 def root_mean_square(values: Array) -> float:
@@ -63,16 +63,17 @@ def root_mean_square(values: Array) -> float:
 def outliers_of(readings: Readings, mean: Array, least_sd: float) -> Mask:
     """Return the readings far from the fit and from their neighbours too.
 
-    A run of misses is the model's fault, and no outlier.
+    A run of large residuals is the model's fault, and no outlier.
     """
     from scipy.ndimage import median_filter
 
-    misses = readings.measured - mean
-    usual = np.concatenate([median_filter(misses[own], 5, mode="mirror") for own in readings.parts])
+    residuals = readings.measured - mean
+    usual = np.hstack([median_filter(residuals[own], 5, mode="mirror") for own in readings.parts])
     level = np.maximum(np.abs(mean), 0.05 * readings.size)
-    deviation = np.maximum(np.median(np.abs(misses)), np.median(np.abs(misses / level)) * level)
+    sizes = np.abs(residuals)
+    deviation = np.maximum(np.median(sizes), np.median(sizes / level) * level)
     limit = _OUTLYING_SD * np.maximum(_SD_PER_MEDIAN_DEVIATION * deviation, least_sd)
-    is_far = np.minimum(np.abs(misses), np.abs(misses - usual)) > limit
+    is_far = np.minimum(sizes, np.abs(residuals - usual)) > limit
     return is_far & (readings.sides == EXACT)
 
 

@@ -7,16 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from t4exp.fitting.logs.experiments import (
-    BIAS,
-    INPUT_SCALE,
-    OUTPUT_SCALE,
-    TREND,
-    LogExperiments,
-    readings_of,
-)
+from t4exp.fitting.logs.experiments import BIAS, SCALES, TREND, LogExperiments, readings_of
+from t4exp.fitting.parameters import Choices, Parameter
 from t4exp.fitting.problem import Problem
-from t4exp.fitting.values import Choices, Value
 from t4exp.lab.log import LabLog
 from t4exp.settings import Array
 from t4exp.world.simulator import Simulator
@@ -34,21 +27,21 @@ class LogPriors(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    """The simulator's plant has been opened for every value that may be fitted."""
+    """The simulator's plant has been opened for every parameter that may be fitted."""
 
     simulator: Simulator
     logs: Mapping[str, LabLog]  # each with some readings
     choices: Choices
     priors: LogPriors
     fitted_by_default: Sequence[str]
-    main: Sequence[str]  # the values that matter most; the first is the gain
+    main: Sequence[str]  # the parameters that matter most; the first is the gain
     threads: int = 1
 
     @property
     def given(self) -> dict[str, float]:
         """Each value as the user's plant has it."""
         plant = self.simulator.plant
-        scales = {OUTPUT_SCALE: plant.output_scale, INPUT_SCALE: plant.input_scale}
+        scales = {name: getattr(plant, name) for name in SCALES}
         return plant.nominal | scales | {BIAS: 0.0, TREND: 0.0}
 
     @property
@@ -64,14 +57,14 @@ class Source:
             self, logs={name: log for name, log in self.logs.items() if name in cultures}
         )
 
-    def problem(self, values: Sequence[Value]) -> Problem:
+    def problem(self, parameters: Sequence[Parameter]) -> Problem:
         """Return the problem with this table, which may have been made for other cultures.
 
         A culture that it has no row for starts from the median of the others.
         """
-        by_name: dict[str, dict[str, Value]] = defaultdict(dict)
-        for value in values:
-            by_name[value.name][value.culture] = value
+        by_name: dict[str, dict[str, Parameter]] = defaultdict(dict)
+        for parameter in parameters:
+            by_name[parameter.name][parameter.culture] = parameter
         table = []
         for name, rows in by_name.items():
             start = float(np.median([row.start for row in rows.values()]))
@@ -86,11 +79,11 @@ class Source:
 
 
 def starts_in(problem: Problem) -> Array:
-    """Return the start of each value in the table."""
-    return np.array([value.start for value in problem.values])
+    """Return the start of each parameter in the table."""
+    return np.array([parameter.start for parameter in problem.parameters])
 
 
 def with_rows(problem: Problem, names: Collection[str], **changes: Any) -> Problem:
     """Return the problem with these changes to the rows of these names."""
-    values = [replace(row, **changes) if row.name in names else row for row in problem.values]
-    return replace(problem, values=values)
+    table = [replace(row, **changes) if row.name in names else row for row in problem.parameters]
+    return replace(problem, parameters=table)

@@ -9,9 +9,9 @@ from scipy.special import bdtr
 
 from t4exp.control.estimator import INTERVAL
 from t4exp.fitting.descent import descend
-from t4exp.fitting.logs.cultures import Prediction
-from t4exp.fitting.logs.fit import CALLED_FOR, LogFit
-from t4exp.fitting.logs.held import held_values
+from t4exp.fitting.logs.fit import SIGNIFICANT_CHI2, LogFit
+from t4exp.fitting.logs.mixed_model import Prediction
+from t4exp.fitting.logs.score_test import score_tests_of
 from t4exp.fitting.logs.sensor import Noise, root_mean_square
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.readings import Readings
@@ -20,19 +20,19 @@ from t4exp.settings import Array, Mask
 
 _CHANCE = 0.005  # with which a good fit may fail each test
 _ONE_SIDED_SD = 3.0
-_FELT = 0.5  # of an interval's reach: a smaller shift leaves the intervals about right
+_FELT = 0.5  # of an interval's half-width: a smaller shift leaves the intervals about right
 _FAIR_COVERAGE = 0.75
 _MOST_OUTLIERS = 0.1  # of the readings
 _WRONGLY_HELD = 15.0  # χ² with one degree of freedom passes this once in 10,000 times.
 
-# Misses, as shares of the range of the readings.
+# Residuals, as shares of the range of the readings.
 _NEGLIGIBLE = 0.003
 _POOR = 0.2
-_POOR_IN_STREAKS = 0.06
+_POOR_IF_AUTOCORRELATED = 0.06
 _POOR_WHEN_HELD_OUT = 0.3
 
 
-class Score(NamedTuple):
+class Validation(NamedTuple):
     """How well the held-out readings were predicted."""
 
     rmse: float
@@ -40,27 +40,27 @@ class Score(NamedTuple):
     doubt: str | None
 
 
-def score_of(readings: Readings, noise: Noise, prediction: Prediction, held_out: Mask) -> Score:
-    """Return the score of a prediction that has not seen these readings."""
+def validate(readings: Readings, noise: Noise, predicted: Prediction, held_out: Mask) -> Validation:
+    """Return how well a prediction does on readings that it has not seen."""
     count = int(held_out.sum())
     if not count:
-        return Score(math.nan, math.nan, "no held-out reading is left to test it on")
-    misses = readings.misses(prediction.mean)[held_out]
-    inside = int((np.abs(misses) <= prediction.reach[held_out]).sum())
-    score = Score(root_mean_square(misses), inside / count, None)
+        return Validation(math.nan, math.nan, "no held-out reading is left to test it on")
+    residuals = readings.residuals(predicted.mean)[held_out]
+    inside = int((np.abs(residuals) <= predicted.half_width[held_out]).sum())
+    found = Validation(root_mean_square(residuals), inside / count, None)
 
-    shift = misses.mean()
-    variance = noise.repetition * (prediction.noise_sd[held_out] ** 2).sum()
+    shift = residuals.mean()
+    variance = noise.variance_inflation * (predicted.noise_sd[held_out] ** 2).sum()
     for part in readings.parts:
-        variance += (prediction.roots[part][held_out[part]].sum(axis=0) ** 2).sum()
+        variance += (predicted.roots[part][held_out[part]].sum(axis=0) ** 2).sum()
     is_one_sided = abs(shift) * count > _ONE_SIDED_SD * math.sqrt(variance)
-    is_one_sided &= abs(shift) > _FELT * prediction.reach[held_out].mean()
-    is_uncovered = score.coverage < _FAIR_COVERAGE and bdtr(inside, count, INTERVAL) < _CHANCE
-    is_poor = score.rmse > _POOR_WHEN_HELD_OUT * readings.size
-    if score.rmse < _NEGLIGIBLE * readings.size or not (is_one_sided or is_uncovered or is_poor):
-        return score
+    is_one_sided &= abs(shift) > _FELT * predicted.half_width[held_out].mean()
+    is_uncovered = found.coverage < _FAIR_COVERAGE and bdtr(inside, count, INTERVAL) < _CHANCE
+    is_poor = found.rmse > _POOR_WHEN_HELD_OUT * readings.size
+    if found.rmse < _NEGLIGIBLE * readings.size or not (is_one_sided or is_uncovered or is_poor):
+        return found
 
-    if is_one_sided or abs(shift) > 0.7 * score.rmse:
+    if is_one_sided or abs(shift) > 0.7 * found.rmse:
         doubt = (
             f"the held-out readings lie {'above' if shift > 0 else 'below'} its predictions, by"
             f" {abs(shift):.3g} on average. The likely cause is a culture, a sensor or surroundings"
@@ -68,11 +68,11 @@ def score_of(readings: Readings, noise: Noise, prediction: Prediction, held_out:
         )
     else:
         doubt = (
-            f"it misses the held-out readings by {score.rmse:.3g}, and {score.coverage:.0%} lie"
+            f"it misses the held-out readings by {found.rmse:.3g}, and {found.coverage:.0%} lie"
             " within their intervals. The likely cause is something that the model lacks, or a log"
             " that is too short"
         )
-    return score._replace(doubt=doubt)
+    return found._replace(doubt=doubt)
 
 
 def doubt_of_logs(fit: LogFit, result: Fit, fitted_mean: Array) -> str | None:
@@ -90,8 +90,8 @@ def doubt_of_logs(fit: LogFit, result: Fit, fitted_mean: Array) -> str | None:
         return cause
     if fit.is_outlier.mean() > _MOST_OUTLIERS:
         return f"{fit.is_outlier.sum()} readings are outliers. The likely cause is a faulty sensor"
-    scatter = root_mean_square(readings.misses(fitted_mean)[~fit.is_outlier])
-    poor = _POOR if fit.mixed.noise.repetition == 1 else _POOR_IN_STREAKS
+    scatter = root_mean_square(readings.residuals(fitted_mean)[~fit.is_outlier])
+    poor = _POOR if fit.mixed.noise.variance_inflation == 1 else _POOR_IF_AUTOCORRELATED
     if scatter > poor * readings.size:
         return (
             f"it leaves a scatter of {scatter:.3g} in readings that span {readings.size:.3g}."
@@ -102,14 +102,14 @@ def doubt_of_logs(fit: LogFit, result: Fit, fitted_mean: Array) -> str | None:
 
 
 def _declared_cause(fit: LogFit, result: Fit) -> str | None:
-    """A value that is held, or kept within bounds, against the readings."""
+    """A parameter that is held, or kept within bounds, against the readings."""
     for label in result.on_bounds:
         name = label.partition(" ")[0]
         if name in fit.source.choices.bounds and _pushes_on_bound(fit, name):
             return f"{label} rests on its bound, and the readings call for more. Widen study.bounds"
-    if not fit.held.calls or not fit.held.calls[0].evidence > _WRONGLY_HELD:
+    if not fit.held.score_tests or not fit.held.score_tests[0].chi2 > _WRONGLY_HELD:
         return None
-    name, _, is_too_low = fit.held.calls[0]
+    name, _, is_too_low = fit.held.score_tests[0]
     return (
         f"{name} is held at {result.value_of(name):.4g}, but the readings call for a"
         f" {'higher' if is_too_low else 'lower'} value. Add it to study.fit, or correct it"
@@ -120,7 +120,7 @@ def _pushes_on_bound(fit: LogFit, name: str) -> bool:
     if name in fit.source.choices.per_culture:
         return True
     unbounded = with_rows(fit.problem, [name], lower=-math.inf, upper=math.inf, is_fitted=False)
-    return held_values(unbounded, [name]).calls[0].evidence > CALLED_FOR
+    return score_tests_of(unbounded, [name]).score_tests[0].chi2 > SIGNIFICANT_CHI2
 
 
 def _likelier_start(fit: LogFit) -> float | None:
@@ -140,11 +140,11 @@ def _likelier_start(fit: LogFit) -> float | None:
     for amplitude in amplitudes:
         started = plant.model_copy(update={"start_amplitude": amplitude})
         simulator = replace(source.simulator, plant=started)
-        problem = replace(source, simulator=simulator).problem(fit.problem.values)
+        problem = replace(source, simulator=simulator).problem(fit.problem.parameters)
         problem = problem.weighted(fit.problem.readings.weights[: len(problem.readings)] > 0)
         (descent,) = descend(problem, problem.coordinates.start[None], 15, fall=0.02)
         costs[amplitude] = descent.cost
     best = min(costs, key=lambda amplitude: costs[amplitude])
     # A plant that starts at rest anyway gains little from either.
-    margin = 1.25 if plant.known_traits() else 5.0 * fit.mixed.noise.repetition
+    margin = 1.25 if plant.known_traits() else 5.0 * fit.mixed.noise.variance_inflation
     return best if costs[best] < costs[None] - margin else None

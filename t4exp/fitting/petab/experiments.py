@@ -1,7 +1,7 @@
 """Simulates a PEtab problem's experiments for many rows of values at once.
 
 Experiments with the same times are solved in one batch. Lanes that would be the same are solved
-once: most values of a large problem leave most of its experiments untouched.
+once: most parameters of a large problem leave most of its experiments untouched.
 """
 
 import copy
@@ -26,7 +26,7 @@ from t4exp.world.settling import settle
 
 _MOST_STEPS = 5_000  # of a lane, at FITTING_TOLERANCE; a start that needs more is a bad one
 FITTING_TOLERANCE = 1e-6
-SCORING_TOLERANCE = 1e-9
+EVALUATION_TOLERANCE = 1e-9
 _SETTLING_SPANS = [10.0**power for power in range(12)]  # of the last time; waiting is cheap here
 _INSTANT = 1e-12  # of a time
 
@@ -103,7 +103,7 @@ class PetabExperiments:
         return tuned
 
     def expected(self, values: Array) -> Expected:
-        """Return (rows, readings) for values (rows, table). It is NaN where the plant fails."""
+        """Return (rows, readings) for values (rows, parameters); NaN where the plant fails."""
         seen = self._seen(values)
         fillers = np.hstack([values, np.tile(self._numbers, (len(values), 1))])
         table = self._table_symbols(values)

@@ -10,17 +10,17 @@ from t4exp.control.estimator import INTERVAL_Z
 from t4exp.errors import InputError, SolverError
 from t4exp.fitting.descent import Descent, descend, starts_of
 from t4exp.fitting.intervals import covariance_at, intervals_of, ridges_of
-from t4exp.fitting.petab.experiments import FITTING_TOLERANCE, SCORING_TOLERANCE
+from t4exp.fitting.petab.experiments import EVALUATION_TOLERANCE, FITTING_TOLERANCE
 from t4exp.fitting.petab.reader import Petab
 from t4exp.fitting.problem import Problem
-from t4exp.fitting.readings import LAPLACE, repetition_of
+from t4exp.fitting.readings import LAPLACE, variance_inflation_of
 from t4exp.fitting.result import Effort, Fit
 from t4exp.settings import Array
 
 _ROLLOUTS_FOR_STARTS = 8_000  # in one step of all of them together; it sets their default number
 _FEWEST_STARTS = 4
 _MOST_STARTS = 200
-_CHANCE = 1e-4  # with which the misses of a right model may be judged too large
+_CHANCE = 1e-4  # with which the residuals of a right model may be judged too large
 
 
 def default_starts(problem: Problem) -> int:
@@ -41,43 +41,44 @@ def search_petab(petab: Petab, effort: Effort) -> list[Descent]:
 
 
 def fit_petab(petab: Petab, effort: Effort) -> Fit:
-    """Return the best fit, or with no starts the given values' score."""
+    """Return the best fit, or with no starts the given values' likelihood."""
     coordinates = petab.problem.coordinates
     if effort.starts == 0 or not len(coordinates):
-        return _scored(petab, np.array([value.start for value in petab.problem.values]))
+        return _evaluated(petab, np.array([row.start for row in petab.problem.parameters]))
 
     starts = search_petab(petab, effort)
     if not starts or math.isinf(starts[0].cost):
         raise SolverError("the model cannot be simulated from any start; narrow the bounds")
     problem = petab.problem_at(coordinates.values_at(starts[0].point), FITTING_TOLERANCE)
     (best,) = descend(problem, starts[0].point[None], fall=1e-6)
-    fit = _scored(petab, coordinates.values_at(best.point))
+    fit = _evaluated(petab, coordinates.values_at(best.point))
 
-    (slopes,) = problem.slopes(best.point[None])
-    covariance = covariance_at(problem, best.point, slopes)
-    reach = np.full(len(coordinates), INTERVAL_Z * math.sqrt(fit.repetition))
+    (sensitivities,) = problem.sensitivities(best.point[None])
+    covariance = covariance_at(problem, best.point, sensitivities)
+    critical = np.full(len(coordinates), INTERVAL_Z * math.sqrt(fit.variance_inflation))
     return replace(
         fit,
         starts=starts,
-        intervals=intervals_of(problem, best.point, covariance, reach, effort.profiles),
-        ridges=ridges_of(problem, best.point, slopes),
+        intervals=intervals_of(problem, best.point, covariance, critical, effort.profiles),
+        ridges=ridges_of(problem, best.point, sensitivities),
     )
 
 
-def _scored(petab: Petab, values: Array) -> Fit:
+def _evaluated(petab: Petab, values: Array) -> Fit:
     if np.isnan(values).any():
-        name = petab.problem.values[np.isnan(values).argmax()].name
+        name = petab.problem.parameters[int(np.isnan(values).argmax())].name
         raise InputError(f"study.starts=0: needs a nominalValue for {name}")
-    problem = petab.problem_at(values, SCORING_TOLERANCE)
+    problem = petab.problem_at(values, EVALUATION_TOLERANCE)
     expected = problem.expected_at(values)
-    scores = problem.readings.scores(expected)
-    if not np.isfinite(scores).all():
-        entry = petab.measurements[np.isfinite(scores).argmin()].entry
+    residuals = problem.readings.standardised_residuals(expected)
+    if not np.isfinite(residuals).all():
+        entry = petab.measurements[np.isfinite(residuals).argmin()].entry
         raise SolverError(
             f"{entry.file}, row {entry.row}: cannot be simulated with these values: the model fails"
             " or has no steady state, or its observable or noise is out of range"
         )
-    return Fit(problem, values, expected, repetition=repetition_of(scores, problem.readings.series))
+    inflation = variance_inflation_of(residuals, problem.readings.series)
+    return Fit(problem, values, expected, variance_inflation=inflation)
 
 
 def doubt_of_petab(fit: Fit) -> str | None:
@@ -91,11 +92,11 @@ def doubt_of_petab(fit: Fit) -> str | None:
     if fit.starts and not any(start.has_converged for start in fit.starts[: fit.agreeing_starts]):
         return "the optimiser was still descending when it had used up its steps"
     # Laplace's noise has twice the variance of a normal one of the same scale.
-    scores = readings.scores(fit.expected)
-    squares = np.where(readings.distributions == LAPLACE, np.abs(scores), scores**2).sum()
+    residuals = readings.standardised_residuals(fit.expected)
+    squares = np.where(readings.distributions == LAPLACE, np.abs(residuals), residuals**2).sum()
     if chdtrc(len(readings), squares) < _CHANCE:
         return (
-            f"the model misses the readings by {np.sqrt(np.mean(scores**2)):.3g} times their"
+            f"the model misses the readings by {np.sqrt(np.mean(residuals**2)):.3g} times their"
             " stated noise. The likely cause is something that the model lacks, noise that is"
             " stated too small, or values that are not the best"
         )

@@ -1,7 +1,7 @@
 """Binds a problem's formulas to its SBML model.
 
 It takes the model and the Design. It emits one System for all experiments, and terms for what each
-period begins with and for what is observed. A value of the table of parameters is known by
+period begins with and for what is observed. A parameter of the table of parameters is known by
 `table_symbol`, since a parameter of the model with the same name may differ in some period.
 """
 
@@ -25,7 +25,7 @@ TIME_UNIT_S = 1024.0
 
 
 def table_symbol(name: str) -> Term:
-    """Return the symbol of a value in the table of parameters."""
+    """Return the symbol of a parameter in the table of parameters."""
     return symbol(f"#table_{name}")
 
 
@@ -129,7 +129,7 @@ class BoundModel:
         return list(dict.fromkeys(free))
 
     def _add_to_model(self, name: str) -> None:
-        """A condition may set a value that only observables use."""
+        """A condition may set a parameter that only observables use."""
         observables = self._design.observables.values()
         if name not in symbols_in([term for one in observables for term in (one.mean, one.sd)]):
             experiments = self._design.experiments.values()

@@ -1,12 +1,12 @@
-"""From PEtab's table of parameters to the table of a fit's values."""
+"""From PEtab's table of parameters to a fit's own."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
+from t4exp.fitting.parameters import Parameter, Prior
 from t4exp.fitting.petab.tables import Entry
-from t4exp.fitting.values import Prior, Value
 from t4exp.wording import counted
 
 _LOG_OF_BASE = {"log": 1.0, "log10": math.log(10)}
@@ -30,8 +30,8 @@ _OF_VERSION_1 = {"logNormal": "log-normal", "logLaplace": "log-laplace"}
 _ON_SCALE = {f"parameterScale{name.title()}": name for name in ("uniform", "normal", "laplace")}
 
 
-def value_of_entry(entry: Entry, version: int) -> Value:
-    """Return one row. Version 2 has no scales; there, a value that must be positive gets a log."""
+def parameter_of(entry: Entry, version: int) -> Parameter:
+    """Return one row. Version 2 has no scales; there, one that must be positive gets a log."""
     name = entry.identifier("parameterId")
     if entry.text("estimate").casefold() not in _ESTIMATE:
         raise entry.error("estimate", "must be 1 or 0, or true or false")
@@ -59,10 +59,10 @@ def value_of_entry(entry: Entry, version: int) -> Value:
         if lower > upper:
             raise entry.error("lowerBound", "to upperBound leaves no value that its prior allows")
     if lower == upper and is_fitted:
-        return Value(name, lower, lower, upper)
+        return Parameter(name, lower, lower, upper)
     is_logarithmic = scale != "lin"
     size = _typical_size(start, upper - lower)
-    return Value(name, start, lower, upper, is_fitted, is_logarithmic, size, prior, drawn)
+    return Parameter(name, start, lower, upper, is_fitted, is_logarithmic, size, prior, drawn)
 
 
 def _typical_size(start: float, width: float) -> float:

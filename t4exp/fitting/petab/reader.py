@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from t4exp.errors import InputError, import_extra, one_line
+from t4exp.fitting.parameters import Choices
 from t4exp.fitting.petab.design import Measurement, design_of
 from t4exp.fitting.petab.experiments import PetabExperiments
 from t4exp.fitting.petab.model import BoundModel
-from t4exp.fitting.petab.parameters import value_of_entry
+from t4exp.fitting.petab.parameters import parameter_of
 from t4exp.fitting.petab.tables import ProblemFiles, by_identifier, open_problem
 from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import Readings
-from t4exp.fitting.values import Choices
 from t4exp.lab.cells import EXACT
 from t4exp.plants.equations.modules import open_model, read_files
 from t4exp.settings import Array
@@ -33,7 +33,7 @@ class Petab:
     experiments: PetabExperiments
     files: ProblemFiles
     measurements: list[Measurement]  # in the order of the readings
-    model_values: list[str]  # those of the table that the model has
+    model_parameters: list[str]  # those of the table that the model has
     notices: list[str]
 
     def problem_at(self, values: Array, tolerance: float) -> Problem:
@@ -55,19 +55,19 @@ def _read(path: Path, choices: Choices, threads: int) -> Petab:
     design = design_of(files)
     entries = by_identifier(files.tables["parameter"], "parameterId")
     choices.check(entries)
-    values = [
-        choices.applied_to(value_of_entry(entry, files.version)) for entry in entries.values()
+    parameters = [
+        choices.applied_to(parameter_of(entry, files.version)) for entry in entries.values()
     ]
-    for value in values:
-        if not value.is_fitted and math.isnan(value.start):
-            raise entries[value.name].error("nominalValue", "must be given, for it to be held")
+    for parameter in parameters:
+        if not parameter.is_fitted and math.isnan(parameter.start):
+            raise entries[parameter.name].error("nominalValue", "must be given, for it to be held")
 
     try:
         opened = open_model(read_files(files.model))
     except InputError as error:
         raise InputError(f"{files.model.name}: {error}") from error
     sbml = opened.document.getModel()
-    model_values = [name for name in entries if sbml.getElementBySId(name)]
+    model_parameters = [name for name in entries if sbml.getElementBySId(name)]
     try:
         model = BoundModel(sbml, design, entries)
     except RecursionError as error:
@@ -90,9 +90,9 @@ def _read(path: Path, choices: Choices, threads: int) -> Petab:
     )
     experiments = PetabExperiments(model, design.experiments, measurements, list(entries))
     names = [f"{observable}, {experiment}" for experiment, observable in pairs]
-    problem = Problem(values, readings, experiments, names, threads)
+    problem = Problem(parameters, readings, experiments, names, threads)
     notices = [*opened.notices, *model.system.notices, *_findings_of_library(files)]
-    return Petab(problem, experiments, files, measurements, model_values, notices)
+    return Petab(problem, experiments, files, measurements, model_parameters, notices)
 
 
 def _findings_of_library(files: ProblemFiles) -> list[str]:

@@ -7,21 +7,14 @@ import numpy as np
 from t4exp.config.compose import default_config
 from t4exp.config.overrides import Config
 from t4exp.config.scaling import WORLDS
-from t4exp.fitting.logs.experiments import (
-    BIAS,
-    INPUT_SCALE,
-    NOISE_CV,
-    NOISE_SD,
-    OUTPUT_SCALE,
-    TREND,
-)
+from t4exp.fitting.logs.experiments import BIAS, INPUT_SCALE, NOISE_CV, NOISE_SD, SCALES, TREND
 from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.result import Fit
 from t4exp.output.files import yaml_text
 from t4exp.settings import Array, Columns
 from t4exp.studies.base import Job
 
-_LARGEST_RELATIVE_SD = 0.5  # of a value on a linear scale, which may be near 0
+_LARGEST_RELATIVE_SD = 0.5  # of a parameter on a linear scale, which may be near 0
 
 
 def config_files(groups: Config) -> dict[str, str | Columns]:
@@ -38,7 +31,7 @@ def fitted_groups(job: Job, fit: LogFit, result: Fit, unit: str) -> Config:
     opened = fit.source.simulator.plant
     fitted = [name for name in fit.problem.names if name in opened.nominal]
     values = {name: result.value_of(name) for name in dict.fromkeys([*plant.nominal, *fitted])}
-    scales = {name: result.value_of(name) for name in (OUTPUT_SCALE, INPUT_SCALE)}
+    scales = {name: result.value_of(name) for name in SCALES}
     keys = job.settings["plant"] | {"name": "fitted", "unit": unit} | scales
     keys |= opened.config_with(values)
     if job.settings["actuator"] != default_config()["actuator"] or scales[INPUT_SCALE] != 1:

@@ -12,8 +12,8 @@ from t4exp.errors import InputError, import_extra
 from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, OUTPUT_SCALE, TREND
 from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.source import Source
+from t4exp.fitting.parameters import Parameter
 from t4exp.fitting.result import Fit
-from t4exp.fitting.values import Value
 from t4exp.lab.cells import EXACT
 from t4exp.lab.log import LabLog
 from t4exp.output.files import tsv_text, yaml_text
@@ -50,7 +50,7 @@ def petab_files(fit: LogFit, result: Fit, warn: Callable[[str], None]) -> dict[s
     if (fit.problem.readings.sides != EXACT).any():
         warn("the exported PEtab problem leaves out the readings that are bounds")
 
-    own = {(row.name, row.culture): _identifier(row, source) for row in result.problem.values}
+    own = {(row.name, row.culture): _identifier(row, source) for row in result.problem.parameters}
     conditions: list[dict[str, Any]] = []
     for index, (culture, own_amplitudes) in enumerate(zip(source.logs, amplitudes, strict=True)):
         condition: dict[str, Any] = {"conditionId": f"culture_{index + 1}"}
@@ -72,7 +72,7 @@ def petab_files(fit: LogFit, result: Fit, warn: Callable[[str], None]) -> dict[s
         ]
     parameters = [
         _parameter(row, value, own[row.name, row.culture])
-        for row, value in zip(result.problem.values, result.values.tolist(), strict=True)
+        for row, value in zip(result.problem.parameters, result.values.tolist(), strict=True)
         if row.name != TREND and (row.name not in exported.states or plant.start_amplitude is None)
     ]
 
@@ -116,12 +116,12 @@ def _steps(logs: Collection[LabLog]) -> tuple[Array, Array]:
     return changes_s[matters], amplitudes[:, matters]
 
 
-def _identifier(row: Value, source: Source) -> str:
+def _identifier(row: Parameter, source: Source) -> str:
     name = f"initial_{row.name}" if row.name in source.simulator.plant.state_names else row.name
     return f"{name}_of_{list(source.logs).index(row.culture) + 1}" if row.culture else name
 
 
-def _parameter(row: Value, value: float, identifier: str) -> dict[str, object]:
+def _parameter(row: Parameter, value: float, identifier: str) -> dict[str, object]:
     is_noise = row.name in (NOISE_SD, NOISE_CV)
     reach = _BOUND_SIZES * row.size
     lower = max(row.lower, value - reach) if not row.is_logarithmic else row.lower

@@ -13,8 +13,8 @@ from t4exp.fitting.logs.holdout import MIN_TIMES
 from t4exp.fitting.logs.sensor import root_mean_square, with_caps
 from t4exp.fitting.logs.source import LogPriors, starts_in
 from t4exp.fitting.logs.trust import doubt_of_logs
+from t4exp.fitting.parameters import Choices, Parameter
 from t4exp.fitting.result import Effort
-from t4exp.fitting.values import Choices, Value
 from t4exp.settings import Columns
 from t4exp.studies.base import Job
 from t4exp.studies.calibration.configs import config_files, fitted_groups
@@ -43,9 +43,9 @@ def needs_fit(job: Job) -> bool:
         return False
     source = source_of(job, Choices(), LogPriors(1.0, 1.0, 1.0)).sample
     given = source.given | {NOISE_SD: 1.0, NOISE_CV: 0.0}
-    problem = source.problem([Value(name, start) for name, start in given.items()])
-    misses = problem.readings.misses(problem.expected_at(starts_in(problem)).mean)
-    return not root_mean_square(misses) <= _FAR_SHARE * problem.readings.size
+    problem = source.problem([Parameter(name, start) for name, start in given.items()])
+    residuals = problem.readings.residuals(problem.expected_at(starts_in(problem)).mean)
+    return not root_mean_square(residuals) <= _FAR_SHARE * problem.readings.size
 
 
 def first_fit(job: Job) -> FirstFit:
@@ -69,7 +69,7 @@ def first_fit(job: Job) -> FirstFit:
     fitted = {group: config[group] for group in ("plant", "actuator", *WORLDS)}
     config[GIVEN] = [*config.get(GIVEN, flatten(config)), *flatten(fitted)]
 
-    rmse = root_mean_square(fit.problem.readings.misses(mean)[~fit.is_outlier])
+    rmse = root_mean_square(fit.problem.readings.residuals(mean)[~fit.is_outlier])
     text = (
         f"The plant was fitted to this log first, to an RMSE of {rmse:.3g}. To save that time, add"
         " plant=DIR/plant.yaml uncertainty=DIR/uncertainty.yaml, where DIR is the folder of these"

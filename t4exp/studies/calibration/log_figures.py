@@ -40,13 +40,13 @@ def fit_figures(
 def _marks(holdout: Holdout, part: slice, as_residuals: bool = False) -> list[Mark]:
     hours = holdout.readings.times[part]
     mean = holdout.prediction.mean[part]
-    reach = holdout.prediction.reach[part]
+    half_width = holdout.prediction.half_width[part]
     measured = holdout.readings.measured[part]
     if as_residuals:
         measured = measured - mean
         mean = np.zeros_like(mean)
     marks: list[Mark] = [
-        Band(hours, mean - reach, mean + reach, f"{INTERVAL:.0%} interval"),
+        Band(hours, mean - half_width, mean + half_width, f"{INTERVAL:.0%} interval"),
         Line(hours, mean, "Model", BLUE),
     ]
 

@@ -11,21 +11,14 @@ from scipy.special import chdtri
 from t4exp.config.overrides import flatten
 from t4exp.control.estimator import INTERVAL
 from t4exp.errors import InputError
-from t4exp.fitting.logs.experiments import (
-    BIAS,
-    INPUT_SCALE,
-    NOISE_CV,
-    NOISE_SD,
-    OUTPUT_SCALE,
-    TREND,
-)
+from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, SCALES, TREND
 from t4exp.fitting.logs.fit import LogFit, fit_logs, result_of
 from t4exp.fitting.logs.holdout import Holdout, holdout_of
 from t4exp.fitting.logs.sensor import root_mean_square, with_caps
 from t4exp.fitting.logs.source import LogPriors, Source
 from t4exp.fitting.logs.trust import doubt_of_logs
+from t4exp.fitting.parameters import Choices
 from t4exp.fitting.result import Effort, Fit
-from t4exp.fitting.values import Choices
 from t4exp.output.outcome import Block, Outcome, Table
 from t4exp.plants.solvers import TrialSolver
 from t4exp.settings import Columns
@@ -36,20 +29,21 @@ from t4exp.studies.calibration.export import petab_files
 from t4exp.studies.calibration.log_figures import fit_figures
 from t4exp.studies.calibration.shared import (
     likelihood_metrics,
+    parameter_blocks,
     parameter_rows,
     residual_figure,
     search_figures,
     search_files,
-    values_blocks,
     verdict,
 )
 from t4exp.studies.parts.labels import Labels
 from t4exp.wording import first_few
 from t4exp.world.simulator import Simulator
 
-# The solver's. The thyroid's own needs a tighter one for slopes that are as smooth.
+# The solver's. The thyroid's own needs a tighter one for sensitivities as smooth.
 _TOLERANCE = 2e-4
 _THYROID_TOLERANCE = 2e-5
+_HEADLINES = ("fit_is_trusted", "fit_rmse", "holdout_rmse")
 _SENSOR_KEYS = {
     BIAS: "uncertainty.sensor.bias",
     NOISE_SD: "uncertainty.sensor.noise_sd",
@@ -72,7 +66,7 @@ def source_of(job: Job, choices: Choices, priors: LogPriors) -> Source:
     """Return all cultures that have readings, with a plant that is open to the user's choices."""
     experiment = job.experiment
     plant = experiment.plant
-    own_names = [OUTPUT_SCALE, INPUT_SCALE, BIAS, TREND]
+    own_names = [*SCALES, BIAS, TREND]
     reserved = {TREND, NOISE_SD, NOISE_CV} & set(plant.fittable)
     if reserved:
         name = min(reserved)
@@ -106,27 +100,27 @@ def logs_outcome(job: Job, settings: LogSettings) -> Outcome:
     result = result_of(fit, settings.effort)
     fitted_mean = fit.mixed.predict(fit.problem, ~fit.is_outlier).mean
     holdout = holdout_of(fit, whole, settings.holdout_share)
-    doubt = doubt_of_logs(fit, result, fitted_mean) or holdout.score.doubt
+    doubt = doubt_of_logs(fit, result, fitted_mean) or holdout.validation.doubt
     _warn_of_left_out(job, holdout, caps)
 
-    scores = {
+    summary = {
         "fit_is_trusted": int(doubt is None),
-        "fit_rmse": root_mean_square(fit.problem.readings.misses(fitted_mean)[~fit.is_outlier]),
-        "holdout_rmse": holdout.score.rmse,
+        "fit_rmse": root_mean_square(fit.problem.readings.residuals(fitted_mean)[~fit.is_outlier]),
+        "holdout_rmse": holdout.validation.rmse,
         "nominal_holdout_rmse": holdout.nominal_rmse,
-        "holdout_coverage_pct": 100 * holdout.score.coverage,
+        "holdout_coverage_pct": 100 * holdout.validation.coverage,
         "cultures": len(fit.source.logs),
     }
     rows = _rows(fit, result)
-    metrics = scores | likelihood_metrics(result) | _value_metrics(fit, result, rows)
+    metrics = summary | likelihood_metrics(result) | _parameter_metrics(fit, result, rows)
     outcome = Outcome("The model fitted to the log", metrics)
-    outcome.headlines = {key: scores[key] for key in ("fit_is_trusted", "fit_rmse", "holdout_rmse")}
+    outcome.headlines = {key: summary[key] for key in _HEADLINES}
 
     plant = job.experiment.plant
     unit = job.logs.reading_unit or plant.unit
     outcome.caution, outcome.blocks = verdict(result, doubt)
-    outcome.blocks += [job.logs.account, _test_text(settings, scores, unit), *values_blocks(rows)]
-    outcome.blocks += _remarks(fit, metrics)
+    outcome.blocks += [job.logs.account, _test_text(settings, summary, unit)]
+    outcome.blocks += [*parameter_blocks(rows), *_remarks(fit, metrics)]
     if doubt is None:
         outcome.blocks.append(
             "To use the fit, add plant=DIR/plant.yaml uncertainty=DIR/uncertainty.yaml,"
@@ -148,10 +142,10 @@ def logs_outcome(job: Job, settings: LogSettings) -> Outcome:
 
 
 def _rows(fit: LogFit, result: Fit) -> list[dict[str, Any]]:
-    """The noise comes from the misses, and its interval from the χ² distribution."""
+    """The noise comes from the residuals, and its interval from the χ² distribution."""
     noise = fit.mixed.noise
     tails = [0.5 - INTERVAL / 2, 0.5 + INTERVAL / 2]
-    freedom = max(noise.freedom / noise.repetition, 1.0)
+    freedom = max(noise.freedom / noise.variance_inflation, 1.0)
     low, high = np.sqrt(freedom / chdtri(freedom, tails))
     rows = parameter_rows(result)
     for row in rows:
@@ -161,8 +155,8 @@ def _rows(fit: LogFit, result: Fit) -> list[dict[str, Any]]:
     return rows
 
 
-def _value_metrics(fit: LogFit, result: Fit, rows: list[dict[str, Any]]) -> dict[str, float]:
-    """Each value that has changed, under its config key; and the spread between cultures."""
+def _parameter_metrics(fit: LogFit, result: Fit, rows: list[dict[str, Any]]) -> dict[str, float]:
+    """Each parameter that has changed, under its config key; and the spread between cultures."""
     metrics = {}
     for row in rows:
         key = _key_of(fit.source, row["name"])
@@ -190,7 +184,7 @@ def _key_of(source: Source, name: str) -> str:
     return next(key for key in keys if key.endswith(f".{name}"))
 
 
-def _test_text(settings: LogSettings, scores: dict[str, float], unit: str) -> str:
+def _test_text(settings: LogSettings, summary: dict[str, float], unit: str) -> str:
     test = (
         f"Fitted to the first {1 - settings.holdout_share:.0%} of the log alone,"
         " the model predicts the rest"
@@ -199,10 +193,10 @@ def _test_text(settings: LogSettings, scores: dict[str, float], unit: str) -> st
         cultures = ", ".join(settings.holdout_cultures)
         test = f"From their amplitudes and first readings, the model predicts {cultures}"
     return (
-        f"The fit leaves an RMSE of {scores['fit_rmse']:.3g} {unit.rstrip('.')}. {test} with an"
-        f" RMSE of {scores['holdout_rmse']:.4g}, against {scores['nominal_holdout_rmse']:.4g} for"
+        f"The fit leaves an RMSE of {summary['fit_rmse']:.3g} {unit.rstrip('.')}. {test} with an"
+        f" RMSE of {summary['holdout_rmse']:.4g}, against {summary['nominal_holdout_rmse']:.4g} for"
         f" the nominal model. Its {INTERVAL:.0%} intervals cover"
-        f" {scores['holdout_coverage_pct']:.0f}% of those readings."
+        f" {summary['holdout_coverage_pct']:.0f}% of those readings."
     )
 
 
@@ -210,7 +204,7 @@ def _remarks(fit: LogFit, metrics: dict[str, float]) -> list[Block]:
     blocks: list[Block] = []
     if fit.added:
         blocks.append(f"Fitted too, as the readings call for it: {', '.join(fit.added)}.")
-    for name in (OUTPUT_SCALE, INPUT_SCALE):
+    for name in SCALES:
         if f"plant.{name}" in metrics and name not in fit.problem.names:
             blocks.append(f"For the log's units, plant.{name} is {metrics[f'plant.{name}']:.4g}.")
     spreads = [
@@ -222,29 +216,29 @@ def _remarks(fit: LogFit, metrics: dict[str, float]) -> list[Block]:
         blocks.append(f"Between cultures, the standard deviations are: {', '.join(spreads)}.")
 
     groups = defaultdict(list)
-    for name, imitators in fit.held.likenesses.items():
-        if imitators and fit.source.simulator.plant.nominal.get(name):
-            groups[" with ".join(imitators)].append(name)
+    for name, fitted in fit.held.collinear.items():
+        if fitted and fit.source.simulator.plant.nominal.get(name):
+            groups[" with ".join(fitted)].append(name)
     if groups:
         blocks.append(
             "Each interval takes the held values as right. A fitted value also carries the errors"
             " of those that act like it:"
         )
-        rows = [[", ".join(names), imitators] for imitators, names in groups.items()]
+        rows = [[", ".join(names), fitted] for fitted, names in groups.items()]
         blocks.append(Table("", ["Held", "Acts like"], rows))
     return blocks
 
 
 def _predictions(cultures: list[str], column: str, holdout: Holdout) -> Columns:
     readings = holdout.readings
-    mean, reach, _, _ = holdout.prediction
+    mean, half_width, _, _ = holdout.prediction
     columns = {"culture": np.array(cultures)[readings.series]} if len(cultures) > 1 else {}
     return columns | {
         "time_h": readings.times,
         column: readings.measured,
         "predicted": mean,
-        "low": mean - reach,
-        "high": mean + reach,
+        "low": mean - half_width,
+        "high": mean + half_width,
         "held_out": holdout.is_held_out.astype(int),
         "bound": readings.sides,
         "left_out": holdout.is_outlier.astype(int),

@@ -14,11 +14,11 @@ from t4exp.simulation.population import as_columns
 from t4exp.studies.calibration.shared import (
     likelihood_metrics,
     paged,
+    parameter_blocks,
     parameter_rows,
     residual_figure,
     search_figures,
     search_files,
-    values_blocks,
     verdict,
 )
 from t4exp.wording import counted
@@ -31,7 +31,7 @@ def petab_outcome(petab: Petab, effort: Effort) -> Outcome:
     doubt = doubt_of_petab(fit)
     rows = parameter_rows(fit)
     metrics = {"fit_is_trusted": int(doubt is None), **likelihood_metrics(fit)}
-    metrics["fit_rmse"] = root_mean_square(readings.misses(fit.expected.mean))
+    metrics["fit_rmse"] = root_mean_square(readings.residuals(fit.expected.mean))
     outcome = Outcome("The model fitted to the PEtab problem", metrics)
     outcome.headlines = {key: metrics[key] for key in ("fit_is_trusted", "log_likelihood", "chi2")}
 
@@ -42,13 +42,13 @@ def petab_outcome(petab: Petab, effort: Effort) -> Outcome:
     )
     if fit.starts:
         summary += f" Of {counted(len(fit.starts), 'start')}, {fit.agreeing_starts} ended there."
-    outcome.blocks += [summary, *values_blocks(rows), *petab.notices]
+    outcome.blocks += [summary, *parameter_blocks(rows), *petab.notices]
     outcome.blocks.append(
         "To control the fitted model, add plant=DIR/plant.yaml with plant.input, plant.output and"
         " perhaps plant.time_unit, where DIR is the folder of these results. It holds no condition."
     )
 
-    values = {name: fit.value_of(name) for name in petab.model_values}
+    values = {name: fit.value_of(name) for name in petab.model_parameters}
     plant = {"name": "fitted", "file": str(petab.files.model.resolve()), "parameters": values}
     outcome.files = search_files(fit) | {
         "parameters.csv": as_columns(rows),

@@ -26,7 +26,7 @@ from t4exp.settings import Array, Columns
 from t4exp.simulation.population import as_columns, join
 from t4exp.wording import first_few_and_count
 
-_MOST_SHOWN_VALUES = 40  # in the terminal
+_MOST_SHOWN_ROWS = 40  # in the terminal
 _MOST_PROFILE_PANELS = 24
 _PANELS_IN_A_FIGURE = 24
 _MOST_FIGURES = 4
@@ -40,11 +40,11 @@ def verdict(fit: Fit, doubt: str | None) -> tuple[str, list[Block]]:
     sentences += fit.ridges
     if fit.on_bounds:
         sentences.append(f"On a bound: {first_few_and_count(fit.on_bounds, 20)}.")
-    if fit.repetition > 1 and fit.intervals:
+    if fit.variance_inflation > 1 and fit.intervals:
         sentences.append(
             f"The residuals run in streaks, so the model misses something slow: about"
-            f" {fit.repetition:.0f} readings in a row say no more than one. The intervals are"
-            " widened for that, and may still be too narrow."
+            f" {fit.variance_inflation:.0f} readings in a row say no more than one. The intervals"
+            " are widened for that, and may still be too narrow."
         )
     if fit.intervals and fit.intervals.is_doubtful.any():
         fitted = fit.problem.coordinates.fitted
@@ -72,20 +72,20 @@ def parameter_rows(fit: Fit) -> list[dict[str, Any]]:
     """Return the rows of parameters.csv."""
     place_of_row = {row: place for place, row in enumerate(fit.problem.coordinates.rows.tolist())}
     rows = []
-    for index, value in enumerate(fit.problem.values):
+    for index, parameter in enumerate(fit.problem.parameters):
         place = place_of_row.get(index) if fit.intervals else None
         row = {
-            "name": value.name,
-            "culture": value.culture,
+            "name": parameter.name,
+            "culture": parameter.culture,
             "fitted": int(place is not None),
-            "start": value.start,
+            "start": parameter.start,
             "value": fit.values[index],
             "low": fit.ends[0, index],
             "high": fit.ends[1, index],
-            "lower_bound": value.lower,
-            "upper_bound": value.upper,
-            "scale": "log" if value.is_logarithmic else "linear",
-            "prior": str(value.prior or ""),
+            "lower_bound": parameter.lower,
+            "upper_bound": parameter.upper,
+            "scale": "log" if parameter.is_logarithmic else "linear",
+            "prior": str(parameter.prior or ""),
             "interval": "",
             "on_bound": 0,
         }
@@ -96,8 +96,8 @@ def parameter_rows(fit: Fit) -> list[dict[str, Any]]:
     return rows
 
 
-def values_blocks(rows: Sequence[Mapping[str, Any]]) -> list[Block]:
-    """Return the table of the fitted values, and a sentence on the held ones."""
+def parameter_blocks(rows: Sequence[Mapping[str, Any]]) -> list[Block]:
+    """Return the table of the fitted parameters, and a sentence on the held ones."""
     header = ["Name", "Start", "Fitted", f"{INTERVAL:.0%} from", "to", "Bounds", "Interval"]
     cells = [
         [
@@ -111,9 +111,9 @@ def values_blocks(rows: Sequence[Mapping[str, Any]]) -> list[Block]:
     ]
     blocks: list[Block] = []
     if cells:
-        blocks.append(Table("Fitted values", header, cells[:_MOST_SHOWN_VALUES]))
-    if len(cells) > _MOST_SHOWN_VALUES:
-        blocks.append(Detail(Table("Further fitted values", header, cells[_MOST_SHOWN_VALUES:])))
+        blocks.append(Table("Fitted values", header, cells[:_MOST_SHOWN_ROWS]))
+    if len(cells) > _MOST_SHOWN_ROWS:
+        blocks.append(Detail(Table("Further fitted values", header, cells[_MOST_SHOWN_ROWS:])))
     held = dict.fromkeys(row["name"] for row in rows if not row["fitted"])
     text = "parameters.csv has each value's start, bounds, scale and prior."
     if held:
@@ -171,7 +171,7 @@ def residual_figure(fit: Fit, time_label: str) -> Figure:
     """Return the residuals against the time, and their distribution."""
     readings = fit.problem.readings
     counts = (readings.weights > 0) & (readings.sides == EXACT)
-    residuals = -readings.scores(fit.expected)[counts]
+    residuals = readings.standardised_residuals(fit.expected)[counts]
     label = "Reading − fit, in noises"
     marks = [Line(readings.times[counts], residuals, style="dots")]
     panels = [

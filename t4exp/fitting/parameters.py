@@ -1,4 +1,4 @@
-"""The table of a fit's values, and the coordinates in which the optimiser moves them."""
+"""The table of a fit's parameters, and the coordinates in which the optimiser moves them."""
 
 import math
 from collections import defaultdict
@@ -12,7 +12,7 @@ from t4exp.errors import InputError, nearest
 from t4exp.settings import Array
 from t4exp.wording import first_few_and_count
 
-_DIFFERENCE = 1e-3  # of a coordinate, for a prior's slope and curvature
+_PRIOR_STEP = 1e-3  # of a coordinate, for the finite differences of a prior
 _DRAWN_SHARE_OF_PRIOR = 0.7  # of its spread; draws from its tails seldom lead anywhere
 _UNBOUNDED_REACH = 5.0  # of a coordinate, within which starts are drawn where nothing bounds it
 
@@ -30,12 +30,12 @@ class Prior(NamedTuple):
 
 
 def log_normal(centre: float, log_sd: float) -> Prior:
-    """Return the prior of a value whose logarithm is normal."""
+    """Return the prior of a parameter whose logarithm is normal."""
     return Prior("norm", (math.log(centre), log_sd), is_of_logarithm=True)
 
 
 @dataclass(frozen=True)
-class Value:
+class Parameter:
     """One row of the table. All numbers are on the linear scale."""
 
     name: str
@@ -47,7 +47,7 @@ class Value:
     size: float = 1.0  # a typical change, if it is not logarithmic
     prior: Prior | None = None
     start_prior: Prior | None = None  # from which starts are drawn, if not from the bounds
-    culture: str = ""  # that has this value for itself
+    culture: str = ""  # that has this parameter for itself
 
     @property
     def label(self) -> str:
@@ -56,23 +56,23 @@ class Value:
 
 
 class Coordinates:
-    """A point has a coordinate for each fitted value: its logarithm, or its multiple of `size`."""
+    """Each fitted parameter has a coordinate: its logarithm, or its multiple of `size`."""
 
-    def __init__(self, values: Sequence[Value]) -> None:
-        self.rows = np.flatnonzero([value.is_fitted for value in values])  # in the table
-        self.fitted = [values[row] for row in self.rows.tolist()]
-        self.is_logarithmic = np.array([value.is_logarithmic for value in self.fitted], bool)
-        self._sizes = np.array([value.size for value in self.fitted])
-        self._starts = np.array([value.start for value in values], float)
-        self.lower = self.point_of(np.array([value.lower for value in values]))
-        self.upper = self.point_of(np.array([value.upper for value in values]))
+    def __init__(self, table: Sequence[Parameter]) -> None:
+        self.rows = np.flatnonzero([row.is_fitted for row in table])  # in the table
+        self.fitted = [row for row in table if row.is_fitted]
+        self.is_logarithmic = np.array([row.is_logarithmic for row in self.fitted], bool)
+        self._sizes = np.array([row.size for row in self.fitted])
+        self._starts = np.array([row.start for row in table], float)
+        self.lower = self.point_of(np.array([row.lower for row in table]))
+        self.upper = self.point_of(np.array([row.upper for row in table]))
         self.start = np.clip(self.point_of(self._starts), self.lower, self.upper)
 
         # Priors of one kind are evaluated together.
         self._places: dict[tuple[str, bool], list[int]] = defaultdict(list)
-        for place, value in enumerate(self.fitted):
-            if value.prior:
-                self._places[value.prior.distribution, value.prior.is_of_logarithm].append(place)
+        for place, row in enumerate(self.fitted):
+            if row.prior:
+                self._places[row.prior.distribution, row.prior.is_of_logarithm].append(place)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -93,19 +93,19 @@ class Coordinates:
         return values
 
     def prior_cost(self, point: Array) -> tuple[float, Array, Array]:
-        """Return minus the priors' log density, and its slope and curvature by each coordinate."""
+        """Return minus the priors' log density, and its gradient and curvature: (coordinates,)."""
         if not self._places:
             return 0.0, np.zeros(len(self)), np.zeros(len(self))
-        below = np.maximum(point - _DIFFERENCE, self.lower + np.minimum(point - self.lower, 1) / 2)
-        above = np.minimum(point + _DIFFERENCE, self.upper - np.minimum(self.upper - point, 1) / 2)
+        below = np.maximum(point - _PRIOR_STEP, self.lower + np.minimum(point - self.lower, 1) / 2)
+        above = np.minimum(point + _PRIOR_STEP, self.upper - np.minimum(self.upper - point, 1) / 2)
         costs = self._prior_costs(np.array([below, point, above]))
         with np.errstate(all="ignore"):
-            slope_below = np.nan_to_num((costs[1] - costs[0]) / (point - below), posinf=0, neginf=0)
-            slope_above = np.nan_to_num((costs[2] - costs[1]) / (above - point), posinf=0, neginf=0)
-            curvature = 2 * (slope_above - slope_below) / (above - below)
-        slope = (slope_below + slope_above) / 2
-        # Where a prior is not convex, as Laplace's tail is not, its slope sets the step instead.
-        return float(costs[1].sum()), slope, np.where(curvature > 1e-6, curvature, slope**2)
+            from_below = np.nan_to_num((costs[1] - costs[0]) / (point - below), posinf=0, neginf=0)
+            from_above = np.nan_to_num((costs[2] - costs[1]) / (above - point), posinf=0, neginf=0)
+            curvature = 2 * (from_above - from_below) / (above - below)
+        gradient = (from_below + from_above) / 2
+        # Where a prior is not convex, as Laplace's tail is not, its gradient sets the step instead.
+        return float(costs[1].sum()), gradient, np.where(curvature > 1e-6, curvature, gradient**2)
 
     def draw(self, generator: np.random.Generator, count: int, near_start: bool) -> Array:
         """Return points within the bounds. `near_start` draws from the normal priors, if any."""
@@ -116,11 +116,11 @@ class Coordinates:
         upper = np.where(np.isfinite(self.upper), self.upper, centre + _UNBOUNDED_REACH)
         points = generator.uniform(lower, upper, (count, len(self)))
         values = self.fitted_at(points)
-        for place, value in enumerate(self.fitted):
-            prior = value.start_prior
-            if not prior and near_start and value.prior and value.prior.distribution == "norm":
-                mean, sd = value.prior.arguments
-                prior = value.prior._replace(arguments=(mean, _DRAWN_SHARE_OF_PRIOR * sd))
+        for place, row in enumerate(self.fitted):
+            prior = row.start_prior
+            if not prior and near_start and row.prior and row.prior.distribution == "norm":
+                mean, sd = row.prior.arguments
+                prior = row.prior._replace(arguments=(mean, _DRAWN_SHARE_OF_PRIOR * sd))
             if prior:
                 distribution = getattr(stats, prior.distribution)
                 drawn = distribution.rvs(*prior.arguments, size=count, random_state=generator)
@@ -147,7 +147,7 @@ class Coordinates:
 
 
 class Choices(NamedTuple):
-    """What the user has said of the values, in study.fit, hold, bounds and per_culture."""
+    """What the user has said of the parameters, in study.fit, hold, bounds and per_culture."""
 
     fit: Sequence[str] | None = None
     hold: Sequence[str] = ()
@@ -156,7 +156,7 @@ class Choices(NamedTuple):
 
     @property
     def named(self) -> dict[str, str]:
-        """Each value that is named, with a key that names it."""
+        """Each parameter that is named, with a key that names it."""
         keys = {name: key for key in self._fields for name in getattr(self, key) or ()}
         return {name: f"study.{key}" for name, key in keys.items()}
 
@@ -175,17 +175,17 @@ class Choices(NamedTuple):
             if lower >= upper:
                 raise InputError(f"study.bounds.{name}: {lower:g} must be less than {upper:g}")
 
-    def applied_to(self, value: Value) -> Value:
+    def applied_to(self, row: Parameter) -> Parameter:
         """Return a row with these choices in place of its defaults."""
-        is_fitted = value.is_fitted or value.name in self.bounds
+        is_fitted = row.is_fitted or row.name in self.bounds
         if self.fit is not None:
-            is_fitted = value.name in self.fit
-        is_fitted = (is_fitted or value.name in self.per_culture) and value.name not in self.hold
-        if value.name not in self.bounds:
-            return replace(value, is_fitted=is_fitted)
-        lower, upper = self.bounds[value.name]
-        if value.is_logarithmic and lower <= 0:
-            value = replace(value, is_logarithmic=False, size=abs(value.start))
+            is_fitted = row.name in self.fit
+        is_fitted = (is_fitted or row.name in self.per_culture) and row.name not in self.hold
+        if row.name not in self.bounds:
+            return replace(row, is_fitted=is_fitted)
+        lower, upper = self.bounds[row.name]
+        if row.is_logarithmic and lower <= 0:
+            row = replace(row, is_logarithmic=False, size=abs(row.start))
         if lower > 0:
-            value = replace(value, is_logarithmic=True)
-        return replace(value, is_fitted=is_fitted, lower=lower, upper=upper)
+            row = replace(row, is_logarithmic=True)
+        return replace(row, is_fitted=is_fitted, lower=lower, upper=upper)

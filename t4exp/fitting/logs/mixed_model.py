@@ -30,13 +30,13 @@ class Prediction(NamedTuple):
     """Each array has a row for each reading."""
 
     mean: Array
-    reach: Array  # to each end of the interval
+    half_width: Array  # of the interval
     noise_sd: Array
     roots: Array  # within a culture, roots @ roots.T is the covariance of the model's error
 
 
 @dataclass(frozen=True)
-class Mixed:
+class MixedModel:
     """The shared fit's uncertainty, the cultures' spread around it, and the noise that is left."""
 
     covariance: Array
@@ -45,24 +45,24 @@ class Mixed:
     noise: Noise
 
     @property
-    def reach(self) -> float:
+    def critical_value(self) -> float:
         """The standard deviations to each end of an interval."""
         return float(stdtrit(self.noise.freedom, 0.5 + INTERVAL / 2))
 
     def predict(self, problem: Problem, known: Mask, is_new: bool = False) -> Prediction:
         """Return every reading, from those of the same culture that are `known`."""
         readings = problem.readings
-        mean, slopes, bias = _linear_model(problem)
+        mean, jacobian, bias = _linear_model(problem)
         spread = self.spread
-        repetition = self.noise.repetition
+        inflation = self.noise.variance_inflation
         if is_new:
             spread = spread + np.diag(self.sets_the_start * _START_SPREAD**2)
-            repetition = 1.0
-        weights = known * (readings.sides == EXACT) / self.noise.at(mean - bias) ** 2 / repetition
+            inflation = 1.0
+        weights = known * (readings.sides == EXACT) / self.noise.at(mean - bias) ** 2 / inflation
         identity = np.eye(len(spread))
-        roots = np.zeros_like(slopes)
+        roots = np.zeros_like(jacobian)
         for part in readings.parts:
-            own = slopes[part]
+            own = jacobian[part]
             weighted = own.T * weights[part]
             kept = np.linalg.inv(identity + spread @ weighted @ own)
             left = kept @ spread
@@ -70,16 +70,17 @@ class Mixed:
             variances, axes = np.linalg.eigh((left + left.T) / 2 + kept @ self.covariance @ kept.T)
             roots[part] = own @ (axes * np.sqrt(np.maximum(variances, 0.0)))
         sd = self.noise.at(mean - bias)
-        return Prediction(mean, self.reach * np.sqrt((roots**2).sum(axis=1) + sd**2), sd, roots)
+        half_width = self.critical_value * np.sqrt((roots**2).sum(axis=1) + sd**2)
+        return Prediction(mean, half_width, sd, roots)
 
 
-def mixed_model(source: Source, problem: Problem, noise: Noise, prior_sd: float) -> Mixed:
+def mixed_model(source: Source, problem: Problem, noise: Noise, prior_sd: float) -> MixedModel:
     """Return how the cultures differ, around the fit at which the problem starts.
 
-    They differ in study.per_culture; or else in the main values and in what sets their start.
+    They differ in study.per_culture; or else in the main parameters and in what sets their start.
     """
     readings = problem.readings
-    mean, slopes, bias = _linear_model(problem)
+    mean, jacobian, bias = _linear_model(problem)
     sets_the_start = _sets_the_start(source, problem)
     declared = _declared_spread(problem)
     is_found = (sets_the_start | np.isin(problem.names, source.main)) & (len(readings.parts) > 1)
@@ -91,11 +92,11 @@ def mixed_model(source: Source, problem: Problem, noise: Noise, prior_sd: float)
 
     for round_number in range(_ROUNDS):
         if round_number % _ROUNDS_FOR_EACH_NOISE == 0:
-            informations, pulls = _evidence(readings, mean, slopes, noise.at(mean - bias))
-            informations /= noise.repetition
-            pulls /= noise.repetition
+            informations, scores = _fisher(readings, mean, jacobian, noise.at(mean - bias))
+            informations /= noise.variance_inflation
+            scores /= noise.variance_inflation
         left = np.linalg.solve(identity + spread @ informations, spread[None])
-        effects = (left @ pulls[..., None])[..., 0]
+        effects = (left @ scores[..., None])[..., 0]
         shared = (informations - informations @ left @ informations).sum(axis=0)
         covariance = np.linalg.inv(shared + prior_precision)
         if not is_found.any():
@@ -103,35 +104,35 @@ def mixed_model(source: Source, problem: Problem, noise: Noise, prior_sd: float)
         spread = (effects.T @ effects + left.sum(axis=0) + prior) / len(effects)
         if (round_number + 1) % _ROUNDS_FOR_EACH_NOISE == 0:
             used = np.trace(covariance @ shared) + np.einsum("cij,cji", left, informations)
-            explained = (slopes * effects[readings.series]).sum(axis=1)
+            explained = (jacobian * effects[readings.series]).sum(axis=1)
             noise = noise_of(readings, mean + explained, bias, used, prior_sd)
     differs = is_found | declared.any(axis=0)
     spread = np.outer(differs, differs) * (spread + spread.T) / 2
-    return Mixed((covariance + covariance.T) / 2, spread, sets_the_start, noise)
+    return MixedModel((covariance + covariance.T) / 2, spread, sets_the_start, noise)
 
 
 def bias_in(problem: Problem) -> float:
     """Return the sensor's bias at the problem's start."""
-    return float(np.median([row.start for row in problem.values if row.name == BIAS]))
+    return float(np.median([row.start for row in problem.parameters if row.name == BIAS]))
 
 
 def _linear_model(problem: Problem) -> tuple[Array, Array, float]:
-    """The mean, its slopes in the readings' units, and the bias."""
-    (slopes,) = problem.slopes(problem.coordinates.start[None])
-    mean, sd = slopes.expected
-    return mean.copy(), np.nan_to_num(slopes.of_mean * sd[:, None]), bias_in(problem)
+    """The mean, its Jacobian in the readings' units, and the bias."""
+    (sensitivities,) = problem.sensitivities(problem.coordinates.start[None])
+    mean, sd = sensitivities.expected
+    return mean.copy(), np.nan_to_num(sensitivities.of_mean * sd[:, None]), bias_in(problem)
 
 
-def _evidence(readings: Readings, mean: Array, slopes: Array, sd: Array) -> tuple[Array, Array]:
-    """For each culture, the curvature of its cost, and minus its gradient."""
+def _fisher(readings: Readings, mean: Array, jacobian: Array, sd: Array) -> tuple[Array, Array]:
+    """For each culture, Fisher's information and the score, which is minus the gradient."""
     misfit = readings.misfit(Expected(mean, sd))
     counts = readings.weights > 0
-    scaled = slopes / sd[:, None]
+    scaled = jacobian / sd[:, None]
     weighted = scaled.T * (counts * misfit.mean_curvature)
-    pulled = -scaled.T * (counts * misfit.by_mean)
+    terms = -scaled.T * (counts * misfit.by_mean)
     informations = [weighted[:, part] @ scaled[part] for part in readings.parts]
-    pulls = [pulled[:, part].sum(axis=1) for part in readings.parts]
-    return np.array(informations), np.array(pulls)
+    scores = [terms[:, part].sum(axis=1) for part in readings.parts]
+    return np.array(informations), np.array(scores)
 
 
 def _prior_precision(problem: Problem) -> Array:
@@ -141,7 +142,7 @@ def _prior_precision(problem: Problem) -> Array:
 
 
 def _declared_spread(problem: Problem) -> Array:
-    """The variance of each value that the cultures have for themselves."""
+    """The variance of each parameter that the cultures have for themselves."""
     point = problem.coordinates.start
     variances = []
     for index in range(len(problem.names)):
@@ -156,7 +157,7 @@ def _sets_the_start(source: Source, problem: Problem) -> Mask:
 
     def first_output(shares: Array) -> Array:
         cultures = plant.cultures(len(shares))
-        for row in problem.values:
+        for row in problem.parameters:
             if row.name in plant.nominal:
                 cultures[row.name] = row.start
         for name, share in zip(problem.names, shares.T, strict=True):

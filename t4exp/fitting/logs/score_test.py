@@ -1,0 +1,70 @@
+"""What the readings say of the parameters that a fit has held."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from t4exp.fitting.logs.source import with_rows
+from t4exp.fitting.problem import Problem, hessian_of
+from t4exp.fitting.readings import variance_inflation_of
+from t4exp.lab.cells import EXACT
+
+_COLLINEAR_PART = 0.3  # of the largest part
+
+
+class ScoreTest(NamedTuple):
+    """What would happen if one held parameter were fitted too, by Rao's score test (1948)."""
+
+    name: str
+    chi2: float  # χ² with one degree of freedom, over the variance inflation that remains
+    is_too_low: bool
+
+
+class Held(NamedTuple):
+    """The largest χ² comes first."""
+
+    score_tests: list[ScoreTest]
+    collinear: dict[str, list[str]]  # for each held parameter, the fitted ones like it
+
+
+def score_tests_of(problem: Problem, names: Collection[str]) -> Held:
+    """Return what freeing each of these parameters would do, at the problem's start."""
+    freed = with_rows(problem, names, is_fitted=True)
+    coordinates = freed.coordinates
+    point = coordinates.start
+    (sensitivities,) = freed.sensitivities(point[None])
+    quadratic = freed.gauss_newton(point, sensitivities)
+    hessian = hessian_of(quadratic) + 1e-6 * np.eye(len(point))
+    gradient = quadratic.jacobian.T @ quadratic.residuals
+    is_held = np.array([row.name in names for row in coordinates.fitted])
+    is_inside = np.minimum(point - coordinates.lower, coordinates.upper - point) > 1e-3
+    moving = np.flatnonzero(~is_held & is_inside)
+    held = np.flatnonzero(is_held)
+    # How far the fitted parameters must move to undo a change of each held one.
+    compensations = np.linalg.solve(hessian[np.ix_(moving, moving)], hessian[np.ix_(moving, held)])
+
+    readings = freed.readings
+    counts = (readings.weights > 0) & (readings.sides == EXACT)
+    residuals = readings.standardised_residuals(sensitivities.expected)[counts]
+    freedom = max(len(residuals) - len(moving) - 1, 1)
+    by_name = np.nan_to_num(sensitivities.of_mean[counts])
+    jacobian = freed.by_coordinate(by_name, np.flatnonzero(counts))
+    score_tests = []
+    collinear = {}
+    for place, compensation in zip(held, compensations.T, strict=True):
+        direction = np.zeros(len(point))
+        direction[place] = 1.0
+        direction[moving] = -compensation
+        step = -(gradient @ direction) / (direction @ hessian @ direction)
+        step = max(step, coordinates.lower[place] - point[place])
+        after = residuals - step * (jacobian @ direction)
+        fall = (residuals @ residuals - after @ after) / (after @ after / freedom + 1e-12)
+        name = coordinates.fitted[place].name
+        inflation = variance_inflation_of(after, readings.series[counts])
+        score_tests.append(ScoreTest(name, fall / inflation, step > 0))
+
+        parts = np.abs(compensation) * np.sqrt(np.diag(hessian)[moving])
+        involved = moving[parts > max(_COLLINEAR_PART * parts.max(initial=0.0), 1.0)]
+        collinear[name] = list(dict.fromkeys(coordinates.fitted[one].name for one in involved))
+    return Held(sorted(score_tests, key=lambda test: -test.chi2), collinear)
