@@ -46,9 +46,8 @@ def write_log(
     held = _HOLD_WINDOWS * _READINGS_IN_A_WINDOW
     amplitudes = drawn[:, np.arange(len(times_s)) // held].round(4)
     simulator = replace(experiment.model.precise(), plant=plant)
-    _, output = simulator.follow(
-        cultures, plant.initial_state(cultures), times_s, amplitudes, times_s
-    )
+    start = plant.initial_state(cultures)
+    _, output = simulator.follow(cultures, start, times_s, amplitudes, times_s)
     readings = output + generator.normal(0, _NOISE_SHARE * np.ptp(output), output.shape)
     rows = [
         (f"W{well + 1}", time_s / SECONDS_PER_HOUR, amplitude, reading)

@@ -91,9 +91,8 @@ def intervals_of(
         rises = problem.costs(np.clip(ends, coordinates.lower, coordinates.upper)) - cost
         distances = np.sqrt(2 * np.maximum(rises, 0.0))
         linear_distances = (np.abs(end - point) / sd)[tested]
-        is_doubtful[tested] |= (
-            np.abs(distances - linear_distances) > _QUADRATIC_WITHIN * critical[tested]
-        )
+        departures = np.abs(distances - linear_distances)
+        is_doubtful[tested] |= departures > _QUADRATIC_WITHIN * critical[tested]
 
     chosen: Sequence[int] = range(len(point)) if choice == "all" else []
     if choice == "auto":

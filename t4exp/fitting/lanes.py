@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,14 +20,10 @@ from t4exp.settings import Array
 
 Found = TypeVar("Found")
 Ask = Callable[[Array], GaussNewton]
+_Request = tuple[Array, Future[Sensitivities]]  # a point, and the place for its answer
 
 _MOST_AT_ONCE = 32
 _MOST_SENSITIVITIES = 4_000_000  # it bounds the memory
-
-
-class _Request(NamedTuple):
-    point: Array
-    answer: Future[Sensitivities]
 
 
 def side_by_side(problem: Problem, searches: Sequence[Callable[[Ask], Found]]) -> list[Found]:
@@ -37,9 +33,9 @@ def side_by_side(problem: Problem, searches: Sequence[Callable[[Ask], Found]]) -
     waiting = deque(zip(searches, results, strict=True))
 
     def ask(point: Array) -> GaussNewton:
-        request = _Request(point, Future())
-        requests.put(request)
-        return problem.gauss_newton(point, request.answer.result())
+        answer: Future[Sensitivities] = Future()
+        requests.put((point, answer))
+        return problem.gauss_newton(point, answer.result())
 
     def work() -> None:
         with suppress(IndexError):  # No search is left.
@@ -58,19 +54,15 @@ def side_by_side(problem: Problem, searches: Sequence[Callable[[Ask], Found]]) -
     while threads:
         batch = [request for request in (requests.get() for _ in range(threads)) if request]
         threads = len(batch)
+        if not batch:
+            break
         try:
-            _answer(problem, batch)
+            found = problem.sensitivities(np.array([point for point, _ in batch]))
         except BaseException as error:
             waiting.clear()
-            for request in batch:
-                request.answer.set_exception(error)
+            for _, answer in batch:
+                answer.set_exception(error)
             raise
+        for (_, answer), sensitivities in zip(batch, found, strict=True):
+            answer.set_result(sensitivities)
     return [result.result() for result in results]
-
-
-def _answer(problem: Problem, batch: list[_Request]) -> None:
-    if not batch:
-        return
-    sensitivities = problem.sensitivities(np.array([request.point for request in batch]))
-    for request, own in zip(batch, sensitivities, strict=True):
-        request.answer.set_result(own)

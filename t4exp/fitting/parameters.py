@@ -29,11 +29,6 @@ class Prior(NamedTuple):
         return f"{self.distribution}({arguments}){' of ln' if self.is_of_logarithm else ''}"
 
 
-def log_normal(centre: float, log_sd: float) -> Prior:
-    """Return the prior of a parameter whose logarithm is normal."""
-    return Prior("norm", (math.log(centre), log_sd), is_of_logarithm=True)
-
-
 @dataclass(frozen=True)
 class Parameter:
     """One row of the table. All numbers are on the linear scale."""
@@ -64,9 +59,9 @@ class Coordinates:
         self.is_logarithmic = np.array([row.is_logarithmic for row in self.fitted], bool)
         self._sizes = np.array([row.size for row in self.fitted])
         self._starts = np.array([row.start for row in table], float)
-        self.lower = self.point_of(np.array([row.lower for row in table]))
-        self.upper = self.point_of(np.array([row.upper for row in table]))
-        self.start = np.clip(self.point_of(self._starts), self.lower, self.upper)
+        self.lower = self._coordinates_of(np.array([row.lower for row in self.fitted]))
+        self.upper = self._coordinates_of(np.array([row.upper for row in self.fitted]))
+        self.start = np.clip(self._coordinates_of(self._starts[self.rows]), self.lower, self.upper)
 
         # Priors of one kind are evaluated together.
         self._places: dict[tuple[str, bool], list[int]] = defaultdict(list)
@@ -76,10 +71,6 @@ class Coordinates:
 
     def __len__(self) -> int:
         return len(self.rows)
-
-    def point_of(self, values: Array) -> Array:
-        """Return the point of the table's values, which lie along the last axis."""
-        return self._coordinates_of(values[..., self.rows])
 
     def fitted_at(self, point: Array) -> Array:
         """Return the fitted values at a point, or at each row of points."""

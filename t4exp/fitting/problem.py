@@ -78,6 +78,11 @@ class Problem:
         """For each coordinate, its place among `names`."""
         return np.array([self.names.index(row.name) for row in self.coordinates.fitted], int)
 
+    @property
+    def start_values(self) -> Array:
+        """The start of each parameter."""
+        return np.array([row.start for row in self.parameters])
+
     def weighted(self, weights: Array) -> Self:
         """Return the problem with other weights on its readings."""
         return replace(self, readings=replace(self.readings, weights=weights.astype(float)))

@@ -69,6 +69,11 @@ class Readings:
         span = np.ptp(np.percentile(self.measured, [5, 95]))
         return float(span or np.abs(self.measured).max() or 1.0)
 
+    @property
+    def is_counted(self) -> Mask:
+        """The readings that are neither left out nor censored."""
+        return (self.weights > 0) & (self.sides == EXACT)
+
     def transformed(self, levels: Array) -> Array:
         """Return levels on the scale that the noise is on."""
         if not self.log_bases.any():
@@ -108,8 +113,7 @@ class Readings:
 
     def chi2(self, expected: Expected) -> float:
         """Return the sum of their squared standardised residuals."""
-        is_counted = (self.weights > 0) & (self.sides == EXACT)
-        return float((self.standardised_residuals(expected)[is_counted] ** 2).sum())
+        return float((self.standardised_residuals(expected)[self.is_counted] ** 2).sum())
 
     @cached_property
     def _transformed_measured(self) -> Array:

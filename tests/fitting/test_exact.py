@@ -6,7 +6,7 @@ from scipy import signal, stats
 
 from t4exp.fitting.intervals import intervals_of, ridges_of
 from t4exp.fitting.logs.score_test import score_tests_of
-from t4exp.fitting.parameters import Parameter, Prior, log_normal
+from t4exp.fitting.parameters import Parameter, Prior
 from t4exp.fitting.readings import LAPLACE, STUDENT, variance_inflation_of
 from t4exp.lab.cells import ABOVE, BELOW, EXACT
 from tests.fitting.closed_forms import optimum_of, problem_of
@@ -64,7 +64,7 @@ NOISE_MODELS = {
 @pytest.mark.parametrize("noise_model", NOISE_MODELS)
 def test_the_gradient_equals_differences_of_the_cost(noise_model, is_sd_fitted):
     table = [
-        fitted("a", 1.4, lower=0.0, is_logarithmic=True, prior=log_normal(1.0, 0.3)),
+        fitted("a", 1.4, lower=0.0, is_logarithmic=True, prior=Prior("norm", (0, 0.3), True)),
         fitted("b", 0.5, upper=0.5, size=2.0),  # On its bound, the step must go backwards.
         Parameter("sd", 0.7, lower=0.0, is_fitted=is_sd_fitted, is_logarithmic=True),
     ]
@@ -157,8 +157,7 @@ def test_the_score_test_gives_the_exact_fall_of_chi2_on_a_linear_model(held_at):
     table = [fitted("a", a), fitted("b", b), Parameter("c", held_at)]
     problem = problem_of(table, lambda a, b, c: (a + b * X + c * X**2, SD), MEASURED)
 
-    held = score_tests_of(problem, ["c"])
-    (test,) = held.score_tests
+    (test,) = score_tests_of(problem, ["c"])
     assert test.chi2 == pytest.approx((held_chi2 - free_chi2) / (free_chi2 / 9), rel=1e-4)
     assert test.is_too_low == (held_at < c)
-    assert held.collinear == {"c": ["b"]}
+    assert test.collinear == ["b"]

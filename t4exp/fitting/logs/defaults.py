@@ -21,8 +21,8 @@ from t4exp.fitting.logs.experiments import (
     TREND,
     readings_of,
 )
-from t4exp.fitting.logs.source import Source, starts_in
-from t4exp.fitting.parameters import Choices, Parameter, Prior, log_normal
+from t4exp.fitting.logs.source import Source
+from t4exp.fitting.parameters import Choices, Parameter, Prior
 
 _WIDE_LOG_SD = 1.5  # of a parameter that is only a guess
 _FLAT_LOG_SD = 3.0  # of a unit
@@ -133,7 +133,8 @@ def _row(name: str, start: float, log_sd: float, is_fitted: bool = False) -> Par
         return Parameter(name, start, is_fitted=is_fitted, size=-start, prior=prior)
     lower = start / _BOUND_FACTOR
     upper = start * _BOUND_FACTOR
-    return Parameter(name, start, lower, upper, is_fitted, True, prior=log_normal(start, log_sd))
+    prior = Prior("norm", (math.log(start), log_sd), is_of_logarithm=True)
+    return Parameter(name, start, lower, upper, is_fitted, is_logarithmic=True, prior=prior)
 
 
 def _log_sd(source: Source, name: str, others: Collection[str]) -> float:
@@ -162,7 +163,7 @@ def _input_scale(source: Source) -> Parameter:
 def _ratio_of_sizes(source: Source, parameters: list[Parameter]) -> float:
     """The readings' size over the model's."""
     problem = source.problem(parameters)
-    mean = problem.expected_at(starts_in(problem)).mean
+    mean = problem.expected_at(problem.start_values).mean
     read, expected = np.percentile(np.abs([problem.readings.measured, mean]), 80, axis=1)
     return float(read / expected) if read > 0 and expected > 0 else 1.0
 
@@ -170,7 +171,7 @@ def _ratio_of_sizes(source: Source, parameters: list[Parameter]) -> float:
 def _with_sizes_of_zeros(source: Source, guess: Guess) -> Guess:
     """A parameter at 0 has no scale of its own, so find how much of it the readings would feel."""
     problem = replace(source, choices=Choices()).problem(guess.parameters)
-    starts = starts_in(problem)
+    starts = problem.start_values
     parameters = list(guess.parameters)
     for place, row in enumerate(parameters):
         if row.start or row.name not in source.simulator.plant.nominal:

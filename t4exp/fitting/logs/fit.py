@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from t4exp.fitting.intervals import covariance_at, intervals_of, ridges_of
 from t4exp.fitting.logs.defaults import guesses_of
 from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, SCALES, TREND
 from t4exp.fitting.logs.mixed_model import MixedModel, bias_in, mixed_model
-from t4exp.fitting.logs.score_test import Held, score_tests_of
+from t4exp.fitting.logs.score_test import ScoreTest, score_tests_of
 from t4exp.fitting.logs.search import search_logs, solved
 from t4exp.fitting.logs.sensor import Noise, noise_of, outliers_of, root_mean_square
-from t4exp.fitting.logs.source import Source, starts_in, with_rows
+from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.problem import Problem
 from t4exp.fitting.result import Effort, Fit
 from t4exp.settings import Mask
@@ -36,7 +36,7 @@ class LogFit:
     is_outlier: Mask
     starts: Sequence[Descent] = ()
     added: Sequence[str] = ()  # the parameters that their score tests freed
-    held: Held = field(default_factory=lambda: Held([], {}))
+    held: Sequence[ScoreTest] = ()
 
 
 def fit_logs(source: Source, effort: Effort) -> LogFit:
@@ -45,7 +45,7 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
         return _as_given(source)
     problem, guess, starts = search_logs(source, effort)
     prior_sd = source.priors.noise_sd * guess.level
-    mean = problem.expected_at(starts_in(problem)).mean
+    mean = problem.expected_at(problem.start_values).mean
     is_outlier = outliers_of(problem.readings, mean, prior_sd)
     problem, noise = _with_noise(problem.weighted(~is_outlier), prior_sd)
 
@@ -53,10 +53,11 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
     while True:
         names = [row.name for row in problem.parameters if not row.is_fitted and row.prior]
         held = score_tests_of(problem, [name for name in names if name not in SCALES])
-        tests = [test for test in held.score_tests if _may_be_added(source, test.name)]
-        if not tests or tests[0].chi2 < SIGNIFICANT_CHI2 or len(added) == _MOST_ADDED:
+        tests = [test for test in held if _may_be_added(source, test.name)]
+        strongest = max(tests, key=lambda test: test.chi2, default=None)
+        if not strongest or strongest.chi2 < SIGNIFICANT_CHI2 or len(added) == _MOST_ADDED:
             break
-        added.append(tests[0].name)
+        added.append(strongest.name)
         problem, noise = _with_noise(with_rows(problem, added, is_fitted=True), prior_sd)
     mixed = mixed_model(source, problem, noise, prior_sd)
     return LogFit(source, problem, mixed, prior_sd, is_outlier, starts, added, held)
@@ -88,7 +89,7 @@ def result_of(fit: LogFit, effort: Effort) -> Fit:
         intervals = intervals_of(problem, point, covariance, critical, choice)
         ridges = ridges_of(problem, point, sensitivities)
 
-    values = starts_in(_with_sensor(problem, noise.sd, noise.cv))
+    values = _with_sensor(problem, noise.sd, noise.cv).start_values
     given = [fit.source.given.get(row.name, math.nan) for row in problem.parameters]
     expected = problem.expected_at(values)
     problem = problem.starting_at(np.array(given))
@@ -100,7 +101,7 @@ def _as_given(source: Source) -> LogFit:
     given = source.given | {NOISE_SD: 1.0, NOISE_CV: 0.0}
     rows = [replace(row, start=given[row.name], is_fitted=False) for row in guess.parameters]
     problem = source.problem(rows)
-    if not np.isfinite(problem.expected_at(starts_in(problem)).mean).all():
+    if not np.isfinite(problem.expected_at(problem.start_values).mean).all():
         raise SolverError("the plant cannot be simulated along this log with the given values")
     prior_sd = source.priors.noise_sd * guess.level
     problem, noise = _with_noise(problem, prior_sd)
@@ -127,7 +128,7 @@ def _with_noise(problem: Problem, prior_sd: float) -> tuple[Problem, Noise]:
     used = sum(row.name != NOISE_SD for row in problem.coordinates.fitted)
     is_first = np.diff(readings.series, prepend=-1) != 0
     for fall in (*_FALLS, None):
-        mean = problem.expected_at(starts_in(problem)).mean
+        mean = problem.expected_at(problem.start_values).mean
         bias = bias_in(problem)
         noise = noise_of(readings, mean, bias, used, prior_sd)
         problem = _with_sensor(problem, noise.sd, noise.cv)

@@ -8,7 +8,6 @@ import numpy as np
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.problem import Problem, hessian_of
 from t4exp.fitting.readings import variance_inflation_of
-from t4exp.lab.cells import EXACT
 
 _COLLINEAR_PART = 0.3  # of the largest part
 
@@ -19,16 +18,10 @@ class ScoreTest(NamedTuple):
     name: str
     chi2: float  # χ² with one degree of freedom, over the variance inflation that remains
     is_too_low: bool
+    collinear: list[str]  # the fitted parameters that can make up for it
 
 
-class Held(NamedTuple):
-    """The largest χ² comes first."""
-
-    score_tests: list[ScoreTest]
-    collinear: dict[str, list[str]]  # for each held parameter, the fitted ones like it
-
-
-def score_tests_of(problem: Problem, names: Collection[str]) -> Held:
+def score_tests_of(problem: Problem, names: Collection[str]) -> list[ScoreTest]:
     """Return what freeing each of these parameters would do, at the problem's start."""
     freed = with_rows(problem, names, is_fitted=True)
     coordinates = freed.coordinates
@@ -45,13 +38,12 @@ def score_tests_of(problem: Problem, names: Collection[str]) -> Held:
     compensations = np.linalg.solve(hessian[np.ix_(moving, moving)], hessian[np.ix_(moving, held)])
 
     readings = freed.readings
-    counts = (readings.weights > 0) & (readings.sides == EXACT)
+    counts = readings.is_counted
     residuals = readings.standardised_residuals(sensitivities.expected)[counts]
     freedom = max(len(residuals) - len(moving) - 1, 1)
     by_name = np.nan_to_num(sensitivities.of_mean[counts])
     jacobian = freed.by_coordinate(by_name, np.flatnonzero(counts))
     score_tests = []
-    collinear = {}
     for place, compensation in zip(held, compensations.T, strict=True):
         direction = np.zeros(len(point))
         direction[place] = 1.0
@@ -60,11 +52,11 @@ def score_tests_of(problem: Problem, names: Collection[str]) -> Held:
         step = max(step, coordinates.lower[place] - point[place])
         after = residuals - step * (jacobian @ direction)
         fall = (residuals @ residuals - after @ after) / (after @ after / freedom + 1e-12)
-        name = coordinates.fitted[place].name
         inflation = variance_inflation_of(after, readings.series[counts])
-        score_tests.append(ScoreTest(name, fall / inflation, step > 0))
 
         parts = np.abs(compensation) * np.sqrt(np.diag(hessian)[moving])
         involved = moving[parts > max(_COLLINEAR_PART * parts.max(initial=0.0), 1.0)]
-        collinear[name] = list(dict.fromkeys(coordinates.fitted[one].name for one in involved))
-    return Held(sorted(score_tests, key=lambda test: -test.chi2), collinear)
+        collinear = list(dict.fromkeys(coordinates.fitted[one].name for one in involved))
+        name = coordinates.fitted[place].name
+        score_tests.append(ScoreTest(name, fall / inflation, step > 0, collinear))
+    return score_tests

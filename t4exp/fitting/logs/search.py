@@ -11,7 +11,7 @@ from t4exp.fitting.descent import Descent, descend, starts_of
 from t4exp.fitting.intervals import covariance_at
 from t4exp.fitting.logs.defaults import Guess, guesses_of
 from t4exp.fitting.logs.experiments import OUTPUT_SCALE, SCALES, readings_of
-from t4exp.fitting.logs.source import Source, starts_in, with_rows
+from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import STUDENT, variance_inflation_of
 from t4exp.fitting.result import Effort
@@ -71,9 +71,8 @@ def _robust(problem: Problem) -> Problem:
 def _search(source: Source, guess: Guess, effort: Effort) -> Searched:
     problem = _robust(source.problem(guess.parameters))
     fall = _FALL_FOR_EACH_READING * len(problem.readings)
-    points = starts_of(
-        problem, effort.starts or DEFAULT_STARTS, effort.has_given_start, effort.seed
-    )
+    count = effort.starts or DEFAULT_STARTS
+    points = starts_of(problem, count, effort.has_given_start, effort.seed)
     starts = descend(problem, points, _FIRST_STEPS, fall)
     going_on = _FINISHED_STARTS if effort.starts is None else len(starts)
     points = np.array([start.point for start in starts[:going_on]])
@@ -101,7 +100,9 @@ def _minus_log_evidence(source: Source, searched: Searched) -> float:
 def _gains_only_by_autocorrelation(other: Searched, given: Searched) -> bool:
     """Where cultures differ, any freedom lowers the cost by more than chance would."""
     readings = other.problem.readings
-    residuals = readings.standardised_residuals(other.problem.expected_at(starts_in(other.problem)))
+    residuals = readings.standardised_residuals(
+        other.problem.expected_at(other.problem.start_values)
+    )
     inflation = variance_inflation_of(residuals, readings.series)
     gain = given.starts[0].cost - other.starts[0].cost
     return inflation > 1 and gain < _EVIDENCE_FOR_ANOTHER_GUESS * inflation
@@ -121,7 +122,7 @@ def _with_units_settled(source: Source, searched: Searched) -> Problem:
         as_given = with_rows(as_given, [row.name], start=start, is_fitted=False, prior=None)
 
     fall = _FALL_FOR_EACH_READING * len(as_given.readings)
-    if np.array_equal(starts_in(as_given), starts_in(as_found)) or not searched.guess.is_rough:
+    if np.array_equal(as_given.start_values, as_found.start_values) or not searched.guess.is_rough:
         return solved(as_given, fall)
     # Values that are far from the paper's may be unable to make up for the unit.
     as_given = solved(as_given, fall)
@@ -131,4 +132,4 @@ def _with_units_settled(source: Source, searched: Searched) -> Problem:
 
 
 def _log_likelihood(problem: Problem) -> float:
-    return problem.readings.log_likelihood(problem.expected_at(starts_in(problem)))
+    return problem.readings.log_likelihood(problem.expected_at(problem.start_values))

@@ -36,7 +36,7 @@ class Noise:
 
 def noise_of(readings: Readings, mean: Array, bias: float, used: float, prior_sd: float) -> Noise:
     """Return the noise around `mean`. `used` is how many parameters the readings had to settle."""
-    counts = (readings.sides == EXACT) & (readings.weights > 0)
+    counts = readings.is_counted
     residuals = (readings.measured - mean)[counts]
     level = mean[counts] - bias
     typical = root_mean_square(level) or 1.0

@@ -11,7 +11,6 @@ from t4exp.fitting.logs.experiments import BIAS, SCALES, TREND, LogExperiments, 
 from t4exp.fitting.parameters import Choices, Parameter
 from t4exp.fitting.problem import Problem
 from t4exp.lab.log import LabLog
-from t4exp.settings import Array
 from t4exp.world.simulator import Simulator
 
 _SAMPLED_CULTURES = 6
@@ -53,9 +52,8 @@ class Source:
 
     def only(self, cultures: Collection[str]) -> "Source":
         """Return the source with just these cultures."""
-        return replace(
-            self, logs={name: log for name, log in self.logs.items() if name in cultures}
-        )
+        logs = {name: log for name, log in self.logs.items() if name in cultures}
+        return replace(self, logs=logs)
 
     def problem(self, parameters: Sequence[Parameter]) -> Problem:
         """Return the problem with this table, which may have been made for other cultures.
@@ -70,17 +68,11 @@ class Source:
             start = float(np.median([row.start for row in rows.values()]))
             typical = replace(next(iter(rows.values())), start=start)
             cultures = self.logs if name in self.choices.per_culture else [""]
-            table += [
-                rows.get(culture) or replace(typical, culture=culture) for culture in cultures
-            ]
+            for culture in cultures:
+                table.append(rows.get(culture) or replace(typical, culture=culture))
         experiments = LogExperiments(self.simulator, self.logs, table, self.main[0])
         readings = readings_of(self.logs.values())
         return Problem(table, readings, experiments, list(self.logs), self.threads)
-
-
-def starts_in(problem: Problem) -> Array:
-    """Return the start of each parameter in the table."""
-    return np.array([parameter.start for parameter in problem.parameters])
 
 
 def with_rows(problem: Problem, names: Collection[str], **changes: Any) -> Problem:

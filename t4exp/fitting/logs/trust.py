@@ -107,9 +107,10 @@ def _declared_cause(fit: LogFit, result: Fit) -> str | None:
         name = label.partition(" ")[0]
         if name in fit.source.choices.bounds and _pushes_on_bound(fit, name):
             return f"{label} rests on its bound, and the readings call for more. Widen study.bounds"
-    if not fit.held.score_tests or not fit.held.score_tests[0].chi2 > _WRONGLY_HELD:
+    significant = [test for test in fit.held if test.chi2 > _WRONGLY_HELD]
+    if not significant:
         return None
-    name, _, is_too_low = fit.held.score_tests[0]
+    name, _, is_too_low, _ = max(significant, key=lambda test: test.chi2)
     return (
         f"{name} is held at {result.value_of(name):.4g}, but the readings call for a"
         f" {'higher' if is_too_low else 'lower'} value. Add it to study.fit, or correct it"
@@ -120,7 +121,7 @@ def _pushes_on_bound(fit: LogFit, name: str) -> bool:
     if name in fit.source.choices.per_culture:
         return True
     unbounded = with_rows(fit.problem, [name], lower=-math.inf, upper=math.inf, is_fitted=False)
-    return score_tests_of(unbounded, [name]).score_tests[0].chi2 > SIGNIFICANT_CHI2
+    return score_tests_of(unbounded, [name])[0].chi2 > SIGNIFICANT_CHI2
 
 
 def _likelier_start(fit: LogFit) -> float | None:
@@ -131,10 +132,10 @@ def _likelier_start(fit: LogFit) -> float | None:
     has_early_reading = hours.min() <= hours.max() / 8
     if plant.start_amplitude is not None or not has_early_reading or not fit.starts:
         return None
-    first = {float(np.nan_to_num(log.amplitudes[0])) for log in source.logs.values()}
-    amplitudes = dict.fromkeys([None, 0.0, *(first if len(first) == 1 else [])])
     if fit.mixed.sets_the_start.any():  # The fit has found the first level itself.
         return None
+    first = {float(np.nan_to_num(log.amplitudes[0])) for log in source.logs.values()}
+    amplitudes = dict.fromkeys([None, 0.0, *(first if len(first) == 1 else [])])
 
     costs = {}
     for amplitude in amplitudes:

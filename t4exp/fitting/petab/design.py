@@ -105,9 +105,8 @@ def _observable(entry: Entry, version: int) -> Observable:
     allowed = [scale + name for scale in ("", *scales) for name in _DISTRIBUTIONS]
     scale, _, distribution = entry.choice("noiseDistribution", allowed, "normal").rpartition("-")
     scale = scale or entry.choice("observableTransformation", _LOG_BASES, "lin")
-    return Observable(
-        entry, mean, sd, placeholders, _LOG_BASES[scale], _DISTRIBUTIONS[distribution]
-    )
+    log_base = _LOG_BASES[scale]
+    return Observable(entry, mean, sd, placeholders, log_base, _DISTRIBUTIONS[distribution])
 
 
 def _measurement(

@@ -162,11 +162,10 @@ class PetabExperiments:
                 end = starts[index + 1]
                 times = np.union1d(times, end - _INSTANT * (abs(end) or 1.0))
             beginnings = [model.beginning(periods[index], index == 0) for periods in experiments]
-            terms = [term for one in beginnings for term in (*one.parameters, *one.states)]
+            terms = [term for one in beginnings for term in one]
             places = np.searchsorted(times, own_times)
-            stretches.append(
-                _Stretch(start, times, terms, readings[is_own], owners[is_own], places)
-            )
+            stretch = _Stretch(start, times, terms, readings[is_own], owners[is_own], places)
+            stretches.append(stretch)
         return stretches
 
     def _seen(self, values: Array) -> Array:

@@ -12,7 +12,6 @@ from t4exp.fitting.descent import Descent, descend, starts_of
 from t4exp.fitting.intervals import covariance_at, intervals_of, ridges_of
 from t4exp.fitting.petab.experiments import EVALUATION_TOLERANCE, FITTING_TOLERANCE
 from t4exp.fitting.petab.reader import Petab
-from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import LAPLACE, variance_inflation_of
 from t4exp.fitting.result import Effort, Fit
 from t4exp.settings import Array
@@ -23,12 +22,6 @@ _MOST_STARTS = 200
 _CHANCE = 1e-4  # with which the residuals of a right model may be judged too large
 
 
-def default_starts(problem: Problem) -> int:
-    """Return how many starts to try: many, for a problem that is cheap to solve."""
-    rollouts = (len(problem.names) + 1) * problem.experiments.rollouts
-    return int(np.clip(_ROLLOUTS_FOR_STARTS // rollouts, _FEWEST_STARTS, _MOST_STARTS))
-
-
 def search_petab(petab: Petab, effort: Effort) -> list[Descent]:
     """Return where each start ends, the best first."""
     coordinates = petab.problem.coordinates
@@ -36,7 +29,9 @@ def search_petab(petab: Petab, effort: Effort) -> list[Descent]:
     if not effort.has_given_start or np.isnan(typical).any():
         typical = np.median(coordinates.draw(np.random.default_rng(0), 101, False), axis=0)
     problem = petab.problem_at(coordinates.values_at(typical), FITTING_TOLERANCE)
-    count = effort.starts or default_starts(problem)
+    rollouts = (len(problem.names) + 1) * problem.experiments.rollouts
+    affordable = int(np.clip(_ROLLOUTS_FOR_STARTS // rollouts, _FEWEST_STARTS, _MOST_STARTS))
+    count = effort.starts or affordable
     return descend(problem, starts_of(problem, count, effort.has_given_start, effort.seed))
 
 
@@ -44,7 +39,7 @@ def fit_petab(petab: Petab, effort: Effort) -> Fit:
     """Return the best fit, or with no starts the given values' likelihood."""
     coordinates = petab.problem.coordinates
     if effort.starts == 0 or not len(coordinates):
-        return _evaluated(petab, np.array([row.start for row in petab.problem.parameters]))
+        return _evaluated(petab, petab.problem.start_values)
 
     starts = search_petab(petab, effort)
     if not starts or math.isinf(starts[0].cost):

@@ -9,7 +9,6 @@ import math
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 from t4exp.errors import InputError, import_extra
 from t4exp.fitting.petab.design import Change, Design, Period
@@ -34,13 +33,6 @@ def placeholder_symbol(name: str) -> Term:
     return symbol(f"#placeholder_{name}")
 
 
-class Beginning(NamedTuple):
-    """What a period begins with, as terms of the table's values and of what came before."""
-
-    parameters: list[Term]
-    states: list[Term]
-
-
 class BoundModel:
     """`parameters` are those of the System, and then those that only formulas use."""
 
@@ -48,27 +40,20 @@ class BoundModel:
         self._model = model
         self._design = design
         self._table = table
-        self._symbols = {
-            element.getId()
-            for elements in (
-                model.getListOfCompartments(),
-                model.getListOfSpecies(),
-                model.getListOfParameters(),
-            )
-            for element in elements
-        }
+        elements = [*model.getListOfCompartments(), *model.getListOfSpecies()]
+        self._symbols = {one.getId() for one in (*elements, *model.getListOfParameters())}
         missing = self._missing_values()
         self._reader = Reader(model, None, TIME_UNIT_S, missing, self._free_names(), reserved=())
         system = self._reader.system("0")
         self._state_names = system.state_names
         self.observed = {name: self._observed(name) for name in design.observables}
-        for change in self._changes():  # so that each parameter that they use is known
+        for _, change in self._changes():  # so that each parameter that they use is known
             self._bound(change.formula, change.entry, change.column)
         parameters = system.parameters | self._reader.values
         self.system = replace(system, parameters=parameters)
 
-    def beginning(self, period: Period, is_first: bool) -> Beginning:
-        """Return what a period begins with."""
+    def beginning(self, period: Period, is_first: bool) -> list[Term]:
+        """Return the parameters and then the states, of the table and of what came before."""
         system = self.system
         given = {
             name: self._bound(change.formula, change.entry, change.column, is_first)
@@ -77,7 +62,7 @@ class BoundModel:
         if is_first:
             parameters = self._afresh(given)
             self._refuse_late_start(period)
-            return Beginning(list(parameters.values()), substitute(system.initial, parameters))
+            return [*parameters.values(), *substitute(system.initial, parameters)]
 
         parameters = {symbol(name): given.get(name, symbol(name)) for name in system.parameters}
         if self._design.version == 1:
@@ -90,11 +75,11 @@ class BoundModel:
         }
         new_volumes = substitute(volumes, parameters | meanings)
         states = [meanings[state] * new for state, new in zip(meanings, new_volumes, strict=True)]
-        return Beginning(list(parameters.values()), states)
+        return [*parameters.values(), *states]
 
-    def _changes(self) -> list[Change]:
+    def _changes(self) -> list[tuple[str, Change]]:
         periods = [period for own in self._design.experiments.values() for period in own]
-        return [change for period in periods for change in period.changes.values()]
+        return [pair for period in periods for pair in period.changes.items()]
 
     def _missing_values(self) -> dict[str, float]:
         """The file need not give a value that the tables do."""
@@ -115,13 +100,12 @@ class BoundModel:
             raise InputError(
                 f"the parameter {min(ruled.intersection(free))} is set by a rule of the model"
             )
-        for periods in self._design.experiments.values():
-            for name, change in (item for period in periods for item in period.changes.items()):
-                if name in ruled:
-                    raise change.entry.error(change.column, f"sets {name}, which a rule sets")
-                if name in self._table:
-                    raise change.entry.error(change.column, f"sets {name}, as the parameters do")
-                free.append(name)
+        for name, change in self._changes():
+            if name in ruled:
+                raise change.entry.error(change.column, f"sets {name}, which a rule sets")
+            if name in self._table:
+                raise change.entry.error(change.column, f"sets {name}, as the parameters do")
+            free.append(name)
         for name in set(free) - self._symbols:
             self._add_to_model(name)
         assigned = [one.getSymbol() for one in self._model.getListOfInitialAssignments()]
@@ -132,8 +116,7 @@ class BoundModel:
         """A condition may set a parameter that only observables use."""
         observables = self._design.observables.values()
         if name not in symbols_in([term for one in observables for term in (one.mean, one.sd)]):
-            experiments = self._design.experiments.values()
-            change = next(p.changes[name] for own in experiments for p in own if name in p.changes)
+            change = next(change for target, change in self._changes() if target == name)
             raise change.entry.error(change.column, f"sets {name}, which the model does not have")
         parameter = self._model.createParameter()
         parameter.setId(name)
@@ -177,13 +160,11 @@ class BoundModel:
         (bound,) = substitute([formula], meanings)
         is_plain = is_first or self._design.version == 1
         if is_plain and column not in ("observableFormula", "noiseFormula"):
-            (bound,) = substitute([bound], self._nominal_terms())
+            nominal = {symbol(name): number(value) for name, value in self._reader.values.items()}
+            (bound,) = substitute([bound], nominal)
             if any(name.startswith("#state") for name in symbols_in([bound])):
                 raise entry.error(column, "uses a state before the model has started")
         return bound
-
-    def _nominal_terms(self) -> dict[Term, Term]:
-        return {symbol(name): number(value) for name, value in self._reader.values.items()}
 
     def _afresh(self, given: Mapping[str, Term]) -> dict[Term, Term]:
         """Each parameter as the condition, or else the table, or else the file says."""
@@ -205,9 +186,8 @@ class BoundModel:
         libsbml = import_extra("libsbml", "sbml")
         assignments = list(self._model.getListOfInitialAssignments())
         formulas = [*assignments, *self._model.getListOfRules()] if assignments else []
-        if any(
-            re.search(r"\btime\b", libsbml.formulaToL3String(one.getMath())) for one in formulas
-        ):
+        texts = [libsbml.formulaToL3String(one.getMath()) for one in formulas]
+        if any(re.search(r"\btime\b", text) for text in texts):
             raise InputError(
                 f"an experiment starts at time {period.start:g}, and the model's initial"
                 " assignments may depend on the time, which is not supported"

@@ -55,9 +55,8 @@ def _read(path: Path, choices: Choices, threads: int) -> Petab:
     design = design_of(files)
     entries = by_identifier(files.tables["parameter"], "parameterId")
     choices.check(entries)
-    parameters = [
-        choices.applied_to(parameter_of(entry, files.version)) for entry in entries.values()
-    ]
+    declared = [parameter_of(entry, files.version) for entry in entries.values()]
+    parameters = [choices.applied_to(parameter) for parameter in declared]
     for parameter in parameters:
         if not parameter.is_fitted and math.isnan(parameter.start):
             raise entries[parameter.name].error("nominalValue", "must be given, for it to be held")

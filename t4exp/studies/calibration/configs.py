@@ -19,10 +19,8 @@ _LARGEST_RELATIVE_SD = 0.5  # of a parameter on a linear scale, which may be nea
 
 def config_files(groups: Config) -> dict[str, str | Columns]:
     """Return plant.yaml and uncertainty.yaml, from what `fitted_groups` gives."""
-    return {
-        "plant.yaml": yaml_text(groups["plant"]),
-        "uncertainty.yaml": yaml_text({world: groups[world] for world in WORLDS}),
-    }
+    worlds = {world: groups[world] for world in WORLDS}
+    return {"plant.yaml": yaml_text(groups["plant"]), "uncertainty.yaml": yaml_text(worlds)}
 
 
 def fitted_groups(job: Job, fit: LogFit, result: Fit, unit: str) -> Config:

@@ -109,9 +109,8 @@ def _steps(logs: Collection[LabLog]) -> tuple[Array, Array]:
     """The times at which any culture's amplitude changes, and each one's from then on."""
     stimulations = [log.stimulation() for log in logs]
     changes_s = np.unique(np.concatenate([times_s for times_s, _ in stimulations]))
-    amplitudes = np.array(
-        [own[np.searchsorted(times_s, changes_s, "right") - 1] for times_s, own in stimulations]
-    )
+    held = [own[np.searchsorted(times_s, changes_s, "right") - 1] for times_s, own in stimulations]
+    amplitudes = np.array(held)
     matters = (np.diff(amplitudes, prepend=np.nan) != 0).any(axis=0)
     return changes_s[matters], amplitudes[:, matters]
 
@@ -123,9 +122,9 @@ def _identifier(row: Parameter, source: Source) -> str:
 
 def _parameter(row: Parameter, value: float, identifier: str) -> dict[str, object]:
     is_noise = row.name in (NOISE_SD, NOISE_CV)
-    reach = _BOUND_SIZES * row.size
-    lower = max(row.lower, value - reach) if not row.is_logarithmic else row.lower
-    upper = min(row.upper, value + reach) if not row.is_logarithmic else row.upper
+    reach = np.inf if row.is_logarithmic else _BOUND_SIZES * row.size
+    lower = max(row.lower, value - reach)
+    upper = min(row.upper, value + reach)
     return {
         "parameterId": identifier,
         "parameterScale": "log10" if row.is_logarithmic else "lin",

@@ -15,7 +15,7 @@ from t4exp.plants.equations.system import INPUT, TIME_S, System
 from t4exp.plants.equations.terms import Term
 from t4exp.plants.thyroid.model import Thyroid
 from t4exp.settings import Array
-from t4exp.studies.thyroid.export import fitted_sbml
+from t4exp.studies.thyroid.export import fill, fitted_sbml
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
 
@@ -57,10 +57,12 @@ class ExportedModel:
 
         steps = [f"amplitude_{k}" for k in range(len(changes_s))]
         for name in (*steps, INPUT_SCALE, OUTPUT_SCALE, BIAS, SENSED):
-            _add_parameter(model, name, values.get(name, 0.0), is_constant=name != SENSED)
+            value = values.get(name, 0.0)
+            fill(model.createParameter(), Id=name, Value=value, Constant=name != SENSED)
         amplitude = f"({_stepped(steps, (changes_s / self.unit_s).tolist())}/{INPUT_SCALE})"
-        _define(model.createAssignmentRule(), self.input, self.field.format(amplitude=amplitude))
-        _define(model.createAssignmentRule(), SENSED, self.output)
+        formulas = {self.input: self.field.format(amplitude=amplitude), SENSED: self.output}
+        for name, formula in formulas.items():
+            fill(model.createAssignmentRule(), Variable=name, Math=_math(model, formula))
         return str(libsbml.writeSBMLToString(self.document))
 
 
@@ -86,11 +88,10 @@ def exported_model(plant: Plant, actuator: Actuator, values: Mapping[str, float]
 
 def _document_of(system: System) -> Sbml:
     """A System with no events, as rules on parameters. Its time is in hours."""
-    libsbml = import_extra("libsbml", "sbml")
-    document = libsbml.SBMLDocument(3, 2)
+    document = import_extra("libsbml", "sbml").SBMLDocument(3, 2)
     model = document.createModel()
     for name in ("input", *system.parameters, *system.named):
-        _add_parameter(model, name, 0.0, is_constant=name in system.parameters)
+        fill(model.createParameter(), Id=name, Value=0.0, Constant=name in system.parameters)
     names = {term: name for name, term in system.named.items()}
     names |= {INPUT: "input", TIME_S: f"({SECONDS_PER_HOUR} * time)"}
 
@@ -100,26 +101,17 @@ def _document_of(system: System) -> Sbml:
 
     states = zip(system.state_names, system.initial, system.rates_per_s, strict=True)
     for name, start, rate_per_s in states:
-        _define(model.createInitialAssignment(), name, formula(start))
-        _define(model.createRateRule(), name, formula(SECONDS_PER_HOUR * rate_per_s))
-    for name in sorted(system.named.keys() - system.state_names):
-        _define(model.createAssignmentRule(), name, formula(system.named[name]))
+        fill(model.createInitialAssignment(), Symbol=name, Math=_math(model, formula(start)))
+        rate_per_h = formula(SECONDS_PER_HOUR * rate_per_s)
+        fill(model.createRateRule(), Variable=name, Math=_math(model, rate_per_h))
+    for name, term in system.named.items():
+        if name not in system.state_names:
+            fill(model.createAssignmentRule(), Variable=name, Math=_math(model, formula(term)))
     return document
 
 
-def _add_parameter(model: Sbml, name: str, value: float, is_constant: bool) -> None:
-    parameter = model.createParameter()
-    parameter.setId(name)
-    parameter.setValue(value)
-    parameter.setConstant(is_constant)
-
-
-def _define(element: Sbml, name: str, formula: str) -> None:
-    """Fill in a rule or an initial assignment."""
-    libsbml = import_extra("libsbml", "sbml")
-    set_target = element.setVariable if isinstance(element, libsbml.Rule) else element.setSymbol
-    set_target(name)
-    element.setMath(libsbml.parseL3FormulaWithModel(formula, element.getModel()))
+def _math(model: Sbml, formula: str) -> Sbml:
+    return import_extra("libsbml", "sbml").parseL3FormulaWithModel(formula, model)
 
 
 def _stepped(names: Sequence[str], starts: Sequence[float]) -> str:

@@ -11,7 +11,7 @@ from t4exp.fitting.logs.experiments import NOISE_CV, NOISE_SD
 from t4exp.fitting.logs.fit import fit_logs, result_of
 from t4exp.fitting.logs.holdout import MIN_TIMES
 from t4exp.fitting.logs.sensor import root_mean_square, with_caps
-from t4exp.fitting.logs.source import LogPriors, starts_in
+from t4exp.fitting.logs.source import LogPriors
 from t4exp.fitting.logs.trust import doubt_of_logs
 from t4exp.fitting.parameters import Choices, Parameter
 from t4exp.fitting.result import Effort
@@ -44,7 +44,7 @@ def needs_fit(job: Job) -> bool:
     source = source_of(job, Choices(), LogPriors(1.0, 1.0, 1.0)).sample
     given = source.given | {NOISE_SD: 1.0, NOISE_CV: 0.0}
     problem = source.problem([Parameter(name, start) for name, start in given.items()])
-    residuals = problem.readings.residuals(problem.expected_at(starts_in(problem)).mean)
+    residuals = problem.readings.residuals(problem.expected_at(problem.start_values).mean)
     return not root_mean_square(residuals) <= _FAR_SHARE * problem.readings.size
 
 

@@ -22,20 +22,11 @@ from t4exp.fitting.result import Effort, Fit
 from t4exp.output.outcome import Block, Outcome, Table
 from t4exp.plants.solvers import TrialSolver
 from t4exp.settings import Columns
-from t4exp.simulation.population import as_columns
 from t4exp.studies.base import Job
+from t4exp.studies.calibration import shared
 from t4exp.studies.calibration.configs import config_files, fitted_groups, relative
 from t4exp.studies.calibration.export import petab_files
 from t4exp.studies.calibration.log_figures import fit_figures
-from t4exp.studies.calibration.shared import (
-    likelihood_metrics,
-    parameter_blocks,
-    parameter_rows,
-    residual_figure,
-    search_figures,
-    search_files,
-    verdict,
-)
 from t4exp.studies.parts.labels import Labels
 from t4exp.wording import first_few
 from t4exp.world.simulator import Simulator
@@ -112,32 +103,31 @@ def logs_outcome(job: Job, settings: LogSettings) -> Outcome:
         "cultures": len(fit.source.logs),
     }
     rows = _rows(fit, result)
-    metrics = summary | likelihood_metrics(result) | _parameter_metrics(fit, result, rows)
-    outcome = Outcome("The model fitted to the log", metrics)
+    metrics = summary | shared.likelihood_metrics(result) | _parameter_metrics(fit, result, rows)
+    outcome = shared.fit_outcome("The model fitted to the log", result, doubt, rows)
+    outcome.metrics = metrics
     outcome.headlines = {key: summary[key] for key in _HEADLINES}
 
     plant = job.experiment.plant
     unit = job.logs.reading_unit or plant.unit
-    outcome.caution, outcome.blocks = verdict(result, doubt)
     outcome.blocks += [job.logs.account, _test_text(settings, summary, unit)]
-    outcome.blocks += [*parameter_blocks(rows), *_remarks(fit, metrics)]
+    outcome.blocks += [*shared.parameter_blocks(rows), *_remarks(fit, metrics)]
     if doubt is None:
         outcome.blocks.append(
             "To use the fit, add plant=DIR/plant.yaml uncertainty=DIR/uncertainty.yaml,"
             " where DIR is the folder of these results."
         )
 
-    outcome.files = config_files(fitted_groups(job, fit, result, unit)) | search_files(result)
+    outcome.files |= config_files(fitted_groups(job, fit, result, unit))
     outcome.files["log_as_read.csv"] = job.logs.as_read()
-    outcome.files["parameters.csv"] = as_columns(rows)
     outcome.files["predictions.csv"] = _predictions(list(logs), plant.column, holdout)
     if settings.export_petab:
         outcome.files |= petab_files(fit, result, job.warn)
     labels = Labels(plant.label, unit, job.logs.amplitude_unit or "a.u.")
     outcome.figures = fit_figures(outcome.title, labels, logs, holdout)
     if len(logs) > 1:
-        outcome.figures["residuals.png"] = residual_figure(result, "Time (h)")
-    outcome.figures |= search_figures(result)
+        outcome.figures["residuals.png"] = shared.residual_figure(result, "Time (h)")
+    outcome.figures |= shared.search_figures(result)
     return outcome
 
 
@@ -147,7 +137,7 @@ def _rows(fit: LogFit, result: Fit) -> list[dict[str, Any]]:
     tails = [0.5 - INTERVAL / 2, 0.5 + INTERVAL / 2]
     freedom = max(noise.freedom / noise.variance_inflation, 1.0)
     low, high = np.sqrt(freedom / chdtri(freedom, tails))
-    rows = parameter_rows(result)
+    rows = shared.parameter_rows(result)
     for row in rows:
         if row["name"] in (NOISE_SD, NOISE_CV) and row["value"]:
             row |= {"fitted": 1, "low": low * row["value"], "high": high * row["value"]}
@@ -216,9 +206,9 @@ def _remarks(fit: LogFit, metrics: dict[str, float]) -> list[Block]:
         blocks.append(f"Between cultures, the standard deviations are: {', '.join(spreads)}.")
 
     groups = defaultdict(list)
-    for name, fitted in fit.held.collinear.items():
-        if fitted and fit.source.simulator.plant.nominal.get(name):
-            groups[" with ".join(fitted)].append(name)
+    for test in fit.held:
+        if test.collinear and fit.source.simulator.plant.nominal.get(test.name):
+            groups[" with ".join(test.collinear)].append(test.name)
     if groups:
         blocks.append(
             "Each interval takes the held values as right. A fitted value also carries the errors"

@@ -10,17 +10,7 @@ from t4exp.fitting.petab.reader import Petab
 from t4exp.fitting.result import Effort, Fit
 from t4exp.output.files import tsv_text, yaml_text
 from t4exp.output.outcome import Line, LineStyle, Outcome, Panel, colour
-from t4exp.simulation.population import as_columns
-from t4exp.studies.calibration.shared import (
-    likelihood_metrics,
-    paged,
-    parameter_blocks,
-    parameter_rows,
-    residual_figure,
-    search_figures,
-    search_files,
-    verdict,
-)
+from t4exp.studies.calibration import shared
 from t4exp.wording import counted
 
 
@@ -29,20 +19,20 @@ def petab_outcome(petab: Petab, effort: Effort) -> Outcome:
     fit = fit_petab(petab, effort)
     readings = fit.problem.readings
     doubt = doubt_of_petab(fit)
-    rows = parameter_rows(fit)
-    metrics = {"fit_is_trusted": int(doubt is None), **likelihood_metrics(fit)}
+    rows = shared.parameter_rows(fit)
+    metrics = {"fit_is_trusted": int(doubt is None), **shared.likelihood_metrics(fit)}
     metrics["fit_rmse"] = root_mean_square(readings.residuals(fit.expected.mean))
-    outcome = Outcome("The model fitted to the PEtab problem", metrics)
+    outcome = shared.fit_outcome("The model fitted to the PEtab problem", fit, doubt, rows)
+    outcome.metrics = metrics
     outcome.headlines = {key: metrics[key] for key in ("fit_is_trusted", "log_likelihood", "chi2")}
 
-    outcome.caution, outcome.blocks = verdict(fit, doubt)
     summary = (
         f"On {len(readings):,} measurements, the log-likelihood is {metrics['log_likelihood']:.3f}"
         f" and χ² is {metrics['chi2']:.4g}."
     )
     if fit.starts:
         summary += f" Of {counted(len(fit.starts), 'start')}, {fit.agreeing_starts} ended there."
-    outcome.blocks += [summary, *parameter_blocks(rows), *petab.notices]
+    outcome.blocks += [summary, *shared.parameter_blocks(rows), *petab.notices]
     outcome.blocks.append(
         "To control the fitted model, add plant=DIR/plant.yaml with plant.input, plant.output and"
         " perhaps plant.time_unit, where DIR is the folder of these results. It holds no condition."
@@ -50,14 +40,11 @@ def petab_outcome(petab: Petab, effort: Effort) -> Outcome:
 
     values = {name: fit.value_of(name) for name in petab.model_parameters}
     plant = {"name": "fitted", "file": str(petab.files.model.resolve()), "parameters": values}
-    outcome.files = search_files(fit) | {
-        "parameters.csv": as_columns(rows),
-        "simulations.tsv": _simulations(petab, fit),
-        "plant.yaml": yaml_text(plant),
-    }
-    outcome.figures = paged(outcome.title, _panels(petab, fit), same_scale=False)
-    outcome.figures["residuals.png"] = residual_figure(fit, "Time")
-    outcome.figures |= search_figures(fit)
+    outcome.files["simulations.tsv"] = _simulations(petab, fit)
+    outcome.files["plant.yaml"] = yaml_text(plant)
+    outcome.figures = shared.paged(outcome.title, _panels(petab, fit), same_scale=False)
+    outcome.figures["residuals.png"] = shared.residual_figure(fit, "Time")
+    outcome.figures |= shared.search_figures(fit)
     return outcome
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from t4exp.control.estimator import INTERVAL
 from t4exp.fitting.intervals import Profile
 from t4exp.fitting.result import Fit
-from t4exp.lab.cells import EXACT
 from t4exp.output.outcome import (
     GREY,
     Block,
@@ -18,6 +17,7 @@ from t4exp.output.outcome import (
     Figure,
     Histogram,
     Line,
+    Outcome,
     Panel,
     Table,
     cell_text,
@@ -32,8 +32,8 @@ _PANELS_IN_A_FIGURE = 24
 _MOST_FIGURES = 4
 
 
-def verdict(fit: Fit, doubt: str | None) -> tuple[str, list[Block]]:
-    """Return the caution, if there is one, and the paragraph with which the report opens."""
+def fit_outcome(title: str, fit: Fit, doubt: str | None, rows: list[dict[str, Any]]) -> Outcome:
+    """Return an outcome that opens with the verdict, and has the fit's tables as its files."""
     sentences = []
     if doubt is None:
         sentences.append("This fit is trusted." if fit.starts else "Nothing was fitted.")
@@ -54,7 +54,8 @@ def verdict(fit: Fit, doubt: str | None) -> tuple[str, list[Block]]:
             " study.profiles=all follows their profiles."
         )
     caution = f"This fit is not trusted: {doubt}." if doubt else ""
-    return caution, [" ".join(sentences)] if sentences else []
+    blocks: list[Block] = [" ".join(sentences)] if sentences else []
+    return Outcome(title, caution=caution, blocks=blocks, files=_files(fit, rows))
 
 
 def likelihood_metrics(fit: Fit) -> dict[str, float]:
@@ -121,16 +122,14 @@ def parameter_blocks(rows: Sequence[Mapping[str, Any]]) -> list[Block]:
     return [*blocks, text]
 
 
-def search_files(fit: Fit) -> dict[str, str | Columns]:
-    """Return starts.csv and profiles.csv, where there is something to put in them."""
-    files: dict[str, str | Columns] = {}
-    if fit.starts:
-        files["starts.csv"] = as_columns(
-            [
-                {"rank": rank, "cost": one.cost, "converged": int(one.has_converged)}
-                for rank, one in enumerate(fit.starts, 1)
-            ]
-        )
+def _files(fit: Fit, rows: Sequence[Mapping[str, Any]]) -> dict[str, str | Columns]:
+    files: dict[str, str | Columns] = {"parameters.csv": as_columns(rows)}
+    starts = [
+        {"rank": rank, "cost": one.cost, "converged": int(one.has_converged)}
+        for rank, one in enumerate(fit.starts, 1)
+    ]
+    if starts:
+        files["starts.csv"] = as_columns(starts)
     profiles = [
         {"name": np.full(len(values), label, object), "value": values, "rise": profile.rises}
         for label, values, profile, _ in _profiles(fit)
@@ -170,10 +169,9 @@ def search_figures(fit: Fit) -> dict[str, Figure]:
 def residual_figure(fit: Fit, time_label: str) -> Figure:
     """Return the residuals against the time, and their distribution."""
     readings = fit.problem.readings
-    counts = (readings.weights > 0) & (readings.sides == EXACT)
-    residuals = readings.standardised_residuals(fit.expected)[counts]
+    residuals = readings.standardised_residuals(fit.expected)[readings.is_counted]
     label = "Reading − fit, in noises"
-    marks = [Line(readings.times[counts], residuals, style="dots")]
+    marks = [Line(readings.times[readings.is_counted], residuals, style="dots")]
     panels = [
         Panel("In time", label, marks, time_label),
         Panel("Their distribution", "Readings", [Histogram(residuals)], label),
@@ -200,7 +198,6 @@ def _profiles(fit: Fit) -> Iterator[tuple[str, Array, Profile, bool]]:
         return
     for place, profile in fit.intervals.profiles.items():
         row = fit.problem.coordinates.fitted[place]
-        values = (
-            np.exp(profile.coordinates) if row.is_logarithmic else profile.coordinates * row.size
-        )
+        along = profile.coordinates
+        values = np.exp(along) if row.is_logarithmic else along * row.size
         yield row.label, values, profile, row.is_logarithmic

@@ -75,7 +75,7 @@ def fitted_sbml(plant: Thyroid, actuator: Actuator) -> tuple[str, str, str]:
     libsbml = import_extra("libsbml", "sbml")
     document = libsbml.readSBMLFromString(plant_sbml(plant, actuator, np.empty(0)))
     start = document.getModel().createInitialAssignment()
-    _set(start, Symbol="u_NK", Math=libsbml.parseL3Formula("c / beta"))
+    fill(start, Symbol="u_NK", Math=libsbml.parseL3Formula("c / beta"))
     return libsbml.writeSBMLToString(document), "field", "T4_ext"
 
 
@@ -152,7 +152,7 @@ class _Builder:
     def __init__(self) -> None:
         self.library: Sbml = import_extra("libsbml", "sbml")
         self.document = self.library.SBMLDocument(3, 1)
-        self.model = _set(
+        self.model = fill(
             self.document.createModel(),
             Id="thyroid_cells",
             TimeUnits="second",
@@ -160,9 +160,9 @@ class _Builder:
             SubstanceUnits="dimensionless",
             ExtentUnits="dimensionless",
         )
-        unit = _set(self.model.createUnitDefinition(), Id="per_second").createUnit()
-        _set(unit, Kind=self.library.UNIT_KIND_SECOND, Exponent=-1, Scale=0, Multiplier=1)
-        _set(
+        unit = fill(self.model.createUnitDefinition(), Id="per_second").createUnit()
+        fill(unit, Kind=self.library.UNIT_KIND_SECOND, Exponent=-1, Scale=0, Multiplier=1)
+        fill(
             self.model.createCompartment(),
             Id="culture",
             Name="culture",
@@ -175,7 +175,7 @@ class _Builder:
     def parameter(
         self, key: str, name: str, value: float, unit: str = "dimensionless", constant: bool = True
     ) -> None:
-        _set(
+        fill(
             self.model.createParameter(),
             Id=key,
             Name=name,
@@ -185,7 +185,7 @@ class _Builder:
         )
 
     def species(self, key: str, name: str, amount: float) -> None:
-        _set(
+        fill(
             self.model.createSpecies(),
             Id=key,
             Name=name,
@@ -200,7 +200,7 @@ class _Builder:
     def reaction(
         self, key: str, used: list[str], made: list[str], rate: str, modifiers: Sequence[str] = ()
     ) -> None:
-        reaction = _set(
+        reaction = fill(
             self.model.createReaction(),
             Id=key,
             Name=key.replace("_", " "),
@@ -208,25 +208,25 @@ class _Builder:
             Fast=False,
         )
         for name in used:
-            _set(reaction.createReactant(), Species=name, Stoichiometry=1, Constant=True)
+            fill(reaction.createReactant(), Species=name, Stoichiometry=1, Constant=True)
         for name in made:
-            _set(reaction.createProduct(), Species=name, Stoichiometry=1, Constant=True)
+            fill(reaction.createProduct(), Species=name, Stoichiometry=1, Constant=True)
         for name in modifiers:
-            _set(reaction.createModifier(), Species=name)
-        _set(reaction.createKineticLaw(), Math=self._math(rate))
+            fill(reaction.createModifier(), Species=name)
+        fill(reaction.createKineticLaw(), Math=self._math(rate))
 
     def event(self, key: str, trigger: str, values: Mapping[str, str], priority: int) -> None:
-        event = _set(self.model.createEvent(), Id=key, UseValuesFromTriggerTime=True)
-        _set(event.createTrigger(), Math=self._math(trigger), InitialValue=False, Persistent=True)
-        _set(event.createPriority(), Math=self._math(f"{priority} dimensionless"))
+        event = fill(self.model.createEvent(), Id=key, UseValuesFromTriggerTime=True)
+        fill(event.createTrigger(), Math=self._math(trigger), InitialValue=False, Persistent=True)
+        fill(event.createPriority(), Math=self._math(f"{priority} dimensionless"))
         for name, formula in values.items():
-            _set(event.createEventAssignment(), Variable=name, Math=self._math(formula))
+            fill(event.createEventAssignment(), Variable=name, Math=self._math(formula))
 
     def rule(self, key: str, formula: str) -> None:
-        _set(self.model.createAssignmentRule(), Variable=key, Math=self._math(formula))
+        fill(self.model.createAssignmentRule(), Variable=key, Math=self._math(formula))
 
     def start(self, key: str, formula: str) -> None:
-        _set(self.model.createInitialAssignment(), Symbol=key, Math=self._math(formula))
+        fill(self.model.createInitialAssignment(), Symbol=key, Math=self._math(formula))
 
     def text(self) -> str:
         return str(self.library.writeSBMLToString(self.document))
@@ -235,7 +235,7 @@ class _Builder:
         return self.library.parseL3Formula(formula)
 
 
-def _set(element: Sbml, **attributes: object) -> Sbml:
+def fill(element: Sbml, **attributes: object) -> Sbml:
     """Call an element's setter for each attribute, and return the element."""
     for name, value in attributes.items():
         status = getattr(element, f"set{name}")(value)
