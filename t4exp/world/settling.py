@@ -57,7 +57,7 @@ def settled_state(
     columns = np.flatnonzero(plant.continuous_states & plant.states_behind_output)
     try:
         steady, failed = settle(flow, state, columns, _SPANS_IN_WINDOWS, partial(flow, leaps=True))
-    except SolverError as error:
+    except (SolverError, np.linalg.LinAlgError) as error:
         raise refusal from error
     if len(failed):
         raise refusal
