@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -39,28 +38,6 @@ Share = Annotated[float, Field(strict=True, ge=0, le=1), _MAY_BE_QUOTED]
 ShareBelowOne = Annotated[float, Field(strict=True, ge=0, lt=1), _MAY_BE_QUOTED]
 Count = Annotated[int, Field(strict=True, ge=1), _MAY_BE_QUOTED]
 Index = Annotated[int, Field(strict=True, ge=0), _MAY_BE_QUOTED]
-
-
-class Unit:
-    """What a setting is measured in, as powers of the scales of config/scaling.py.
-
-    A shipped value is the paper's. For another plant it is multiplied by those scales.
-    """
-
-    def __init__(self, **powers: int) -> None:
-        self.powers = powers
-
-
-@dataclass(frozen=True)
-class Elsewhere:
-    """What a setting is for any plant but the thyroid, in place of its shipped value."""
-
-    value: object
-
-
-LEVEL = Unit(level=1)
-HOLDING = Unit(holding=1)
-DURATION = Unit(window=1)
 
 
 class Settings(BaseModel):

@@ -10,7 +10,7 @@ gap_s: 0.5              # between bursts
 min_rest_s: 2879.0      # least time without bursts at the end of a window
 rest_share: null        # or that time as a share of the window; the paper's is 0.4
 
-threshold: 1.0e-4       # commands below this give no field
-map_slope: 0.2          # amplitude per unit of command
+threshold: 1.0e-4 * units.input  # commands below this give no field
+map_slope: 0.2                   # amplitude per unit of command
 amplitude_min: 0.0
-amplitude_max: 0.1
+amplitude_max: 0.1 * units.input

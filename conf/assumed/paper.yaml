@@ -7,4 +7,4 @@ defaults:
 
 sensor:
   bias: 0.0
-  bias_spread: 3.0
+  bias_spread: scales.output_span / 15

@@ -4,20 +4,21 @@ defaults:
   - _self_
 
 _target_: t4exp.control.mpc.Mpc
+_presets_: [mpc]
 
-moves: 4                   # free amplitudes; the last is held across the cells' delay
-move_growth: 1.0           # from the third on, each move lasts this many times the one before
-iterations: 2              # Gauss-Newton steps at each sample, at most
+moves: 5                   # free amplitudes; the last is held across the cells' delay
+move_growth: 2.0           # from the third on, each move lasts this many times the one before
+iterations: 4              # Gauss-Newton steps at each sample, at most
 settled_change: 0.1        # they end once no move changes by more than this share
-reweightings: 12           # of the absolute error, within each step
+reweightings: 6            # of the absolute error, within each step
 restart_every: 8           # samples, at which the plan starts afresh; advice needs no older ones
 trusted_spread: 0.3        # of the target; predictions that spread further count for ever less
 useful_factor: 20.0        # times the holding amplitude; a stronger actuator makes steps no coarser
 planned_scenarios: 16      # of the ensemble's; null takes all
 shared_slopes: true        # the ensemble's mean stands for all in the slopes; much quicker
-amplitude_step_max: 0.05
+amplitude_step_max: scales.amplitude_max
 excess_margin: 0.12        # output beyond this share above the target is excess
-excess_weight: 18.0        # and costs this much more than other error
+excess_weight: 1.0         # and costs this much more than other error
 preview: true              # look ahead in a setpoint schedule
 ceiling: null              # a level to stay under, a.u.
 ceiling_probability: 0.95  # in each window

@@ -1,3 +1,5 @@
 # One constant amplitude.
 _target_: t4exp.control.open_loop.OpenLoop
-amplitude: 0.02
+_presets_: [open_loop]
+
+amplitude: scales.typical_amplitude

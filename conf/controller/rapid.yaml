@@ -1,21 +1,14 @@
 # The paper's robust adaptive PID. Its scenarios are drawn from `assumed`.
+# Its gains and limits for the thyroid are presets of plant/thyroid.yaml.
 defaults: [apid, _self_]
 
-kp: 1.5e-3
-ki: 5.0e-6
-
-law:
-  command_step_max: 35.0
-  amplitude_step_max: 0.05
+_presets_: [fixed_pid, no_band_lock, apid, rapid]
 
 adapt:
   smoothing: 0.9
 
 lock:
   eta_in: 0.10
-  eta_out: 0.12
-  k_lock: 8.0e-4
-  eta_basal: 3.0e-4
 
 filter:
   reading_weight: 0.3
@@ -27,4 +20,4 @@ risk:
   scenarios: 5        # M, at most 1,000
   cvar_weight: 0.6    # λ
   cvar_quantile: 0.8  # q
-  sensor_bias: 2.0    # added to each scenario's predicted output, a.u.
+  sensor_bias: scales.output_span / 22.5  # added to each scenario's predicted output

@@ -3,7 +3,7 @@ _target_: t4exp.plants.equations.expression.Expression
 
 stages: 3
 parameters:
-  K: 0.3                 # input at half activation; unless set, this share of the actuator's most
+  K: 0.3 * actuator.top_input  # input at half activation
   n: 1.5                 # Hill exponent
   a: 1.5                 # rate of each delay stage
   alpha: 50.0            # production at full activation
@@ -18,4 +18,9 @@ output_scale: 1.0
 input_scale: 1.0
 unit: a.u.
 start_amplitude: null
-uncertain: null        # the values that may differ between cultures; null takes all
+uncertain: null        # the parameters that may differ between cultures; null takes all
+parameters_are_known: false
+
+scales:  # The others are measured.
+  main_parameters: [alpha, dilution, a, c]
+presets: {}

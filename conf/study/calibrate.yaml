@@ -1,6 +1,6 @@
 _target_: t4exp.studies.calibrate.Calibrate
 
-# Which values move. A state's name stands for its initial value. docs/fitting.md has the defaults.
+# Which parameters move. A state's name stands for its initial value. docs/fitting.md has the defaults.
 fit: null             # a list; null chooses them
 hold: []              # these stay as they are
 bounds: {}            # as in '+study.bounds.decay=[0.01,10]'
@@ -13,7 +13,7 @@ export_petab: false   # also write the fit of a log as petab/problem.yaml
 
 holdout_share: 0.25   # the last part of the log, on which predictions are scored
 holdout_cultures: []  # or else these, which are left out and predicted whole
-prior_log_sd: 0.15    # of each of the thyroid's values; other plants' are free within a factor of 20
-# In the paper's a.u.; the fit carries them to the scale of the readings.
+prior_log_sd: 0.15    # of each parameter, if plant.parameters_are_known; else it is far wider
+prior_output_span: 45.0  # The next two are for such a span, and are carried to that of the readings.
 prior_bias_sd: 2.0    # around 0
 prior_noise_sd: 0.8   # it weighs as much as two readings

@@ -1,14 +1,23 @@
 _target_: t4exp.studies.sensitivity.Sensitivity
+_presets_: [sensitivity]
 
-# One at a time: every plant value up and down by `change`, then the delay's mean and shape, and h.
+# One at a time: every parameter up and down by `change`, and then `more_changes`.
 change: 0.1
-more_changes: [a=0.004, a=0.002, a=0.001, a=0.0005, a=0.00025, N=3 a=0.0003, N=20 a=0.002, h=2]
-amplitude: 0.012
-horizon_h: 200
-last_h: 20
+more_changes: []  # as in [a=0.004, N=3 a=0.0003]
+amplitude: 0.6 * scales.typical_amplitude
+horizon_h: 100 * scales.window_min / 60
+last_h: 10 * scales.window_min / 60
 
 # The staircase along which readings are differentiated.
-probe_amplitudes: [0.0, 0.02, 0.008, 0.028, 0.014, 0.005, 0.022, 0.017]
+probe_amplitudes:
+  - 0.0
+  - 1.0 * scales.typical_amplitude
+  - 0.4 * scales.typical_amplitude
+  - 1.4 * scales.typical_amplitude
+  - 0.7 * scales.typical_amplitude
+  - 0.25 * scales.typical_amplitude
+  - 1.1 * scales.typical_amplitude
+  - 0.85 * scales.typical_amplitude
 probe_windows_each: 5
 identified_within_pct: 10
 

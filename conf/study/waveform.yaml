@@ -1,2 +1,2 @@
 _target_: t4exp.studies.thyroid.waveform.Waveform
-amplitude: 0.02
+amplitude: scales.typical_amplitude

@@ -1,3 +1,3 @@
 disturbance:
-  offset_max: 0.01
-  amplitude_max: 0.01
+  offset_max: scales.output_span / 45 / scales.disturbance_gain
+  amplitude_max: scales.output_span / 45 / scales.disturbance_gain

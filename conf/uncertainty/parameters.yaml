@@ -1,3 +1,4 @@
 parameters:
-  {alpha1: 0.08, K: 0.08, gamma1: 0.08, alpha: 0.08, kappa: 0.10, K2: 0.10, gamma_I: 0.08,
-   alpha_Tg: 0.08, gamma_Tg: 0.08, gamma_int: 0.08, omega: 0.08, gamma_ext: 0.08}
+  _presets_: [parameters]
+  # Each that may vary: up to ±8%, and less if the output's deviation would pass 7% of its span.
+  _others_: min(0.08, 0.07 * sqrt(3) * scales.output_span / scales.parameter_sensitivity)

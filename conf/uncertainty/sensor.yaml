@@ -1,3 +1,3 @@
 sensor:
-  bias: 2.0
-  noise_sd: 0.8
+  bias: scales.output_span / 22.5       # 2 on the thyroid
+  noise_sd: scales.output_span / 56.25  # 0.8

@@ -1,3 +1,3 @@
 timing:
-  delay_max_s: 5.0
-  jitter_max_s: 2.0
+  delay_max_s: min(5, scales.window_min / 24)
+  jitter_max_s: min(2, scales.window_min / 60)

@@ -54,7 +54,7 @@ def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool
 
     lowest, highest = experiment.actuator.amplitude_range
     amplitudes = trace.samples["amplitude"][row, -1 - quarter :]
-    needed = lowest if experiment.traits.direction * errors[-1] > 0 else highest
+    needed = lowest if experiment.scales.direction * errors[-1] > 0 else highest
     is_at_limit = np.abs(amplitudes - needed).max() < _AT_LIMIT_WITHIN * (highest - lowest)
     at_limit = ", with the actuator at its limit" if is_at_limit else ""
     measured_error = np.abs(trace.samples["output_measured"][row, -quarter:] - target).mean()
@@ -70,7 +70,7 @@ def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool
     if is_at_limit:
         return "the actuator is at its limit"
     hours_for_target = experiment.horizon_h - schedule.starts_h[segments[-1]]
-    if SECONDS_PER_HOUR * hours_for_target < _DELAYS_TO_ARRIVE * experiment.traits.mean_delay_s:
+    if SECONDS_PER_HOUR * hours_for_target < _DELAYS_TO_ARRIVE * experiment.scales.mean_delay_s:
         return "it is still on its way, as the run is short beside the plant's delay"
     if measured_error < _NEAR_AS_MEASURED * target:
         return "the readings mislead the controller, which takes the target as reached"

@@ -26,59 +26,65 @@ _FEWEST_WINDOWS = 48
 _LATE_WEIGHT = 2.0  # more for the error at the end than at the start, against cycles that last
 _DERIVATIVE_WINDOWS = 1 / 30  # Kd/Kp
 _ANTI_WINDUP_SHARE = 0.5  # of a command's excess, that the integral gives up in one window
+_TRIED_KEYS = {
+    "kp": "kp",
+    "ki": "ki",
+    "kd": "kd",
+    "law.command_max": "command_max",
+    "law.command_step_max": "command_max",
+    "law.anti_windup": "anti_windup",
+    "law.integral_max": "integral_max",
+    "lock.k_lock": "k_lock",
+    "lock.eta_basal": "eta_basal",
+}
 
 
-class Gains(NamedTuple):
-    """A command for each unit of error, of error·min and of error/min."""
+class FirstPid(NamedTuple):
+    """The gains, and the settings that follow from them. conf/ names these as `first_pid.…`."""
 
     kp: Any
     ki: Any
     kd: Any
+    command_max: Any
+    anti_windup: Any
+    integral_max: Any
+    k_lock: Any
+    eta_basal: Any
 
 
-def pid_settings(gains: Gains, actuator: Actuator) -> dict[str, Any]:
-    """Return the settings that follow from the gains, by their keys under `controller`."""
-    kp, ki, kd = gains
+def pid_with(kp: Any, ki: Any, actuator: Actuator) -> FirstPid:
+    """Return the settings for these gains, which are numbers or arrays of one shape."""
     command_max = float(actuator.command_for(np.array(actuator.amplitude_max)))
-    return {
-        "kp": kp,
-        "ki": ki,
-        "kd": kd,
-        "law.command_max": command_max,
-        "law.command_step_max": command_max,
-        "law.anti_windup": np.minimum(_ANTI_WINDUP_SHARE / (ki * actuator.window_min), 1 / kp),
-        "law.integral_max": 20 * command_max / ki,
-        "lock.k_lock": kp * actuator.map_slope,
-        "lock.eta_basal": ki * actuator.map_slope * actuator.window_min,
-    }
+    return FirstPid(
+        kp=kp,
+        ki=ki,
+        kd=kp * _DERIVATIVE_WINDOWS * actuator.window_min,
+        command_max=command_max,
+        anti_windup=np.minimum(_ANTI_WINDUP_SHARE / (ki * actuator.window_min), 1 / kp),
+        integral_max=20 * command_max / ki,
+        k_lock=kp * actuator.map_slope,
+        eta_basal=ki * actuator.map_slope * actuator.window_min,
+    )
 
 
-def adaptation_settings(gains: Gains) -> dict[str, float]:
-    """Return the bounds of adaptation likewise. One window's cost always asks for more gain."""
-    settings = {f"adapt.{name}.max": 1.5 * gain for name, gain in gains._asdict().items()}
-    settings["adapt.kp.min"] = gains.kp / 1.5
-    settings["adapt.ki.min"] = gains.ki / 3
-    settings["adapt.ki.step_max"] = gains.ki / 100  # Its steps jolt the holding amplitude.
-    return settings
-
-
-def first_gains(experiment: Experiment, span: float) -> Gains:
+def first_gains(experiment: Experiment) -> FirstPid:
     """Return the gains with the least error, of those that do as well when they are doubled.
 
     The experiment's controller is a Pid. Its world is left out.
     """
     actuator = experiment.actuator
+    span = experiment.scales.output_span
     lowest, highest = actuator.amplitude_range
     factors, integral_windows = np.meshgrid(_PROPORTIONAL_FACTORS, _INTEGRAL_WINDOWS, indexing="ij")
     kp = factors.ravel() * (highest - lowest) / actuator.map_slope / span
     ki = kp / (integral_windows.ravel() * actuator.window_min)
-    tried = Gains(kp, ki, kp * _DERIVATIVE_WINDOWS * actuator.window_min)
+    tried = pid_with(kp, ki, actuator)
 
     controller = experiment.controller
     assert isinstance(controller, Pid)
-    for key, values in pid_settings(tried, actuator).items():
+    for key, name in _TRIED_KEYS.items():
         if controller.lock or not key.startswith("lock."):
-            controller = with_array(controller, key, values)
+            controller = with_array(controller, key, getattr(tried, name))
     windows = np.clip(experiment.horizon_h / actuator.window_h, _FEWEST_WINDOWS, _MOST_WINDOWS)
     target = experiment.schedule.targets[0]
     trial = replace(
@@ -95,4 +101,4 @@ def first_gains(experiment: Experiment, span: float) -> Gains:
     errors = np.minimum(np.nan_to_num(np.abs(means - target), nan=np.inf), 1e3 * span)
     costs = (errors @ np.linspace(1, 1 + _LATE_WEIGHT, errors.shape[1])).reshape(factors.shape)
     best = int(np.maximum(costs[:-1], costs[1:]).argmin())
-    return Gains(*(float(gain[best]) for gain in tried))
+    return pid_with(float(kp[best]), float(ki[best]), actuator)

@@ -17,7 +17,7 @@ from t4exp.simulation.loop import Bench
 from t4exp.simulation.metrics import integral_over_hours
 from t4exp.simulation.population import in_threads
 from t4exp.units import SECONDS_PER_HOUR
-from t4exp.world.steady import amplitudes_for_targets, starting_state
+from t4exp.world.steady import starting_state
 from t4exp.world.uncertainty import drawn_names
 
 _POINTS_PER_WINDOW = 12
@@ -63,7 +63,7 @@ def least_true_iae(
         if tried:
             best = np.argmin(scores, axis=0)
             starts.append(np.array(tried)[best, np.arange(len(best))])
-        if experiment.plant.known_traits():  # Its output rises with its input: all starts agree.
+        if experiment.scales.settles_monotonically:  # All starts then agree.
             starts = starts[-1:]
         with np.errstate(all="ignore"):
             found = _searched(experiment, np.tile(cultures[part], len(starts)), np.vstack(starts))
@@ -76,8 +76,8 @@ def least_true_iae(
 
 def _holding(experiment: Experiment, count: int) -> Array:
     """The amplitudes that would hold each target by the time that they are felt."""
-    felt_h = (experiment.sample_times_s + experiment.traits.mean_delay_s) / SECONDS_PER_HOUR
-    amplitudes = amplitudes_for_targets(experiment.model, experiment.aim)
+    felt_h = (experiment.sample_times_s + experiment.scales.mean_delay_s) / SECONDS_PER_HOUR
+    amplitudes = np.array(experiment.scales.holding_amplitudes)
     return np.tile(amplitudes[experiment.schedule.segment_at(felt_h)], (count, 1))
 
 
@@ -130,7 +130,7 @@ def _searched(experiment: Experiment, cultures: Cultures, moves: Array) -> Array
 
 def _windows_in_reach(experiment: Experiment, planner: Planner, moves: Array) -> int:
     """On an unstable plant the first move's effect soon swamps all else, so parts must be short."""
-    if experiment.plant.known_traits():  # It settles.
+    if experiment.scales.settles_monotonically:
         return _LONGEST_SEARCH
     output, slopes = planner.linearise(moves)
     power = experiment.plant.drive_power

@@ -1,8 +1,11 @@
 """Which targets the plant can hold."""
 
+import numpy as np
+
+from t4exp.errors import InputError
 from t4exp.simulation.experiment import Experiment
-from t4exp.world.response import response_of
-from t4exp.world.steady import level_curve
+from t4exp.world.settling import NoSteadyStateError
+from t4exp.world.steady import steady_window
 
 
 def reach_warning(experiment: Experiment) -> str | None:
@@ -10,10 +13,18 @@ def reach_warning(experiment: Experiment) -> str | None:
     plant = experiment.plant
     if not plant.has_input:
         return None
-    if plant.known_traits():  # It is monotonic, so the ends of its range are enough.
-        _, levels = level_curve(experiment.model, experiment.aim, points=2)
+    if experiment.scales.settles_monotonically:  # The ends of the actuator's range are enough.
+        extremes = np.array(experiment.actuator.amplitude_range)
+        try:
+            _, output = steady_window(experiment.model, plant.cultures(2), extremes)
+        except NoSteadyStateError as error:
+            raise InputError(
+                "plant.scales.settles_monotonically=true: but the plant has no steady state"
+                " at one end of the actuator's range"
+            ) from error
+        levels = output.mean(axis=1)
     else:
-        response = response_of(experiment.model, experiment.aim)
+        response = experiment.scales.response
         levels = response.curves[:, response.peak_window // 2 : response.peak_window + 1]
     low = levels.min()
     high = levels.max()

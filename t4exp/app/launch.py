@@ -16,7 +16,7 @@ from omegaconf import DictConfig
 from t4exp.app import single, sweep
 from t4exp.app.invocation import Invocation
 from t4exp.app.sweep_plan import composing_once
-from t4exp.config.arguments import hydra_arguments
+from t4exp.config.arguments import hydra_arguments, shown_settings
 from t4exp.config.compose import HYDRA_VERSION, hydra_errors
 from t4exp.config.files import CONF_DIR
 from t4exp.config.overrides import bare_key_of, key_of, value_of
@@ -63,6 +63,10 @@ class Preflight(Callback):
 def _run_hydra(invocation: Invocation, arguments: list[str]) -> None:
     with hydra_errors(arguments), composing_once():
         sys.argv[1:] = hydra_arguments([_kept_from_hydra(argument) for argument in arguments])
+        settings_text = shown_settings(sys.argv[1:])
+        if settings_text:
+            print(hide_passwords(settings_text), end="")
+            return
         try:
             hydra.main(str(CONF_DIR), "config", HYDRA_VERSION)(_task)()
         except _Refused as refused:

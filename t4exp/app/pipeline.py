@@ -198,4 +198,8 @@ def tracking_of(config: Config) -> Tracking:
 def params_of(config: Config) -> dict[str, object]:
     """Return MLflow's parameters. A group's choice goes under the group's name, as it was typed."""
     names = {f"{group}.name": group for group in GROUPS}
-    return {names.get(key, key): value for key, value in flatten(config).items() if key != GIVEN}
+    return {
+        names.get(key, key): value
+        for key, value in flatten(config).items()
+        if not key.startswith((GIVEN, "plant.presets."))  # Those in use stand under their own keys.
+    }

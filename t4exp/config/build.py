@@ -2,7 +2,8 @@
 
 import json
 import sys
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
@@ -10,10 +11,10 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from pydantic import ConfigDict, Field, ValidationError
 
-from t4exp.analysis.first_gains import adaptation_settings, first_gains, pid_settings
+from t4exp.analysis.first_gains import FirstPid, first_gains, pid_with
 from t4exp.config import scaling
 from t4exp.config.compose import GIVEN, default_config, derive
-from t4exp.config.former import with_current_targets
+from t4exp.config.former import brought_up_to_date, is_ours, with_current_targets
 from t4exp.config.overrides import Config
 from t4exp.control.base import Controller
 from t4exp.control.open_loop import OpenLoop
@@ -21,7 +22,7 @@ from t4exp.control.pid import Pid
 from t4exp.errors import InputError, T4expError, one_line
 from t4exp.lab.keys import LogKeys
 from t4exp.plants.base import Plant
-from t4exp.plants.solvers import Solver, TrialSolver
+from t4exp.plants.solvers import Solver
 from t4exp.settings import (
     HAS_NO_BREAK_SPACE,
     Count,
@@ -38,9 +39,8 @@ from t4exp.simulation.population import available_threads
 from t4exp.units import MINUTES_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
-from t4exp.world.response import Aim, response_of
+from t4exp.world.scales import Aim, scales_of
 from t4exp.world.schedule import Schedule
-from t4exp.world.simulator import Simulator
 from t4exp.world.uncertainty import Uncertainty
 
 Part = TypeVar("Part")
@@ -86,63 +86,63 @@ def scaled(config: Config) -> Config:
     if GIVEN not in config:
         return config
     options = build_options(config)
-    plant = build(config, "plant", Plant)
-    _check_uncertain(plant)
-    config = scaling.in_scales(config, {"input": plant.input_scale})
+    config = brought_up_to_date(config)
+    plant, actuator = _scale_plant_and_actuator(config)
+    if not plant.has_input:
+        config = _only_simulated(config, actuator)
+    config = scaling.with_presets(config, plant, given=set(config.pop(GIVEN)))
+
+    aim = Aim(Schedule.parse(config["setpoint"]).targets, options.horizon_h)
+    symbols = scaling.unit_symbols(plant) | scaling.scale_symbols(scales_of(plant, actuator, aim))
+    first_pid = cache(partial(_first_pid, config, symbols, actuator))
+    return scaling.with_numbers(config, symbols | _pid_symbols(first_pid))
+
+
+def _scale_plant_and_actuator(config: Config) -> tuple[Plant, Actuator]:
+    """In place. The actuator follows the plant's units, and its parameters may follow that."""
+
+    def plant_under(top_input: float) -> Config:
+        return dict(scaling.evaluated(config["plant"], {"actuator.top_input": lambda: top_input}))
+
+    draft = build({"plant": plant_under(1.0)}, "plant", Plant)
+    config["actuator"] = scaling.evaluated(config["actuator"], scaling.unit_symbols(draft))
     actuator = build(config, "actuator", Actuator)
-    if plant.known_traits():
-        config = scaling.in_scales(config, scaling.scales_of_units(plant))
-        config = scaling.with_certain_values(config, plant)
-    else:
-        config = _scaled_to_response(config, plant, actuator, options.horizon_h)
-    del config[GIVEN]
-    return config
-
-
-def _check_uncertain(plant: Plant) -> None:
+    config["plant"] = plant_under(actuator.pulse_duty * actuator.amplitude_max / draft.input_scale)
+    plant = build(config, "plant", Plant)
     try:
         require_known("plant.uncertain", plant.uncertain or [], plant.nominal)
+        main_parameters = plant.scales.main_parameters or ()
+        require_known("plant.scales.main_parameters", main_parameters, plant.nominal)
     except KeyValueError as error:
         raise InputError(str(error)) from error
+    return plant, actuator
 
 
-def _scaled_to_response(
-    config: Config, plant: Plant, actuator: Actuator, horizon_h: float
-) -> Config:
-    if plant.input_parameter:  # A built-in plant's half activation is a share of the top input.
-        top_level = actuator.pulse_duty * actuator.amplitude_max / plant.input_scale
-        half = plant.nominal[plant.input_parameter] * top_level
-        config = scaling.with_defaults(config, {f"plant.parameters.{plant.input_parameter}": half})
-        plant = build(config, "plant", Plant)
-
-    aim = Aim(Schedule.parse(config["setpoint"]).targets, horizon_h)
-    response = response_of(Simulator(plant, actuator, TrialSolver(tolerance=1e-3)), aim)
-    if not plant.has_input:
-        if "controller" not in config[GIVEN]:
-            config = derive(config, ["controller=open_loop"])
-        config["assumed"]["parameters"] = {}  # Nothing will use it.
-    if plant.has_input or build(config, "uncertainty", Uncertainty).classes():
-        config = scaling.in_scales(config, scaling.scales_of_response(response), is_elsewhere=True)
-    config = scaling.with_own_parameters(config, response)
-    if not plant.has_input and "amplitude" in config["controller"]:
+def _only_simulated(config: Config, actuator: Actuator) -> Config:
+    """A plant with no input needs no controller, and nothing is assumed of it."""
+    if "controller" not in config[GIVEN]:
+        config = derive(config, ["controller=open_loop"])
+    if "amplitude" in config["controller"]:
         config["controller"]["amplitude"] = actuator.amplitude_min
-
-    is_pid = scaling.is_ours(config["controller"]) and "kp" in config["controller"]
-    if is_pid and plant.has_input and response.responds:
-        config = _with_first_gains(config, response.span)
+    config["assumed"]["parameters"] = {}
     return config
 
 
-def _with_first_gains(config: Config, span: float) -> Config:
-    nominal = {key: value for key, value in config.items() if key != GIVEN}
-    # The user's gains may lie outside the bounds of adaptation until those have been scaled.
-    keys = {key: value for key, value in config["controller"].items() if key in Pid.model_fields}
-    nominal["controller"] = keys | {"name": "pid", "_target_": "t4exp.control.pid.Pid"}
-    experiment = build_experiment(nominal)
-    gains = first_gains(experiment, span)
-    settings = pid_settings(gains, experiment.actuator) | adaptation_settings(gains)
-    config = scaling.in_scales(config, scaling.scales_of_gains(gains))
-    return scaling.with_defaults(config, {f"controller.{key}": x for key, x in settings.items()})
+def _pid_symbols(pid: Callable[[], FirstPid]) -> scaling.Symbols:
+    def value_of(name: str) -> float:
+        return float(getattr(pid(), name))
+
+    return {f"first_pid.{name}": partial(value_of, name) for name in FirstPid._fields}
+
+
+def _first_pid(config: Config, symbols: scaling.Symbols, actuator: Actuator) -> FirstPid:
+    """Any gains stand in until these are found. The bounds of adaptation wait for them too."""
+    stand_ins = _pid_symbols(partial(pid_with, 1.0, 1.0, actuator))
+    draft = scaling.with_numbers(config, symbols | stand_ins)
+    keys = {key: value for key, value in draft["controller"].items() if key in Pid.model_fields}
+    name = config["controller"]["name"]
+    draft["controller"] = keys | {"name": name, "_target_": "t4exp.control.pid.Pid"}
+    return first_gains(build_experiment(draft))
 
 
 def build_experiment(config: Config, controller: Controller | None = None) -> Experiment:
@@ -223,8 +223,10 @@ def _build_world(config: Config, group: str, plant: Plant) -> Uncertainty:
 def build(config: Config, group: str, kind: type[Part]) -> Part:
     """Return the object that a group's `_target_` names, which must be of this kind."""
     node = {key: value for key, value in config[group].items() if key != "name"}
+    if group == "plant":
+        node.pop("presets", None)  # They are settings of the other groups.
     target = f"{group}._target_={node.get('_target_')}"
-    may_be_shared = scaling.is_ours(node) and "file" not in node
+    may_be_shared = is_ours(node) and "file" not in node
     builder = _built_once if may_be_shared else _built
     try:
         part = builder(with_current_targets(node))

@@ -140,6 +140,33 @@ def default_config() -> Config:
 
 def resolve(composed: DictConfig, settings: DictConfig) -> Config:
     """Fill in the interpolations, name each group after its choice, and list what was given."""
+    config = _resolved(composed, settings)
+    names = re.findall(r"\$\{[\w.]*\.(\w+)\}", f"{_own_keys(composed)}{settings.run}")
+    unset = flatten({group: config[group] for group in GROUPS}).keys() - config[GIVEN]
+    referred = [key for key in unset if last_part_of(key) in names]
+    if not referred:
+        return config
+    _put_in_numbers(composed, config, referred)
+    return _resolved(composed, settings)
+
+
+def _put_in_numbers(composed: DictConfig, config: Config, keys: Sequence[str]) -> None:
+    """${controller.kp} means the number that the run will use, and not the formula behind it."""
+    from t4exp.config.build import scaled  # It composes too.
+    from t4exp.config.scaling import formula_in
+
+    formulas = flatten(config)
+    for group in ("plant", "actuator"):  # The scales come from these, which cannot wait for them.
+        for key, value in flatten(config[group], f"{group}.").items():
+            if key in config[GIVEN] and formula_in(value):
+                config[group].pop(last_part_of(key), None)
+    numbers = flatten(scaled(config))
+    for key in keys:
+        if numbers.get(key, formulas[key]) != formulas[key]:
+            OmegaConf.update(composed, key, numbers[key])
+
+
+def _resolved(composed: DictConfig, settings: DictConfig) -> Config:
     config = _own_keys(composed, resolve=True, throw_on_missing=True)
     for group in GROUPS:
         if not isinstance(config.get(group), dict):

@@ -42,11 +42,18 @@ _MODEL_NODE: Config = {
     "input_scale": 1.0,
     "unit": "a.u.",
     "start_amplitude": None,
+    "parameters_are_known": False,
+    "scales": {},
+    "presets": {},
 }
-# The keys under these are a plant's own names, which no shipped file lists.
+# The keys under these are a plant's own, which no shipped file lists.
 _OPEN_KEYS = re.compile(
-    r"(plant\.(parameters|initial)|study\.bounds|(uncertainty|assumed)\.(parameters|steps|trend_per_h|fixed))\."
+    r"(plant\.(parameters|initial|scales|presets)|study\.bounds)\."
+    r"|(uncertainty|assumed)\.(parameters\b|(steps|trend_per_h|fixed)\.)"
 )
+_NO_SPREAD = re.compile(r"~(uncertainty|assumed)\.parameters\.\w+")
+# These chose between implementations, of which one is left. They are accepted, with a notice.
+RETIRED_KEYS: tuple[str, ...] = ()
 # Hydra would read these as something other than the name of a choice.
 _NO_NAME = re.compile(r"|true|false|null|[-+.\d]+|\{.*", re.IGNORECASE)
 
@@ -83,8 +90,10 @@ class _Expansion:
             self._add_whole_config(Path(argument).expanduser())
         elif equals and key in GROUPS and any(map(_NO_NAME.fullmatch, choices)):
             raise InputError(f"{argument}: must be one of {', '.join(choices_of(key))}")
-        elif _OPEN_KEYS.match(key):
-            self.typed.append(f"++{argument}")
+        elif _OPEN_KEYS.match(key) or key in RETIRED_KEYS:
+            self.typed.append(_quoted_if_needed(f"++{argument}"))
+        elif _NO_SPREAD.fullmatch(key):
+            self.typed.append(f"++{key[1:]}=0")
         elif key in GROUPS and any(_is_yaml(text) or _is_model(key, text) for text in choices):
             names = [self._choice(key, text) for text in choices]
             self.typed.append(f"{key}={','.join(names)}")

@@ -1,7 +1,14 @@
-"""Where the classes that saved configs name in `_target_` are now."""
+"""Configs of earlier releases: classes that have moved, and keys that have come or gone."""
 
+import copy
 import json
 import re
+from functools import cache
+
+import yaml
+
+from t4exp.config.files import CONF_DIR, GROUPS, RETIRED_KEYS
+from t4exp.config.overrides import Config, flatten, last_part_of
 
 FORMER_TARGETS = {
     "t4exp.model.plant.Plant": "t4exp.plants.thyroid.model.Thyroid",
@@ -15,6 +22,29 @@ FORMER_TARGETS = {
     "t4exp.studies.stability.Stability": "t4exp.studies.thyroid.stability.Stability",
     "t4exp.studies.waveform.Waveform": "t4exp.studies.thyroid.waveform.Waveform",
 }
+# A node of one of these classes takes the keys that it lacks from this file of conf/.
+_SHIPPED = {
+    "Thyroid": "plant/thyroid",
+    "Expression": "plant/expression",
+    "HoldActuator": "actuator/hold",
+    "BurstActuator": "actuator/burst",
+    "Uncertainty": "uncertainty/none",
+    "Mpc": "controller/mpc",
+    "Calibrate": "study/calibrate",
+    "Advise": "study/advise",
+}
+# Here, today's default would change a result that was stored without the key.
+_IMPLIED: dict[str, Config] = {
+    "AdaptivePid": {"adapt": {"least_norm": 1.0}},
+    "Mpc": {"planned_scenarios": None},
+    "Advise": {"fit_first": False},
+    "ProtocolStudy": {"blanks_every_h": []},
+}
+
+
+def is_ours(node: object) -> bool:
+    """Return whether a group's node builds one of t4exp's own classes."""
+    return isinstance(node, dict) and str(node.get("_target_")).startswith("t4exp.")
 
 
 def with_current_targets(node: dict[str, object]) -> str:
@@ -24,3 +54,42 @@ def with_current_targets(node: dict[str, object]) -> str:
         return FORMER_TARGETS.get(target[0], target[0])
 
     return re.sub(r'(?<="_target_": ")[\w.]+', current, json.dumps(node, default=str))
+
+
+def brought_up_to_date(config: Config) -> Config:
+    """Return a copy that has today's keys."""
+    config = copy.deepcopy(config)
+    for node in (config[group] for group in GROUPS if is_ours(config[group])):
+        kind = last_part_of(FORMER_TARGETS.get(node["_target_"], node["_target_"]))
+        _complete(node, _IMPLIED.get(kind, {}))
+        if kind in _SHIPPED:
+            _complete(node, _shipped(_SHIPPED[kind]))
+        if isinstance(node.get("estimator"), dict):
+            _complete(node["estimator"], _shipped("estimator/ensemble"))
+    for key in retired_keys(config):
+        controller = config["controller"]
+        del (controller["estimator"] if ".estimator." in key else controller)[last_part_of(key)]
+    return config
+
+
+def retired_keys(config: Config) -> list[str]:
+    """Return those of its keys that once chose between implementations, and now do nothing."""
+    if not is_ours(config["controller"]):
+        return []
+    return [key for key in flatten(config["controller"], "controller.") if key in RETIRED_KEYS]
+
+
+def _complete(node: Config, defaults: Config) -> None:
+    for key, default in defaults.items():
+        if key not in node:
+            node[key] = copy.deepcopy(default)
+        elif isinstance(default, dict) and isinstance(node[key], dict):
+            _complete(node[key], default)
+
+
+@cache
+def _shipped(name: str) -> Config:
+    text = (CONF_DIR / f"{name}.yaml").read_text(encoding="utf-8")
+    content = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    content.pop("defaults", None)
+    return dict(content.get("study", content))

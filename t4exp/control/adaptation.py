@@ -1,7 +1,7 @@
 """Descent of the PID gains on the window cost: the first half of the paper's Algorithm 4."""
 
 from collections.abc import Callable
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
 from pydantic import model_validator
@@ -9,13 +9,11 @@ from pydantic import model_validator
 from t4exp.control.memory import Memory
 from t4exp.settings import (
     Array,
-    Elsewhere,
     Mask,
     NonNegative,
     Positive,
     Settings,
     Share,
-    Unit,
     require_order,
 )
 
@@ -38,15 +36,14 @@ class GainRange(Settings):
 class GainAdapter(Settings):
     """Moves the gains φ = (Kp, Ki, Kd) down the gradient of the window cost J."""
 
-    kp: Annotated[GainRange, Unit(kp=1)]
-    ki: Annotated[GainRange, Unit(ki=1)]
-    kd: Annotated[GainRange, Unit(kd=1)]
+    kp: GainRange
+    ki: GainRange
+    kd: GainRange
     difference_share: Share
-    least_norm: Annotated[Positive, Unit(level=3, amplitude=-1)] = 1.0  # the paper's 1
+    least_norm: Positive
     smoothing: Share
     flip_kp_factor: Share
-    # Elsewhere the integral carries the holding amplitude, and halving it starts a cycle.
-    flip_integral_factor: Annotated[Share, Elsewhere(1.0)]
+    flip_integral_factor: Share
 
     def descend(self, memory: Memory, active: Mask, cost_of: Callable[[Array], Array]) -> None:
         """Log the cost at the current gains, and step the gains of the active members.

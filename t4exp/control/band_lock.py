@@ -1,6 +1,6 @@
 """The holding mode near the target: the paper's Section 4.3 and Algorithm 3, BandLockUpdate."""
 
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
 from pydantic import model_validator
@@ -9,12 +9,10 @@ from t4exp.control.memory import Memory
 from t4exp.control.pid_law import Move, PidLaw
 from t4exp.settings import (
     Array,
-    Elsewhere,
     NonNegative,
     Positive,
     Settings,
     Share,
-    Unit,
     require_order,
 )
 from t4exp.world.actuator import Actuator
@@ -29,10 +27,9 @@ class BandLock(Settings):
     """
 
     eta_in: Positive
-    # Elsewhere the lock is never left: the floor that follows would let a growing plant run away.
-    eta_out: Annotated[Positive, Elsewhere(1000.0)]
-    k_lock: Annotated[NonNegative, Unit(amplitude=1, level=-1)]
-    eta_basal: Annotated[NonNegative, Unit(amplitude=1, level=-1)]
+    eta_out: Positive
+    k_lock: NonNegative
+    eta_basal: NonNegative
     floor_share: Share
 
     @model_validator(mode="after")

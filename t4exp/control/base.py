@@ -8,12 +8,12 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from t4exp.plants.base import Plant, Traits
+from t4exp.plants.base import Plant
 from t4exp.plants.solvers import Solver, tolerant
 from t4exp.settings import Array, Indices, Mask
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
-from t4exp.world.response import Aim, traits_of
+from t4exp.world.scales import Aim, Scales, scales_of
 from t4exp.world.schedule import Schedule
 from t4exp.world.simulator import Simulator
 from t4exp.world.steady import starting_level
@@ -50,9 +50,14 @@ class Context:
         return replace(self, solver=tolerant(self.solver))
 
     @cached_property
-    def traits(self) -> Traits:
-        """The direction, delay and range of the nominal plant's response."""
-        return traits_of(self.simulator, self.aim)
+    def scales(self) -> Scales:
+        """The direction, delay, range and other scales of the nominal plant."""
+        return scales_of(self.plant, self.actuator, self.aim)
+
+    @property
+    def traits(self) -> Scales:
+        """The name that `scales` had in release 0.3."""
+        return self.scales
 
     @cached_property
     def starting_level(self) -> float:
@@ -64,8 +69,8 @@ class Context:
 
         `margin` is how far outside still counts, as a share of the plant's range.
         """
-        lowest = self.traits.lowest
-        highest = self.traits.highest
+        lowest = self.scales.lowest
+        highest = self.scales.highest
         slack = margin * (highest - lowest)
         return (reading >= lowest - slack) & (reading <= highest + slack)
 

@@ -19,7 +19,7 @@ from t4exp.control.base import Context, Sample
 from t4exp.control.prior import BIAS, DRIFT, OFFSET, STRENGTH, TREND, bias_given_offset, cultures_of
 from t4exp.plants.compiling import compiled
 from t4exp.plants.culture import Cultures
-from t4exp.settings import LEVEL, Array, Count, Indices, Mask, NonNegative, Positive, Settings, Unit
+from t4exp.settings import Array, Count, Indices, Mask, NonNegative, Positive, Settings
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 
 _LARGEST_LOG_FACTOR = 2.5  # Readings that no plant explains must not drive the model to absurdity.
@@ -35,14 +35,14 @@ class Estimator(Settings):
     delay_sd: Annotated[NonNegative, Field(le=1)]
     gain_drift_per_root_h: NonNegative
     bias_drift_per_root_h: NonNegative
-    noise_sd_min: Annotated[Positive, LEVEL]
+    noise_sd_min: Positive
     surprise_sd: Positive
     recovery_gain_sd: Annotated[NonNegative, Field(le=1)]
     plausible_margin: Positive
-    trend_sd_per_h: Annotated[NonNegative, Field(le=1), Unit(haste=1)] = 0.0
-    drift_sd_per_h: Annotated[NonNegative, Unit(level=1, window=-1)] = 0.0
-    learns_strength: bool = False
-    reconsiders: bool = False
+    trend_sd_per_h: Annotated[NonNegative, Field(le=1)]
+    drift_sd_per_h: NonNegative
+    learns_strength: bool
+    reconsiders: bool
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,10 @@ class Filter:
         self._generator = np.random.default_rng(1)
         # The column of the value that acts as the plant's gain, or else the stimulator's strength.
         names = list(context.plant.nominal)
-        self._gain = [names.index(name) for name in context.traits.main_parameters[:1]]
-        if not self._gain and settings.learns_strength:
+        self._gain = []
+        if context.scales.main_parameters:
+            self._gain = [names.index(context.scales.main_parameters[0])]
+        elif settings.learns_strength:
             self._gain = [STRENGTH]
 
         self.ensemble = prior

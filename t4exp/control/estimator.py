@@ -126,7 +126,7 @@ class Belief:
         if plant.delay_parameter:
             column = list(plant.nominal).index(plant.delay_parameter)
             log_rate = self.now.unknowns[..., column].mean(axis=1)
-            delay_s = np.exp(-log_rate) * self.context.traits.mean_delay_s
+            delay_s = np.exp(-log_rate) * self.context.scales.mean_delay_s
             columns["delay_estimate_h"] = delay_s / SECONDS_PER_HOUR
         columns["surprise"] = self.surprise.copy()
         return columns

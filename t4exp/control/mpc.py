@@ -22,16 +22,13 @@ from t4exp.settings import (
     Array,
     Columns,
     Count,
-    Elsewhere,
     NonNegative,
     Number,
     Positive,
     Settings,
     ShareBelowOne,
-    Unit,
 )
 from t4exp.units import SECONDS_PER_HOUR
-from t4exp.world.steady import amplitudes_for_targets
 
 MAX_WINDOWS = 48  # that a plan looks ahead
 _POINTS_PER_WINDOW = 8
@@ -46,22 +43,22 @@ class Mpc(Settings):
     """The predictive controller. conf/controller/mpc.yaml explains each setting."""
 
     estimator: Estimator
-    moves: Annotated[Count, Field(le=MAX_WINDOWS), Elsewhere(5)]
-    iterations: Annotated[Count, Field(le=50), Elsewhere(4)]
-    amplitude_step_max: Annotated[Positive, Unit(move=1)]
+    moves: Annotated[Count, Field(le=MAX_WINDOWS)]
+    iterations: Annotated[Count, Field(le=50)]
+    amplitude_step_max: Positive
     excess_margin: NonNegative
-    excess_weight: Annotated[NonNegative, Elsewhere(1.0)]
+    excess_weight: NonNegative
     preview: bool
     ceiling: Positive | None
     ceiling_probability: Annotated[Number, Field(ge=0.5, lt=1)]
-    shared_slopes: bool = False
-    planned_scenarios: Annotated[Count, Field(multiple_of=2)] | None = None
-    settled_change: ShareBelowOne = 0.0
-    restart_every: Count | None = None
-    trusted_spread: Positive | None = None
-    useful_factor: Positive | None = None
-    reweightings: Annotated[Count, Field(le=100), Elsewhere(6)] = 4
-    move_growth: Annotated[Number, Field(ge=1, le=10), Elsewhere(2.0)] = 1.0
+    shared_slopes: bool
+    planned_scenarios: Annotated[Count, Field(multiple_of=2)] | None
+    settled_change: ShareBelowOne
+    restart_every: Count | None
+    trusted_spread: Positive | None
+    useful_factor: Positive | None
+    reweightings: Annotated[Count, Field(le=100)]
+    move_growth: Annotated[Number, Field(ge=1, le=10)]
 
     _context: Context
     _belief: Belief
@@ -84,7 +81,7 @@ class Mpc(Settings):
         """Begin with the amplitude that would hold the nominal plant at the first target."""
         self._context = context
         self._belief = Belief(self.estimator, context)
-        holding = amplitudes_for_targets(context.simulator, context.aim)
+        holding = np.array(context.scales.holding_amplitudes)
         self._plan = np.full((context.size, self.moves), holding[0])
         self._useful_amplitude = context.actuator.amplitude_max
         if self.useful_factor and holding.max() > 0:
@@ -148,8 +145,8 @@ class Mpc(Settings):
 
         Later moves are held as long as the first, so that none counts on a quick correction.
         """
-        traits = self._context.traits
-        delay_windows = math.ceil(traits.delay_span_s / self._context.actuator.window_s)
+        scales = self._context.scales
+        delay_windows = math.ceil(scales.delay_span_s / self._context.actuator.window_s)
         lengths = [round(self.move_growth ** max(move - 1, 0)) for move in range(self.moves - 1)]
         windows = held_windows - 1 + min(sum(lengths) + delay_windows, MAX_WINDOWS)
         ends = np.cumsum([max(length, held_windows) for length in lengths], dtype=int)
@@ -215,7 +212,7 @@ class Mpc(Settings):
     def _futures(self, unknowns: Array, stretches: Sequence[Stretch]) -> list[Cultures]:
         """The cultures in the middle of each coming stretch, as their trends leave them."""
         present = self._belief.cultures(unknowns)
-        main_parameters = self._context.traits.main_parameters
+        main_parameters = self._context.scales.main_parameters
         if not main_parameters or self.estimator.trend_sd_per_h == 0:
             return [present] * len(stretches)
         lengths = np.array([stretch.windows for stretch in stretches])
@@ -236,7 +233,7 @@ class Mpc(Settings):
             weight=np.ones((1, len(target))),
             excess_from=self._excess_from(times_h),
             excess_weight=float(self.excess_weight),
-            direction=float(self._context.traits.direction),
+            direction=float(self._context.scales.direction),
         )
 
     def _weights(self, goal: Goal, output: Array, slopes: Array) -> Array:
@@ -257,7 +254,7 @@ class Mpc(Settings):
     def _excess_from(self, times_h: Array) -> Array:
         """The level at which excess begins. For a window after a step back it is unavoidable."""
         schedule = self._context.schedule
-        direction = self._context.traits.direction
+        direction = self._context.scales.direction
         target = schedule.at(times_h)
         earlier_target = schedule.at(np.maximum(times_h - self._context.actuator.window_h, 0))
         further = np.maximum if direction > 0 else np.minimum

@@ -1,11 +1,9 @@
 """The switch that labs really use."""
 
-from typing import Annotated
-
 import numpy as np
 
 from t4exp.control.base import Context, Sample
-from t4exp.settings import LEVEL, Array, Mask, NonNegative, Settings
+from t4exp.settings import Array, Mask, NonNegative, Settings
 
 
 class OnOff(Settings):
@@ -14,7 +12,7 @@ class OnOff(Settings):
     Within `hysteresis` of the target, in the output's units, it stays as it was.
     """
 
-    hysteresis: Annotated[NonNegative, LEVEL]
+    hysteresis: NonNegative
 
     _context: Context
     _is_on: Mask
@@ -22,12 +20,12 @@ class OnOff(Settings):
     def start(self, context: Context) -> None:
         """Until the first reading, go by the nominal plant's starting level."""
         self._context = context
-        error = context.traits.direction * (context.schedule.targets[0] - context.starting_level)
+        error = context.scales.direction * (context.schedule.targets[0] - context.starting_level)
         self._is_on = np.full(context.size, error > 0)
 
     def step(self, sample: Sample) -> Array:
         """Return the next amplitude, with the shape (members,). With no reading, it stays."""
-        error = self._context.traits.direction * (sample.setpoint - sample.reading)
+        error = self._context.scales.direction * (sample.setpoint - sample.reading)
         self._is_on = np.where(np.abs(error) > self.hysteresis, error > 0, self._is_on)
         lowest, highest = self._context.actuator.amplitude_range
         return np.where(self._is_on, highest, lowest)

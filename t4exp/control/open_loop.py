@@ -1,15 +1,13 @@
 """No feedback."""
 
-from typing import Annotated
-
 from t4exp.control.base import Context, Sample
-from t4exp.settings import HOLDING, NonNegative, Settings
+from t4exp.settings import NonNegative, Settings
 
 
 class OpenLoop(Settings):
     """Applies one amplitude throughout."""
 
-    amplitude: Annotated[NonNegative, HOLDING]
+    amplitude: NonNegative
 
     def start(self, context: Context) -> None:
         """There is nothing to remember."""

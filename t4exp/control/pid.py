@@ -5,7 +5,7 @@ filter and scenario risk.
 """
 
 import copy
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -27,7 +27,6 @@ from t4exp.settings import (
     NonNegative,
     Positive,
     Settings,
-    Unit,
 )
 from t4exp.units import MINUTES_PER_HOUR
 
@@ -41,9 +40,9 @@ class Pid(Settings):
     The gains give a command for each unit of error, of error·min and of error/min.
     """
 
-    kp: Annotated[NonNegative, Unit(kp=1)]
-    ki: Annotated[NonNegative, Unit(ki=1)]
-    kd: Annotated[NonNegative, Unit(kd=1)]
+    kp: NonNegative
+    ki: NonNegative
+    kd: NonNegative
     law: PidLaw
     plausible_margin: Positive
     lock: BandLock | None = None
@@ -66,7 +65,7 @@ class Pid(Settings):
 
         self._context = context
         self._target = context.schedule.targets[0]
-        direction = context.traits.direction
+        direction = context.scales.direction
         gains = np.array([for_each_member(gain) for gain in (self.kp, self.ki, self.kd)])
         memory = Memory(
             direction=direction,

@@ -1,21 +1,18 @@
 """The PID law with its limits: the second half of the paper's Algorithm 4, AdaptivePIDUpdate."""
 
-from typing import Annotated, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from t4exp.control.memory import Memory
 from t4exp.settings import (
-    HOLDING,
-    LEVEL,
     Array,
     Mask,
     NonNegative,
     Positive,
     Settings,
     Share,
-    Unit,
     require_order,
 )
 from t4exp.world.actuator import Actuator, rate_limit
@@ -41,17 +38,17 @@ class PidLaw(Settings):
     """The law's limits. conf/controller/fixed_pid.yaml gives the paper's symbol for each."""
 
     derivative_filter: Share
-    anti_windup: Annotated[NonNegative, Unit(level=1, amplitude=-1)]
-    integral_max: Annotated[Positive, LEVEL]
+    anti_windup: NonNegative
+    integral_max: Positive
     integral_leak: Share
-    small_error: Annotated[NonNegative, LEVEL]
+    small_error: NonNegative
     small_error_boost: Positive
     command_min: NonNegative
-    command_max: Annotated[Positive, Unit(amplitude=1)]
-    command_step_max: Annotated[Positive, Unit(amplitude=1)]
-    amplitude_step_max: Annotated[Positive, Unit(move=1)]
+    command_max: Positive
+    command_step_max: Positive
+    amplitude_step_max: Positive
     amplitude_smoothing: Share
-    first_amplitude_min: Annotated[NonNegative, HOLDING]
+    first_amplitude_min: NonNegative
     first_amplitude_max: NonNegative | None
 
     @model_validator(mode="after")

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from t4exp.control.base import Context
 from t4exp.plants.culture import Cultures
-from t4exp.settings import LEVEL, Array, Count, Number, Settings, Share, ShareBelowOne
+from t4exp.settings import Array, Count, Number, Settings, Share, ShareBelowOne
 from t4exp.world.uncertainty import drawn_names
 
 MAX_SCENARIOS = 1000
@@ -37,7 +37,7 @@ class ScenarioRisk(Settings):
     scenarios: Annotated[Count, Field(le=MAX_SCENARIOS)]
     cvar_weight: Share
     cvar_quantile: ShareBelowOne
-    sensor_bias: Annotated[Number, LEVEL]
+    sensor_bias: Number
 
     def draw(self, context: Context, index: int) -> DrawnScenarios:
         """Return fresh scenarios of the assumed world for the sample with this index."""

@@ -9,7 +9,7 @@ from pydantic import Field
 from t4exp.control.base import Context, Sample
 from t4exp.control.risk import DrawnScenarios, ScenarioRisk
 from t4exp.plants.compiling import compiled, inlined
-from t4exp.settings import Array, Mask, NonNegative, Number, Settings, Unit
+from t4exp.settings import Array, Mask, NonNegative, Number, Settings
 from t4exp.units import SECONDS_PER_HOUR, SECONDS_PER_MINUTE
 
 
@@ -20,7 +20,7 @@ class WindowCost(Settings):
     """
 
     overshoot_weight: Annotated[Number, Field(ge=1)]
-    effort_weight: Annotated[NonNegative, Unit(level=2, amplitude=-2)]
+    effort_weight: NonNegative
 
     def of(
         self,
@@ -81,7 +81,7 @@ class WindowCost(Settings):
         weight = np.broadcast_to(self.overshoot_weight, context.size)[members]
         sums = np.zeros((len(amplitudes), context.size * count))
         sums[trials, rows] = _trapezoid_sums(
-            output, target, weight, float(context.traits.direction)
+            output, target, weight, float(context.scales.direction)
         )
         step_min = times_s[1] / SECONDS_PER_MINUTE
         return sums.reshape(len(amplitudes), context.size, count) * step_min

@@ -1,28 +1,17 @@
-"""What every plant gives: named states and values, a start, an output, and a way to advance."""
+"""What every plant gives: named states and parameters, a start, an output, and a way to advance."""
 
 from abc import abstractmethod
 from collections.abc import Collection
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
 
 from t4exp.plants.culture import Cultures, blank_cultures
+from t4exp.plants.scales import DeclaredScales
 from t4exp.plants.solvers import BurstTrain, Rollouts, Solver
 from t4exp.settings import Array, Columns, Mask, NonNegative, Positive, Settings
-
-
-class Traits(NamedTuple):
-    """What controllers need to know of a plant's response."""
-
-    direction: int  # 1 if the output rises with the input, -1 if it falls
-    mean_delay_s: float
-    delay_span_s: float  # in which nearly all of a change of input has arrived
-    settling_s: float  # after which the start is forgotten
-    lowest: float  # of the outputs that the plant could ever give
-    highest: float
-    main_parameters: tuple[str, ...]  # that matter most; the first acts as the response's gain
 
 
 class Plant(Settings):
@@ -35,14 +24,16 @@ class Plant(Settings):
     input_scale: Positive = 1.0  # the same for the amplitude
     unit: Annotated[str, Field(max_length=60)] = "a.u."
     start_amplitude: NonNegative | None = None  # under which the culture had settled by hour 0
-    uncertain: list[str] | None = None  # the values that differ between cultures
+    uncertain: list[str] | None = None  # the parameters that differ between cultures
+    parameters_are_known: bool = False  # to within a little, so that a fit stays near them
+    scales: DeclaredScales = DeclaredScales()
 
     column: ClassVar[str] = "output"  # how the output's columns begin
     delay_parameter: ClassVar[str | None] = None  # the rate that sets the delay, if there is one
-    input_parameter: ClassVar[str | None] = None  # the value that divides the input, likewise
-    main_parameters: ClassVar[tuple[str, ...]] = ()  # as in Traits; if empty, they are measured
-    exponents: ClassVar[tuple[str, ...]] = ()  # the values that are powers
+    input_parameter: ClassVar[str | None] = None  # the parameter that divides the input, likewise
+    exponents: ClassVar[tuple[str, ...]] = ()  # the parameters that are powers
     drive_power: ClassVar[int] = 1  # the drive is nearest to proportional to this power of input
+    fit_tolerance: ClassVar[float] = 2e-4  # the loosest at which its solver can be differentiated
     has_own_units: ClassVar[bool] = False  # its input and output are in known, physical units
 
     @property
@@ -53,7 +44,7 @@ class Plant(Settings):
     @property
     @abstractmethod
     def nominal(self) -> dict[str, float]:
-        """The values that may differ between cultures. Their order is part of what a seed means."""
+        """The value of each parameter that cultures may differ in. Seeds depend on their order."""
 
     @property
     @abstractmethod
@@ -75,7 +66,7 @@ class Plant(Settings):
 
     @abstractmethod
     def named_states(
-        self, cultures: Cultures, state: Array, time_s: Array, level: Array
+        self, cultures: Cultures, state: Array, time_s: Array, input_value: Array
     ) -> Columns:
         """Return every state by name, for rows of states at these times and inputs."""
 
@@ -98,7 +89,7 @@ class Plant(Settings):
 
     @property
     def varied(self) -> list[str]:
-        """The values that uncertainty may vary, and that an estimator may learn."""
+        """The parameters that uncertainty may vary, and that an estimator may learn."""
         if self.uncertain is None:
             return self.varied_by_default
         return [name for name in self.nominal if name in self.uncertain]
@@ -147,18 +138,22 @@ class Plant(Settings):
         """Return whether this solver takes rollouts that are held for more than one window."""
         return False
 
-    def known_traits(self) -> Traits | None:
-        """Return the traits, or None to have them measured from a step response."""
-        return None
+    def declared_scales(self) -> dict[str, float]:
+        """Return the quantities under plant.scales, in the lab's units."""
+        numbers = {name: value for name, value in self if isinstance(value, int | float)}
+        declared = self.scales.quantities(numbers | self.nominal)
+        units = dict.fromkeys(("output_span", "lowest", "highest"), self.output_scale)
+        units |= dict.fromkeys(("amplitude_max", "typical_amplitude"), self.input_scale)
+        return {name: value * units.get(name, 1.0) for name, value in declared.items()}
 
     def values_for(self, duration_h: float) -> list[dict[str, float]]:
         """Return other values from which to try a fit to a log of this length."""
         return []
 
     def opened(self, names: Collection[str]) -> Self:
-        """Return the same plant, with these among its nominal values if they can be.
+        """Return the same plant, with these among its parameters if they can be.
 
-        They may be values of 0, or states, which then stand for their initial values.
+        They may be parameters that are 0, or states, which then stand for their initial values.
         """
         return self
 
@@ -174,7 +169,7 @@ class Plant(Settings):
 
     @property
     def fitted_by_default(self) -> list[str]:
-        """The values that a fit moves, unless the user says which."""
+        """The parameters that a fit moves, unless the user says which."""
         return [name for name in self.varied_by_default if self.nominal[name]]
 
     def possible(self, state: Array) -> Array:
@@ -190,12 +185,13 @@ class Plant(Settings):
         cultures["input_scale"] = self.input_scale
         return cultures
 
-    def scaled_cultures(self, log_factors: Array, names: tuple[str, ...] = ()) -> Cultures:
+    def scaled_cultures(self, log_factors: Array, names: Collection[str] | None = None) -> Cultures:
         """Return a culture for each row of logarithmic factors on the nominal values.
 
-        `log_factors` has a column for each of `names`, which are by default all the values.
+        `log_factors` has a column for each of `names`, which are by default all the parameters.
         """
         cultures = self.cultures(len(log_factors))
-        for name, factor in zip(names or self.nominal, np.exp(log_factors).T, strict=True):
+        names = self.nominal if names is None else names
+        for name, factor in zip(names, np.exp(log_factors).T, strict=True):
             cultures[name] *= factor
         return cultures

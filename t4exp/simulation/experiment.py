@@ -8,7 +8,7 @@ import numpy as np
 
 from t4exp.control.base import Context, Controller
 from t4exp.control.driver import Driver
-from t4exp.plants.base import Plant, Traits
+from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import Solver
 from t4exp.settings import Array, Indices, Mask
@@ -17,7 +17,7 @@ from t4exp.units import ROUNDING_S, SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
 from t4exp.world.randomness import Randomness, Stream
-from t4exp.world.response import Aim, traits_of
+from t4exp.world.scales import Aim, Scales, scales_of
 from t4exp.world.schedule import Schedule
 from t4exp.world.simulator import Simulator
 from t4exp.world.uncertainty import Uncertainty, drawn_names
@@ -58,9 +58,9 @@ class Experiment:
         return Simulator(self.plant, self.actuator, self.solver, course)
 
     @property
-    def traits(self) -> Traits:
-        """The direction, delay and range of the nominal plant's response."""
-        return traits_of(self.model, self.aim)
+    def scales(self) -> Scales:
+        """The direction, delay, range and other scales of the nominal plant."""
+        return scales_of(self.plant, self.actuator, self.aim)
 
     @property
     def aim(self) -> Aim:

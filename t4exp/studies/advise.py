@@ -34,9 +34,9 @@ class Advise(Study):
     """The next amplitude for each culture of a log. conf/study/advise.yaml explains each key."""
 
     forecast_windows: Annotated[Count, Field(le=100)]
-    next_visit_h: Positive | None = None
-    plan: Literal["hold", "schedule"] = "hold"
-    fit_first: bool | Literal["auto"] = False
+    next_visit_h: Positive | None
+    plan: Literal["hold", "schedule"]
+    fit_first: bool | Literal["auto"]
 
     def check(self, job: Job) -> None:
         require_readings_only(job.experiment)

@@ -13,8 +13,9 @@ from tqdm import tqdm
 
 from t4exp.analysis.reach import reach_warning
 from t4exp.config.build import Options, build, build_experiment, build_options, scaled
-from t4exp.config.compose import GIVEN, derive
+from t4exp.config.compose import GIVEN, default_config, derive
 from t4exp.config.files import GROUPS
+from t4exp.config.former import retired_keys
 from t4exp.config.overrides import Config, flatten, group_of, key_of
 from t4exp.config.yaml_files import OPENED
 from t4exp.control.base import Controller
@@ -32,7 +33,6 @@ from t4exp.simulation.metrics import METRICS, STEP_METRICS
 from t4exp.wording import first_few_and_count
 from t4exp.world.actuator import BurstActuator
 
-_PAPER_WINDOW_MIN = 120
 _MOST_NAMED = 30
 # Of the settings that were scaled to a plant, those that the terminal shows.
 _NAMED_SCALES = (
@@ -195,6 +195,9 @@ class Job:
         for key in dict.fromkeys(map(group_of, given)):
             if key in self.config and key not in known:
                 self.warn(f"nothing reads the key {key}{nearest(key, known)}")
+        retired = retired_keys(self.config)
+        if retired:
+            self.warn(f"no longer needed, and without effect: {', '.join(retired)}")
         if "actuator.window_min" in given and "actuator.min_rest_s" not in given:
             self._warn_of_unchanged_rest()
 
@@ -225,7 +228,7 @@ class Job:
         actuator = self.experiment.actuator
         if not isinstance(actuator, BurstActuator) or actuator.rest_share is not None:
             return
-        if actuator.window_min != _PAPER_WINDOW_MIN:
+        if actuator.window_min != default_config()["actuator"]["window_min"]:
             share = 1 - actuator.train.bursts * actuator.train.cycle_s / actuator.window_s
             self.warn(
                 f"the rest is still actuator.min_rest_s, now {share:.0%} of the window,"
@@ -253,12 +256,19 @@ class Job:
             for key, value in self.scaled_values.items()
             if isinstance(value, float) and value != 0
         }
-        if not chosen or not self.study.runs_the_loop:
+        plant = self.experiment.plant
+        is_as_declared = (
+            self.settings["plant"].get("presets")
+            and all(scale is not None for _, scale in plant.scales)
+            and plant.output_scale == plant.input_scale == 1
+        )
+        is_simulated_as_it_is = not plant.has_input and not self.experiment.is_random
+        if not chosen or is_as_declared or is_simulated_as_it_is or not self.study.runs_the_loop:
             return []
         examples = [f"{key}={cell_text(chosen[key])}" for key in _NAMED_SCALES if key in chosen]
         widths = {chosen[key] for key in chosen if key.startswith("uncertainty.parameters.")}
-        for width in widths:
-            examples.append(f"each uncertain value drawn within ±{100 * width:.2g}%")
+        if len(widths) == 1:
+            examples.append(f"each uncertain value drawn within ±{100 * min(widths):.2g}%")
         among_them = f", among them {', '.join(examples)}" if examples else ""
         summary = (
             f"{len(chosen)} settings were scaled to this plant{among_them}."

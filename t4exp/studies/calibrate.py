@@ -33,19 +33,26 @@ class Calibrate(Study):
 
     holdout_share: Annotated[Positive, Field(le=0.5)]
     prior_log_sd: Annotated[Positive, Field(le=0.5)]
+    prior_output_span: Positive
     prior_bias_sd: Positive
     prior_noise_sd: Positive
-    holdout_cultures: Names = []
-    fit: Names | None = None
-    hold: Names = []
-    bounds: dict[str, tuple[Number, Number]] = {}
-    per_culture: Names = []
-    starts: Annotated[Index, Field(le=10_000)] | None = None
-    start_from: Literal["given", "bounds"] = "given"
-    profiles: ProfileChoice = "auto"
-    export_petab: bool = False
+    holdout_cultures: Names
+    fit: Names | None
+    hold: Names
+    bounds: dict[str, tuple[Number, Number]]
+    per_culture: Names
+    starts: Annotated[Index, Field(le=10_000)] | None
+    start_from: Literal["given", "bounds"]
+    profiles: ProfileChoice
+    export_petab: bool
 
     runs_the_loop: ClassVar[bool] = False
+
+    @property
+    def priors(self) -> LogPriors:
+        """Those of a log's fit."""
+        span = self.prior_output_span
+        return LogPriors(self.prior_log_sd, self.prior_bias_sd / span, self.prior_noise_sd / span)
 
     def check(self, job: Job) -> None:
         if is_petab(job.options.data):
@@ -81,7 +88,7 @@ class Calibrate(Study):
     def _log_settings(self, job: Job) -> LogSettings:
         return LogSettings(
             choices=self._choices(),
-            priors=LogPriors(self.prior_log_sd, self.prior_bias_sd, self.prior_noise_sd),
+            priors=self.priors,
             effort=self._effort(job),
             holdout_share=self.holdout_share,
             holdout_cultures=listed(self.holdout_cultures),

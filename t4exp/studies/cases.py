@@ -7,8 +7,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from t4exp.analysis.extras import EXTRAS, extra_metrics
+from t4exp.config.build import scaled
 from t4exp.config.compose import GIVEN, default_config
 from t4exp.config.overrides import flatten
+from t4exp.config.scaling import PRESETS
 from t4exp.output.outcome import Figure, Outcome, Table, TableCell
 from t4exp.output.tracking import VIEW_METRICS
 from t4exp.settings import Settings, require_known
@@ -175,9 +177,11 @@ def _tuned_overrides(case: Job, overrides: list[str]) -> list[str]:
 def _warn_of_lost_settings(job: Job, cases: list[Job]) -> None:
     """Warn of the first setting of the user's that every case overrules."""
     defaults = flatten(default_config())
+    shown = flatten(scaled(default_config()))
     used = [flatten(case.config) for case in cases]
     for key, value in flatten(job.config).items():
-        if value == defaults.get(key) or key.startswith(("study.", "code_dirs", GIVEN)):
+        is_default = value in (defaults.get(key), shown.get(key))
+        if is_default or key.startswith(("study.", "code_dirs", GIVEN)) or PRESETS in key:
             continue
         if all(case.get(key) != value for case in used):
             setting = f"{key.removesuffix('.name')}={value}"

@@ -11,7 +11,7 @@ from pydantic import Field
 from t4exp.analysis.limit import least_true_iae, typical_culture
 from t4exp.errors import InputError
 from t4exp.output.outcome import Block, Figure, Line, Mark, Outcome, Panel, Table, TableCell, colour
-from t4exp.settings import DURATION, Array, Columns, Count, Indices, Positive
+from t4exp.settings import Array, Columns, Count, Indices, Positive
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.population import as_columns, run_population
 from t4exp.simulation.summary import CONFIDENCE, mean_interval
@@ -47,12 +47,12 @@ class _Result(NamedTuple):
 class ProtocolStudy(Study):
     """Runs the controller under many protocols. conf/study/protocol.yaml explains each key."""
 
-    windows_min: Annotated[list[Positive], Field(min_length=1, max_length=6), DURATION]
-    read_every_h: Annotated[list[Positive], Field(min_length=1, max_length=10), DURATION]
+    windows_min: Annotated[list[Positive], Field(min_length=1, max_length=6)]
+    read_every_h: Annotated[list[Positive], Field(min_length=1, max_length=10)]
     replicates: Annotated[list[Count], Field(max_length=10)]
     first_replicates: Annotated[list[Count], Field(max_length=10)]
-    result_delays_h: Annotated[list[Positive], Field(max_length=10), DURATION]
-    blanks_every_h: Annotated[list[Positive], Field(max_length=10), DURATION] = []
+    result_delays_h: Annotated[list[Positive], Field(max_length=10)]
+    blanks_every_h: Annotated[list[Positive], Field(max_length=10)]
 
     def check(self, job: Job) -> None:
         for plan in self._plans(job):

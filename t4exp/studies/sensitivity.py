@@ -7,18 +7,15 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from t4exp.analysis.sensitivity import output_sensitivities, sobol, steady_response
-from t4exp.config.build import build
+from t4exp.config.build import build, scaled
 from t4exp.config.compose import compose, derive
 from t4exp.errors import InputError
 from t4exp.output.outcome import BLACK, BLUE, RED, Bars, Detail, Figure, Line, Outcome, Panel, Table
 from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures
 from t4exp.settings import (
-    DURATION,
-    HOLDING,
     Array,
     Count,
-    Elsewhere,
     KeyValueError,
     NonNegative,
     Number,
@@ -40,12 +37,12 @@ class Sensitivity(Study):
     """Three views of what the plant's values do. conf/study/sensitivity.yaml explains each key."""
 
     change: Annotated[Positive, Field(lt=1)]
-    more_changes: Annotated[list[str], Elsewhere([])]
-    amplitude: Annotated[Positive, HOLDING]
-    horizon_h: Annotated[Positive, Field(le=2400), DURATION]
-    last_h: Annotated[Positive, DURATION]
+    more_changes: list[str]
+    amplitude: Positive
+    horizon_h: Annotated[Positive, Field(le=2400)]
+    last_h: Positive
     published: dict[str, tuple[Number, Number, Number]]
-    probe_amplitudes: Annotated[list[NonNegative], Field(min_length=1, max_length=100), HOLDING]
+    probe_amplitudes: Annotated[list[NonNegative], Field(min_length=1, max_length=100)]
     probe_windows_each: Annotated[Count, Field(le=50)]
     identified_within_pct: Positive
     sobol_metric: MetricName
@@ -141,8 +138,8 @@ class Sensitivity(Study):
             )
 
     def _has_published_settings(self, job: Job) -> bool:
-        shipped = compose(["study=sensitivity"])
-        same_rig = all(job.config[group] == shipped[group] for group in ("plant", "actuator"))
+        shipped = scaled(compose(["study=sensitivity"]))
+        same_rig = all(job.settings[group] == shipped[group] for group in ("plant", "actuator"))
         keys = ("amplitude", "horizon_h", "last_h")
         return same_rig and all(getattr(self, key) == shipped["study"][key] for key in keys)
 

@@ -16,7 +16,6 @@ from t4exp.settings import (
     Positive,
     Settings,
     ShareBelowOne,
-    Unit,
     require_order,
 )
 from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_MINUTE
@@ -34,9 +33,9 @@ class Actuator(Settings):
 
     window_min: Annotated[Positive, Field(ge=0.01, le=1440)]
     amplitude_min: NonNegative
-    amplitude_max: Annotated[Positive, Unit(input=1)]
-    threshold: Annotated[NonNegative, Unit(input=1)] = 0.0
-    map_slope: Positive = 1.0
+    amplitude_max: Positive
+    threshold: NonNegative
+    map_slope: Positive
 
     is_timed: ClassVar[bool] = True  # delay and jitter move its bursts
 
@@ -121,7 +120,7 @@ class BurstActuator(Actuator):
     pulses_per_burst: Count
     gap_s: NonNegative
     min_rest_s: NonNegative
-    rest_share: ShareBelowOne | None = None  # in place of min_rest_s
+    rest_share: ShareBelowOne | None  # in place of min_rest_s
 
     @model_validator(mode="after")
     def _check(self) -> Self:

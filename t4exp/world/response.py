@@ -4,46 +4,32 @@ Nothing here assumes that an amplitude leads to a steady level. A culture that g
 that accumulates, passes the target at some time; what counts is the amplitude that keeps it near.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.plants.base import Traits
-from t4exp.plants.solvers import TrialSolver
+from t4exp.differences import linearised
+from t4exp.plants.culture import Cultures
 from t4exp.settings import Array
 from t4exp.world.simulator import Simulator
 
-_FEWEST_WINDOWS = 48  # for which each amplitude is followed, however short the horizon
-_MOST_WINDOWS = 1000
 _POINTS_PER_WINDOW = 8
-_PROBE = TrialSolver(tolerance=1e-3)  # These figures only set scales.
-_NUDGE = 0.02  # of a value's logarithm, to find what it does
+_DIFFERENCE_STEP = 0.02  # of a parameter's logarithm
 _SHARES = np.linspace(0, 1, 33) ** 2  # of the actuator's range; many plants saturate early
-_SPAN_OF_TARGET = 2.0  # The span is at most this many times the target, about as the thyroid's is.
+_SPAN_OF_TARGET = 2.0  # The span is at most this many times the target.
 _STAY_SHARE = 0.25  # of the windows, for which the output should stay near the target
 _PREFERENCE_FOR_LATER = 0.01  # of the span, over all windows; it settles ties
 _NOT_FADED = 0.8  # of the input's largest effect
 _LEAST_RESPONSE = 1e-4  # of the output's size; less may be the solver's error
-_MAIN_PARAMETERS = 4
-_MEASURED: dict[str, "Response"] = {}
-_MOST_KEPT = 64
 
 
-class Aim(NamedTuple):
-    """What the plant is wanted for."""
+class Sensitivities(NamedTuple):
+    """The derivatives by the logarithm of each parameter that may vary, at the operating point."""
 
-    targets: tuple[float, ...]
-    horizon_h: float
-
-
-class Effect(NamedTuple):
-    """The derivatives by the logarithm of one of the plant's values."""
-
-    on_level: float  # of the output, in its units
-    on_gain: float  # of the logarithm of the input's effect
+    of_output: Array  # in its units
+    of_log_gain: Array  # the gain is the input's effect
 
 
 class OperatingPoint(NamedTuple):
@@ -70,6 +56,8 @@ class Response:
     @cached_property
     def curves(self) -> Array:
         """The output's mean in each window, with the shape (amplitudes, windows)."""
+        if not self.simulator.plant.has_input:
+            return np.tile(self._window_means(self.amplitudes[:1]), (len(_SHARES), 1))
         return self._window_means(self.amplitudes)
 
     @cached_property
@@ -113,38 +101,27 @@ class Response:
         return 1 if levels[self._middle] >= levels[0] else -1
 
     @cached_property
-    def sensitivities(self) -> dict[str, Effect]:
-        """What each of the plant's values does at the operating point."""
+    def sensitivities(self) -> Sensitivities:
+        """What each parameter that may vary does at the operating point."""
         plant = self.simulator.plant
-        names = plant.varied
-        is_nudged = np.eye(len(plant.nominal))[np.isin(list(plant.nominal), names)]
-        nudges = np.vstack([np.zeros(len(plant.nominal)), _NUDGE * is_nudged])
         amplitude, window = self.operating
-        amplitudes = np.repeat([self.amplitudes[0], amplitude], len(nudges))
-        resting, driven = np.split(self._window_means(amplitudes, np.tile(nudges, (2, 1))), 2)
 
-        effect = np.clip(driven, *self._near) - np.clip(resting, *self._near)
-        on_level = (driven[1:] - driven[0])[:, window] / _NUDGE
-        on_gain = (effect[1:] - effect[0])[:, window] / _NUDGE / (effect[0, window] or np.inf)
-        return {
-            name: Effect(float(on_level[index]), float(on_gain[index]))
-            for index, name in enumerate(names)
-        }
+        def output_and_effect(log_factors: Array) -> Array:
+            cultures = plant.scaled_cultures(np.tile(log_factors, (2, 1)), plant.varied)
+            amplitudes = np.repeat([self.amplitudes[0], amplitude], len(log_factors))
+            resting, driven = np.split(self._window_means(amplitudes, cultures)[:, window], 2)
+            effect = np.clip(driven, *self._near) - np.clip(resting, *self._near)
+            return np.column_stack([driven, effect])
+
+        steps = np.full(len(plant.varied), _DIFFERENCE_STEP)
+        (_, effect), (of_output, of_effect) = linearised(output_and_effect, steps)
+        return Sensitivities(of_output, of_effect / (effect or np.inf))
 
     @cached_property
-    def traits(self) -> Traits:
-        """What controllers need to know of this response."""
-        window_s = self.simulator.actuator.window_s
+    def extremes(self) -> tuple[float, float]:
+        """The lowest and the highest output, with a margin for cultures that are not nominal."""
         margin = max(self.span, float(np.ptp(self.curves[:, self.peak_window])))
-        return Traits(
-            direction=self.direction,
-            mean_delay_s=self._arrival_s(0.5),
-            delay_span_s=self._arrival_s(0.95) + window_s,
-            settling_s=(self.peak_window + 1) * window_s,
-            lowest=float(self.curves.min()) - margin,
-            highest=float(self.curves.max()) + margin,
-            main_parameters=self.simulator.plant.main_parameters or self._most_like_gains(),
-        )
+        return float(self.curves.min()) - margin, float(self.curves.max()) + margin
 
     @cached_property
     def _size(self) -> float:
@@ -181,8 +158,8 @@ class Response:
         row, first = np.unravel_index(means.argmin(), means.shape)
         return int(row), int(first) + stay // 2
 
-    def _arrival_s(self, share: float) -> float:
-        """When that share of the middle step's effect has arrived."""
+    def arrival_s(self, share: float) -> float:
+        """Return when that share of the middle step's effect has arrived."""
         effect = np.abs(self._effects[self._middle] - self._effects[0])[: self.peak_window + 1]
         arrived = np.append(0.0, np.maximum.accumulate(effect))
         windows = np.append(0.0, np.arange(len(effect)) + 0.5)
@@ -192,22 +169,21 @@ class Response:
         window = np.interp(wanted, arrived[around], windows[around])
         return float(window * self.simulator.actuator.window_s)
 
-    def _most_like_gains(self) -> tuple[str, ...]:
-        """A gain changes the input's effect in proportion; an exponent changes it by much more."""
+    def most_like_gains(self) -> tuple[str, ...]:
+        """Return the parameters that may vary, led by those that act most like the plant's gain.
 
-        def unlikeness(name: str) -> float:
-            on_gain = self.sensitivities[name].on_gain
-            tie_breaker = 1e-3 * on_gain  # prefers a value that raises the effect
-            return abs(abs(on_gain) - 1) - tie_breaker
+        A gain changes the input's effect in proportion; an exponent changes it by much more.
+        """
+        elasticities = self.sensitivities.of_log_gain
+        tie_breaker = 1e-3 * elasticities  # prefers a parameter that raises the effect
+        order = np.argsort(np.abs(np.abs(elasticities) - 1) - tie_breaker, kind="stable")
+        return tuple(self.simulator.plant.varied[place] for place in order)
 
-        return tuple(sorted(self.sensitivities, key=unlikeness)[:_MAIN_PARAMETERS])
-
-    def _window_means(self, amplitudes: Array, log_factors: Array | None = None) -> Array:
+    def _window_means(self, amplitudes: Array, cultures: Cultures | None = None) -> Array:
         """A course that the solver loses, as when it runs away, keeps its last level."""
         plant = self.simulator.plant
-        cultures = plant.cultures(len(amplitudes))
-        if log_factors is not None:
-            cultures = plant.scaled_cultures(log_factors)
+        if cultures is None:
+            cultures = plant.cultures(len(amplitudes))
         start = plant.initial_state(cultures)
         points = (np.arange(self.windows * _POINTS_PER_WINDOW) + 0.5) / _POINTS_PER_WINDOW
         times_s = self.simulator.actuator.window_s * points
@@ -217,26 +193,3 @@ class Response:
         known = np.where(np.isfinite(means), np.arange(self.windows + 1), 0)
         held = np.take_along_axis(means, np.maximum.accumulate(known, axis=1), axis=1)
         return np.nan_to_num(held[:, 1:]).clip(-1e150, 1e150)
-
-
-def response_of(simulator: Simulator, aim: Aim) -> Response:
-    """Return the response, which is measured once for each plant, actuator and aim."""
-    plant = simulator.plant
-    windows = math.ceil(aim.horizon_h / simulator.actuator.window_h)
-    if plant.has_input:
-        windows = min(max(windows, _FEWEST_WINDOWS), _MOST_WINDOWS)
-    key = f"{plant.fingerprint}{simulator.actuator!r}{aim.targets}{windows}"
-    response = _MEASURED.get(key)
-    if response is None:
-        if len(_MEASURED) > _MOST_KEPT:
-            _MEASURED.clear()
-        response = Response(Simulator(plant, simulator.actuator, _PROBE), aim.targets, windows)
-        _MEASURED[key] = response
-    return response
-
-
-def traits_of(simulator: Simulator, aim: Aim) -> Traits:
-    """Return the traits that the plant states, or else those of its measured response."""
-    traits = simulator.plant.known_traits() or response_of(simulator, aim).traits
-    may_vary = tuple(name for name in traits.main_parameters if name in simulator.plant.varied)
-    return traits._replace(main_parameters=may_vary)

@@ -1,11 +1,9 @@
 """The sensor."""
 
-from typing import Annotated
-
 import numpy as np
 from scipy.special import ndtri
 
-from t4exp.settings import LEVEL, Array, NonNegative, Number, Settings, Share
+from t4exp.settings import Array, NonNegative, Number, Settings, Share
 
 DRAWS_PER_READING = 4
 
@@ -16,14 +14,14 @@ class Sensor(Settings):
     It may also drift, lose a reading or give an outlier. Sizes are in the output's units.
     """
 
-    bias: Annotated[Number, LEVEL]
-    bias_spread: Annotated[NonNegative, LEVEL]
-    noise_sd: Annotated[NonNegative, LEVEL]
+    bias: Number
+    bias_spread: NonNegative
+    noise_sd: NonNegative
     drift_per_h: Number
     dropout_probability: Share
     outlier_probability: Share
-    outlier_size: Annotated[NonNegative, LEVEL]
-    noise_cv: NonNegative = 0.0
+    outlier_size: NonNegative
+    noise_cv: NonNegative
 
     def noise_at(self, level: Array) -> Array:
         """Return the standard deviation of one reading at each true level."""

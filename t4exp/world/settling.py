@@ -11,7 +11,7 @@ import numpy as np
 
 from t4exp.differences import linearised
 from t4exp.errors import InputError, SolverError
-from t4exp.plants.culture import Cultures
+from t4exp.plants.culture import Cultures, copied
 from t4exp.settings import Array, Indices, Mask
 from t4exp.world.simulator import Simulator
 
@@ -34,25 +34,27 @@ _DIFFERENCE_STEP = 1e-5  # likewise
 
 
 class NoSteadyStateError(InputError):
-    """The plant never settles under plant.start_amplitude."""
+    """The plant never settles under a constant amplitude."""
 
 
-def settled_state(
-    simulator: Simulator, cultures: Cultures, state: Array, amplitude: float
-) -> Array:
-    """Go on from `state` until it is steady. What cannot affect the output is left as it was."""
+def settled_state(simulator: Simulator, cultures: Cultures, amplitudes: Array) -> Array:
+    """Return each culture's steady state under its amplitude, with the shape (cultures, states).
+
+    What cannot affect the output is left as it starts.
+    """
     plant = simulator.plant
+    state = plant.initial_state(cultures)
+    calm = copied(cultures)
+    calm["disturbance_amplitude"] = 0.0  # One that swings would leave no state steady.
 
     def flow(rows: Indices, state: Array, _: float, windows: float, leaps: bool = False) -> Array:
         solving = simulator.precise() if leaps else simulator
         start = plant.possible(state) if leaps else state
-        amplitudes = np.full(len(rows), amplitude)
         end_s = np.array([windows * simulator.actuator.window_s])
-        return solving.advance(cultures[rows], start, amplitudes, 0.0, end_s)[0]
+        return solving.advance(calm[rows], start, amplitudes[rows], 0.0, end_s)[0]
 
     refusal = NoSteadyStateError(
-        f"plant.start_amplitude={amplitude:g}: the plant has no steady state under it, but goes on"
-        " growing, drifting or cycling; leave the key out, and set plant.initial instead"
+        "the plant has no steady state under it, but goes on growing, drifting or cycling"
     )
     columns = np.flatnonzero(plant.continuous_states & plant.states_behind_output)
     try:

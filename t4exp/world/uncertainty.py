@@ -9,7 +9,6 @@ from scipy.special import ndtri
 from t4exp.plants.base import Plant
 from t4exp.plants.culture import IMPERFECTIONS, Cultures
 from t4exp.settings import (
-    DURATION,
     Array,
     Columns,
     KeyValueError,
@@ -18,7 +17,6 @@ from t4exp.settings import (
     Positive,
     Settings,
     ShareBelowOne,
-    Unit,
     require_known,
 )
 from t4exp.units import SECONDS_PER_MINUTE
@@ -44,9 +42,9 @@ class CellDelay(Settings):
 class Disturbance(Settings):
     """The paper's d₄: an offset and a sine, each drawn up to its largest size; and any steps."""
 
-    offset_max: Annotated[NonNegative, Unit(disturbance=1)]
-    amplitude_max: Annotated[NonNegative, Unit(disturbance=1)]
-    period_min: Annotated[Positive, DURATION]
+    offset_max: NonNegative
+    amplitude_max: NonNegative
+    period_min: Positive
     steps: Annotated[list[tuple[NonNegative, Number]], Field(max_length=MAX_STEPS)] = []
 
     @property
@@ -64,8 +62,8 @@ class ActuatorMismatch(Settings):
 class Timing(Settings):
     """The bursts' lasting delay τ_A, and the bound σ_A of their jitter in each window."""
 
-    delay_max_s: Annotated[NonNegative, Unit(timing=1)]
-    jitter_max_s: Annotated[NonNegative, Unit(timing=1)]
+    delay_max_s: NonNegative
+    jitter_max_s: NonNegative
 
 
 class FittedSpread(Settings):

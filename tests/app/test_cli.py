@@ -1,12 +1,18 @@
 """The command, in real processes."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import yaml
+
 from t4exp import simulate
+from t4exp.config.build import scaled
+from t4exp.config.compose import compose
+from t4exp.config.files import GROUPS, choices_of
 from tests.support import COMMAND, LAB_LOG, QUICK, ROOT, command, metrics_in, rows_of
 
 
@@ -76,8 +82,24 @@ def test_hydras_own_keys_work_and_paths_count_from_where_the_command_was_typed()
 
 def test_help_lists_choices_and_examples():
     text = command("--help").stdout
-    assert "controller: apid, fixed_pid, mpc, no_band_lock, on_off, open_loop, rapid" in text
+    for group in set(GROUPS) - {"study"}:
+        assert f"{group}: {', '.join(choices_of(group))}\n" in text
+    studies = text.partition("Studies")[2].partition("Other choices")[0]
+    common, _, papers = studies.partition("The paper")
+    assert set(re.findall(r"\w+", studies)) >= set(choices_of("study"))
+    assert "compare" in common
+    assert "apid_sweep" in papers
+    assert "apid_sweep" not in common
     assert "python run.py controller=rapid setpoint=30" in text
+
+
+def test_cfg_job_shows_the_numbers_that_would_run():
+    def shown(*arguments):
+        return yaml.safe_load(command(*arguments, "--cfg", "job").stdout)
+
+    assert shown()["controller"]["kp"] == 1.5e-3
+    other = shown("plant=expression", "controller=mpc", "--package", "controller")
+    assert other == scaled(compose(["plant=expression", "controller=mpc"]))["controller"]
 
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path):

@@ -82,5 +82,6 @@ def test_the_thyroid_settles_within_a_few_windows(amplitude, is_precise, monkeyp
         return advance(*arguments)
 
     monkeypatch.setattr(Simulator, "advance", counted)
-    assert settled_state(simulator, cultures, start, amplitude) == pytest.approx(late, rel=1e-8)
+    settled = settled_state(simulator, cultures, np.full(len(cultures), amplitude))
+    assert settled == pytest.approx(late, rel=1e-8)
     assert sum(windows) <= 16

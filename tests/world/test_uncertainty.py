@@ -58,4 +58,4 @@ def test_the_sensor_has_its_bias_noise_drift_and_dropouts():
 def test_the_true_delay_can_differ_from_the_models():
     experiment = experiment_of("uncertainty.delay.factor=1.3")
     true_delay_s = experiment.plant.N / experiment.cultures(np.arange(3))["a"]
-    assert true_delay_s == pytest.approx(1.3 * experiment.plant.mean_delay_s)
+    assert true_delay_s == pytest.approx(1.3 * experiment.scales.mean_delay_s)

@@ -34,32 +34,30 @@ _TRIED_SIZES = 10.0 ** np.arange(-24, 24.5, 0.5)
 _FELT_SHARE = 0.1  # of the readings' range: what one size of a parameter at 0 changes them by
 _TREND_SD_PER_H = 0.01
 _OTHER_UNITS = math.log(3)  # Sizes that differ by more than this factor may be in other units.
-_PAPER_SPAN = 40.0
-_PAPER_AMPLITUDE = 0.025
-_PAPER_AMPLITUDE_MAX = 0.1
 
 
 class Guess(NamedTuple):
     """A table to search from."""
 
     parameters: list[Parameter]
-    level: float  # what one of the paper's a.u. is in these readings
-    is_rough: bool  # its values are not the paper's, which are known to within a little
+    output_span: float  # in the readings' units
+    is_rough: bool  # its values are not known to within a little
 
 
 def guesses_of(source: Source) -> list[Guess]:
     """Return the tables to try. The first has the plant as it was given."""
     plant = source.simulator.plant
     duration_h = max(log.times_h[-1] for log in source.logs.values())
+    declared_span = plant.declared_scales().get("output_span")
     guesses = []
     for others in [{}, *plant.values_for(duration_h)]:
         others = {name: value for name, value in others.items() if _may_be_guessed(source, name)}
-        guess = _guess(source, others, duration_h)
+        guess = _guess(source, others, duration_h, readings_of(source.logs.values()).size)
         ratio = _ratio_of_sizes(source, guess.parameters)
-        if plant.known_traits() and not others:
-            guess = _guess(source, others, duration_h, level=ratio * plant.output_scale)
+        if declared_span and not others:
+            guess = _guess(source, others, duration_h, ratio * declared_span)
 
-        may_be_other_units = plant.known_traits() or abs(math.log(ratio)) > _OTHER_UNITS
+        may_be_other_units = source.finds_units or abs(math.log(ratio)) > _OTHER_UNITS
         may_scale = may_be_other_units and _may_find(source, OUTPUT_SCALE)
         if plant.has_own_units or not may_scale:
             guesses.append(guess)
@@ -82,12 +80,11 @@ def _may_find(source: Source, scale: str) -> bool:
 
 
 def _guess(
-    source: Source, others: Mapping[str, float], duration_h: float, level: float | None = None
+    source: Source, others: Mapping[str, float], duration_h: float, output_span: float
 ) -> Guess:
     plant = source.simulator.plant
     size = readings_of(source.logs.values()).size
-    level = level or size / _PAPER_SPAN
-    is_the_papers = plant.known_traits() is not None
+    are_known = plant.parameters_are_known
     parameters = [
         _row(name, start, _log_sd(source, name, others), name in source.fitted_by_default)
         for name, start in (plant.nominal | dict(others)).items()
@@ -96,20 +93,20 @@ def _guess(
         if row.name in plant.exponents:
             parameters[index] = replace(row, upper=_LARGEST_EXPONENT)
 
-    bias_sd = source.priors.bias_sd * level
+    bias_sd = source.priors.bias_share * output_span
     bias_prior = Prior("norm", (0, bias_sd))
     trend_sd = min(_TREND_SD_PER_H, 1 / duration_h)
     parameters += [
         _row(OUTPUT_SCALE, plant.output_scale, _FLAT_LOG_SD),
         _input_scale(source),
-        Parameter(BIAS, 0.0, is_fitted=is_the_papers, size=bias_sd, prior=bias_prior),
+        Parameter(BIAS, 0.0, is_fitted=are_known, size=bias_sd, prior=bias_prior),
         Parameter(TREND, 0.0, size=trend_sd, prior=Prior("norm", (0, trend_sd))),
     ]
     parameters = [_as_chosen(source, row) for row in parameters]
-    least_sd = 0.05 * source.priors.noise_sd * level
+    least_sd = 0.05 * source.priors.noise_share * output_span
     noise = _row(NOISE_SD, size / 5, _FLAT_LOG_SD, is_fitted=True)
     parameters += [replace(noise, lower=min(least_sd, size / 100)), Parameter(NOISE_CV, 0.0)]
-    return Guess(parameters, level, is_rough=bool(others) or not is_the_papers)
+    return Guess(parameters, output_span, is_rough=bool(others) or not are_known)
 
 
 def _as_chosen(source: Source, row: Parameter) -> Parameter:
@@ -139,7 +136,7 @@ def _row(name: str, start: float, log_sd: float, is_fitted: bool = False) -> Par
 
 def _log_sd(source: Source, name: str, others: Collection[str]) -> float:
     plant = source.simulator.plant
-    if not plant.known_traits():
+    if not plant.parameters_are_known:
         return _EXPONENT_LOG_SD if name in plant.exponents else _WIDE_LOG_SD
     if name in others or name == source.main[0]:
         return _WIDE_LOG_SD
@@ -150,14 +147,16 @@ def _log_sd(source: Source, name: str, others: Collection[str]) -> float:
 
 
 def _input_scale(source: Source) -> Parameter:
-    """On the thyroid, an actuator with quite another range than the paper's means other units."""
+    """An actuator with quite another range than the plant declares means other units."""
     plant = source.simulator.plant
+    declared = plant.declared_scales()
     highest = source.simulator.actuator.amplitude_max
-    is_other = abs(math.log(highest / plant.input_scale / _PAPER_AMPLITUDE_MAX)) > _OTHER_UNITS
-    if not (plant.known_traits() and is_other and _may_find(source, INPUT_SCALE)):
+    is_other = abs(math.log(highest / declared.get("amplitude_max", highest))) > _OTHER_UNITS
+    if not (source.finds_units and is_other and _may_find(source, INPUT_SCALE)):
         return _row(INPUT_SCALE, plant.input_scale, _WIDE_LOG_SD)
     used = max(np.nanmax(log.amplitudes, initial=0.0) for log in source.logs.values())
-    return _row(INPUT_SCALE, (used or highest) / _PAPER_AMPLITUDE, _WIDE_LOG_SD, is_fitted=True)
+    typical = declared.get("typical_amplitude", declared["amplitude_max"]) / plant.input_scale
+    return _row(INPUT_SCALE, (used or highest) / typical, _WIDE_LOG_SD, is_fitted=True)
 
 
 def _ratio_of_sizes(source: Source, parameters: list[Parameter]) -> float:

@@ -44,7 +44,7 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
     if effort.starts == 0:
         return _as_given(source)
     problem, guess, starts = search_logs(source, effort)
-    prior_sd = source.priors.noise_sd * guess.level
+    prior_sd = source.priors.noise_share * guess.output_span
     mean = problem.expected_at(problem.start_values).mean
     is_outlier = outliers_of(problem.readings, mean, prior_sd)
     problem, noise = _with_noise(problem.weighted(~is_outlier), prior_sd)
@@ -103,7 +103,7 @@ def _as_given(source: Source) -> LogFit:
     problem = source.problem(rows)
     if not np.isfinite(problem.expected_at(problem.start_values).mean).all():
         raise SolverError("the plant cannot be simulated along this log with the given values")
-    prior_sd = source.priors.noise_sd * guess.level
+    prior_sd = source.priors.noise_share * guess.output_span
     problem, noise = _with_noise(problem, prior_sd)
     mixed = mixed_model(source, problem, noise, prior_sd)
     return LogFit(source, problem, mixed, prior_sd, np.zeros(len(problem.readings), bool))

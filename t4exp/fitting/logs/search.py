@@ -92,7 +92,7 @@ def _minus_log_evidence(source: Source, searched: Searched) -> float:
     # A prior's density is one of the parameter, and the covariance one of its coordinate.
     linear = [row for row in problem.coordinates.fitted if row.prior and not row.is_logarithmic]
     cost -= sum(math.log(row.size) for row in linear)
-    if not source.simulator.plant.known_traits() and OUTPUT_SCALE in problem.names:
+    if not source.finds_units and OUTPUT_SCALE in problem.names:
         cost += _EVIDENCE_FOR_OTHER_UNITS
     return float(cost)
 

@@ -17,11 +17,11 @@ _SAMPLED_CULTURES = 6
 
 
 class LogPriors(NamedTuple):
-    """The bias and the noise are in the paper's a.u., and are carried to the readings' scale."""
+    """Standard deviations: of a parameter's logarithm, and as shares of the output's span."""
 
     log_sd: float
-    bias_sd: float
-    noise_sd: float
+    bias_share: float
+    noise_share: float
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,12 @@ class Source:
         plant = self.simulator.plant
         scales = {name: getattr(plant, name) for name in SCALES}
         return plant.nominal | scales | {BIAS: 0.0, TREND: 0.0}
+
+    @property
+    def finds_units(self) -> bool:
+        """Known parameters cannot make up for readings of another size, so the units must."""
+        plant = self.simulator.plant
+        return plant.parameters_are_known and not plant.has_own_units
 
     @property
     def sample(self) -> "Source":

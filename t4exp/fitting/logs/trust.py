@@ -147,5 +147,5 @@ def _likelier_start(fit: LogFit) -> float | None:
         costs[amplitude] = descent.cost
     best = min(costs, key=lambda amplitude: costs[amplitude])
     # A plant that starts at rest anyway gains little from either.
-    margin = 1.25 if plant.known_traits() else 5.0 * fit.mixed.noise.variance_inflation
+    margin = 1.25 if plant.parameters_are_known else 5.0 * fit.mixed.noise.variance_inflation
     return best if costs[best] < costs[None] - margin else None

@@ -27,7 +27,6 @@ class Expression(EquationPlant):
     delay_parameter: ClassVar[str | None] = "a"
     input_parameter: ClassVar[str | None] = "K"
     exponents: ClassVar[tuple[str, ...]] = ("n",)
-    main_parameters: ClassVar[tuple[str, ...]] = ("alpha", "dilution", "a", "c")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from t4exp.plants.base import Plant, Traits
+from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures, as_matrix
 from t4exp.plants.reference import Derivative, reference_states
 from t4exp.plants.solvers import (
@@ -25,19 +25,19 @@ from t4exp.settings import Array, Columns, Count, Mask, NonNegative, Positive
 Exponent = Annotated[Positive, Field(le=20)]
 _CHECK_STEPS_S = (4.0, 0.5, 0.05, 0.005)
 _CHECK_TOLERANCE = 1e-8
-_MAIN_PARAMETERS = ("alpha", "gamma_ext", "a", "c")
 
 
 class Thyroid(Plant):
     """The nominal model of equation (3). Rates are per second, and levels in a.u.
 
-    conf/plant/thyroid.yaml explains each value. Plant says what each method returns.
+    conf/plant/thyroid.yaml explains each parameter. Plant says what each method returns.
     """
 
     column: ClassVar[str] = "t4"
     delay_parameter: ClassVar[str | None] = "a"
     input_parameter: ClassVar[str | None] = "K"
     exponents: ClassVar[tuple[str, ...]] = ("n", "h")
+    fit_tolerance: ClassVar[float] = 2e-5
     drive_power: ClassVar[int] = 2
 
     alpha1: NonNegative
@@ -62,23 +62,6 @@ class Thyroid(Plant):
     initial_level: NonNegative
 
     @property
-    def mean_delay_s(self) -> float:
-        """The mean time that a stimulus takes through the N stages."""
-        return self.N / self.a
-
-    @property
-    def delay_span_s(self) -> float:
-        """The time in which nearly all of a stimulus has passed the cascade."""
-        three_sd_stages = 3 * float(np.sqrt(self.N))
-        return (self.N + three_sd_stages) / self.a
-
-    @property
-    def t4_supply_limit(self) -> float:
-        """The level if all of the scarcer substrate became hormone."""
-        released = self.omega / (self.omega + self.gamma_int)
-        return min(self.alpha_I, self.alpha_Tg) * released / self.gamma_ext
-
-    @property
     def label(self) -> str:
         return "T4"
 
@@ -94,24 +77,6 @@ class Thyroid(Plant):
     def medium_states(self) -> list[int]:
         return [T4]
 
-    @property
-    def fitted_by_default(self) -> list[str]:
-        """Readings of T4 tell no more than these apart."""
-        return [name for name in _MAIN_PARAMETERS if self.nominal[name]]
-
-    def known_traits(self) -> Traits:
-        slowest = min(self.gamma1, self.beta, self.gamma_I, self.gamma_Tg, self.gamma_ext)
-        emptying_s = max(0.0, 1 / self.gamma_ext - 1 / self.a)  # It matters in a static well.
-        return Traits(
-            direction=1,
-            mean_delay_s=self.mean_delay_s,
-            delay_span_s=self.delay_span_s + emptying_s,
-            settling_s=3 * self.delay_span_s + 20 / slowest,
-            lowest=0.0,
-            highest=self.t4_supply_limit * self.output_scale,
-            main_parameters=_MAIN_PARAMETERS,
-        )
-
     def values_for(self, duration_h: float) -> list[dict[str, float]]:
         return [{"gamma_ext": 1 / (8 * 3600)}]  # a static well, in which T4 lasts for hours
 
@@ -126,7 +91,7 @@ class Thyroid(Plant):
         return state[:, T4].copy()
 
     def named_states(
-        self, cultures: Cultures, state: Array, time_s: Array, level: Array
+        self, cultures: Cultures, state: Array, time_s: Array, input_value: Array
     ) -> Columns:
         stages = [f"u_{i}" for i in range(1, self.N + 1)]
         names = ["I", "T4_int", "Tg", "T4_ext", "u_f", *stages, "u_NK"]
@@ -135,8 +100,8 @@ class Thyroid(Plant):
     def derivative(self, culture: Cultures) -> Derivative:
         """Return the equations of one culture, for solvers that know nothing else of the plant."""
         values = as_matrix(culture)[0]
-        slope = np.empty(FIRST_STAGE + self.N + 1)
-        return lambda state, time_s, field: flat_derivative(state, time_s, values, field, slope)
+        rates = np.empty(FIRST_STAGE + self.N + 1)
+        return lambda state, time_s, field: flat_derivative(state, time_s, values, field, rates)
 
     def solve(self, rollouts: Rollouts, solver: Solver) -> tuple[Array, Array]:
         if isinstance(solver, ReferenceSolver):

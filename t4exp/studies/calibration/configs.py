@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from t4exp.config.build import scaled
 from t4exp.config.compose import default_config
 from t4exp.config.overrides import Config
 from t4exp.config.scaling import WORLDS
@@ -32,7 +33,8 @@ def fitted_groups(job: Job, fit: LogFit, result: Fit, unit: str) -> Config:
     scales = {name: result.value_of(name) for name in SCALES}
     keys = job.settings["plant"] | {"name": "fitted", "unit": unit} | scales
     keys |= opened.config_with(values)
-    if job.settings["actuator"] != default_config()["actuator"] or scales[INPUT_SCALE] != 1:
+    default_actuator = scaled(default_config())["actuator"]
+    if job.settings["actuator"] != default_actuator or scales[INPUT_SCALE] != 1:
         keys["actuator"] = job.settings["actuator"]
 
     drawn = [name for name in fitted if values[name]]

@@ -17,6 +17,7 @@ from t4exp.fitting.parameters import Choices, Parameter
 from t4exp.fitting.result import Effort
 from t4exp.settings import Columns
 from t4exp.studies.base import Job
+from t4exp.studies.calibrate import Calibrate
 from t4exp.studies.calibration.configs import config_files, fitted_groups
 from t4exp.studies.calibration.of_logs import source_of
 
@@ -50,10 +51,9 @@ def needs_fit(job: Job) -> bool:
 
 def first_fit(job: Job) -> FirstFit:
     """Fit as study=calibrate does by default, with no held-out test and no profiles."""
-    calibrating = job.variant(["study=calibrate"])
-    keys = calibrating.config["study"]
-    priors = LogPriors(keys["prior_log_sd"], keys["prior_bias_sd"], keys["prior_noise_sd"])
-    source = source_of(job, Choices(), priors)
+    calibrate = job.variant(["study=calibrate"]).study
+    assert isinstance(calibrate, Calibrate)
+    source = source_of(job, Choices(), calibrate.priors)
     logs, _ = with_caps(source.logs)
     effort = Effort(None, True, "none", job.options.seed)
     fit = fit_logs(replace(source, logs=logs), effort)

@@ -31,9 +31,6 @@ from t4exp.studies.parts.labels import Labels
 from t4exp.wording import first_few
 from t4exp.world.simulator import Simulator
 
-# The solver's. The thyroid's own needs a tighter one for sensitivities as smooth.
-_TOLERANCE = 2e-4
-_THYROID_TOLERANCE = 2e-5
 _HEADLINES = ("fit_is_trusted", "fit_rmse", "holdout_rmse")
 _SENSOR_KEYS = {
     BIAS: "uncertainty.sensor.bias",
@@ -70,14 +67,17 @@ def source_of(job: Job, choices: Choices, priors: LogPriors) -> Source:
         raise InputError(f"plant.start_amplitude: sets the start, so {starts[0]} cannot be fitted")
     opened = plant.opened([*plant.fittable, *starts])
 
-    solver = TrialSolver(tolerance=_THYROID_TOLERANCE if plant.known_traits() else _TOLERANCE)
+    solver = TrialSolver(tolerance=plant.fit_tolerance)
+    fitted = plant.fitted_by_default
+    if plant.parameters_are_known and plant.scales.main_parameters:
+        fitted = [name for name in plant.scales.main_parameters if plant.nominal[name]]
     return Source(
         simulator=Simulator(opened, experiment.actuator, solver),
         logs={name: log for name, log in job.logs.cultures.items() if len(log.readings)},
         choices=choices,
         priors=priors,
-        fitted_by_default=plant.fitted_by_default,
-        main=experiment.traits.main_parameters or list(opened.nominal),
+        fitted_by_default=fitted,
+        main=experiment.scales.main_parameters or list(opened.nominal),
         threads=experiment.threads,
     )
 

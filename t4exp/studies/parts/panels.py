@@ -179,7 +179,7 @@ class _RunPanels:
         return Panel("Sensor bias", f"Bias ({self._labels.unit})", marks)
 
     def _delay(self, rate_name: str) -> Panel:
-        nominal_h = self._experiment.traits.mean_delay_s / SECONDS_PER_HOUR
+        nominal_h = self._experiment.scales.mean_delay_s / SECONDS_PER_HOUR
         nominal_rate = self._experiment.plant.nominal[rate_name]
         true_h = nominal_h * nominal_rate / self._culture[rate_name][0]
         marks = [

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+from t4exp.config.build import scaled
 from t4exp.config.compose import default_config
 from t4exp.config.overrides import flatten
 from t4exp.output.outcome import Block, Outcome, Table
@@ -25,7 +26,7 @@ class Parameters(ThyroidStudy):
     runs_the_loop: ClassVar[bool] = False
 
     def run(self, job: Job) -> Outcome:
-        paper = flatten(default_config())
+        paper = flatten(scaled(default_config()))
         ours = flatten(job.settings)
         names = list(job.experiment.plant.nominal)
         keys = [key for key in paper if key.removeprefix("plant.") in (*names, "N")]

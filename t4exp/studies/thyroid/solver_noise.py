@@ -8,7 +8,7 @@ from pydantic import Field
 from t4exp.output.outcome import BLACK, Figure, Line, Outcome, Panel, Table, colour
 from t4exp.plants.thyroid.layout import T4
 from t4exp.plants.thyroid.model import Thyroid
-from t4exp.settings import HOLDING, Array, Count, Positive
+from t4exp.settings import Array, Count, Positive
 from t4exp.simulation.experiment import Experiment
 from t4exp.studies.base import Job, ThyroidStudy
 from t4exp.units import SECONDS_PER_MINUTE
@@ -19,7 +19,7 @@ class SolverNoise(ThyroidStudy):
     """Sets that cost beside the accurate one, over a narrow span of amplitudes."""
 
     notes: str
-    amplitude: Annotated[Positive, HOLDING]
+    amplitude: Positive
     span: Annotated[Positive, Field(lt=1)]
     points: Annotated[Count, Field(ge=3, le=200)]
     relative_tolerances: list[Annotated[Positive, Field(ge=1e-8)]]

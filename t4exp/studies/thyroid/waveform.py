@@ -1,12 +1,11 @@
 """study=waveform: the amplitude map, and the signal from micro-pulse to window."""
 
 from dataclasses import replace
-from typing import Annotated
 
 import numpy as np
 
 from t4exp.output.outcome import RED, Figure, Line, Outcome, Panel, Table
-from t4exp.settings import HOLDING, Positive
+from t4exp.settings import Positive
 from t4exp.studies.base import Job, ThyroidStudy
 from t4exp.studies.parts.panels import delivered_field
 from t4exp.units import SECONDS_PER_MINUTE
@@ -18,7 +17,7 @@ _FIELD_LABEL = "Field (a.u.)"
 class Waveform(ThyroidStudy):
     """Draws the actuator's signal at one amplitude, with no simulation."""
 
-    amplitude: Annotated[Positive, HOLDING]
+    amplitude: Positive
 
     def run(self, job: Job) -> Outcome:
         experiment = job.variant(["uncertainty=none"]).experiment

@@ -1,0 +1,54 @@
+"""The scales that a plant declares under plant.scales. world/scales.py measures the others."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from t4exp.errors import InputError
+from t4exp.plants.equations.formulas import parse_formula
+from t4exp.plants.equations.terms import evaluate, symbols_in
+from t4exp.settings import Settings
+
+Declared = Any  # a number, a formula of the plant's parameters, or None to have it measured
+_SIGNED = ("lowest", "highest")
+_NO_QUANTITIES = {"direction", "main_parameters", "settles_monotonically"}
+
+
+class DeclaredScales(Settings):
+    """In the model's own units. The Scales of world/scales.py say what each means."""
+
+    direction: Literal[1, -1] | None = None
+    output_span: Declared = None
+    lowest: Declared = None
+    highest: Declared = None
+    amplitude_max: Declared = None
+    typical_amplitude: Declared = None
+    mean_delay_s: Declared = None
+    delay_span_s: Declared = None
+    window_min: Declared = None
+    disturbance_gain: Declared = None
+    main_parameters: tuple[str, ...] | None = None
+    settles_monotonically: bool = False
+
+    def quantities(self, parameters: Mapping[str, float]) -> dict[str, float]:
+        """Return the declared numbers, and the values of the formulas at these parameters."""
+        quantities = {}
+        for name, given in self.model_dump(exclude=_NO_QUANTITIES, exclude_none=True).items():
+            try:
+                quantities[name] = _value_of(str(given), parameters, name in _SIGNED)
+            except InputError as error:
+                raise InputError(f"plant.scales.{name}={given}: {error}") from error
+        if quantities.get("lowest", -math.inf) > quantities.get("highest", math.inf):
+            raise InputError(f"plant.scales.lowest={self.lowest}: must not be above highest")
+        return quantities
+
+
+def _value_of(text: str, parameters: Mapping[str, float], is_signed: bool) -> float:
+    formula = parse_formula(text)
+    unknown = symbols_in([formula]) - parameters.keys()
+    if unknown:
+        raise InputError(f"uses {min(unknown)}, which is no parameter of the plant")
+    (value,) = evaluate([formula], parameters)
+    if not math.isfinite(value) or not (is_signed or value > 0):
+        raise InputError(f"is {value:g}, but must be {'finite' if is_signed else 'above 0'}")
+    return float(value)
