@@ -132,9 +132,9 @@ def _windows_in_reach(experiment: Experiment, planner: Planner, moves: Array) ->
     """On an unstable plant the first move's effect soon swamps all else, so parts must be short."""
     if experiment.scales.settles_monotonically:
         return _LONGEST_SEARCH
-    output, slopes = planner.linearise(moves)
+    output, jacobian = planner.linearise(moves)
     power = experiment.plant.drive_power
-    effect = np.abs(slopes[:, 0, :, 0]) * experiment.actuator.amplitude_max**power
+    effect = np.abs(jacobian[:, 0, :, 0]) * experiment.actuator.amplitude_max**power
     is_lost = np.abs(output[:, 0]) >= LOST
     is_swamped = is_lost | (effect > _SWAMPING * max(experiment.aim.targets))
     points = np.flatnonzero(is_swamped.any(axis=0))
@@ -150,17 +150,17 @@ def _descended(experiment: Experiment, planner: Planner, moves: Array) -> Array:
     weight = np.tile(planner.times_h <= experiment.horizon_h, (len(moves), 1)).astype(float)
 
     def judged(moves: Array) -> tuple[Array, Array, Array]:
-        output, slopes = planner.linearise(moves)
-        return (weight * np.abs(output[:, 0] - target)).sum(axis=1), output, slopes
+        output, jacobian = planner.linearise(moves)
+        return (weight * np.abs(output[:, 0] - target)).sum(axis=1), output, jacobian
 
     best = (moves, *judged(moves))
     reach = np.full((len(moves), 1), highest - lowest)
     for width in _KINK_WIDTHS:
-        moves, errors, output, slopes = best
+        moves, errors, output, jacobian = best
         loss = partial(tracking, Goal(target, width * target, weight, target, 0.0, 1.0))
         low = np.maximum(moves - reach, lowest)
         high = np.minimum(moves + reach, highest)
-        tried = np.clip(planner.step(moves, output, slopes, loss, low, high), low, high)
+        tried = np.clip(planner.step(moves, output, jacobian, loss, low, high), low, high)
         found = (tried, *judged(tried))
         is_better = found[1] < errors
         taken = np.abs(tried - moves).max(axis=1, keepdims=True)

@@ -44,6 +44,11 @@ class Estimator(Settings):
     learns_strength: bool
     reconsiders: bool
 
+    @property
+    def scenarios(self) -> int:
+        """The size of the ensemble. Everywhere but in this key, a member is one of a population."""
+        return self.members
+
 
 @dataclass(frozen=True)
 class Ensemble:
@@ -83,7 +88,9 @@ class Filter:
 
         self.ensemble = prior
         self.surprise_sd = surprise_sd
-        self.surprise = np.zeros(size)  # the latest reading's miss, in standard deviations
+        self.normalised_innovation = np.zeros(
+            size
+        )  # the latest reading's miss, in standard deviations
         self.used = np.zeros(size, bool)  # whether that reading counted
         self.cost = np.zeros(size)  # minus the logarithm of all readings' probability
         self.last_miss = np.zeros(size)  # of the latest plausible reading
@@ -134,7 +141,7 @@ class Filter:
         state, output = self._context.simulator.advance(
             cultures=self.cultures(ensemble.unknowns, elapsed_h / 2).ravel(),
             state=ensemble.state.reshape(ensemble.output.size, -1),
-            amplitude=np.repeat(until.last_amplitude, self._settings.members),
+            amplitude=np.repeat(until.last_amplitude, self._settings.scenarios),
             start_s=start_s,
             times_s=np.array([stop_s - start_s]),
         )
@@ -159,7 +166,7 @@ class Filter:
         unknowns = self.ensemble.unknowns.copy()
         elapsed_h = until.time_h - self.ensemble.time_h
         root_h = np.sqrt(elapsed_h)
-        draws = self._generator.standard_normal((2, settings.members))
+        draws = self._generator.standard_normal((2, settings.scenarios))
         gain_draws, bias_draws = draws - draws.mean(axis=1, keepdims=True)
 
         widening = np.where(self.has_changed, settings.recovery_gain_sd, 0.0)
@@ -183,8 +190,10 @@ class Filter:
         noise_sd = self.noise_sd(np.full(len(offset), level)) / np.sqrt(sample.replicates)
         prior_sd = bias[first].std(ddof=1)
         self._note(members, offset - sensor.bias, prior_sd**2 + noise_sd**2)
-        self.used = members & (np.abs(self.surprise) <= self._settings.surprise_sd)
-        self.has_outliers |= members & (np.abs(self.surprise) > self._settings.surprise_sd)
+        self.used = members & (np.abs(self.normalised_innovation) <= self._settings.surprise_sd)
+        self.has_outliers |= members & (
+            np.abs(self.normalised_innovation) > self._settings.surprise_sd
+        )
         if sensor.bias_spread > 0:
             mean, sd = bias_given_offset(sensor, offset[self.used], noise_sd[self.used])
             deviations = bias[first] - bias[first].mean()
@@ -192,9 +201,11 @@ class Filter:
 
     def _note(self, members: Mask, innovation: Array, variance: Array) -> None:
         """Keep the miss of these members' readings, and what it says against their model."""
-        self.surprise = np.where(members, innovation / np.sqrt(variance), self.surprise)
+        self.normalised_innovation = np.where(
+            members, innovation / np.sqrt(variance), self.normalised_innovation
+        )
         least_sd = self.noise_sd(self.ensemble.output.mean(axis=1))
-        cost = self.surprise**2 / 2 + np.log(np.sqrt(variance) / least_sd)
+        cost = self.normalised_innovation**2 / 2 + np.log(np.sqrt(variance) / least_sd)
         self.cost = self.cost + members * np.nan_to_num(np.minimum(cost, _OUTLIER_COST))
 
     def _correct(self, sample: Sample, members: Mask) -> None:
@@ -230,7 +241,7 @@ class Filter:
         reduction = 1 / (1 + np.sqrt(noise_variance / variance))
         shift = innovation[:, None] - reduction[:, None] * deviations
         shift = np.where(counts[:, None], shift, 0.0)
-        weights = deviations / (variance[:, None] * (self._settings.members - 1))
+        weights = deviations / (variance[:, None] * (self._settings.scenarios - 1))
         before = ensemble.state.copy()
         for values in (ensemble.state, ensemble.unknowns, ensemble.output[..., None]):
             _shift(values, weights, shift)
@@ -251,7 +262,7 @@ class Filter:
         sensor that has given outliers before, it takes a third.
         """
         limit = self._settings.surprise_sd
-        miss = np.where(plausible, self.surprise, 0.0)
+        miss = np.where(plausible, self.normalised_innovation, 0.0)
         is_surprising = np.abs(miss) > limit
         goes_on = (np.sign(miss) * self.last_miss > limit / 2) & (np.abs(miss) > limit / 2)
         if self._settings.reconsiders:

@@ -49,7 +49,7 @@ class Belief:
         if settings.learns_strength and not context.plant.input_parameter:  # That would stand in.
             strength_sd = context.assumed.actuator.gain_error_max / math.sqrt(3)
         optional_sds = (settings.trend_sd_per_h, drift_sd_per_h, strength_sd)
-        self._assumed = prior_ensemble(context, settings.delay_sd, optional_sds, settings.members)
+        self._assumed = prior_ensemble(context, settings.delay_sd, optional_sds, settings.scenarios)
         self.now = self._ensemble_of(self._assumed[None]).of_members(np.zeros(context.size, int))
         surprise_sd = np.full(context.size, settings.surprise_sd)
         self._filter = Filter(settings, context, self.now, surprise_sd)
@@ -62,9 +62,9 @@ class Belief:
         self._is_in_doubt = np.zeros(context.size, bool)
 
     @property
-    def surprise(self) -> Array:
-        """The latest reading's miss, in standard deviations."""
-        return self._filter.surprise
+    def normalised_innovation(self) -> Array:
+        """The latest reading less its forecast, in standard deviations."""
+        return self._filter.normalised_innovation
 
     @property
     def used(self) -> Mask:
@@ -128,7 +128,7 @@ class Belief:
             log_rate = self.now.unknowns[..., column].mean(axis=1)
             delay_s = np.exp(-log_rate) * self.context.scales.mean_delay_s
             columns["delay_estimate_h"] = delay_s / SECONDS_PER_HOUR
-        columns["surprise"] = self.surprise.copy()
+        columns["surprise"] = self.normalised_innovation.copy()
         return columns
 
     def noise_sd(self, level: Array) -> Array:
@@ -162,7 +162,7 @@ class Belief:
     def _reconsider(self, sample: Sample) -> None:
         """Give each surprised member the hypothesis that explains all of its readings best."""
         is_read = np.isfinite(sample.reading) & (self._filter.ensemble.time_h > 0)
-        is_surprised = np.abs(self.surprise) > _DOUBTED_SD
+        is_surprised = np.abs(self.normalised_innovation) > _DOUBTED_SD
         is_due = is_read & (is_surprised | self._is_in_doubt)
         rows = np.flatnonzero(is_due & (self._reconsidered < _MOST_RECONSIDERED))
         # One reading may have been an outlier, so the next is weighed in the same way.

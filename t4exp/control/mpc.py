@@ -34,7 +34,7 @@ MAX_WINDOWS = 48  # that a plan looks ahead
 _POINTS_PER_WINDOW = 8
 _POINTS_OF_A_SMOOTH_PLAN = 96
 _POINTS_UNDER_CEILING = 24  # enough to catch the crest of the ripple
-_NUDGE = 0.05  # of the highest useful amplitude: about how well any one move is known
+_MOVE_SD = 0.05  # of the highest useful amplitude: about how well any one move is known
 _KINK_WIDTH = 0.01  # of the target: how much the corners of the loss are rounded
 _EXTRA_EFFORT = 3  # times the iterations, for a fresh plan, or a move that is held long
 
@@ -69,8 +69,8 @@ class Mpc(Settings):
     def rollouts_per_member(self) -> int:
         """How many predictions run side by side, which sets the size of a population's chunks."""
         if self.shared_slopes and not self.ceiling:
-            return 2 * self.estimator.members
-        return self.estimator.members * (self.moves + 1)
+            return 2 * self.estimator.scenarios
+        return self.estimator.scenarios * (self.moves + 1)
 
     @property
     def belief(self) -> Belief:
@@ -111,9 +111,9 @@ class Mpc(Settings):
         for _ in range(iterations):
             low, high = self._rate_limits(plan[unsettled], sample.last_amplitude[unsettled])
             before = np.clip(plan[unsettled], low, high)
-            output, slopes = planner.of_members(unsettled).linearise(before)
-            loss = partial(self._loss, goal._replace(weight=self._weights(goal, output, slopes)))
-            after = planner.step(before, output, slopes, loss, low, high)
+            output, jacobian = planner.of_members(unsettled).linearise(before)
+            loss = partial(self._loss, goal._replace(weight=self._weights(goal, output, jacobian)))
+            after = planner.step(before, output, jacobian, loss, low, high)
             plan[unsettled] = np.clip(after, low, high)
             change = np.abs(after - before) / (np.maximum(after, before) + planner.small_amplitude)
             unsettled = unsettled[change.max(axis=1) >= self.settled_change]
@@ -163,11 +163,11 @@ class Mpc(Settings):
         unknowns = now.unknowns
         state = now.state
         has_events = not self._context.plant.continuous_states.all()  # Those have no mean.
-        shares_slopes = self.shared_slopes and not self.ceiling and not has_events
+        shares_jacobian = self.shared_slopes and not self.ceiling and not has_events
         if self.planned_scenarios and not self.ceiling:
             unknowns = self._fewer(unknowns, keeps_mean=True)
             state = self._context.plant.possible(self._fewer(state, keeps_mean=not has_events))
-        if shares_slopes:
+        if shares_jacobian:
             unknowns = np.hstack([now.unknowns.mean(axis=1, keepdims=True), unknowns])
             state = np.hstack([now.state.mean(axis=1, keepdims=True), state])
         return Planner(
@@ -176,7 +176,7 @@ class Mpc(Settings):
             start_s=SECONDS_PER_HOUR * sample.time_h,
             stretches=stretches,
             points_per_window=self._points_per_window(sum(lengths)),
-            first_is_typical=shares_slopes,
+            first_is_typical=shares_jacobian,
             reweightings=self.reweightings,
             useful_amplitude=self._useful_amplitude,
         )
@@ -194,8 +194,8 @@ class Mpc(Settings):
 
         They are moved to the whole ensemble's mean, and to its spread of the present output.
         """
-        pairs = np.arange(min(self.planned_scenarios or 0, self.estimator.members) // 2)
-        places = np.append(pairs, pairs + self.estimator.members // 2)
+        pairs = np.arange(min(self.planned_scenarios or 0, self.estimator.scenarios) // 2)
+        places = np.append(pairs, pairs + self.estimator.scenarios // 2)
         # Indexing would lay the copy out otherwise, and a member's sums must not depend on others.
         chosen = values.take(places, axis=1)
         if not keeps_mean:
@@ -236,20 +236,20 @@ class Mpc(Settings):
             direction=float(self._context.scales.direction),
         )
 
-    def _weights(self, goal: Goal, output: Array, slopes: Array) -> Array:
+    def _weights(self, goal: Goal, output: Array, jacobian: Array) -> Array:
         if self.trusted_spread is None:
             return np.ones_like(output[:, 0])
-        nudge = (_NUDGE * self._useful_amplitude) ** self._context.plant.drive_power
-        return fading_weights(output, slopes, nudge, self.trusted_spread * goal.target.max())
+        move_sd = (_MOVE_SD * self._useful_amplitude) ** self._context.plant.drive_power
+        return fading_weights(output, jacobian, move_sd, self.trusted_spread * goal.target.max())
 
-    def _loss(self, goal: Goal, output: Array, slopes: Array) -> tuple[Array, Array]:
-        gradient, curvature = tracking(goal, output, slopes)
+    def _loss(self, goal: Goal, output: Array, jacobian: Array) -> tuple[Array, Array]:
+        gradient, hessian = tracking(goal, output, jacobian)
         if self.ceiling is None:
-            return gradient, curvature
-        barrier_gradient, barrier_curvature = barrier(
-            output, slopes, _POINTS_UNDER_CEILING, self.ceiling, self.ceiling_probability
+            return gradient, hessian
+        barrier_gradient, barrier_hessian = barrier(
+            output, jacobian, _POINTS_UNDER_CEILING, self.ceiling, self.ceiling_probability
         )
-        return gradient + barrier_gradient, curvature + barrier_curvature
+        return gradient + barrier_gradient, hessian + barrier_hessian
 
     def _excess_from(self, times_h: Array) -> Array:
         """The level at which excess begins. For a window after a step back it is unavoidable."""

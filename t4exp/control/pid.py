@@ -219,7 +219,7 @@ class AdaptivePid(Pid):
         if self.risk:
             rollouts *= self.risk.scenarios
         if not self.needs_true_state:
-            rollouts += self.estimator.members
+            rollouts += self.estimator.scenarios
         return rollouts
 
     @property

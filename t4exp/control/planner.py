@@ -16,14 +16,14 @@ from t4exp.settings import Array, Indices
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.simulator import Simulator
 
-# A loss maps the predicted output (members, scenarios, points) and its slopes by the drives
-# (members, scenarios, points, moves) to the gradient (members, moves), and to a curvature
-# (members, moves, moves) that bounds its own from above. The slopes may have one scenario, which
+# A loss maps the predicted output (members, scenarios, points) and its Jacobian by the drives
+# (members, scenarios, points, moves) to the gradient (members, moves), and to a Hessian
+# (members, moves, moves) that bounds its own from above. The Jacobian may have one scenario, which
 # then stands for all.
 Loss = Callable[[Array, Array], tuple[Array, Array]]
 
 _SMALL_AMPLITUDE = 0.02  # of the highest that is of use; it lets a move of 0 grow
-_DIFFERENCE = 1e-3  # of a drive, for its slope
+_DIFFERENCE = 1e-3  # of a drive, for its derivative
 # By the plant's drive_power. A general plant's solver is coarser, so it needs a wider difference.
 _DIFFERENCE_FACTOR = {1: 20, 2: 1}
 _TRUSTED_RATIO = {1: 1.8, 2: 1.35}  # how far one step may move an amplitude: responses saturate
@@ -55,9 +55,9 @@ class Planner:
     start_s: float
     stretches: Sequence[Stretch]
     points_per_window: int
-    first_is_typical: bool = False  # it is no scenario itself, but its slopes stand for all
+    first_is_typical: bool = False  # it is no scenario itself, but its Jacobian stands for all
     forgets: bool = False  # a change is no longer followed once its effect has faded
-    reweightings: int = 4  # of the loss, on one set of slopes
+    reweightings: int = 4  # of the loss, on one Jacobian
     useful_amplitude: float | None = None  # the most that is of use, if the actuator gives more
 
     @property
@@ -74,7 +74,7 @@ class Planner:
         return replace(self, scenarios=Scenarios(cultures, self.scenarios.state[rows]))
 
     def step(
-        self, moves: Array, output: Array, slopes: Array, loss: Loss, low: Array, high: Array
+        self, moves: Array, output: Array, jacobian: Array, loss: Loss, low: Array, high: Array
     ) -> Array:
         """Return the moves after one Gauss-Newton step, from what `linearise` gave for them.
 
@@ -88,15 +88,15 @@ class Planner:
 
         change = np.zeros_like(moves)
         for _ in range(self.reweightings):
-            effect = slopes @ change[:, None, :, None]
-            gradient, curvature = loss(output + effect[..., 0], slopes)
-            change = change + _box_step(gradient, curvature, least - change, most - change)
+            effect = jacobian @ change[:, None, :, None]
+            gradient, hessian = loss(output + effect[..., 0], jacobian)
+            change = change + _box_step(gradient, hessian, least - change, most - change)
         return np.maximum(drives + change, 0.0) ** (1 / power)
 
     def linearise(self, moves: Array) -> tuple[Array, Array]:
-        """Return the predicted output, and its slopes by differences that stay within reach.
+        """Return the predicted output, and its Jacobian by differences that stay within reach.
 
-        Where a plant has run away, its slopes are 0: the points before then steer the plan.
+        Where a plant has run away, its jacobian are 0: the points before then steer the plan.
         """
         power = self.simulator.plant.drive_power
         drives = moves**power
@@ -104,16 +104,16 @@ class Planner:
         differences = sizes * _DIFFERENCE * _DIFFERENCE_FACTOR[power]
         highest_drive = self.simulator.actuator.amplitude_max**power
         differences = np.where(drives + differences <= highest_drive, differences, -differences)
-        output, effects = self._predict(moves, (drives + differences) ** (1 / power))
-        effects /= differences[:, None, None]
+        output, changes = self._predict(moves, (drives + differences) ** (1 / power))
+        changes /= differences[:, None, None]
         is_lost = ~(np.abs(output) < LOST)
-        if is_lost.any() or not np.isfinite(effects).all():
+        if is_lost.any() or not np.isfinite(changes).all():
             output[is_lost] = LOST
-            effects = np.where(is_lost[:, : effects.shape[1], :, None], 0.0, effects)
-            effects = np.nan_to_num(effects, posinf=0.0, neginf=0.0)
+            changes = np.where(is_lost[:, : changes.shape[1], :, None], 0.0, changes)
+            changes = np.nan_to_num(changes, posinf=0.0, neginf=0.0)
         if self.first_is_typical:
             output = output[:, 1:]
-        return output, effects
+        return output, changes
 
     @property
     def small_amplitude(self) -> float:
@@ -136,7 +136,7 @@ class Planner:
         branching = trunk[::count] if self.first_is_typical else trunk
         points = self.points_per_window * sum(stretch.windows for stretch in self.stretches)
         output = np.empty((len(trunk), points))
-        effects = np.zeros((len(branching), points, moves.shape[1]))
+        changes = np.zeros((len(branching), points, moves.shape[1]))
         state = self.scenarios.state.reshape(len(trunk), -1)
         branches: list[int] = []  # by their moves
         peaks = np.zeros((len(branching), state.shape[1]))
@@ -149,7 +149,7 @@ class Planner:
             rows = np.concatenate([trunk, *[branching] * len(branches)])
             amplitude = moves[rows // count, move]
             amplitude[-len(branching) :] = changed[branching // count, move]
-            state, levels = self.simulator.advance(
+            state, outputs = self.simulator.advance(
                 cultures=pick(cultures.ravel(), rows),
                 state=state,
                 amplitude=amplitude,
@@ -158,9 +158,9 @@ class Planner:
             )
             first_point = self.points_per_window * first_window
             own = slice(first_point, first_point + self.points_per_window * windows)
-            output[:, own] = levels[: len(trunk), :-1]
-            branch_levels = levels[len(trunk) :, :-1].reshape(len(branches), len(branching), -1)
-            effects[:, own, branches] = np.moveaxis(branch_levels - output[branching, own], 0, -1)
+            output[:, own] = outputs[: len(trunk), :-1]
+            branch_outputs = outputs[len(trunk) :, :-1].reshape(len(branches), len(branching), -1)
+            changes[:, own, branches] = np.moveaxis(branch_outputs - output[branching, own], 0, -1)
             first_window += windows
 
             if self.forgets:
@@ -169,31 +169,31 @@ class Planner:
                 if len(branches) > 1 and (gaps[0] <= _FADED * peaks).all():
                     del branches[0]
                     state = np.delete(state, len(trunk) + np.arange(len(branching)), axis=0)
-        return output.reshape(members, count, -1), effects.reshape(members, -1, *effects.shape[1:])
+        return output.reshape(members, count, -1), changes.reshape(members, -1, *changes.shape[1:])
 
 
-def normal_equations(first: Array, second: Array, slopes: Array) -> tuple[Array, Array]:
+def normal_equations(first: Array, second: Array, jacobian: Array) -> tuple[Array, Array]:
     """Return a Loss's result, from its first and second derivatives by each predicted point."""
-    members = len(slopes)
-    jacobian = slopes.reshape(members, -1, slopes.shape[-1])
+    members = len(jacobian)
+    jacobian = jacobian.reshape(members, -1, jacobian.shape[-1])
     gradient = first.reshape(members, 1, -1) @ jacobian
     weighted = jacobian * second.reshape(members, -1, 1)
-    curvature = weighted.transpose(0, 2, 1) @ jacobian
-    return gradient[:, 0], curvature
+    hessian = weighted.transpose(0, 2, 1) @ jacobian
+    return gradient[:, 0], hessian
 
 
 @compiled
-def _box_step(gradient: Array, curvature: Array, least: Array, most: Array) -> Array:
+def _box_step(gradient: Array, hessian: Array, least: Array, most: Array) -> Array:
     """Minimise each member's parabola within its box, by coordinate descent."""
     members, moves = gradient.shape
     step = np.zeros((members, moves))
     for member in range(members):
         for _ in range(_COORDINATE_SWEEPS):
             for i in range(moves):
-                slope = gradient[member, i]
+                derivative = gradient[member, i]
                 for k in range(moves):
-                    slope += curvature[member, i, k] * step[member, k]
-                if curvature[member, i, i] > 0:
-                    step[member, i] -= slope / curvature[member, i, i]
+                    derivative += hessian[member, i, k] * step[member, k]
+                if hessian[member, i, i] > 0:
+                    step[member, i] -= derivative / hessian[member, i, i]
                 step[member, i] = min(max(step[member, i], least[member, i]), most[member, i])
     return step

@@ -11,7 +11,7 @@ from t4exp.settings import Array
 from t4exp.world.sensor import Sensor
 from t4exp.world.uncertainty import drawn_names
 
-# The unknowns are the logarithms of factors on the nominal values, then these. The disturbance is
+# The unknowns are the logarithms of factors on the parameters, then these. The disturbance is
 # split into a sine and a cosine, because the output is linear in those and not in the phase.
 OFFSET, SINE, COSINE, BIAS, TREND, DRIFT, STRENGTH = range(-7, 0)
 # The last three are optional: the gain's trend, the sensor's drift, and the stimulator's error.
@@ -22,11 +22,11 @@ _BIAS_OUTSIDE_DENSITY = 0.01  # against 1 inside that range
 
 
 def prior_ensemble(
-    context: Context, delay_sd: float, optional_sds: Sequence[float], members: int
+    context: Context, delay_sd: float, optional_sds: Sequence[float], scenarios: int
 ) -> Array:
     """Return normal draws of the unknowns, with the mean and covariance of the assumed ranges.
 
-    The shape is (members, unknowns), where `members` is the size of the ensemble.
+    The shape is (scenarios, unknowns).
     """
     plant = context.plant
     generator = np.random.default_rng(0)
@@ -46,7 +46,7 @@ def prior_ensemble(
     root[varying] = np.linalg.cholesky(covariance[varying])
 
     mean = np.pad(draws.mean(axis=1), (0, _OPTIONAL))
-    return mean + _standard_ensemble(generator, members, len(covariance)) @ root.T
+    return mean + _standard_ensemble(generator, scenarios, len(covariance)) @ root.T
 
 
 def _draws_of_assumed_world(context: Context, generator: np.random.Generator) -> Array:
@@ -67,15 +67,15 @@ def _draws_of_assumed_world(context: Context, generator: np.random.Generator) ->
     return np.array([*log_factors, offset, sine, cosine, cultures["sensor_bias"]])
 
 
-def _standard_ensemble(generator: np.random.Generator, members: int, width: int) -> Array:
+def _standard_ensemble(generator: np.random.Generator, scenarios: int, width: int) -> Array:
     """Mirrored pairs of draws with unit variance, uncorrelated as far as their number allows."""
-    pairs = members // 2
+    pairs = scenarios // 2
     # The optional columns are drawn last, so that the others are the same with or without them.
     others = generator.standard_normal((pairs, width - _OPTIONAL))
     optional = generator.standard_normal((_OPTIONAL, pairs)).T
     blocks = np.split(np.hstack([others, optional]), range(pairs, width, pairs), axis=1)
     orthonormal = np.hstack([np.linalg.qr(block).Q for block in blocks])
-    return np.vstack([orthonormal, -orthonormal]) * np.sqrt((members - 1) / 2)
+    return np.vstack([orthonormal, -orthonormal]) * np.sqrt((scenarios - 1) / 2)
 
 
 def bias_given_offset(sensor: Sensor, offset: Array, noise_sd: Array) -> tuple[Array, Array]:

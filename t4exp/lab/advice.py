@@ -156,7 +156,7 @@ def _forecast(belief: Belief, changes_h: Array, amplitudes: Array, windows: int)
         state, output = context.simulator.advance(
             cultures=belief.cultures(ahead_h=(start_h + stop_h) / 2).ravel(),
             state=state,
-            amplitude=np.repeat(amplitudes[:, in_force], belief.settings.members),
+            amplitude=np.repeat(amplitudes[:, in_force], belief.settings.scenarios),
             start_s=SECONDS_PER_HOUR * (now.time_h + start_h),
             times_s=SECONDS_PER_HOUR * (np.append(within_h, stop_h) - start_h),
         )

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-TRUSTED_SD = 2.5  # A reading that misses by less fits its forecast.
+TRUSTED_SD = 2.5  # A reading with a smaller normalised innovation fits its forecast.
 _RECENT = 6  # readings, which are tested together against their forecasts
-_MISFIT_PROBABILITY = 1e-3  # of misses so large, below which the readings no longer fit
+_MISFIT_PROBABILITY = 1e-3  # of innovations so large, below which the readings no longer fit
 _AGREEING = 3  # readings that must fit again before the advice follows them
 _LARGEST_CHANGE = 0.5  # of the forecast: more is likelier a failed sensor than a changed culture
 _REMEDY = "Check the sensor and the culture, or fit the model with study=calibrate"
@@ -21,7 +21,7 @@ class Weighed(NamedTuple):
 
     time_h: float
     reading: float
-    miss: float  # in standard deviations
+    innovation: float  # normalised
     expected: float  # with no reading since the last good one
     applied: float  # the amplitude that led up to it
     advised: float  # and the advice
@@ -48,7 +48,7 @@ class Doubt:
             self.trusted_amplitude = None
 
         has_begun = latest.time_h > 0
-        if abs(latest.miss) < TRUSTED_SD:
+        if abs(latest.innovation) < TRUSTED_SD:
             self._last_good_amplitude = latest.applied if has_begun else None
             self._since_h = math.inf
             return True
@@ -82,13 +82,16 @@ class Doubt:
                 f"the readings no longer fit the model since hour {self._since_h:g}{cause},"
                 f" so the advice holds the last trusted amplitude. {_REMEDY}"
             )
-        misses = np.minimum([abs(one.miss) for one in self._recent], 1e3)
-        if len(misses) == 0 or chdtrc(len(misses), np.sum(misses**2)) > _MISFIT_PROBABILITY:
+        innovations = np.minimum([abs(one.innovation) for one in self._recent], 1e3)
+        if (
+            len(innovations) == 0
+            or chdtrc(len(innovations), np.sum(innovations**2)) > _MISFIT_PROBABILITY
+        ):
             return None
-        worst_h = self._recent[int(misses.argmax())].time_h
+        worst_h = self._recent[int(innovations.argmax())].time_h
         return (
             f"the readings no longer fit the model: that of hour {worst_h:g}"
-            f" missed its forecast by {misses.max():.3g} standard deviations."
+            f" missed its forecast by {innovations.max():.3g} standard deviations."
             f" {_REMEDY}, before you follow this advice"
         )
 
@@ -98,14 +101,18 @@ class Doubt:
     def _fits_again(self) -> bool:
         latest = self._recent[-1]
         is_near = abs(latest.reading - latest.expected) < _LARGEST_CHANGE * abs(latest.expected)
-        all_fit = all(abs(one.miss) < TRUSTED_SD for one in self._latest(_AGREEING))
+        all_fit = all(abs(one.innovation) < TRUSTED_SD for one in self._latest(_AGREEING))
         return is_near and all_fit and not self._is_stuck()
 
     def _is_alarming(self) -> bool:
         """The controllers take one outlier in their stride, unless it is very far off."""
-        misses = [abs(one.miss) for one in self._latest(2)]
-        is_run = len(misses) == 2 and max(misses) > self.surprise_sd and min(misses) > TRUSTED_SD
-        return is_run or misses[-1] > 2 * self.surprise_sd
+        innovations = [abs(one.innovation) for one in self._latest(2)]
+        is_run = (
+            len(innovations) == 2
+            and max(innovations) > self.surprise_sd
+            and min(innovations) > TRUSTED_SD
+        )
+        return is_run or innovations[-1] > 2 * self.surprise_sd
 
     def _is_stuck(self) -> bool:
         readings = [one.reading for one in self._latest(_AGREEING)]

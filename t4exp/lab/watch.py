@@ -49,7 +49,13 @@ class Watch:
         self.belief.update(sample)
 
         is_blind = np.isin(np.arange(len(means)), self._blind_rows)
-        columns = (means, self.belief.surprise, expected, sample.last_amplitude, advised)
+        columns = (
+            means,
+            self.belief.normalised_innovation,
+            expected,
+            sample.last_amplitude,
+            advised,
+        )
         for row, numbers in enumerate(np.transpose(columns).tolist()):
             if counted[row]:
                 is_blind[row] = not self.doubts[row].judge(Weighed(sample.time_h, *numbers))

@@ -101,7 +101,7 @@ class Plant(Settings):
 
     @property
     def continuous_states(self) -> Mask:
-        """Which states are levels that may be averaged or nudged; the others are records."""
+        """Which states are quantities that may be averaged or perturbed; the others are records."""
         return np.ones_like(self.signed_states)
 
     @property

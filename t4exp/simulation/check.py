@@ -16,7 +16,7 @@ from t4exp.simulation.metrics import Trace
 from t4exp.units import SECONDS_PER_HOUR
 
 ERROR_THAT_MATTERS_PCT = 0.5
-_NUDGE = 1e-6
+_PERTURBATION = 1e-6
 _UNSTABLE_GAIN = 300
 _ISOLATED = 10  # A gap that is so many times its neighbours' stands alone.
 
@@ -71,9 +71,9 @@ def _replayed(
 
 def _amplifies(experiment: Experiment, member: int, trace: Trace) -> bool:
     """Whether a tiny change of all amplitudes makes a far larger one of the output."""
-    nudged = _replayed(experiment, member, trace, factor=1 - _NUDGE)
-    gap = _gaps(trace.output[0], nudged).max()
-    return not gap <= _UNSTABLE_GAIN * _NUDGE * np.abs(trace.output[0]).max()
+    perturbed = _replayed(experiment, member, trace, factor=1 - _PERTURBATION)
+    gap = _gaps(trace.output[0], perturbed).max()
+    return not gap <= _UNSTABLE_GAIN * _PERTURBATION * np.abs(trace.output[0]).max()
 
 
 def solver_caution(error_pct: float) -> str:

@@ -79,7 +79,7 @@ def test_the_ensemble_filter_equals_the_kalman_filter_on_a_linear_plant(replicat
         sample = sample_at(hour, reading, amplitude, replicates, blank)
         ours.move_on(sample)
         ours.weigh(sample)
-        assert ours.surprise[0] == pytest.approx(normalised, abs=1e-5)
+        assert ours.normalised_innovation[0] == pytest.approx(normalised, abs=1e-5)
         assert moments(ours.ensemble)[0] == pytest.approx(mean, abs=1e-5)
         assert moments(ours.ensemble)[1] == pytest.approx(covariance, abs=1e-5)
         assert ours.ensemble.output[0] == pytest.approx(ours.ensemble.state[0, :, 1])

@@ -138,7 +138,7 @@ def step_of(system: System, formulas: Vector, layout: Layout, with_cubics: bool)
 
     # The error is that of the states, and that of the cubic through the four outputs.
     cubic_at_middle = (9.0 * (outputs[1] + outputs[2]) - outputs[0] - outputs[3]) * (1 / 16)
-    misses = [*step.error_estimate, step.value_at(output, 0.5) - cubic_at_middle]
+    local_errors = [*step.error_estimate, step.value_at(output, 0.5) - cubic_at_middle]
     noises = [*step.rounding_noise, *_rounding_noise([output])]
     starts = [*states, outputs[0]]
     ends = [*step.ends, outputs[3]]
@@ -146,10 +146,10 @@ def step_of(system: System, formulas: Vector, layout: Layout, with_cubics: bool)
     columns = [*system.moving, len(system.states)]
     shares = _peak_shares(system)
     errors = []
-    for column, miss, size, noise in zip(columns, misses, sizes, noises, strict=True):
+    for column, local_error, size, noise in zip(columns, local_errors, sizes, noises, strict=True):
         allowed = slot(TOLERANCE) * (size + shares[column] * slot(layout.peaks + column)) + noise
-        errors.append(abs(miss) * apply("rough_reciprocal", allowed))
-    is_finite = is_below(total(map(abs, [*step.ends, *outputs, *misses])), _OVERFLOWING)
+        errors.append(abs(local_error) * apply("rough_reciprocal", allowed))
+    is_finite = is_below(total(map(abs, [*step.ends, *outputs, *local_errors])), _OVERFLOWING)
     written = _verdict(select(is_finite, _largest(errors), _REJECTED), is_finite, step.pivots)
     written |= dict(enumerate(outputs, OUTPUTS))
 

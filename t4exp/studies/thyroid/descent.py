@@ -19,8 +19,8 @@ class _Observed(AdaptivePid):
     """The same controller, which also logs its gradient."""
 
     def columns(self) -> Columns:
-        slopes = zip(GAINS, self.memory.gradient, strict=True)
-        return super().columns() | {f"gradient_{name}": slope for name, slope in slopes}
+        gradients = zip(GAINS, self.memory.gradient, strict=True)
+        return super().columns() | {f"gradient_{name}": gradient for name, gradient in gradients}
 
 
 def descent_conditions(

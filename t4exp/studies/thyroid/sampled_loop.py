@@ -127,13 +127,13 @@ class SampledLoop:
             deviation, _ = self.step(points[:, :states], points[:, states:])
             return deviation
 
-        nudges = _DIFFERENCE * np.eye(states + DISTURBANCES)
-        columns = [next_deviation(nudge) - next_deviation(-nudge) for nudge in nudges]
-        slopes = np.stack(columns, axis=-1) / (2 * _DIFFERENCE)
+        steps = _DIFFERENCE * np.eye(states + DISTURBANCES)
+        columns = [next_deviation(step) - next_deviation(-step) for step in steps]
+        jacobian = np.stack(columns, axis=-1) / (2 * _DIFFERENCE)
         drift = np.abs(next_deviation(np.zeros(states + DISTURBANCES))).max(axis=1)
         has_equilibrium = np.isfinite(self.amplitude) & (drift < _AT_REST)
-        slopes[~has_equilibrium] = np.nan
-        return slopes[..., :states], slopes[..., states:]
+        jacobian[~has_equilibrium] = np.nan
+        return jacobian[..., :states], jacobian[..., states:]
 
     def spectral_radius(self, without_bias: bool = False) -> Array:
         """Return each loop's largest eigenvalue by size. Under 1 is stable.
