@@ -15,7 +15,6 @@ restart_every: 8           # samples, at which the plan starts afresh; advice ne
 trusted_spread: 0.3        # of the target; predictions that spread further count for ever less
 useful_factor: 20.0        # times the holding amplitude; a stronger actuator makes steps no coarser
 planned_scenarios: 16      # of the ensemble's; null takes all
-shared_slopes: true        # the ensemble's mean stands for all in the slopes; much quicker
 amplitude_step_max: scales.amplitude_max
 excess_margin: 0.12        # output beyond this share above the target is excess
 excess_weight: 1.0         # and costs this much more than other error

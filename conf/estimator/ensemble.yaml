@@ -9,5 +9,3 @@ surprise_sd: 3.5              # a lone reading this far from the forecast is ign
 recovery_gain_sd: 0.2         # widening of the response after two such readings in a row
 plausible_margin: 0.5         # as for the PID controllers
 drift_sd_per_h: scales.output_span / scales.window_min / 7.5  # of the sensor; only blanks show it
-learns_strength: true         # the stimulator's gain error too, where no value of the plant stands in
-reconsiders: true             # surprising readings make it try other delays and wider spreads

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from t4exp.control.loss import Goal, tracking
-from t4exp.control.planner import LOST, Planner, Scenarios, Stretch
+from t4exp.control.planner import LOST, Planner, Scenarios
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import tolerant
 from t4exp.settings import Array, Indices
@@ -106,10 +106,11 @@ def _searched(experiment: Experiment, cultures: Cultures, moves: Array) -> Array
             simulator,
             Scenarios([cultures[:, None]] * count, state[:, None]),
             start_s=first * window_s,
-            stretches=[Stretch(move) for move in range(count)],
+            windows=[1] * count,
             points_per_window=_POINTS_PER_WINDOW,
-            forgets=True,
             reweightings=_REWEIGHTINGS,
+            useful_amplitude=experiment.actuator.amplitude_max,
+            forgets=True,
         )
 
     moves = moves.copy()
@@ -133,8 +134,7 @@ def _windows_in_reach(experiment: Experiment, planner: Planner, moves: Array) ->
     if experiment.scales.settles_monotonically:
         return _LONGEST_SEARCH
     output, jacobian = planner.linearise(moves)
-    power = experiment.plant.drive_power
-    effect = np.abs(jacobian[:, 0, :, 0]) * experiment.actuator.amplitude_max**power
+    effect = np.abs(jacobian[:, 0, :, 0]) * experiment.actuator.amplitude_max
     is_lost = np.abs(output[:, 0]) >= LOST
     is_swamped = is_lost | (effect > _SWAMPING * max(experiment.aim.targets))
     points = np.flatnonzero(is_swamped.any(axis=0))
@@ -160,7 +160,7 @@ def _descended(experiment: Experiment, planner: Planner, moves: Array) -> Array:
         loss = partial(tracking, Goal(target, width * target, weight, target, 0.0, 1.0))
         low = np.maximum(moves - reach, lowest)
         high = np.minimum(moves + reach, highest)
-        tried = np.clip(planner.step(moves, output, jacobian, loss, low, high), low, high)
+        tried = planner.step(moves, output, jacobian, loss, low, high)
         found = (tried, *judged(tried))
         is_better = found[1] < errors
         taken = np.abs(tried - moves).max(axis=1, keepdims=True)

@@ -53,7 +53,11 @@ _OPEN_KEYS = re.compile(
 )
 _NO_SPREAD = re.compile(r"~(uncertainty|assumed)\.parameters\.\w+")
 # These chose between implementations, of which one is left. They are accepted, with a notice.
-RETIRED_KEYS: tuple[str, ...] = ()
+RETIRED_KEYS = (
+    "controller.shared_slopes",
+    "controller.estimator.learns_strength",
+    "controller.estimator.reconsiders",
+)
 # Hydra would read these as something other than the name of a choice.
 _NO_NAME = re.compile(r"|true|false|null|[-+.\d]+|\{.*", re.IGNORECASE)
 

@@ -40,6 +40,12 @@ _IMPLIED: dict[str, Config] = {
     "Advise": {"fit_first": False},
     "ProtocolStudy": {"blanks_every_h": []},
 }
+# Null in one of these chose an older planner.
+_ONCE_SWITCHES = (
+    "controller.restart_every",
+    "controller.trusted_spread",
+    "controller.useful_factor",
+)
 
 
 def is_ours(node: object) -> bool:
@@ -59,6 +65,9 @@ def with_current_targets(node: dict[str, object]) -> str:
 def brought_up_to_date(config: Config) -> Config:
     """Return a copy that has today's keys."""
     config = copy.deepcopy(config)
+    controller = config["controller"]
+    for key in retired_keys(config):
+        del (controller["estimator"] if ".estimator." in key else controller)[last_part_of(key)]
     for node in (config[group] for group in GROUPS if is_ours(config[group])):
         kind = last_part_of(FORMER_TARGETS.get(node["_target_"], node["_target_"]))
         _complete(node, _IMPLIED.get(kind, {}))
@@ -66,9 +75,6 @@ def brought_up_to_date(config: Config) -> Config:
             _complete(node, _shipped(_SHIPPED[kind]))
         if isinstance(node.get("estimator"), dict):
             _complete(node["estimator"], _shipped("estimator/ensemble"))
-    for key in retired_keys(config):
-        controller = config["controller"]
-        del (controller["estimator"] if ".estimator." in key else controller)[last_part_of(key)]
     return config
 
 
@@ -76,7 +82,11 @@ def retired_keys(config: Config) -> list[str]:
     """Return those of its keys that once chose between implementations, and now do nothing."""
     if not is_ours(config["controller"]):
         return []
-    return [key for key in flatten(config["controller"], "controller.") if key in RETIRED_KEYS]
+    return [
+        key
+        for key, value in flatten(config["controller"], "controller.").items()
+        if key in RETIRED_KEYS or (key in _ONCE_SWITCHES and value is None)
+    ]
 
 
 def _complete(node: Config, defaults: Config) -> None:

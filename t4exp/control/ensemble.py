@@ -16,6 +16,7 @@ import numpy as np
 from pydantic import Field
 
 from t4exp.control.base import Context, Sample
+from t4exp.control.outliers import is_outlier
 from t4exp.control.prior import BIAS, DRIFT, OFFSET, STRENGTH, TREND, bias_given_offset, cultures_of
 from t4exp.plants.compiling import compiled
 from t4exp.plants.culture import Cultures
@@ -41,8 +42,6 @@ class Estimator(Settings):
     plausible_margin: Positive
     trend_sd_per_h: Annotated[NonNegative, Field(le=1)]
     drift_sd_per_h: NonNegative
-    learns_strength: bool
-    reconsiders: bool
 
     @property
     def scenarios(self) -> int:
@@ -67,36 +66,27 @@ class Ensemble:
 class Filter:
     """The ensemble at the time of the latest reading's sample, and what the readings have shown.
 
-    Each other array has the shape (members,). A reading that misses by more than `surprise_sd` is
-    taken as an outlier.
+    Every other array has the shape (members,). `prior` is the ensemble at hour 0.
     """
 
-    def __init__(
-        self, settings: Estimator, context: Context, prior: Ensemble, surprise_sd: Array
-    ) -> None:
+    def __init__(self, settings: Estimator, context: Context, prior: Ensemble) -> None:
         size = len(prior.output)
         self._settings = settings
         self._context = context
         self._generator = np.random.default_rng(1)
-        # The column of the value that acts as the plant's gain, or else the stimulator's strength.
-        names = list(context.plant.nominal)
-        self._gain = []
+        self._gain = STRENGTH  # the unknown that acts as the plant's gain
         if context.scales.main_parameters:
-            self._gain = [names.index(context.scales.main_parameters[0])]
-        elif settings.learns_strength:
-            self._gain = [STRENGTH]
+            self._gain = list(context.plant.nominal).index(context.scales.main_parameters[0])
 
         self.ensemble = prior
-        self.surprise_sd = surprise_sd
-        self.normalised_innovation = np.zeros(
-            size
-        )  # the latest reading's miss, in standard deviations
+        self.normalised_innovation = np.zeros(size)  # of the latest reading
         self.used = np.zeros(size, bool)  # whether that reading counted
-        self.cost = np.zeros(size)  # minus the logarithm of all readings' probability
-        self.last_miss = np.zeros(size)  # of the latest plausible reading
-        self.run = np.zeros(size)  # how many in a row have missed on that side
-        self.has_outliers = np.zeros(size, bool)  # a lone reading has been far off before
+        self.cost = np.zeros(size)  # the negative log-likelihood of all readings
         self.has_changed = np.zeros(size, bool)  # the culture, by its latest readings
+        self._has_outliers = np.zeros(size, bool)  # the sensor, by its earlier readings
+        self._last_innovation = np.zeros(size)  # of the last plausible reading, normalised
+        self._was_confirmed = np.zeros(size, bool)  # that reading, by the one before it
+        self._last_blank_innovation = np.zeros(size)
 
     def adopt(self, rows: Indices, other: "Filter", other_rows: Indices) -> None:
         """Give these members what another filter, at the same time, has for some of its own."""
@@ -157,7 +147,7 @@ class Filter:
         if hours == 0 or self._settings.trend_sd_per_h == 0:
             return unknowns
         aged = unknowns.copy()
-        aged[..., self._gain] += hours * unknowns[..., TREND, None]
+        aged[..., self._gain] += hours * unknowns[..., TREND]
         return aged
 
     def _random_walk(self, until: Sample) -> Ensemble:
@@ -171,8 +161,7 @@ class Filter:
 
         widening = np.where(self.has_changed, settings.recovery_gain_sd, 0.0)
         gain_sd = settings.gain_drift_per_root_h * root_h + widening
-        gain_steps = gain_sd[:, None] * gain_draws
-        unknowns[..., self._gain] += gain_steps[..., None]
+        unknowns[..., self._gain] += gain_sd[:, None] * gain_draws
         unknowns[..., BIAS] += settings.bias_drift_per_root_h * root_h * bias_draws
         drift_per_h = self._context.assumed.sensor.drift_per_h + unknowns[..., DRIFT]
         unknowns[..., BIAS] += drift_per_h * elapsed_h
@@ -190,17 +179,16 @@ class Filter:
         noise_sd = self.noise_sd(np.full(len(offset), level)) / np.sqrt(sample.replicates)
         prior_sd = bias[first].std(ddof=1)
         self._note(members, offset - sensor.bias, prior_sd**2 + noise_sd**2)
-        self.used = members & (np.abs(self.normalised_innovation) <= self._settings.surprise_sd)
-        self.has_outliers |= members & (
-            np.abs(self.normalised_innovation) > self._settings.surprise_sd
-        )
+        is_far = is_outlier(self.normalised_innovation, self._settings.surprise_sd)
+        self.used = members & np.isfinite(offset) & ~is_far
+        self._has_outliers |= members & is_far
         if sensor.bias_spread > 0:
             mean, sd = bias_given_offset(sensor, offset[self.used], noise_sd[self.used])
             deviations = bias[first] - bias[first].mean()
             bias[self.used] = mean[:, None] + sd[:, None] * deviations / prior_sd
 
     def _note(self, members: Mask, innovation: Array, variance: Array) -> None:
-        """Keep the miss of these members' readings, and what it says against their model."""
+        """Keep these members' innovations, and add to their negative log-likelihood."""
         self.normalised_innovation = np.where(
             members, innovation / np.sqrt(variance), self.normalised_innovation
         )
@@ -226,7 +214,11 @@ class Filter:
         expected = self.ensemble.unknowns[..., BIAS].copy()
         noise_variance = self.noise_sd(np.zeros(len(blank))) ** 2
         sd = np.sqrt(expected.var(axis=1, ddof=1) + noise_variance)
-        counts = np.abs(blank - expected.mean(axis=1)) <= 2 * self._settings.surprise_sd * sd
+        innovation = (blank - expected.mean(axis=1)) / sd
+        is_read = np.isfinite(innovation)
+        before = self._last_blank_innovation
+        counts = is_read & ~is_outlier(innovation, self._settings.surprise_sd, before)
+        self._last_blank_innovation = np.where(is_read, innovation, before)
         self._update(expected, blank, noise_variance, counts)
 
     def _update(self, expected: Array, reading: Array, noise_variance: Array, counts: Mask) -> None:
@@ -248,8 +240,8 @@ class Filter:
 
         plant = self._context.plant
         possible = plant.possible(ensemble.state)
-        if self._settings.reconsiders:  # A population that is set to 0 would never grow back.
-            possible = np.where(possible > ensemble.state, _LEAST_KEPT_SHARE * before, possible)
+        # A population that is set to 0 would never grow back.
+        possible = np.where(possible > ensemble.state, _LEAST_KEPT_SHARE * before, possible)
         ensemble.state[:] = np.where(plant.continuous_states, possible, before)
         for logarithms in (ensemble.unknowns[..., :OFFSET], ensemble.unknowns[..., STRENGTH]):
             np.clip(logarithms, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR, out=logarithms)
@@ -257,22 +249,23 @@ class Filter:
     def _screen_outliers(self, plausible: Mask) -> Mask:
         """Return which readings count.
 
-        One surprising reading is taken as an outlier. A second on the same side means that the
-        culture has changed: it counts, and the ensemble widens to find the culture again. From a
-        sensor that has given outliers before, it takes a third.
+        A far reading that the one before it confirms is no outlier: the culture has changed, and
+        the ensemble widens to find it again. From a sensor that has given outliers, which may come
+        in pairs, that takes a third reading.
         """
         limit = self._settings.surprise_sd
-        miss = np.where(plausible, self.normalised_innovation, 0.0)
-        is_surprising = np.abs(miss) > limit
-        goes_on = (np.sign(miss) * self.last_miss > limit / 2) & (np.abs(miss) > limit / 2)
-        if self._settings.reconsiders:
-            was_lone = (np.abs(self.last_miss) > 2 * limit) & (self.run == 1) & ~goes_on
-            self.has_outliers |= plausible & was_lone
-        self.run = np.where(plausible, np.where(goes_on, self.run + 1, 1), self.run)
-        needed = 2 + (self.has_outliers & self._settings.reconsiders)
-        self.has_changed = is_surprising & (self.run >= needed)
-        self.last_miss = np.where(plausible, miss, self.last_miss)
-        return plausible & (self.has_changed | (np.abs(miss) <= self.surprise_sd))
+        innovation = self.normalised_innovation
+        last = self._last_innovation
+        is_far = plausible & (np.abs(innovation) > limit)
+        is_confirmed = is_far & ~is_outlier(innovation, limit, last)
+        self.has_changed = is_confirmed & (self._was_confirmed | ~self._has_outliers)
+
+        # A model that lags also leaves lone far readings, so only a clear case blames the sensor.
+        was_outlier = is_outlier(last, 2 * limit) & ~self._was_confirmed
+        self._has_outliers |= was_outlier & plausible & (np.abs(innovation) < limit / 2)
+        self._last_innovation = np.where(plausible, innovation, last)
+        self._was_confirmed = np.where(plausible, is_confirmed, self._was_confirmed)
+        return plausible & (self.has_changed | ~is_far)
 
 
 @compiled

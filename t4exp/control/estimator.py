@@ -22,9 +22,8 @@ from t4exp.world.steady import starting_state
 INTERVAL = 0.9  # the probability within every interval that is reported
 INTERVAL_Z = float(ndtri(0.5 + INTERVAL / 2))  # its half-width, in standard deviations
 
-_DOUBTED_SD = 2.5  # A reading that misses by more makes the belief reconsider.
+_DOUBTED_SD = 2.5  # A larger normalised innovation puts the assumed prior in doubt.
 _MOST_REMEMBERED = 16  # samples; a wrong model shows in the first response, or not at all
-_MOST_RECONSIDERED = 4  # times, for one member
 
 
 class _Taken(NamedTuple):
@@ -46,19 +45,17 @@ class Belief:
         self.context = context
         drift_sd_per_h = settings.drift_sd_per_h if context.protocol.blank_every_h else 0.0
         strength_sd = 0.0
-        if settings.learns_strength and not context.plant.input_parameter:  # That would stand in.
+        if not context.plant.input_parameter:  # That would stand in.
             strength_sd = context.assumed.actuator.gain_error_max / math.sqrt(3)
         optional_sds = (settings.trend_sd_per_h, drift_sd_per_h, strength_sd)
         self._assumed = prior_ensemble(context, settings.delay_sd, optional_sds, settings.scenarios)
         self.now = self._ensemble_of(self._assumed[None]).of_members(np.zeros(context.size, int))
-        surprise_sd = np.full(context.size, settings.surprise_sd)
-        self._filter = Filter(settings, context, self.now, surprise_sd)
+        self._filter = Filter(settings, context, self.now)
         self._since_result: deque[Sample] = deque()
         self._moved_index = -1  # of the latest sample whose time the filter has moved on to
         self._weighed_index = -1
         self._passed: list[Sample] = []
         self._history: list[_Taken] = []
-        self._reconsidered = np.zeros(context.size, int)
         self._is_in_doubt = np.zeros(context.size, bool)
 
     @property
@@ -80,9 +77,9 @@ class Belief:
         has_result = sample.time_h - sample.reading_age_h > -ROUNDING_H
         taken = _Taken(self._passed, sample if has_result else None, sample.medium_changed)
         self._take(self._filter, taken._replace(passed=[]))
-        if self.settings.reconsiders and sample.index < _MOST_REMEMBERED:
+        if sample.index < _MOST_REMEMBERED:
             self._history.append(taken)
-            self._reconsider(sample)
+            self._select_model(sample)
 
         self.now = self._filter.ensemble
         for later in self._since_result:
@@ -159,28 +156,22 @@ class Belief:
         unknowns = [unknowns_under(hypothesis, self._assumed, plant) for hypothesis in hypotheses]
         return hypotheses, self._ensemble_of(np.array(unknowns))
 
-    def _reconsider(self, sample: Sample) -> None:
-        """Give each surprised member the hypothesis that explains all of its readings best."""
+    def _select_model(self, sample: Sample) -> None:
+        """Multiple-model estimation: each member in doubt takes its most probable hypothesis."""
         is_read = np.isfinite(sample.reading) & (self._filter.ensemble.time_h > 0)
-        is_surprised = np.abs(self.normalised_innovation) > _DOUBTED_SD
-        is_due = is_read & (is_surprised | self._is_in_doubt)
-        rows = np.flatnonzero(is_due & (self._reconsidered < _MOST_RECONSIDERED))
+        is_doubtful = np.abs(self.normalised_innovation) > _DOUBTED_SD
+        rows = np.flatnonzero(is_read & (is_doubtful | self._is_in_doubt))
         # One reading may have been an outlier, so the next is weighed in the same way.
-        self._is_in_doubt = np.where(is_read, is_surprised, self._is_in_doubt)
+        self._is_in_doubt = np.where(is_read, is_doubtful, self._is_in_doubt)
         if not len(rows):
             return
-        self._reconsidered[rows] += 1
         try:
             hypotheses, priors = self._alternatives
         except (SolverError, NoSteadyStateError):
             return
         places = np.tile(np.arange(len(hypotheses)), len(rows))
         members = np.repeat(rows, len(hypotheses))
-        strictness = np.array([hypothesis.strictness for hypothesis in hypotheses])
-        surprise_sd = self.settings.surprise_sd * strictness[places]
-        again = Filter(
-            self.settings, self.context.for_trials, priors.of_members(places), surprise_sd
-        )
+        again = Filter(self.settings, self.context.for_trials, priors.of_members(places))
         with np.errstate(all="ignore"):
             for passed, weighed, empties in self._history:
                 passed = [until.of_members(members) for until in passed]
@@ -189,5 +180,4 @@ class Belief:
         costs = np.where(np.isfinite(again.ensemble.output).all(axis=1), again.cost, np.inf)
         costs = costs.reshape(len(rows), -1) + [hypothesis.cost for hypothesis in hypotheses]
         best = len(hypotheses) * np.arange(len(rows)) + costs.argmin(axis=1)
-        again.surprise_sd[:] = self.settings.surprise_sd
         self._filter.adopt(rows, again, best)

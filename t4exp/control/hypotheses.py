@@ -20,15 +20,11 @@ class Hypothesis(NamedTuple):
     cost: float  # minus the logarithm of its odds against the assumed world
     delay_factor: float = 1.0
     delay_sd: float = 0.0  # of the logarithm of the delay, if that is more than is assumed
-    widening: float = 1.0  # of the spread of the plant's values and of their trend
-    strictness: float = 1.0  # below 1, a smaller miss makes a reading an outlier
+    widening: float = 1.0  # of the spread of the plant's parameters and of their trend
 
 
 _ASSUMED = Hypothesis(cost=0.0)
-_OF_ANY_PLANT = (
-    Hypothesis(cost=1.0, strictness=0.6),
-    Hypothesis(cost=3.0, widening=3.0),
-)
+_WIDER = Hypothesis(cost=3.0, widening=3.0)
 _OF_THE_DELAY = (
     Hypothesis(cost=2.5, delay_factor=0.7, delay_sd=0.12),
     Hypothesis(cost=2.5, delay_factor=1.3, delay_sd=0.12),
@@ -39,7 +35,7 @@ _OF_THE_DELAY = (
 def hypotheses_of(plant: Plant) -> list[Hypothesis]:
     """Return those that suit the plant. The first is the assumed world."""
     has_delay = plant.delay_parameter in plant.varied
-    return [_ASSUMED, *_OF_ANY_PLANT, *(_OF_THE_DELAY if has_delay else ())]
+    return [_ASSUMED, _WIDER, *(_OF_THE_DELAY if has_delay else ())]
 
 
 def unknowns_under(hypothesis: Hypothesis, assumed: Array, plant: Plant) -> Array:

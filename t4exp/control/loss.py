@@ -10,7 +10,6 @@ from t4exp.control.planner import normal_equations
 from t4exp.plants.compiling import compiled
 from t4exp.settings import Array
 
-_SPREAD_GROWTH = 3.0  # over that of the first point, which is always trusted
 _CEILING_WEIGHT = 1e5  # against 1 for the absolute error, so that the ceiling always wins
 
 
@@ -34,9 +33,7 @@ def fading_weights(output: Array, jacobian: Array, move_sd: float, trusted: Arra
     """
     with np.errstate(over="ignore", invalid="ignore"):
         spread = np.hypot(output.std(axis=1), move_sd * np.abs(jacobian[..., 0]).mean(axis=1))
-        trusted = np.maximum(trusted, _SPREAD_GROWTH * spread[:, :1])
-        excess = np.maximum.accumulate(np.nan_to_num(spread / trusted, nan=np.inf), axis=1)
-        return 1 / (1 + excess**4)
+        return 1 / (1 + np.nan_to_num(spread / trusted, nan=np.inf) ** 4)
 
 
 def tracking(goal: Goal, output: Array, jacobian: Array) -> tuple[Array, Array]:

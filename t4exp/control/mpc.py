@@ -5,7 +5,6 @@ applies the first move, and starts the next plan from the rest.
 """
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import Annotated
 
@@ -15,9 +14,7 @@ from pydantic import Field
 from t4exp.control.base import Context, Sample
 from t4exp.control.estimator import Belief, Estimator
 from t4exp.control.loss import Goal, barrier, fading_weights, tracking
-from t4exp.control.planner import Planner, Scenarios, Stretch
-from t4exp.control.prior import TREND
-from t4exp.plants.culture import Cultures, copied
+from t4exp.control.planner import Planner, Scenarios
 from t4exp.settings import (
     Array,
     Columns,
@@ -51,12 +48,11 @@ class Mpc(Settings):
     preview: bool
     ceiling: Positive | None
     ceiling_probability: Annotated[Number, Field(ge=0.5, lt=1)]
-    shared_slopes: bool
     planned_scenarios: Annotated[Count, Field(multiple_of=2)] | None
     settled_change: ShareBelowOne
-    restart_every: Count | None
-    trusted_spread: Positive | None
-    useful_factor: Positive | None
+    restart_every: Count
+    trusted_spread: Positive
+    useful_factor: Positive
     reweightings: Annotated[Count, Field(le=100)]
     move_growth: Annotated[Number, Field(ge=1, le=10)]
 
@@ -68,7 +64,7 @@ class Mpc(Settings):
     @property
     def rollouts_per_member(self) -> int:
         """How many predictions run side by side, which sets the size of a population's chunks."""
-        if self.shared_slopes and not self.ceiling:
+        if not self.ceiling:
             return 2 * self.estimator.scenarios
         return self.estimator.scenarios * (self.moves + 1)
 
@@ -84,19 +80,17 @@ class Mpc(Settings):
         holding = np.array(context.scales.holding_amplitudes)
         self._plan = np.full((context.size, self.moves), holding[0])
         self._useful_amplitude = context.actuator.amplitude_max
-        if self.useful_factor and holding.max() > 0:
+        if holding.max() > 0:
             useful = self.useful_factor * float(holding.max())
             self._useful_amplitude = min(self._useful_amplitude, useful)
 
     def step(self, sample: Sample) -> Array:
         """Return the first amplitude of the improved plan, with the shape (members,)."""
         self._belief.update(sample)
-        starts_afresh = False
-        if self.restart_every:
-            since_restart = sample.index % self.restart_every
-            if since_restart + sample.samples_to_go >= self.restart_every:
-                return sample.last_amplitude  # This plan would be forgotten before it is needed.
-            starts_afresh = since_restart == 0
+        since_restart = sample.index % self.restart_every
+        if since_restart + sample.samples_to_go >= self.restart_every:
+            return sample.last_amplitude  # This plan would be forgotten before it is needed.
+        starts_afresh = since_restart == 0
         if starts_afresh and sample.index > 0:
             self._plan[:] = sample.last_amplitude[:, None]
 
@@ -114,7 +108,7 @@ class Mpc(Settings):
             output, jacobian = planner.of_members(unsettled).linearise(before)
             loss = partial(self._loss, goal._replace(weight=self._weights(goal, output, jacobian)))
             after = planner.step(before, output, jacobian, loss, low, high)
-            plan[unsettled] = np.clip(after, low, high)
+            plan[unsettled] = after
             change = np.abs(after - before) / (np.maximum(after, before) + planner.small_amplitude)
             unsettled = unsettled[change.max(axis=1) >= self.settled_change]
             if not len(unsettled):
@@ -155,37 +149,37 @@ class Mpc(Settings):
     def _planner(self, sample: Sample) -> Planner:
         held_windows = round(sample.hold_h / self._context.actuator.window_h)
         lengths = self._move_lengths(min(max(1, held_windows), MAX_WINDOWS))
-        stretches = [Stretch(move, length) for move, length in enumerate(lengths) if length]
-        if self.move_growth == 1:  # A trend is then followed window by window.
-            stretches = [Stretch(move) for move, length in stretches for _ in range(length)]
+        lengths = [length for length in lengths if length]  # A long hold leaves no room for some.
 
         now = self._belief.now
         unknowns = now.unknowns
         state = now.state
         has_events = not self._context.plant.continuous_states.all()  # Those have no mean.
-        shares_jacobian = self.shared_slopes and not self.ceiling and not has_events
+        shares_jacobian = not self.ceiling and not has_events
         if self.planned_scenarios and not self.ceiling:
             unknowns = self._fewer(unknowns, keeps_mean=True)
             state = self._context.plant.possible(self._fewer(state, keeps_mean=not has_events))
         if shares_jacobian:
             unknowns = np.hstack([now.unknowns.mean(axis=1, keepdims=True), unknowns])
             state = np.hstack([now.state.mean(axis=1, keepdims=True), state])
+        middles_h = (np.cumsum(lengths) - np.array(lengths) / 2) * self._context.actuator.window_h
+        futures = [self._belief.cultures(unknowns, ahead_h) for ahead_h in middles_h]
         return Planner(
             simulator=self._context.for_trials.simulator,
-            scenarios=Scenarios(self._futures(unknowns, stretches), state),
+            scenarios=Scenarios(futures, state),
             start_s=SECONDS_PER_HOUR * sample.time_h,
-            stretches=stretches,
+            windows=lengths,
             points_per_window=self._points_per_window(sum(lengths)),
-            first_is_typical=shares_jacobian,
+            first_is_mean=shares_jacobian,
             reweightings=self.reweightings,
             useful_amplitude=self._useful_amplitude,
         )
 
     def _points_per_window(self, windows: int) -> int:
-        """A held amplitude makes no ripple, so a plan of growing moves can do with fewer."""
+        """A held amplitude makes no ripple, so a long plan can do with fewer."""
         if self.ceiling:
             return _POINTS_UNDER_CEILING
-        if self.move_growth == 1 or self._context.actuator.is_timed:
+        if self._context.actuator.is_timed:
             return _POINTS_PER_WINDOW
         return min(math.ceil(_POINTS_OF_A_SMOOTH_PLAN / windows), _POINTS_PER_WINDOW)
 
@@ -209,20 +203,6 @@ class Mpc(Settings):
         widening = np.clip(widening, 0.5, 2.0)[:, None, None]
         return values.mean(axis=1, keepdims=True) + widening * deviations
 
-    def _futures(self, unknowns: Array, stretches: Sequence[Stretch]) -> list[Cultures]:
-        """The cultures in the middle of each coming stretch, as their trends leave them."""
-        present = self._belief.cultures(unknowns)
-        main_parameters = self._context.scales.main_parameters
-        if not main_parameters or self.estimator.trend_sd_per_h == 0:
-            return [present] * len(stretches)
-        lengths = np.array([stretch.windows for stretch in stretches])
-        futures = []
-        for ahead_h in (np.cumsum(lengths) - lengths / 2) * self._context.actuator.window_h:
-            future = copied(present)
-            future[main_parameters[0]] *= np.exp(ahead_h * unknowns[..., TREND])
-            futures.append(future)
-        return futures
-
     def _goal(self, sample: Sample, times_h: Array) -> Goal:
         if not self.preview:
             times_h = np.full_like(times_h, sample.time_h)
@@ -237,9 +217,7 @@ class Mpc(Settings):
         )
 
     def _weights(self, goal: Goal, output: Array, jacobian: Array) -> Array:
-        if self.trusted_spread is None:
-            return np.ones_like(output[:, 0])
-        move_sd = (_MOVE_SD * self._useful_amplitude) ** self._context.plant.drive_power
+        move_sd = _MOVE_SD * self._useful_amplitude
         return fading_weights(output, jacobian, move_sd, self.trusted_spread * goal.target.max())
 
     def _loss(self, goal: Goal, output: Array, jacobian: Array) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """Optimise a sequence of amplitudes by Gauss-Newton steps on simulated predictions.
 
-A move is one amplitude of the sequence. The unknowns are the drives: the moves to the plant's
-`drive_power`, in which its response is most nearly linear.
+This is direct single shooting, within a trust region. A move is one amplitude of the sequence.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,17 +15,15 @@ from t4exp.settings import Array, Indices
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.simulator import Simulator
 
-# A loss maps the predicted output (members, scenarios, points) and its Jacobian by the drives
+# A loss maps the predicted output (members, scenarios, points) and its Jacobian by the moves
 # (members, scenarios, points, moves) to the gradient (members, moves), and to a Hessian
 # (members, moves, moves) that bounds its own from above. The Jacobian may have one scenario, which
 # then stands for all.
 Loss = Callable[[Array, Array], tuple[Array, Array]]
 
 _SMALL_AMPLITUDE = 0.02  # of the highest that is of use; it lets a move of 0 grow
-_DIFFERENCE = 1e-3  # of a drive, for its derivative
-# By the plant's drive_power. A general plant's solver is coarser, so it needs a wider difference.
-_DIFFERENCE_FACTOR = {1: 20, 2: 1}
-_TRUSTED_RATIO = {1: 1.8, 2: 1.35}  # how far one step may move an amplitude: responses saturate
+_DIFFERENCE_STEP = 0.02  # of a move; it must stand out from the solver's error
+_TRUSTED_RATIO = 1.8  # how far one step may move an amplitude: responses saturate
 LOST = 1e120  # stands for the output of a plant that has run away; its square is still a number
 _FADED = 1e-3  # of a change's largest effect on each state
 _COORDINATE_SWEEPS = 50
@@ -35,36 +32,28 @@ _COORDINATE_SWEEPS = 50
 class Scenarios(NamedTuple):
     """The cultures to plan for, and the state from which they start."""
 
-    cultures: Sequence[Cultures]  # (members, scenarios), in each stretch
+    cultures: Sequence[Cultures]  # (members, scenarios), during each move
     state: Array  # (members, scenarios, states)
-
-
-class Stretch(NamedTuple):
-    """Windows in a row that have the same move and the same cultures."""
-
-    move: int  # from 0, rising by at most 1 from one stretch to the next
-    windows: int = 1
 
 
 @dataclass(frozen=True)
 class Planner:
-    """Plans for each member over its scenarios."""
+    """Plans for each member over its scenarios, from the time `start_s`."""
 
     simulator: Simulator
     scenarios: Scenarios
     start_s: float
-    stretches: Sequence[Stretch]
+    windows: Sequence[int]  # that each move lasts; any further moves have no effect
     points_per_window: int
-    first_is_typical: bool = False  # it is no scenario itself, but its Jacobian stands for all
+    reweightings: int  # of the loss, on one Jacobian
+    useful_amplitude: float  # the most that is of use; the actuator may give more
+    first_is_mean: bool = False  # it is no scenario itself, but its Jacobian stands for all
     forgets: bool = False  # a change is no longer followed once its effect has faded
-    reweightings: int = 4  # of the loss, on one Jacobian
-    useful_amplitude: float | None = None  # the most that is of use, if the actuator gives more
 
     @property
     def times_h(self) -> Array:
         """The hours of the predicted points."""
-        windows = sum(stretch.windows for stretch in self.stretches)
-        return (self.start_s + self._points_s(windows)[:-1]) / SECONDS_PER_HOUR
+        return (self.start_s + self._points_s(sum(self.windows))[:-1]) / SECONDS_PER_HOUR
 
     def of_members(self, rows: Indices) -> Self:
         """Return the planner for some of the members."""
@@ -80,45 +69,38 @@ class Planner:
 
         They and their bounds are (members, moves).
         """
-        power = self.simulator.plant.drive_power
-        drives = moves**power
-        ratio = _TRUSTED_RATIO[power]
-        least = np.clip(moves / ratio - self.small_amplitude, low, high) ** power - drives
-        most = np.clip(moves * ratio + self.small_amplitude, low, high) ** power - drives
-
+        least = np.clip(moves / _TRUSTED_RATIO - self.small_amplitude, low, high) - moves
+        most = np.clip(moves * _TRUSTED_RATIO + self.small_amplitude, low, high) - moves
         change = np.zeros_like(moves)
         for _ in range(self.reweightings):
             effect = jacobian @ change[:, None, :, None]
             gradient, hessian = loss(output + effect[..., 0], jacobian)
             change = change + _box_step(gradient, hessian, least - change, most - change)
-        return np.maximum(drives + change, 0.0) ** (1 / power)
+        return np.clip(moves + change, low, high)
 
     def linearise(self, moves: Array) -> tuple[Array, Array]:
-        """Return the predicted output, and its Jacobian by differences that stay within reach.
+        """Return the output (members, scenarios, points) under these moves, and its Jacobian.
 
-        Where a plant has run away, its jacobian are 0: the points before then steer the plan.
+        That has the moves along a further axis. Where a plant has run away it is 0, so that the
+        points before then steer the plan.
         """
-        power = self.simulator.plant.drive_power
-        drives = moves**power
-        sizes = drives + self.small_amplitude**power
-        differences = sizes * _DIFFERENCE * _DIFFERENCE_FACTOR[power]
-        highest_drive = self.simulator.actuator.amplitude_max**power
-        differences = np.where(drives + differences <= highest_drive, differences, -differences)
-        output, changes = self._predict(moves, (drives + differences) ** (1 / power))
-        changes /= differences[:, None, None]
+        steps = _DIFFERENCE_STEP * (moves + self.small_amplitude)
+        steps = np.where(moves + steps <= self.simulator.actuator.amplitude_max, steps, -steps)
+        output, changes = self._predict(moves, moves + steps)
+        jacobian = changes / steps[:, None, None]
         is_lost = ~(np.abs(output) < LOST)
-        if is_lost.any() or not np.isfinite(changes).all():
+        if is_lost.any() or not np.isfinite(jacobian).all():
             output[is_lost] = LOST
-            changes = np.where(is_lost[:, : changes.shape[1], :, None], 0.0, changes)
-            changes = np.nan_to_num(changes, posinf=0.0, neginf=0.0)
-        if self.first_is_typical:
+            jacobian = np.where(is_lost[:, : jacobian.shape[1], :, None], 0.0, jacobian)
+            jacobian = np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)
+        if self.first_is_mean:
             output = output[:, 1:]
-        return output, changes
+        return output, jacobian
 
     @property
     def small_amplitude(self) -> float:
         """One that counts as next to nothing."""
-        return _SMALL_AMPLITUDE * (self.useful_amplitude or self.simulator.actuator.amplitude_max)
+        return _SMALL_AMPLITUDE * self.useful_amplitude
 
     def _points_s(self, windows: int) -> Array:
         """The middles of equal parts of these windows, then their end."""
@@ -133,8 +115,8 @@ class Planner:
         """
         members, count, _ = self.scenarios.state.shape
         trunk = np.arange(members * count)
-        branching = trunk[::count] if self.first_is_typical else trunk
-        points = self.points_per_window * sum(stretch.windows for stretch in self.stretches)
+        branching = trunk[::count] if self.first_is_mean else trunk
+        points = self.points_per_window * sum(self.windows)
         output = np.empty((len(trunk), points))
         changes = np.zeros((len(branching), points, moves.shape[1]))
         state = self.scenarios.state.reshape(len(trunk), -1)
@@ -142,15 +124,14 @@ class Planner:
         peaks = np.zeros((len(branching), state.shape[1]))
         first_window = 0
 
-        for (move, windows), cultures in zip(self.stretches, self.scenarios.cultures, strict=True):
-            if move not in branches:
-                branches.append(move)
-                state = np.concatenate([state, state[branching]])
+        for move, windows in enumerate(self.windows):
+            branches.append(move)
+            state = np.concatenate([state, state[branching]])
             rows = np.concatenate([trunk, *[branching] * len(branches)])
             amplitude = moves[rows // count, move]
             amplitude[-len(branching) :] = changed[branching // count, move]
             state, outputs = self.simulator.advance(
-                cultures=pick(cultures.ravel(), rows),
+                cultures=pick(self.scenarios.cultures[move].ravel(), rows),
                 state=state,
                 amplitude=amplitude,
                 start_s=self.start_s + first_window * self.simulator.actuator.window_s,
@@ -184,7 +165,7 @@ def normal_equations(first: Array, second: Array, jacobian: Array) -> tuple[Arra
 
 @compiled
 def _box_step(gradient: Array, hessian: Array, least: Array, most: Array) -> Array:
-    """Minimise each member's parabola within its box, by coordinate descent."""
+    """Minimise each member's quadratic within its box, by coordinate descent."""
     members, moves = gradient.shape
     step = np.zeros((members, moves))
     for member in range(members):

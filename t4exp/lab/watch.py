@@ -1,6 +1,5 @@
 """An estimator that runs beside any controller, to forecast and to judge the readings."""
 
-import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,13 +9,11 @@ import numpy as np
 from t4exp.control.base import Sample
 from t4exp.control.ensemble import Ensemble
 from t4exp.control.estimator import Belief
+from t4exp.control.outliers import LIMIT_IN_ESTIMATED_SD, SD_PER_MEDIAN_DEVIATION, is_outlier
 from t4exp.control.prior import BIAS
 from t4exp.lab.cells import EXACT
 from t4exp.lab.doubt import Doubt, Weighed
 from t4exp.settings import Array
-
-_OUTLYING_REPLICATE_SD = 5.0
-_SD_PER_MEDIAN_DEVIATION = 1.4826  # of normal noise
 
 Replicates = Sequence[tuple[float, int]]  # of one culture at one time: each value, and its bound
 
@@ -97,11 +94,10 @@ class Watch:
         else:
             centre = statistics.median(values)
             deviation = statistics.median(abs(value - centre) for value in values)
-            spread = _SD_PER_MEDIAN_DEVIATION * deviation
-        limit = _OUTLYING_REPLICATE_SD * max(float(self.belief.noise_sd(np.array(centre))), spread)
-        near = [value for value in values if abs(value - centre) <= limit]
-        disagree = max(values) - min(values) > limit * math.sqrt(2)
-        if disagree and 0 < len(near) < len(values):
-            doubt.outlying_replicate_h.append(time_h)
-            return near
-        return values
+            spread = SD_PER_MEDIAN_DEVIATION * deviation
+        sd = max(float(self.belief.noise_sd(np.array(centre))), spread)
+        is_far = is_outlier(np.subtract(values, centre), LIMIT_IN_ESTIMATED_SD * sd)
+        if is_far.all() or not is_far.any():
+            return values
+        doubt.outlying_replicate_h.append(time_h)
+        return np.array(values)[~is_far].tolist()

@@ -32,7 +32,6 @@ class Plant(Settings):
     delay_parameter: ClassVar[str | None] = None  # the rate that sets the delay, if there is one
     input_parameter: ClassVar[str | None] = None  # the parameter that divides the input, likewise
     exponents: ClassVar[tuple[str, ...]] = ()  # the parameters that are powers
-    drive_power: ClassVar[int] = 1  # the drive is nearest to proportional to this power of input
     fit_tolerance: ClassVar[float] = 2e-4  # the loosest at which its solver can be differentiated
     has_own_units: ClassVar[bool] = False  # its input and output are in known, physical units
 

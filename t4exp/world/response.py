@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from t4exp.differences import linearised
 from t4exp.plants.culture import Cultures
@@ -96,8 +97,7 @@ class Response:
     @cached_property
     def direction(self) -> int:
         """1 if more input raises the output in the long run, and -1 if it lowers it."""
-        since = slice(self.peak_window // 2, self.peak_window + 1)
-        levels = self._effects[:, since].mean(axis=1)
+        levels = self._effects[:, self.peak_window]
         return 1 if levels[self._middle] >= levels[0] else -1
 
     @cached_property
@@ -151,9 +151,7 @@ class Response:
     def _nearest(self, curves: Array, target: float) -> tuple[int, int]:
         """The row, and the middle of the stretch of windows, that lie nearest to the target."""
         stay = max(1, round(_STAY_SHARE * self.windows))
-        distance = np.minimum(np.abs(curves - target), 100 * self._size)
-        sums = np.cumsum(np.pad(distance, ((0, 0), (1, 0))), axis=1)
-        means = (sums[:, stay:] - sums[:, :-stay]) / stay
+        means = sliding_window_view(np.abs(curves - target), stay, axis=1).mean(axis=2)
         means -= _PREFERENCE_FOR_LATER * self.span * np.linspace(0, 1, means.shape[1])
         row, first = np.unravel_index(means.argmin(), means.shape)
         return int(row), int(first) + stay // 2

@@ -45,7 +45,7 @@ def linear_filter(*overrides):
     unknowns = np.zeros_like(belief.now.unknowns)
     unknowns[0, :, BIAS] = draws[:, 2]
     prior = Ensemble(0.0, unknowns, draws[None, :, :2].copy(), draws[None, :, 1].copy())
-    return Filter(belief.settings, belief.context, prior, np.full(1, 3.5))
+    return Filter(belief.settings, belief.context, prior)
 
 
 def moments(ensemble):

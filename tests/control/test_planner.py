@@ -8,7 +8,7 @@ from scipy.optimize import lsq_linear, minimize
 
 from t4exp.analysis.limit import least_true_iae
 from t4exp.control.loss import Goal, barrier, tracking
-from t4exp.control.planner import Planner, Scenarios, Stretch, normal_equations
+from t4exp.control.planner import Planner, Scenarios, normal_equations
 from tests.control.linear import (
     START,
     least_absolute_error,
@@ -30,8 +30,10 @@ def linear_planner():
         simulator,
         Scenarios([cultures[None]] * len(WINDOWS), np.tile(START, (1, len(PUSHES), 1))),
         start_s=0.0,
-        stretches=[Stretch(move, windows) for move, windows in enumerate(WINDOWS)],
+        windows=WINDOWS,
         points_per_window=4,
+        reweightings=4,
+        useful_amplitude=1.0,
     )
     free, forced = prediction_matrices(planner.times_h, sum(WINDOWS))
     by_move = forced @ np.repeat(np.eye(len(WINDOWS)), WINDOWS, axis=0)

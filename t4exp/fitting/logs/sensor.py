@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from t4exp.control.outliers import LIMIT_IN_ESTIMATED_SD, SD_PER_MEDIAN_DEVIATION, is_outlier
 from t4exp.fitting.logs.experiments import readings_of
 from t4exp.fitting.readings import Readings, variance_inflation_of
 from t4exp.lab.cells import ABOVE, BELOW, EXACT
@@ -15,8 +16,6 @@ from t4exp.settings import Array, Mask
 _PRIOR_READINGS = 2  # as many as study.prior_noise_sd weighs
 _PROPORTIONAL_SHARES = np.array([0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.96, 0.99])  # of the variance
 _LEAST_EVIDENCE = 4.0  # for any such share, in twice the logarithm of the likelihood
-_OUTLYING_SD = 6.0
-_SD_PER_MEDIAN_DEVIATION = 1.4826  # of normal noise
 _REPEATS_OF_A_CAP = 3  # times those of the values next to it
 
 
@@ -61,10 +60,7 @@ def root_mean_square(values: Array) -> float:
 
 
 def outliers_of(readings: Readings, mean: Array, least_sd: float) -> Mask:
-    """Return the readings far from the fit and from their neighbours too.
-
-    A run of large residuals is the model's fault, and no outlier.
-    """
+    """Return the readings far from the fit and from their neighbours too."""
     from scipy.ndimage import median_filter
 
     residuals = readings.measured - mean
@@ -72,9 +68,8 @@ def outliers_of(readings: Readings, mean: Array, least_sd: float) -> Mask:
     level = np.maximum(np.abs(mean), 0.05 * readings.size)
     sizes = np.abs(residuals)
     deviation = np.maximum(np.median(sizes), np.median(sizes / level) * level)
-    limit = _OUTLYING_SD * np.maximum(_SD_PER_MEDIAN_DEVIATION * deviation, least_sd)
-    is_far = np.minimum(sizes, np.abs(residuals - usual)) > limit
-    return is_far & (readings.sides == EXACT)
+    limit = LIMIT_IN_ESTIMATED_SD * np.maximum(SD_PER_MEDIAN_DEVIATION * deviation, least_sd)
+    return is_outlier(residuals, limit, usual) & (readings.sides == EXACT)
 
 
 def with_caps(logs: Mapping[str, LabLog]) -> tuple[dict[str, LabLog], list[float]]:

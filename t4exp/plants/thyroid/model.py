@@ -38,7 +38,6 @@ class Thyroid(Plant):
     input_parameter: ClassVar[str | None] = "K"
     exponents: ClassVar[tuple[str, ...]] = ("n", "h")
     fit_tolerance: ClassVar[float] = 2e-5
-    drive_power: ClassVar[int] = 2
 
     alpha1: NonNegative
     K: Positive
