@@ -24,7 +24,7 @@ from t4exp.settings import Array, Count, Indices, Mask, NonNegative, Positive, S
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 
 _LARGEST_LOG_FACTOR = 2.5  # Readings that no plant explains must not drive the model to absurdity.
-_OUTLIER_COST = 6.0  # minus the log density of an outlier, beyond that of a reading that fits well
+_OUTLIER_COST = 4.5  # minus the log density of an outlier, beyond that of a reading that fits well
 _LEAST_KEPT_SHARE = 0.1  # of an amount, in one correction
 
 
@@ -85,7 +85,7 @@ class Filter:
         self.has_changed = np.zeros(size, bool)  # the culture, by its latest readings
         self._has_outliers = np.zeros(size, bool)  # the sensor, by its earlier readings
         self._last_innovation = np.zeros(size)  # of the last plausible reading, normalised
-        self._was_confirmed = np.zeros(size, bool)  # that reading, by the one before it
+        self._run = np.zeros(size, int)  # of far readings that the one before has confirmed
         self._last_blank_innovation = np.zeros(size)
 
     def adopt(self, rows: Indices, other: "Filter", other_rows: Indices) -> None:
@@ -205,9 +205,17 @@ class Filter:
         variance = expected.var(axis=1, ddof=1) + noise_variance
         self._note(members, sample.reading - expected.mean(axis=1), variance)
         plausible = self._context.is_plausible(sample.reading, self._settings.plausible_margin)
-        counts = self._screen_outliers(members & plausible)
+        counts, is_tentative = self._screen_outliers(members & plausible)
         self.used = np.where(members, counts, self.used)
+
+        # An outlier must do no lasting harm. So a reading that may yet prove to be one gets Huber's
+        # weight, and moves the state and the gain alone.
+        excess = np.abs(self.normalised_innovation) / self._settings.surprise_sd - 1
+        noise_variance = noise_variance + np.where(is_tentative, excess * variance, 0.0)
+        held = ensemble.unknowns[is_tentative]
         self._update(expected, sample.reading, noise_variance, counts)
+        held[..., self._gain] = ensemble.unknowns[is_tentative, :, self._gain]
+        ensemble.unknowns[is_tentative] = held
 
     def _read_blank(self, blank: Array) -> None:
         """A blank reads the bias alone, so it tells a drifting sensor from changing cells."""
@@ -246,8 +254,8 @@ class Filter:
         for logarithms in (ensemble.unknowns[..., :OFFSET], ensemble.unknowns[..., STRENGTH]):
             np.clip(logarithms, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR, out=logarithms)
 
-    def _screen_outliers(self, plausible: Mask) -> Mask:
-        """Return which readings count.
+    def _screen_outliers(self, plausible: Mask) -> tuple[Mask, Mask]:
+        """Which readings count, and which of them are the first to show a change.
 
         A far reading that the one before it confirms is no outlier: the culture has changed, and
         the ensemble widens to find it again. From a sensor that has given outliers, which may come
@@ -256,16 +264,17 @@ class Filter:
         limit = self._settings.surprise_sd
         innovation = self.normalised_innovation
         last = self._last_innovation
+        # A model that lags also leaves lone far readings, so only a clear case blames the sensor.
+        was_outlier = is_outlier(last, 2 * limit) & (self._run == 0)
+        self._has_outliers |= was_outlier & plausible & (np.sign(last) * innovation < limit / 2)
+
         is_far = plausible & (np.abs(innovation) > limit)
         is_confirmed = is_far & ~is_outlier(innovation, limit, last)
-        self.has_changed = is_confirmed & (self._was_confirmed | ~self._has_outliers)
-
-        # A model that lags also leaves lone far readings, so only a clear case blames the sensor.
-        was_outlier = is_outlier(last, 2 * limit) & ~self._was_confirmed
-        self._has_outliers |= was_outlier & plausible & (np.abs(innovation) < limit / 2)
+        self._run = np.where(plausible, is_confirmed * (self._run + 1), self._run)
         self._last_innovation = np.where(plausible, innovation, last)
-        self._was_confirmed = np.where(plausible, is_confirmed, self._was_confirmed)
-        return plausible & (self.has_changed | ~is_far)
+        needed = np.where(self._has_outliers, 2, 1)
+        self.has_changed = is_confirmed & (self._run >= needed)
+        return plausible & (self.has_changed | ~is_far), self.has_changed & (self._run == needed)
 
 
 @compiled
