@@ -20,7 +20,7 @@ law:
   small_error_boost: 1.0                    # factor on ki within small_error
   command_min: 0.0                          # EF_min
   command_max: first_pid.command_max        # EF_max
-  command_step_max: first_pid.command_max   # ΔEF_max
+  command_step_max: first_pid.command_step_max  # ΔEF_max
   amplitude_step_max: scales.amplitude_max  # ΔA_max
   amplitude_smoothing: 0.0                  # λ_A
   first_amplitude_min: scales.typical_amplitude / 2

@@ -5,7 +5,7 @@ actuator's bounds, the true start and the protocol's delays. All pairs of gains 
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -26,49 +26,29 @@ _FEWEST_WINDOWS = 48
 _LATE_WEIGHT = 2.0  # more for the error at the end than at the start, against cycles that last
 _DERIVATIVE_WINDOWS = 1 / 30  # Kd/Kp
 _ANTI_WINDUP_SHARE = 0.5  # of a command's excess, that the integral gives up in one window
-_TRIED_KEYS = {
-    "kp": "kp",
-    "ki": "ki",
-    "kd": "kd",
-    "law.command_max": "command_max",
-    "law.command_step_max": "command_max",
-    "law.anti_windup": "anti_windup",
-    "law.integral_max": "integral_max",
-    "lock.k_lock": "k_lock",
-    "lock.eta_basal": "eta_basal",
-}
 
 
-class FirstPid(NamedTuple):
-    """The gains, and the settings that follow from them. conf/ names these as `first_pid.…`."""
+def pid_with(kp: Any, ki: Any, actuator: Actuator) -> dict[str, Any]:
+    """Return the settings that follow from these gains, by their keys under `controller`.
 
-    kp: Any
-    ki: Any
-    kd: Any
-    command_max: Any
-    anti_windup: Any
-    integral_max: Any
-    k_lock: Any
-    eta_basal: Any
-
-
-def pid_with(kp: Any, ki: Any, actuator: Actuator) -> FirstPid:
-    """Return the settings for these gains, which are numbers or arrays of one shape."""
+    The gains are numbers or arrays. In conf/, `law.integral_max` is `first_pid.integral_max`.
+    """
     command_max = float(actuator.command_for(np.array(actuator.amplitude_max)))
-    return FirstPid(
-        kp=kp,
-        ki=ki,
-        kd=kp * _DERIVATIVE_WINDOWS * actuator.window_min,
-        command_max=command_max,
-        anti_windup=np.minimum(_ANTI_WINDUP_SHARE / (ki * actuator.window_min), 1 / kp),
-        integral_max=20 * command_max / ki,
-        k_lock=kp * actuator.map_slope,
-        eta_basal=ki * actuator.map_slope * actuator.window_min,
-    )
+    return {
+        "kp": kp,
+        "ki": ki,
+        "kd": kp * _DERIVATIVE_WINDOWS * actuator.window_min,
+        "law.command_max": command_max,
+        "law.command_step_max": command_max,
+        "law.anti_windup": np.minimum(_ANTI_WINDUP_SHARE / (ki * actuator.window_min), 1 / kp),
+        "law.integral_max": 20 * command_max / ki,
+        "lock.k_lock": kp * actuator.map_slope,
+        "lock.eta_basal": ki * actuator.map_slope * actuator.window_min,
+    }
 
 
-def first_gains(experiment: Experiment) -> FirstPid:
-    """Return the gains with the least error, of those that do as well when they are doubled.
+def first_gains(experiment: Experiment) -> dict[str, Any]:
+    """Return the settings with the least error, of those that do as well at twice the gains.
 
     The experiment's controller is a Pid. Its world is left out.
     """
@@ -78,13 +58,12 @@ def first_gains(experiment: Experiment) -> FirstPid:
     factors, integral_windows = np.meshgrid(_PROPORTIONAL_FACTORS, _INTEGRAL_WINDOWS, indexing="ij")
     kp = factors.ravel() * (highest - lowest) / actuator.map_slope / span
     ki = kp / (integral_windows.ravel() * actuator.window_min)
-    tried = pid_with(kp, ki, actuator)
 
     controller = experiment.controller
     assert isinstance(controller, Pid)
-    for key, name in _TRIED_KEYS.items():
+    for key, values in pid_with(kp, ki, actuator).items():
         if controller.lock or not key.startswith("lock."):
-            controller = with_array(controller, key, getattr(tried, name))
+            controller = with_array(controller, key, values)
     windows = np.clip(experiment.horizon_h / actuator.window_h, _FEWEST_WINDOWS, _MOST_WINDOWS)
     target = experiment.schedule.targets[0]
     trial = replace(

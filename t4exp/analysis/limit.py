@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from t4exp.control.loss import Goal, tracking
-from t4exp.control.planner import LOST, Planner, Scenarios
+from t4exp.control.planner import LOST, Planner
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import tolerant
 from t4exp.settings import Array, Indices
@@ -77,7 +77,7 @@ def least_true_iae(
 def _holding(experiment: Experiment, count: int) -> Array:
     """The amplitudes that would hold each target by the time that they are felt."""
     felt_h = (experiment.sample_times_s + experiment.scales.mean_delay_s) / SECONDS_PER_HOUR
-    amplitudes = np.array(experiment.scales.holding_amplitudes)
+    amplitudes = experiment.scales.holding_amplitudes
     return np.tile(amplitudes[experiment.schedule.segment_at(felt_h)], (count, 1))
 
 
@@ -104,7 +104,8 @@ def _searched(experiment: Experiment, cultures: Cultures, moves: Array) -> Array
     def planner_of(first: int, count: int) -> Planner:
         return Planner(
             simulator,
-            Scenarios([cultures[:, None]] * count, state[:, None]),
+            cultures=[cultures[:, None]] * count,
+            state=state[:, None],
             start_s=first * window_s,
             windows=[1] * count,
             points_per_window=_POINTS_PER_WINDOW,
@@ -136,7 +137,7 @@ def _windows_in_reach(experiment: Experiment, planner: Planner, moves: Array) ->
     output, jacobian = planner.linearise(moves)
     effect = np.abs(jacobian[:, 0, :, 0]) * experiment.actuator.amplitude_max
     is_lost = np.abs(output[:, 0]) >= LOST
-    is_swamped = is_lost | (effect > _SWAMPING * max(experiment.aim.targets))
+    is_swamped = is_lost | (effect > _SWAMPING * max(experiment.schedule.targets))
     points = np.flatnonzero(is_swamped.any(axis=0))
     if not len(points):
         return _LONGEST_SEARCH

@@ -65,7 +65,7 @@ def _run_hydra(invocation: Invocation, arguments: list[str]) -> None:
         sys.argv[1:] = hydra_arguments([_kept_from_hydra(argument) for argument in arguments])
         settings_text = shown_settings(sys.argv[1:])
         if settings_text:
-            print(hide_passwords(settings_text), end="")
+            print(hide_passwords(settings_text.rstrip()))
             return
         try:
             hydra.main(str(CONF_DIR), "config", HYDRA_VERSION)(_task)()

@@ -45,7 +45,6 @@ _CIRCUIT_KEYS = (
 class Contest(NamedTuple):
     """How untuned MPC does on one plant."""
 
-    kind: str
     over_limit: float  # its true IAE with no uncertainty, over the limit
     least_over_search: float  # that of the best controller, over a search with no rivals' help
     over_switch: float  # its mean true IAE under `full`, over that of the tuned on/off switch
@@ -95,8 +94,7 @@ def contest(seed: int, folder: Path) -> Contest:
         for share in _HYSTERESES
     )
     over_switch = mean_iae("controller=mpc") / switch
-    kind = generate(seed).kind
-    return Contest(kind, iaes[0] / limit, min(iaes) / unaided, over_switch, int(misjudged))
+    return Contest(iaes[0] / limit, min(iaes) / unaided, over_switch, int(misjudged))
 
 
 def mpc_speed(rounds: int, peer_python: str | None) -> Table:

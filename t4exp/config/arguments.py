@@ -52,7 +52,7 @@ def shown_settings(arguments: list[str]) -> str | None:
         return OmegaConf.to_yaml(settings)
     shown = OmegaConf.select(settings, packages[0])
     if not OmegaConf.is_dict(shown):
-        return None if shown is None else f"{shown}\n"
+        return None if shown is None else str(shown)
     return f"# @package {packages[0]}\n{OmegaConf.to_yaml(shown)}"
 
 

@@ -2,8 +2,7 @@
 
 import json
 import sys
-from collections.abc import Callable
-from functools import cache, lru_cache, partial
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
@@ -11,10 +10,10 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from pydantic import ConfigDict, Field, ValidationError
 
-from t4exp.analysis.first_gains import FirstPid, first_gains, pid_with
+from t4exp.analysis.first_gains import first_gains, pid_with
 from t4exp.config import scaling
 from t4exp.config.compose import GIVEN, default_config, derive
-from t4exp.config.former import brought_up_to_date, is_ours, with_current_targets
+from t4exp.config.former import brought_up_to_date, is_ours
 from t4exp.config.overrides import Config
 from t4exp.control.base import Controller
 from t4exp.control.open_loop import OpenLoop
@@ -39,7 +38,7 @@ from t4exp.simulation.population import available_threads
 from t4exp.units import MINUTES_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
-from t4exp.world.scales import Aim, scales_of
+from t4exp.world.scales import scales_of
 from t4exp.world.schedule import Schedule
 from t4exp.world.uncertainty import Uncertainty
 
@@ -92,10 +91,13 @@ def scaled(config: Config) -> Config:
         config = _only_simulated(config, actuator)
     config = scaling.with_presets(config, plant, given=set(config.pop(GIVEN)))
 
-    aim = Aim(Schedule.parse(config["setpoint"]).targets, options.horizon_h)
-    symbols = scaling.unit_symbols(plant) | scaling.scale_symbols(scales_of(plant, actuator, aim))
-    first_pid = cache(partial(_first_pid, config, symbols, actuator))
-    return scaling.with_numbers(config, symbols | _pid_symbols(first_pid))
+    scales = scales_of(plant, actuator, Schedule.parse(config["setpoint"]), options.horizon_h)
+    symbols = scaling.unit_symbols(plant) | scaling.scale_symbols(scales)
+    stand_in = pid_with(1.0, 1.0, actuator)  # Any gains serve until the first ones are found.
+    draft = scaling.with_numbers(config, symbols | scaling.pid_symbols(stand_in))
+    if draft == scaling.with_numbers(config, symbols):
+        return draft
+    return scaling.with_numbers(config, symbols | scaling.pid_symbols(_first_pid(draft)))
 
 
 def _scale_plant_and_actuator(config: Config) -> tuple[Plant, Actuator]:
@@ -128,21 +130,12 @@ def _only_simulated(config: Config, actuator: Actuator) -> Config:
     return config
 
 
-def _pid_symbols(pid: Callable[[], FirstPid]) -> scaling.Symbols:
-    def value_of(name: str) -> float:
-        return float(getattr(pid(), name))
-
-    return {f"first_pid.{name}": partial(value_of, name) for name in FirstPid._fields}
-
-
-def _first_pid(config: Config, symbols: scaling.Symbols, actuator: Actuator) -> FirstPid:
-    """Any gains stand in until these are found. The bounds of adaptation wait for them too."""
-    stand_ins = _pid_symbols(partial(pid_with, 1.0, 1.0, actuator))
-    draft = scaling.with_numbers(config, symbols | stand_ins)
-    keys = {key: value for key, value in draft["controller"].items() if key in Pid.model_fields}
-    name = config["controller"]["name"]
-    draft["controller"] = keys | {"name": name, "_target_": "t4exp.control.pid.Pid"}
-    return first_gains(build_experiment(draft))
+def _first_pid(draft: Config) -> dict[str, float]:
+    """The trial leaves adaptation out, as the user's gains may lie outside its draft bounds."""
+    controller = draft["controller"]
+    keys = {key: controller[key] for key in controller if key in ("name", *Pid.model_fields)}
+    pid = keys | {"_target_": "t4exp.control.pid.Pid"}
+    return first_gains(build_experiment(draft | {"controller": pid}))
 
 
 def build_experiment(config: Config, controller: Controller | None = None) -> Experiment:
@@ -229,7 +222,7 @@ def build(config: Config, group: str, kind: type[Part]) -> Part:
     may_be_shared = is_ours(node) and "file" not in node
     builder = _built_once if may_be_shared else _built
     try:
-        part = builder(with_current_targets(node))
+        part = builder(json.dumps(node, default=str))
     except InstantiationException as error:
         raise _explained(error.__cause__ or error, group, target) from error
     if isinstance(part, kind):

@@ -1,16 +1,14 @@
 """Configs of earlier releases: classes that have moved, and keys that have come or gone."""
 
 import copy
-import json
-import re
 from functools import cache
 
 import yaml
 
 from t4exp.config.files import CONF_DIR, GROUPS, RETIRED_KEYS
-from t4exp.config.overrides import Config, flatten, last_part_of
+from t4exp.config.overrides import Config, flatten, last_part_of, lay_over
 
-FORMER_TARGETS = {
+_MOVED = {
     "t4exp.model.plant.Plant": "t4exp.plants.thyroid.model.Thyroid",
     "t4exp.model.actuator.BurstActuator": "t4exp.world.actuator.BurstActuator",
     "t4exp.model.uncertainty.Uncertainty": "t4exp.world.uncertainty.Uncertainty",
@@ -53,15 +51,6 @@ def is_ours(node: object) -> bool:
     return isinstance(node, dict) and str(node.get("_target_")).startswith("t4exp.")
 
 
-def with_current_targets(node: dict[str, object]) -> str:
-    """Return the node as JSON, with each former `_target_` replaced by the present one."""
-
-    def current(target: re.Match[str]) -> str:
-        return FORMER_TARGETS.get(target[0], target[0])
-
-    return re.sub(r'(?<="_target_": ")[\w.]+', current, json.dumps(node, default=str))
-
-
 def brought_up_to_date(config: Config) -> Config:
     """Return a copy that has today's keys."""
     config = copy.deepcopy(config)
@@ -69,12 +58,13 @@ def brought_up_to_date(config: Config) -> Config:
     for key in retired_keys(config):
         del (controller["estimator"] if ".estimator." in key else controller)[last_part_of(key)]
     for node in (config[group] for group in GROUPS if is_ours(config[group])):
-        kind = last_part_of(FORMER_TARGETS.get(node["_target_"], node["_target_"]))
-        _complete(node, _IMPLIED.get(kind, {}))
+        node["_target_"] = _MOVED.get(node["_target_"], node["_target_"])
+        kind = last_part_of(node["_target_"])
+        lay_over(node, _IMPLIED.get(kind, {}), kept=flatten(node))
         if kind in _SHIPPED:
-            _complete(node, _shipped(_SHIPPED[kind]))
-        if isinstance(node.get("estimator"), dict):
-            _complete(node["estimator"], _shipped("estimator/ensemble"))
+            lay_over(node, _shipped(_SHIPPED[kind]), kept=flatten(node))
+        if "estimator" in node:
+            lay_over(node, {"estimator": _shipped("estimator/ensemble")}, kept=flatten(node))
     return config
 
 
@@ -87,14 +77,6 @@ def retired_keys(config: Config) -> list[str]:
         for key, value in flatten(config["controller"], "controller.").items()
         if key in RETIRED_KEYS or (key in _ONCE_SWITCHES and value is None)
     ]
-
-
-def _complete(node: Config, defaults: Config) -> None:
-    for key, default in defaults.items():
-        if key not in node:
-            node[key] = copy.deepcopy(default)
-        elif isinstance(default, dict) and isinstance(node[key], dict):
-            _complete(node[key], default)
 
 
 @cache

@@ -1,8 +1,9 @@
 """The text of Hydra overrides, `key=value`, and the dotted keys that they name."""
 
+import copy
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +54,17 @@ def flatten(config: Config, prefix: str = "") -> Config:
         else:
             flat[f"{prefix}{name}"] = value
     return flat
+
+
+def lay_over(node: Config, values: Config, kept: Collection[str], prefix: str = "") -> None:
+    """Set these values in the node, at any depth, but for the dotted keys that are `kept`."""
+    for key, value in values.items():
+        start = f"{prefix}{key}."
+        are_nodes = isinstance(value, dict) and isinstance(node.get(key), dict)
+        if are_nodes and prefix + key not in kept:
+            lay_over(node[key], value, kept, start)
+        elif not any(f"{name}.".startswith(start) for name in kept):
+            node[key] = copy.deepcopy(value)
 
 
 def literal(value: object) -> str:

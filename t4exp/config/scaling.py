@@ -6,12 +6,12 @@ replace any default by a preset of its own. A key that the user has set is kept.
 
 import copy
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache, partial
 from typing import Any
 
 from t4exp.config.files import choices_of
-from t4exp.config.overrides import Config
+from t4exp.config.overrides import Config, last_part_of, lay_over
 from t4exp.errors import InputError, nearest
 from t4exp.plants.base import Plant
 from t4exp.plants.equations.formulas import parse_formula
@@ -50,6 +50,11 @@ def unit_symbols(plant: Plant) -> Symbols:
 def scale_symbols(scales: Scales) -> Symbols:
     """Return the scales that formulas may name."""
     return {f"scales.{name}": partial(getattr, scales, name) for name in _QUANTITIES}
+
+
+def pid_symbols(settings: Mapping[str, float]) -> Symbols:
+    """Return a PID's settings as formulas name them."""
+    return {f"first_pid.{last_part_of(key)}": partial(float, x) for key, x in settings.items()}
 
 
 def with_numbers(config: Config, symbols: Symbols) -> Config:
@@ -116,17 +121,7 @@ def _take_presets(node: Config, presets: Config, given: Collection[str], prefix:
         if isinstance(item, dict):
             _take_presets(item, presets, given, f"{prefix}{key}.")
     for name in node.pop(PRESETS, []):
-        _lay(presets.get(name, {}), node, given, prefix)
-
-
-def _lay(preset: Config, node: Config, given: Collection[str], prefix: str) -> None:
-    for key, value in preset.items():
-        if prefix + key in given:
-            continue
-        if isinstance(value, dict) and isinstance(node.get(key), dict):
-            _lay(value, node[key], given, f"{prefix}{key}.")
-        else:
-            node[key] = copy.deepcopy(value)
+        lay_over(node, presets.get(name, {}), given, prefix)
 
 
 def _spreads(listed: Config, plant: Plant, given: Collection[str], prefix: str) -> Config:

@@ -1,6 +1,5 @@
 """Reads users' YAML files."""
 
-import codecs
 import re
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from t4exp.config.overrides import Config
 from t4exp.errors import InputError, one_line
+from t4exp.plants.equations.document import decoded
 from t4exp.settings import HAS_NO_BREAK_SPACE, NO_BREAK_SPACES
 
 MAX_FILE_BYTES = 1_000_000
@@ -24,7 +24,7 @@ def read_yaml(path: Path, key: str) -> Config:
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{source}: larger than the limit of {MAX_FILE_BYTES:,} bytes")
-        text = _decode(path.read_bytes())
+        text = decoded(path.read_bytes())
         _refuse_no_break_spaces(text, source)
         _refuse_misread_numbers(text, source)
         content = OmegaConf.to_container(OmegaConf.create(text))
@@ -38,12 +38,6 @@ def read_yaml(path: Path, key: str) -> Config:
         raise InputError(f"{source}: has text in an unknown encoding; save it as UTF-8")
     OPENED.add(path.resolve())
     return {str(name): value for name, value in content.items()}
-
-
-def _decode(content: bytes) -> str:
-    """Bytes of a legacy code page are replaced, since they do no harm in comments."""
-    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return content.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
 
 
 def _refuse_misread_numbers(text: str, source: str) -> None:

@@ -7,14 +7,7 @@ from pydantic import model_validator
 
 from t4exp.control.memory import Memory
 from t4exp.control.pid_law import Move, PidLaw
-from t4exp.settings import (
-    Array,
-    NonNegative,
-    Positive,
-    Settings,
-    Share,
-    require_order,
-)
+from t4exp.settings import Array, NonNegative, Positive, Settings, Share, require_order
 from t4exp.world.actuator import Actuator
 
 

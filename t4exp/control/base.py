@@ -13,7 +13,7 @@ from t4exp.plants.solvers import Solver, tolerant
 from t4exp.settings import Array, Indices, Mask
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
-from t4exp.world.scales import Aim, Scales, scales_of
+from t4exp.world.scales import Scales, scales_of
 from t4exp.world.schedule import Schedule
 from t4exp.world.simulator import Simulator
 from t4exp.world.steady import starting_level
@@ -34,11 +34,6 @@ class Context:
     protocol: LabProtocol = field(default_factory=LabProtocol)
     horizon_h: float = 80.0
 
-    @property
-    def aim(self) -> Aim:
-        """The targets and the horizon."""
-        return Aim(self.schedule.targets, self.horizon_h)
-
     @cached_property
     def simulator(self) -> Simulator:
         """The model, with the trends and steps that `assumed` declares."""
@@ -52,7 +47,7 @@ class Context:
     @cached_property
     def scales(self) -> Scales:
         """The direction, delay, range and other scales of the nominal plant."""
-        return scales_of(self.plant, self.actuator, self.aim)
+        return scales_of(self.plant, self.actuator, self.schedule, self.horizon_h)
 
     @property
     def traits(self) -> Scales:

@@ -112,7 +112,7 @@ class Filter:
         if sample.blank is not None:
             self._read_blank(sample.blank)
 
-    def cultures(self, unknowns: Array, ahead_h: float = 0.0) -> Cultures:
+    def cultures(self, unknowns: Array, ahead_h: float) -> Cultures:
         """Return the cultures (members, scenarios), as their trends leave them after some hours."""
         unknowns = self._aged(unknowns, ahead_h)
         rows = unknowns.reshape(-1, unknowns.shape[-1])
@@ -189,11 +189,10 @@ class Filter:
 
     def _note(self, members: Mask, innovation: Array, variance: Array) -> None:
         """Keep these members' innovations, and add to their negative log-likelihood."""
-        self.normalised_innovation = np.where(
-            members, innovation / np.sqrt(variance), self.normalised_innovation
-        )
+        sd = np.sqrt(variance)
+        self.normalised_innovation = np.where(members, innovation / sd, self.normalised_innovation)
         least_sd = self.noise_sd(self.ensemble.output.mean(axis=1))
-        cost = self.normalised_innovation**2 / 2 + np.log(np.sqrt(variance) / least_sd)
+        cost = self.normalised_innovation**2 / 2 + np.log(sd / least_sd)
         self.cost = self.cost + members * np.nan_to_num(np.minimum(cost, _OUTLIER_COST))
 
     def _correct(self, sample: Sample, members: Mask) -> None:

@@ -13,8 +13,8 @@ from t4exp.control.ensemble import Ensemble, Estimator, Filter
 from t4exp.control.hypotheses import Hypothesis, hypotheses_of, unknowns_under
 from t4exp.control.prior import BIAS, cultures_of, prior_ensemble
 from t4exp.errors import SolverError
-from t4exp.plants.culture import Cultures
-from t4exp.settings import Array, Columns, Mask
+from t4exp.plants.base import Plant
+from t4exp.settings import Array, Columns
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 from t4exp.world.settling import NoSteadyStateError
 from t4exp.world.steady import starting_state
@@ -24,6 +24,14 @@ INTERVAL_Z = float(ndtri(0.5 + INTERVAL / 2))  # its half-width, in standard dev
 
 _DOUBTED_SD = 2.5  # A larger normalised innovation puts the assumed prior in doubt.
 _MOST_REMEMBERED = 16  # samples; a wrong model shows in the first response, or not at all
+
+
+def interval_of(output: Array, plant: Plant) -> Array:
+    """Return the mean over axis 1, the scenarios, and then the two ends of its interval."""
+    mean = output.mean(axis=1)
+    half_width = INTERVAL_Z * output.std(axis=1, ddof=1)
+    least = -np.inf if plant.has_signed_output else 0.0
+    return np.maximum([mean, mean - half_width, mean + half_width], least)
 
 
 class _Taken(NamedTuple):
@@ -37,7 +45,8 @@ class _Taken(NamedTuple):
 class Belief:
     """A result may come late, so there are two ensembles.
 
-    The filter's stands at the time of the latest result's sample. `now` is predicted from there.
+    That of `filter` stands at the time of the latest result's sample, and `now` is predicted from
+    there.
     """
 
     def __init__(self, settings: Estimator, context: Context) -> None:
@@ -50,23 +59,13 @@ class Belief:
         optional_sds = (settings.trend_sd_per_h, drift_sd_per_h, strength_sd)
         self._assumed = prior_ensemble(context, settings.delay_sd, optional_sds, settings.scenarios)
         self.now = self._ensemble_of(self._assumed[None]).of_members(np.zeros(context.size, int))
-        self._filter = Filter(settings, context, self.now)
+        self.filter = Filter(settings, context, self.now)
         self._since_result: deque[Sample] = deque()
         self._moved_index = -1  # of the latest sample whose time the filter has moved on to
         self._weighed_index = -1
         self._passed: list[Sample] = []
         self._history: list[_Taken] = []
         self._is_in_doubt = np.zeros(context.size, bool)
-
-    @property
-    def normalised_innovation(self) -> Array:
-        """The latest reading less its forecast, in standard deviations."""
-        return self._filter.normalised_innovation
-
-    @property
-    def used(self) -> Mask:
-        """Whether the latest reading counted."""
-        return self._filter.used
 
     def update(self, sample: Sample) -> None:
         """Move on to this sample's time, and take in its reading, unless that has been done."""
@@ -76,14 +75,14 @@ class Belief:
         self.move_on(sample)
         has_result = sample.time_h - sample.reading_age_h > -ROUNDING_H
         taken = _Taken(self._passed, sample if has_result else None, sample.medium_changed)
-        self._take(self._filter, taken._replace(passed=[]))
+        self._take(self.filter, taken._replace(passed=[]))
         if sample.index < _MOST_REMEMBERED:
             self._history.append(taken)
             self._select_model(sample)
 
-        self.now = self._filter.ensemble
+        self.now = self.filter.ensemble
         for later in self._since_result:
-            self.now = self._filter.predicted(self.now, later)
+            self.now = self.filter.predicted(self.now, later)
 
     def move_on(self, sample: Sample) -> Ensemble:
         """Return the forecast for this sample's reading, which has not been taken in yet."""
@@ -95,28 +94,18 @@ class Belief:
             self._passed = []
             while self._since_result and self._since_result[0].time_h <= taken_h + ROUNDING_H:
                 self._passed.append(self._since_result.popleft())
-                self._filter.move_on(self._passed[-1])
-        return self._filter.ensemble
-
-    def predicted(self, ensemble: Ensemble, until: Sample) -> Ensemble:
-        """Return any ensemble at a later sample, under the amplitude that was applied."""
-        return self._filter.predicted(ensemble, until)
-
-    def cultures(self, unknowns: Array | None = None, ahead_h: float = 0.0) -> Cultures:
-        """Return the cultures (members, scenarios) now, or as their trends leave them later."""
-        return self._filter.cultures(self.now.unknowns if unknowns is None else unknowns, ahead_h)
+                self.filter.move_on(self._passed[-1])
+        return self.filter.ensemble
 
     def columns(self) -> Columns:
         """Return the estimates for samples.csv, each of the shape (members,)."""
         plant = self.context.plant
-        level = self.now.output.mean(axis=1)
-        half_width = INTERVAL_Z * self.now.output.std(axis=1, ddof=1)
-        least = -np.inf if plant.has_signed_output else 0.0
+        level, low, high = interval_of(self.now.output, plant)
         bias = self.now.unknowns[..., BIAS]
         columns = {
-            "output_estimate": np.maximum(level, least),
-            "output_estimate_low": np.maximum(level - half_width, least),
-            "output_estimate_high": np.maximum(level + half_width, least),
+            "output_estimate": level,
+            "output_estimate_low": low,
+            "output_estimate_high": high,
             "bias_estimate": bias.mean(axis=1),
             "bias_estimate_sd": bias.std(axis=1, ddof=1),
         }
@@ -125,12 +114,8 @@ class Belief:
             log_rate = self.now.unknowns[..., column].mean(axis=1)
             delay_s = np.exp(-log_rate) * self.context.scales.mean_delay_s
             columns["delay_estimate_h"] = delay_s / SECONDS_PER_HOUR
-        columns["surprise"] = self.normalised_innovation.copy()
+        columns["surprise"] = self.filter.normalised_innovation.copy()
         return columns
-
-    def noise_sd(self, level: Array) -> Array:
-        """Return the standard deviation that is assumed for one reading at each level."""
-        return self._filter.noise_sd(level)
 
     def _ensemble_of(self, unknowns: Array) -> Ensemble:
         """At hour 0, from unknowns of the shape (members, scenarios, unknowns)."""
@@ -158,8 +143,8 @@ class Belief:
 
     def _select_model(self, sample: Sample) -> None:
         """Multiple-model estimation: each member in doubt takes its most probable hypothesis."""
-        is_read = np.isfinite(sample.reading) & (self._filter.ensemble.time_h > 0)
-        is_doubtful = np.abs(self.normalised_innovation) > _DOUBTED_SD
+        is_read = np.isfinite(sample.reading) & (self.filter.ensemble.time_h > 0)
+        is_doubtful = np.abs(self.filter.normalised_innovation) > _DOUBTED_SD
         rows = np.flatnonzero(is_read & (is_doubtful | self._is_in_doubt))
         # One reading may have been an outlier, so the next is weighed in the same way.
         self._is_in_doubt = np.where(is_read, is_doubtful, self._is_in_doubt)
@@ -180,4 +165,4 @@ class Belief:
         costs = np.where(np.isfinite(again.ensemble.output).all(axis=1), again.cost, np.inf)
         costs = costs.reshape(len(rows), -1) + [hypothesis.cost for hypothesis in hypotheses]
         best = len(hypotheses) * np.arange(len(rows)) + costs.argmin(axis=1)
-        self._filter.adopt(rows, again, best)
+        self.filter.adopt(rows, again, best)

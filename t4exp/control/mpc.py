@@ -14,7 +14,7 @@ from pydantic import Field
 from t4exp.control.base import Context, Sample
 from t4exp.control.estimator import Belief, Estimator
 from t4exp.control.loss import Goal, barrier, fading_weights, tracking
-from t4exp.control.planner import Planner, Scenarios
+from t4exp.control.planner import Planner
 from t4exp.settings import (
     Array,
     Columns,
@@ -31,7 +31,6 @@ MAX_WINDOWS = 48  # that a plan looks ahead
 _POINTS_PER_WINDOW = 8
 _POINTS_OF_A_SMOOTH_PLAN = 96
 _POINTS_UNDER_CEILING = 24  # enough to catch the crest of the ripple
-_MOVE_SD = 0.05  # of the highest useful amplitude: about how well any one move is known
 _KINK_WIDTH = 0.01  # of the target: how much the corners of the loss are rounded
 _EXTRA_EFFORT = 3  # times the iterations, for a fresh plan, or a move that is held long
 
@@ -77,7 +76,7 @@ class Mpc(Settings):
         """Begin with the amplitude that would hold the nominal plant at the first target."""
         self._context = context
         self._belief = Belief(self.estimator, context)
-        holding = np.array(context.scales.holding_amplitudes)
+        holding = context.scales.holding_amplitudes
         self._plan = np.full((context.size, self.moves), holding[0])
         self._useful_amplitude = context.actuator.amplitude_max
         if holding.max() > 0:
@@ -96,6 +95,7 @@ class Mpc(Settings):
 
         planner = self._planner(sample)
         goal = self._goal(sample, planner.times_h)
+        trusted_spread = self.trusted_spread * goal.target.max()
         iterations = self.iterations
         if sample.hold_h or starts_afresh:
             iterations *= _EXTRA_EFFORT
@@ -106,7 +106,8 @@ class Mpc(Settings):
             low, high = self._rate_limits(plan[unsettled], sample.last_amplitude[unsettled])
             before = np.clip(plan[unsettled], low, high)
             output, jacobian = planner.of_members(unsettled).linearise(before)
-            loss = partial(self._loss, goal._replace(weight=self._weights(goal, output, jacobian)))
+            weight = fading_weights(output, jacobian, planner.small_amplitude, trusted_spread)
+            loss = partial(self._loss, goal._replace(weight=weight))
             after = planner.step(before, output, jacobian, loss, low, high)
             plan[unsettled] = after
             change = np.abs(after - before) / (np.maximum(after, before) + planner.small_amplitude)
@@ -163,10 +164,11 @@ class Mpc(Settings):
             unknowns = np.hstack([now.unknowns.mean(axis=1, keepdims=True), unknowns])
             state = np.hstack([now.state.mean(axis=1, keepdims=True), state])
         middles_h = (np.cumsum(lengths) - np.array(lengths) / 2) * self._context.actuator.window_h
-        futures = [self._belief.cultures(unknowns, ahead_h) for ahead_h in middles_h]
+        futures = [self._belief.filter.cultures(unknowns, ahead_h) for ahead_h in middles_h]
         return Planner(
             simulator=self._context.for_trials.simulator,
-            scenarios=Scenarios(futures, state),
+            cultures=futures,
+            state=state,
             start_s=SECONDS_PER_HOUR * sample.time_h,
             windows=lengths,
             points_per_window=self._points_per_window(sum(lengths)),
@@ -196,11 +198,9 @@ class Mpc(Settings):
             return chosen
         output = self._belief.now.output
         with np.errstate(all="ignore"):
-            widening = np.nan_to_num(
-                output.std(axis=1) / output.take(places, axis=1).std(axis=1), nan=1.0
-            )
+            ratio = output.std(axis=1) / output.take(places, axis=1).std(axis=1)
         deviations = chosen - chosen.mean(axis=1, keepdims=True)
-        widening = np.clip(widening, 0.5, 2.0)[:, None, None]
+        widening = np.clip(np.nan_to_num(ratio, nan=1.0), 0.5, 2.0)[:, None, None]
         return values.mean(axis=1, keepdims=True) + widening * deviations
 
     def _goal(self, sample: Sample, times_h: Array) -> Goal:
@@ -215,10 +215,6 @@ class Mpc(Settings):
             excess_weight=float(self.excess_weight),
             direction=float(self._context.scales.direction),
         )
-
-    def _weights(self, goal: Goal, output: Array, jacobian: Array) -> Array:
-        move_sd = _MOVE_SD * self._useful_amplitude
-        return fading_weights(output, jacobian, move_sd, self.trusted_spread * goal.target.max())
 
     def _loss(self, goal: Goal, output: Array, jacobian: Array) -> tuple[Array, Array]:
         gradient, hessian = tracking(goal, output, jacobian)

@@ -19,15 +19,7 @@ from t4exp.control.memory import GAINS, Memory
 from t4exp.control.pid_law import Move, PidLaw
 from t4exp.control.risk import ScenarioRisk
 from t4exp.control.window_cost import WindowCost
-from t4exp.settings import (
-    Array,
-    Columns,
-    KeyValueError,
-    Mask,
-    NonNegative,
-    Positive,
-    Settings,
-)
+from t4exp.settings import Array, Columns, KeyValueError, Mask, NonNegative, Positive, Settings
 from t4exp.units import MINUTES_PER_HOUR
 
 _ROUNDED_SHARE = 0.002  # An amplitude that was only rounded in a log is still ours.

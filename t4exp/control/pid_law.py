@@ -6,15 +6,7 @@ import numpy as np
 from pydantic import model_validator
 
 from t4exp.control.memory import Memory
-from t4exp.settings import (
-    Array,
-    Mask,
-    NonNegative,
-    Positive,
-    Settings,
-    Share,
-    require_order,
-)
+from t4exp.settings import Array, Mask, NonNegative, Positive, Settings, Share, require_order
 from t4exp.world.actuator import Actuator, rate_limit
 
 

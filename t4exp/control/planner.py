@@ -5,7 +5,7 @@ This is direct single shooting, within a trust region. A move is one amplitude o
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -29,19 +29,13 @@ _FADED = 1e-3  # of a change's largest effect on each state
 _COORDINATE_SWEEPS = 50
 
 
-class Scenarios(NamedTuple):
-    """The cultures to plan for, and the state from which they start."""
-
-    cultures: Sequence[Cultures]  # (members, scenarios), during each move
-    state: Array  # (members, scenarios, states)
-
-
 @dataclass(frozen=True)
 class Planner:
     """Plans for each member over its scenarios, from the time `start_s`."""
 
     simulator: Simulator
-    scenarios: Scenarios
+    cultures: Sequence[Cultures]  # (members, scenarios), during each move
+    state: Array  # (members, scenarios, states)
     start_s: float
     windows: Sequence[int]  # that each move lasts; any further moves have no effect
     points_per_window: int
@@ -57,10 +51,10 @@ class Planner:
 
     def of_members(self, rows: Indices) -> Self:
         """Return the planner for some of the members."""
-        if len(rows) == len(self.scenarios.state):
+        if len(rows) == len(self.state):
             return self
-        cultures = [pick(own, rows) for own in self.scenarios.cultures]
-        return replace(self, scenarios=Scenarios(cultures, self.scenarios.state[rows]))
+        cultures = [pick(own, rows) for own in self.cultures]
+        return replace(self, cultures=cultures, state=self.state[rows])
 
     def step(
         self, moves: Array, output: Array, jacobian: Array, loss: Loss, low: Array, high: Array
@@ -113,13 +107,13 @@ class Planner:
         The trunk has a lane for each scenario, and follows `moves`. A branch parts from it where a
         move begins, and takes the changed value for that move alone. All are solved as one batch.
         """
-        members, count, _ = self.scenarios.state.shape
+        members, count, _ = self.state.shape
         trunk = np.arange(members * count)
         branching = trunk[::count] if self.first_is_mean else trunk
         points = self.points_per_window * sum(self.windows)
         output = np.empty((len(trunk), points))
         changes = np.zeros((len(branching), points, moves.shape[1]))
-        state = self.scenarios.state.reshape(len(trunk), -1)
+        state = self.state.reshape(len(trunk), -1)
         branches: list[int] = []  # by their moves
         peaks = np.zeros((len(branching), state.shape[1]))
         first_window = 0
@@ -131,7 +125,7 @@ class Planner:
             amplitude = moves[rows // count, move]
             amplitude[-len(branching) :] = changed[branching // count, move]
             state, outputs = self.simulator.advance(
-                cultures=pick(self.scenarios.cultures[move].ravel(), rows),
+                cultures=pick(self.cultures[move].ravel(), rows),
                 state=state,
                 amplitude=amplitude,
                 start_s=self.start_s + first_window * self.simulator.actuator.window_s,

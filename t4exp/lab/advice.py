@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.control.ensemble import Estimator
-from t4exp.control.estimator import INTERVAL_Z, Belief
+from t4exp.control.estimator import Belief, interval_of
 from t4exp.lab.log import LabLog
 from t4exp.lab.stepper import Stepper, visits_of
 from t4exp.settings import Array, Columns
@@ -148,28 +148,20 @@ def _forecast(belief: Belief, changes_h: Array, amplitudes: Array, windows: int)
     starts_h = np.union1d(changes_h, now.time_h + ahead_h[:-1:_POINTS_PER_WINDOW]) - now.time_h
 
     state = now.state.reshape(now.output.size, -1)
-    means = [now.output.mean(axis=1, keepdims=True)]
-    sds = [now.output.std(axis=1, ddof=1, keepdims=True)]
+    intervals = [interval_of(now.output[..., None], context.plant)]
     for start_h, stop_h in pairwise([*starts_h, ahead_h[-1]]):
         in_force = np.searchsorted(changes_h, now.time_h + start_h + ROUNDING_H) - 1
         within_h = ahead_h[(ahead_h > start_h) & (ahead_h <= stop_h)]
         state, output = context.simulator.advance(
-            cultures=belief.cultures(ahead_h=(start_h + stop_h) / 2).ravel(),
+            cultures=belief.filter.cultures(now.unknowns, (start_h + stop_h) / 2).ravel(),
             state=state,
             amplitude=np.repeat(amplitudes[:, in_force], belief.settings.scenarios),
             start_s=SECONDS_PER_HOUR * (now.time_h + start_h),
             times_s=SECONDS_PER_HOUR * (np.append(within_h, stop_h) - start_h),
         )
         scenarios = output[:, :-1].reshape(*now.output.shape, len(within_h))
-        means.append(scenarios.mean(axis=1))
-        sds.append(scenarios.std(axis=1, ddof=1))
+        intervals.append(interval_of(scenarios, context.plant))
 
-    mean = np.hstack(means)
-    half_width = INTERVAL_Z * np.hstack(sds)
-    least = -np.inf if context.plant.has_signed_output else 0.0
-    return {
-        "time_h": np.broadcast_to(now.time_h + ahead_h, mean.shape),
-        context.plant.column: np.maximum(mean, least),
-        "low": np.maximum(mean - half_width, least),
-        "high": np.maximum(mean + half_width, least),
-    }
+    mean, low, high = np.concatenate(intervals, axis=-1)
+    times_h = np.broadcast_to(now.time_h + ahead_h, mean.shape)
+    return {"time_h": times_h, context.plant.column: mean, "low": low, "high": high}

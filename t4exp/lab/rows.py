@@ -11,14 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.errors import InputError, nearest
-from t4exp.lab.cells import (
-    EXACT,
-    Cell,
-    amplitude_in,
-    decimal_marks,
-    declared_marks,
-    reading,
-)
+from t4exp.lab.cells import EXACT, Cell, amplitude_in, decimal_marks, declared_marks, reading
 from t4exp.lab.durations import Clues
 from t4exp.lab.header import Header
 from t4exp.lab.keys import LogKeys, listed

@@ -46,17 +46,12 @@ class Watch:
         self.belief.update(sample)
 
         is_blind = np.isin(np.arange(len(means)), self._blind_rows)
-        columns = (
-            means,
-            self.belief.normalised_innovation,
-            expected,
-            sample.last_amplitude,
-            advised,
-        )
+        innovations = self.belief.filter.normalised_innovation
+        columns = (means, innovations, expected, sample.last_amplitude, advised)
         for row, numbers in enumerate(np.transpose(columns).tolist()):
             if counted[row]:
                 is_blind[row] = not self.doubts[row].judge(Weighed(sample.time_h, *numbers))
-                if sample.time_h > 0 and not self.belief.used[row]:
+                if sample.time_h > 0 and not self.belief.filter.used[row]:
                     self.doubts[row].outlying_reading_h.append(sample.time_h)
         self._blind_rows = np.flatnonzero(is_blind)
         self._blind = blind.of_members(self._blind_rows)
@@ -73,7 +68,7 @@ class Watch:
         rows = self._blind_rows
         forecast = self.belief.move_on(unread).of_members(np.arange(len(self.doubts)))
         if len(rows):
-            own = self.belief.predicted(self._blind, unread.of_members(rows))
+            own = self.belief.filter.predicted(self._blind, unread.of_members(rows))
             forecast.unknowns[rows] = own.unknowns
             forecast.state[rows] = own.state
             forecast.output[rows] = own.output
@@ -95,7 +90,7 @@ class Watch:
             centre = statistics.median(values)
             deviation = statistics.median(abs(value - centre) for value in values)
             spread = SD_PER_MEDIAN_DEVIATION * deviation
-        sd = max(float(self.belief.noise_sd(np.array(centre))), spread)
+        sd = max(float(self.belief.filter.noise_sd(np.array(centre))), spread)
         is_far = is_outlier(np.subtract(values, centre), LIMIT_IN_ESTIMATED_SD * sd)
         if is_far.all() or not is_far.any():
             return values

@@ -16,13 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from t4exp.output.marks import draw_panel
-from t4exp.output.outcome import (
-    Bars,
-    Figure,
-    HeatMap,
-    Panel,
-    PlateMap,
-)
+from t4exp.output.outcome import Bars, Figure, HeatMap, Panel, PlateMap
 
 _STYLE: Any = {
     "font.size": 9,

@@ -137,13 +137,14 @@ class Plant(Settings):
         """Return whether this solver takes rollouts that are held for more than one window."""
         return False
 
-    def declared_scales(self) -> dict[str, float]:
-        """Return the quantities under plant.scales, in the lab's units."""
+    def declared_scales(self) -> dict[str, Any]:
+        """Return those that plant.scales declares, in the lab's units."""
         numbers = {name: value for name, value in self if isinstance(value, int | float)}
-        declared = self.scales.quantities(numbers | self.nominal)
-        units = dict.fromkeys(("output_span", "lowest", "highest"), self.output_scale)
-        units |= dict.fromkeys(("amplitude_max", "typical_amplitude"), self.input_scale)
-        return {name: value * units.get(name, 1.0) for name, value in declared.items()}
+        declared = self.scales.at(numbers | self.nominal, self.input_scale, self.output_scale)
+        if "main_parameters" in declared:
+            may_vary = [name for name in declared["main_parameters"] if name in self.varied]
+            declared["main_parameters"] = tuple(may_vary)
+        return declared
 
     def values_for(self, duration_h: float) -> list[dict[str, float]]:
         """Return other values from which to try a fit to a log of this length."""

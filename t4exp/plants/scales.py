@@ -30,17 +30,20 @@ class DeclaredScales(Settings):
     main_parameters: tuple[str, ...] | None = None
     settles_monotonically: bool = False
 
-    def quantities(self, parameters: Mapping[str, float]) -> dict[str, float]:
-        """Return the declared numbers, and the values of the formulas at these parameters."""
-        quantities = {}
-        for name, given in self.model_dump(exclude=_NO_QUANTITIES, exclude_none=True).items():
+    def at(self, parameters: Mapping[str, float], input_unit: float, output_unit: float) -> dict:
+        """Return the declared scales by name, with each formula's value, and in these units."""
+        declared = self.model_dump(exclude_none=True)
+        units = dict.fromkeys(("output_span", *_SIGNED), output_unit)
+        units |= dict.fromkeys(("amplitude_max", "typical_amplitude"), input_unit)
+        for name in sorted(declared.keys() - _NO_QUANTITIES):
             try:
-                quantities[name] = _value_of(str(given), parameters, name in _SIGNED)
+                value = _value_of(str(declared[name]), parameters, name in _SIGNED)
             except InputError as error:
-                raise InputError(f"plant.scales.{name}={given}: {error}") from error
-        if quantities.get("lowest", -math.inf) > quantities.get("highest", math.inf):
-            raise InputError(f"plant.scales.lowest={self.lowest}: must not be above highest")
-        return quantities
+                raise InputError(f"plant.scales.{name}={declared[name]}: {error}") from error
+            declared[name] = value * units.get(name, 1.0)
+        if declared.get("lowest", -math.inf) >= declared.get("highest", math.inf):
+            raise InputError(f"plant.scales.lowest={self.lowest}: must be less than highest")
+        return declared
 
 
 def _value_of(text: str, parameters: Mapping[str, float], is_signed: bool) -> float:

@@ -17,7 +17,7 @@ from t4exp.units import ROUNDING_S, SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
 from t4exp.world.randomness import Randomness, Stream
-from t4exp.world.scales import Aim, Scales, scales_of
+from t4exp.world.scales import Scales, scales_of
 from t4exp.world.schedule import Schedule
 from t4exp.world.simulator import Simulator
 from t4exp.world.uncertainty import Uncertainty, drawn_names
@@ -60,12 +60,7 @@ class Experiment:
     @property
     def scales(self) -> Scales:
         """The direction, delay, range and other scales of the nominal plant."""
-        return scales_of(self.plant, self.actuator, self.aim)
-
-    @property
-    def aim(self) -> Aim:
-        """The targets and the horizon."""
-        return Aim(self.schedule.targets, self.horizon_h)
+        return scales_of(self.plant, self.actuator, self.schedule, self.horizon_h)
 
     @property
     def is_random(self) -> bool:

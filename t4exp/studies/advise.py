@@ -9,12 +9,7 @@ from t4exp.control.estimator import INTERVAL
 from t4exp.errors import InputError
 from t4exp.lab.advice import Advice, Request, advise_all
 from t4exp.lab.stepper import require_readings_only
-from t4exp.output.outcome import (
-    Block,
-    Detail,
-    Outcome,
-    Table,
-)
+from t4exp.output.outcome import Block, Detail, Outcome, Table
 from t4exp.plants.base import Plant
 from t4exp.settings import Columns, Count, Positive
 from t4exp.simulation.population import join

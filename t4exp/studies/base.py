@@ -126,13 +126,6 @@ class Job:
         return Estimator(**mpc["estimator"])
 
     @property
-    def scaled_values(self) -> Config:
-        """What was changed to suit the plant, by dotted key."""
-        before = flatten(self.config)
-        after = flatten(self.settings)
-        return {key: value for key, value in after.items() if value != before.get(key)}
-
-    @property
     def inputs(self) -> set[Path]:
         """The log, its doses and the plant's files."""
         names = (self.config["data"], self.options.log.doses, *self.experiment.plant.files)
@@ -251,19 +244,19 @@ class Job:
         return [text]
 
     def _chosen_scales(self) -> list[Block]:
+        plant = self.experiment.plant
+        declares_all = all(scale is not None for _, scale in plant.scales)
+        has_model_units = plant.output_scale == plant.input_scale == 1
+        if declares_all and has_model_units and self.settings["plant"].get("presets"):
+            return []
+        before = flatten(self.config)
         chosen = {
             key: value
-            for key, value in self.scaled_values.items()
-            if isinstance(value, float) and value != 0
+            for key, value in flatten(self.settings).items()
+            if isinstance(value, float) and value not in (0, before.get(key))
         }
-        plant = self.experiment.plant
-        is_as_declared = (
-            self.settings["plant"].get("presets")
-            and all(scale is not None for _, scale in plant.scales)
-            and plant.output_scale == plant.input_scale == 1
-        )
-        is_simulated_as_it_is = not plant.has_input and not self.experiment.is_random
-        if not chosen or is_as_declared or is_simulated_as_it_is or not self.study.runs_the_loop:
+        uses_scales = self.study.runs_the_loop and (plant.has_input or self.experiment.is_random)
+        if not chosen or not uses_scales:
             return []
         examples = [f"{key}={cell_text(chosen[key])}" for key in _NAMED_SCALES if key in chosen]
         widths = {chosen[key] for key in chosen if key.startswith("uncertainty.parameters.")}

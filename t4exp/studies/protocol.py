@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from t4exp.analysis.limit import least_true_iae, typical_culture
+from t4exp.config.scaling import WORLDS
 from t4exp.errors import InputError
 from t4exp.output.outcome import Block, Figure, Line, Mark, Outcome, Panel, Table, TableCell, colour
 from t4exp.settings import Array, Columns, Count, Indices, Positive
@@ -95,12 +96,14 @@ class ProtocolStudy(Study):
 
     def _plans(self, job: Job) -> list[_Plan]:
         """For each window: its first reading interval, and then one change to that at a time."""
+        # The uncertainty that was scaled to the plant must not change with the window.
+        job = replace(job, config=job.config | {world: job.settings[world] for world in WORLDS})
         plans = []
         for window_min in dict.fromkeys(self.windows_min):
             changes = self._changes(window_min)
             usual = next(iter(changes.values()))
             window = f"actuator.window_min={window_min}"
-            base = job.variant([window, *_same_rest_share(job), usual, *_same_world(job)])
+            base = job.variant([window, *_same_rest_share(job), usual])
             for change, override in changes.items():
                 plans.append(_Plan(window_min, change, base.variant([override])))
         return plans
@@ -141,15 +144,6 @@ def _same_rest_share(job: Job) -> list[str]:
     if isinstance(actuator, BurstActuator) and actuator.rest_share is None:
         return [f"actuator.rest_share={actuator.min_rest_s / actuator.window_s}"]
     return []
-
-
-def _same_world(job: Job) -> list[str]:
-    """The uncertainty that was scaled to the plant must not change with the window."""
-    return [
-        f"++{key}={value}"
-        for key, value in job.scaled_values.items()
-        if key.startswith(("uncertainty.", "assumed."))
-    ]
 
 
 def _metrics(results: list[_Result], limits: Limits) -> dict[str, float]:

@@ -13,15 +13,7 @@ from t4exp.errors import InputError
 from t4exp.output.outcome import BLACK, BLUE, RED, Bars, Detail, Figure, Line, Outcome, Panel, Table
 from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures
-from t4exp.settings import (
-    Array,
-    Count,
-    KeyValueError,
-    NonNegative,
-    Number,
-    Positive,
-    require_order,
-)
+from t4exp.settings import Array, Count, KeyValueError, NonNegative, Number, Positive, require_order
 from t4exp.studies.base import Job, MetricName, Study
 from t4exp.studies.parts.labels import world_text
 

@@ -63,17 +63,11 @@ class Response:
 
     @cached_property
     def span(self) -> float:
-        """How far the input can move the output, counted near the targets alone."""
-        moved = float(np.ptp(self._effects, axis=0).max()) if self.responds else 0.0
-        if not self.simulator.plant.has_input or not moved:
-            return float(np.abs(self.curves).max()) or 1.0
-        return min(moved, _SPAN_OF_TARGET * self._size)
-
-    @cached_property
-    def responds(self) -> bool:
-        """Whether the input moves the output at all."""
-        effects = np.ptp(self.curves, axis=0)
-        return bool((effects > _LEAST_RESPONSE * np.abs(self.curves).max(axis=0)).any())
+        """How far the input can move the output near the targets; if not at all, its size."""
+        sizes = np.abs(self.curves).max(axis=0)
+        if (np.ptp(self.curves, axis=0) <= _LEAST_RESPONSE * sizes).all():
+            return float(sizes.max()) or 1.0
+        return min(float(np.ptp(self._effects, axis=0).max()), _SPAN_OF_TARGET * self._size)
 
     @cached_property
     def peak_window(self) -> int:
@@ -82,29 +76,29 @@ class Response:
         return int(np.flatnonzero(effect >= _NOT_FADED * effect.max())[-1])
 
     @cached_property
-    def operating(self) -> OperatingPoint:
-        """That of the first target."""
-        return self.operating_point(self.targets[0])
-
-    def operating_point(self, target: float) -> OperatingPoint:
-        """Return that of any target, from a finer row of steps around the best coarse one."""
-        row, _ = self._nearest(self.curves, target)
-        around = self.amplitudes[max(row - 1, 0) : row + 2]
-        finer = np.linspace(around[0], around[-1], len(_SHARES))
-        place, window = self._nearest(self._window_means(finer), target)
-        return OperatingPoint(float(finer[place]), window)
+    def operating_points(self) -> list[OperatingPoint]:
+        """That of each target, from a finer row of steps around the best coarse one."""
+        points = []
+        for target in self.targets:
+            row, _ = self._nearest(self.curves, target)
+            around = self.amplitudes[max(row - 1, 0) : row + 2]
+            finer = np.linspace(around[0], around[-1], len(_SHARES))
+            place, window = self._nearest(self._window_means(finer), target)
+            points.append(OperatingPoint(float(finer[place]), window))
+        return points
 
     @cached_property
-    def direction(self) -> int:
-        """1 if more input raises the output in the long run, and -1 if it lowers it."""
-        levels = self._effects[:, self.peak_window]
-        return 1 if levels[self._middle] >= levels[0] else -1
+    def step(self) -> Array:
+        """In each window until the peak, the effect of the step that gives half of the largest."""
+        effects = (self._effects - self._effects[0])[:, : self.peak_window + 1]
+        sizes = np.abs(effects[:, -1])
+        return effects[max(1, int(np.argmax(sizes >= sizes.max() / 2)))]
 
     @cached_property
     def sensitivities(self) -> Sensitivities:
-        """What each parameter that may vary does at the operating point."""
+        """What each parameter that may vary does at the first operating point."""
         plant = self.simulator.plant
-        amplitude, window = self.operating
+        amplitude, window = self.operating_points[0]
 
         def output_and_effect(log_factors: Array) -> Array:
             cultures = plant.scaled_cultures(np.tile(log_factors, (2, 1)), plant.varied)
@@ -116,12 +110,6 @@ class Response:
         steps = np.full(len(plant.varied), _DIFFERENCE_STEP)
         (_, effect), (of_output, of_effect) = linearised(output_and_effect, steps)
         return Sensitivities(of_output, of_effect / (effect or np.inf))
-
-    @cached_property
-    def extremes(self) -> tuple[float, float]:
-        """The lowest and the highest output, with a margin for cultures that are not nominal."""
-        margin = max(self.span, float(np.ptp(self.curves[:, self.peak_window])))
-        return float(self.curves.min()) - margin, float(self.curves.max()) + margin
 
     @cached_property
     def _size(self) -> float:
@@ -141,13 +129,6 @@ class Response:
         near = np.clip(self.curves, *self._near)
         return near if np.ptp(near, axis=0).any() else self.curves
 
-    @cached_property
-    def _middle(self) -> int:
-        """The index of the amplitude that gives about half of the effect."""
-        levels = self._effects[:, self.peak_window]
-        effect = np.abs(levels - levels[0])
-        return max(1, int(np.argmax(effect >= effect.max() / 2)))
-
     def _nearest(self, curves: Array, target: float) -> tuple[int, int]:
         """The row, and the middle of the stretch of windows, that lie nearest to the target."""
         stay = max(1, round(_STAY_SHARE * self.windows))
@@ -157,8 +138,8 @@ class Response:
         return int(row), int(first) + stay // 2
 
     def arrival_s(self, share: float) -> float:
-        """Return when that share of the middle step's effect has arrived."""
-        effect = np.abs(self._effects[self._middle] - self._effects[0])[: self.peak_window + 1]
+        """Return when that share of the effect of `step` has arrived."""
+        effect = np.abs(self.step)
         arrived = np.append(0.0, np.maximum.accumulate(effect))
         windows = np.append(0.0, np.arange(len(effect)) + 0.5)
         wanted = share * arrived[-1]
@@ -166,16 +147,6 @@ class Response:
         around = slice(after - 1, after + 1)
         window = np.interp(wanted, arrived[around], windows[around])
         return float(window * self.simulator.actuator.window_s)
-
-    def most_like_gains(self) -> tuple[str, ...]:
-        """Return the parameters that may vary, led by those that act most like the plant's gain.
-
-        A gain changes the input's effect in proportion; an exponent changes it by much more.
-        """
-        elasticities = self.sensitivities.of_log_gain
-        tie_breaker = 1e-3 * elasticities  # prefers a parameter that raises the effect
-        order = np.argsort(np.abs(np.abs(elasticities) - 1) - tie_breaker, kind="stable")
-        return tuple(self.simulator.plant.varied[place] for place in order)
 
     def _window_means(self, amplitudes: Array, cultures: Cultures | None = None) -> Array:
         """A course that the solver loses, as when it runs away, keeps its last level."""

@@ -129,7 +129,7 @@ def test_one_spread_can_be_changed_alone(override, alpha, K):
     [
         ("plant.scales.output_span=-1", "output_span=-1: is -1, but must be above 0"),
         ("plant.scales.output_span=wide", "uses wide, which is no parameter"),
-        ("plant.scales.lowest=99", "must not be above highest"),
+        ("plant.scales.lowest=99", "must be less than highest"),
         ("plant.scales.direction=0", "direction=0: must be 1 or -1"),
         ("plant.scales.span=3", "span=3: no such key"),
         ("plant.scales.main_parameters=[gain]", "main_parameters=gain: must be one of"),

@@ -8,7 +8,7 @@ from scipy.optimize import lsq_linear, minimize
 
 from t4exp.analysis.limit import least_true_iae
 from t4exp.control.loss import Goal, barrier, tracking
-from t4exp.control.planner import Planner, Scenarios, normal_equations
+from t4exp.control.planner import Planner, normal_equations
 from tests.control.linear import (
     START,
     least_absolute_error,
@@ -28,7 +28,8 @@ def linear_planner():
     cultures["push"] = PUSHES
     planner = Planner(
         simulator,
-        Scenarios([cultures[None]] * len(WINDOWS), np.tile(START, (1, len(PUSHES), 1))),
+        cultures=[cultures[None]] * len(WINDOWS),
+        state=np.tile(START, (1, len(PUSHES), 1)),
         start_s=0.0,
         windows=WINDOWS,
         points_per_window=4,
@@ -52,6 +53,7 @@ def planned(planner, loss, steps, low=0.0):
 def test_the_prediction_and_its_jacobian_are_exact(moves):
     planner, free, forced = linear_planner()
     output, jacobian = planner.linearise(np.array([moves]))
+    assert planner.times_h == pytest.approx(np.arange(0.125, 7, 0.25))
     assert output.ravel() == pytest.approx(free + forced @ moves, abs=1e-5)
     assert jacobian.reshape(forced.shape) == pytest.approx(forced, abs=2e-3)
 

@@ -47,7 +47,8 @@ class Opened(NamedTuple):
 def read_document(content: bytes, is_antimony: bool) -> Opened:
     """Return the libSBML document of a file. Errors that leave its mathematics alone pass."""
     libsbml = import_extra("libsbml", "sbml")
-    text = _decode(content)
+    text = decoded(content).replace("\ufffd", "?").rstrip("\0\x1a")
+    text = re.sub(r"\r\n?", "\n", text)
     if is_antimony:
         text = _from_antimony(text)
     text = _XML_DECLARATION.sub("", text)
@@ -123,11 +124,10 @@ def check_formula(text: str) -> None:
         )
 
 
-def _decode(content: bytes) -> str:
+def decoded(content: bytes) -> str:
+    """Return a file's text. Bytes of a legacy code page, harmless in comments, are replaced."""
     is_wide = content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    # Symbols are ASCII, so bytes of another code page can be in comments and titles only.
-    text = content.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
-    return re.sub(r"\r\n?", "\n", text).replace("\ufffd", "?").rstrip("\0\x1a")
+    return content.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
 
 
 def _from_antimony(text: str) -> str:

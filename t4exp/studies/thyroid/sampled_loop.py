@@ -4,12 +4,14 @@ States and disturbances are scaled by their natural sizes, so that 0.01 means 1%
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from t4exp.control.base import Sample
 from t4exp.control.pid import Pid
+from t4exp.differences import linearised
 from t4exp.plants.culture import Cultures
 from t4exp.plants.thyroid.layout import FIRST_STAGE, PROMOTER, T4
 from t4exp.settings import Array
@@ -127,11 +129,10 @@ class SampledLoop:
             deviation, _ = self.step(points[:, :states], points[:, states:])
             return deviation
 
-        steps = _DIFFERENCE * np.eye(states + DISTURBANCES)
-        columns = [next_deviation(step) - next_deviation(-step) for step in steps]
-        jacobian = np.stack(columns, axis=-1) / (2 * _DIFFERENCE)
-        drift = np.abs(next_deviation(np.zeros(states + DISTURBANCES))).max(axis=1)
-        has_equilibrium = np.isfinite(self.amplitude) & (drift < _AT_REST)
+        steps = np.full(states + DISTURBANCES, _DIFFERENCE)
+        at_each = partial(np.apply_along_axis, next_deviation, 1)
+        drift, jacobian = linearised(at_each, steps, central=True)
+        has_equilibrium = np.isfinite(self.amplitude) & (np.abs(drift).max(axis=1) < _AT_REST)
         jacobian[~has_equilibrium] = np.nan
         return jacobian[..., :states], jacobian[..., states:]
 
