@@ -129,3 +129,19 @@ def test_settings_that_may_not_do_what_was_meant_get_a_warning(override, warning
     warnings = []
     run_job("out", override, "controller=open_loop", "horizon_h=4", warnings=warnings)
     assert any(warning in text for text in warnings)
+
+
+@pytest.mark.parametrize(
+    "override",
+    [
+        "controller.shared_slopes=false",
+        "controller.estimator.reconsiders=false",
+        "controller.estimator.learns_strength=false",
+        "controller.restart_every=null",
+    ],
+)
+def test_a_key_that_chose_an_older_algorithm_is_accepted_with_a_notice(override):
+    keys = ("controller=mpc", "horizon_h=8")
+    with pytest.warns(UserWarning, match=f"without effect: {override.partition('=')[0]}"):
+        found = simulate(*keys, override).metrics["true_iae"]
+    assert found == simulate(*keys).metrics["true_iae"]
