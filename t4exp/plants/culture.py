@@ -1,6 +1,6 @@
 """A culture is one concrete world: a plant with its own disturbance, stimulator and sensor errors.
 
-A batch of cultures is a NumPy structured array: the plant's values, then the fields of SURROUNDS.
+A batch of cultures is a NumPy structured array: the plant's parameters, then the fields of SURROUNDS.
 """
 
 from functools import lru_cache
@@ -11,7 +11,7 @@ from t4exp.settings import Array, Indices
 
 Cultures = np.ndarray
 
-# What uncertainty draws for each member, beside the plant's values.
+# What uncertainty draws for each member, beside the plant's parameters.
 
 IMPERFECTIONS = (
     "disturbance_offset",
@@ -27,7 +27,7 @@ SURROUNDS = (*IMPERFECTIONS, "disturbance_rad_per_s", "output_scale", "input_sca
 
 @lru_cache
 def culture_type(parameters: tuple[str, ...]) -> np.dtype:
-    """Return the record type of a culture of a plant that has these values."""
+    """Return the record type of a culture of a plant that has these parameters."""
     return np.dtype([(name, np.float64) for name in (*parameters, *SURROUNDS)])
 
 

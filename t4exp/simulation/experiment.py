@@ -22,7 +22,7 @@ from t4exp.world.schedule import Schedule
 from t4exp.world.simulator import Simulator
 from t4exp.world.uncertainty import Uncertainty, drawn_names
 
-_TREND_RESOLUTION = 5e-4  # the share by which a true value may change within one piece
+_TREND_RESOLUTION = 5e-4  # the share by which a true parameter may change within one piece
 _TRAJECTORY_STEP_S = 60.0
 _SAME_AS_HORIZON_S = 1e-3
 

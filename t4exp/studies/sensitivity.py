@@ -26,7 +26,7 @@ _SHOWN_INDICES = 6  # in the table
 
 
 class Sensitivity(Study):
-    """Three views of what the plant's values do. conf/study/sensitivity.yaml explains each key."""
+    """Three views of what the parameters do. conf/study/sensitivity.yaml explains each key."""
 
     change: Annotated[Positive, Field(lt=1)]
     more_changes: list[str]
@@ -62,7 +62,7 @@ class Sensitivity(Study):
         return outcome
 
     def _one_at_a_time(self, job: Job, outcome: Outcome) -> Panel:
-        """Lower and raise each value in turn, and then try the further changes."""
+        """Lower and raise each parameter in turn, and then try the further changes."""
         plant = job.experiment.plant
         model = job.experiment.model
         names = list(plant.nominal)
@@ -77,8 +77,8 @@ class Sensitivity(Study):
             for sign in (-1, 1)
         ]
         log_factors = np.kron(np.eye(len(names)), np.log1p([[-self.change], [self.change]]))
-        of_each_value = respond(plant, plant.scaled_cultures(log_factors))
-        responses = [of_each_value]
+        of_each_parameter = respond(plant, plant.scaled_cultures(log_factors))
+        responses = [of_each_parameter]
         for change in self.more_changes:
             overrides = [f"plant.{setting}" for setting in change.split()]
             changed = build(derive(job.settings, overrides), "plant", Plant)
@@ -87,7 +87,7 @@ class Sensitivity(Study):
         self._tabulate(job, outcome, changes, np.vstack(responses))
 
         _, nominal_mean, _ = respond(plant, plant.cultures())[0]
-        means = of_each_value[:, _RESPONSES.index("steady_mean")].reshape(len(names), 2)
+        means = of_each_parameter[:, _RESPONSES.index("steady_mean")].reshape(len(names), 2)
         effect_pct = 100 * (means / nominal_mean - 1)
         order = np.argsort(-np.abs(effect_pct).max(axis=1))[:_SHOWN_VALUES]
         shown = [names[index] for index in order]

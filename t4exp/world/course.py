@@ -22,7 +22,7 @@ class Course:
     trend_per_h: Mapping[str, float | Array] = field(default_factory=dict)  # of each logarithm
     factors: Mapping[str, Steps] = field(default_factory=dict)
     disturbance: Steps = ()
-    # A trend is followed in pieces, over each of which a value changes by at most this share.
+    # A trend is followed in pieces, over each of which a parameter changes by at most this.
     resolution: float = math.inf
 
     def __bool__(self) -> bool:

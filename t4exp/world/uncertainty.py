@@ -121,7 +121,7 @@ class Uncertainty(Settings):
         return self
 
     def check(self, plant: Plant) -> None:
-        """Refuse what names a value that this plant does not have."""
+        """Refuse what names a parameter that this plant does not have."""
         spread = [name for name, width in self.parameters.items() if width]
         require_known("parameters", spread, plant.nominal)
         for name in spread:
@@ -163,7 +163,7 @@ class Uncertainty(Settings):
         }
         values = dict(factors)
         for name, column in others.items():
-            values.setdefault(name, column)  # A plant's own value may be named delay.
+            values.setdefault(name, column)  # A plant's own parameter may be named delay.
         if self.fitted:
             values |= self.fitted.factors(uniform)
         for name, value in self.fixed.items():

@@ -20,7 +20,7 @@ from t4exp.plants.equations import document
 from t4exp.plants.equations.document import Sbml
 from t4exp.plants.equations.modules import Files, open_model, read_files
 from t4exp.plants.equations.plant import EquationPlant
-from t4exp.plants.equations.roles import exact_values
+from t4exp.plants.equations.roles import exact_parameters
 from t4exp.plants.equations.sbml import Reader, input_candidates, output_candidates
 from t4exp.plants.equations.system import System
 from t4exp.settings import Number
@@ -62,8 +62,8 @@ class FilePlant(EquationPlant):
 
     @cached_property
     def varied_by_default(self) -> list[str]:
-        """All values but the switches, counts and times."""
-        exact = exact_values(self.system)
+        """All parameters but the switches, counts and times."""
+        exact = exact_parameters(self.system)
         return [name for name in self.nominal if name not in exact]
 
     @property

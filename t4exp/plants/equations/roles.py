@@ -1,6 +1,6 @@
 """Tells a model's rates from its switches, counts and times, which cultures do not differ in.
 
-A file does not say which is which, so this goes by where a value stands in the formulas.
+A file does not say which is which, so this goes by where a parameter stands in the formulas.
 """
 
 import math
@@ -9,7 +9,7 @@ from t4exp.plants.equations.system import INPUT, TIME_S, System, value_symbol
 from t4exp.plants.equations.terms import JUMPS, ONE, ZERO, Term, in_order, nodes_above, symbols_in
 
 
-def exact_values(system: System) -> set[str]:
+def exact_parameters(system: System) -> set[str]:
     """Return the parameters that act as a switch, a count, a whole power or a time."""
     terms = [*system.terms, *system.initial]
     clocks = _clocks(system)

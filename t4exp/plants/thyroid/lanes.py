@@ -1,6 +1,6 @@
 """One Runge-Kutta step of the thyroid, for a block of rollouts at once.
 
-It takes a block: for each of LANES rollouts, the cell's values, its state, its drive and a step
+It takes a block: for each of LANES rollouts, the cell's parameters, its state, its drive and a step
 size. It emits each lane's state after that step, and an estimate of the step's error.
 
 The method is implicit, because the cells are stiff; tableau.py has its coefficients and source
@@ -46,7 +46,7 @@ _SUBSTRATE_WEIGHT = 0.1  # An error in iodide or thyroglobulin reaches T4 much d
 
 # One number for each lane.
 _SCALARS = (
-    # The cell's values, in the paper's symbols.
+    # The cell's parameters, in the paper's symbols.
     "gamma1",
     "a",
     "alpha",

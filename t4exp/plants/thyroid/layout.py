@@ -6,7 +6,7 @@ MAX_STAGES = 100
 IODIDE, T4_INTERNAL, THYROGLOBULIN, T4, PROMOTER, FIRST_STAGE = range(6)
 NKX = -1
 
-# The values that may differ between members. N fixes the size of the state, so it may not.
+# Those that may differ between members. N fixes the size of the state, so it may not.
 PARAMETERS = (
     "alpha1",
     "K",

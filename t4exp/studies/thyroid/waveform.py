@@ -32,8 +32,8 @@ class Waveform(ThyroidStudy):
             "stimulation_min": ("Stimulation in a window (min)", on_s / SECONDS_PER_MINUTE),
             "rest_min": ("Rest (min)", (actuator.window_s - on_s) / SECONDS_PER_MINUTE),
         }
-        level = self.amplitude * actuator.pulse_duty
-        bursts = _on_and_off([train.burst_s, actuator.gap_s] * 4, level)
+        field = self.amplitude * actuator.pulse_duty
+        bursts = _on_and_off([train.burst_s, actuator.gap_s] * 4, field)
         times_h = actuator.window_h * np.arange(3)
         windows = delivered_field(experiment, times_h, np.full(3, self.amplitude), 0)
         panels = [
@@ -62,9 +62,9 @@ class Waveform(ThyroidStudy):
         return Panel("Micro-pulses", _FIELD_LABEL, marks, "Time (ms)")
 
 
-def _on_and_off(durations: list[float], level: float) -> Line:
+def _on_and_off(durations: list[float], field: float) -> Line:
     """A signal that is on for the first duration, off for the second, and so on."""
-    levels = [level, 0] * (len(durations) // 2)
+    levels = [field, 0] * (len(durations) // 2)
     return Line(np.cumsum([0, *durations]), [*levels, 0], style="steps")
 
 
