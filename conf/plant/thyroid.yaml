@@ -84,6 +84,7 @@ presets:
       kd: {max: 0.1 * units.gain, step_size: 1.0e-2 * units.gain,
            step_max: 2.0e-5 * units.gain, difference_min: 1.0e-6 * units.gain}
       flip_integral_factor: 0.5
+    estimator: {trend_sd_per_h: 0.002}
 
   apid:
     lock: {eta_out: 0.08, k_lock: 5.0e-4 * units.gain, eta_basal: 2.0e-4 * units.gain}
@@ -101,6 +102,7 @@ presets:
     reweightings: 12
     amplitude_step_max: 0.05 * units.input
     excess_weight: 18.0
+    estimator: {trend_sd_per_h: 0.002}
 
   sensitivity:  # the delay's mean and shape, and the Hill exponent of synthesis
     more_changes: [a=0.004, a=0.002, a=0.001, a=0.0005, a=0.00025, N=3 a=0.0003, N=20 a=0.002, h=2]

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from t4exp.control.loss import Goal, tracking
-from t4exp.control.planner import LOST, Planner
+from t4exp.control.planner import LOST, SMALL_SHARE, Planner
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import tolerant
 from t4exp.settings import Array, Indices
@@ -110,7 +110,7 @@ def _searched(experiment: Experiment, cultures: Cultures, moves: Array) -> Array
             windows=[1] * count,
             points_per_window=_POINTS_PER_WINDOW,
             reweightings=_REWEIGHTINGS,
-            useful_amplitude=experiment.actuator.amplitude_max,
+            small_amplitude=SMALL_SHARE * experiment.actuator.amplitude_max,
             forgets=True,
         )
 

@@ -109,7 +109,7 @@ class Controller(Protocol):
         """Prepare for a run."""
 
     def step(self, sample: Sample) -> ArrayLike:
-        """Return the amplitude to apply until the next sample."""
+        """Return the amplitude to apply until the next sample: one number, or (members,)."""
 
 
 def needs_true_state(controller: Controller) -> bool:

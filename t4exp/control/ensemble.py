@@ -66,7 +66,7 @@ class Ensemble:
 class Filter:
     """The ensemble at the time of the latest reading's sample, and what the readings have shown.
 
-    Every other array has the shape (members,). `prior` is the ensemble at hour 0.
+    Every array has the members along its first axis. `prior` is the ensemble at hour 0.
     """
 
     def __init__(self, settings: Estimator, context: Context, prior: Ensemble) -> None:
@@ -86,6 +86,8 @@ class Filter:
         self._has_outliers = np.zeros(size, bool)  # the sensor, by its earlier readings
         self._last_innovation = np.zeros(size)  # of the last plausible reading, normalised
         self._run = np.zeros(size, int)  # of far readings that the one before has confirmed
+        self._is_tentative = np.zeros(size, bool)  # the last was the first to show a change
+        self._tentative_shift = np.zeros_like(prior.unknowns)  # what that did to the unknowns
         self._last_blank_innovation = np.zeros(size)
 
     def adopt(self, rows: Indices, other: "Filter", other_rows: Indices) -> None:
@@ -113,13 +115,13 @@ class Filter:
             self._read_blank(sample.blank)
 
     def cultures(self, unknowns: Array, ahead_h: float) -> Cultures:
-        """Return the cultures (members, scenarios), as their trends leave them after some hours."""
+        """Return a culture for each (member, scenario) of the unknowns, as its trend leaves it."""
         unknowns = self._aged(unknowns, ahead_h)
         rows = unknowns.reshape(-1, unknowns.shape[-1])
         return cultures_of(rows, self._context).reshape(unknowns.shape[:2])
 
     def noise_sd(self, level: Array) -> Array:
-        """Return the standard deviation that is assumed for one reading at each level."""
+        """Return the standard deviation that is assumed for one reading at levels of any shape."""
         assumed = self._context.assumed.sensor.noise_at(level)
         return np.maximum(assumed, self._settings.noise_sd_min)
 
@@ -204,17 +206,23 @@ class Filter:
         variance = expected.var(axis=1, ddof=1) + noise_variance
         self._note(members, sample.reading - expected.mean(axis=1), variance)
         plausible = self._context.is_plausible(sample.reading, self._settings.plausible_margin)
-        counts, is_tentative = self._screen_outliers(members & plausible)
+        plausible &= members
+        self._take_back_refuted(plausible)
+        counts = self._screen_outliers(plausible)
         self.used = np.where(members, counts, self.used)
 
-        # An outlier must do no lasting harm. So a reading that may yet prove to be one gets Huber's
-        # weight, and moves the state and the gain alone.
-        excess = np.abs(self.normalised_innovation) / self._settings.surprise_sd - 1
-        noise_variance = noise_variance + np.where(is_tentative, excess * variance, 0.0)
-        held = ensemble.unknowns[is_tentative]
+        is_tentative = self._is_tentative & plausible
+        before = ensemble.unknowns[is_tentative]
+        expected = ensemble.output + ensemble.unknowns[..., BIAS]
         self._update(expected, sample.reading, noise_variance, counts)
-        held[..., self._gain] = ensemble.unknowns[is_tentative, :, self._gain]
-        ensemble.unknowns[is_tentative] = held
+        self._tentative_shift[is_tentative] = ensemble.unknowns[is_tentative] - before
+
+    def _take_back_refuted(self, plausible: Mask) -> None:
+        """A change that the next reading contradicts was two outliers, and is taken back."""
+        turns_back = self._last_innovation * self.normalised_innovation < 0
+        is_refuted = self._is_tentative & plausible & turns_back
+        self.ensemble.unknowns[is_refuted] -= self._tentative_shift[is_refuted]
+        self._has_outliers |= is_refuted
 
     def _read_blank(self, blank: Array) -> None:
         """A blank reads the bias alone, so it tells a drifting sensor from changing cells."""
@@ -253,8 +261,8 @@ class Filter:
         for logarithms in (ensemble.unknowns[..., :OFFSET], ensemble.unknowns[..., STRENGTH]):
             np.clip(logarithms, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR, out=logarithms)
 
-    def _screen_outliers(self, plausible: Mask) -> tuple[Mask, Mask]:
-        """Which readings count, and which of them are the first to show a change.
+    def _screen_outliers(self, plausible: Mask) -> Mask:
+        """Which readings count.
 
         A far reading that the one before it confirms is no outlier: the culture has changed, and
         the ensemble widens to find it again. From a sensor that has given outliers, which may come
@@ -270,10 +278,11 @@ class Filter:
         is_far = plausible & (np.abs(innovation) > limit)
         is_confirmed = is_far & ~is_outlier(innovation, limit, last)
         self._run = np.where(plausible, is_confirmed * (self._run + 1), self._run)
-        self._last_innovation = np.where(plausible, innovation, last)
         needed = np.where(self._has_outliers, 2, 1)
         self.has_changed = is_confirmed & (self._run >= needed)
-        return plausible & (self.has_changed | ~is_far), self.has_changed & (self._run == needed)
+        self._is_tentative = np.where(plausible, self._run == needed, self._is_tentative)
+        self._last_innovation = np.where(plausible, innovation, last)
+        return plausible & (self.has_changed | ~is_far)
 
 
 @compiled

@@ -22,7 +22,7 @@ from t4exp.world.steady import starting_state
 INTERVAL = 0.9  # the probability within every interval that is reported
 INTERVAL_Z = float(ndtri(0.5 + INTERVAL / 2))  # its half-width, in standard deviations
 
-_DOUBTED_SD = 2.5  # A larger normalised innovation puts the assumed prior in doubt.
+DOUBTED_SD = 2.5  # A larger normalised innovation puts the model in doubt.
 _MOST_REMEMBERED = 16  # samples; a wrong model shows in the first response, or not at all
 
 
@@ -144,7 +144,7 @@ class Belief:
     def _select_model(self, sample: Sample) -> None:
         """Multiple-model estimation: each member in doubt takes its most probable hypothesis."""
         is_read = np.isfinite(sample.reading) & (self.filter.ensemble.time_h > 0)
-        is_doubtful = np.abs(self.filter.normalised_innovation) > _DOUBTED_SD
+        is_doubtful = np.abs(self.filter.normalised_innovation) > DOUBTED_SD
         rows = np.flatnonzero(is_read & (is_doubtful | self._is_in_doubt))
         # One reading may have been an outlier, so the next is weighed in the same way.
         self._is_in_doubt = np.where(is_read, is_doubtful, self._is_in_doubt)

@@ -14,7 +14,7 @@ from pydantic import Field
 from t4exp.control.base import Context, Sample
 from t4exp.control.estimator import Belief, Estimator
 from t4exp.control.loss import Goal, barrier, fading_weights, tracking
-from t4exp.control.planner import Planner
+from t4exp.control.planner import SMALL_SHARE, Planner
 from t4exp.settings import (
     Array,
     Columns,
@@ -174,7 +174,7 @@ class Mpc(Settings):
             points_per_window=self._points_per_window(sum(lengths)),
             first_is_mean=shares_jacobian,
             reweightings=self.reweightings,
-            useful_amplitude=self._useful_amplitude,
+            small_amplitude=SMALL_SHARE * self._useful_amplitude,
         )
 
     def _points_per_window(self, windows: int) -> int:

@@ -11,7 +11,7 @@ from t4exp.settings import Array, Mask
 # For a standard deviation that is itself estimated from the readings, and may be too small.
 LIMIT_IN_ESTIMATED_SD = 6.0
 SD_PER_MEDIAN_DEVIATION = 1.4826  # of normal noise
-_CONFIRMING_SHARE = 1 / 3  # of a residual, that its neighbours must show
+_CONFIRMING_SHARE = 1 / 3  # of a residual, that its neighbours must show, and half of the limit
 
 
 def is_outlier(residual: Array, limit: Array | float, of_neighbours: Array | float = 0.0) -> Mask:
@@ -20,5 +20,5 @@ def is_outlier(residual: Array, limit: Array | float, of_neighbours: Array | flo
     `of_neighbours` is the residual that is usual around each. NaN is no outlier.
     """
     size = np.abs(residual)
-    explained = np.sign(residual) * of_neighbours
-    return (size > limit) & (size - explained > limit) & (explained < _CONFIRMING_SHARE * size)
+    confirming = np.maximum(_CONFIRMING_SHARE * size, limit / 2)
+    return (size > limit) & (np.sign(residual) * of_neighbours < confirming)

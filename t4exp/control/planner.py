@@ -21,7 +21,7 @@ from t4exp.world.simulator import Simulator
 # then stands for all.
 Loss = Callable[[Array, Array], tuple[Array, Array]]
 
-_SMALL_AMPLITUDE = 0.02  # of the highest that is of use; it lets a move of 0 grow
+SMALL_SHARE = 0.02  # of the highest amplitude that is of use
 _DIFFERENCE_STEP = 0.02  # of a move; it must stand out from the solver's error
 _TRUSTED_RATIO = 1.8  # how far one step may move an amplitude: responses saturate
 LOST = 1e120  # stands for the output of a plant that has run away; its square is still a number
@@ -40,7 +40,7 @@ class Planner:
     windows: Sequence[int]  # that each move lasts; any further moves have no effect
     points_per_window: int
     reweightings: int  # of the loss, on one Jacobian
-    useful_amplitude: float  # the most that is of use; the actuator may give more
+    small_amplitude: float  # one that counts as next to nothing; it lets a move of 0 grow
     first_is_mean: bool = False  # it is no scenario itself, but its Jacobian stands for all
     forgets: bool = False  # a change is no longer followed once its effect has faded
 
@@ -90,11 +90,6 @@ class Planner:
         if self.first_is_mean:
             output = output[:, 1:]
         return output, jacobian
-
-    @property
-    def small_amplitude(self) -> float:
-        """One that counts as next to nothing."""
-        return _SMALL_AMPLITUDE * self.useful_amplitude
 
     def _points_s(self, windows: int) -> Array:
         """The middles of equal parts of these windows, then their end."""

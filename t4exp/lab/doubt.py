@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-TRUSTED_SD = 2.5  # A reading with a smaller normalised innovation fits its forecast.
+from t4exp.control.estimator import DOUBTED_SD
+
 _RECENT = 6  # readings, which are tested together against their forecasts
 _MISFIT_PROBABILITY = 1e-3  # of innovations so large, below which the readings no longer fit
 _AGREEING = 3  # readings that must fit again before the advice follows them
@@ -48,7 +49,7 @@ class Doubt:
             self.trusted_amplitude = None
 
         has_begun = latest.time_h > 0
-        if abs(latest.innovation) < TRUSTED_SD:
+        if abs(latest.innovation) < DOUBTED_SD:
             self._last_good_amplitude = latest.applied if has_begun else None
             self._since_h = math.inf
             return True
@@ -82,16 +83,13 @@ class Doubt:
                 f"the readings no longer fit the model since hour {self._since_h:g}{cause},"
                 f" so the advice holds the last trusted amplitude. {_REMEDY}"
             )
-        innovations = np.minimum([abs(one.innovation) for one in self._recent], 1e3)
-        if (
-            len(innovations) == 0
-            or chdtrc(len(innovations), np.sum(innovations**2)) > _MISFIT_PROBABILITY
-        ):
+        sizes = np.minimum([abs(one.innovation) for one in self._recent], 1e3)
+        if len(sizes) == 0 or chdtrc(len(sizes), np.sum(sizes**2)) > _MISFIT_PROBABILITY:
             return None
-        worst_h = self._recent[int(innovations.argmax())].time_h
+        worst_h = self._recent[int(sizes.argmax())].time_h
         return (
             f"the readings no longer fit the model: that of hour {worst_h:g}"
-            f" missed its forecast by {innovations.max():.3g} standard deviations."
+            f" missed its forecast by {sizes.max():.3g} standard deviations."
             f" {_REMEDY}, before you follow this advice"
         )
 
@@ -101,18 +99,14 @@ class Doubt:
     def _fits_again(self) -> bool:
         latest = self._recent[-1]
         is_near = abs(latest.reading - latest.expected) < _LARGEST_CHANGE * abs(latest.expected)
-        all_fit = all(abs(one.innovation) < TRUSTED_SD for one in self._latest(_AGREEING))
+        all_fit = all(abs(one.innovation) < DOUBTED_SD for one in self._latest(_AGREEING))
         return is_near and all_fit and not self._is_stuck()
 
     def _is_alarming(self) -> bool:
         """The controllers take one outlier in their stride, unless it is very far off."""
-        innovations = [abs(one.innovation) for one in self._latest(2)]
-        is_run = (
-            len(innovations) == 2
-            and max(innovations) > self.surprise_sd
-            and min(innovations) > TRUSTED_SD
-        )
-        return is_run or innovations[-1] > 2 * self.surprise_sd
+        sizes = [abs(one.innovation) for one in self._latest(2)]
+        is_run = len(sizes) == 2 and max(sizes) > self.surprise_sd and min(sizes) > DOUBTED_SD
+        return is_run or sizes[-1] > 2 * self.surprise_sd
 
     def _is_stuck(self) -> bool:
         readings = [one.reading for one in self._latest(_AGREEING)]

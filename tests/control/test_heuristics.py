@@ -8,7 +8,7 @@ from t4exp.analysis.limit import least_true_iae
 from t4exp.control.ensemble import Filter
 from t4exp.control.outliers import is_outlier
 from t4exp.control.planner import Planner
-from t4exp.control.prior import BIAS, COSINE, OFFSET, SINE, STRENGTH, TREND
+from t4exp.control.prior import BIAS, OFFSET, STRENGTH, TREND
 from t4exp.simulation.loop import run_loop
 from t4exp.world.simulator import Simulator
 from tests.control.linear import linear_experiment
@@ -69,6 +69,7 @@ def test_an_outlier_is_far_from_its_expectation_and_from_its_neighbours():
     ("innovations", "used"),
     [
         ([0, 3, 12, 0], [1, 1, 0, 1]),  # An ordinary reading confirms no outlier.
+        ([0, 1, 4.4, 0], [1, 1, 0, 1]),
         ([0, 12, -12, 0], [1, 0, 0, 1]),
         ([0, 12, 12, 0], [1, 0, 1, 1]),  # The culture has changed.
         ([12, 0, 12, 12, 12], [0, 1, 0, 0, 1]),  # This sensor has given an outlier before.
@@ -86,15 +87,19 @@ def test_an_outlier_at_hour_0_leaves_the_bias_alone_and_marks_the_sensor():
     assert counted(belief.filter, [0, 12, 12]) == [1, 0, 0]
 
 
-def test_a_pair_of_outliers_moves_the_estimate_little_and_no_other_unknown():
-    ours = belief_of(linear_experiment("controller.estimator.plausible_margin=99")).filter
-    twin = belief_of(linear_experiment("controller.estimator.plausible_margin=99")).filter
-    counted(ours, [0, 0, 0, 30, 30])
-    counted(twin, [0, 0, 0, 30, np.nan])
-    others = [OFFSET, SINE, COSINE, BIAS, TREND]
-    assert (ours.ensemble.unknowns[..., others] == twin.ensemble.unknowns[..., others]).all()
-    moved = (ours.ensemble.output - twin.ensemble.output).mean() / twin.ensemble.output.std()
-    assert 0 < moved < 3.5
+@pytest.mark.parametrize("gap", [[], [np.nan] * 2])
+def test_a_pair_of_outliers_is_taken_back_and_a_real_change_is_not(gap):
+    def bias_after(*innovations):
+        ours = belief_of(linear_experiment("controller.estimator.plausible_margin=99")).filter
+        used = counted(ours, [0, 0, 0, *innovations])
+        return ours.ensemble.unknowns[..., BIAS].mean(), used
+
+    moved, _ = bias_after(30, 30)
+    assert abs(moved) > 1
+    assert bias_after(30, 30, *gap, 1e-9)[0] == pytest.approx(moved)
+    bias, used = bias_after(30, 30, *gap, -1e-9, 12, 12)
+    assert abs(bias) < 0.1 * abs(moved)
+    assert used[-2:] == [0, 0]  # The sensor is now known to give outliers.
 
 
 def test_a_change_widens_the_gain():

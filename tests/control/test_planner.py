@@ -34,7 +34,7 @@ def linear_planner():
         windows=WINDOWS,
         points_per_window=4,
         reweightings=4,
-        useful_amplitude=1.0,
+        small_amplitude=0.02,
     )
     free, forced = prediction_matrices(planner.times_h, sum(WINDOWS))
     by_move = forced @ np.repeat(np.eye(len(WINDOWS)), WINDOWS, axis=0)
