@@ -61,6 +61,16 @@ def test_the_walk_from_antimony_ends_in_a_comparison():
     assert comparison["mpc.true_iae_mean"] < comparison["fixed_pid.true_iae_mean"]
 
 
+def test_the_example_of_scales_and_presets_runs_under_every_controller():
+    Path("circuit.ant").write_text(code_blocks(WALKS[2], "antimony")[0])
+    Path("circuit.yaml").write_text("".join(code_blocks(WALKS[2], "yaml")))
+    _, comparison = run_all(WALKS[2])
+    assert comparison["mpc.true_iae_mean"] < comparison["rapid.true_iae_mean"]
+    assert (
+        "excess_weight: 5" in Path("result_0/config.yaml").read_text().partition("\ncontroller")[2]
+    )
+
+
 def test_the_code_of_the_python_page_runs():
     names = {}
     exec("".join(code_blocks("docs/python.md", "python")), names)

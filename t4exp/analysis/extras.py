@@ -71,10 +71,6 @@ def _wander(experiment: Experiment, trace: Trace) -> Array:
     return np.abs(moves).sum(axis=1) - np.abs(moves.sum(axis=1))
 
 
-def _late_true_mean(experiment: Experiment, trace: Trace) -> Array:
-    return _late_mean(trace.times_h, trace.output)
-
-
 def _late_sample_mean(name: str, experiment: Experiment, trace: Trace) -> Array:
     return _late_mean(trace.sample_times_h, _column(trace, name))
 
@@ -89,10 +85,6 @@ def _early_cost(experiment: Experiment, trace: Trace) -> Array:
     return _column(trace, "cost")[:, 1:5].sum(axis=1) / 4
 
 
-def _peak_command(experiment: Experiment, trace: Trace) -> Array:
-    return _column(trace, "command").max(axis=1)
-
-
 def _gain_growth(name: str, experiment: Experiment, trace: Trace) -> Array:
     """The last value of a gain over its first."""
     gain = _column(trace, name)
@@ -101,10 +93,6 @@ def _gain_growth(name: str, experiment: Experiment, trace: Trace) -> Array:
 
 def _gain_range(name: str, experiment: Experiment, trace: Trace) -> Array:
     return np.ptp(_column(trace, name), axis=1)
-
-
-def _never_locked(experiment: Experiment, trace: Trace) -> Array:
-    return 1.0 - _column(trace, "locked").max(axis=1)
 
 
 def _covered(trace: Trace) -> Array:
@@ -140,15 +128,15 @@ EXTRAS: dict[str, Measure] = {
     "ripple": _ripple,
     "roughness": _roughness,
     "wander": _wander,
-    "late_true_mean": _late_true_mean,
+    "late_true_mean": lambda _, trace: _late_mean(trace.times_h, trace.output),
     "late_measured_mean": partial(_late_sample_mean, "output_measured"),
     "late_cost": partial(_late_sample_mean, "cost"),
     "first_cost": _first_cost,
     "early_cost": _early_cost,
-    "peak_command": _peak_command,
+    "peak_command": lambda _, trace: _column(trace, "command").max(axis=1),
     **{f"{gain}_growth": partial(_gain_growth, gain) for gain in GAINS},
     **{f"{gain}_range": partial(_gain_range, gain) for gain in GAINS},
-    "never_locked": _never_locked,
+    "never_locked": lambda _, trace: 1.0 - _column(trace, "locked").max(axis=1),
     "coverage_pct": _coverage_pct,
     "uncovered_after_step_h": _uncovered_after_step_h,
     # Whole curves, with a row for each member, so that claims can compare two cases.

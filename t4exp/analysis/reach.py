@@ -1,8 +1,10 @@
 """Which targets the plant can hold."""
 
+from contextlib import suppress
+
 import numpy as np
 
-from t4exp.errors import InputError
+from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
 from t4exp.world.settling import NoSteadyStateError
 from t4exp.world.steady import steady_window
@@ -13,19 +15,7 @@ def reach_warning(experiment: Experiment) -> str | None:
     plant = experiment.plant
     if not plant.has_input:
         return None
-    if experiment.scales.settles_monotonically:  # The ends of the actuator's range are enough.
-        extremes = np.array(experiment.actuator.amplitude_range)
-        try:
-            _, output = steady_window(experiment.model, plant.cultures(2), extremes)
-        except NoSteadyStateError as error:
-            raise InputError(
-                "plant.scales.settles_monotonically=true: but the plant has no steady state"
-                " at one end of the actuator's range"
-            ) from error
-        levels = output.mean(axis=1)
-    else:
-        response = experiment.scales.response
-        levels = response.curves[:, response.peak_window // 2 : response.peak_window + 1]
+    levels = _levels_in_reach(experiment)
     low = levels.min()
     high = levels.max()
     targets = dict.fromkeys(experiment.schedule.targets)
@@ -37,3 +27,13 @@ def reach_warning(experiment: Experiment) -> str | None:
         f"setpoint {', '.join(beyond)} is out of reach: with this actuator"
         f" the nominal plant can hold {plant.label} from {low:{digits}} to {high:{digits}}"
     )
+
+
+def _levels_in_reach(experiment: Experiment) -> Array:
+    if experiment.scales.settles_monotonically:  # The ends of the actuator's range are enough.
+        extremes = np.array(experiment.actuator.amplitude_range)
+        with suppress(NoSteadyStateError):
+            _, output = steady_window(experiment.model, experiment.plant.cultures(2), extremes)
+            return output.mean(axis=1)
+    response = experiment.scales.response
+    return response.curves[:, response.peak_window // 2 : response.peak_window + 1]

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any, Self, cast
 
@@ -12,7 +13,14 @@ from hydra.core.override_parser.types import Override
 from hydra.plugins.sweeper import Sweeper
 from omegaconf import DictConfig, OmegaConf
 
-from t4exp.config.compose import hydra_resolver, load, typed_overrides, user_folders
+from t4exp.config.compose import (
+    hydra_resolver,
+    load,
+    put_in_numbers,
+    referred_names,
+    typed_overrides,
+    user_folders,
+)
 from t4exp.config.files import GROUPS, expand
 from t4exp.config.overrides import Config, bare_key_of, key_of, parse, value_of
 from t4exp.errors import InputError
@@ -84,6 +92,7 @@ def refuse_shared_folders(settings: DictConfig) -> None:
         composed.hydra.job.num = number
         composed.hydra.job.id = str(number)
         with hydra_resolver(composed):
+            put_in_numbers(composed, composed.hydra)
             folders.add(composed.hydra.sweep.dir)
             subfolders.add(str(composed.hydra.sweep.subdir).casefold())
         if len(folders) > 1:
@@ -121,9 +130,11 @@ def composing_once() -> Iterator[None]:
     check = Sweeper.validate_batch_is_legal
 
     def check_and_keep(sweeper: Any, batch: Sequence[Sequence[str]]) -> None:
+        loader = sweeper.hydra_context.config_loader
+        if referred_names(sweeper.config.hydra.sweep):
+            loader.load_sweep_config = partial(_composed_with_numbers, loader)
         if not runs_in_this_process(sweeper.config.hydra) or len(batch) > _MOST_KEPT:
             return check(sweeper, batch)
-        loader = sweeper.hydra_context.config_loader
         compose = loader.load_sweep_config
         kept = {tuple(job): compose(sweeper.config, list(job)) for job in batch}
 
@@ -137,6 +148,13 @@ def composing_once() -> Iterator[None]:
         yield
     finally:
         setattr(Sweeper, "validate_batch_is_legal", check)  # noqa: B010
+
+
+def _composed_with_numbers(loader: Any, *arguments: Any, **keys: Any) -> DictConfig:
+    """Hydra names a job's folder before the job can fill anything in."""
+    composed: DictConfig = type(loader).load_sweep_config(loader, *arguments, **keys)
+    put_in_numbers(composed, composed.hydra)
+    return composed
 
 
 def runs_in_this_process(settings: DictConfig) -> bool:

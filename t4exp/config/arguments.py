@@ -1,5 +1,6 @@
 """From what users type to what Hydra's own parser takes."""
 
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -45,7 +46,8 @@ def shown_settings(arguments: list[str]) -> str | None:
     folders = [str(Path(name).resolve()) for name in _values_of(flags, ("--config-dir", "-cd"))]
     try:
         settings = OmegaConf.create(scaled(compose(overrides, folders)))
-    except InputError:
+    except InputError as error:
+        print(f"Defaults are shown as formulas: {error}", file=sys.stderr)
         return None
     packages = _values_of(flags, ("--package", "-p"))
     if not packages:

@@ -59,12 +59,12 @@ class Options(Settings):
     population: Annotated[Count, Field(le=MAX_POPULATION)]
     member: Annotated[Index, Field(lt=2 * MAX_POPULATION)] | None
     figures: Literal[True, False, "png", "pdf", "svg"]
-    save_states: bool = False
+    save_states: bool
     data: str | None
     threads: Annotated[Count, Field(le=256)] | None
     code_dirs: list[str]
     metrics: MetricSettings
-    log: LogKeys = Field(default_factory=LogKeys)
+    log: LogKeys
 
 
 def build_options(config: Config) -> Options:
@@ -93,10 +93,11 @@ def scaled(config: Config) -> Config:
 
     scales = scales_of(plant, actuator, Schedule.parse(config["setpoint"]), options.horizon_h)
     symbols = scaling.unit_symbols(plant) | scaling.scale_symbols(scales)
+    config = scaling.with_numbers(config, symbols)
+    if "first_pid." not in str(config["controller"]):
+        return config
     stand_in = pid_with(1.0, 1.0, actuator)  # Any gains serve until the first ones are found.
     draft = scaling.with_numbers(config, symbols | scaling.pid_symbols(stand_in))
-    if draft == scaling.with_numbers(config, symbols):
-        return draft
     return scaling.with_numbers(config, symbols | scaling.pid_symbols(_first_pid(draft)))
 
 

@@ -5,7 +5,7 @@ import difflib
 import re
 import threading
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, cast
@@ -28,6 +28,8 @@ from t4exp.errors import InputError, missing_extra, nearest, one_line
 HYDRA_VERSION = "1.3"
 # Until a config is scaled to its plant, this key lists the keys and groups that the user has set.
 GIVEN = "_given_"
+_REFERENCE = re.compile(rf"\$\{{(?:{'|'.join(GROUPS)})?\.[\w.]*?(\w+)\}}")
+_STAND_IN = 1e-3  # for a key that waits for another's number, while that is found
 _COMPOSING = threading.RLock()
 
 
@@ -140,30 +142,38 @@ def default_config() -> Config:
 
 def resolve(composed: DictConfig, settings: DictConfig) -> Config:
     """Fill in the interpolations, name each group after its choice, and list what was given."""
-    config = _resolved(composed, settings)
-    names = re.findall(r"\$\{[\w.]*\.(\w+)\}", f"{_own_keys(composed)}{settings.run}")
-    unset = flatten({group: config[group] for group in GROUPS}).keys() - config[GIVEN]
-    referred = [key for key in unset if last_part_of(key) in names]
-    if not referred:
-        return config
-    _put_in_numbers(composed, config, referred)
+    put_in_numbers(composed, settings)
     return _resolved(composed, settings)
 
 
-def _put_in_numbers(composed: DictConfig, config: Config, keys: Sequence[str]) -> None:
-    """${controller.kp} means the number that the run will use, and not the formula behind it."""
-    from t4exp.config.build import scaled  # It composes too.
-    from t4exp.config.scaling import formula_in
+def referred_names(*nodes: object) -> list[str]:
+    """Return the last part of each key of a group that these nodes interpolate."""
+    return _REFERENCE.findall(str(nodes))
 
-    formulas = flatten(config)
-    for group in ("plant", "actuator"):  # The scales come from these, which cannot wait for them.
-        for key, value in flatten(config[group], f"{group}.").items():
-            if key in config[GIVEN] and formula_in(value):
-                config[group].pop(last_part_of(key), None)
-    numbers = flatten(scaled(config))
-    for key in keys:
-        if numbers.get(key, formulas[key]) != formulas[key]:
-            OmegaConf.update(composed, key, numbers[key])
+
+def put_in_numbers(composed: DictConfig, settings: DictConfig) -> None:
+    """Let ${controller.kp} mean the number that the run will use, and not the formula behind it."""
+    from t4exp.config.build import scaled  # It composes too.
+    from t4exp.config.scaling import PRESETS, formula_in
+
+    own = flatten(_own_keys(composed))
+    names = referred_names(own, settings.run, settings.sweep)
+    if not names:
+        return
+    draft = copy.deepcopy(composed)
+    waiting = [key for key in own if referred_names(own[key])]
+    for key in waiting:
+        value = OmegaConf.select(draft, key, throw_on_resolution_failure=False)
+        if value is None or formula_in(value):
+            OmegaConf.update(draft, key, _STAND_IN)
+    with suppress(InputError):  # The job's own check will explain it.
+        config = _resolved(draft, settings)
+        spent_presets: Config = {key: [] for key in own if key.endswith(PRESETS)}
+        for key, number in (spent_presets | flatten(scaled(config))).items():
+            is_referred = not set(key.split(".")[1:]).isdisjoint(names)
+            is_set = key in config[GIVEN] or any(key.startswith(f"{one}.") for one in waiting)
+            if is_referred and not is_set and number != own.get(key):
+                OmegaConf.update(composed, key, number, force_add=True)
 
 
 def _resolved(composed: DictConfig, settings: DictConfig) -> Config:

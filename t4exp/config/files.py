@@ -13,6 +13,7 @@ from t4exp.config.overrides import Config, bare_key_of, flatten, literal, parse
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
 from t4exp.plants.equations.document import ANTIMONY_SUFFIXES, SBML_SUFFIXES
+from t4exp.plants.equations.file import FilePlant
 from t4exp.settings import HAS_NO_BREAK_SPACE, has_no_break_space
 
 _PACKAGE = Path(__file__).parent.parent
@@ -32,24 +33,14 @@ FILE_CHOICE = "_file_"  # is in the name of each choice that stands for a file
 _MODEL_SUFFIXES = (*SBML_SUFFIXES, *ANTIMONY_SUFFIXES)
 _MODEL_NODE: Config = {
     "_target_": "t4exp.plants.equations.file.FilePlant",
-    "input": "",
-    "output": "",
-    "time_unit": None,
-    "parameters": {},
-    "initial": {},
-    "uncertain": None,
-    "output_scale": 1.0,
-    "input_scale": 1.0,
-    "unit": "a.u.",
-    "start_amplitude": None,
-    "parameters_are_known": False,
-    "scales": {},
+    **FilePlant(file="").model_dump(mode="json"),  # its defaults
     "presets": {},
 }
 # The keys under these are a plant's own, which no shipped file lists.
 _OPEN_KEYS = re.compile(
     r"(plant\.(parameters|initial|scales|presets)|study\.bounds)\."
     r"|(uncertainty|assumed)\.(parameters\b|(steps|trend_per_h|fixed)\.)"
+    r"|controller\.estimator$"  # so that a dictionary may hold a retired key
 )
 _NO_SPREAD = re.compile(r"~(uncertainty|assumed)\.parameters\.\w+")
 # These chose between implementations, of which one is left. They are accepted, with a notice.
@@ -96,7 +87,7 @@ class _Expansion:
             raise InputError(f"{argument}: must be one of {', '.join(choices_of(key))}")
         elif _OPEN_KEYS.match(key) or key in RETIRED_KEYS:
             self.typed.append(_quoted_if_needed(f"++{argument}"))
-        elif _NO_SPREAD.fullmatch(key):
+        elif _NO_SPREAD.fullmatch(key) or key.removeprefix("~") in RETIRED_KEYS:
             self.typed.append(f"++{key[1:]}=0")
         elif key in GROUPS and any(_is_yaml(text) or _is_model(key, text) for text in choices):
             names = [self._choice(key, text) for text in choices]

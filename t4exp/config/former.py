@@ -5,6 +5,7 @@ from functools import cache
 
 import yaml
 
+from t4exp.config.compose import GIVEN
 from t4exp.config.files import CONF_DIR, GROUPS, RETIRED_KEYS
 from t4exp.config.overrides import Config, flatten, last_part_of, lay_over
 
@@ -39,11 +40,7 @@ _IMPLIED: dict[str, Config] = {
     "ProtocolStudy": {"blanks_every_h": []},
 }
 # Null in one of these chose an older planner.
-_ONCE_SWITCHES = (
-    "controller.restart_every",
-    "controller.trusted_spread",
-    "controller.useful_factor",
-)
+_ONCE_SWITCHES = ("restart_every", "trusted_spread", "useful_factor")
 
 
 def is_ours(node: object) -> bool:
@@ -57,12 +54,15 @@ def brought_up_to_date(config: Config) -> Config:
     controller = config["controller"]
     for key in retired_keys(config):
         del (controller["estimator"] if ".estimator." in key else controller)[last_part_of(key)]
+    # A declaration that the user has deleted must stay so.
+    given = [key.removeprefix("plant.") for key in config[GIVEN]]
+    declared = [key for key in given if key.startswith(("scales", "presets"))]
     for node in (config[group] for group in GROUPS if is_ours(config[group])):
         node["_target_"] = _MOVED.get(node["_target_"], node["_target_"])
         kind = last_part_of(node["_target_"])
         lay_over(node, _IMPLIED.get(kind, {}), kept=flatten(node))
         if kind in _SHIPPED:
-            lay_over(node, _shipped(_SHIPPED[kind]), kept=flatten(node))
+            lay_over(node, _shipped(_SHIPPED[kind]), kept=[*flatten(node), *declared])
         if "estimator" in node:
             lay_over(node, {"estimator": _shipped("estimator/ensemble")}, kept=flatten(node))
     return config
@@ -75,7 +75,7 @@ def retired_keys(config: Config) -> list[str]:
     return [
         key
         for key, value in flatten(config["controller"], "controller.").items()
-        if key in RETIRED_KEYS or (key in _ONCE_SWITCHES and value is None)
+        if key in RETIRED_KEYS or (last_part_of(key) in _ONCE_SWITCHES and value is None)
     ]
 
 

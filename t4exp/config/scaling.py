@@ -16,6 +16,7 @@ from t4exp.errors import InputError, nearest
 from t4exp.plants.base import Plant
 from t4exp.plants.equations.formulas import parse_formula
 from t4exp.plants.equations.terms import Term, evaluate, symbols_in
+from t4exp.plants.scales import QUANTITIES
 from t4exp.world.scales import Scales
 
 Symbols = dict[str, Callable[[], float]]  # A value may be slow to find, so it is asked for late.
@@ -26,16 +27,6 @@ _OTHERS = "_others_"  # the spread of each parameter that may vary and has none 
 _SCALED_GROUPS = (*WORLDS, "protocol", "controller", "study")
 _SYMBOL = re.compile(r"\b(units|actuator|scales|first_pid)\.(?=[a-z])")
 _parsed = lru_cache(maxsize=1024)(parse_formula)
-_QUANTITIES = (
-    "output_span",
-    "amplitude_max",
-    "typical_amplitude",
-    "mean_delay_s",
-    "delay_span_s",
-    "window_min",
-    "disturbance_gain",
-    "parameter_sensitivity",
-)
 
 
 def unit_symbols(plant: Plant) -> Symbols:
@@ -49,7 +40,8 @@ def unit_symbols(plant: Plant) -> Symbols:
 
 def scale_symbols(scales: Scales) -> Symbols:
     """Return the scales that formulas may name."""
-    return {f"scales.{name}": partial(getattr, scales, name) for name in _QUANTITIES}
+    names = (*QUANTITIES, "parameter_sensitivity")
+    return {f"scales.{name}": partial(getattr, scales, name) for name in names}
 
 
 def pid_symbols(settings: Mapping[str, float]) -> Symbols:
@@ -105,14 +97,12 @@ def _checked_presets(config: Config) -> Config:
     """One that nothing would take is refused."""
     presets = config["plant"].get("presets") or {}
     known = [*choices_of("controller"), "parameters", "sensitivity"]
-    if not isinstance(presets, dict):
-        raise InputError(f"plant.presets={presets}: must hold keys and their values")
-    for name, preset in presets.items():
-        if name not in known:
-            hint = nearest(str(name), known)
-            raise InputError(f"plant.presets.{name}: must be one of {', '.join(known)}{hint}")
-        if not isinstance(preset, dict):
-            raise InputError(f"plant.presets.{name}={preset}: must hold keys and their values")
+    if not isinstance(presets, dict) or not all(isinstance(x, dict) for x in presets.values()):
+        raise InputError("plant.presets: each must hold keys and their values")
+    unknown = [str(name) for name in presets if name not in known]
+    if unknown:
+        hint = nearest(unknown[0], known)
+        raise InputError(f"plant.presets.{unknown[0]}: must be one of {', '.join(known)}{hint}")
     return presets
 
 

@@ -1,6 +1,6 @@
 """A culture is one concrete world: a plant with its own disturbance, stimulator and sensor errors.
 
-A batch of cultures is a NumPy structured array: the plant's parameters, then the fields of SURROUNDS.
+A batch of cultures is a NumPy structured array: the plant's parameters, then SURROUNDS.
 """
 
 from functools import lru_cache

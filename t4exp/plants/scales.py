@@ -11,7 +11,6 @@ from t4exp.settings import Settings
 
 Declared = Any  # a number, a formula of the plant's parameters, or None to have it measured
 _SIGNED = ("lowest", "highest")
-_NO_QUANTITIES = {"direction", "main_parameters", "settles_monotonically"}
 
 
 class DeclaredScales(Settings):
@@ -35,7 +34,7 @@ class DeclaredScales(Settings):
         declared = self.model_dump(exclude_none=True)
         units = dict.fromkeys(("output_span", *_SIGNED), output_unit)
         units |= dict.fromkeys(("amplitude_max", "typical_amplitude"), input_unit)
-        for name in sorted(declared.keys() - _NO_QUANTITIES):
+        for name in sorted(declared.keys() & QUANTITIES):
             try:
                 value = _value_of(str(declared[name]), parameters, name in _SIGNED)
             except InputError as error:
@@ -44,6 +43,9 @@ class DeclaredScales(Settings):
         if declared.get("lowest", -math.inf) >= declared.get("highest", math.inf):
             raise InputError(f"plant.scales.lowest={self.lowest}: must be less than highest")
         return declared
+
+
+QUANTITIES = [name for name, kind in DeclaredScales.__annotations__.items() if kind is Declared]
 
 
 def _value_of(text: str, parameters: Mapping[str, float], is_signed: bool) -> float:

@@ -195,7 +195,9 @@ class Job:
             self._warn_of_unchanged_rest()
 
     def warn_if_out_of_reach(self) -> None:
-        """Warn if the nominal plant cannot hold a target."""
+        """Warn if the nominal plant cannot hold a target, or contradicts the scales it declares."""
+        for contradiction in self.experiment.scales.contradictions():
+            self.warn(contradiction)
         warning = reach_warning(self.experiment)
         if warning:
             self.warn(warning)

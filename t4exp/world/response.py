@@ -88,7 +88,7 @@ class Response:
         return points
 
     @cached_property
-    def step(self) -> Array:
+    def step_response(self) -> Array:
         """In each window until the peak, the effect of the step that gives half of the largest."""
         effects = (self._effects - self._effects[0])[:, : self.peak_window + 1]
         sizes = np.abs(effects[:, -1])
@@ -138,8 +138,8 @@ class Response:
         return int(row), int(first) + stay // 2
 
     def arrival_s(self, share: float) -> float:
-        """Return when that share of the effect of `step` has arrived."""
-        effect = np.abs(self.step)
+        """Return when that share of the step response has arrived."""
+        effect = np.abs(self.step_response)
         arrived = np.append(0.0, np.maximum.accumulate(effect))
         windows = np.append(0.0, np.arange(len(effect)) + 0.5)
         wanted = share * arrived[-1]

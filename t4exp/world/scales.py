@@ -21,6 +21,7 @@ _FEWEST_WINDOWS = 48  # for which each amplitude is followed, however short the 
 _MOST_WINDOWS = 1000
 _PROBE = TrialSolver(tolerance=1e-3)  # Its figures only set scales.
 _MAIN_PARAMETERS = 4
+_TOLERATED_EXCESS = 0.1  # of the span, beyond a declared extreme
 _KEPT: dict[str, "Scales"] = {}
 _MOST_KEPT = 64
 
@@ -30,16 +31,20 @@ class Scales:
     """In the lab's units. The methods measure, and only when that is needed."""
 
     plant: Plant
-    actuator: Actuator
     response: Response
+    amplitude_max: float  # that gives the whole span
+    window_min: float  # that default durations are counted in
+    disturbance_gain: float = 1.0  # what a disturbance of 1 adds to the output
+    settles_monotonically: bool = False  # to steady levels in the order of the amplitudes
 
     def __post_init__(self) -> None:
-        vars(self).update(self.plant.declared_scales())  # where a cached property is kept
+        # A cached property is kept here, so a declared scale is never measured.
+        vars(self).update(self.plant.declared_scales())
 
     @cached_property
     def direction(self) -> int:
         """1 if more input raises the output in the long run, and -1 if it lowers it."""
-        return 1 if self.response.step[-1] >= 0 else -1
+        return 1 if self.response.step_response[-1] >= 0 else -1
 
     @cached_property
     def output_span(self) -> float:
@@ -57,11 +62,6 @@ class Scales:
         return float(self.response.curves.max()) + self._margin
 
     @cached_property
-    def amplitude_max(self) -> float:
-        """The amplitude that gives the whole span."""
-        return self.actuator.amplitude_max
-
-    @cached_property
     def typical_amplitude(self) -> float:
         """One that holds a usual target, and is never 0."""
         return max(self.holding_amplitudes[0], self.response.amplitudes[1])
@@ -74,17 +74,7 @@ class Scales:
     @cached_property
     def delay_span_s(self) -> float:
         """The time in which nearly all of it arrives."""
-        return self.response.arrival_s(0.95) + self.actuator.window_s
-
-    @cached_property
-    def window_min(self) -> float:
-        """The window that default durations are counted in."""
-        return self.actuator.window_min
-
-    @cached_property
-    def disturbance_gain(self) -> float:
-        """What a disturbance of 1 adds to the output."""
-        return 1.0
+        return self.response.arrival_s(0.95) + self.response.simulator.actuator.window_s
 
     @cached_property
     def main_parameters(self) -> tuple[str, ...]:
@@ -98,14 +88,24 @@ class Scales:
         return tuple(self.plant.varied[place] for place in order[:_MAIN_PARAMETERS])
 
     @cached_property
-    def settles_monotonically(self) -> bool:
-        """Whether each amplitude leads to a steady level, in their order. No trial can prove it."""
-        return False
-
-    @cached_property
     def parameter_sensitivity(self) -> float:
         """The length of the output's gradient by the logarithms of the parameters that may vary."""
         return math.hypot(*self.response.sensitivities.of_output)
+
+    def contradictions(self) -> list[str]:
+        """Return a warning for each declared scale that decides a dose, and is plainly wrong."""
+        declared = self.plant.declared_scales()
+        response = self.response
+        found = []
+        if "direction" in declared and self.direction * response.step_response[-1] < 0:
+            found.append(f"direction is {self.direction}, but the model's is {-self.direction}")
+        for name, side in (("lowest", -1), ("highest", 1)):
+            if name not in declared:
+                continue
+            extreme = side * (side * response.curves).max()
+            if side * (extreme - declared[name]) > _TOLERATED_EXCESS * self.output_span:
+                found.append(f"{name} is {declared[name]:.3g}, but the model gives {extreme:.3g}")
+        return [f"plant.scales.{text}; the declared value is used" for text in found]
 
     @property
     def holding_amplitudes(self) -> Array:
@@ -130,6 +130,6 @@ def scales_of(plant: Plant, actuator: Actuator, schedule: Schedule, horizon_h: f
         if len(_KEPT) > _MOST_KEPT:
             _KEPT.clear()
         response = Response(Simulator(plant, actuator, _PROBE), schedule.targets, windows)
-        scales = Scales(plant, actuator, response)
+        scales = Scales(plant, response, actuator.amplitude_max, actuator.window_min)
         _KEPT[key] = scales
     return scales

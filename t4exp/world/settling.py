@@ -5,6 +5,7 @@ map: the pseudo-transient continuation of Kelley and Keyes (1998).
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -53,16 +54,14 @@ def settled_state(simulator: Simulator, cultures: Cultures, amplitudes: Array) -
         end_s = np.array([windows * simulator.actuator.window_s])
         return solving.advance(calm[rows], start, amplitudes[rows], 0.0, end_s)[0]
 
-    refusal = NoSteadyStateError(
-        "the plant has no steady state under it, but goes on growing, drifting or cycling"
-    )
+    refusal = "the plant has no steady state under it, but goes on growing, drifting or cycling"
     columns = np.flatnonzero(plant.continuous_states & plant.states_behind_output)
     try:
         steady, failed = settle(flow, state, columns, _SPANS_IN_WINDOWS, partial(flow, leaps=True))
-    except (SolverError, np.linalg.LinAlgError) as error:
-        raise refusal from error
+    except SolverError as error:
+        raise NoSteadyStateError(f"{refusal} ({error})") from error
     if len(failed):
-        raise refusal
+        raise NoSteadyStateError(refusal)
     return np.where(plant.continuous_states & ~plant.states_behind_output, state, steady)
 
 
@@ -78,7 +77,8 @@ def settle(
     rows = settling.wait(flow, spans)
     if len(rows):
         periods = spans[-1] / _MAPS_IN_LAST_SPAN
-        rows = settling.leap(lambda rows, state: leap_flow(rows, state, sum(spans), periods), rows)
+        with suppress(np.linalg.LinAlgError):  # Those rows then count as never steady.
+            rows = settling.leap(lambda own, at: leap_flow(own, at, sum(spans), periods), rows)
     return settling.state, rows
 
 

@@ -138,10 +138,14 @@ def test_settings_that_may_not_do_what_was_meant_get_a_warning(override, warning
         "controller.estimator.reconsiders=false",
         "controller.estimator.learns_strength=false",
         "controller.restart_every=null",
+        "controller.estimator={reconsiders:false}",
+        "~controller.shared_slopes",
     ],
 )
 def test_a_key_that_chose_an_older_algorithm_is_accepted_with_a_notice(override):
     keys = ("controller=mpc", "horizon_h=8")
-    with pytest.warns(UserWarning, match=f"without effect: {override.partition('=')[0]}"):
+    with pytest.warns(
+        UserWarning, match=f"without effect: {override.partition('=')[0].strip('~')}"
+    ):
         found = simulate(*keys, override).metrics["true_iae"]
     assert found == simulate(*keys).metrics["true_iae"]

@@ -11,9 +11,10 @@ from t4exp.config.build import scaled
 from t4exp.config.compose import compose
 from t4exp.config.files import CONF_DIR
 from t4exp.config.overrides import flatten
+from t4exp.errors import SolverError
 from t4exp.settings import Settings
 from t4exp.studies.base import Job
-from tests.support import DATA, antimony, experiment_of
+from tests.support import DATA, QUICK, antimony, command, experiment_of
 
 # It settles at 1000 - 800·u, with a time constant of two hours.
 FALLING = "y' = rate*(top - drop*u - y); y = 1000; u = 0; rate = 0.5; top = 1000; drop = 800"
@@ -63,6 +64,25 @@ def test_a_declared_plant_knows_its_reach():
         simulate(*falling(*DECLARED), setpoint=150, controller="open_loop")
 
 
+@pytest.mark.parametrize(
+    ("override", "cause"),
+    [
+        ("direction=1", "direction is 1, but the model's is -1"),
+        ("highest=500", "highest is 500, but the model gives 1e\\+03"),
+        ("lowest=700", "lowest is 700, but the model gives 200"),
+    ],
+)
+def test_a_declaration_that_the_model_contradicts_gets_a_warning(override, cause):
+    with pytest.warns(UserWarning, match=cause):
+        simulate(*falling(f"plant.scales.{override}"), controller="open_loop")
+
+
+@pytest.mark.filterwarnings("error:plant.scales")
+def test_a_true_declaration_gets_none():
+    assert simulate(*falling(*DECLARED), controller="open_loop").metrics["loop_failed"] == 0
+    assert simulate(controller="mpc", horizon_h=12).metrics["loop_failed"] == 0
+
+
 def test_a_declared_scale_follows_the_parameters_and_the_labs_units():
     keys = (*DECLARED, "plant.parameters.drop=450", "plant.output_scale=2")
     settings = settings_of(*falling(*keys))
@@ -94,7 +114,6 @@ def test_a_stored_thyroid_keeps_the_papers_settings(release):
     ours = settings_of(f"plant={DATA}/saved_{release}/plant.yaml")
     shipped = settings_of()
     keys = [key for key in shipped if key.startswith(("controller.", "uncertainty."))]
-    keys.remove("controller.estimator.trend_sd_per_h")  # It follows the fitted delay.
     assert {key: ours[key] for key in keys} == {key: shipped[key] for key in keys}
 
 
@@ -108,6 +127,38 @@ def test_an_interpolation_means_the_number_that_runs():
     assert settings_of("controller=mpc", "seed=${controller.moves}")["seed"] == 4
     keys = ("controller=open_loop", "plant.start_amplitude=${controller.amplitude}")
     assert settings_of(*keys)["plant.start_amplitude"] == 0.02
+    spread = "assumed.parameters.K=${uncertainty.parameters.kappa}"
+    assert settings_of(spread)["assumed.parameters.K"] == 0.1
+    whole = ("assumed.parameters=${uncertainty.parameters}", "uncertainty.parameters.alpha=0.3")
+    experiment = experiment_of(*whole)
+    assert experiment.assumed.parameters == experiment.uncertainty.parameters
+    assert experiment.assumed.parameters["alpha"] == 0.3
+    assert experiment.assumed.parameters["kappa"] == 0.1
+    adapt = experiment_of("controller.adapt.kd=${controller.adapt.kp}").controller.adapt
+    assert adapt.kd == adapt.kp == experiment.controller.adapt.kp
+    keys = ("plant=expression", "controller=mpc", "plant.parameters.K=${actuator.amplitude_max}")
+    assert settings_of(*keys)["plant.parameters.K"] == 0.1
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib"])
+def test_a_sweeps_folders_may_be_named_after_a_default(launcher):
+    folders = ("hydra.sweep.dir=out", "hydra.sweep.subdir=kp${controller.kp}")
+    keys = ("controller=fixed_pid,apid", "horizon_h=2", f"hydra/launcher={launcher}")
+    done = command("-m", *keys, *folders, *QUICK)
+    assert done.returncode == 0, done.stderr
+    assert {path.name for path in Path("out").glob("kp*")} == {"kp0.0033", "kp0.002"}
+
+
+def test_a_deleted_declaration_is_measured():
+    settings = settings_of("~plant.scales.typical_amplitude", "controller=open_loop")
+    assert settings["controller.amplitude"] == pytest.approx(0.0186, abs=1e-4)
+    assert settings_of("~plant.presets", "controller=mpc")["controller.moves"] == 5
+
+
+def test_a_plant_that_does_not_settle_as_it_declares_still_runs():
+    assert simulate("plant.gamma_ext=1e-12", horizon_h=2).metrics["true_peak"] > 25
+    with pytest.raises(SolverError, match="use a shorter step"):
+        simulate("solver=fixed_step", "solver.dt_s=60")
 
 
 @pytest.mark.parametrize(
@@ -146,7 +197,7 @@ def test_a_bad_declaration_names_its_cause(override, cause):
 @pytest.mark.parametrize("choice", ["controller=mpc", "study=calibrate", "study=protocol"])
 def test_no_class_has_a_default_that_conf_contradicts(choice):
     job = Job(compose([choice]))
-    parts = [*vars(job.experiment).values(), job.study]
+    parts = [*vars(job.experiment).values(), job.study, job.options.log]
     parts.remove(job.experiment.plant)  # Its defaults are those of a plant that declares nothing.
     for part in parts:
         if isinstance(part, Settings):

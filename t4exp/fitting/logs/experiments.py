@@ -21,7 +21,7 @@ from t4exp.world.steady import starting_state
 # The table holds the plant's own parameters, and these.
 OUTPUT_SCALE = "output_scale"
 INPUT_SCALE = "input_scale"
-SCALES = (OUTPUT_SCALE, INPUT_SCALE)
+UNITS = (OUTPUT_SCALE, INPUT_SCALE)
 BIAS = "sensor_bias"
 TREND = "gain_trend_per_h"
 NOISE_SD = "sensor_noise_sd"
@@ -81,7 +81,7 @@ class LogExperiments:
             return values[:, self._columns[name][batch.distinct]].T.ravel()
 
         cultures = plant.cultures(shape[0] * shape[1])
-        for name in (*plant.nominal, *SCALES):
+        for name in (*plant.nominal, *UNITS):
             cultures[name] = of_rollouts(name)
         trend_per_h = of_rollouts(TREND)
         simulator = self._simulator

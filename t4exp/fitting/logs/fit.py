@@ -10,7 +10,7 @@ from t4exp.errors import SolverError
 from t4exp.fitting.descent import Descent
 from t4exp.fitting.intervals import covariance_at, intervals_of, ridges_of
 from t4exp.fitting.logs.defaults import guesses_of
-from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, SCALES, TREND
+from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, TREND, UNITS
 from t4exp.fitting.logs.mixed_model import MixedModel, bias_in, mixed_model
 from t4exp.fitting.logs.score_test import ScoreTest, score_tests_of
 from t4exp.fitting.logs.search import search_logs, solved
@@ -52,7 +52,7 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
     added: list[str] = []
     while True:
         names = [row.name for row in problem.parameters if not row.is_fitted and row.prior]
-        held = score_tests_of(problem, [name for name in names if name not in SCALES])
+        held = score_tests_of(problem, [name for name in names if name not in UNITS])
         tests = [test for test in held if _may_be_added(source, test.name)]
         strongest = max(tests, key=lambda test: test.chi2, default=None)
         if not strongest or strongest.chi2 < SIGNIFICANT_CHI2 or len(added) == _MOST_ADDED:

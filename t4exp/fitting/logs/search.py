@@ -10,7 +10,7 @@ from t4exp.errors import SolverError
 from t4exp.fitting.descent import Descent, descend, starts_of
 from t4exp.fitting.intervals import covariance_at
 from t4exp.fitting.logs.defaults import Guess, guesses_of
-from t4exp.fitting.logs.experiments import OUTPUT_SCALE, SCALES, readings_of
+from t4exp.fitting.logs.experiments import OUTPUT_SCALE, UNITS, readings_of
 from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import STUDENT, variance_inflation_of
@@ -113,7 +113,7 @@ def _with_units_settled(source: Source, searched: Searched) -> Problem:
     as_found = searched.problem
     as_given = searched.problem
     for row in searched.problem.coordinates.fitted:
-        if row.name not in SCALES or row.name in source.choices.named:
+        if row.name not in UNITS or row.name in source.choices.named:
             continue
         given = source.given[row.name]
         is_same = abs(math.log(row.start / given)) < _SAME_UNITS

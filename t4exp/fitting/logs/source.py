@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from t4exp.fitting.logs.experiments import BIAS, SCALES, TREND, LogExperiments, readings_of
+from t4exp.fitting.logs.experiments import BIAS, TREND, UNITS, LogExperiments, readings_of
 from t4exp.fitting.parameters import Choices, Parameter
 from t4exp.fitting.problem import Problem
 from t4exp.lab.log import LabLog
@@ -40,8 +40,8 @@ class Source:
     def given(self) -> dict[str, float]:
         """Each value as the user's plant has it."""
         plant = self.simulator.plant
-        scales = {name: getattr(plant, name) for name in SCALES}
-        return plant.nominal | scales | {BIAS: 0.0, TREND: 0.0}
+        units = {name: getattr(plant, name) for name in UNITS}
+        return plant.nominal | units | {BIAS: 0.0, TREND: 0.0}
 
     @property
     def finds_units(self) -> bool:

@@ -87,8 +87,7 @@ class ProblemFiles:
 
     version: int
     model: Path
-    paths: dict[str, list[Path]]  # by the kind of table, such as "measurement"
-    tables: dict[str, list[Entry]]  # likewise
+    tables: dict[str, list[Entry]]  # by the kind of table, such as "measurement"
 
 
 def is_petab(data: str | None) -> bool:
@@ -123,7 +122,7 @@ def open_problem(path: Path) -> ProblemFiles:
     for kind in ("observable", "measurement"):
         if not tables[kind]:
             raise InputError(f"has no {kind}s; name a table with rows under {kind}_files")
-    return ProblemFiles(int(version), _beside(path, _model_name(index)), paths, tables)
+    return ProblemFiles(int(version), _beside(path, _model_name(index)), tables)
 
 
 def by_identifier(entries: Sequence[Entry], column: str) -> dict[str, Entry]:

@@ -8,7 +8,7 @@ from t4exp.config.build import scaled
 from t4exp.config.compose import default_config
 from t4exp.config.overrides import Config
 from t4exp.config.scaling import WORLDS
-from t4exp.fitting.logs.experiments import BIAS, INPUT_SCALE, NOISE_CV, NOISE_SD, SCALES, TREND
+from t4exp.fitting.logs.experiments import BIAS, INPUT_SCALE, NOISE_CV, NOISE_SD, TREND, UNITS
 from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.result import Fit
 from t4exp.output.files import yaml_text
@@ -30,11 +30,11 @@ def fitted_groups(job: Job, fit: LogFit, result: Fit, unit: str) -> Config:
     opened = fit.source.simulator.plant
     fitted = [name for name in fit.problem.names if name in opened.nominal]
     values = {name: result.value_of(name) for name in dict.fromkeys([*plant.nominal, *fitted])}
-    scales = {name: result.value_of(name) for name in SCALES}
-    keys = job.settings["plant"] | {"name": "fitted", "unit": unit} | scales
+    units = {name: result.value_of(name) for name in UNITS}
+    keys = job.settings["plant"] | {"name": "fitted", "unit": unit} | units
     keys |= opened.config_with(values)
     default_actuator = scaled(default_config())["actuator"]
-    if job.settings["actuator"] != default_actuator or scales[INPUT_SCALE] != 1:
+    if job.settings["actuator"] != default_actuator or units[INPUT_SCALE] != 1:
         keys["actuator"] = job.settings["actuator"]
 
     drawn = [name for name in fitted if values[name]]

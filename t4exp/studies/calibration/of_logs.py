@@ -11,7 +11,7 @@ from scipy.special import chdtri
 from t4exp.config.overrides import flatten
 from t4exp.control.estimator import INTERVAL
 from t4exp.errors import InputError
-from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, SCALES, TREND
+from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, TREND, UNITS
 from t4exp.fitting.logs.fit import LogFit, fit_logs, result_of
 from t4exp.fitting.logs.holdout import Holdout, holdout_of
 from t4exp.fitting.logs.sensor import root_mean_square, with_caps
@@ -54,7 +54,7 @@ def source_of(job: Job, choices: Choices, priors: LogPriors) -> Source:
     """Return all cultures that have readings, with a plant that is open to the user's choices."""
     experiment = job.experiment
     plant = experiment.plant
-    own_names = [*SCALES, BIAS, TREND]
+    own_names = [*UNITS, BIAS, TREND]
     reserved = {TREND, NOISE_SD, NOISE_CV} & set(plant.fittable)
     if reserved:
         name = min(reserved)
@@ -194,7 +194,7 @@ def _remarks(fit: LogFit, metrics: dict[str, float]) -> list[Block]:
     blocks: list[Block] = []
     if fit.added:
         blocks.append(f"Fitted too, as the readings call for it: {', '.join(fit.added)}.")
-    for name in SCALES:
+    for name in UNITS:
         if f"plant.{name}" in metrics and name not in fit.problem.names:
             blocks.append(f"For the log's units, plant.{name} is {metrics[f'plant.{name}']:.4g}.")
     spreads = [
