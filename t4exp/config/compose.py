@@ -59,7 +59,7 @@ def _composed_from_choices(overrides: Sequence[str]) -> Config | None:
     composed = _loaded_if_keys_stand_alone(choices)
     if composed is None:
         return None
-    config = resolve(composed, composed.hydra)
+    config = _resolved(composed, composed.hydra)
     parsed = parse(overrides)
     for override in parsed:
         key = override.key_or_group

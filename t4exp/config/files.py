@@ -13,7 +13,6 @@ from t4exp.config.overrides import Config, bare_key_of, flatten, literal, parse
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
 from t4exp.plants.equations.document import ANTIMONY_SUFFIXES, SBML_SUFFIXES
-from t4exp.plants.equations.file import FilePlant
 from t4exp.settings import HAS_NO_BREAK_SPACE, has_no_break_space
 
 _PACKAGE = Path(__file__).parent.parent
@@ -31,11 +30,7 @@ GROUPS = (
 )
 FILE_CHOICE = "_file_"  # is in the name of each choice that stands for a file
 _MODEL_SUFFIXES = (*SBML_SUFFIXES, *ANTIMONY_SUFFIXES)
-_MODEL_NODE: Config = {
-    "_target_": "t4exp.plants.equations.file.FilePlant",
-    **FilePlant(file="").model_dump(mode="json"),  # its defaults
-    "presets": {},
-}
+_MODEL_NODE: Config = {"_target_": "t4exp.plants.equations.file.FilePlant", "presets": {}}
 # The keys under these are a plant's own, which no shipped file lists.
 _OPEN_KEYS = re.compile(
     r"(plant\.(parameters|initial|scales|presets)|study\.bounds)\."
@@ -149,7 +144,10 @@ def _store(group: str, path: Path, node: object) -> str:
         raise InputError(f"{group} in {path}: must hold keys and their values")
     node = {"name": path.stem} | node
     if group == "plant" and "file" in node:
-        node = _MODEL_NODE | node | {"file": _model_path(path, str(node["file"]))}
+        from t4exp.plants.equations.file import FilePlant  # Its compiler is slow to import.
+
+        defaults = _MODEL_NODE | FilePlant(file="").model_dump(mode="json")
+        node = defaults | node | {"file": _model_path(path, str(node["file"]))}
 
     # Every file of `uncertainty` is laid over its nominal world, so none needs a base of its own.
     has_base = "_target_" in node or "defaults" in node or group == "uncertainty"

@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field
 
-from t4exp.plants.culture import Cultures, blank_cultures
+from t4exp.plants.culture import Cultures, as_matrix, blank_cultures
 from t4exp.plants.scales import DeclaredScales
 from t4exp.plants.solvers import BurstTrain, Rollouts, Solver
 from t4exp.settings import Array, Columns, Mask, NonNegative, Positive, Settings
@@ -179,8 +179,7 @@ class Plant(Settings):
     def cultures(self, count: int = 1) -> Cultures:
         """Return copies of the nominal plant, with perfect hardware and no disturbance."""
         cultures = blank_cultures(tuple(self.nominal), count)
-        for name, value in self.nominal.items():
-            cultures[name] = value
+        as_matrix(cultures)[:, : len(self.nominal)] = list(self.nominal.values())
         cultures["output_scale"] = self.output_scale
         cultures["input_scale"] = self.input_scale
         return cultures
@@ -191,7 +190,7 @@ class Plant(Settings):
         `log_factors` has a column for each of `names`, which are by default all the parameters.
         """
         cultures = self.cultures(len(log_factors))
-        names = self.nominal if names is None else names
-        for name, factor in zip(names, np.exp(log_factors).T, strict=True):
-            cultures[name] *= factor
+        order = list(self.nominal)
+        columns = slice(len(order)) if names is None else list(map(order.index, names))
+        as_matrix(cultures)[:, columns] *= np.exp(log_factors)
         return cultures

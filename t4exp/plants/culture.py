@@ -41,7 +41,8 @@ def as_matrix(cultures: Cultures) -> np.ndarray:
 
     NumPy copies a matrix many times faster than it does records.
     """
-    return np.ascontiguousarray(cultures).view(np.float64).reshape(*cultures.shape, -1)
+    fields = len(cultures.dtype.names or ())
+    return np.ascontiguousarray(cultures).view(np.float64).reshape(*cultures.shape, fields)
 
 
 def pick(cultures: Cultures, rows: Indices) -> Cultures:
