@@ -1,6 +1,6 @@
 """How well the readings determine each fitted parameter.
 
-An interval is linear where the cost is quadratic as far as its ends. Elsewhere it comes from the
+An interval is linear where the cost is quadratic as far as its ends. Otherwise it comes from the
 profile likelihood: Raue et al., "Structural and practical identifiability analysis of partially
 observed dynamical models by exploiting the profile likelihood" (2009).
 """
