@@ -6,6 +6,7 @@ A model passes through these modules in turn:
     sbml.py        turns the model into a System, with mathml.py and sbml_events.py
     switches.py    finds where its formulas can jump, and holds them still for a step
     rosenbrock.py  writes one step of the solver, as formulas
+    step.py        judges that step, with domain.py
     program.py     gathers the routines of a System, which machine.py compiles
     integrator.py  calls them, step after step; crossing.py and events.py handle the jumps
 

@@ -17,7 +17,6 @@ from t4exp.plants.culture import Cultures
 from t4exp.plants.equations.events import first_agenda
 from t4exp.plants.equations.program import COMPILING
 from t4exp.plants.equations.reference import ReferenceRollout
-from t4exp.plants.equations.rosenbrock import multiplying_states
 from t4exp.plants.equations.solving import (
     NEVER_ON,
     UNKNOWN_PEAK,
@@ -25,6 +24,7 @@ from t4exp.plants.equations.solving import (
     solve_batch,
     unstimulated,
 )
+from t4exp.plants.equations.step import multiplying_states
 from t4exp.plants.equations.system import INPUT, TIME_S, System
 from t4exp.plants.equations.terms import Term, Values, evaluate, in_order
 from t4exp.plants.equations.trial import (

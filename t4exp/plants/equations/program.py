@@ -16,6 +16,7 @@ import numpy as np
 from t4exp.errors import InputError
 from t4exp.plants.compiling import aligned_zeros
 from t4exp.plants.equations.calling import Code
+from t4exp.plants.equations.domain import with_guarded_roots
 from t4exp.plants.equations.layout import (
     CHOSEN,
     DUTY,
@@ -28,7 +29,7 @@ from t4exp.plants.equations.layout import (
     slot_symbols,
 )
 from t4exp.plants.equations.machine import LANES, Routine
-from t4exp.plants.equations.rosenbrock import step_of, with_guarded_roots
+from t4exp.plants.equations.step import step_of
 from t4exp.plants.equations.switches import Switches
 from t4exp.plants.equations.system import INPUT, System
 from t4exp.plants.equations.terms import ZERO, Term, in_order, is_equal, select, substitute

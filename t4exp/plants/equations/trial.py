@@ -10,8 +10,8 @@ import numpy as np
 
 from t4exp.plants.culture import Cultures
 from t4exp.plants.equations.program import program_of
-from t4exp.plants.equations.rosenbrock import multiplying_states
 from t4exp.plants.equations.solving import UNKNOWN_PEAK, Precision, solve_batch, unstimulated
+from t4exp.plants.equations.step import multiplying_states
 from t4exp.plants.equations.system import System
 from t4exp.plants.solvers import Rollouts
 from t4exp.settings import Array

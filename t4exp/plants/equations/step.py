@@ -1,0 +1,170 @@
+"""One attempt at a step: whether it stands, and how long the next may be.
+
+It takes a system's rates and output, and emits the term that the attempt writes into each slot of a
+lane's memory. machine.py compiles those, and integrator.py calls the result.
+
+The step size follows the standard rule of Hairer, Nørsett and Wanner, "Solving Ordinary
+Differential Equations I" (1993), Section II.4. Every size here is a share of a state's own.
+"""
+
+from functools import reduce
+
+from t4exp.plants.equations.domain import (
+    bases_of_roots,
+    lifted_to_zero,
+    slack_below_zero,
+    with_guarded_roots,
+)
+from t4exp.plants.equations.layout import (
+    ACCEPTED,
+    CUBIC_TERMS,
+    FIRST_STATE,
+    GROWTH,
+    OUTPUTS,
+    SHORTEST,
+    STEP,
+    TOLERANCE,
+    Layout,
+    slot,
+)
+from t4exp.plants.equations.rosenbrock import OVERFLOWING, Step, Vector, rounding_noise
+from t4exp.plants.equations.system import TIME_S, System
+from t4exp.plants.equations.terms import (
+    JUMPS,
+    ONE,
+    ZERO,
+    Term,
+    apply,
+    derivatives,
+    in_order,
+    is_at_most,
+    is_below,
+    larger,
+    nodes_above,
+    select,
+    smaller,
+    substitute,
+    total,
+)
+
+# A state is resolved down to this share of its peak. One that multiplies itself can grow back from
+# very little, and one that acts only in proportion matters little once it is small.
+_PEAK_SHARE = 1e-3
+_PEAK_SHARE_IF_MULTIPLYING = 1e-9
+_PEAK_SHARE_IF_LINEAR = 0.2
+_REJECTED = 1e4  # an error that shrinks the next step as much as is allowed
+_SMALLEST_PIVOT = 1e-3  # of the pivot that an empty Jacobian would give
+
+# After each attempt the step is multiplied by _SAFETY / error^(1/4), within these limits.
+_SAFETY = 0.9
+_LEAST_GROWTH = 0.1
+_MOST_GROWTH = 6.0
+
+
+def multiplying_states(system: System) -> list[int]:
+    """Return the states whose rate is a varying multiple of themselves, as a population's is."""
+    multiplying = []
+    for index in system.moving:
+        state = system.states[index]
+        rate = system.rates_per_s[index]
+        (at_zero,) = substitute([rate], {state: ZERO})
+        if at_zero is ZERO:
+            multiplying.append(index)
+    return multiplying
+
+
+def step_of(system: System, formulas: Vector, layout: Layout, with_cubics: bool) -> dict[int, Term]:
+    """Return what one attempt at a step writes into each slot. The state moves if it is accepted.
+
+    `formulas` has the rate of each state, and then the output.
+    """
+    states = [system.states[index] for index in system.moving]
+    guarded = with_guarded_roots(system, formulas, layout)
+    *rates, output = _with_reciprocals(guarded, states)
+    step = Step(states, [rates[index] for index in system.moving], slot(STEP))
+    outputs = [step.value_at(output, share) for share in (0.0, 1 / 3, 2 / 3, 1.0)]
+
+    # The error is that of the states, and that of the cubic through the four outputs.
+    cubic_at_middle = (9.0 * (outputs[1] + outputs[2]) - outputs[0] - outputs[3]) * (1 / 16)
+    local_errors = [*step.error_estimate, step.value_at(output, 0.5) - cubic_at_middle]
+    noises = [*step.rounding_noise, *rounding_noise([output])]
+    starts = [*states, outputs[0]]
+    ends = [*step.ends, outputs[3]]
+    sizes = [larger(abs(start), abs(end)) for start, end in zip(starts, ends, strict=True)]
+    columns = [*system.moving, len(system.states)]
+    shares = _peak_shares(system)
+    errors = []
+    for column, local_error, size, noise in zip(columns, local_errors, sizes, noises, strict=True):
+        allowed = slot(TOLERANCE) * (size + shares[column] * slot(layout.peaks + column)) + noise
+        errors.append(abs(local_error) * apply("rough_reciprocal", allowed))
+    is_finite = is_below(total(map(abs, [*step.ends, *outputs, *local_errors])), OVERFLOWING)
+    written = _verdict(select(is_finite, _largest(errors), _REJECTED), is_finite, step.pivots)
+    written |= dict(enumerate(outputs, OUTPUTS))
+
+    accepted = written[ACCEPTED]
+    for column, size in zip(columns, sizes, strict=True):
+        peak = slot(layout.peaks + column)
+        written[layout.peaks + column] = select(accepted, larger(peak, size), peak)
+    under_roots = set(in_order(bases_of_roots(formulas)))
+    for position, column in enumerate(system.moving):
+        end = step.ends[position]
+        if states[position] in under_roots:
+            end = lifted_to_zero(end, slack_below_zero(layout, column))
+        written[FIRST_STATE + column] = select(accepted, end, states[position])
+        if with_cubics:
+            written |= dict(enumerate(step.cubic(position), layout.cubics + CUBIC_TERMS * column))
+    return written
+
+
+def _peak_shares(system: System) -> list[float]:
+    """For each state, and then for the output."""
+    jacobian = derivatives(system.terms, system.states)
+    in_jacobian = [derivative for row in jacobian for derivative in row.values()]
+    in_jumps = [term for term in in_order(system.terms) if term.operation in JUMPS]
+    bending = set(in_order([*in_jacobian, *in_jumps]))
+    multiplying = multiplying_states(system)
+    shares = []
+    for index, state in enumerate(system.states):
+        if index in multiplying:
+            shares.append(_PEAK_SHARE_IF_MULTIPLYING)
+        else:
+            shares.append(_PEAK_SHARE if state in bending else _PEAK_SHARE_IF_LINEAR)
+    return [*shares, _PEAK_SHARE]
+
+
+def _with_reciprocals(formulas: Vector, states: Vector) -> list[Term]:
+    """Division is slow. What stays the same through a step is inverted once, for all stages."""
+    changing = nodes_above([TIME_S, *states], formulas)
+    new: dict[Term, Term] = {}
+    for term in in_order(formulas):
+        parts = [new[argument] for argument in term.arguments]
+        if term.operation == "div" and term in changing and term.arguments[1] not in changing:
+            new[term] = parts[0] * (1.0 / parts[1])
+        else:
+            new[term] = apply(term.operation, *parts) if parts else term
+    return [new[term] for term in formulas]
+
+
+def _verdict(error: Term, is_finite: Term, pivots: Vector) -> dict[int, Term]:
+    """Whether the step stands, and how long the next may be."""
+    # The pivots are chosen once for all steps. A small one spoils the step; a shorter one cures it.
+    smallest_pivot = reduce(smaller, map(abs, pivots), ONE)
+    error = select(is_below(smallest_pivot, _SMALLEST_PIVOT), _REJECTED, error)
+    error = smaller(_REJECTED, error)
+
+    # The shortest step may leave a corner, but not pass a point at which the solution runs away.
+    is_calm = is_below(0.5, reduce(smaller, pivots, ONE))
+    forced = is_at_most(slot(STEP), slot(SHORTEST)) * is_calm * is_finite
+    growth = _SAFETY / apply("sqrt", apply("sqrt", error))
+    return {
+        ACCEPTED: larger(is_at_most(error, 1.0), forced),
+        GROWTH: smaller(larger(growth, _LEAST_GROWTH), _MOST_GROWTH),
+    }
+
+
+def _largest(terms: Vector) -> Term:
+    """In pairs, so that the processor need not wait for each comparison in turn."""
+    if len(terms) == 1:
+        return terms[0]
+    half = len(terms) // 2
+    return larger(_largest(terms[:half]), _largest(terms[half:]))
