@@ -7,12 +7,12 @@ import numpy as np
 from t4exp.plants.compiling import compiled
 from t4exp.plants.equations.calling import Code, call
 from t4exp.plants.equations.layout import (
-    CUBIC_TERMS,
     FIRST_STATE,
     HAS_SWITCHED,
     MAY_SWITCH,
     PROBE_FROM,
     PROBE_UNTIL,
+    QUARTIC_TERMS,
     STEP,
     TIME,
 )
@@ -63,8 +63,8 @@ def rewind(code: Code, memory: Array, j: int, moving: Indices, time_s: float) ->
     """Take lane j's states back to a time within its last step."""
     share = (time_s - memory[TIME, j]) / memory[STEP, j]
     for i in moving:
-        first = code.layout.cubics + CUBIC_TERMS * i
+        first = code.layout.quartics + QUARTIC_TERMS * i
         value = 0.0
-        for power in range(CUBIC_TERMS - 1, -1, -1):
+        for power in range(QUARTIC_TERMS - 1, -1, -1):
             value = memory[first + power, j] + share * value
         memory[FIRST_STATE + i, j] = value

@@ -32,7 +32,7 @@ from t4exp.plants.equations.layout import (
     INPUT_VALUE,
     MAY_SWITCH,
     OUTPUT_NOW,
-    OUTPUTS,
+    OUTPUT_QUARTIC,
     PROBE_FROM,
     PROBE_UNTIL,
     SHORTEST,
@@ -167,7 +167,7 @@ def _load(
         memory[FIRST_STATE + i, j] = batch.state[row, i]
         memory[layout.peaks + i, j] = max(abs(batch.state[row, i]), batch.least_peaks[i])
     memory[layout.peaks + states, j] = batch.least_peaks[states]
-    for i in range(layout.cubics - layout.parameters):
+    for i in range(layout.quartics - layout.parameters):
         memory[layout.parameters + i, j] = batch.values[row, i]
     agendas[j, len(code.events)] = 0
     for i in range(batch.state.shape[1] - states):
@@ -346,21 +346,20 @@ def _pass_outputs(
     k = np.uint64(lane.next_output)  # unsigned, so that indexing needs no sign check
     if times_s[k] > until_s:
         return
-    # Newton's forward differences, through four evenly spaced points.
-    y0 = memory[OUTPUTS, j]
-    y1 = memory[OUTPUTS + 1, j]
-    y2 = memory[OUTPUTS + 2, j]
-    y3 = memory[OUTPUTS + 3, j]
-    first = y1 - y0
-    second = (y2 - 2 * y1 + y0) * 0.5
-    third = (y3 - 3 * (y2 - y1) - y0) * (1 / 6)
+    constant = memory[OUTPUT_QUARTIC, j]
+    linear = memory[OUTPUT_QUARTIC + 1, j]
+    square = memory[OUTPUT_QUARTIC + 2, j]
+    cube = memory[OUTPUT_QUARTIC + 3, j]
+    fourth = memory[OUTPUT_QUARTIC + 4, j]
 
     rollout = np.uint64(lane.rollout)
     now_s = lane.now_s
-    thirds_per_s = 3 / memory[STEP, j]
+    per_s = 1 / memory[STEP, j]
     while k < len(times_s) and times_s[k] <= until_s:
-        x = (times_s[k] - now_s) * thirds_per_s
-        answers.output[rollout, k] = y0 + x * (first + (x - 1) * (second + (x - 2) * third))
+        x = (times_s[k] - now_s) * per_s
+        answers.output[rollout, k] = constant + x * (
+            linear + x * (square + x * (cube + x * fourth))
+        )
         k += np.uint64(1)
     if len(answers.states_on_the_way):
         for passed in range(lane.next_output, np.int64(k)):

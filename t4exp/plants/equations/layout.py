@@ -6,6 +6,8 @@ The memory has a row for each slot, and a column for each lane.
 from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
+
 from t4exp.plants.equations.system import INPUT, TIME_S, System, value_symbol
 from t4exp.plants.equations.terms import Term, symbol
 
@@ -24,14 +26,19 @@ CHOSEN = 9  # the event to execute in this lane, counted from 1
 # What the routines answer.
 ACCEPTED = 10
 GROWTH = 11  # the factor for the next step
-OUTPUTS = 12  # four slots: the output at 0, 1/3, 2/3 and all of the step
-MAY_SWITCH = 16  # somewhere in the probed part
-HAS_SWITCHED = 17  # at the end of the probed part
-HIDES_PULSE = 18
-OUTPUT_NOW = 19
+MAY_SWITCH = 12  # somewhere in the probed part
+HAS_SWITCHED = 13  # at the end of the probed part
+HIDES_PULSE = 14
+OUTPUT_NOW = 15
+OUTPUT_QUARTIC = 16  # five slots
 
-FIRST_STATE = 20
-CUBIC_TERMS = 4
+FIRST_STATE = 21
+
+# A quartic follows a value through a step. It is kept as the coefficients of the powers of θ, the
+# step's share, and can be found from the values at these shares.
+QUARTIC_TERMS = 5
+SHARES = np.linspace(0, 1, QUARTIC_TERMS)
+TO_QUARTIC = np.linalg.inv(np.vander(SHARES, increasing=True))
 
 
 class Layout(NamedTuple):
@@ -39,7 +46,7 @@ class Layout(NamedTuple):
 
     peaks: int  # the largest size of each state so far, and then of the output
     parameters: int
-    cubics: int  # each state through the last step, as the coefficients of 1, θ, θ² and θ³
+    quartics: int  # of each state
     modes: int  # the value at which each switch is held
     triggers: int
     delays: int
@@ -54,7 +61,7 @@ def layout_of(system: System, switches: int) -> Layout:
     states = len(system.states)
     events = len(system.events)
     values = [len(event.values) for event in system.events]
-    sizes = [states, states + 1, len(system.parameters), CUBIC_TERMS * states, switches]
+    sizes = [states, states + 1, len(system.parameters), QUARTIC_TERMS * states, switches]
     sizes += [events, events, events, sum(values), max(values, default=0)]
     return Layout(*(FIRST_STATE + end for end in accumulate(sizes)))
 

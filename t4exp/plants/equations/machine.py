@@ -183,7 +183,10 @@ class _Writer:
 
     def compute(self, term: Term) -> None:
         arguments = [self.value(argument) for argument in term.arguments]
-        result = self._operation(term.operation, arguments)
+        if term.operation == "select":
+            result = self.code.select(self._holds(term.arguments[0]), *arguments[1:])
+        else:
+            result = self._operation(term.operation, arguments)
         self._computed[term] = result
         if term in self._slot_of:
             self.store(result, self._slot_of[term])
@@ -195,10 +198,6 @@ class _Writer:
         if name in _COMPARISONS:
             holds = code.fcmp_ordered(_COMPARISONS[name], *arguments)
             return code.select(holds, _filled(1), _filled(0))
-        if name == "select":
-            condition, if_true, if_false = arguments
-            holds = code.fcmp_unordered("!=", condition, _filled(0))
-            return code.select(holds, if_true, if_false)
         if name == "rough_reciprocal":
             return _rough_reciprocal(code, *arguments)
         if name in _INSTRUCTIONS:
@@ -206,6 +205,13 @@ class _Writer:
         else:
             function = _library_function(self._module, name, len(arguments))
         return code.call(function, arguments)
+
+    def _holds(self, condition: Term) -> ir.Value:
+        """A comparison chooses directly, so that the larger of two is one instruction."""
+        if condition.operation in _COMPARISONS and condition in self._computed:
+            sides = map(self.value, condition.arguments)
+            return self.code.fcmp_ordered(_COMPARISONS[condition.operation], *sides)
+        return self.code.fcmp_unordered("!=", self.value(condition), _filled(0))
 
     def _address(self, slot: int) -> ir.Value:
         return self.code.gep(self.memory, [ir.IntType(32)(slot)])

@@ -73,16 +73,16 @@ class Program:
         """All that the integrator calls."""
         switches = self._switches
         formulas = self._with_duty([*switches.held_rates, switches.held_output])
-        step = step_of(self.system, formulas, self.layout, with_cubics=switches.need_probes)
+        step = step_of(self.system, formulas, self.layout, with_quartics=switches.need_probes)
         return self.jump_code._replace(step=self._compile(step))
 
     @cached_property
     def rates_address(self) -> int:
-        """Of the routine that writes the output, and the rates in the place of the cubics."""
+        """Of the routine that writes the output, and the rates in the place of the quartics."""
         switches = self._switches
         formulas = [*switches.held_rates, switches.held_output]
         *rates, output = with_guarded_roots(self.system, formulas, self.layout)
-        return self._compile(dict(enumerate(rates, self.layout.cubics)) | {OUTPUT_NOW: output})
+        return self._compile(dict(enumerate(rates, self.layout.quartics)) | {OUTPUT_NOW: output})
 
     def memory(self) -> Array:
         """Return empty memory for the routines that have been compiled: (slots, LANES)."""

@@ -25,7 +25,6 @@ from t4exp.plants.equations.events import (
     settle,
 )
 from t4exp.plants.equations.layout import (
-    CUBIC_TERMS,
     DUTY,
     FIRST_STATE,
     HIDES_PULSE,
@@ -33,8 +32,10 @@ from t4exp.plants.equations.layout import (
     OUTPUT_NOW,
     PROBE_FROM,
     PROBE_UNTIL,
+    SHARES,
     STEP,
     TIME,
+    TO_QUARTIC,
     TOLERANCE,
 )
 from t4exp.plants.equations.program import COMPILING, program_of
@@ -44,9 +45,7 @@ from t4exp.plants.solvers import ReferenceSolver, Rollouts
 from t4exp.settings import Array
 
 _ONE_AT_A_TIME = threading.Lock()  # Older SciPy keeps LSODA's state for the whole process.
-_SHARES = np.linspace(0, 1, CUBIC_TERMS)
-_TO_CUBIC = np.linalg.inv(np.vander(_SHARES, increasing=True))
-_NEAR_SWITCH = 1e-3  # of a step: within this, a cubic follows LSODA's own curve closely
+_NEAR_SWITCH = 1e-3  # of a step: within this, a quartic follows LSODA's own curve closely
 _TOO_SHORT_FOR_LSODA = 1e-13  # of the time
 
 
@@ -103,7 +102,7 @@ class ReferenceRollout:
         self._memory = program.memory()
         self._lane = self._memory[:, 0]
         values = as_matrix(rollouts.cultures)[row, : len(system.parameters)]
-        self._lane[layout.parameters : layout.cubics] = values
+        self._lane[layout.parameters : layout.quartics] = values
         self._lane[layout.peaks : layout.peaks + len(sizes)] = sizes
         self._lane[TOLERANCE] = solver.relative_tolerance
         self._lane[DUTY] = 1.0
@@ -166,7 +165,7 @@ class ReferenceRollout:
             _rates,
             self._state,
             times_s,
-            args=(self._address, self._memory, self._code.layout.cubics),
+            args=(self._address, self._memory, self._code.layout.quartics),
             rtol=self._solver.relative_tolerance,
             atol=self._absolute_tolerances,
             tcrit=times_s[-1:],
@@ -209,7 +208,7 @@ class ReferenceRollout:
         """LSODA needs a state, so a system that has none gets one that stays 0."""
         from scipy.integrate import LSODA
 
-        first_rate = self._code.layout.cubics
+        first_rate = self._code.layout.quartics
 
         def rates(time_s: float, state: Array) -> Array:
             if not len(self._state):
@@ -244,10 +243,10 @@ class ReferenceRollout:
         return switch_s if math.isnan(refined_s) else refined_s
 
     def _search(self, curve: Callable[[Array], Array], from_s: float, until_s: float) -> float:
-        """Look along the cubic through four points of the curve."""
-        points = curve(from_s + (until_s - from_s) * _SHARES)[: len(self._state)]
-        cubics = (points - points[:, :1]) @ _TO_CUBIC.T
-        cubics[:, 0] = self._state if from_s == self._now_s else points[:, 0]
-        self._lane[self._code.layout.cubics : self._code.layout.modes] = cubics.ravel()
+        """Look along the quartic through five points of the curve."""
+        points = curve(from_s + (until_s - from_s) * SHARES)[: len(self._state)]
+        quartics = (points - points[:, :1]) @ TO_QUARTIC.T
+        quartics[:, 0] = self._state if from_s == self._now_s else points[:, 0]
+        self._lane[self._code.layout.quartics : self._code.layout.modes] = quartics.ravel()
         self._lane[[TIME, STEP]] = from_s, max(until_s - from_s, math.ulp(from_s))
         return first_switch_s(self._code, self._memory, 0, from_s, until_s)

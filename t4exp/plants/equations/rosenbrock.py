@@ -2,10 +2,11 @@
 
 It takes a system's rates, and emits the states at the step's end and within it, and their errors.
 
-The method is RODAS4, of Hairer and Wanner, "Solving Ordinary Differential Equations II" (1996),
-Section IV.7: fourth order and L-stable, with a third-order error estimate and dense output. A
-Rosenbrock method solves linear equations only, so a step is the same arithmetic in every lane, with
-no iteration and no branch. With f the rates, J their Jacobian and h the step, stage i solves
+The method is Rodas5P, of Steinebach, "Construction of Rosenbrock-Wanner method Rodas5P and
+numerical benchmarks within the Julia Differential Equations package" (2023): fifth order and
+L-stable, with a fourth-order error estimate and dense output. A Rosenbrock method solves linear
+equations only, so a step is the same arithmetic in every lane, with no iteration and no branch.
+With f the rates, J their Jacobian and h the step, stage i solves
 
     (I/(γ·h) - J)·k_i = f(t + c_i·h, y + Σ a_ij·k_j) + Σ C_ij·k_j/h + d_i·h·∂f/∂t
 """
@@ -21,51 +22,111 @@ from t4exp.plants.equations.terms import (
     derivatives,
     in_order,
     is_below,
+    polynomial,
     select,
     substitute,
 )
 
 # The method's γ, c, d, a and C, in that order, and then the weights of its dense output.
-_GAMMA = 0.25
-_NODES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
-_TIME_WEIGHTS = (0.25, -0.1043, 0.1035, -0.03620000000000023, 0.0, 0.0)
-_LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895)
+_GAMMA = 0.21193756319429014
+_NODES = (
+    0.0,
+    0.6358126895828704,
+    0.4095798393397535,
+    0.9769306725060716,
+    0.4288403609558664,
+    1.0,
+    1.0,
+    1.0,
+)
+_TIME_WEIGHTS = (
+    0.21193756319429014,
+    -0.42387512638858027,
+    -0.3384627126235924,
+    1.8046452872882734,
+    2.325825639765069,
+    0.0,
+    0.0,
+    0.0,
+)
+_LAST = (
+    -7.502846399306121,
+    2.561846144803919,
+    -11.627539656261098,
+    -0.18268767659942256,
+    0.030198172008377946,
+)
 _STAGES = (
     (),
-    (1.544,),
-    (0.9466785280815826, 0.2557011698983284),
-    (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+    (3.0,),
+    (2.849394379747939, 0.45842242204463923),
+    (-6.954028509809101, 2.489845061869568, -10.358996098473584),
+    (2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641),
     _LAST,
     (*_LAST, 1.0),
+    (*_LAST, 1.0, 1.0),
 )
 _COUPLINGS = (
     (),
-    (-5.6688,),
-    (-2.430093356833875, -0.2063599157091915),
-    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
-    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616),
+    (-14.155112264123755,),
+    (-17.97296035885952, -2.859693295451294),
+    (147.12150275711716, -1.41221402718213, 71.68940251302358),
+    (165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306),
     (
-        8.083246795921522,
-        -7.981132988064893,
-        -31.52159432874371,
-        16.31930543123136,
-        -6.058818238834054,
+        24.854864614690072,
+        -3.0009227002832186,
+        47.4931110020768,
+        5.5814197821558125,
+        -0.6610691825249471,
+    ),
+    (
+        30.91273214028599,
+        -3.1208243349937974,
+        77.79954646070892,
+        34.28646028294783,
+        -19.097331116725623,
+        -28.087943162872662,
+    ),
+    (
+        37.80277123390563,
+        -3.2571969029072276,
+        112.26918849496327,
+        66.9347231244047,
+        -40.06618937091002,
+        -54.66780262877968,
+        -9.48861652309627,
     ),
 )
 _DENSE = (
     (
-        10.12623508344586,
-        -7.487995877610167,
-        -34.80091861555747,
-        -7.992771707568823,
-        1.025137723295662,
+        25.948786856663858,
+        -2.5579724845846235,
+        10.433815404888879,
+        -2.3679251022685204,
+        0.524948541321073,
+        1.1241088310450404,
+        0.4272876194431874,
+        -0.17202221070155493,
     ),
     (
-        -0.6762803392801253,
-        6.087714651680015,
-        16.43084320892478,
-        24.76722511418386,
-        -6.594389125716872,
+        -9.91568850695171,
+        -0.9689944594115154,
+        3.0438037242978453,
+        -24.495224566215796,
+        20.176138334709044,
+        15.98066361424651,
+        -6.789040303419874,
+        -6.710236069923372,
+    ),
+    (
+        11.419903575922262,
+        2.8879645146136994,
+        72.92137995996029,
+        80.12511834622643,
+        -52.072871366152654,
+        -59.78993625266729,
+        -0.15582684282751913,
+        4.883087185713722,
     ),
 )
 _ROUNDING = 1e-14  # of the parts of a sum that cancel
@@ -76,7 +137,7 @@ Vector = Sequence[Term]
 
 
 class Step:
-    """The six stages of one step from the present state and time."""
+    """The eight stages of one step from the present state and time."""
 
     def __init__(self, states: Vector, rates: Vector, step_s: Term) -> None:
         self._states = states
@@ -97,18 +158,19 @@ class Step:
             point = [self._mix(weights, i, onto=state) for i, state in enumerate(states)]
             couplings_per_s = [coupling * per_s for coupling in couplings]
             known = [
-                self._mix(couplings_per_s, i, onto=rate) + time_weight * step_s * by_time[i]
+                self._mix(couplings_per_s, i) + time_weight * step_s * by_time[i] + rate
                 for i, rate in enumerate(self.moved(rates, node, point))
             ]
             self._stages.append(factors.solve(known))
 
-        # The last stage's point is the third-order result, and that stage completes the fourth.
+        # The last stage's point is the fourth-order result, and that stage completes the fifth.
         self.error_estimate = self._stages[-1]
-        self.ends = [third + last for third, last in zip(point, self._stages[-1], strict=True)]
+        self.ends = [lower + last for lower, last in zip(point, self._stages[-1], strict=True)]
         self.pivots = [pivot * (_GAMMA * step_s) for pivot in factors.pivots]  # 1 for a short step
+        self.decays = [(pivot - 1.0) * (1 / _GAMMA) for pivot in self.pivots]  # in e-folds
         self.rounding_noise = [
-            noise_per_s * abs(factors.inverse_pivot(i))
-            for i, noise_per_s in enumerate(rounding_noise(rates))
+            noise_per_s * abs(1.0 / pivot)
+            for noise_per_s, pivot in zip(rounding_noise(rates), factors.pivots, strict=True)
         ]
 
     def moved(self, terms: Vector, share: float, state: Vector) -> list[Term]:
@@ -121,15 +183,15 @@ class Step:
         """A term at this share of the step, by the method's dense output."""
         state = []
         for i, (start, end) in enumerate(zip(self._states, self.ends, strict=True)):
-            bend = self._mix(_DENSE[0], i) + share * self._mix(_DENSE[1], i)
+            bend = polynomial([self._mix(weights, i) for weights in _DENSE], share)
             state.append((1 - share) * start + share * (end + (1 - share) * bend))
         return self.moved([term], share, state)[0]
 
-    def cubic(self, index: int) -> list[Term]:
+    def quartic(self, index: int) -> list[Term]:
         """One state's dense output, as the coefficients of the powers of the step's share."""
         start = self._states[index]
-        first, second = (self._mix(weights, index) for weights in _DENSE)
-        return [start, self.ends[index] - start + first, second - first, -second]
+        first, second, third = (self._mix(weights, index) for weights in _DENSE)
+        return [start, self.ends[index] - start + first, second - first, third - second, -third]
 
     def _mix(self, weights: Sequence[Operand], index: int, onto: Term = ZERO) -> Term:
         """A weighted sum of the stages so far, for one state."""

@@ -30,7 +30,7 @@ class SparseLu:
     """The LU factors of shift·I - Jacobian."""
 
     def __init__(self, jacobian: Sequence[SparseRow], shift: Term) -> None:
-        self.pivots: list[Term] = []
+        self.pivots = [ZERO] * len(jacobian)  # of each row
         self._eliminations: list[_Elimination] = []
         # What is left to eliminate: each row's entries, and the rows that each column is in.
         self._rows: dict[int, SparseRow] = {}
@@ -64,10 +64,6 @@ class SparseLu:
             values[step.position] = (values[step.position] - solved) * step.inverse_pivot
         return values
 
-    def inverse_pivot(self, index: int) -> Term:
-        """Return 1 over the pivot of this row."""
-        return next(step.inverse_pivot for step in self._eliminations if step.position == index)
-
     def _fill_in(self, index: int) -> int:
         """How many entries change if this diagonal entry is the next pivot."""
         return (len(self._rows[index]) - 1) * (len(self._columns[index]) - 1)
@@ -83,5 +79,5 @@ class SparseLu:
             self._columns[column].update(other_rows)
             for row, factor in lower.items():
                 self._rows[row][column] = self._rows[row].get(column, ZERO) - factor * entry
-        self.pivots.append(pivot)
+        self.pivots[index] = pivot
         self._eliminations.append(_Elimination(index, inverse_pivot, lower, upper))

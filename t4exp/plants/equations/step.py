@@ -8,6 +8,7 @@ Differential Equations I" (1993), Section II.4. Every size here is a share of a 
 """
 
 from functools import reduce
+from operator import mul
 
 from t4exp.plants.equations.domain import (
     bases_of_roots,
@@ -17,12 +18,14 @@ from t4exp.plants.equations.domain import (
 )
 from t4exp.plants.equations.layout import (
     ACCEPTED,
-    CUBIC_TERMS,
     FIRST_STATE,
     GROWTH,
-    OUTPUTS,
+    OUTPUT_QUARTIC,
+    QUARTIC_TERMS,
+    SHARES,
     SHORTEST,
     STEP,
+    TO_QUARTIC,
     TOLERANCE,
     Layout,
     slot,
@@ -41,6 +44,7 @@ from t4exp.plants.equations.terms import (
     is_below,
     larger,
     nodes_above,
+    polynomial,
     select,
     smaller,
     substitute,
@@ -52,13 +56,18 @@ from t4exp.plants.equations.terms import (
 _PEAK_SHARE = 1e-3
 _PEAK_SHARE_IF_MULTIPLYING = 1e-9
 _PEAK_SHARE_IF_LINEAR = 0.2
+_TESTED_SHARE = 0.1  # of a step; near its ends a quartic strays most
 _REJECTED = 1e4  # an error that shrinks the next step as much as is allowed
 _SMALLEST_PIVOT = 1e-3  # of the pivot that an empty Jacobian would give
 
-# After each attempt the step is multiplied by _SAFETY / error^(1/4), within these limits.
-_SAFETY = 0.9
+# The error of a state that only passes something on dies with it, and the states that it feeds show
+# what it did. It may be so many times larger for each e-fold of decay in a step, up to one.
+_LENIENCY_IF_FLEETING = 30.0
+
+# The limits of the factor from one step to the next, and the share of the ideal factor to take.
 _LEAST_GROWTH = 0.1
 _MOST_GROWTH = 6.0
+_SAFETY = 0.9
 
 
 def multiplying_states(system: System) -> list[int]:
@@ -73,7 +82,9 @@ def multiplying_states(system: System) -> list[int]:
     return multiplying
 
 
-def step_of(system: System, formulas: Vector, layout: Layout, with_cubics: bool) -> dict[int, Term]:
+def step_of(
+    system: System, formulas: Vector, layout: Layout, with_quartics: bool
+) -> dict[int, Term]:
     """Return what one attempt at a step writes into each slot. The state moves if it is accepted.
 
     `formulas` has the rate of each state, and then the output.
@@ -82,24 +93,29 @@ def step_of(system: System, formulas: Vector, layout: Layout, with_cubics: bool)
     guarded = with_guarded_roots(system, formulas, layout)
     *rates, output = _with_reciprocals(guarded, states)
     step = Step(states, [rates[index] for index in system.moving], slot(STEP))
-    outputs = [step.value_at(output, share) for share in (0.0, 1 / 3, 2 / 3, 1.0)]
+    outputs = [step.value_at(output, share) for share in SHARES]
+    quartic = _quartic_through(outputs)
 
-    # The error is that of the states, and that of the cubic through the four outputs.
-    cubic_at_middle = (9.0 * (outputs[1] + outputs[2]) - outputs[0] - outputs[3]) * (1 / 16)
-    local_errors = [*step.error_estimate, step.value_at(output, 0.5) - cubic_at_middle]
+    # The error is that of the states, and that of the quartic through the outputs.
+    interpolated = polynomial(quartic, _TESTED_SHARE)
+    local_errors = [*step.error_estimate, step.value_at(output, _TESTED_SHARE) - interpolated]
     noises = [*step.rounding_noise, *rounding_noise([output])]
     starts = [*states, outputs[0]]
-    ends = [*step.ends, outputs[3]]
+    ends = [*step.ends, outputs[-1]]
     sizes = [larger(abs(start), abs(end)) for start, end in zip(starts, ends, strict=True)]
     columns = [*system.moving, len(system.states)]
     shares = _peak_shares(system)
     errors = []
+    fleeting = _passing_states(system, shares)
     for column, local_error, size, noise in zip(columns, local_errors, sizes, noises, strict=True):
         allowed = slot(TOLERANCE) * (size + shares[column] * slot(layout.peaks + column)) + noise
+        if column in fleeting:
+            decay = step.decays[system.moving.index(column)]
+            allowed *= larger(1.0, _LENIENCY_IF_FLEETING * smaller(decay, 1.0))
         errors.append(abs(local_error) * apply("rough_reciprocal", allowed))
     is_finite = is_below(total(map(abs, [*step.ends, *outputs, *local_errors])), OVERFLOWING)
     written = _verdict(select(is_finite, _largest(errors), _REJECTED), is_finite, step.pivots)
-    written |= dict(enumerate(outputs, OUTPUTS))
+    written |= dict(enumerate(quartic, OUTPUT_QUARTIC))
 
     accepted = written[ACCEPTED]
     for column, size in zip(columns, sizes, strict=True):
@@ -111,9 +127,17 @@ def step_of(system: System, formulas: Vector, layout: Layout, with_cubics: bool)
         if states[position] in under_roots:
             end = lifted_to_zero(end, slack_below_zero(layout, column))
         written[FIRST_STATE + column] = select(accepted, end, states[position])
-        if with_cubics:
-            written |= dict(enumerate(step.cubic(position), layout.cubics + CUBIC_TERMS * column))
+        if with_quartics:
+            written |= dict(
+                enumerate(step.quartic(position), layout.quartics + QUARTIC_TERMS * column)
+            )
     return written
+
+
+def _quartic_through(values: Vector) -> list[Term]:
+    """From the changes, so that a value which stays is kept to its last digit."""
+    changes = [value - values[0] for value in values[1:]]
+    return [values[0], *(total(map(mul, changes, weights)) for weights in TO_QUARTIC[1:, 1:])]
 
 
 def _peak_shares(system: System) -> list[float]:
@@ -130,6 +154,15 @@ def _peak_shares(system: System) -> list[float]:
         else:
             shares.append(_PEAK_SHARE if state in bending else _PEAK_SHARE_IF_LINEAR)
     return [*shares, _PEAK_SHARE]
+
+
+def _passing_states(system: System, shares: list[float]) -> list[int]:
+    """The states that act in proportion, and reach the output only through the rates of others."""
+    of_events = [term for event in system.events for term in event.terms]
+    read = set(in_order([system.output, *of_events]))
+    behind = set(system.states_behind([system.output]))
+    linear = [index for index in system.moving if shares[index] == _PEAK_SHARE_IF_LINEAR]
+    return [index for index in linear if index in behind and system.states[index] not in read]
 
 
 def _with_reciprocals(formulas: Vector, states: Vector) -> list[Term]:
@@ -155,7 +188,11 @@ def _verdict(error: Term, is_finite: Term, pivots: Vector) -> dict[int, Term]:
     # The shortest step may leave a corner, but not pass a point at which the solution runs away.
     is_calm = is_below(0.5, reduce(smaller, pivots, ONE))
     forced = is_at_most(slot(STEP), slot(SHORTEST)) * is_calm * is_finite
-    growth = _SAFETY / apply("sqrt", apply("sqrt", error))
+    root = apply("sqrt", error)
+    eighth_root = apply("sqrt", apply("sqrt", root))
+    fifth_root = eighth_root * apply("sqrt", eighth_root)  # nearly, and far quicker than a power
+    # A rejected step has mostly met a sudden change, over which the error falls more slowly.
+    growth = _SAFETY / select(is_at_most(error, 1.0), fifth_root, root)
     return {
         ACCEPTED: larger(is_at_most(error, 1.0), forced),
         GROWTH: smaller(larger(growth, _LEAST_GROWTH), _MOST_GROWTH),

@@ -9,12 +9,12 @@ Differential-Algebraic Models" (1996).
 
 from t4exp.plants.equations.intervals import Bounds, bounds_of, hull
 from t4exp.plants.equations.layout import (
-    CUBIC_TERMS,
     HAS_SWITCHED,
     HIDES_PULSE,
     MAY_SWITCH,
     PROBE_FROM,
     PROBE_UNTIL,
+    QUARTIC_TERMS,
     STEP,
     Layout,
     mode_symbol,
@@ -32,6 +32,7 @@ from t4exp.plants.equations.terms import (
     is_below,
     is_equal,
     nodes_above,
+    polynomial,
     select,
     substitute,
     total,
@@ -71,10 +72,10 @@ class Switches:
         at_end = {TIME_S: slot(PROBE_UNTIL)}
         for index in self._system.moving:
             state = self._system.states[index]
-            first_slot = layout.cubics + CUBIC_TERMS * index
-            cubic = [slot(first_slot + power) for power in range(CUBIC_TERMS)]
-            ranges[state] = _cubic_bounds(cubic, first, last)
-            at_end[state] = _cubic(cubic, last)
+            first_slot = layout.quartics + QUARTIC_TERMS * index
+            quartic = [slot(first_slot + power) for power in range(QUARTIC_TERMS)]
+            ranges[state] = _quartic_bounds(quartic, first, last)
+            at_end[state] = polynomial(quartic, last)
 
         modes = [mode_symbol(index) for index in range(len(self.live))]
         has_switched = total(map(_differs, substitute(self.live, at_end), modes))
@@ -158,18 +159,15 @@ def _differs(a: Term, b: Term) -> Term:
     return is_below(a, b) + is_below(b, a)
 
 
-def _cubic(coefficients: list[Term], share: Term) -> Term:
-    constant, linear, square, cube = coefficients
-    return constant + share * (linear + share * (square + share * cube))
-
-
-def _cubic_bounds(coefficients: list[Term], first: Term, last: Term) -> Bounds:
-    """A cubic stays among its four Bézier points."""
-    _, linear, square, cube = coefficients
-    third = (last - first) * (1 / 3)
+def _quartic_bounds(coefficients: list[Term], first: Term, last: Term) -> Bounds:
+    """A quartic stays among its five Bézier points."""
+    _, linear, square, cube, fourth = coefficients
+    quarter = (last - first) * 0.25
     points = []
-    for share, inward in ((first, third), (last, -third)):
-        value = _cubic(coefficients, share)
-        slope = linear + share * (2.0 * square + 3.0 * share * cube)
+    for share, inward in ((last, -quarter), (first, quarter)):
+        value = polynomial(coefficients, share)
+        slope = polynomial([linear, 2.0 * square, 3.0 * cube, 4.0 * fourth], share)
         points += [value, value + inward * slope]
-    return hull(*points)
+    curvature = polynomial([2.0 * square, 6.0 * cube, 12.0 * fourth], first)
+    middle = value + quarter * (2.0 * slope + 4 / 3 * quarter * curvature)
+    return hull(*points, middle)

@@ -197,6 +197,14 @@ def total(terms: Iterable[Term]) -> Term:
     return sum(terms, ZERO)
 
 
+def polynomial(coefficients: Sequence[Term], x: Operand) -> Term:
+    """Return its value by Horner's rule. The constant comes first."""
+    value = ZERO
+    for coefficient in reversed(coefficients):
+        value = coefficient + x * value
+    return value
+
+
 def in_order(roots: Sequence[Term]) -> list[Term]:
     """Return every node under these, each after its arguments."""
     done: dict[Term, None] = {}  # as an ordered set
