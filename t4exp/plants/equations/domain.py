@@ -1,25 +1,150 @@
-"""Keeps a step where the formulas are defined."""
+"""Keeps a step where the formulas are defined: amounts at 0 or more, and short of every pole.
+
+An error estimate sees only the points that a step samples. Monod's S/(K + S) is near 1 on both
+sides of a narrow gap about S = 0, so a step could pass the gap, and go on to feed on nothing.
+"""
+
+from typing import NamedTuple
 
 from t4exp.plants.equations.layout import (
     TOLERANCE,
     Layout,
     slot,
 )
-from t4exp.plants.equations.rosenbrock import Vector, finite
-from t4exp.plants.equations.system import System
+from t4exp.plants.equations.rosenbrock import Step, Vector, finite, rounding_noise
+from t4exp.plants.equations.signs import with_signs
+from t4exp.plants.equations.system import TIME_S, System
 from t4exp.plants.equations.terms import (
     ZERO,
     Term,
     apply,
     derivatives,
     in_order,
+    is_at_most,
     is_below,
     larger,
+    nodes_above,
     select,
+    smaller,
+    substitute,
     total,
 )
 
 _SLACK_BELOW_ZERO = 10.0  # tolerances of a state's peak
+_MOST_LEFT_OF_AMOUNT = 0.1  # by a step that would have taken it below 0
+_DENOMINATOR_TOLERANCES = 10.0
+_NOISE_MARGIN = 100.0  # A denominator has no sign within so many times its rounding noise.
+
+
+class Approach(NamedTuple):
+    """How a step fared near the poles."""
+
+    errors: list[Term]  # of each denominator, as a share of what is allowed
+    crossings: Term  # how many changed their sign
+
+
+def kept_from_negative(state: Term, rate: Term, end: Term, slack: Term) -> Term:
+    """Return an amount's value after a step: 0 or more, unless its rate can take it through 0.
+
+    It keeps a remnant, as its equation does, which can grow again or be divided by.
+    """
+    is_kept = is_below(-slack, state) * _stops_at_zero(state, rate)
+    remnant = smaller(-end, _MOST_LEFT_OF_AMOUNT * abs(state))
+    return select(is_kept, larger(end, remnant), end)
+
+
+def amounts_of(system: System, rates: Vector) -> dict[Term, Term]:
+    """Return 0 or more in the place of each state that can never be negative.
+
+    This serves a solver whose steps are its own, and may overshoot.
+    """
+    signed = with_signs(system, may_be_signed=[True] * len(system.states)).signed
+    amounts = {}
+    for index in system.moving:
+        state = system.states[index]
+        if not signed[index]:
+            amounts[state] = select(_stops_at_zero(state, rates[index]), larger(state, 0.0), state)
+    return amounts
+
+
+def _stops_at_zero(state: Term, rate: Term) -> Term:
+    (rate_at_zero,) = substitute([rate], {state: ZERO})
+    return is_at_most(0.0, rate_at_zero)
+
+
+def denominators_of(system: System, formulas: Vector) -> list[Term]:
+    """Return the moving terms at whose zeros the formulas have a pole."""
+    waiting = []
+    for term in in_order(formulas):
+        if term.operation == "div":
+            waiting.append(term.arguments[1])
+        elif term.operation == "pow" and _is_negated(term.arguments[1]):
+            waiting.append(term.arguments[0])
+        elif term.operation == "tan":
+            waiting.append(apply("cos", *term.arguments))
+
+    factors: dict[Term, None] = {}  # as an ordered set
+    seen = set()
+    while waiting:
+        term = waiting.pop()
+        if term in seen:
+            continue
+        seen.add(term)
+        if term.operation == "mul":
+            waiting += term.arguments
+        elif term.operation in ("div", "pow", "sqrt", "fabs"):
+            waiting.append(term.arguments[0])
+        elif not _is_exponential(term):
+            factors[term] = None
+    moving = [TIME_S, *(system.states[index] for index in system.moving)]
+    changing = nodes_above(moving, list(factors))
+    return [factor for factor in factors if factor in changing]
+
+
+def _is_negated(term: Term) -> bool:
+    if term.operation == "number":
+        return bool(term.value < 0)
+    return term.operation == "sub" and term.arguments[0] is ZERO
+
+
+def _is_exponential(term: Term) -> bool:
+    """1 + exp(x) has no zero. That of 1 - exp(x) is the numerator's too, in any ion channel."""
+    return any(part.operation == "exp" for part in (term, *term.arguments))
+
+
+def approach_of(
+    system: System, denominators: Vector, layout: Layout, step: Step, ends: Vector
+) -> Approach:
+    """Judge a step that ends in these states. Each denominator is held to a share of its size."""
+    at_ends = step.moved(denominators, 1.0, ends)
+    at_lower_order = step.moved(denominators, 1.0, step.lower_order_ends)
+    floors = _floors(system, denominators, layout)
+    errors = []
+    crossings = []
+    for start, end, other, floor in zip(denominators, at_ends, at_lower_order, floors, strict=True):
+        size = larger(abs(start), abs(end))
+        allowed = _DENOMINATOR_TOLERANCES * slot(TOLERANCE) * size + floor
+        errors.append(finite(abs(end - other) * apply("rough_reciprocal", allowed)))
+        crossings.append(is_below(start * end, 0.0) * is_below(floor, size))
+    return Approach(errors, total(crossings))
+
+
+def sides_of(system: System, denominators: Vector, layout: Layout) -> Term:
+    """Return a number that changes when a denominator changes its sign."""
+    pairs = zip(denominators, _floors(system, denominators, layout), strict=True)
+    return total(place * is_below(term, -floor) for place, (term, floor) in enumerate(pairs, 1))
+
+
+def _floors(system: System, denominators: Vector, layout: Layout) -> list[Term]:
+    """How near to 0 each can be resolved, by its own rounding and by that of its states' peaks."""
+    floors = []
+    by_states = derivatives(denominators, system.states)
+    for noise, by_state in zip(rounding_noise(denominators), by_states, strict=True):
+        peaks = [slot(layout.peaks + column) for column in by_state]
+        pairs = zip(by_state.values(), rounding_noise(peaks), strict=True)
+        of_peaks = total(abs(finite(entry)) * peak_noise for entry, peak_noise in pairs)
+        floors.append(_NOISE_MARGIN * (noise + of_peaks))
+    return floors
 
 
 def with_guarded_roots(system: System, formulas: Vector, layout: Layout) -> list[Term]:

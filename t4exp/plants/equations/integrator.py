@@ -33,6 +33,7 @@ from t4exp.plants.equations.layout import (
     MAY_SWITCH,
     OUTPUT_NOW,
     OUTPUT_QUARTIC,
+    OUTPUT_SLACK,
     PROBE_FROM,
     PROBE_UNTIL,
     SHORTEST,
@@ -351,15 +352,15 @@ def _pass_outputs(
     square = memory[OUTPUT_QUARTIC + 2, j]
     cube = memory[OUTPUT_QUARTIC + 3, j]
     fourth = memory[OUTPUT_QUARTIC + 4, j]
+    slack = memory[OUTPUT_SLACK, j]
 
     rollout = np.uint64(lane.rollout)
     now_s = lane.now_s
     per_s = 1 / memory[STEP, j]
     while k < len(times_s) and times_s[k] <= until_s:
         x = (times_s[k] - now_s) * per_s
-        answers.output[rollout, k] = constant + x * (
-            linear + x * (square + x * (cube + x * fourth))
-        )
+        output = constant + x * (linear + x * (square + x * (cube + x * fourth)))
+        answers.output[rollout, k] = 0.0 if -slack < output < 0 else output
         k += np.uint64(1)
     if len(answers.states_on_the_way):
         for passed in range(lane.next_output, np.int64(k)):

@@ -30,9 +30,11 @@ MAY_SWITCH = 12  # somewhere in the probed part
 HAS_SWITCHED = 13  # at the end of the probed part
 HIDES_PULSE = 14
 OUTPUT_NOW = 15
-OUTPUT_QUARTIC = 16  # five slots
+SIDES = 16  # changes when a pole is passed
+OUTPUT_SLACK = 17  # an output that is less than this below 0 is 0
+OUTPUT_QUARTIC = 18  # five slots
 
-FIRST_STATE = 21
+FIRST_STATE = 23
 
 # A quartic follows a value through a step. It is kept as the coefficients of the powers of θ, the
 # step's share, and can be found from the values at these shares.

@@ -16,13 +16,14 @@ import numpy as np
 from t4exp.errors import InputError
 from t4exp.plants.compiling import aligned_zeros
 from t4exp.plants.equations.calling import Code
-from t4exp.plants.equations.domain import with_guarded_roots
+from t4exp.plants.equations.domain import amounts_of, denominators_of, sides_of, with_guarded_roots
 from t4exp.plants.equations.layout import (
     CHOSEN,
     DUTY,
     FIRST_STATE,
     INSPECTED,
     OUTPUT_NOW,
+    SIDES,
     layout_of,
     mode_symbol,
     slot,
@@ -78,11 +79,20 @@ class Program:
 
     @cached_property
     def rates_address(self) -> int:
-        """Of the routine that writes the output, and the rates in the place of the quartics."""
+        """Of the routine that writes the output, SIDES, and the rates in the quartics' place.
+
+        It first lifts each amount that has overshot 0.
+        """
+        system = self.system
         switches = self._switches
         formulas = [*switches.held_rates, switches.held_output]
-        *rates, output = with_guarded_roots(self.system, formulas, self.layout)
-        return self._compile(dict(enumerate(rates, self.layout.quartics)) | {OUTPUT_NOW: output})
+        *rates, output = with_guarded_roots(system, formulas, self.layout)
+        written = dict(enumerate(system.states, FIRST_STATE))
+        written |= dict(enumerate(rates, self.layout.quartics))
+        written[OUTPUT_NOW] = output
+        written[SIDES] = sides_of(system, denominators_of(system, formulas), self.layout)
+        lifted = substitute(list(written.values()), amounts_of(system, switches.held_rates))
+        return self._compile(dict(zip(written, lifted, strict=True)))
 
     def memory(self) -> Array:
         """Return empty memory for the routines that have been compiled: (slots, LANES)."""

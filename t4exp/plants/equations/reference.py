@@ -33,6 +33,7 @@ from t4exp.plants.equations.layout import (
     PROBE_FROM,
     PROBE_UNTIL,
     SHARES,
+    SIDES,
     STEP,
     TIME,
     TO_QUARTIC,
@@ -59,12 +60,12 @@ def _rates(state: Array, time_s: float, address: int, memory: Array, first_rate:
 
 
 @compiled
-def _outputs(states: Array, times_s: Array, address: int, memory: Array) -> Array:
-    outputs = np.empty(len(times_s))
+def _answers(states: Array, times_s: Array, address: int, memory: Array, slot: int) -> Array:
+    answers = np.empty(len(times_s))
     for k in range(len(times_s)):
         _rates(states[k], times_s[k], address, memory, 0)
-        outputs[k] = memory[OUTPUT_NOW, 0]
-    return outputs
+        answers[k] = memory[slot, 0]
+    return answers
 
 
 @compiled
@@ -115,7 +116,9 @@ class ReferenceRollout:
                 self._lane[INPUT_VALUE] = input_value
                 self._steps_left = self._solver.max_steps
                 self._follow(rollouts.start_s + max(stop_s, 0.0))
-        return np.append(self._state, self._agenda[: self._kept_size]), np.array(self._output)
+        _rates(self._state, self._now_s, self._address, self._memory, 0)
+        lifted = self._lane[FIRST_STATE : FIRST_STATE + len(self._state)]
+        return np.append(lifted, self._agenda[: self._kept_size]), np.array(self._output)
 
     def _follow(self, stop_s: float) -> None:
         """Go on to `stop_s` under one input, from jump to jump."""
@@ -153,7 +156,8 @@ class ReferenceRollout:
         ]
         if len(times_s):
             states = np.ascontiguousarray(states_at(times_s)[: len(self._state)].T)
-            self._output += _outputs(states, times_s, self._address, self._memory).tolist()
+            outputs = _answers(states, times_s, self._address, self._memory, OUTPUT_NOW)
+            self._output += outputs.tolist()
 
     def _glide(self, until_s: float) -> None:
         """Nothing can jump, so LSODA need not stop after each step."""
@@ -174,6 +178,9 @@ class ReferenceRollout:
         )
         if "successful" not in report["message"] or not np.isfinite(states).all():
             raise failure_at(STUCK, self._now_s)
+        if self._passes_pole(states, times_s):
+            self._glide((self._now_s + until_s) / 2)
+            return
         self._give_outputs(np.nextafter(until_s, 0), lambda _: states[1:-1].T)
         self._state = states[-1]
         self._now_s = until_s
@@ -189,7 +196,9 @@ class ReferenceRollout:
             if self._steps_left < 0:
                 raise failure_at(ENDLESS if len(self._code.events) else STUCK, self._now_s)
             curve = stepper.dense_output()
-            if self._hides_pulse(stepper.t):
+            ends = np.array([self._state, stepper.y[: len(self._state)]])
+            passes_pole = self._passes_pole(ends, np.array([self._now_s, stepper.t]))
+            if passes_pole or self._hides_pulse(stepper.t):
                 self._step_to_jump((self._now_s + stepper.t) / 2)
                 return
             switch_s = self._first_switch_s(curve, stepper.t)
@@ -224,8 +233,16 @@ class ReferenceRollout:
             atol=self._absolute_tolerances if len(self._state) else 1.0,
         )
 
+    def _can_halve(self, until_s: float) -> bool:
+        return until_s - self._now_s >= 10 * _TOO_SHORT_FOR_LSODA * until_s
+
+    def _passes_pole(self, states: Array, times_s: Array) -> bool:
+        """Whether a denominator changes its sign among these states, which begin now."""
+        sides = _answers(states, times_s, self._address, self._memory, SIDES)
+        return bool((sides != sides[0]).any()) and self._can_halve(times_s[-1])
+
     def _hides_pulse(self, until_s: float) -> bool:
-        if not self._code.probe or until_s - self._now_s < 10 * _TOO_SHORT_FOR_LSODA * until_s:
+        if not self._code.probe or not self._can_halve(until_s):
             return False
         self._lane[[PROBE_FROM, PROBE_UNTIL]] = self._now_s, until_s
         _probe(self._code.probe, self._memory)

@@ -165,6 +165,7 @@ class Step:
 
         # The last stage's point is the fourth-order result, and that stage completes the fifth.
         self.error_estimate = self._stages[-1]
+        self.lower_order_ends = point
         self.ends = [lower + last for lower, last in zip(point, self._stages[-1], strict=True)]
         self.pivots = [pivot * (_GAMMA * step_s) for pivot in factors.pivots]  # 1 for a short step
         self.decays = [(pivot - 1.0) * (1 / _GAMMA) for pivot in self.pivots]  # in e-folds

@@ -11,7 +11,10 @@ from functools import reduce
 from operator import mul
 
 from t4exp.plants.equations.domain import (
+    approach_of,
     bases_of_roots,
+    denominators_of,
+    kept_from_negative,
     lifted_to_zero,
     slack_below_zero,
     with_guarded_roots,
@@ -21,6 +24,7 @@ from t4exp.plants.equations.layout import (
     FIRST_STATE,
     GROWTH,
     OUTPUT_QUARTIC,
+    OUTPUT_SLACK,
     QUARTIC_TERMS,
     SHARES,
     SHORTEST,
@@ -57,6 +61,7 @@ _PEAK_SHARE = 1e-3
 _PEAK_SHARE_IF_MULTIPLYING = 1e-9
 _PEAK_SHARE_IF_LINEAR = 0.2
 _TESTED_SHARE = 0.1  # of a step; near its ends a quartic strays most
+_OUTPUT_SLACK_ERRORS = 10.0  # allowed errors, by which a quartic may dip below 0
 _REJECTED = 1e4  # an error that shrinks the next step as much as is allowed
 _SMALLEST_PIVOT = 1e-3  # of the pivot that an empty Jacobian would give
 
@@ -91,47 +96,65 @@ def step_of(
     """
     states = [system.states[index] for index in system.moving]
     guarded = with_guarded_roots(system, formulas, layout)
-    *rates, output = _with_reciprocals(guarded, states)
-    step = Step(states, [rates[index] for index in system.moving], slot(STEP))
-    outputs = [step.value_at(output, share) for share in SHARES]
-    quartic = _quartic_through(outputs)
-
-    # The error is that of the states, and that of the quartic through the outputs.
-    interpolated = polynomial(quartic, _TESTED_SHARE)
-    local_errors = [*step.error_estimate, step.value_at(output, _TESTED_SHARE) - interpolated]
-    noises = [*step.rounding_noise, *rounding_noise([output])]
-    starts = [*states, outputs[0]]
-    ends = [*step.ends, outputs[-1]]
-    sizes = [larger(abs(start), abs(end)) for start, end in zip(starts, ends, strict=True)]
-    columns = [*system.moving, len(system.states)]
+    *all_rates, output = _with_reciprocals(guarded, states)
+    rates = [all_rates[index] for index in system.moving]
+    step = Step(states, rates, slot(STEP))
     shares = _peak_shares(system)
-    errors = []
-    fleeting = _passing_states(system, shares)
-    for column, local_error, size, noise in zip(columns, local_errors, sizes, noises, strict=True):
-        allowed = slot(TOLERANCE) * (size + shares[column] * slot(layout.peaks + column)) + noise
-        if column in fleeting:
-            decay = step.decays[system.moving.index(column)]
-            allowed *= larger(1.0, _LENIENCY_IF_FLEETING * smaller(decay, 1.0))
-        errors.append(abs(local_error) * apply("rough_reciprocal", allowed))
-    is_finite = is_below(total(map(abs, [*step.ends, *outputs, *local_errors])), OVERFLOWING)
-    written = _verdict(select(is_finite, _largest(errors), _REJECTED), is_finite, step.pivots)
-    written |= dict(enumerate(quartic, OUTPUT_QUARTIC))
+    least_sizes = [share * slot(layout.peaks + column) for column, share in enumerate(shares)]
 
+    ends = []
+    errors = []
+    sizes = {}
+    passing = _passing_states(system, shares)
+    for i, column in enumerate(system.moving):
+        end = step.ends[i]
+        if not system.signed[column]:
+            slack = slot(TOLERANCE) * least_sizes[column]
+            end = kept_from_negative(states[i], rates[i], end, slack)
+        ends.append(end)
+        sizes[column] = larger(abs(states[i]), abs(end))
+        allowed = slot(TOLERANCE) * (sizes[column] + least_sizes[column]) + step.rounding_noise[i]
+        if column in passing:
+            allowed *= larger(1.0, _LENIENCY_IF_FLEETING * smaller(step.decays[i], 1.0))
+        errors.append(_share_of(abs(step.error_estimate[i]) + (end - step.ends[i]), allowed))
+
+    # The output's error is that of the quartic through some of its values.
+    outputs = [step.value_at(output, share) for share in SHARES[:-1]]
+    outputs += step.moved([output], 1.0, ends)
+    quartic = _quartic_through(outputs)
+    gap = step.value_at(output, _TESTED_SHARE) - polynomial(quartic, _TESTED_SHARE)
+    size = larger(abs(output), abs(outputs[-1]))
+    sizes[len(system.states)] = size
+    allowed = slot(TOLERANCE) * (size + least_sizes[-1]) + rounding_noise([output])[0]
+    errors.append(_share_of(abs(gap), allowed))
+
+    denominators = with_guarded_roots(system, denominators_of(system, formulas), layout)
+    approach = approach_of(system, denominators, layout, step, ends)
+    is_finite = is_below(total(map(abs, [*step.ends, gap])), OVERFLOWING)
+    error = select(is_finite, _largest([*errors, *approach.errors]), _REJECTED)
+    written = _verdict(error, is_finite, step.pivots, approach.crossings)
+
+    written |= dict(enumerate(quartic, OUTPUT_QUARTIC))
+    if not system.has_signed_output:
+        is_amount = is_at_most(0.0, smaller(output, outputs[-1]))
+        written[OUTPUT_SLACK] = select(is_amount, _OUTPUT_SLACK_ERRORS * allowed, 0.0)
     accepted = written[ACCEPTED]
-    for column, size in zip(columns, sizes, strict=True):
+    for column, size in sizes.items():
         peak = slot(layout.peaks + column)
         written[layout.peaks + column] = select(accepted, larger(peak, size), peak)
     under_roots = set(in_order(bases_of_roots(formulas)))
-    for position, column in enumerate(system.moving):
-        end = step.ends[position]
-        if states[position] in under_roots:
+    for i, column in enumerate(system.moving):
+        end = ends[i]
+        if states[i] in under_roots:
             end = lifted_to_zero(end, slack_below_zero(layout, column))
-        written[FIRST_STATE + column] = select(accepted, end, states[position])
+        written[FIRST_STATE + column] = select(accepted, end, states[i])
         if with_quartics:
-            written |= dict(
-                enumerate(step.quartic(position), layout.quartics + QUARTIC_TERMS * column)
-            )
+            written |= dict(enumerate(step.quartic(i), layout.quartics + QUARTIC_TERMS * column))
     return written
+
+
+def _share_of(error: Term, allowed: Term) -> Term:
+    return error * apply("rough_reciprocal", allowed)
 
 
 def _quartic_through(values: Vector) -> list[Term]:
@@ -178,7 +201,7 @@ def _with_reciprocals(formulas: Vector, states: Vector) -> list[Term]:
     return [new[term] for term in formulas]
 
 
-def _verdict(error: Term, is_finite: Term, pivots: Vector) -> dict[int, Term]:
+def _verdict(error: Term, is_finite: Term, pivots: Vector, crossings: Term) -> dict[int, Term]:
     """Whether the step stands, and how long the next may be."""
     # The pivots are chosen once for all steps. A small one spoils the step; a shorter one cures it.
     smallest_pivot = reduce(smaller, map(abs, pivots), ONE)
@@ -186,8 +209,12 @@ def _verdict(error: Term, is_finite: Term, pivots: Vector) -> dict[int, Term]:
     error = smaller(_REJECTED, error)
 
     # The shortest step may leave a corner, but not pass a point at which the solution runs away.
+    # It alone may pass a denominator's zero, and only if that proves harmless.
+    is_shortest = is_at_most(slot(STEP), slot(SHORTEST))
     is_calm = is_below(0.5, reduce(smaller, pivots, ONE))
-    forced = is_at_most(slot(STEP), slot(SHORTEST)) * is_calm * is_finite
+    forced = select(crossings, 0.0, is_shortest * is_calm * is_finite)
+    error = select(crossings, select(is_shortest, error, _REJECTED), error)
+
     root = apply("sqrt", error)
     eighth_root = apply("sqrt", apply("sqrt", root))
     fifth_root = eighth_root * apply("sqrt", eighth_root)  # nearly, and far quicker than a power
