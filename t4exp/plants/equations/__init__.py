@@ -4,7 +4,8 @@ A model passes through these modules in turn:
 
     document.py    opens the file, and refuses what cannot be solved; modules.py flattens it
     sbml.py        turns the model into a System, with mathml.py and sbml_events.py
-    switches.py    finds where its formulas can jump, and holds them still for a step
+    timers.py      finds the jumps that happen at fixed times
+    switches.py    finds where else formulas can jump, and holds them still for a step
     rosenbrock.py  writes one step of the solver, as formulas
     step.py        judges that step, with domain.py
     program.py     gathers the routines of a System, which machine.py compiles

@@ -10,10 +10,11 @@ from t4exp.plants.equations.layout import Layout
 from t4exp.settings import Indices
 
 # The columns of Code.events.
-FIRST_VALUE = 0
-VALUE_COUNT = 1
-IS_PERSISTENT = 2
-TAKES_VALUES_AT_TRIGGER = 3
+READ = 0
+EXECUTE = 1
+VALUE_COUNT = 2
+IS_PERSISTENT = 3
+TAKES_VALUES_AT_TRIGGER = 4
 
 
 class Code(NamedTuple):
@@ -22,9 +23,11 @@ class Code(NamedTuple):
     step: int
     probe: int
     inspect: int
-    execute: int
+    timers: int
     layout: Layout
     events: Indices  # a row for each event
+    watched: Indices  # as in Timetable, and then one past the last event
+    wakes: Indices  # as in Timetable
 
 
 @intrinsic

@@ -13,14 +13,15 @@ import numpy as np
 from t4exp.errors import SolverError
 from t4exp.plants.compiling import compiled, inlined
 from t4exp.plants.equations.calling import (
-    FIRST_VALUE,
+    EXECUTE,
     IS_PERSISTENT,
+    READ,
     TAKES_VALUES_AT_TRIGGER,
     VALUE_COUNT,
     Code,
     call,
 )
-from t4exp.plants.equations.layout import CHOSEN, INSPECTED, TIME
+from t4exp.plants.equations.layout import CHOSEN, DELAY, NEXT_TIMER, PRIORITY, TIME, TRIGGER
 from t4exp.plants.equations.system import System
 from t4exp.plants.equations.terms import ZERO
 from t4exp.settings import Array
@@ -61,21 +62,52 @@ def _entry_size_of(system: System) -> int:
 
 
 @compiled
+def set_timers(code: Code, memory: Array, j: int, now_s: float, until_s: float) -> None:
+    """Write lane j's timetable for this span, in which every event is read at first."""
+    first = code.layout.timetable
+    memory[NEXT_TIMER, j] = first
+    end = first
+    for event in range(len(code.events)):
+        memory[end, j] = now_s
+        memory[end + 1, j] = event
+        end += 2
+    if code.timers:
+        call(code.timers, memory)
+    for wake in range(len(code.wakes)):
+        time_s = memory[code.layout.timers + code.wakes[wake, 0], j]
+        if now_s < time_s <= until_s:
+            place = end
+            while place > first and memory[place - 2, j] > time_s:
+                memory[place, j] = memory[place - 2, j]
+                memory[place + 1, j] = memory[place - 1, j]
+                place -= 2
+            memory[place, j] = time_s
+            memory[place + 1, j] = code.wakes[wake, 1]
+            end += 2
+    memory[end, j] = math.inf
+
+
+@compiled
 def settle(code: Code, memory: Array, j: int, agenda: Array, now_s: float) -> int:
     """Fire all that is due in lane j, and set its modes. Return how many fired, or a failure."""
     memory[TIME, j] = now_s
     for fired in range(_LONGEST_CASCADE):
-        memory[INSPECTED, j] = 1
-        call(code.inspect, memory)
-        memory[INSPECTED, j] = 0
         failure = _follow_triggers(code, memory, j, agenda, now_s)
         if failure:
             return failure
         entry = _most_urgent(code, memory, j, agenda, now_s)
         if entry < 0:
+            _call_for_lane(code.inspect, memory, j)
             return fired
         _execute(code, memory, j, agenda, entry)
     return ENDLESS
+
+
+@inlined
+def _call_for_lane(address: int, memory: Array, j: int) -> None:
+    memory[CHOSEN, j] = 1
+    call(address, memory)
+    memory[CHOSEN, j] = 0
 
 
 @inlined
@@ -85,9 +117,9 @@ def waiting(code: Code, agenda: Array) -> int:
 
 
 @compiled
-def next_due_s(code: Code, agenda: Array) -> float:
-    """Return the time of the next waiting event, or infinity."""
-    due_s = math.inf
+def next_due_s(code: Code, memory: Array, j: int, agenda: Array) -> float:
+    """Return the time of lane j's next timer or waiting event, or infinity."""
+    due_s: float = memory[int(memory[NEXT_TIMER, j]), j]
     for entry in range(waiting(code, agenda)):
         due_s = min(due_s, agenda[_start_of(code, entry) + _DUE])
     return due_s
@@ -95,42 +127,54 @@ def next_due_s(code: Code, agenda: Array) -> float:
 
 @inlined
 def _start_of(code: Code, entry: int) -> int:
-    entry_size = _VALUES + code.layout.end - code.layout.chosen_values
+    entry_size = _VALUES + code.layout.end - code.layout.values
     return len(code.events) + 1 + entry * entry_size
 
 
 @inlined
 def _follow_triggers(code: Code, memory: Array, j: int, agenda: Array, now_s: float) -> int:
-    """Enter the events whose trigger has become true, and strike out those that have lapsed."""
-    layout = code.layout
-    for event in range(len(code.events)):
-        is_true = memory[layout.triggers + event, j] != 0
-        was_true = agenda[event] != 0
-        agenda[event] = is_true
-        if is_true and not was_true:
-            delay_s = memory[layout.delays + event, j]
-            start = _start_of(code, waiting(code, agenda))
-            if not delay_s >= 0:
-                return STUCK
-            if _start_of(code, waiting(code, agenda) + 1) > len(agenda):
-                return TOO_MANY_WAIT
-            agenda[len(code.events)] += 1
-            agenda[start + _DUE] = now_s + delay_s
-            agenda[start + _EVENT] = event
-            _take_values(code, memory, j, agenda, start)
-        elif was_true and not is_true and not code.events[event, IS_PERSISTENT]:
-            for entry in range(waiting(code, agenda) - 1, -1, -1):
-                if agenda[_start_of(code, entry) + _EVENT] == event:
-                    _strike_out(code, agenda, entry)
+    """Read the watched events, and those whose timer has rung, in the order of the file."""
+    for place in range(len(code.watched)):
+        watched = code.watched[place]
+        while True:
+            timer = int(memory[NEXT_TIMER, j])
+            has_rung = memory[timer, j] <= now_s and memory[timer + 1, j] <= watched
+            event = int(memory[timer + 1, j]) if has_rung else watched
+            if event < len(code.events):
+                failure = _follow_trigger(code, memory, j, agenda, now_s, event)
+                if failure:
+                    return failure
+            if not has_rung:
+                break
+            memory[NEXT_TIMER, j] += 2
     return 0
 
 
 @inlined
-def _take_values(code: Code, memory: Array, j: int, agenda: Array, start: int) -> None:
-    event = int(agenda[start + _EVENT])
-    first = code.layout.values + code.events[event, FIRST_VALUE]
-    for k in range(code.events[event, VALUE_COUNT]):
-        agenda[start + _VALUES + k] = memory[first + k, j]
+def _follow_trigger(
+    code: Code, memory: Array, j: int, agenda: Array, now_s: float, event: int
+) -> int:
+    """Enter the event if its trigger has become true, and strike it out if it has lapsed."""
+    call(code.events[event, READ], memory)
+    is_true = memory[TRIGGER, j] != 0
+    was_true = agenda[event] != 0
+    agenda[event] = is_true
+    if is_true and not was_true:
+        start = _start_of(code, waiting(code, agenda))
+        if not memory[DELAY, j] >= 0:
+            return STUCK
+        if _start_of(code, waiting(code, agenda) + 1) > len(agenda):
+            return TOO_MANY_WAIT
+        agenda[len(code.events)] += 1
+        agenda[start + _DUE] = now_s + memory[DELAY, j]
+        agenda[start + _EVENT] = event
+        for k in range(code.events[event, VALUE_COUNT]):
+            agenda[start + _VALUES + k] = memory[code.layout.values + k, j]
+    elif was_true and not is_true and not code.events[event, IS_PERSISTENT]:
+        for entry in range(waiting(code, agenda) - 1, -1, -1):
+            if agenda[_start_of(code, entry) + _EVENT] == event:
+                _strike_out(code, agenda, entry)
+    return 0
 
 
 @inlined
@@ -140,10 +184,13 @@ def _most_urgent(code: Code, memory: Array, j: int, agenda: Array, now_s: float)
     highest = (-math.inf, 0.0)
     for entry in range(waiting(code, agenda)):
         start = _start_of(code, entry)
+        if agenda[start + _DUE] > now_s:
+            continue
         event = int(agenda[start + _EVENT])
-        priority = memory[code.layout.priorities + event, j]
+        call(code.events[event, READ], memory)
+        priority = memory[PRIORITY, j]
         urgency = (priority, _lot(now_s, event) if priority > -math.inf else 0.0)
-        if agenda[start + _DUE] <= now_s and (chosen < 0 or urgency > highest):
+        if chosen < 0 or urgency > highest:
             chosen = entry
             highest = urgency
     return chosen
@@ -159,13 +206,12 @@ def _lot(now_s: float, event: int) -> float:
 def _execute(code: Code, memory: Array, j: int, agenda: Array, entry: int) -> None:
     start = _start_of(code, entry)
     event = int(agenda[start + _EVENT])
-    if not code.events[event, TAKES_VALUES_AT_TRIGGER]:
-        _take_values(code, memory, j, agenda, start)
-    for k in range(code.events[event, VALUE_COUNT]):
-        memory[code.layout.chosen_values + k, j] = agenda[start + _VALUES + k]
-    memory[CHOSEN, j] = event + 1
-    call(code.execute, memory)
-    memory[CHOSEN, j] = 0
+    if code.events[event, TAKES_VALUES_AT_TRIGGER]:
+        for k in range(code.events[event, VALUE_COUNT]):
+            memory[code.layout.values + k, j] = agenda[start + _VALUES + k]
+    else:
+        call(code.events[event, READ], memory)
+    _call_for_lane(code.events[event, EXECUTE], memory, j)
     _strike_out(code, agenda, entry)
 
 

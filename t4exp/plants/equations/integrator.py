@@ -21,6 +21,7 @@ from t4exp.plants.equations.events import (
     STUCK,
     TOO_MANY_WAIT,
     next_due_s,
+    set_timers,
     settle,
 )
 from t4exp.plants.equations.layout import (
@@ -63,7 +64,7 @@ LANE = np.dtype(
         ("planned_s", np.float64),  # the step that the error allows
         ("stop_s", np.float64),  # where this step ends
         ("edge_s", np.float64),  # where the input next changes
-        ("due_s", np.float64),  # where the next delayed event happens
+        ("due_s", np.float64),  # where the next timer rings, or delayed event happens
         ("last_jump_s", np.float64),
         ("rollout", np.int64),  # or _IDLE
         ("next_edge", np.int64),
@@ -173,6 +174,8 @@ def _load(
     agendas[j, len(code.events)] = 0
     for i in range(batch.state.shape[1] - states):
         agendas[j, i] = batch.state[row, states + i]
+    if code.inspect:
+        set_timers(code, memory, j, batch.start_s, batch.times_s[-1])
     lane.rollout = index
     lane.now_s = batch.start_s
     lane.edge_s = batch.start_s
@@ -231,7 +234,7 @@ def _pass_edge(
 
 @inlined
 def _prepare_step(batch: Batch, memory: Array, lane: Lane, j: int, answers: Answers) -> None:
-    """Set the size of the next step, which stops at an edge of the input or a delayed event."""
+    """Set the size of the next step, which stops at an edge of the input, or at what is due."""
     step_s = max(lane.planned_s, memory[SHORTEST, j])
     if lane.sliding_steps:
         share = max(_LEAST_SLIDING_SHARE, 10 * batch.tolerance)
@@ -302,7 +305,7 @@ def _settle(
     if fired < 0:
         _fail(lane, answers, fired)
         return 0
-    lane.due_s = next_due_s(code, agendas[j])
+    lane.due_s = next_due_s(code, memory, j, agendas[j])
     while lane.next_output < len(batch.times_s) and batch.times_s[lane.next_output] <= lane.now_s:
         answers.output[lane.rollout, lane.next_output] = memory[OUTPUT_NOW, j]
         _keep_states(memory, lane, j, answers, lane.next_output)

@@ -20,8 +20,8 @@ SHORTEST = 4  # a step of this many seconds is taken whatever its error
 TOLERANCE = 5
 PROBE_FROM = 6  # the part of the last step to probe, in seconds
 PROBE_UNTIL = 7
-INSPECTED = 8  # 1 in the lane to inspect
-CHOSEN = 9  # the event to execute in this lane, counted from 1
+CHOSEN = 8  # 1 in the lane whose modes or states are to change
+NEXT_TIMER = 9  # the slot at which the rest of the lane's timetable begins
 
 # What the routines answer.
 ACCEPTED = 10
@@ -29,12 +29,15 @@ GROWTH = 11  # the factor for the next step
 MAY_SWITCH = 12  # somewhere in the probed part
 HAS_SWITCHED = 13  # at the end of the probed part
 HIDES_PULSE = 14
-OUTPUT_NOW = 15
-SIDES = 16  # changes when a pole is passed
-OUTPUT_SLACK = 17  # an output that is less than this below 0 is 0
-OUTPUT_QUARTIC = 18  # five slots
+TRIGGER = 15  # of the event that was last read, as are the next two
+DELAY = 16  # in seconds
+PRIORITY = 17
+SIDES = 18  # changes when a pole is passed
+OUTPUT_NOW = 19
+OUTPUT_SLACK = 20  # an output that is less than this below 0 is 0
+OUTPUT_QUARTIC = 21  # five slots
 
-FIRST_STATE = 23
+FIRST_STATE = 26
 
 # A quartic follows a value through a step. It is kept as the coefficients of the powers of θ, the
 # step's share, and can be found from the values at these shares.
@@ -50,21 +53,18 @@ class Layout(NamedTuple):
     parameters: int
     quartics: int  # of each state
     modes: int  # the value at which each switch is held
-    triggers: int
-    delays: int
-    priorities: int
-    values: int  # of all events, one after the other
-    chosen_values: int  # of the event to execute
+    timers: int  # when each rings
+    timetable: int  # pairs of a time and an event to read then, in order, and at last infinity
+    values: int  # of one event
     end: int
 
 
-def layout_of(system: System, switches: int) -> Layout:
-    """Return the layout for a system that has this many switches."""
+def layout_of(system: System, switches: int, timers: int, wakes: int) -> Layout:
+    """Return the layout for a system with so many switches, timers, and uses of those timers."""
     states = len(system.states)
-    events = len(system.events)
-    values = [len(event.values) for event in system.events]
-    sizes = [states, states + 1, len(system.parameters), QUARTIC_TERMS * states, switches]
-    sizes += [events, events, events, sum(values), max(values, default=0)]
+    values = max((len(event.values) for event in system.events), default=0)
+    sizes = [states, states + 1, len(system.parameters), QUARTIC_TERMS * states, switches, timers]
+    sizes += [2 * (len(system.events) + wakes + 1), values]
     return Layout(*(FIRST_STATE + end for end in accumulate(sizes)))
 
 
@@ -78,13 +78,20 @@ def mode_symbol(index: int) -> Term:
     return symbol(f"#mode_{index}")
 
 
+def timer_symbol(index: int) -> Term:
+    """Return the symbol of the time at which a timer rings."""
+    return symbol(f"#timer_{index}")
+
+
 def slot_symbols(system: System, layout: Layout) -> list[Term]:
     """Return the symbol that each slot holds."""
     named = {TIME: TIME_S, INPUT_VALUE: INPUT}
     named |= dict(enumerate(system.states, FIRST_STATE))
     named |= dict(enumerate(map(symbol, system.parameters), layout.parameters))
-    for index in range(layout.modes, layout.triggers):
-        named[index] = mode_symbol(index - layout.modes)
-    for index in range(layout.chosen_values, layout.end):
-        named[index] = value_symbol(index - layout.chosen_values)
+    for first, end, symbol_of in (
+        (layout.modes, layout.timers, mode_symbol),
+        (layout.timers, layout.timetable, timer_symbol),
+        (layout.values, layout.end, value_symbol),
+    ):
+        named |= dict(enumerate(map(symbol_of, range(end - first)), first))
     return [named.get(index) or slot(index) for index in range(layout.end)]

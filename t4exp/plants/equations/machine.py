@@ -15,6 +15,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import llvmlite
 from llvmlite import binding, ir
@@ -36,54 +37,64 @@ _MULTIPLIED_POWERS = range(1, 5)
 _DIGEST_BYTES = 32  # of the SHA-256 at the start of a cached file
 
 
-class Routine:
-    """A C function of one argument: memory with a row of LANES numbers for each slot.
+class Routines:
+    """C functions of one argument: memory with a row of LANES numbers for each slot.
 
-    `address` is where the function is, and `slots` is how many rows its memory needs.
+    `addresses` has one for each of `written`, and `slots` is how many rows their memory needs.
     """
 
-    def __init__(self, slots: Sequence[Term], written: Mapping[int, Term]) -> None:
-        terms = in_order(list(written.values()))
-        if len(terms) > MAX_OPERATIONS:
+    def __init__(self, slots: Sequence[Term], written: Sequence[Mapping[int, Term]]) -> None:
+        routines = [_in_blocks(own) for own in written]
+        operations = sum(len(block) for routine in routines for block in routine.blocks)
+        if operations > MAX_OPERATIONS:
             raise InputError(f"a step passes the limit of {MAX_OPERATIONS:,} operations")
-        starts = range(0, len(terms), _BLOCK_OPERATIONS)
-        blocks = [terms[start : start + _BLOCK_OPERATIONS] for start in starts]
-        slot_of = _assign_slots(slots, blocks, written)
+        slot_of = {term: slot for slot, term in enumerate(slots)}
+        for routine in routines:
+            for term in _passed_on(routine):
+                slot_of.setdefault(term, len(slot_of))
         self.slots = len(slot_of)
 
         machine = _this_machine()
-        path = _cache_folder() / _cache_name(terms, slot_of, written)
+        path = _cache_folder() / _cache_name(routines, slot_of)
         code = _load(path)
         if not code:
-            if len(terms) > _ANNOUNCED_OPERATIONS:
+            if operations > _ANNOUNCED_OPERATIONS:
                 announce("Compiling this plant's solver. It is kept for later runs.")
-            module = binding.parse_assembly(str(_module(blocks, slot_of, written)))
-            code = machine.emit_object(module)
+            code = machine.emit_object(binding.parse_assembly(str(_module(routines, slot_of))))
             _keep(path, code)
 
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        self.address: int = self._engine.get_function_address("routine")
+        names = [f"routine_{index}" for index in range(len(routines))]
+        self.addresses: list[int] = list(map(self._engine.get_function_address, names))
 
 
-def _assign_slots(
-    slots: Sequence[Term], blocks: list[list[Term]], written: Mapping[int, Term]
-) -> dict[Term, int]:
-    """The caller's slots, then one for each result that a later block of the code needs."""
+class _Routine(NamedTuple):
+    """The terms to compute, in blocks that each become a function, and those to write."""
+
+    blocks: list[list[Term]]
+    written: Mapping[int, Term]
+
+
+def _in_blocks(written: Mapping[int, Term]) -> _Routine:
+    terms = in_order(list(written.values()))
+    starts = range(0, len(terms) or 1, _BLOCK_OPERATIONS)
+    return _Routine([terms[start : start + _BLOCK_OPERATIONS] for start in starts], written)
+
+
+def _passed_on(routine: _Routine) -> list[Term]:
+    """The results that a later block of the code needs. Each gets a slot."""
+    blocks, written = routine
     block_of = {term: index for index, block in enumerate(blocks) for term in block}
-    passed_on = [
+    needed = [
         argument
         for term, block in block_of.items()
         for argument in term.arguments
         if block_of[argument] != block
     ]
-    passed_on += [term for term in written.values() if block_of[term] != len(blocks) - 1]
-    slot_of = {term: slot for slot, term in enumerate(slots)}
-    for term in passed_on:
-        if term.arguments:
-            slot_of.setdefault(term, len(slot_of))
-    return slot_of
+    needed += [term for term in written.values() if block_of[term] != len(blocks) - 1]
+    return [term for term in needed if term.arguments]
 
 
 def _processor() -> tuple[str, str]:
@@ -98,17 +109,20 @@ def _this_machine() -> binding.TargetMachine:
     return target.create_target_machine(*_processor(), opt=2, jit=True)
 
 
-def _cache_name(terms: list[Term], slot_of: dict[Term, int], written: Mapping[int, Term]) -> str:
+def _cache_name(routines: list[_Routine], slot_of: dict[Term, int]) -> str:
     """A digest of all that the machine code depends on."""
-    index = {term: place for place, term in enumerate(terms)}
-    operations = []
-    for term in terms:
-        constant = term.value if term.operation == "number" else None
-        arguments = [index[argument] for argument in term.arguments]
-        operations.append((term.operation, slot_of.get(term), arguments, constant))
-    results = [(slot, index[term]) for slot, term in written.items()]
-    key = repr((DIGEST, llvmlite.__version__, _processor(), operations, results))
-    return hashlib.sha256(key.encode()).hexdigest()[:32]
+    digest = hashlib.sha256(repr((DIGEST, llvmlite.__version__, _processor())).encode())
+    for blocks, written in routines:
+        terms = [term for block in blocks for term in block]
+        index = {term: place for place, term in enumerate(terms)}
+        operations = []
+        for term in terms:
+            constant = term.value if term.operation == "number" else None
+            arguments = [index[argument] for argument in term.arguments]
+            operations.append((term.operation, slot_of.get(term), arguments, constant))
+        results = [(slot, index[term]) for slot, term in written.items()]
+        digest.update(repr((operations, results)).encode())
+    return digest.hexdigest()[:32]
 
 
 def _cache_folder() -> Path:
@@ -135,26 +149,24 @@ def _keep(path: Path, code: bytes) -> None:
         os.replace(draft.name, path)
 
 
-def _module(
-    blocks: list[list[Term]], slot_of: dict[Term, int], written: Mapping[int, Term]
-) -> ir.Module:
-    """A function for each block, and the routine, which calls them in turn."""
+def _module(routines: list[_Routine], slot_of: dict[Term, int]) -> ir.Module:
+    """A function for each block. That of a routine's last block first calls the others."""
     module = ir.Module()
     module.triple = binding.get_process_triple()
-    main = _Writer(module, "routine", slot_of)
-    for index, block in enumerate(blocks):
-        writer = _Writer(module, f"block_{index}", slot_of)
-        for term in block:
-            if term.arguments:
-                writer.compute(term)
-        if block is blocks[-1]:
-            # All are read before any is stored, since a result may replace a symbol's value.
-            results = {slot: writer.value(term) for slot, term in written.items()}
-            for slot, result in results.items():
-                writer.store(result, slot)
-        writer.code.ret_void()
-        main.code.call(writer.code.function, [main.memory])
-    main.code.ret_void()
+    for index, (blocks, written) in enumerate(routines):
+        main = _Writer(module, f"routine_{index}", slot_of)
+        for place, block in enumerate(blocks[:-1]):
+            writer = _Writer(module, f"block_{index}_{place}", slot_of)
+            writer.code.function.linkage = "internal"
+            writer.compute(block)
+            writer.code.ret_void()
+            main.code.call(writer.code.function, [main.memory])
+        main.compute(blocks[-1])
+        # All are read before any is stored, since a result may replace a symbol's value.
+        results = {slot: main.value(term) for slot, term in written.items()}
+        for slot, result in results.items():
+            main.store(result, slot)
+        main.code.ret_void()
     return module
 
 
@@ -163,8 +175,6 @@ class _Writer:
 
     def __init__(self, module: ir.Module, name: str, slot_of: dict[Term, int]) -> None:
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_VECTOR.as_pointer()]), name)
-        if name != "routine":
-            function.linkage = "internal"
         self.memory = function.args[0]
         self.code = ir.IRBuilder(function.append_basic_block())
         self._module = module
@@ -181,7 +191,12 @@ class _Writer:
     def store(self, value: ir.Value, slot: int) -> None:
         self.code.store(value, self._address(slot), align=8)
 
-    def compute(self, term: Term) -> None:
+    def compute(self, block: list[Term]) -> None:
+        for term in block:
+            if term.arguments:
+                self._compute(term)
+
+    def _compute(self, term: Term) -> None:
         arguments = [self.value(argument) for argument in term.arguments]
         if term.operation == "select":
             result = self.code.select(self._holds(term.arguments[0]), *arguments[1:])

@@ -2,7 +2,9 @@
 
 step     attempts one step in every lane
 probe    says whether a switch may have changed within a part of that step
-inspect  sets a lane's modes, and gives its triggers, its events' values and its output
+inspect  sets a lane's modes, and gives its output
+timers   gives the time at which each timer rings
+read     gives one event's trigger, delay, priority and values
 execute  carries out one event
 rates    gives the plain rates of change, for other solvers
 """
@@ -19,21 +21,24 @@ from t4exp.plants.equations.calling import Code
 from t4exp.plants.equations.domain import amounts_of, denominators_of, sides_of, with_guarded_roots
 from t4exp.plants.equations.layout import (
     CHOSEN,
+    DELAY,
     DUTY,
     FIRST_STATE,
-    INSPECTED,
     OUTPUT_NOW,
+    PRIORITY,
     SIDES,
+    TRIGGER,
     layout_of,
     mode_symbol,
     slot,
     slot_symbols,
 )
-from t4exp.plants.equations.machine import LANES, Routine
+from t4exp.plants.equations.machine import LANES, Routines
 from t4exp.plants.equations.step import step_of
 from t4exp.plants.equations.switches import Switches
-from t4exp.plants.equations.system import INPUT, System
-from t4exp.plants.equations.terms import ZERO, Term, in_order, is_equal, select, substitute
+from t4exp.plants.equations.system import INPUT, Event, System
+from t4exp.plants.equations.terms import ZERO, Term, in_order, select, substitute
+from t4exp.plants.equations.timers import timetable_of
 from t4exp.settings import Array, Indices
 
 COMPILING = threading.RLock()
@@ -44,10 +49,14 @@ class Program:
 
     def __init__(self, system: System, averaged: bool) -> None:
         self.system = system
-        self._switches = Switches(system)
         self._averaged = averaged
-        self.layout = layout_of(system, len(self._switches.live))
-        self._routines: list[Routine] = []  # Their code lives for as long as they do.
+        self._timetable = timetable_of(system)
+        self._switches = Switches(self._timetable)
+        timers = len(self._timetable.times_s)
+        self.layout = layout_of(
+            system, len(self._switches.live), timers, len(self._timetable.wakes)
+        )
+        self._routines: list[Routines] = []  # Their code lives for as long as they do.
 
     @property
     def can_average(self) -> bool:
@@ -59,14 +68,19 @@ class Program:
     def jump_code(self) -> Code:
         """All routines but the step, which takes by far the longest to compile."""
         switches = self._switches
-        jumps = switches.need_probes or self.system.events
+        timetable = self._timetable
+        events = self.system.events
+        timers = dict(enumerate(timetable.times_s, self.layout.timers))
+        jumps = switches.need_probes or timers or events
         return Code(
             step=0,
-            probe=self._compile(switches.probe(self.layout)) if switches.need_probes else 0,
-            inspect=self._compile(self._inspect()) if jumps else 0,
-            execute=self._compile(self._execute()) if self.system.events else 0,
+            probe=self._compile(switches.probe(self.layout))[0] if switches.need_probes else 0,
+            inspect=self._compile(self._inspect())[0] if jumps else 0,
+            timers=self._compile(timers)[0] if timers else 0,
             layout=self.layout,
             events=self._event_table(),
+            watched=np.array([*timetable.watched, len(events)], np.int64),
+            wakes=np.array(timetable.wakes, np.int64).reshape(-1, 2),
         )
 
     @cached_property
@@ -75,7 +89,7 @@ class Program:
         switches = self._switches
         formulas = self._with_duty([*switches.held_rates, switches.held_output])
         step = step_of(self.system, formulas, self.layout, with_quartics=switches.need_probes)
-        return self.jump_code._replace(step=self._compile(step))
+        return self.jump_code._replace(step=self._compile(step)[0])
 
     @cached_property
     def rates_address(self) -> int:
@@ -92,21 +106,22 @@ class Program:
         written[OUTPUT_NOW] = output
         written[SIDES] = sides_of(system, denominators_of(system, formulas), self.layout)
         lifted = substitute(list(written.values()), amounts_of(system, switches.held_rates))
-        return self._compile(dict(zip(written, lifted, strict=True)))
+        return self._compile(dict(zip(written, lifted, strict=True)))[0]
 
     def memory(self) -> Array:
         """Return empty memory for the routines that have been compiled: (slots, LANES)."""
         slots = max([self.layout.end, *(routine.slots for routine in self._routines)])
         return aligned_zeros((slots, LANES), np.dtype(np.float64))
 
-    def _compile(self, written: Mapping[int, Term]) -> int:
+    def _compile(self, *written: Mapping[int, Term]) -> list[int]:
+        """The address of a routine for each."""
         try:
             with COMPILING:
-                routine = Routine(slot_symbols(self.system, self.layout), written)
+                routines = Routines(slot_symbols(self.system, self.layout), written)
         except InputError as error:
             raise InputError(f"plant: {error}") from error
-        self._routines.append(routine)
-        return routine.address
+        self._routines.append(routines)
+        return routines.addresses
 
     def _with_duty(self, formulas: list[Term]) -> list[Term]:
         if not self._averaged:
@@ -118,34 +133,34 @@ class Program:
 
     def _inspect(self) -> dict[int, Term]:
         layout = self.layout
-        events = self.system.events
-        output = self._with_duty([self.system.output])
+        output = self._with_duty([self._timetable.system.output])
         written = {OUTPUT_NOW: with_guarded_roots(self.system, output, layout)[0]}
         for index, live in enumerate(self._switches.live):
-            written[layout.modes + index] = select(slot(INSPECTED), live, mode_symbol(index))
-        written |= dict(enumerate(self._switches.triggers, layout.triggers))
-        written |= dict(enumerate((event.delay_s for event in events), layout.delays))
-        written |= dict(enumerate((event.priority for event in events), layout.priorities))
-        values = [value for event in events for value in event.values]
-        return written | dict(enumerate(values, layout.values))
+            written[layout.modes + index] = select(slot(CHOSEN), live, mode_symbol(index))
+        return written
 
-    def _execute(self) -> dict[int, Term]:
-        written: dict[int, Term] = {}
-        for place, event in enumerate(self.system.events, 1):
-            is_chosen = is_equal(slot(CHOSEN), place)
-            for index, assigned in event.assignments.items():
-                otherwise = written.get(FIRST_STATE + index, self.system.states[index])
-                written[FIRST_STATE + index] = select(is_chosen, assigned, otherwise)
-        return written or {CHOSEN: ZERO}
+    def _read(self, event: Event, trigger: Term) -> dict[int, Term]:
+        written = {TRIGGER: trigger, DELAY: event.delay_s, PRIORITY: event.priority}
+        return written | dict(enumerate(event.values, self.layout.values))
+
+    def _execute(self, event: Event) -> dict[int, Term]:
+        return {
+            FIRST_STATE + index: select(slot(CHOSEN), assigned, self.system.states[index])
+            for index, assigned in event.assignments.items()
+        }
 
     def _event_table(self) -> Indices:
-        rows = []
-        first_value = 0
-        for event in self.system.events:
-            count = len(event.values)
-            rows.append([first_value, count, event.is_persistent, event.takes_values_at_trigger])
-            first_value += count
-        return np.array(rows, np.int64).reshape(-1, 4)
+        events = self.system.events
+        reads = list(map(self._read, events, self._switches.triggers))
+        addresses = self._compile(*reads, *map(self._execute, events)) if events else []
+        columns = [
+            addresses[: len(events)],
+            addresses[len(events) :],
+            [len(event.values) for event in events],
+            [event.is_persistent for event in events],
+            [event.takes_values_at_trigger for event in events],
+        ]
+        return np.array(columns, np.int64).T.copy()
 
 
 @lru_cache(maxsize=64)

@@ -22,6 +22,7 @@ from t4exp.plants.equations.events import (
     blank_agendas,
     failure_at,
     next_due_s,
+    set_timers,
     settle,
 )
 from t4exp.plants.equations.layout import (
@@ -107,6 +108,7 @@ class ReferenceRollout:
         self._lane[layout.peaks : layout.peaks + len(sizes)] = sizes
         self._lane[TOLERANCE] = solver.relative_tolerance
         self._lane[DUTY] = 1.0
+        set_timers(self._code, self._memory, 0, float(self._now_s), self._times_s[-1])
 
     def solve(self) -> tuple[Array, Array]:
         """Return the final state, and the output at the rollouts' times."""
@@ -127,11 +129,11 @@ class ReferenceRollout:
             self._give_outputs(self._now_s, self._resting)
             if self._now_s >= stop_s:
                 return
-            until_s = min(stop_s, next_due_s(self._code, self._agenda))
+            until_s = min(stop_s, next_due_s(self._code, self._memory, 0, self._agenda))
             if until_s - self._now_s < _TOO_SHORT_FOR_LSODA * until_s:
                 self._give_outputs(np.nextafter(until_s, 0), self._resting)
                 self._now_s = until_s
-            elif self._code.inspect or not len(self._state):
+            elif self._code.probe or not len(self._state):
                 self._step_to_jump(until_s)
             else:
                 self._glide(until_s)

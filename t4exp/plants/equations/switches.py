@@ -3,6 +3,8 @@
 A switch is a comparison, floor or ceiling of anything that moves. During a step each is held at its
 mode, so the step sees smooth equations. A probe then asks whether any switch may have changed
 within a part of that step. It answers by interval arithmetic, so no pulse is too short for it.
+A timer's switch needs no probe, since every step stops where it changes.
+
 Holding is the "discontinuity locking" of Park and Barton, "State Event Location in
 Differential-Algebraic Models" (1996).
 """
@@ -19,9 +21,11 @@ from t4exp.plants.equations.layout import (
     Layout,
     mode_symbol,
     slot,
+    timer_symbol,
 )
-from t4exp.plants.equations.system import TIME_S, System
+from t4exp.plants.equations.system import TIME_S
 from t4exp.plants.equations.terms import (
+    EQUAL_WITHIN,
     JUMPS,
     ZERO,
     Term,
@@ -37,8 +41,8 @@ from t4exp.plants.equations.terms import (
     substitute,
     total,
 )
+from t4exp.plants.equations.timers import Timetable
 
-_EQUAL_WITHIN = 1e-12  # of a moving value, which may pass another between two floats
 _PARTIAL = {"pow", "sqrt", "log", "asin", "acos", "acosh", "atanh"}  # undefined for some numbers
 _UNSEEN_SHARE = 0.02  # of a term's size: how far it may stray between the ends of a step
 
@@ -46,24 +50,27 @@ _UNSEEN_SHARE = 0.02  # of a term's size: how far it may stray between the ends 
 class Switches:
     """The switches of a system, and its formulas with each of them held."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, timetable: Timetable) -> None:
+        system = timetable.system
         self._system = system
         self.live: list[Term] = []  # each switch as it truly is, even if one holds another
-        self._outermost_live: list[Term] = []  # each with the switches inside it held
+        self._probed: dict[int, Term] = {}  # by their place there, with the switches inside held
         self._live_of: dict[Term, Term] = {}
         self._held_of: dict[Term, Term] = {}
         self._moving = {TIME_S, *(system.states[index] for index in system.moving)}
+        self._timers = set(map(timer_symbol, range(len(timetable.times_s))))
         triggers = [event.trigger for event in system.events]
-        for term in in_order([*system.rates_per_s, system.output, *triggers]):
+        watched = [triggers[index] for index in timetable.watched]
+        for term in in_order([*system.rates_per_s, system.output, *watched]):
             self._take(term)
-        self.triggers = [self._live_of[trigger] for trigger in triggers]
+        self.triggers = [self._live_of.get(trigger, trigger) for trigger in triggers]
         *self.held_rates, self.held_output = self._safely_held([*system.rates_per_s, system.output])
         self._pulses = self._curves_of_time()
 
     @property
     def need_probes(self) -> bool:
         """Whether a step could pass over something."""
-        return bool(self.live or self._pulses)
+        return bool(self._probed or self._pulses)
 
     def probe(self, layout: Layout) -> dict[int, Term]:
         """Return what a probe of a part of the last step writes into each slot."""
@@ -77,10 +84,11 @@ class Switches:
             ranges[state] = _quartic_bounds(quartic, first, last)
             at_end[state] = polynomial(quartic, last)
 
-        modes = [mode_symbol(index) for index in range(len(self.live))]
-        has_switched = total(map(_differs, substitute(self.live, at_end), modes))
+        modes = [mode_symbol(index) for index in self._probed]
+        live = [self.live[index] for index in self._probed]
+        has_switched = total(map(_differs, substitute(live, at_end), modes))
         may_switch = has_switched
-        for bounds, mode in zip(bounds_of(self._outermost_live, ranges), modes, strict=True):
+        for bounds, mode in zip(bounds_of([*self._probed.values()], ranges), modes, strict=True):
             may_switch += is_below(bounds.low, mode) + is_below(mode, bounds.high)
         return {
             MAY_SWITCH: may_switch,
@@ -100,8 +108,9 @@ class Switches:
         if moves and term.operation in JUMPS:
             self._live_of[term] = _jump(term.operation, live)
             self._held_of[term] = mode_symbol(len(self.live))
+            if self._timers.isdisjoint(term.arguments):
+                self._probed[len(self.live)] = _jump(term.operation, held)
             self.live.append(self._live_of[term])
-            self._outermost_live.append(_jump(term.operation, held))
             return
         self._live_of[term] = apply(term.operation, *live)
         self._held_of[term] = apply(term.operation, *held)
@@ -151,7 +160,7 @@ def _jump(operation: str, arguments: list[Term]) -> Term:
     if operation != "eq":
         return apply(operation, *arguments)
     left, right = arguments
-    return is_at_most(abs(left - right), _EQUAL_WITHIN * abs(right))
+    return is_at_most(abs(left - right), EQUAL_WITHIN * abs(right))
 
 
 def _differs(a: Term, b: Term) -> Term:

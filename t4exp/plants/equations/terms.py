@@ -53,6 +53,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 COMPARISONS = ("lt", "le", "eq")
 JUMPS = (*COMPARISONS, "floor", "ceil")  # constant, but for where they jump
+EQUAL_WITHIN = 1e-12  # of a moving value, which may pass another between two floats
 
 
 class Term:
