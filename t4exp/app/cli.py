@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import logging
 import os
 import signal
 import sys
@@ -36,7 +35,6 @@ def _prepare_process() -> None:
     gc.set_threshold(200_000, 20, 100)
     atexit.register(gc.freeze)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then passes errors on instead of printing them.
-    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would show its chatter.
     signal.signal(signal.SIGTERM, _interrupt)
     outlast_the_terminal()
 

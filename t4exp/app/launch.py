@@ -1,5 +1,6 @@
 """Hands the command to Hydra, and each job that Hydra composes to single.py or sweep.py."""
 
+import logging
 import os
 import sys
 from collections.abc import Iterator
@@ -32,6 +33,7 @@ def launch(arguments: list[str]) -> int:
     program = ["python", "run.py"] if sys.argv[0].endswith("run.py") else ["t4exp"]
     invocation = Invocation(program, [hide_passwords(argument) for argument in arguments])
     _INVOCATION.set(invocation)
+    _silence_chatter()
     sys.modules["t4exp.launch"] = sys.modules[__name__]  # for copies of release 0.1's config.yaml
     try:
         _run_hydra(invocation, arguments)
@@ -77,6 +79,7 @@ def _run_hydra(invocation: Invocation, arguments: list[str]) -> None:
 
 def _task(composed: DictConfig) -> None:
     """What Hydra calls for each job."""
+    _silence_chatter()
     settings = cast(DictConfig, HydraConfig.get())
     invocation = _INVOCATION.get(Invocation())  # Another launcher's workers have none.
     # Under hydra.job.chdir too, paths count from where the command was typed.
@@ -85,6 +88,12 @@ def _task(composed: DictConfig) -> None:
             sweep.run_job(invocation, composed, settings)
         else:
             single.run(invocation, composed, settings)
+
+
+def _silence_chatter() -> None:
+    """Hydra shows what libraries log, and fontTools lists each glyph that it embeds in a PDF."""
+    for library in ("matplotlib", "fontTools"):
+        logging.getLogger(library).setLevel(logging.WARNING)
 
 
 def _kept_from_hydra(argument: str) -> str:

@@ -70,3 +70,9 @@ def test_a_sweeps_report_has_its_plants_name_and_unit():
 )
 def test_the_quick_way_to_a_config_gives_what_hydra_does(overrides):
     assert compose(overrides) == _composed_by_hydra(expand(overrides), ())
+
+
+def test_a_pdf_is_drawn_with_no_word_of_its_glyphs():
+    done = command("horizon_h=2", "tracking=none", "figures=pdf", "hydra.run.dir=out")
+    assert Path("out/run.pdf").read_bytes().startswith(b"%PDF")
+    assert "[HYDRA]" not in done.stdout + done.stderr
