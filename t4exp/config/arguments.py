@@ -9,6 +9,7 @@ from omegaconf import OmegaConf
 from t4exp.config.build import scaled
 from t4exp.config.compose import compose
 from t4exp.config.files import expand
+from t4exp.config.overrides import escaped
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
 
@@ -45,7 +46,7 @@ def shown_settings(arguments: list[str]) -> str | None:
         return None
     folders = [str(Path(name).resolve()) for name in _values_of(flags, ("--config-dir", "-cd"))]
     try:
-        settings = OmegaConf.create(scaled(compose(overrides, folders)))
+        settings = OmegaConf.create(escaped(scaled(compose(overrides, folders))))
     except InputError as error:
         print(f"Defaults are shown as formulas: {error}", file=sys.stderr)
         return None

@@ -14,7 +14,7 @@ from t4exp.analysis.first_gains import first_gains, pid_with
 from t4exp.config import scaling
 from t4exp.config.compose import GIVEN, default_config, derive
 from t4exp.config.former import brought_up_to_date, is_ours
-from t4exp.config.overrides import Config
+from t4exp.config.overrides import Config, escaped
 from t4exp.control.base import Controller
 from t4exp.control.open_loop import OpenLoop
 from t4exp.control.pid import Pid
@@ -248,7 +248,7 @@ def _explained(cause: BaseException, group: str, target: str) -> T4expError:
 
 def _built(node_json: str) -> object:
     # The values have been resolved once, and what looks like an interpolation now is text.
-    return instantiate(json.loads(node_json.replace("${", "\\\\${")), _convert_="all")
+    return instantiate(escaped(json.loads(node_json)), _convert_="all")
 
 
 # Our own parts are frozen, so the cases of a study can share them. A plant's file may change.

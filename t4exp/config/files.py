@@ -9,7 +9,7 @@ from pathlib import Path
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
 
-from t4exp.config.overrides import Config, bare_key_of, flatten, literal, parse
+from t4exp.config.overrides import Config, bare_key_of, escaped, flatten, literal, parse
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
 from t4exp.plants.equations.document import ANTIMONY_SUFFIXES, SBML_SUFFIXES
@@ -172,7 +172,7 @@ def _model_path(yaml_path: Path, name: str) -> str:
     path = yaml_path.parent / in_working_folder
     if not path.exists() and in_working_folder.exists():
         path = in_working_folder
-    return str(path.resolve()).replace("${", r"\${")
+    return str(escaped(str(path.resolve())))
 
 
 def _default_choice(group: str) -> str:

@@ -3,7 +3,7 @@
 import copy
 import json
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +65,20 @@ def lay_over(node: Config, values: Config, kept: Collection[str], prefix: str = 
             lay_over(node[key], value, kept, start)
         elif not any(f"{name}.".startswith(start) for name in kept):
             node[key] = copy.deepcopy(value)
+
+
+def with_texts(value: Any, change: Callable[[str], str]) -> Any:
+    """Return a copy with each text changed, however deep in dictionaries and lists it stands."""
+    if isinstance(value, dict):
+        return {key: with_texts(item, change) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [with_texts(item, change) for item in value]
+    return change(value) if isinstance(value, str) else value
+
+
+def escaped(value: Any) -> Any:
+    """Return a copy in which OmegaConf finds no interpolation, and which it reads back as it was."""
+    return with_texts(value, lambda text: re.sub(r"(\\*)\$\{", r"\1\1\\${", text))
 
 
 def literal(value: object) -> str:

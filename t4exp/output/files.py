@@ -19,7 +19,7 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from t4exp import __version__
-from t4exp.config.overrides import Config
+from t4exp.config.overrides import Config, escaped, with_texts
 from t4exp.output.latex import tables_tex
 from t4exp.output.outcome import Outcome
 from t4exp.settings import Columns
@@ -108,15 +108,7 @@ def versions() -> dict[str, str]:
 
 def yaml_text(content: Config) -> str:
     """Return YAML that holds no password, and that reads back with no interpolation."""
-
-    def safe(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: safe(item) for key, item in value.items()}
-        if isinstance(value, str):
-            return hide_passwords(value).replace("${", r"\${")
-        return value
-
-    return OmegaConf.to_yaml(OmegaConf.create(safe(content)))
+    return OmegaConf.to_yaml(OmegaConf.create(escaped(with_texts(content, hide_passwords))))
 
 
 def hide_passwords(text: str) -> str:

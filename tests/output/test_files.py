@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from omegaconf import OmegaConf
 
 from t4exp.output import files
 from t4exp.output.outcome import Outcome
@@ -48,3 +49,21 @@ def test_a_second_result_leaves_nothing_of_the_first_and_keeps_other_files():
         "percentiles.csv",
         "notes.csv",
     }
+
+
+@pytest.mark.parametrize("text", ["${a}", "${", "x\\${a}", "\\\\${a}${b}", "C:\\data\\"])
+def test_text_that_looks_like_an_interpolation_stays_text_at_any_depth(text):
+    config = {"a": text, "b": [text, [1, {"c": [text]}]]}
+    saved = OmegaConf.create(files.yaml_text(config))
+    assert OmegaConf.to_container(saved, resolve=True) == config
+
+
+def test_a_saved_config_with_such_text_in_a_list_runs_again():
+    Path("log.csv").write_text("time_h,t4,${note}\n0,1,a\n2,3,b\n")
+    run_job("first", "study=log", "data=log.csv", r"log.ignore=['\${note}']")
+    run_job("second", "first/config.yaml")
+    assert list(OmegaConf.load("second/config.yaml").log.ignore) == ["${note}"]
+
+
+def test_a_password_in_a_list_is_left_out():
+    assert files.yaml_text({"a": [["http://me:secret@host"]]}) == "a:\n- - http://host\n"
