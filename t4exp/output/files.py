@@ -4,12 +4,9 @@ import csv
 import io
 import json
 import math
-import os
 import platform
 import re
-import tempfile
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -20,6 +17,7 @@ from omegaconf import OmegaConf
 
 from t4exp import __version__
 from t4exp.config.overrides import Config, escaped, with_texts
+from t4exp.output.folder import replace_result, staging_in
 from t4exp.output.latex import tables_tex
 from t4exp.output.outcome import Outcome
 from t4exp.settings import Columns
@@ -28,15 +26,6 @@ _ROWS_AT_ONCE = 5000
 # A spreadsheet would run text that starts like this, unless it is a plain number.
 _FORMULA = re.compile(r"(?![+-]?[\d.]+([eE][+-]?\d+)?\Z)[=+\-@\t\r]")
 _LIBRARIES = ("numpy", "scipy", "numba", "hydra-core", "mlflow")
-_LISTING = ".result"  # names the files that t4exp wrote into its folder
-# The files that release 0.1, which kept no such list, could write.
-_UNLISTED = re.compile(
-    r"(metrics|versions)\.json|(config|plant|uncertainty|tuned)\.yaml|report\.html|model\.xml"
-    r"|(samples(_\w+)?|trajectory|members|pairs|cases|predictions|forecast|estimates|sensitivity|sobol)\.csv"
-    r"|(run|population|fit|forecast|tuning|(ranking|tracking)(_\d+)?|sensitivity|stability|waveform|solver_noise"
-    r"|(r?apid|fixed_pid|open_loop|band_lock)(_sweep)?|as_published|fair|ablation|metrics|robustness"
-    r"|readings_only|first_reading|time_resolution)\.png"
-)
 _SECRET_IN_QUERY = re.compile(
     r"(?i)(?<=[?&;])([\w.-]*(password|passwd|pwd|secret|token)|odbc_connect)=[^&\s'\"]*&?"
 )
@@ -53,50 +42,9 @@ def save(
 
     They replace those of an earlier result there, except for `inputs`.
     """
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as name:
-        staging = Path(name)
+    with staging_in(folder) as staging:
         _write(outcome, config, staging, figures)
-        written = sorted(path.relative_to(staging) for path in staging.rglob("*") if path.is_file())
-        _remove_result(folder, inputs)
-        write_json(folder / _LISTING, {"files": [path.as_posix() for path in written]})
-        # metrics.json comes last: where it exists, the rest does.
-        for path in sorted(written, key=lambda path: path == Path("metrics.json")):
-            (folder / path).parent.mkdir(exist_ok=True)
-            os.replace(staging / path, folder / path)
-    return written
-
-
-def result_files(folder: Path) -> list[Path]:
-    """Return the files that t4exp wrote into a folder."""
-    try:
-        names = json.loads((folder / _LISTING).read_bytes())["files"]
-        paths = [folder / name for name in names]
-    except (OSError, ValueError, KeyError, TypeError):
-        return _files_of_release_0_1(folder)
-    inside = folder.resolve()
-    return [path for path in paths if path.is_file() and path.resolve().is_relative_to(inside)]
-
-
-def _files_of_release_0_1(folder: Path) -> list[Path]:
-    if not (folder / "versions.json").exists():
-        return []
-    folders = [folder]
-    for versions_file in folder.glob("[!.]*/versions.json"):
-        is_part_of_study = not (versions_file.parent / ".hydra").exists()
-        if is_part_of_study:
-            folders.append(versions_file.parent)
-    paths = [path for own in folders for path in sorted(own.iterdir())]
-    return [path for path in paths if _UNLISTED.fullmatch(path.name)]
-
-
-def _remove_result(folder: Path, inputs: Collection[Path]) -> None:
-    metrics_first = sorted(result_files(folder), key=lambda path: path.name != "metrics.json")
-    for path in metrics_first:
-        if path.resolve() not in inputs:
-            path.unlink()
-            with suppress(OSError):  # Only the emptied folder of a part can go.
-                path.parent.rmdir()
+        return replace_result(folder, staging, inputs)
 
 
 @cache
