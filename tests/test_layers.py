@@ -10,6 +10,7 @@ LAYERS = [
     "units",
     "wording",
     "errors",
+    "inputs",
     "settings",
     "differences",
     "plants",

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from t4exp.errors import InputError, one_line
+from t4exp.inputs import read_input
 
 MAX_BYTES = 20_000_000
 MAX_ROWS = 250_000
@@ -72,7 +73,7 @@ def _content_of(path: Path) -> bytes:
             raise InputError("is not a file" if path.exists() else "no such file")
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"is larger than the limit of {MAX_BYTES:,} bytes")
-        return path.read_bytes()
+        return read_input(path)
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror})") from error
 

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from t4exp.errors import InputError, import_extra, one_line
+from t4exp.inputs import read_input
 from t4exp.plants.equations import document
 from t4exp.plants.equations.document import (
     ANTIMONY_SUFFIXES,
@@ -68,7 +69,7 @@ def _read(path: Path) -> bytes:
     try:
         if path.stat().st_size > document.MAX_BYTES:
             raise InputError(f"is larger than the limit of {document.MAX_BYTES:,} bytes")
-        return path.read_bytes()
+        return read_input(path)
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror})") from error
 
