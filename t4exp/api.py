@@ -9,12 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from t4exp.app.inputs import inputs_of
 from t4exp.app.results import Report, Result, Saved
 from t4exp.config.compose import compose
 from t4exp.config.files import GROUPS
 from t4exp.config.overrides import flatten, literal
 from t4exp.control.base import Controller
 from t4exp.errors import InputError, import_extra
+from t4exp.inputs import noting_inputs
 from t4exp.lab.stepper import Stepper
 from t4exp.studies.base import Job
 from t4exp.studies.run import Run, simulate_job
@@ -62,7 +64,7 @@ def run(*overrides: str, **keys: Any) -> Report:
         kind = type(job.own_controller)
         target = f"{kind.__module__}.{kind.__qualname__}"
         config = config | {"controller": {"name": kind.__name__, "_target_": target}}
-    return Report(outcome, config, job.kept_files)
+    return Report(outcome, config, inputs_of(job))
 
 
 def load(folder: str | Path) -> Saved:
@@ -145,8 +147,9 @@ def _job(overrides: tuple[str, ...], keys: dict[str, Any]) -> Job:
     own_controller = None
     if isinstance(keys.get("controller"), Controller):
         own_controller = keys.pop("controller")
-    config = compose([*overrides, *_as_overrides(keys)])
-    return Job(config, quiet=True, warn=_warn, own_controller=own_controller)
+    with noting_inputs(set()) as files_read:
+        config = compose([*overrides, *_as_overrides(keys)])
+    return Job(config, quiet=True, warn=_warn, own_controller=own_controller, files_read=files_read)
 
 
 def _as_overrides(keys: dict[str, Any]) -> Iterator[str]:

@@ -53,12 +53,18 @@ class Advise(Study):
                 " fit the plant to a log in those units"
             )
 
+    def file_names(self, job: Job) -> list[str]:
+        names = ["next_doses.csv", "forecast.csv", "estimates.csv", "schedule.csv"]
+        if self._fits_first(job):
+            names += ["plant.yaml", "uncertainty.yaml"]
+        return [*names, "log_as_read.csv"]
+
+    def _fits_first(self, job: Job) -> bool:
+        return needs_fit(job) if self.fit_first == "auto" else self.fit_first
+
     def run(self, job: Job) -> Outcome:
-        fits_first = self.fit_first
-        if fits_first == "auto":
-            fits_first = needs_fit(job)
         fitted = None
-        if fits_first:
+        if self._fits_first(job):
             fitted = first_fit(job)
             job = fitted.job
         experiment = job.experiment

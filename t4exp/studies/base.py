@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, ClassVar
@@ -17,10 +17,10 @@ from t4exp.config.compose import GIVEN, default_config, derive
 from t4exp.config.files import GROUPS
 from t4exp.config.former import retired_keys
 from t4exp.config.overrides import Config, flatten, group_of, key_of
-from t4exp.config.yaml_files import OPENED
 from t4exp.control.base import Controller
 from t4exp.control.estimator import Estimator
 from t4exp.errors import InputError, nearest
+from t4exp.inputs import noting_inputs
 from t4exp.lab.log import Logs
 from t4exp.lab.reader import Needs, read_logs
 from t4exp.lab.table import Names
@@ -67,6 +67,7 @@ class Job:
     quiet: bool = False  # no progress bar
     warn: Callable[[str], None] = terminal.warn
     own_controller: Controller | None = None  # an object, in place of the config's
+    files_read: set[Path] = field(default_factory=set)  # so far, by it and its variants
 
     @cached_property
     def settings(self) -> Config:
@@ -81,7 +82,8 @@ class Job:
     @cached_property
     def experiment(self) -> Experiment:
         """The plant, its world and the controller."""
-        return build_experiment(self.settings, self.own_controller)
+        with noting_inputs(self.files_read):
+            return build_experiment(self.settings, self.own_controller)
 
     @cached_property
     def study(self) -> "Study":
@@ -126,17 +128,6 @@ class Job:
         return Estimator(**mpc["estimator"])
 
     @property
-    def inputs(self) -> set[Path]:
-        """The log, its doses and the plant's files."""
-        names = (self.config["data"], self.options.log.doses, *self.experiment.plant.files)
-        return {Path(str(name)).expanduser().resolve() for name in names if name}
-
-    @property
-    def kept_files(self) -> set[Path]:
-        """The files that stay when this job's result replaces an earlier one in their folder."""
-        return self.inputs | OPENED
-
-    @property
     def members(self) -> Indices:
         """The whole population, or the one member that was chosen."""
         if self.options.member is None:
@@ -166,7 +157,8 @@ class Job:
             self.experiment.actuator, BurstActuator
         ):
             raise InputError(f"study={self.study_name}: is about the paper's actuator, burst")
-        study.check(self)
+        with noting_inputs(self.files_read):
+            study.check(self)
 
     def check_experiment(self) -> None:
         """Build the experiment alone, as a study does for each of its variants."""
@@ -175,7 +167,8 @@ class Job:
     def run(self) -> Outcome:
         """Run the study, and add what the user should know of the plant and its scales."""
         self.warn_of_settings()
-        outcome = self.study.run(self)
+        with noting_inputs(self.files_read):
+            outcome = self.study.run(self)
         outcome.blocks += self.experiment.plant.notices
         outcome.blocks += self._chosen_scales()
         outcome.blocks += self._chosen_uncertain()
@@ -286,6 +279,10 @@ class Study(Settings):
 
     def check(self, job: Job) -> None:
         """Refuse what this study cannot do, before it starts."""
+
+    def file_names(self, job: Job) -> list[str]:
+        """Return the files that its outcome is sure to hold, so that an input is spared early."""
+        return []
 
     @abstractmethod
     def run(self, job: Job) -> Outcome:

@@ -72,6 +72,14 @@ class Calibrate(Study):
                 f"study.per_culture: makes {own:,} values; the limit is {MAX_OWN_PARAMETERS:,}"
             )
 
+    def file_names(self, job: Job) -> list[str]:
+        names = ["parameters.csv", "plant.yaml"]
+        if is_petab(job.options.data):
+            return [*names, "simulations.tsv"]
+        if self.export_petab:
+            names.append("petab/model.xml")
+        return [*names, "uncertainty.yaml", "log_as_read.csv", "predictions.csv"]
+
     def run(self, job: Job) -> Outcome:
         if is_petab(job.options.data):
             return petab_outcome(self._read_petab(job), self._effort(job))

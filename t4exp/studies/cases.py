@@ -82,6 +82,9 @@ class Cases(Study):
         ones |= named(job.experiment.plant, ones)
         self._verdicts(Results(dict.fromkeys(self.cases, ones)))
 
+    def file_names(self, job: Job) -> list[str]:
+        return ["cases.csv"]
+
     def run(self, job: Job) -> Outcome:
         jobs = self._jobs(job)
         _warn_of_lost_settings(job, list(jobs.values()))

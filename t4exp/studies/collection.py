@@ -37,6 +37,13 @@ class Collection(Study):
                 raise InputError(f"study.studies.{name}: must choose a study that is no collection")
             part.check()
 
+    def file_names(self, job: Job) -> list[str]:
+        return [
+            f"{name}/{file}"
+            for name, part in self._parts(job).items()
+            for file in part.study.file_names(part)
+        ]
+
     def run(self, job: Job) -> Outcome:
         outcome = Outcome(self.title)
         with job.progress(len(self.studies), "study") as bar:

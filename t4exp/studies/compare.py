@@ -64,6 +64,9 @@ class Compare(Study):
                 f" a comparison takes at most {_MAX_RUNS:,}"
             )
 
+    def file_names(self, job: Job) -> list[str]:
+        return ["members.csv"]
+
     def run(self, job: Job) -> Outcome:
         contests = self._contests(job)
         outcome = Outcome(f"Controllers compared on {counted(len(job.members), 'member')}")

@@ -24,6 +24,9 @@ class ShowLog(Study):
     def check(self, job: Job) -> None:
         _ = job.logs
 
+    def file_names(self, job: Job) -> list[str]:
+        return ["log_as_read.csv"]
+
     def run(self, job: Job) -> Outcome:
         logs = job.logs
         cultures = logs.cultures

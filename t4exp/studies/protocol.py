@@ -59,6 +59,9 @@ class ProtocolStudy(Study):
         for plan in self._plans(job):
             plan.job.check_experiment()
 
+    def file_names(self, job: Job) -> list[str]:
+        return ["protocols.csv"]
+
     def run(self, job: Job) -> Outcome:
         plans = self._plans(job)
         job.warn_if_out_of_reach()

@@ -57,6 +57,11 @@ class Run(Study):
         if job.options.save_states and len(job.members) > 1:
             raise InputError("save_states=true: needs a single run; choose one with member=0")
 
+    def file_names(self, job: Job) -> list[str]:
+        if len(job.members) > 1:
+            return ["members.csv", "percentiles.csv"]
+        return ["samples.csv", "trajectory.csv"]
+
     def run(self, job: Job) -> Outcome:
         tables, outcome = simulate_job(job)
         if job.options.save_states:

@@ -51,6 +51,9 @@ class Sensitivity(Study):
         if not job.experiment.plant.nominal:
             raise InputError("plant: has no parameter other than 0 to vary")
 
+    def file_names(self, job: Job) -> list[str]:
+        return ["sensitivity.csv"]
+
     def run(self, job: Job) -> Outcome:
         outcome = Outcome("Sensitivity to the plant's values")
         panels = [

@@ -124,6 +124,9 @@ class Tune(Study):
             job.warn(f"no candidate has a defined {self.metric} and meets study.max_overshoot_pct")
         return Search(best, all_scores)
 
+    def file_names(self, job: Job) -> list[str]:
+        return ["tuned.yaml"]
+
     def run(self, job: Job) -> Outcome:
         job.warn_if_out_of_reach()
         best, scores = self.search(job)

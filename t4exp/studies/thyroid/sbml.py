@@ -25,6 +25,9 @@ class Sbml(ThyroidStudy):
                 "plant.start_amplitude: study=sbml exports a culture that starts at hour 0"
             )
 
+    def file_names(self, job: Job) -> list[str]:
+        return ["model.xml", "plant.yaml", "samples.csv", "trajectory.csv"]
+
     def run(self, job: Job) -> Outcome:
         experiment = job.variant(["uncertainty=none"]).experiment
         plant = experiment.plant
