@@ -22,6 +22,10 @@ class SolverError(T4expError):
     """The plant could not be integrated."""
 
 
+class WriteError(T4expError, OSError):
+    """A file or a folder could not be written."""
+
+
 class TrackingError(T4expError):
     """MLflow could not record a result."""
 

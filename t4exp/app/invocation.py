@@ -27,6 +27,8 @@ class Invocation:
     helper: Helper = field(default_factory=Helper)
     config: Config | None = None  # of a single run, or what a sweep's jobs share
     job: Job | None = None  # of a single run, once it has been checked
+    inputs: set[Path] = field(default_factory=set)  # the files that it has read so far
+    run_folder: Path | None = None
     sweep_folder: Path | None = None
 
     @property

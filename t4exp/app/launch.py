@@ -22,7 +22,9 @@ from t4exp.config.compose import HYDRA_VERSION, hydra_errors
 from t4exp.config.files import CONF_DIR
 from t4exp.config.overrides import bare_key_of, key_of, value_of
 from t4exp.errors import T4expError
+from t4exp.inputs import noting_inputs
 from t4exp.output.files import hide_passwords
+from t4exp.output.folder import write_error
 
 _SECRET_URI = "T4EXP_TRACKING_URI"
 _INVOCATION: ContextVar[Invocation] = ContextVar("invocation")
@@ -63,7 +65,7 @@ class Preflight(Callback):
 
 
 def _run_hydra(invocation: Invocation, arguments: list[str]) -> None:
-    with hydra_errors(arguments), composing_once():
+    with hydra_errors(arguments), composing_once(), noting_inputs(invocation.inputs):
         sys.argv[1:] = hydra_arguments([_kept_from_hydra(argument) for argument in arguments])
         settings_text = shown_settings(sys.argv[1:])
         if settings_text:
@@ -73,6 +75,11 @@ def _run_hydra(invocation: Invocation, arguments: list[str]) -> None:
             hydra.main(str(CONF_DIR), "config", HYDRA_VERSION)(_task)()
         except _Refused as refused:
             raise refused.__cause__ or refused from None
+        except OSError as error:  # Hydra writes files of its own, and a full disk names none.
+            folder = invocation.sweep_folder or invocation.run_folder
+            if error.filename or not folder:
+                raise
+            raise write_error(folder, error) from error
         finally:
             invocation.helper.finish()
 

@@ -1,13 +1,14 @@
 """One job from start to end: compute, write to disk, record in MLflow."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from t4exp.app.helper import Helper
+from t4exp.app.inputs import inputs_of
 from t4exp.config.build import build
 from t4exp.config.compose import GIVEN
 from t4exp.config.files import GROUPS
@@ -58,6 +59,7 @@ class Pipeline:
     tags: dict[str, str]
     command: str = ""  # that repeats this job alone
     swept: dict[str, str] = field(default_factory=dict)
+    shared_inputs: Collection[Path] = ()  # of the whole command
     helper: Helper = field(default_factory=Helper)
     started_s: float = field(default_factory=time.time)
     tracker: Tracker | None = None
@@ -68,6 +70,11 @@ class Pipeline:
     def label(self) -> str:
         """The swept keys with this job's values."""
         return " ".join(f"{key}={value}" for key, value in self.swept.items())
+
+    @property
+    def inputs(self) -> set[Path]:
+        """The files that its result must leave alone."""
+        return inputs_of(self.job).union(self.shared_inputs)
 
     def compute(self) -> Outcome:
         """Run the job's study."""
@@ -87,7 +94,7 @@ class Pipeline:
         """Start to write the files. Return what waits for them, and then records them."""
         job = self.job
         write = partial(
-            _write, outcome, job.settings, self.folder, job.options.figures, job.kept_files
+            _write, outcome, job.settings, self.folder, job.options.figures, self.inputs
         )
         wait_for_files = self.helper.aside(write)
 
@@ -177,9 +184,9 @@ class Pipeline:
 
 
 def _write(
-    outcome: Outcome, config: Config, folder: Path, figures: bool | str, kept: set[Path]
+    outcome: Outcome, config: Config, folder: Path, figures: bool | str, inputs: set[Path]
 ) -> Written:
-    files = save(outcome, config, folder, figures, kept)
+    files = save(outcome, config, folder, figures, inputs)
     thumbnails = {}
     if figures and "uri" in config["tracking"]:
         from t4exp.output.drawing import thumbnail

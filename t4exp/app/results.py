@@ -88,11 +88,11 @@ class Result(_Shown):
 class Report(_Shown):
     """What a study found. The files of its parts are named like "apid/cases.csv"."""
 
-    def __init__(self, outcome: Outcome, config: Config, kept: set[Path]) -> None:
+    def __init__(self, outcome: Outcome, config: Config, inputs: set[Path]) -> None:
         self.metrics = dict(outcome.metrics)
         self._outcome = outcome
         self._config = config
-        self._kept = kept
+        self._inputs = inputs
 
     @cached_property
     def tables(self) -> dict[str, "DataFrame"]:
@@ -105,7 +105,7 @@ class Report(_Shown):
     def save(self, folder: str | Path) -> Path:
         """Write the files that the command would, and return their folder."""
         path = Path(folder).expanduser()
-        save(self._described, self._config, path, self._config["figures"], self._kept)
+        save(self._described, self._config, path, self._config["figures"], self._inputs)
         return path
 
 

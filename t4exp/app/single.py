@@ -4,12 +4,17 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from t4exp.app.inputs import hydras_files, inputs_of, protect_inputs
 from t4exp.app.invocation import Invocation, job_of
 from t4exp.app.pipeline import Pipeline, check_job
 from t4exp.config.compose import hydra_resolver, resolve
 from t4exp.errors import TrackingError
 from t4exp.output import terminal
+from t4exp.output.folder import clear_leftovers, refuse_replacing, writing
 from t4exp.studies.base import Job
+
+# Each run there has a new folder, so no later one would meet a killed one's leftovers.
+_DEFAULT_ROOT = Path("multirun_outputs")
 
 
 def prepare(invocation: Invocation, composed: DictConfig) -> None:
@@ -19,7 +24,13 @@ def prepare(invocation: Invocation, composed: DictConfig) -> None:
         invocation.config = job.config
         if "${hydra:" not in str(composed):  # Such a value is right only once the job has begun.
             invocation.job = job
-        Path(composed.hydra.run.dir).mkdir(parents=True, exist_ok=True)
+        folder = Path(composed.hydra.run.dir)
+        inputs = invocation.inputs | inputs_of(job)
+        protect_inputs(job, folder, inputs)
+        refuse_replacing(hydras_files(folder, composed.hydra), inputs)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    invocation.run_folder = folder
     invocation.start_helper_if_useful()
 
 
@@ -28,10 +39,18 @@ def run(invocation: Invocation, composed: DictConfig, settings: DictConfig) -> N
     job = invocation.job or _checked_job(composed, settings)
     folder = Path(settings.runtime.output_dir)
     tags = {"launch": invocation.id}
-    pipeline = Pipeline(job, folder, tags, invocation.command, helper=invocation.helper)
+    pipeline = Pipeline(
+        job,
+        folder,
+        tags,
+        invocation.command,
+        shared_inputs=invocation.inputs,
+        helper=invocation.helper,
+    )
     outcome = pipeline.compute()
     print(terminal.render(outcome.shown), flush=True)
     pipeline.store(outcome)
+    clear_leftovers(_DEFAULT_ROOT, "*/*")
 
     if folder.is_relative_to(Path.cwd()):
         folder = folder.relative_to(Path.cwd())

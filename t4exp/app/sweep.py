@@ -11,13 +11,19 @@ from omegaconf import DictConfig
 from t4exp.app.invocation import Invocation, job_of
 from t4exp.app.pipeline import Pipeline, tracking_of
 from t4exp.app.sweep_job import run_or_keep
-from t4exp.app.sweep_plan import SweepPlan, refuse_shared_folders, runs_in_this_process
-from t4exp.app.sweep_report import SUMMARY, sweep_outcome
+from t4exp.app.sweep_plan import (
+    SweepPlan,
+    protected_inputs,
+    refuse_shared_folders,
+    runs_in_this_process,
+)
+from t4exp.app.sweep_report import SUMMARY, jobs_of, sweep_outcome
 from t4exp.config.compose import hydra_resolver, resolve
 from t4exp.config.files import GROUPS
 from t4exp.config.overrides import bare_key_of, value_of
 from t4exp.output import record, terminal
 from t4exp.output.files import hide_passwords, read_json, save, write_json
+from t4exp.output.folder import clear_leftovers, writing
 from t4exp.output.outcome import Outcome
 from t4exp.output.tracking import Record
 
@@ -30,10 +36,16 @@ def prepare(invocation: Invocation, composed: DictConfig) -> None:
     with suppress(Exception), hydra_resolver(composed):  # The jobs report what is wrong with it.
         invocation.config = resolve(composed, settings)
     refuse_shared_folders(settings)
-    invocation.sweep_folder = Path(settings.sweep.dir)
-    invocation.sweep_folder.mkdir(parents=True, exist_ok=True)
-    plan = SweepPlan.of(invocation.id, [*invocation.program, *invocation.arguments], settings)
-    write_json(invocation.sweep_folder / _PLAN_FILE, asdict(plan))
+    inputs = protected_inputs(settings, invocation.config, invocation.inputs)
+    invocation.inputs |= inputs
+    command = [*invocation.program, *invocation.arguments]
+    plan = SweepPlan.of(invocation.id, command, settings, inputs)
+
+    folder = Path(settings.sweep.dir)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    write_json(folder / _PLAN_FILE, asdict(plan))
+    invocation.sweep_folder = folder
     if runs_in_this_process(settings):
         invocation.start_helper_if_useful()
 
@@ -60,6 +72,7 @@ def run_job(invocation: Invocation, composed: DictConfig, settings: DictConfig) 
         },
         command=plan.command_of(typed),
         swept=swept,
+        shared_inputs=list(map(Path, plan.inputs)),
         helper=invocation.helper,
     )
     run_or_keep(pipeline, settings.job.num)
@@ -72,19 +85,21 @@ def report(invocation: Invocation, is_whole: bool) -> int:
     at once.
     """
     folder = invocation.sweep_folder
-    outcome = sweep_outcome(folder, invocation.id) if folder else None
-    if not folder or not outcome:
+    jobs = jobs_of(folder, invocation.id) if folder else []
+    if not folder or not jobs:
         return 0
+    for job in jobs:
+        clear_leftovers(job.folder)
+    outcome = sweep_outcome(jobs)
     print(f"\n{terminal.render(outcome.shown)}", flush=True)
     figures = is_whole and (invocation.config or {}).get("figures", True)
-    files = [folder / path for path in save(outcome, None, folder, figures)]
+    files = [folder / path for path in save(outcome, None, folder, figures, invocation.inputs)]
     print(f"\nReport:  {folder / 'report.html'}\nSummary: {folder / SUMMARY}")
 
-    jobs = outcome.metrics["jobs"]
     failures = outcome.metrics["jobs_not_finished"]
     if failures:
-        print(f"Error: {failures} of {jobs} jobs did not finish", file=sys.stderr)
-    if is_whole and failures < jobs:
+        print(f"Error: {failures} of {len(jobs)} jobs did not finish", file=sys.stderr)
+    if is_whole and failures < len(jobs):
         _record(invocation, outcome, files)
     if is_whole and failures:
         invocation.end_open_runs("FAILED")

@@ -2,9 +2,6 @@
 
 import hashlib
 import json
-import os
-import sys
-import sysconfig
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -13,9 +10,8 @@ from pathlib import Path
 from typing import Self
 
 from t4exp import __version__
+from t4exp.app.inputs import inputs_of, protect_inputs
 from t4exp.app.pipeline import Pipeline, check_job
-from t4exp.config.overrides import flatten, group_of
-from t4exp.config.yaml_files import OPENED
 from t4exp.errors import InputError, T4expError, one_line
 from t4exp.output.files import hide_passwords, read_json, write_json
 from t4exp.studies.base import Job
@@ -51,10 +47,8 @@ class JobState:
             return None
 
     def write(self, folder: Path) -> None:
-        """Replace the file in one step, so that no reader finds half of it."""
-        draft = (folder / STATE).with_suffix(".tmp")
-        write_json(draft, asdict(self))
-        os.replace(draft, folder / STATE)
+        """Store it in the job's folder."""
+        write_json(folder / STATE, asdict(self))
 
 
 def run_or_keep(pipeline: Pipeline, number: int) -> None:
@@ -77,6 +71,7 @@ def run_or_keep(pipeline: Pipeline, number: int) -> None:
     state.write(pipeline.folder)
     try:
         check_job(pipeline.job)
+        protect_inputs(pipeline.job, pipeline.folder, pipeline.inputs)
         state.output_name = pipeline.job.experiment.plant.label
         state.output_unit = pipeline.job.experiment.plant.unit
         before = _sources(pipeline.job)  # now, as the files may be edited while the job runs
@@ -130,30 +125,7 @@ def _fingerprint(job: Job) -> str:
 
 def _sources(job: Job) -> Digests:
     """The files on which the result rests, beside its config."""
-    paths = job.inputs
-    targets = [str(value) for key, value in flatten(job.config).items() if key.endswith("_target_")]
-    users_packages = {group_of(target) for target in targets} - {"t4exp"}
-    is_study = job.study_name != "run"  # Its cases may name any class or file.
-    if users_packages or is_study:
-        paths |= _users_modules(users_packages)
-    if is_study:
-        paths |= OPENED
-    return {str(path): _digest(path) for path in sorted(paths)}
-
-
-def _users_modules(packages: set[str]) -> set[Path]:
-    """The files of the imported modules that are in these packages, or in no library."""
-    libraries = [sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")]
-    libraries.append(str(Path(__file__).parents[1]))
-    paths = set()
-    for name, module in list(sys.modules.items()):
-        file = getattr(module, "__dict__", {}).get("__file__")  # with no lazy import set off
-        if not isinstance(file, str):
-            continue
-        is_library = "site-packages" in file or file.startswith(tuple(libraries))
-        if group_of(name) in packages or not is_library:
-            paths.add(Path(file).resolve())
-    return paths
+    return {str(path): _digest(path) for path in sorted(inputs_of(job))}
 
 
 def _digest(path: Path) -> str | None:

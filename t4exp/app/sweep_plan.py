@@ -3,29 +3,37 @@
 import re
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from pathlib import Path
 from typing import Any, Self, cast
 
 from hydra.core.override_parser.types import Override
 from hydra.plugins.sweeper import Sweeper
 from omegaconf import DictConfig, OmegaConf
 
+from t4exp.app.inputs import hydras_files, inputs_of, named_files, protect_inputs
+from t4exp.app.invocation import job_of
+from t4exp.app.sweep_report import SUMMARY
 from t4exp.config.compose import (
     hydra_resolver,
     load,
     put_in_numbers,
     referred_names,
+    resolve,
     typed_overrides,
     user_folders,
 )
 from t4exp.config.files import GROUPS, expand
 from t4exp.config.overrides import Config, bare_key_of, key_of, parse, value_of
 from t4exp.errors import InputError
+from t4exp.inputs import noting_inputs
+from t4exp.output.folder import refuse_replacing
 
 _MOST_KEPT = 500  # composed jobs, of about a megabyte each
+_OF_THE_SWEEP = ("multirun.yaml", SUMMARY, "report.html")
 _SAME_FOR_ALL = re.compile(r"\$\{(now:|oc\.env:|hydra[.:]runtime\.cwd|hydra[.:]job\.name)")
 _OWN_FOR_EACH = re.compile(r"\$\{hydra[.:]job\.(num|id)\}")
 
@@ -41,9 +49,10 @@ class SweepPlan:
     command: list[str]
     keys: list[str]  # that are swept
     files: dict[str, str]  # for each choice that stands for a file, what was typed
+    inputs: list[str]  # which no job may remove
 
     @classmethod
-    def of(cls, launch: str, command: list[str], settings: DictConfig) -> Self:
+    def of(cls, launch: str, command: list[str], settings: DictConfig, inputs: set[Path]) -> Self:
         """Return the plan of a command, from Hydra's settings for it."""
         swept = [one.key_or_group for one in _overrides(settings) if one.is_sweep_override()]
         files = {}
@@ -55,7 +64,7 @@ class SweepPlan:
                 if "." in typed:
                     choice = value_of(expand([f"{group}={typed}"])[-1])
                     files[choice] = typed
-        return cls(launch, command, list(dict.fromkeys(swept)), files)
+        return cls(launch, command, list(dict.fromkeys(swept)), files, sorted(map(str, inputs)))
 
     def command_of(self, values: dict[str, str]) -> str:
         """Return the command that runs alone the job with these values of the swept keys."""
@@ -86,11 +95,7 @@ def refuse_shared_folders(settings: DictConfig) -> None:
 
     folders = {settings.sweep.dir}  # Reading it fixes the value of ${now:...}.
     subfolders = set()
-    for number, job in enumerate(_listed_jobs(settings)):
-        composed = load([*job, *typed_overrides(settings.overrides.hydra)], user_folders(settings))
-        OmegaConf.copy_cache(cast(DictConfig, settings._get_root()), composed)
-        composed.hydra.job.num = number
-        composed.hydra.job.id = str(number)
+    for number, composed in enumerate(_composed_jobs(settings)):
         with hydra_resolver(composed):
             put_in_numbers(composed, composed.hydra)
             folders.add(composed.hydra.sweep.dir)
@@ -105,6 +110,56 @@ def refuse_shared_folders(settings: DictConfig) -> None:
                 f"hydra.sweep.subdir={subfolder}: gives two jobs the same folder;"
                 " add every swept key, or ${hydra.job.num}"
             )
+
+
+def protected_inputs(settings: DictConfig, config: Config | None, read: set[Path]) -> set[Path]:
+    """Return the sweep's inputs, and refuse it if any job would replace one, its own or another's.
+
+    `config` is what the jobs share, and `read` the files that composing it took.
+    """
+    folder = Path(settings.sweep.dir)
+    values = [_values_of(override) for override in _overrides(settings)]
+    inputs = read.union(named_files([config, values]))
+    if not any(_lies_in(folder, path) for path in inputs):
+        return inputs  # Checking every job here takes long, and each does check itself.
+
+    jobs = []
+    outputs = [folder / name for name in _OF_THE_SWEEP]
+    for composed in _composed_jobs(settings):
+        # A job that is wrong says so itself, and the others go on.
+        with suppress(Exception), hydra_resolver(composed), noting_inputs(inputs):
+            job = job_of(resolve(composed, composed.hydra), composed.hydra, quiet=True)
+            own_folder = folder / str(composed.hydra.sweep.subdir)
+            outputs += hydras_files(own_folder, composed.hydra)
+            job.check()
+            inputs |= inputs_of(job)
+            jobs.append((job, own_folder))
+    refuse_replacing(outputs, inputs)
+    for job, own_folder in jobs:
+        protect_inputs(job, own_folder, inputs)
+    return inputs
+
+
+def _values_of(override: Override) -> list[object]:
+    if override.is_discrete_sweep():
+        return [text.strip("'\"") for text in override.sweep_string_iterator()]
+    return [] if override.is_sweep_override() else [override.value()]
+
+
+def _lies_in(folder: Path, path: Path) -> bool:
+    """A link counts both where it stands and where it leads."""
+    places = (path.resolve(), path.parent.resolve())
+    return any(place.is_relative_to(folder.resolve()) for place in places)
+
+
+def _composed_jobs(settings: DictConfig) -> Iterator[DictConfig]:
+    """Each job as its launcher will compose it."""
+    for number, job in enumerate(_listed_jobs(settings)):
+        composed = load([*job, *typed_overrides(settings.overrides.hydra)], user_folders(settings))
+        OmegaConf.copy_cache(cast(DictConfig, settings._get_root()), composed)
+        composed.hydra.job.num = number
+        composed.hydra.job.id = str(number)
+        yield composed
 
 
 def _listed_jobs(settings: DictConfig) -> Iterable[Sequence[str]]:

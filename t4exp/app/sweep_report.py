@@ -53,11 +53,8 @@ class _Job:
         return None
 
 
-def sweep_outcome(folder: Path, launch: str) -> Outcome | None:
-    """Return the report on this launch's jobs, or None if none has started."""
-    jobs = _jobs_of(folder, launch)
-    if not jobs:
-        return None
+def sweep_outcome(jobs: list[_Job]) -> Outcome:
+    """Return the report on these jobs."""
     swept = list(jobs[0].state.swept)
     finished = [job for job in jobs if job.finished]
     failed = [job for job in jobs if not job.finished]
@@ -74,7 +71,8 @@ def sweep_outcome(folder: Path, launch: str) -> Outcome | None:
     return outcome
 
 
-def _jobs_of(folder: Path, launch: str) -> list[_Job]:
+def jobs_of(folder: Path, launch: str) -> list[_Job]:
+    """Return this launch's jobs, in order."""
     jobs = []
     for path in folder.rglob(STATE):
         state = JobState.read(path.parent)

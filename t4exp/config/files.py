@@ -12,6 +12,7 @@ from hydra.errors import HydraException
 from t4exp.config.overrides import Config, bare_key_of, escaped, flatten, literal, parse
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
+from t4exp.inputs import note_input
 from t4exp.plants.equations.document import ANTIMONY_SUFFIXES, SBML_SUFFIXES
 from t4exp.settings import HAS_NO_BREAK_SPACE, has_no_break_space
 
@@ -172,6 +173,7 @@ def _model_path(yaml_path: Path, name: str) -> str:
     path = yaml_path.parent / in_working_folder
     if not path.exists() and in_working_folder.exists():
         path = in_working_folder
+    note_input(path)
     return str(escaped(str(path.resolve())))
 
 

@@ -77,7 +77,7 @@ def with_texts(value: Any, change: Callable[[str], str]) -> Any:
 
 
 def escaped(value: Any) -> Any:
-    """Return a copy in which OmegaConf finds no interpolation, and which it reads back as it was."""
+    """Return a copy that OmegaConf reads back as it was, with no interpolation."""
     return with_texts(value, lambda text: re.sub(r"(\\*)\$\{", r"\1\1\\${", text))
 
 

@@ -9,11 +9,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from t4exp.config.overrides import Config
 from t4exp.errors import InputError, one_line
+from t4exp.inputs import read_input
 from t4exp.plants.equations.document import decoded
 from t4exp.settings import HAS_NO_BREAK_SPACE, NO_BREAK_SPACES
 
 MAX_FILE_BYTES = 1_000_000
-OPENED: set[Path] = set()  # by this process: a job must not delete them, nor outlive a change
 # YAML 1.1 would read 025 as 21, and 1:30 as 90.
 _MISREAD = re.compile(r"[-+]?(0[0-9_]+|[0-9][0-9_]*(:[0-5]?[0-9])+(\.[0-9_]*)?)")
 
@@ -24,7 +24,7 @@ def read_yaml(path: Path, key: str) -> Config:
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{source}: larger than the limit of {MAX_FILE_BYTES:,} bytes")
-        text = decoded(path.read_bytes())
+        text = decoded(read_input(path))
         _refuse_no_break_spaces(text, source)
         _refuse_misread_numbers(text, source)
         content = OmegaConf.to_container(OmegaConf.create(text))
@@ -36,7 +36,6 @@ def read_yaml(path: Path, key: str) -> Config:
         raise InputError(f"{source}: must hold keys and their values")
     if "\N{REPLACEMENT CHARACTER}" in str(content):
         raise InputError(f"{source}: has text in an unknown encoding; save it as UTF-8")
-    OPENED.add(path.resolve())
     return {str(name): value for name, value in content.items()}
 
 

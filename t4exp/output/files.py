@@ -17,10 +17,12 @@ from omegaconf import OmegaConf
 
 from t4exp import __version__
 from t4exp.config.overrides import Config, escaped, with_texts
-from t4exp.output.folder import replace_result, staging_in
+from t4exp.output.folder import replace_result, staging_in, writing
 from t4exp.output.latex import tables_tex
 from t4exp.output.outcome import Outcome
 from t4exp.settings import Columns
+
+_Content = str | bytes | Columns
 
 _ROWS_AT_ONCE = 5000
 # A spreadsheet would run text that starts like this, unless it is a plain number.
@@ -40,10 +42,12 @@ def save(
 ) -> list[Path]:
     """Write the files, and return their paths within the folder. A sweep's report has no config.
 
-    They replace those of an earlier result there, except for `inputs`.
+    They replace those of an earlier result there, but none of the `inputs`.
     """
-    with staging_in(folder) as staging:
-        _write(outcome, config, staging, figures)
+    with writing(folder), staging_in(folder) as staging:
+        for path, content in _contents(outcome, config, staging, figures):
+            with writing(folder / path.relative_to(staging)):
+                _write(path, content)
         return replace_result(folder, staging, inputs)
 
 
@@ -71,8 +75,19 @@ def hide_passwords(text: str) -> str:
 
 
 def write_json(path: Path, content: Mapping[str, object]) -> None:
-    """Write strict JSON, which has no NaN."""
-    path.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    """Replace a file in one step, so that no reader finds half of it."""
+    draft = path.with_name(f"{path.name}.tmp")
+    with writing(path):
+        try:
+            draft.write_text(_json_text(content), encoding="utf-8")
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _json_text(content: Mapping[str, object]) -> str:
+    """Strict JSON, which has no NaN."""
+    return json.dumps(content, indent=2, allow_nan=False) + "\n"
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -101,36 +116,31 @@ def tsv_text(rows: Sequence[Mapping[str, object]]) -> str:
     return text.getvalue()
 
 
-def _write(outcome: Outcome, config: Config | None, folder: Path, figures: bool | str) -> None:
-    folder.mkdir(exist_ok=True)
+def _contents(
+    outcome: Outcome, config: Config | None, folder: Path, figures: bool | str
+) -> Iterator[tuple[Path, _Content]]:
+    """Write each before asking for the next, since the report embeds the figures' files."""
     for name, part in outcome.parts.items():
-        _write(part, part.config or config, folder / name, figures)
+        yield from _contents(part, part.config or config, folder / name, figures)
 
-    files = dict(outcome.files)
-    if config:
-        files["config.yaml"] = yaml_text(config)
+    for name, content in outcome.files.items():
+        yield folder / name, content
     tables = tables_tex(outcome)
     if tables:
-        files["tables.tex"] = tables
-    for name, content in files.items():
-        (folder / name).parent.mkdir(exist_ok=True)
-        if isinstance(content, str):
-            (folder / name).write_text(content, encoding="utf-8")
-        else:
-            write_csv(folder / name, list(content), _rows(content))
-
+        yield folder / "tables.tex", tables
     if figures and outcome.figures:
-        _write_figures(outcome, folder, figures)
+        yield from _pictures(outcome, folder, figures)
     if outcome.has_report:
         from t4exp.output.report import report_html
 
-        (folder / "report.html").write_text(report_html(outcome, folder), encoding="utf-8")
+        yield folder / "report.html", report_html(outcome, folder)
     if config:
-        write_json(folder / "versions.json", versions())
-        write_json(folder / "metrics.json", plain_numbers(outcome.metrics))
+        yield folder / "config.yaml", yaml_text(config)
+        yield folder / "versions.json", _json_text(versions())
+        yield folder / "metrics.json", _json_text(plain_numbers(outcome.metrics))
 
 
-def _write_figures(outcome: Outcome, folder: Path, figures: bool | str) -> None:
+def _pictures(outcome: Outcome, folder: Path, figures: bool | str) -> Iterator[tuple[Path, bytes]]:
     from t4exp.output.drawing import draw
 
     kinds = ["png"]
@@ -139,7 +149,17 @@ def _write_figures(outcome: Outcome, folder: Path, figures: bool | str) -> None:
     for name, figure in outcome.figures.items():
         drawing = draw(figure)
         for kind in kinds:
-            (folder / name).with_suffix(f".{kind}").write_bytes(drawing.encoded(kind))
+            yield (folder / name).with_suffix(f".{kind}"), drawing.encoded(kind)
+
+
+def _write(path: Path, content: _Content) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if isinstance(content, bytes):
+        path.write_bytes(content)
+    elif isinstance(content, str):
+        path.write_text(content, encoding="utf-8")
+    else:
+        write_csv(path, list(content), _rows(content))
 
 
 def plain_numbers(metrics: dict[str, float]) -> dict[str, float | None]:
