@@ -21,7 +21,18 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from t4exp.config.files import CONF_DIR, FILE_CHOICE, GROUPS, choices_of, expand
-from t4exp.config.overrides import Config, flatten, key_of, last_part_of, literal, parse, value_of
+from t4exp.config.overrides import (
+    NAME_KEYS,
+    Config,
+    bare_key_of,
+    flatten,
+    group_of,
+    key_of,
+    last_part_of,
+    literal,
+    parse,
+    value_of,
+)
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError, missing_extra, nearest, one_line
 
@@ -183,6 +194,7 @@ def _resolved(composed: DictConfig, settings: DictConfig) -> Config:
             raise InputError(f"{group}: is missing; choose one of {', '.join(choices_of(group))}")
         choice = settings.runtime.choices.get(group) or "custom"
         config[group] = {"name": choice} | config[group]
+    _respell_names(config, settings)
 
     # A key of the user's own that another refers to is a variable, and no setting.
     text = f"{composed}{settings.run}{settings.sweep}"
@@ -219,12 +231,29 @@ def _given_keys(settings: DictConfig) -> list[str]:
         stored = ConfigStore.instance().repo.get(group, {}).get(f"{choice}.yaml")
         if FILE_CHOICE in choice and stored:
             given += flatten({group: OmegaConf.to_container(stored.node)})
-        for folder in user_folders(settings):
-            path = Path(folder, group, f"{choice}.yaml")
-            if path.is_file():
-                content = read_yaml(path, group)
-                given += flatten(content if group in content else {group: content})
+        given += _in_user_folders(settings, group)
     return given
+
+
+def _in_user_folders(settings: DictConfig, group: str) -> Config:
+    """The values of the group's choice by dotted key, if its file is in a --config-dir."""
+    values: Config = {}
+    for folder in user_folders(settings):
+        path = Path(folder, group, f"{settings.runtime.choices.get(group)}.yaml")
+        if path.is_file():
+            content = read_yaml(path, group)
+            values |= flatten(content if group in content else {group: content})
+    return values
+
+
+def _respell_names(config: Config, settings: DictConfig) -> None:
+    """Hydra reads the files of a --config-dir itself, and takes a name such as 1.10 as a number."""
+    for key in NAME_KEYS:
+        is_typed = key in map(bare_key_of, typed_overrides(settings.overrides.task))
+        if isinstance(_value_at(config, key), int | float) and not is_typed:
+            spelled = _in_user_folders(settings, group_of(key)).get(key)
+            if spelled and "${" not in spelled:
+                assign(config, key, spelled)
 
 
 def _keys_set_by(override: Override) -> list[str]:

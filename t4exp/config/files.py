@@ -9,7 +9,7 @@ from pathlib import Path
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
 
-from t4exp.config.overrides import Config, bare_key_of, escaped, flatten, literal, parse
+from t4exp.config.overrides import NAME_KEYS, Config, bare_key_of, escaped, flatten, literal, parse
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
 from t4exp.inputs import note_input
@@ -47,6 +47,9 @@ RETIRED_KEYS = (
 )
 # Hydra would read these as something other than the name of a choice.
 _NO_NAME = re.compile(r"|true|false|null|[-+.\d]+|\{.*", re.IGNORECASE)
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_PLAIN_VALUES = re.compile(rf"""choice\((.+)\)|((?:{_QUOTED}|[^'"(\[{{\\])+)""")
+_ONE_VALUE = re.compile(rf"{_QUOTED}|[^,\s](?:[^,]*[^,\s])?")
 
 
 def expand(arguments: Sequence[str]) -> list[str]:
@@ -81,6 +84,8 @@ class _Expansion:
             self._add_whole_config(Path(argument).expanduser())
         elif equals and key in GROUPS and any(map(_NO_NAME.fullmatch, choices)):
             raise InputError(f"{argument}: must be one of {', '.join(choices_of(key))}")
+        elif equals and bare_key_of(key) in NAME_KEYS:
+            self.typed.append(_with_names_quoted(_quoted_if_needed(argument)))
         elif _OPEN_KEYS.match(key) or key in RETIRED_KEYS:
             self.typed.append(_quoted_if_needed(f"++{argument}"))
         elif _NO_SPREAD.fullmatch(key) or key.removeprefix("~") in RETIRED_KEYS:
@@ -180,6 +185,20 @@ def _model_path(yaml_path: Path, name: str) -> str:
 def _default_choice(group: str) -> str:
     defaults = read_yaml(CONF_DIR / "config.yaml", "config")["defaults"]
     return next(str(item[group]) for item in defaults if isinstance(item, dict) and group in item)
+
+
+def _with_names_quoted(argument: str) -> str:
+    """Hydra would read a name such as 2026_01_15 as a number, alone or among a sweep's values."""
+    key, _, value = argument.partition("=")
+    values = _PLAIN_VALUES.fullmatch(value.strip())
+    if not values:
+        return argument
+
+    def quoted_if_number(word: re.Match[str]) -> str:
+        (override,) = parse([f"name={word[0]}"])
+        return literal(word[0]) if isinstance(override.value(), int | float) else word[0]
+
+    return f"{key}={_ONE_VALUE.sub(quoted_if_number, values[1] or values[2])}"
 
 
 def _quoted_if_needed(argument: str) -> str:

@@ -14,6 +14,9 @@ from hydra.core.override_parser.types import Override
 # checked when config/build.py makes objects of it.
 Config = dict[str, Any]
 
+# The value of each is a name, even if it looks like a number: 1.10 is not 1.1, nor 007 7.
+NAME_KEYS = ("tracking.experiment",)
+
 
 def key_of(override: str) -> str:
     """Return the key of an override, with any + signs before it."""

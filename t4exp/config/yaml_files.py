@@ -1,13 +1,14 @@
 """Reads users' YAML files."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from t4exp.config.overrides import Config
+from t4exp.config.overrides import NAME_KEYS, Config, last_part_of
 from t4exp.errors import InputError, one_line
 from t4exp.inputs import read_input
 from t4exp.plants.equations.document import decoded
@@ -26,6 +27,7 @@ def read_yaml(path: Path, key: str) -> Config:
             raise InputError(f"{source}: larger than the limit of {MAX_FILE_BYTES:,} bytes")
         text = decoded(read_input(path))
         _refuse_no_break_spaces(text, source)
+        text = _with_names_quoted(text, key)
         _refuse_misread_numbers(text, source)
         content = OmegaConf.to_container(OmegaConf.create(text))
     except OSError as error:
@@ -37,6 +39,30 @@ def read_yaml(path: Path, key: str) -> Config:
     if "\N{REPLACEMENT CHARACTER}" in str(content):
         raise InputError(f"{source}: has text in an unknown encoding; save it as UTF-8")
     return {str(name): value for name, value in content.items()}
+
+
+def _with_names_quoted(text: str, group: str) -> str:
+    """YAML would read a name such as 2026_01_15 as a number. A group's file may omit the group."""
+    if not any(last_part_of(key) in text for key in NAME_KEYS):
+        return text
+    for key, node in reversed(list(_scalars(yaml.compose(text)))):
+        is_name = key in NAME_KEYS or f"{group}.{key}" in NAME_KEYS
+        is_bare_word = node.style is None and re.fullmatch(r"[\w.:+-]+", node.value)
+        if is_name and is_bare_word and not node.tag.endswith(":null"):
+            end = node.end_mark.index
+            text = f"{text[: end - len(node.value)]}'{node.value}'{text[end:]}"
+    return text
+
+
+def _scalars(node: object, prefix: str = "") -> Iterator[tuple[str, yaml.ScalarNode]]:
+    """Those of the first two levels, by dotted key."""
+    if not isinstance(node, yaml.MappingNode):
+        return
+    for name, value in node.value:
+        if isinstance(value, yaml.ScalarNode):
+            yield f"{prefix}{name.value}", value
+        elif not prefix:
+            yield from _scalars(value, f"{name.value}.")
 
 
 def _refuse_misread_numbers(text: str, source: str) -> None:
