@@ -43,9 +43,7 @@ def launch(arguments: list[str]) -> int:
         raise
     except BaseException:  # Ctrl-C, or a worker that died.
         invocation.end_open_runs("KILLED")
-        if invocation.sweep_folder:
-            sweep.report(invocation, is_whole=False)
-            print(f"To resume, repeat the command with hydra.sweep.dir={invocation.sweep_folder}")
+        sweep.report(invocation, is_whole=False)
         raise
     return sweep.report(invocation, is_whole=True)
 

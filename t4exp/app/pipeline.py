@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from t4exp.errors import TrackingError
 from t4exp.output import record
 from t4exp.output.files import save
 from t4exp.output.outcome import Outcome
-from t4exp.output.tracking import Record, Tracker, Tracking
+from t4exp.output.tracking import NoTracking, Record, Tracker, Tracking
 from t4exp.studies.base import Job
 
 # These change no result, so they do not tell runs apart.
@@ -79,34 +79,42 @@ class Pipeline:
     def compute(self) -> Outcome:
         """Run the job's study."""
         is_quick = self.job.study_name in ("run", "advise") and len(self.job.members) == 1
-        if not is_quick:  # A long job should say at once that it will not be recorded.
+        if not is_quick:  # A long job should say at once that it may not be recorded.
             self._connect()
             if self.tracking_error:
-                self.job.warn(f"{self.tracking_error}. The job goes on, to disk only")
+                self.job.warn(f"{self.tracking_error}. The job goes on, and tries again at its end")
+                self.tracking_error = None
         return self.job.run()
 
     def store(self, outcome: Outcome) -> None:
         """Write the outcome's files, and record them in MLflow."""
-        finish = self.begin_storing(outcome)
-        finish()
+        wait_for_records = self.begin_writing(outcome)
+        self._connect()
+        self.log(wait_for_records())
 
-    def begin_storing(self, outcome: Outcome) -> Callable[[], None]:
-        """Start to write the files. Return what waits for them, and then records them."""
+    def begin_writing(self, outcome: Outcome) -> Callable[[], list[Record]]:
+        """Start to write the files. Return what waits for them, and gives MLflow's records."""
         job = self.job
         write = partial(
             _write, outcome, job.settings, self.folder, job.options.figures, self.inputs
         )
         wait_for_files = self.helper.aside(write)
+        return lambda: self._records(outcome, wait_for_files())
 
-        def finish() -> None:
-            self._connect()
-            written = wait_for_files()
-            try:
-                self._record(outcome, written)
-            except TrackingError as error:
-                self.tracking_error = error
-
-        return finish
+    def log(self, records: list[Record], again: bool = False) -> None:
+        """Record a run for the whole, which comes first, and under it one for each part."""
+        self._connect()
+        if not self.tracker:
+            return
+        whole, *parts = records
+        try:
+            run_id = self.tracker.log(replace(whole, tags=whole.tags | self.tags), again)
+            tags = self.tags | {"mlflow.parentRunId": run_id}
+            for part in parts:
+                self.tracker.log(replace(part, tags=part.tags | tags), again)
+            self.run_id = run_id
+        except TrackingError as error:
+            self.tracking_error = error
 
     def record_failure(self, message: str) -> None:
         """Record a FAILED run, whose page says why."""
@@ -132,25 +140,19 @@ class Pipeline:
         except TrackingError as error:
             self.tracking_error = error
 
-    def _record(self, outcome: Outcome, written: Written) -> None:
-        """A run for the whole, and under it one for each part."""
-        if not self.tracker:
-            return
-        run_id = self.tracker.log(self._entry(outcome, written, part=None, tags=self.tags))
-        tags = self.tags | {"mlflow.parentRunId": run_id}
-        for name, part in outcome.parts.items():
-            self.tracker.log(self._entry(part, written, name, tags))
-        self.run_id = run_id
+    def _records(self, outcome: Outcome, written: Written) -> list[Record]:
+        if isinstance(tracking_of(self.job.config), NoTracking):
+            return []
+        parts = [self._entry(part, written, name) for name, part in outcome.parts.items()]
+        return [self._entry(outcome, written, part=None), *parts]
 
-    def _entry(
-        self, outcome: Outcome, written: Written, part: str | None, tags: dict[str, str]
-    ) -> Record:
+    def _entry(self, outcome: Outcome, written: Written, part: str | None) -> Record:
         folder = Path(part or "")
         thumbnail = written.thumbnails.get(folder, b"")
         return Record(
             name=f"{part} · {outcome.title}" if part else self._name(outcome.title),
             params=params_of(outcome.config or self.job.settings),
-            tags=tags | record.source_tags(),
+            tags=record.source_tags(),
             started_s=self.started_s,
             metrics=record.logged_metrics(outcome, is_part=bool(part)),
             series=outcome.series,

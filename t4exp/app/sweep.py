@@ -20,7 +20,7 @@ from t4exp.app.sweep_plan import (
 from t4exp.app.sweep_report import SUMMARY, jobs_of, sweep_outcome
 from t4exp.config.compose import hydra_resolver, resolve
 from t4exp.config.files import GROUPS
-from t4exp.config.overrides import bare_key_of, value_of
+from t4exp.config.overrides import NAME_KEYS, bare_key_of, value_of
 from t4exp.output import record, terminal
 from t4exp.output.files import hide_passwords, read_json, save, write_json
 from t4exp.output.folder import clear_leftovers, writing
@@ -59,6 +59,8 @@ def run_job(invocation: Invocation, composed: DictConfig, settings: DictConfig) 
     swept = {}
     for key in plan.keys:
         swept[key] = str(config[key]["name"]) if key in GROUPS else hide_passwords(typed[key])
+        if key in NAME_KEYS:
+            swept[key] = swept[key].strip("'")
     if settings.launcher._target_.endswith("LocalLauncher"):  # It starts every job at once.
         config["threads"] = config["threads"] or 1
 
@@ -99,6 +101,8 @@ def report(invocation: Invocation, is_whole: bool) -> int:
     failures = outcome.metrics["jobs_not_finished"]
     if failures:
         print(f"Error: {failures} of {len(jobs)} jobs did not finish", file=sys.stderr)
+    if failures or not is_whole:
+        print(f"To resume, repeat the command with hydra.sweep.dir={folder}")
     if is_whole and failures < len(jobs):
         _record(invocation, outcome, files)
     if is_whole and failures:

@@ -10,10 +10,14 @@ from pathlib import Path
 from typing import Self
 
 from t4exp import __version__
+from t4exp.app import unlogged
 from t4exp.app.inputs import inputs_of, protect_inputs
 from t4exp.app.pipeline import Pipeline, check_job
+from t4exp.config.compose import GIVEN
+from t4exp.config.overrides import Config, group_of
 from t4exp.errors import InputError, T4expError, one_line
 from t4exp.output.files import hide_passwords, read_json, write_json
+from t4exp.output.tracking import Record
 from t4exp.studies.base import Job
 
 STATE = "job.json"
@@ -35,6 +39,7 @@ class JobState:
     output_name: str = ""  # of the plant, for the report
     output_unit: str = ""
     sources: Digests = field(default_factory=dict)  # the files on which the result rests
+    computed: str = ""  # once its files are written: the fingerprint, but for `tracking`
 
     @classmethod
     def read(cls, folder: Path) -> Self | None:
@@ -53,54 +58,98 @@ class JobState:
 
 def run_or_keep(pipeline: Pipeline, number: int) -> None:
     """Run one job unless its folder already holds its result. No failure reaches the other jobs."""
-    state = JobState(number, pipeline.swept, _fingerprint(pipeline.job), pipeline.tags["launch"])
+    fingerprint = _fingerprint(pipeline.job.config)
+    state = JobState(number, pipeline.swept, fingerprint, pipeline.tags["launch"])
     earlier = JobState.read(pipeline.folder)
     if earlier and earlier.launch == state.launch and earlier.job != number:
         raise InputError(
             f"hydra.sweep.subdir: gives jobs {earlier.job} and {number} the same folder"
         )
-    if (
-        earlier
-        and earlier.fingerprint == state.fingerprint
-        and _is_current(earlier, pipeline.folder)
-    ):
-        replace(earlier, job=number, swept=state.swept, launch=state.launch).write(pipeline.folder)
-        print(f"Job {number} ({pipeline.label}) had already finished, and is kept.", flush=True)
+    if earlier and _resumed(pipeline, earlier, state):
         return
 
     state.write(pipeline.folder)
+    unlogged.forget(pipeline.folder)
     try:
         check_job(pipeline.job)
         protect_inputs(pipeline.job, pipeline.folder, pipeline.inputs)
         state.output_name = pipeline.job.experiment.plant.label
         state.output_unit = pipeline.job.experiment.plant.unit
         before = _sources(pipeline.job)  # now, as the files may be edited while the job runs
-        finish_storing = pipeline.begin_storing(pipeline.compute())
+        wait_for_records = pipeline.begin_writing(pipeline.compute())
         state.sources = _sources(pipeline.job) | before
-        ending = partial(_finish, pipeline, state, finish_storing)
+        ending = partial(_finish, pipeline, state, wait_for_records)
     except Exception as problem:
         ending = partial(_fail, pipeline, state, problem)
     pipeline.helper.later(ending, pipeline.started_s)
 
 
-def _finish(pipeline: Pipeline, state: JobState, finish_storing: Callable[[], None]) -> None:
+def _resumed(pipeline: Pipeline, earlier: JobState, state: JobState) -> bool:
+    """Take over an earlier result if it still holds, and log it if that is yet to be done."""
+    folder = pipeline.folder
+    is_kept = earlier.status == "FINISHED" and earlier.fingerprint == state.fingerprint
+    is_computed = earlier.computed == _fingerprint_of_result(pipeline.job)
+    records = unlogged.read(folder) if is_computed and not is_kept else []
+    if not (is_kept or records) or not _is_current(earlier, folder):
+        return False
+
+    state = replace(
+        earlier,
+        job=state.job,
+        swept=state.swept,
+        launch=state.launch,
+        fingerprint=state.fingerprint,
+    )
+    if is_kept:
+        state.write(folder)
+        print(f"Job {state.job} ({pipeline.label}) had already finished, and is kept.", flush=True)
+        return True
+    print(f"Job {state.job} ({pipeline.label}) had been computed, and is logged now.", flush=True)
+    state = replace(state, status=JobState.status, error=JobState.error)
+    state.write(folder)
+    _log(pipeline, state, records, again=True)
+    return True
+
+
+def _finish(
+    pipeline: Pipeline, state: JobState, wait_for_records: Callable[[], list[Record]]
+) -> None:
     try:
-        finish_storing()
+        records = wait_for_records()
+        if records:
+            unlogged.write(pipeline.folder, records)
+            state.computed = _fingerprint_of_result(pipeline.job)
+            state.write(pipeline.folder)
     except Exception as problem:
         _fail(pipeline, state, problem)
     else:
-        _conclude(pipeline, state, error=str(pipeline.tracking_error or ""))
+        _log(pipeline, state, records, again=False)
+
+
+def _log(pipeline: Pipeline, state: JobState, records: list[Record], again: bool) -> None:
+    try:
+        pipeline.log(records, again)
+        error = str(pipeline.tracking_error or "")
+    except Exception as problem:
+        error = _described(problem)
+    if error:
+        _conclude(pipeline, state, f"{error}. The result is on disk, and resuming will log it")
+    else:
+        _conclude(pipeline, state, error="")
+        unlogged.forget(pipeline.folder)
 
 
 def _fail(pipeline: Pipeline, state: JobState, problem: Exception) -> None:
-    error = one_line(problem)
-    if not isinstance(problem, T4expError):
-        error = f"{type(problem).__name__}: {error}"
-    error = hide_passwords(error)
+    error = _described(problem)
     (pipeline.folder / "metrics.json").unlink(missing_ok=True)  # of an earlier job
     with suppress(T4expError):  # The summary reports the first error.
         pipeline.record_failure(error)
     _conclude(pipeline, state, error)
+
+
+def _described(problem: Exception) -> str:
+    text = hide_passwords(one_line(problem))
+    return text if isinstance(problem, T4expError) else f"{type(problem).__name__}: {text}"
 
 
 def _conclude(pipeline: Pipeline, state: JobState, error: str) -> None:
@@ -112,15 +161,21 @@ def _conclude(pipeline: Pipeline, state: JobState, error: str) -> None:
 
 
 def _is_current(state: JobState, folder: Path) -> bool:
-    """Has the job finished, with none of its files changed since?"""
-    if state.status != "FINISHED" or not (folder / "metrics.json").exists():
+    """Is the result there, with none of its sources changed since?"""
+    if not (folder / "metrics.json").exists():
         return False
     return all(_digest(Path(name)) == digest for name, digest in state.sources.items())
 
 
-def _fingerprint(job: Job) -> str:
-    config = job.config | {"threads": None, "version": __version__}
+def _fingerprint(config: Config) -> str:
+    config = config | {"threads": None, "version": __version__}
     return hashlib.sha256(json.dumps(config, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def _fingerprint_of_result(job: Job) -> str:
+    """The remedy for a failed logging may be another store, or another experiment."""
+    given = [key for key in job.config[GIVEN] if group_of(key) != "tracking"]
+    return _fingerprint(job.config | {"tracking": None, GIVEN: given})
 
 
 def _sources(job: Job) -> Digests:

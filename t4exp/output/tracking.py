@@ -9,30 +9,34 @@ import logging
 import math
 import os
 import re
+import shlex
 import tempfile
 import time
+import uuid
 from abc import abstractmethod
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from t4exp.errors import TrackingError, one_line
+from t4exp.errors import TrackingError
 from t4exp.output import store
+from t4exp.output.contact import Contact
 from t4exp.output.files import hide_passwords, versions
 from t4exp.settings import Columns, KeyValueError, Settings
 
-# MLflow's own limits would wait on a dead server for many minutes.
-_FIRST_CONTACT = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "4", "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0"}
-_LATER_CONTACT = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "20", "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1"}
 _MAX_TEXT = 6000  # characters of a parameter or a tag, as MLflow allows
 _MAX_NAME = 250
 _DIGEST_CHARACTERS = 8
-_CLOSING_PAUSES_S = (0.5, 1, 2, 4)
-_NO_ANSWER = re.compile("Max retries exceeded|timed out|timeout|Connection (aborted|refused)")
+# MLflow would split a larger batch into requests that could only be repeated all together.
+_TEXTS_AT_ONCE = 100
+_METRICS_AT_ONCE = 800
+_RECORD_TAG = "t4exp.record"
+_MOST_LOOKS = 3  # for a run whose creation failed; each uses up a request that a server may ration
+_DEFAULT_EXPERIMENT = "t4exp"
 # The columns that the printed link shows. MLflow does not document this format; a test watches it.
 _VIEW_KEY = "t4exp"
 _VIEW_TAG = f"mlflow.sharedViewState.{_VIEW_KEY}"
@@ -67,6 +71,9 @@ class Record:
     artifacts: list[Path] = field(default_factory=list)
     note: str = ""  # Markdown, for the top of the run's page; {run_id} stands for its id
     thumbnail: bytes = b""
+    # With these two, a second attempt finds the run of the first, and repeats no metric.
+    id: str = field(default_factory=lambda: uuid.uuid4().hex)
+    ended_s: float = field(default_factory=time.time)
 
 
 class Tracking(Settings):
@@ -90,7 +97,7 @@ class MlflowTracking(Tracking):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     uri: str | None
-    experiment: Annotated[str, Field(min_length=1, max_length=250)]
+    experiment: Annotated[str, Field(min_length=1, max_length=250)] | None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -107,89 +114,129 @@ class MlflowTracking(Tracking):
 class Tracker:
     """An open connection to one experiment."""
 
-    def __init__(self, uri: str, experiment: str) -> None:
+    def __init__(self, uri: str, experiment: str | None) -> None:
         os.environ.update(store.QUIET_ENVIRONMENT)
         import mlflow
 
         logging.getLogger("mlflow").setLevel(logging.ERROR)
         self.uri = store.absolute_uri(uri)
         self.path = store.local_path(uri)
-        with self._contact(_FIRST_CONTACT), self._lock():
+        self._contact = Contact(self.uri)
+        self._ask = self._contact.ask
+        with self._contact.talking(), self._lock():
             if self.path:
                 store.prepare(self.path)
             elif store.is_database(uri):
                 store.probe_database(uri)
             self._client = mlflow.MlflowClient(self.uri)
-            self.experiment_id = self._find_or_create(experiment)
+            self.experiment_id = self._open_experiment(experiment)
 
-    def log(self, record: Record) -> str:
-        """Store one run, and return its id."""
+    def log(self, record: Record, again: bool = False) -> str:
+        """Store one run, and return its id. `again` completes that of an earlier attempt."""
+        with self._contact.talking():
+            run_id, may_have_twins = self._run_for(record, again)
+            try:
+                # It counts as failed until it is whole, since an outage could leave it RUNNING.
+                self._end(run_id, "FAILED")
+            except BaseException:
+                with suppress(Exception):
+                    self._client.set_terminated(run_id, "FAILED")
+                raise
+            self._log_values(run_id, record, record.tags if again else {})
+            self._log_files(run_id, record)
+            self._end(run_id, record.status)
+            if may_have_twins:
+                self._delete_twins(run_id, record)
+        return run_id
+
+    def _run_for(self, record: Record, again: bool) -> tuple[str, bool]:
+        """The run's id, and whether its creation was asked for more than once.
+
+        A gateway may report a fault although the server behind it has created the run.
+        """
         tags = record.tags | {f"version.{name}": number for name, number in versions().items()}
-        with self._contact(_LATER_CONTACT):
+        tags[_RECORD_TAG] = record.id
+        attempts = int(again)
+
+        def find_or_create() -> str:
+            nonlocal attempts
+            earlier = self._runs_of(record) if 0 < attempts <= _MOST_LOOKS else []
+            attempts += 1
+            if earlier:
+                return earlier[0]
             run = self._client.create_run(
                 self.experiment_id,
                 start_time=int(1000 * record.started_s),
                 tags={name: _text(value) for name, value in tags.items()},
                 run_name=_text(record.name)[:_MAX_NAME],
             )
-            run_id: str = run.info.run_id
-            status = "FAILED"
-            try:
-                self._log_values(run_id, record)
-                self._log_files(run_id, record)
-                status = record.status
-            finally:
-                self._close(run_id, status)
-        return run_id
+            return str(run.info.run_id)
+
+        run_id = self._ask(find_or_create)
+        return run_id, attempts > 1
+
+    def _runs_of(self, record: Record) -> list[str]:
+        return self._search(f"tags.`{_RECORD_TAG}` = '{record.id}'")
+
+    def _search(self, query: str) -> list[str]:
+        return [run.info.run_id for run in self._client.search_runs([self.experiment_id], query)]
+
+    def _delete_twins(self, run_id: str, record: Record) -> None:
+        """A request that was given up may have been carried out late."""
+        for twin in set(self._ask(self._runs_of, record)) - {run_id}:
+            self._end(twin, "FAILED")
+            self._ask(self._client.delete_run, twin)
+
+    def _end(self, run_id: str, status: str) -> None:
+        self._ask(self._client.set_terminated, run_id, status)
 
     def _lock(self) -> AbstractContextManager[object]:
         return store.lock(self.path) if self.path else nullcontext()
 
-    def _log_values(self, run_id: str, record: Record) -> None:
+    def _log_values(self, run_id: str, record: Record, new_tags: dict[str, str]) -> None:
         from mlflow.entities import Metric, Param, RunTag
 
-        now_ms = int(1000 * time.time())
+        ended_ms = int(1000 * record.ended_s)
         metrics = [
-            Metric(_key(name), _number(value), now_ms, 0) for name, value in record.metrics.items()
+            Metric(_key(name), _number(value), ended_ms, 0)
+            for name, value in record.metrics.items()
         ]
         for name, values in record.series.items():
             key = _key(f"window/{name}")
             for step, value in enumerate(values):
-                metrics.append(Metric(key, _number(value), now_ms, step))
+                metrics.append(Metric(key, _number(value), ended_ms, step))
         texts = {_key(name): _text(value) for name, value in record.params.items()}
         params = [Param(key, text) for key, text in texts.items()]
-        tags = []
+        tags = [RunTag(name, _text(value)) for name, value in new_tags.items()]
         if record.note:
             note = _text(record.note.replace("{run_id}", run_id))
             tags.append(RunTag("mlflow.note.content", note))
-        self._client.log_batch(run_id, metrics, params, tags)
+
+        batches = zip_longest(
+            _pieces(metrics, _METRICS_AT_ONCE),
+            _pieces(params, _TEXTS_AT_ONCE),
+            _pieces(tags, _TEXTS_AT_ONCE),
+            fillvalue=(),
+        )
+        for batch in batches:
+            # In the background, as MLFLOW_ENABLE_ASYNC_LOGGING asks, a refusal would be lost.
+            self._ask(self._client.log_batch, run_id, *batch, synchronous=True)
 
     def _log_files(self, run_id: str, record: Record) -> None:
         for path in record.artifacts:
-            self._client.log_artifact(run_id, str(path))
+            self._ask(self._client.log_artifact, run_id, str(path))
         if record.thumbnail:
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, THUMBNAIL)
                 path.write_bytes(record.thumbnail)
-                self._client.log_artifact(run_id, str(path))
-
-    def _close(self, run_id: str, status: str) -> None:
-        """A server that has just failed may answer again in a moment."""
-        deadline = time.monotonic() + 2 * sum(_CLOSING_PAUSES_S)
-        for pause_s in _CLOSING_PAUSES_S:
-            with suppress(Exception):
-                return self._client.set_terminated(run_id, status)
-            if time.monotonic() > deadline:
-                break
-            time.sleep(pause_s)
-        return self._client.set_terminated(run_id, status)
+                self._ask(self._client.log_artifact, run_id, str(path))
 
     def end_running(self, job_tag: str, status: str) -> None:
-        """End the runs of this launch that were cut off while they were being stored."""
-        with self._contact(_FIRST_CONTACT):
+        """End the runs of this launch that were cut off just as they were created."""
+        with self._contact.talking():
             query = f"attributes.status = 'RUNNING' and tags.launch = '{job_tag}'"
-            for run in self._client.search_runs([self.experiment_id], query):
-                self._client.set_terminated(run.info.run_id, status)
+            for run_id in self._ask(self._search, query):
+                self._end(run_id, status)
 
     def link(self, server: str) -> str:
         """Return the address of the table of runs.
@@ -200,26 +247,59 @@ class Tracker:
         page = f"#/experiments/{self.experiment_id}/runs?{query}"
         return f"{hide_passwords(server).rstrip('/')}/{page}"
 
-    def _find_or_create(self, name: str) -> str:
+    def _open_experiment(self, name: str | None) -> str:
+        """A name in the config comes before the environment, whose name and id must agree."""
         from mlflow.exceptions import MlflowException
 
-        experiment = self._client.get_experiment_by_name(name)
-        if experiment is None:
-            try:
-                return self._create(name)
-            except MlflowException:  # Another job may have just created it.
-                experiment = self._client.get_experiment_by_name(name)
-                if experiment is None:
-                    raise
+        number = os.environ.get("MLFLOW_EXPERIMENT_ID")
+        if number and name in (None, os.environ.get("MLFLOW_EXPERIMENT_NAME")):
+            setting = f"MLFLOW_EXPERIMENT_ID={number}"
+            experiment = self._numbered(number)
+            if name and name != experiment.name:
+                raise TrackingError(
+                    f"{setting}: is the experiment {experiment.name},"
+                    f" but MLFLOW_EXPERIMENT_NAME is {name}; unset one of them"
+                )
+        else:
+            experiment = self._named(name or _DEFAULT_EXPERIMENT)
+            setting = f"tracking.experiment={experiment.name}"
+
         if experiment.lifecycle_stage == "deleted":
             raise TrackingError(
-                f"tracking.experiment={name}: this experiment was deleted; choose another name,"
-                f" or restore it with: mlflow experiments restore -x {experiment.experiment_id}"
+                f"{setting}: this experiment was deleted; choose another, or restore it with:"
+                f" MLFLOW_TRACKING_URI={shlex.quote(hide_passwords(self.uri))}"
+                f" mlflow experiments restore -x {experiment.experiment_id}"
             )
         if experiment.tags.get(_VIEW_TAG) != _VIEW:
             with suppress(MlflowException):  # The link works without it, and a user may not edit.
                 self._client.set_experiment_tag(experiment.experiment_id, _VIEW_TAG, _VIEW)
         return str(experiment.experiment_id)
+
+    def _numbered(self, number: str) -> Any:
+        from mlflow.exceptions import MlflowException
+
+        try:
+            return self._ask(self._client.get_experiment, number)
+        except MlflowException as error:
+            if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
+                raise
+            raise TrackingError(
+                f"MLFLOW_EXPERIMENT_ID={number}: {hide_passwords(self.uri)} has no such experiment"
+            ) from error
+
+    def _named(self, name: str) -> Any:
+        from mlflow.exceptions import MlflowException
+
+        experiment = self._ask(self._client.get_experiment_by_name, name)
+        if experiment:
+            return experiment
+        try:
+            return self._ask(self._client.get_experiment, self._create(name))
+        except MlflowException:  # Another job may have just created it, or an earlier attempt.
+            experiment = self._ask(self._client.get_experiment_by_name, name)
+            if experiment is None:
+                raise
+            return experiment
 
     def _create(self, name: str) -> str:
         tags = {"mlflow.experimentKind": "custom_model_development", _VIEW_TAG: _VIEW}
@@ -227,27 +307,11 @@ class Tracker:
         if self.path:
             tags[store.BESIDE_STORE_TAG] = "true"
             artifact_root = store.artifact_root(self.path)
-        return str(self._client.create_experiment(name, artifact_root, tags))
+        return str(self._ask(self._client.create_experiment, name, artifact_root, tags))
 
-    @contextmanager
-    def _contact(self, patience: dict[str, str]) -> Iterator[None]:
-        """Talk to MLflow with these time limits, and turn what goes wrong into a TrackingError."""
-        ours = {name: value for name, value in patience.items() if name not in os.environ}
-        ours["MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT"] = "true"
-        os.environ.update(ours)
-        try:
-            yield
-        except TrackingError:
-            raise
-        except Exception as error:
-            reason = hide_passwords(one_line(error))
-            if not self.path and _NO_ANSWER.search(reason):
-                reason = "the server does not answer"
-            uri = hide_passwords(self.uri)
-            raise TrackingError(f"tracking.uri={uri}: {reason[:300]}") from error
-        finally:
-            for name in ours:
-                del os.environ[name]
+
+def _pieces(items: list[Any], size: int) -> list[list[Any]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
 
 
 def _key(name: str) -> str:
