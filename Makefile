@@ -4,7 +4,7 @@ PIP_INSTALL = $(BIN)/python -m pip install --quiet $(PIP_FLAGS)
 IN_PARALLEL = -n auto --maxprocesses 4 --dist worksteal
 ARGS ?= controller=rapid setpoint=30
 
-.PHONY: run ui test lint check-published check-oldest
+.PHONY: run ui test lint check-published check-oldest check-slurm
 
 run: .venv/.installed
 	$(BIN)/python run.py $(ARGS)
@@ -23,6 +23,12 @@ lint: .venv/.installed-dev
 check-published: .venv/.installed-dev
 	$(BIN)/python -m pytest $(IN_PARALLEL) -m slow
 	$(BIN)/python -m t4exp.benchmark.published
+
+# As root, with Debian's slurmctld, slurmd, slurm-client, munge and iproute2. It gets a network of
+# its own, so that nothing listens outside, and whatever it starts ends with its namespace.
+check-slurm: .venv/.installed-dev
+	unshare --net --uts --pid --mount-proc --fork --kill-child \
+		sh -c '$(BIN)/python -m pytest tests/app/check_slurm.py; exit $$?'
 
 # Each lower bound in pyproject.toml becomes the one version that is allowed.
 check-oldest:

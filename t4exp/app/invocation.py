@@ -3,12 +3,13 @@
 import shlex
 import sys
 import uuid
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from omegaconf import DictConfig
 
+from t4exp.app.cluster import Lost
 from t4exp.app.helper import Helper
 from t4exp.app.pipeline import tracking_of
 from t4exp.config.compose import user_folders
@@ -30,6 +31,8 @@ class Invocation:
     inputs: set[Path] = field(default_factory=set)  # the files that it has read so far
     run_folder: Path | None = None
     sweep_folder: Path | None = None
+    lost: dict[int, Lost] = field(default_factory=dict)  # a sweep's jobs that died, by number
+    patches: ExitStack = field(default_factory=ExitStack)  # to libraries, until Hydra has ended
 
     @property
     def command(self) -> str:

@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import chdir, contextmanager
 from contextvars import ContextVar
 from typing import cast
@@ -41,9 +42,11 @@ def launch(arguments: list[str]) -> int:
         _run_hydra(invocation, arguments)
     except (T4expError, SystemExit):
         raise
-    except BaseException:  # Ctrl-C, or a worker that died.
+    except BaseException as error:  # Ctrl-C, or a worker that died.
         invocation.end_open_runs("KILLED")
         sweep.report(invocation, is_whole=False)
+        if isinstance(error, BrokenExecutor):
+            raise T4expError("a worker process died, and joblib has ended the others") from error
         raise
     return sweep.report(invocation, is_whole=True)
 
@@ -79,6 +82,7 @@ def _run_hydra(invocation: Invocation, arguments: list[str]) -> None:
                 raise
             raise write_error(folder, error) from error
         finally:
+            invocation.patches.close()
             invocation.helper.finish()
 
 

@@ -8,9 +8,10 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from t4exp.app import cluster
 from t4exp.app.invocation import Invocation, job_of
 from t4exp.app.pipeline import Pipeline, tracking_of
-from t4exp.app.sweep_job import run_or_keep
+from t4exp.app.sweep_job import JobState, run_or_keep
 from t4exp.app.sweep_plan import (
     SweepPlan,
     protected_inputs,
@@ -20,9 +21,9 @@ from t4exp.app.sweep_plan import (
 from t4exp.app.sweep_report import SUMMARY, jobs_of, sweep_outcome
 from t4exp.config.compose import hydra_resolver, resolve
 from t4exp.config.files import GROUPS
-from t4exp.config.overrides import NAME_KEYS, bare_key_of, value_of
+from t4exp.config.overrides import bare_key_of, value_of
 from t4exp.output import record, terminal
-from t4exp.output.files import hide_passwords, read_json, save, write_json
+from t4exp.output.files import read_json, save, write_json
 from t4exp.output.folder import clear_leftovers, writing
 from t4exp.output.outcome import Outcome
 from t4exp.output.tracking import Record
@@ -48,19 +49,20 @@ def prepare(invocation: Invocation, composed: DictConfig) -> None:
     invocation.sweep_folder = folder
     if runs_in_this_process(settings):
         invocation.start_helper_if_useful()
+    if cluster.uses_submitit(settings):
+        invocation.patches.enter_context(cluster.awaiting_every_job(invocation.lost))
 
 
 def run_job(invocation: Invocation, composed: DictConfig, settings: DictConfig) -> None:
     """Run the job that Hydra has composed, in whichever process its launcher chose."""
     terminal.outlast_the_terminal()
+    if cluster.uses_submitit(settings):
+        cluster.end_at_once_when_stopped()
     config = resolve(composed, settings)
     plan = SweepPlan(**read_json(Path(settings.sweep.dir, _PLAN_FILE)))
     typed = {bare_key_of(text): value_of(text) for text in settings.overrides.task}
-    swept = {}
-    for key in plan.keys:
-        swept[key] = str(config[key]["name"]) if key in GROUPS else hide_passwords(typed[key])
-        if key in NAME_KEYS:
-            swept[key] = swept[key].strip("'")
+    swept = plan.swept_values(settings.overrides.task)
+    swept |= {key: str(config[key]["name"]) for key in swept if key in GROUPS}
     if settings.launcher._target_.endswith("LocalLauncher"):  # It starts every job at once.
         config["threads"] = config["threads"] or 1
 
@@ -87,11 +89,14 @@ def report(invocation: Invocation, is_whole: bool) -> int:
     at once.
     """
     folder = invocation.sweep_folder
-    jobs = jobs_of(folder, invocation.id) if folder else []
-    if not folder or not jobs:
+    if not folder:
+        return 0
+    jobs = jobs_of(folder, invocation.id, _lost_states(invocation, folder))
+    if not jobs:
         return 0
     for job in jobs:
-        clear_leftovers(job.folder)
+        if job.folder:
+            clear_leftovers(job.folder)
     outcome = sweep_outcome(jobs)
     print(f"\n{terminal.render(outcome.shown)}", flush=True)
     figures = is_whole and (invocation.config or {}).get("figures", True)
@@ -108,6 +113,16 @@ def report(invocation: Invocation, is_whole: bool) -> int:
     if is_whole and failures:
         invocation.end_open_runs("FAILED")
     return 1 if failures else 0
+
+
+def _lost_states(invocation: Invocation, folder: Path) -> list[JobState]:
+    if not invocation.lost:
+        return []
+    plan = SweepPlan(**read_json(folder / _PLAN_FILE))
+    return [
+        JobState(number, plan.swept_values(lost.overrides), "", invocation.id, error=lost.reason)
+        for number, lost in invocation.lost.items()
+    ]
 
 
 def _record(invocation: Invocation, outcome: Outcome, files: list[Path]) -> None:

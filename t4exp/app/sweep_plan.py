@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from t4exp.app.inputs import hydras_files, inputs_of, named_files, protect_inputs
 from t4exp.app.invocation import job_of
+from t4exp.app.patching import patched
 from t4exp.app.sweep_report import SUMMARY
 from t4exp.config.compose import (
     hydra_resolver,
@@ -27,9 +28,10 @@ from t4exp.config.compose import (
     user_folders,
 )
 from t4exp.config.files import GROUPS, expand
-from t4exp.config.overrides import Config, bare_key_of, key_of, parse, value_of
+from t4exp.config.overrides import NAME_KEYS, Config, bare_key_of, key_of, parse, value_of
 from t4exp.errors import InputError
 from t4exp.inputs import noting_inputs
+from t4exp.output.files import hide_passwords
 from t4exp.output.folder import refuse_replacing
 
 _MOST_KEPT = 500  # composed jobs, of about a megabyte each
@@ -65,6 +67,12 @@ class SweepPlan:
                     choice = value_of(expand([f"{group}={typed}"])[-1])
                     files[choice] = typed
         return cls(launch, command, list(dict.fromkeys(swept)), files, sorted(map(str, inputs)))
+
+    def swept_values(self, overrides: Sequence[str]) -> dict[str, str]:
+        """Return a job's value of each swept key, much as it was typed."""
+        typed = {bare_key_of(text): value_of(text) for text in overrides}
+        values = {key: hide_passwords(self.files.get(typed[key], typed[key])) for key in self.keys}
+        return {key: text.strip("'") if key in NAME_KEYS else text for key, text in values.items()}
 
     def command_of(self, values: dict[str, str]) -> str:
         """Return the command that runs alone the job with these values of the swept keys."""
@@ -198,11 +206,8 @@ def composing_once() -> Iterator[None]:
 
         loader.load_sweep_config = kept_or_composed
 
-    setattr(Sweeper, "validate_batch_is_legal", check_and_keep)  # noqa: B010
-    try:
+    with patched(Sweeper, "validate_batch_is_legal", check_and_keep):
         yield
-    finally:
-        setattr(Sweeper, "validate_batch_is_legal", check)  # noqa: B010
 
 
 def _composed_with_numbers(loader: Any, *arguments: Any, **keys: Any) -> DictConfig:

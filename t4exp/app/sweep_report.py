@@ -29,7 +29,7 @@ _METRICS_OF_A_STUDY = 4  # that are shown, where the jobs are no closed loops
 
 @dataclass(frozen=True)
 class _Job:
-    folder: Path
+    folder: Path | None  # None if it never began
     state: JobState
     metrics: dict[str, float | None]
 
@@ -44,6 +44,7 @@ class _Job:
 
     def trajectory(self) -> Array | None:
         """A row of hours, and a row of the true output: for a population, its median."""
+        assert self.folder
         for path in (self.folder / "trajectory.csv", self.folder / "percentiles.csv"):
             if path.exists():
                 with path.open(encoding="utf-8") as file:
@@ -71,15 +72,19 @@ def sweep_outcome(jobs: list[_Job]) -> Outcome:
     return outcome
 
 
-def jobs_of(folder: Path, launch: str) -> list[_Job]:
-    """Return this launch's jobs, in order."""
-    jobs = []
+def jobs_of(folder: Path, launch: str, lost: Sequence[JobState]) -> list[_Job]:
+    """Return this launch's jobs, in order. One that is `lost` may have died before it began."""
+    jobs = {}
     for path in folder.rglob(STATE):
         state = JobState.read(path.parent)
         if state and state.launch == launch:
             metrics = read_json(path.parent / "metrics.json") if state.status == "FINISHED" else {}
-            jobs.append(_Job(path.parent, state, metrics))
-    return sorted(jobs, key=lambda job: job.state.job)
+            jobs[state.job] = _Job(path.parent, state, metrics)
+    for state in lost:
+        job = jobs.setdefault(state.job, _Job(None, state, {}))
+        if job.state.status == "UNFINISHED":
+            job.state.error = state.error
+    return [jobs[number] for number in sorted(jobs)]
 
 
 def _failures(jobs: list[_Job], swept: list[str]) -> list[Block]:
@@ -102,7 +107,7 @@ def _summary(jobs: list[_Job]) -> Columns:
         row["status"] = job.state.status
         row["error"] = job.state.error
         row["mlflow_run_id"] = job.state.mlflow_run_id
-        row["folder"] = str(job.folder)
+        row["folder"] = str(job.folder or "")
         for name, value in job.metrics.items():
             row.setdefault(name, value)
         rows.append(row)
@@ -112,7 +117,7 @@ def _summary(jobs: list[_Job]) -> Columns:
 
 def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
     """Add the tables and figures of the finished jobs."""
-    config = OmegaConf.load(jobs[0].folder / "config.yaml")
+    config = OmegaConf.load(f"{jobs[0].folder}/config.yaml")
     labels = _labels(jobs)
     keys = [key for key in swept if key not in _REPEATS]
     repeats = [key for key in swept if key in _REPEATS]
