@@ -59,7 +59,7 @@ class Contact:
             for name in ours:
                 del os.environ[name]
 
-    def ask(self, request: Callable[..., Result], *arguments: object, **keys: object) -> Result:
+    def ask(self, request: Callable[..., Result], *arguments: object) -> Result:
         """Make a request that is safe to repeat, and repeat it after a fault that may pass."""
         # Otherwise each job of a sweep would sit out the same outage.
         was_down = time.monotonic() < _down_until.get(self.uri, 0)
@@ -67,7 +67,7 @@ class Contact:
         deadline = time.monotonic() + _PATIENCE_S
         while True:
             try:
-                result = request(*arguments, **keys)
+                result = request(*arguments)
             except Exception as error:
                 if not self._may_pass(error):
                     raise

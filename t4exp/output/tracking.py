@@ -142,7 +142,7 @@ class Tracker:
                 with suppress(Exception):
                     self._client.set_terminated(run_id, "FAILED")
                 raise
-            self._log_values(run_id, record, record.tags if again else {})
+            self._log_values(run_id, record)
             self._log_files(run_id, record)
             self._end(run_id, record.status)
             if may_have_twins:
@@ -154,8 +154,6 @@ class Tracker:
 
         A gateway may report a fault although the server behind it has created the run.
         """
-        tags = record.tags | {f"version.{name}": number for name, number in versions().items()}
-        tags[_RECORD_TAG] = record.id
         attempts = int(again)
 
         def find_or_create() -> str:
@@ -167,7 +165,7 @@ class Tracker:
             run = self._client.create_run(
                 self.experiment_id,
                 start_time=int(1000 * record.started_s),
-                tags={name: _text(value) for name, value in tags.items()},
+                tags=_tags_of(record),
                 run_name=_text(record.name)[:_MAX_NAME],
             )
             return str(run.info.run_id)
@@ -193,7 +191,7 @@ class Tracker:
     def _lock(self) -> AbstractContextManager[object]:
         return store.lock(self.path) if self.path else nullcontext()
 
-    def _log_values(self, run_id: str, record: Record, new_tags: dict[str, str]) -> None:
+    def _log_values(self, run_id: str, record: Record) -> None:
         from mlflow.entities import Metric, Param, RunTag
 
         ended_ms = int(1000 * record.ended_s)
@@ -207,7 +205,7 @@ class Tracker:
                 metrics.append(Metric(key, _number(value), ended_ms, step))
         texts = {_key(name): _text(value) for name, value in record.params.items()}
         params = [Param(key, text) for key, text in texts.items()]
-        tags = [RunTag(name, _text(value)) for name, value in new_tags.items()]
+        tags = [RunTag(*tag) for tag in _tags_of(record).items()]  # A later attempt's are new.
         if record.note:
             note = _text(record.note.replace("{run_id}", run_id))
             tags.append(RunTag("mlflow.note.content", note))
@@ -218,9 +216,9 @@ class Tracker:
             _pieces(tags, _TEXTS_AT_ONCE),
             fillvalue=(),
         )
+        synchronous = True  # Under MLFLOW_ENABLE_ASYNC_LOGGING, a refusal would go unseen.
         for batch in batches:
-            # In the background, as MLFLOW_ENABLE_ASYNC_LOGGING asks, a refusal would be lost.
-            self._ask(self._client.log_batch, run_id, *batch, synchronous=True)
+            self._ask(self._client.log_batch, run_id, *batch, synchronous)
 
     def _log_files(self, run_id: str, record: Record) -> None:
         for path in record.artifacts:
@@ -308,6 +306,12 @@ class Tracker:
             tags[store.BESIDE_STORE_TAG] = "true"
             artifact_root = store.artifact_root(self.path)
         return str(self._ask(self._client.create_experiment, name, artifact_root, tags))
+
+
+def _tags_of(record: Record) -> dict[str, str]:
+    tags = record.tags | {f"version.{name}": number for name, number in versions().items()}
+    tags[_RECORD_TAG] = record.id
+    return {name: _text(value) for name, value in tags.items()}
 
 
 def _pieces(items: list[Any], size: int) -> list[list[Any]]:

@@ -88,5 +88,6 @@ def test_a_dead_worker_of_joblib_gives_no_traceback():
         os.kill(held_process("dies"), signal.SIGKILL)
         output = sweep.communicate(timeout=200)[0]
     assert sweep.returncode == 1
-    assert output.endswith("Error: a worker process died, and joblib has ended the others\n")
+    assert "Error: a worker process died, and joblib has ended the others" in output
+    assert "Traceback" not in output
     assert summary()["dies"]["status"] == "UNFINISHED"
