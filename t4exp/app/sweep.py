@@ -11,13 +11,9 @@ from omegaconf import DictConfig
 from t4exp.app import cluster
 from t4exp.app.invocation import Invocation, job_of
 from t4exp.app.pipeline import Pipeline, tracking_of
+from t4exp.app.sweep_folders import protected_inputs, refuse_shared_folders
 from t4exp.app.sweep_job import JobState, run_or_keep
-from t4exp.app.sweep_plan import (
-    SweepPlan,
-    protected_inputs,
-    refuse_shared_folders,
-    runs_in_this_process,
-)
+from t4exp.app.sweep_plan import SweepPlan, runs_in_this_process
 from t4exp.app.sweep_report import SUMMARY, jobs_of, sweep_outcome
 from t4exp.config.compose import hydra_resolver, resolve
 from t4exp.config.files import GROUPS
