@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from xml.parsers import expat
 
 from t4exp.errors import InputError, import_extra, one_line
+from t4exp.plants.equations.sizes import StateCount
 
 MAX_BYTES = 10_000_000
 MAX_DEPTH = 200
@@ -20,7 +21,9 @@ MAX_FORMULA_SIGNS = 2000
 ANTIMONY_SUFFIXES = (".ant", ".antimony")
 SBML_SUFFIXES = (".xml", ".sbml")
 UNITS_S = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
+_DRAWING_PACKAGES = ("layout", "render", "groups")
+_HARMLESS_PACKAGES = (*_DRAWING_PACKAGES, "l3v2extendedmath")
+_PACKAGE_BEFORE_LEVEL_3 = re.compile(r"The L3 package '(\w+)' cannot be used")
 _REMARKS = ("notes", "annotation", "listOfLayouts", "listOfGroups", "message")
 # By SBML's numbers: the syntax of metaid, sboTerm, name and units; lists empty or out of order.
 _HARMLESS_ERRORS = (10307, 10308, 10309, 10311, 10312, 20202, 20203, 20409, 21102, 21103, 21123)
@@ -62,7 +65,7 @@ def read_document(content: bytes, is_antimony: bool) -> Opened:
         )
         document = libsbml.readSBMLFromString(without_remarks)
     for error in _errors(document):
-        if error.getErrorId() not in _HARMLESS_ERRORS and not _HARMLESS.search(error.getMessage()):
+        if not _is_harmless(error, text):
             raise InputError(_described(error))
     if document.getModel() is None:
         raise InputError("holds no SBML model")
@@ -72,6 +75,16 @@ def read_document(content: bytes, is_antimony: bool) -> Opened:
 def _errors(document: Sbml) -> list[Sbml]:
     problems = [document.getError(index) for index in range(document.getNumErrors())]
     return [problem for problem in problems if problem.isError() or problem.isFatal()]
+
+
+def _is_harmless(error: Sbml, text: str) -> bool:
+    misplaced = _PACKAGE_BEFORE_LEVEL_3.search(error.getMessage())
+    package = misplaced[1] if misplaced else error.getPackage()
+    if package in _DRAWING_PACKAGES:
+        return True
+    if misplaced:  # By SBML's rule, a package that is not required cannot change the mathematics.
+        return bool(re.search(rf"""\b{package}:required\s*=\s*["'](false|0)["']""", text))
+    return error.getErrorId() in _HARMLESS_ERRORS or bool(_HARMLESS.search(error.getMessage()))
 
 
 def _described(error: Sbml) -> str:
@@ -137,8 +150,11 @@ def _from_antimony(text: str) -> str:
         raise InputError("it imports another file, which is not supported; paste that model in")
     if "\0" in text:
         raise InputError("is not text")
+    states = StateCount()
     for statement in re.split(r"[;\n]", code.replace("\\\n", " ")):
         check_formula(statement)
+        states.add_statement(statement)
+    states.check()
     with _ANTIMONY:
         antimony.clearPreviousLoads()
         if antimony.loadAntimonyString(text.replace("\u00a0", " ") + "\n") < 0:
@@ -151,8 +167,10 @@ def _checked_without_remarks(text: str) -> str:
     content = text.encode()
     open_elements: list[int] = []  # where each begins
     remarks: list[tuple[int, int]] = []
+    states = StateCount()
 
-    def enter(*_: object) -> None:
+    def enter(name: str, attributes: dict[str, str]) -> None:
+        states.add_element(name, attributes)
         open_elements.append(parser.CurrentByteIndex)
         if len(open_elements) > MAX_DEPTH:
             raise InputError(f"its XML is nested deeper than the limit of {MAX_DEPTH}")
@@ -176,6 +194,7 @@ def _checked_without_remarks(text: str) -> str:
         parser.Parse(content, True)
     except expat.ExpatError as error:
         raise InputError(f"is not SBML ({error}); an Antimony file must end in .ant") from error
+    states.check()
 
     blanked = bytearray(content)
     for start, end in remarks:  # Line ends stay, so that errors keep their line numbers.

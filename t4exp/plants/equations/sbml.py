@@ -21,6 +21,7 @@ from t4exp.plants.equations.document import Sbml, check_formula
 from t4exp.plants.equations.mathml import Lookup, Scope, Translator
 from t4exp.plants.equations.sbml_events import Target, assigned_by, read_event
 from t4exp.plants.equations.signs import with_signs
+from t4exp.plants.equations.sizes import check_states
 from t4exp.plants.equations.system import INPUT, TIME_S, Event, System, state_symbol
 from t4exp.plants.equations.terms import (
     ONE,
@@ -36,7 +37,6 @@ from t4exp.plants.equations.terms import (
 )
 from t4exp.wording import first_few_and_count
 
-MAX_STATES = 500
 MAX_PARAMETERS = 3000
 _MOST_CANDIDATES = 60  # that a message lists
 
@@ -258,8 +258,7 @@ class Reader:
             for name in dict.fromkeys([*reacting, *self._rate_rules, *set_by_events])
             if name != self._driven and name not in self._assignment_rules
         ]
-        if len(names) > MAX_STATES:
-            raise InputError(f"it has {len(names):,} states; the limit is {MAX_STATES}")
+        check_states(len(names))
         return {name: state_symbol(index) for index, name in enumerate(names)}
 
     def _shown(self, needed: set[str]) -> list[str]:
