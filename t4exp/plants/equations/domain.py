@@ -41,6 +41,7 @@ class Approach(NamedTuple):
 
     errors: list[Term]  # of each denominator, as a share of what is allowed
     crossings: Term  # how many changed their sign
+    leaps: Term  # how many did so from further away than rounding can blur
 
 
 def kept_from_negative(state: Term, rate: Term, end: Term, slack: Term) -> Term:
@@ -121,12 +122,14 @@ def approach_of(
     floors = _floors(system, denominators, layout)
     errors = []
     crossings = []
+    leaps = []
     for start, end, other, floor in zip(denominators, at_ends, at_lower_order, floors, strict=True):
         size = larger(abs(start), abs(end))
         allowed = _DENOMINATOR_TOLERANCES * slot(TOLERANCE) * size + floor
         errors.append(finite(abs(end - other) * apply("rough_reciprocal", allowed)))
-        crossings.append(is_below(start * end, 0.0) * is_below(floor, size))
-    return Approach(errors, total(crossings))
+        crossings.append(is_below(start * end, 0.0))
+        leaps.append(crossings[-1] * is_below(floor, size))
+    return Approach(errors, total(crossings), total(leaps))
 
 
 def sides_of(system: System, denominators: Vector, layout: Layout) -> Term:

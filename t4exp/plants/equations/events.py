@@ -99,7 +99,8 @@ def settle(code: Code, memory: Array, j: int, agenda: Array, now_s: float) -> in
         if entry < 0:
             _call_for_lane(code.inspect, memory, j)
             return fired
-        _execute(code, memory, j, agenda, entry)
+        if not _execute(code, memory, j, agenda, entry):
+            return STUCK
     return ENDLESS
 
 
@@ -203,7 +204,8 @@ def _lot(now_s: float, event: int) -> float:
 
 
 @inlined
-def _execute(code: Code, memory: Array, j: int, agenda: Array, entry: int) -> None:
+def _execute(code: Code, memory: Array, j: int, agenda: Array, entry: int) -> bool:
+    """Carry out a waiting event, unless one of its values is undefined."""
     start = _start_of(code, entry)
     event = int(agenda[start + _EVENT])
     if code.events[event, TAKES_VALUES_AT_TRIGGER]:
@@ -211,8 +213,12 @@ def _execute(code: Code, memory: Array, j: int, agenda: Array, entry: int) -> No
             memory[code.layout.values + k, j] = agenda[start + _VALUES + k]
     else:
         call(code.events[event, READ], memory)
+    for k in range(code.events[event, VALUE_COUNT]):
+        if math.isnan(memory[code.layout.values + k, j]):
+            return False
     _call_for_lane(code.events[event, EXECUTE], memory, j)
     _strike_out(code, agenda, entry)
+    return True
 
 
 @inlined
@@ -223,10 +229,10 @@ def _strike_out(code: Code, agenda: Array, entry: int) -> None:
     agenda[len(code.events)] -= 1
 
 
-def failure_at(failure: int, time_s: float) -> SolverError:
-    """Return the error that says why a rollout could go no further."""
+def failure_at(failure: int, time_s: float, obstacle: str = "") -> SolverError:
+    """Return the error that says why a rollout could go no further, with what it is stuck at."""
     causes = {
-        STUCK: "it blows up, becomes undefined or changes too fast to follow",
+        STUCK: obstacle or "it blows up, becomes undefined or changes too fast to follow",
         ENDLESS: "its events set each other off without end",
         TOO_MANY_WAIT: f"more than {MAX_WAITING} of its delayed events wait at once",
     }

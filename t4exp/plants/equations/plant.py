@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from t4exp.errors import InputError
+from t4exp.errors import InputError, SolverError
 from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures
 from t4exp.plants.equations.events import first_agenda
@@ -203,7 +203,13 @@ class EquationPlant(Plant):
                 multiplying
             ]
             sizes = np.maximum(sizes, UNKNOWN_PEAK)
-            solved.append(ReferenceRollout(self.system, rollouts, index, solver, sizes).solve())
+            is_passable = not rough.failure[index]
+            rollout = ReferenceRollout(self.system, rollouts, index, solver, sizes, is_passable)
+            try:
+                solved.append(rollout.solve())
+            except SolverError:
+                solve_batch(self.system, rollouts, _SIZING)  # If it fails too, it names the cause.
+                raise
         states, outputs = zip(*solved, strict=True)
         return np.array(states), np.array(outputs)
 

@@ -26,6 +26,7 @@ from t4exp.plants.equations.layout import (
     FIRST_STATE,
     OUTPUT_NOW,
     PRIORITY,
+    SHORTEST,
     SIDES,
     TRIGGER,
     layout_of,
@@ -39,6 +40,7 @@ from t4exp.plants.equations.switches import Switches
 from t4exp.plants.equations.system import INPUT, Event, System
 from t4exp.plants.equations.terms import ZERO, Term, in_order, select, substitute
 from t4exp.plants.equations.timers import timetable_of
+from t4exp.plants.equations.undefined import obstacle_of
 from t4exp.settings import Array, Indices
 
 COMPILING = threading.RLock()
@@ -112,6 +114,12 @@ class Program:
         """Return empty memory for the routines that have been compiled: (slots, LANES)."""
         slots = max([self.layout.end, *(routine.slots for routine in self._routines)])
         return aligned_zeros((slots, LANES), np.dtype(np.float64))
+
+    def obstacle_in(self, lane: Array) -> str:
+        """Return what keeps a lane from going on. `lane` is its column of the memory."""
+        point = dict(zip(slot_symbols(self.system, self.layout), lane.tolist(), strict=False))
+        peaks = lane[self.layout.peaks :].tolist()
+        return obstacle_of(self.system, point, peaks, lane[SHORTEST])
 
     def _compile(self, *written: Mapping[int, Term]) -> list[int]:
         """The address of a routine for each."""

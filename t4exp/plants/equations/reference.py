@@ -75,10 +75,19 @@ def _probe(address: int, memory: Array) -> None:
 
 
 class ReferenceRollout:
-    """One rollout on its way. `sizes` has the size of each state, for the absolute tolerance."""
+    """One rollout on its way. `sizes` has the size of each state, for the absolute tolerance.
+
+    It comes as near as it can to a denominator's zero, and goes on only if it `may_pass_poles`.
+    """
 
     def __init__(
-        self, system: System, rollouts: Rollouts, index: int, solver: ReferenceSolver, sizes: Array
+        self,
+        system: System,
+        rollouts: Rollouts,
+        index: int,
+        solver: ReferenceSolver,
+        sizes: Array,
+        may_pass_poles: bool,
     ) -> None:
         with COMPILING:
             program = program_of(system, averaged=False)
@@ -86,6 +95,7 @@ class ReferenceRollout:
             self._address = program.rates_address
         self._rollouts = rollouts
         self._index = index
+        self._may_pass_poles = may_pass_poles
         self._solver = solver
         self._absolute_tolerances = solver.absolute_tolerance * sizes
         self._moving = np.array(system.moving, np.int64)
@@ -159,6 +169,8 @@ class ReferenceRollout:
         if len(times_s):
             states = np.ascontiguousarray(states_at(times_s)[: len(self._state)].T)
             outputs = _answers(states, times_s, self._address, self._memory, OUTPUT_NOW)
+            if not np.isfinite(outputs).all():
+                raise failure_at(STUCK, self._now_s)
             self._output += outputs.tolist()
 
     def _glide(self, until_s: float) -> None:
@@ -241,7 +253,11 @@ class ReferenceRollout:
     def _passes_pole(self, states: Array, times_s: Array) -> bool:
         """Whether a denominator changes its sign among these states, which begin now."""
         sides = _answers(states, times_s, self._address, self._memory, SIDES)
-        return bool((sides != sides[0]).any()) and self._can_halve(times_s[-1])
+        if (sides == sides[0]).all():
+            return False
+        if not self._can_halve(times_s[-1]) and not self._may_pass_poles:
+            raise failure_at(STUCK, self._now_s)
+        return self._can_halve(times_s[-1])
 
     def _hides_pulse(self, until_s: float) -> bool:
         if not self._code.probe or not self._can_halve(until_s):

@@ -72,12 +72,15 @@ def solve_batch(
         code = program.code
     lanes = np.zeros(LANES, LANE)
     agendas = blank_agendas(system, LANES)
-    integrate(batch, code, program.memory(), lanes, agendas, answers, keeps_going)
+    memory = program.memory()
+    integrate(batch, code, memory, lanes, agendas, answers, keeps_going)
 
     if answers.failure.any():
         failed = np.flatnonzero(answers.failure)
         if not keeps_going:
-            raise failure_at(answers.failure[failed[0]], answers.failed_at_s[failed[0]])
+            first = failed[0]
+            obstacle = program.obstacle_in(memory[:, np.argmax(lanes["rollout"] == first)])
+            raise failure_at(answers.failure[first], answers.failed_at_s[first], obstacle)
         answers.state[failed] = np.nan
     return answers
 

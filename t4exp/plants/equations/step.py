@@ -11,6 +11,7 @@ from functools import reduce
 from operator import mul
 
 from t4exp.plants.equations.domain import (
+    Approach,
     approach_of,
     bases_of_roots,
     denominators_of,
@@ -132,7 +133,7 @@ def step_of(
     approach = approach_of(system, denominators, layout, step, ends)
     is_finite = is_below(total(map(abs, [*step.ends, gap])), OVERFLOWING)
     error = select(is_finite, _largest([*errors, *approach.errors]), _REJECTED)
-    written = _verdict(error, is_finite, step.pivots, approach.crossings)
+    written = _verdict(error, is_finite, step.pivots, approach)
 
     written |= dict(enumerate(quartic, OUTPUT_QUARTIC))
     if not system.has_signed_output:
@@ -201,7 +202,7 @@ def _with_reciprocals(formulas: Vector, states: Vector) -> list[Term]:
     return [new[term] for term in formulas]
 
 
-def _verdict(error: Term, is_finite: Term, pivots: Vector, crossings: Term) -> dict[int, Term]:
+def _verdict(error: Term, is_finite: Term, pivots: Vector, approach: Approach) -> dict[int, Term]:
     """Whether the step stands, and how long the next may be."""
     # The pivots are chosen once for all steps. A small one spoils the step; a shorter one cures it.
     smallest_pivot = reduce(smaller, map(abs, pivots), ONE)
@@ -209,11 +210,11 @@ def _verdict(error: Term, is_finite: Term, pivots: Vector, crossings: Term) -> d
     error = smaller(_REJECTED, error)
 
     # The shortest step may leave a corner, but not pass a point at which the solution runs away.
-    # It alone may pass a denominator's zero, and only if that proves harmless.
+    # A denominator's zero is passed only from very near, and only if the error allows it.
     is_shortest = is_at_most(slot(STEP), slot(SHORTEST))
     is_calm = is_below(0.5, reduce(smaller, pivots, ONE))
-    forced = select(crossings, 0.0, is_shortest * is_calm * is_finite)
-    error = select(crossings, select(is_shortest, error, _REJECTED), error)
+    forced = select(approach.crossings, 0.0, is_shortest * is_calm * is_finite)
+    error = select(approach.leaps, select(is_shortest, error, _REJECTED), error)
 
     root = apply("sqrt", error)
     eighth_root = apply("sqrt", apply("sqrt", root))
