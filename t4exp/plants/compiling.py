@@ -1,30 +1,35 @@
 """How this package uses Numba."""
 
-import hashlib
 import math
 import sys
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
 
+from t4exp.plants.cache import FunctionCache
 from t4exp.settings import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_IS_KEPT: dict[Any, bool] = {}  # for each compiled function
 
-_SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
-# Names the compiled code, so that none is used after a change to any of these files.
-DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
+
+def announce_compiling(what: str, is_kept: bool) -> None:
+    """Tell the user why the run pauses, once."""
+    if is_kept:
+        _announce(f"Compiling {what}. It is kept for later runs.")
+    else:
+        _announce(
+            f"Compiling {what}. To keep it, set NUMBA_CACHE_DIR to a folder that you can write."
+        )
 
 
 @cache
-def announce(message: str) -> None:
-    """Tell the user why the run pauses, once."""
+def _announce(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
@@ -32,8 +37,9 @@ class _Announcer(event.Listener):
     """Numba sends this event only for what is not in its cache."""
 
     def on_start(self, event: Any) -> None:
-        if event.data["dispatcher"].py_func.__module__.startswith("t4exp."):
-            announce("Compiling the solver, which takes up to a minute. It is kept for later runs.")
+        dispatcher = event.data["dispatcher"]
+        if dispatcher in _IS_KEPT:
+            announce_compiling("the solver, which takes up to a minute", _IS_KEPT[dispatcher])
 
     def on_end(self, event: Any) -> None:
         """The run goes on."""
@@ -44,10 +50,13 @@ event.register("numba:compile", _Announcer())
 
 def compiled(function: Function) -> Function:
     """Compile once and cache on disk. The code releases the GIL, so threads run it in parallel."""
-    # Numba watches only the function's own file, so after an update it would go on running old
-    # code from the others. Its cache is named after the function.
-    function.__qualname__ += f"_{DIGEST}"
-    return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    try:
+        dispatcher._cache = FunctionCache(function)
+        _IS_KEPT[dispatcher] = True
+    except RuntimeError:  # Numba found no folder that it can write.
+        _IS_KEPT[dispatcher] = False
+    return cast(Function, dispatcher)
 
 
 def inlined(function: Function) -> Function:

@@ -9,19 +9,16 @@ over the many thousands of operations of a step. LLVM is given operations, slot 
 No name or other text of a model reaches it.
 """
 
-import hashlib
 import os
-import tempfile
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import llvmlite
 from llvmlite import binding, ir
 
 from t4exp.errors import InputError
-from t4exp.plants.compiling import DIGEST, announce
+from t4exp.plants import cache
+from t4exp.plants.compiling import announce_compiling
 from t4exp.plants.equations.terms import Term, in_order
 
 LANES = 8
@@ -34,7 +31,6 @@ _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _INSTRUCTIONS = ("fabs", "sqrt", "floor", "ceil")  # that the processor has for whole vectors
 _MULTIPLIED_POWERS = range(1, 5)
-_DIGEST_BYTES = 32  # of the SHA-256 at the start of a cached file
 
 
 class Routines:
@@ -56,12 +52,12 @@ class Routines:
 
         machine = _this_machine()
         path = _cache_folder() / _cache_name(routines, slot_of)
-        code = _load(path)
+        code = cache.load(path)
         if not code:
             if operations > _ANNOUNCED_OPERATIONS:
-                announce("Compiling this plant's solver. It is kept for later runs.")
+                announce_compiling("this plant's solver", cache.can_keep(path.parent))
             code = machine.emit_object(binding.parse_assembly(str(_module(routines, slot_of))))
-            _keep(path, code)
+            cache.keep(path, code)
 
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
@@ -111,7 +107,7 @@ def _this_machine() -> binding.TargetMachine:
 
 def _cache_name(routines: list[_Routine], slot_of: dict[Term, int]) -> str:
     """A digest of all that the machine code depends on."""
-    digest = hashlib.sha256(repr((DIGEST, llvmlite.__version__, _processor())).encode())
+    key: list[object] = [binding.get_process_triple(), _processor()]
     for blocks, written in routines:
         terms = [term for block in blocks for term in block]
         index = {term: place for place, term in enumerate(terms)}
@@ -121,32 +117,13 @@ def _cache_name(routines: list[_Routine], slot_of: dict[Term, int]) -> str:
             arguments = [index[argument] for argument in term.arguments]
             operations.append((term.operation, slot_of.get(term), arguments, constant))
         results = [(slot, index[term]) for slot, term in written.items()]
-        digest.update(repr((operations, results)).encode())
-    return digest.hexdigest()[:32]
+        key += [operations, results]
+    return cache.name_of(key)
 
 
 def _cache_folder() -> Path:
     shared = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
     return Path(shared or os.path.expanduser("~/.cache")) / "t4exp"
-
-
-def _load(path: Path) -> bytes | None:
-    """The cached code, or None if it is missing or damaged."""
-    try:
-        saved = path.read_bytes()
-    except OSError:
-        return None
-    code = saved[_DIGEST_BYTES:]
-    is_whole = hashlib.sha256(code).digest() == saved[:_DIGEST_BYTES]
-    return code if is_whole else None
-
-
-def _keep(path: Path, code: bytes) -> None:
-    with suppress(OSError):  # With no cache, the next run compiles again.
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
-            draft.write(hashlib.sha256(code).digest() + code)
-        os.replace(draft.name, path)
 
 
 def _module(routines: list[_Routine], slot_of: dict[Term, int]) -> ir.Module:
