@@ -172,6 +172,10 @@ class Plant(Settings):
         """The parameters that a fit moves, unless the user says which."""
         return [name for name in self.varied_by_default if self.nominal[name]]
 
+    def next_event_s(self, state: Array) -> Array:
+        """Return when each culture's next delayed event is due, or infinity."""
+        return np.full(len(state), np.inf)
+
     def possible(self, state: Array) -> Array:
         """Return the state with no amount below 0."""
         return np.where(self.signed_states, state, np.maximum(state, 0.0))

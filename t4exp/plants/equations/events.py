@@ -50,6 +50,14 @@ def first_agenda(system: System) -> Array:
     return np.append(triggers, np.zeros(1 + MAX_WAITING * _entry_size_of(system)))
 
 
+def next_event_s(system: System, state: Array) -> Array:
+    """Return when the next waiting event of each row of state is due, or infinity."""
+    waiting = state[:, len(system.states) + len(system.events) :]
+    due_s = waiting[:, 1 + _DUE :: _entry_size_of(system)]
+    is_filled = np.arange(due_s.shape[1]) < waiting[:, :1]
+    return due_s.min(axis=1, where=is_filled, initial=math.inf)
+
+
 def blank_agendas(system: System, count: int) -> Array:
     """Return room for this many agendas while they are in use."""
     events = len(system.events)

@@ -90,8 +90,13 @@ def _bounds(term: Term, x: Bounds, *others: Bounds) -> Bounds:
         case "lt" | "le":
             surely = apply(term.operation, x.high, y.low)
             return Bounds(surely, apply(term.operation, x.low, y.high))
-        case "select" if x.low is x.high:
-            return Bounds(*(select(x.low, a, b) for a, b in zip(*others, strict=True)))
+        case "eq":
+            surely = is_at_most(x.high, y.low) * is_at_most(y.high, x.low)
+            return Bounds(surely, is_at_most(x.low, y.high) * is_at_most(y.low, x.high))
+        case "select":
+            ends = zip(*others, strict=True)
+            low, high = (hull(*(select(truth, a, b) for truth in x)) for a, b in ends)
+            return Bounds(low.low, high.high)
         case operation if operation in _RISING:
             return Bounds(apply(operation, x.low), apply(operation, x.high))
         case "acos" | "tgamma":

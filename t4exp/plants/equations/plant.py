@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from t4exp.errors import InputError, SolverError
 from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures
-from t4exp.plants.equations.events import first_agenda
+from t4exp.plants.equations.events import first_agenda, next_event_s
 from t4exp.plants.equations.program import COMPILING
 from t4exp.plants.equations.reference import ReferenceRollout
 from t4exp.plants.equations.solving import (
@@ -108,6 +108,9 @@ class EquationPlant(Plant):
             return state
         at_start = unstimulated(cultures, state, 0.0, np.zeros(1))
         return solve_batch(self.system, at_start, _SIZING).state
+
+    def next_event_s(self, state: Array) -> Array:
+        return next_event_s(self.system, state)
 
     def output_of(self, cultures: Cultures, state: Array, time_s: float) -> Array:
         (output,) = values_of(self.system, [self.system.output], cultures, state, time_s, 0.0)
