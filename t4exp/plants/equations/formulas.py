@@ -1,13 +1,13 @@
 """From formulas as PEtab writes them to terms. The formulas in conf/ have the same syntax.
 
-Python's parser builds the tree, because its precedence of signs is PEtab's. Nothing is evaluated:
-each node of the tree is looked up among the few that are allowed.
+The grammar is that of PEtab 2.0, "Math expressions syntax". Unlike Python's, it gives && and || one
+precedence, and reads a < b == c as (a < b) == c. The parser climbs precedences, as in Pratt (1973).
 """
 
-import ast
 import math
 import re
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator
 
 from t4exp.errors import InputError
@@ -15,30 +15,31 @@ from t4exp.plants.equations.document import check_formula
 from t4exp.plants.equations.mathml import MATHML_OPERATORS
 from t4exp.plants.equations.terms import Operand, Term, apply, is_below, number, symbol
 
+_NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>[A-Za-z_]\w*)"
-    r"|(?P<sign>\*\*|&&|\|\||[<>=!]=|[-+*/^(),<>!]))",
-    re.ASCII,
+    rf"\s*({_NUMBER.pattern}|[A-Za-z_]\w*|\*\*|&&|\|\||[<>=!]=|[-+*/^(),<>!])", re.ASCII
 )
-_SIGNS = {"^": "**", "&&": "and", "||": "or", "!": "~"}
+_END = ""
+_INVALID = "is not a valid formula"
 _CONSTANTS = {"true": 1.0, "false": 0.0, "inf": math.inf, "pi": math.pi}
-_NODES: dict[type, str] = {
-    ast.Add: "PLUS",
-    ast.UAdd: "PLUS",
-    ast.Sub: "MINUS",
-    ast.USub: "MINUS",
-    ast.Mult: "TIMES",
-    ast.Div: "DIVIDE",
-    ast.Pow: "POWER",
-    ast.Invert: "LOGICAL_NOT",
-    ast.And: "LOGICAL_AND",
-    ast.Or: "LOGICAL_OR",
-    ast.Eq: "RELATIONAL_EQ",
-    ast.NotEq: "RELATIONAL_NEQ",
-    ast.Lt: "RELATIONAL_LT",
-    ast.LtE: "RELATIONAL_LEQ",
-    ast.Gt: "RELATIONAL_GT",
-    ast.GtE: "RELATIONAL_GEQ",
+
+_LOGIC, _COMPARISON, _SUM, _PRODUCT, _POWER = range(5)  # from the loosest to the tightest
+_UNARY = {"+": "PLUS", "-": "MINUS", "!": "LOGICAL_NOT"}
+_BINARY = {
+    "&&": (_LOGIC, "LOGICAL_AND"),
+    "||": (_LOGIC, "LOGICAL_OR"),
+    "==": (_COMPARISON, "RELATIONAL_EQ"),
+    "!=": (_COMPARISON, "RELATIONAL_NEQ"),
+    "<": (_COMPARISON, "RELATIONAL_LT"),
+    "<=": (_COMPARISON, "RELATIONAL_LEQ"),
+    ">": (_COMPARISON, "RELATIONAL_GT"),
+    ">=": (_COMPARISON, "RELATIONAL_GEQ"),
+    "+": (_SUM, "PLUS"),
+    "-": (_SUM, "MINUS"),
+    "*": (_PRODUCT, "TIMES"),
+    "/": (_PRODUCT, "DIVIDE"),
+    "^": (_POWER, "POWER"),
+    "**": (_POWER, "POWER"),
 }
 
 
@@ -58,16 +59,23 @@ _FUNCTIONS: dict[str, Callable[..., Term]] = {
     "pow": lambda x, y: x**y,
     "sign": lambda x: is_below(0.0, x) - is_below(x, 0.0),
 }
+_ARGUMENT_COUNTS = {  # of the functions that do not take just one
+    **dict.fromkeys(("log", "root"), range(1, 3)),
+    **dict.fromkeys(("pow", "power", "quotient", "rem"), range(2, 3)),
+    **dict.fromkeys(("min", "max", "piecewise"), range(1, sys.maxsize)),
+}
 
 
 def parse_formula(text: str) -> Term:
     """Return a formula, with a symbol for each name in it."""
     check_formula(text)
-    _refuse_mixed_logic(text)
+    tokens = deque(_tokens(text.strip()))
     try:
-        return _term(ast.parse(" ".join(_tokens(text.strip())), mode="eval").body)
-    except (SyntaxError, TypeError, IndexError, RecursionError, MemoryError) as error:
-        raise InputError("is not a valid formula") from error
+        formula = _expression(tokens)
+    except RecursionError as error:
+        raise InputError(_INVALID) from error
+    _expect(tokens, _END)
+    return formula
 
 
 def _tokens(text: str) -> Iterator[str]:
@@ -77,45 +85,52 @@ def _tokens(text: str) -> Iterator[str]:
         if not token:
             raise InputError(f"has the sign {text[position:].strip()[0]}, which no formula may")
         position = token.end()
-        if token["name"]:
-            yield f"_{token['name']}"  # so that no name is one of Python's words
-        elif token["number"]:
-            yield repr(min(float(token["number"]), sys.float_info.max))
-        else:
-            yield _SIGNS.get(token["sign"], token["sign"])
+        yield token[1]
+    yield _END
 
 
-def _refuse_mixed_logic(text: str) -> None:
-    """Languages disagree on whether && binds more tightly than ||."""
-    while "&&" in text and "||" in text:
-        innermost = re.search(r"\(([^()]*)\)", text)
-        parts = (innermost[1] if innermost else text).split(",")
-        if any("&&" in part and "||" in part for part in parts):
-            raise InputError("mixes && with ||; add brackets")
-        if not innermost:
-            return
-        text = text.replace(innermost[0], " ")
+def _expression(tokens: deque[str], loosest: int = _LOGIC) -> Term:
+    """Take an operand, and each operator after it that binds at least as tightly as `loosest`."""
+    left = _operand(tokens)
+    while tokens[0] in _BINARY and _BINARY[tokens[0]][0] >= loosest:
+        precedence, operator = _BINARY[tokens.popleft()]
+        right = _expression(tokens, min(precedence + 1, _POWER))  # Powers group from the right.
+        left = MATHML_OPERATORS[operator](left, right)
+    return left
 
 
-def _term(node: ast.expr) -> Term:
-    match node:
-        case ast.Constant(value=float(value)):
-            return number(value)
-        case ast.Name(id=name):
-            return symbol(name[1:])
-        case ast.UnaryOp(op=sign, operand=operand):
-            return MATHML_OPERATORS[_NODES[type(sign)]](_term(operand))
-        case ast.BinOp(op=sign, left=left, right=right):
-            return MATHML_OPERATORS[_NODES[type(sign)]](_term(left), _term(right))
-        case ast.BoolOp(op=sign, values=operands):
-            return MATHML_OPERATORS[_NODES[type(sign)]](*map(_term, operands))
-        case ast.Compare(ops=[sign], left=left, comparators=[right]):
-            return MATHML_OPERATORS[_NODES[type(sign)]](_term(left), _term(right))
-        case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-            if name[1:] not in _FUNCTIONS:
-                raise InputError(f"uses the function {name[1:]}, which is not known")
-            return _FUNCTIONS[name[1:]](*map(_term, arguments))
-    raise InputError("is not a valid formula")
+def _operand(tokens: deque[str]) -> Term:
+    token = tokens.popleft()
+    if token in _UNARY:
+        return MATHML_OPERATORS[_UNARY[token]](_expression(tokens, _POWER))
+    if token == "(":
+        inner = _expression(tokens)
+        _expect(tokens, ")")
+        return inner
+    if _NUMBER.fullmatch(token):
+        return number(min(float(token), sys.float_info.max))
+    if not token.isidentifier():
+        raise InputError(_INVALID)
+    return _call(token, tokens) if tokens[0] == "(" else symbol(token)
+
+
+def _call(name: str, tokens: deque[str]) -> Term:
+    if name not in _FUNCTIONS:
+        raise InputError(f"uses the function {name}, which is not known")
+    _expect(tokens, "(")
+    arguments = [_expression(tokens)]
+    while tokens[0] == ",":
+        tokens.popleft()
+        arguments.append(_expression(tokens))
+    _expect(tokens, ")")
+    if len(arguments) not in _ARGUMENT_COUNTS.get(name, range(1, 2)):
+        raise InputError(f"gives {name} the wrong number of arguments")
+    return _FUNCTIONS[name](*arguments)
+
+
+def _expect(tokens: deque[str], token: str) -> None:
+    if tokens.popleft() != token:
+        raise InputError(_INVALID)
 
 
 def constant_named(name: str) -> Term | None:
