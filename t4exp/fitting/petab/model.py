@@ -3,21 +3,25 @@
 It takes the model and the Design. It emits one System for all experiments, and terms for what each
 period begins with and for what is observed. A parameter of the table of parameters is known by
 `table_symbol`, since a parameter of the model with the same name may differ in some period.
+
+The rules are those of PEtab 2.0. The table and the first condition come first, and the model's
+initial assignments then follow from them, once. A later period keeps all that it does not set.
 """
 
 import math
-import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
 
-from t4exp.errors import InputError, import_extra
+from t4exp.errors import InputError
 from t4exp.fitting.petab.design import Change, Design, Period
 from t4exp.fitting.petab.tables import Entry
 from t4exp.plants.equations.document import Sbml
 from t4exp.plants.equations.formulas import constant_named
-from t4exp.plants.equations.sbml import Reader
+from t4exp.plants.equations.mathml import Lookup
+from t4exp.plants.equations.sbml import START_TIME, Reader
 from t4exp.plants.equations.system import TIME_S
-from t4exp.plants.equations.terms import Term, number, substitute, symbol, symbols_in
+from t4exp.plants.equations.terms import Term, in_order, number, substitute, symbol, symbols_in
 
 # The solver counts in seconds. A power of two keeps each of the problem's times exact.
 TIME_UNIT_S = 1024.0
@@ -42,40 +46,85 @@ class BoundModel:
         self._table = table
         elements = [*model.getListOfCompartments(), *model.getListOfSpecies()]
         self._symbols = {one.getId() for one in (*elements, *model.getListOfParameters())}
-        missing = self._missing_values()
-        self._reader = Reader(model, None, TIME_UNIT_S, missing, self._free_names(), reserved=())
-        system = self._reader.system("0")
-        self._state_names = system.state_names
+        self._reader = Reader(
+            model,
+            driven=None,
+            unit_s=TIME_UNIT_S,
+            changed=self._missing_values(),
+            free=self._free_names(),
+            reserved=(),
+            in_periods=True,
+        )
+        self.system = self._reader.system("0")
         self.observed = {name: self._observed(name) for name in design.observables}
-        for _, change in self._changes():  # so that each parameter that they use is known
-            self._bound(change.formula, change.entry, change.column)
-        parameters = system.parameters | self._reader.values
-        self.system = replace(system, parameters=parameters)
+        for periods in design.experiments.values():  # so that each parameter in use is known
+            for index in range(len(periods)):
+                self._definitions(periods, index)
+        self.system = replace(self.system, parameters=self.system.parameters | self._reader.values)
 
-    def beginning(self, period: Period, is_first: bool) -> list[Term]:
-        """Return the parameters and then the states, of the table and of what came before."""
+    def beginning(self, periods: Sequence[Period], index: int) -> list[Term]:
+        """Return one period's parameters and then its states, of the table and of the last ones."""
         system = self.system
-        given = {
-            name: self._bound(change.formula, change.entry, change.column, is_first)
-            for name, change in period.changes.items()
-        }
-        if is_first:
-            parameters = self._afresh(given)
-            self._refuse_late_start(period)
+        given = self._definitions(periods, index)
+        if index == 0 or self._design.version == 1:
+            given = _resolved(given, periods[index].changes)
+        parameters = {symbol(name): given.get(name, symbol(name)) for name in system.parameters}
+        if index == 0:
             return [*parameters.values(), *substitute(system.initial, parameters)]
 
-        parameters = {symbol(name): given.get(name, symbol(name)) for name in system.parameters}
-        if self._design.version == 1:
-            parameters = self._afresh(given)
         # What a symbol means is kept, be that an amount or a concentration, unless it is set.
-        volumes = [self._reader.volume_of(name) for name in self._state_names]
+        names = system.state_names
+        volumes = [self._reader.volume_of(name) for name in names]
         meanings = {
             state: given.get(name, state / volume)
-            for name, state, volume in zip(self._state_names, system.states, volumes, strict=True)
+            for name, state, volume in zip(names, system.states, volumes, strict=True)
         }
         new_volumes = substitute(volumes, parameters | meanings)
         states = [meanings[state] * new for state, new in zip(meanings, new_volumes, strict=True)]
         return [*parameters.values(), *states]
+
+    def _definitions(self, periods: Sequence[Period], index: int) -> dict[str, Term]:
+        """What a period sets, by name."""
+        period = periods[index]
+        given = {
+            name: self._target_value(change, period, is_first=index == 0)
+            for name, change in period.changes.items()
+        }
+        if index == 0:
+            own = {name: self._own(name) for name in list(self._reader.values)}
+            start = number(period.start if math.isfinite(period.start) else 0.0)
+            return own | {START_TIME.value: start} | given
+        if self._design.version == 2:
+            return given
+        # In version 1, a parameter whose cell is empty has the model's own value.
+        earlier = [name for name in periods[index - 1].changes if self._model.getParameter(name)]
+        own = {name: self._own(name) for name in earlier if name not in self.system.state_names}
+        return own | given
+
+    def _target_value(self, change: Change, period: Period, is_first: bool) -> Term:
+        if not is_first and self._design.version == 2:
+            return self._bound(change.formula, change.entry, change.column, self._reader.value_of)
+
+        def meaning_of(name: str) -> Term:
+            meaning = self._reader.start_of(name) if is_first else self._reader.value_of(name)
+            if not set(self.system.states).isdisjoint(in_order([meaning])):
+                raise change.entry.error(
+                    change.column,
+                    "rests on a state, whose value before or after the pre-equilibration may be"
+                    " meant; name a parameter",
+                )
+            # A condition's changes are made at once, so none of them sees another.
+            return self._own(name) if name in period.changes else meaning
+
+        return self._bound(change.formula, change.entry, change.column, meaning_of)
+
+    def _own(self, name: str) -> Term:
+        """A parameter as the table, or else the file says."""
+        if name in self._table:
+            return table_symbol(name)
+        if name not in self._reader.values:
+            self._reader.start_of(name)  # which makes it a parameter
+        return self._reader.declared.get(name, number(self._reader.values[name]))
 
     def _changes(self) -> list[tuple[str, Change]]:
         periods = [period for own in self._design.experiments.values() for period in own]
@@ -86,13 +135,13 @@ class BoundModel:
         everywhere = [set(own[0].changes) for own in self._design.experiments.values()]
         names = {*self._table, *set.intersection(*everywhere)}
         return {
-            parameter.getId(): 1.0
+            parameter.getId(): math.nan
             for parameter in self._model.getListOfParameters()
             if parameter.getId() in names and not parameter.isSetValue()
         }
 
     def _free_names(self) -> list[str]:
-        """What the tables set, and each constant that a formula gives once at the start."""
+        """What the tables set."""
         rules = self._model.getListOfRules()
         ruled = {rule.getVariable() for rule in rules if rule.isAssignment()}
         free = [name for name in self._table if name in self._symbols]
@@ -108,8 +157,6 @@ class BoundModel:
             free.append(name)
         for name in set(free) - self._symbols:
             self._add_to_model(name)
-        assigned = [one.getSymbol() for one in self._model.getListOfInitialAssignments()]
-        free += [name for name in assigned if self._model.getParameter(name) and name not in ruled]
         return list(dict.fromkeys(free))
 
     def _add_to_model(self, name: str) -> None:
@@ -120,7 +167,7 @@ class BoundModel:
             raise change.entry.error(change.column, f"sets {name}, which the model does not have")
         parameter = self._model.createParameter()
         parameter.setId(name)
-        parameter.setValue(1.0)
+        parameter.setValue(math.nan)  # which fails wherever no condition gives it
         self._symbols.add(name)
 
     def _observed(self, name: str) -> tuple[Term, Term]:
@@ -130,26 +177,27 @@ class BoundModel:
             for placeholders in observable.placeholders.values()
             for placeholder in placeholders
         }
-        mean = self._bound(observable.mean, observable.entry, "observableFormula", own=own)
+        now = self._reader.value_of
+        mean = self._bound(observable.mean, observable.entry, "observableFormula", now, own)
         own.setdefault(name, mean)
-        return mean, self._bound(observable.sd, observable.entry, "noiseFormula", own=own)
+        return mean, self._bound(observable.sd, observable.entry, "noiseFormula", now, own)
 
     def _bound(
         self,
         formula: Term,
         entry: Entry,
         column: str,
-        is_first: bool = False,
+        meaning_of: Lookup,
         own: Mapping[str, Term] = {},
     ) -> Term:
         meanings = {}
         for name in sorted(symbols_in([formula])):
             if name in own:
                 meaning: Term | None = own[name]
-            elif name in self._table and name not in self._state_names:
+            elif name in self._table and name not in self.system.state_names:
                 meaning = table_symbol(name)
             elif name in self._symbols or self._model.getReaction(name):
-                meaning = self._reader.value_of(name)
+                meaning = meaning_of(name)
             elif name == "time" or (name == "t" and self._design.version == 1):
                 meaning = TIME_S / TIME_UNIT_S
             else:
@@ -158,37 +206,21 @@ class BoundModel:
                 raise entry.error(column, f"uses {name}, which is in neither model nor parameters")
             meanings[symbol(name)] = meaning
         (bound,) = substitute([formula], meanings)
-        is_plain = is_first or self._design.version == 1
-        if is_plain and column not in ("observableFormula", "noiseFormula"):
-            nominal = {symbol(name): number(value) for name, value in self._reader.values.items()}
-            (bound,) = substitute([bound], nominal)
-            if any(name.startswith("#state") for name in symbols_in([bound])):
-                raise entry.error(column, "uses a state before the model has started")
         return bound
 
-    def _afresh(self, given: Mapping[str, Term]) -> dict[Term, Term]:
-        """Each parameter as the condition, or else the table, or else the file says."""
-        terms: dict[Term, Term] = {}
-        # The reader met each parameter after those that the file makes it of.
-        for name, nominal in self._reader.values.items():
-            if name in given:
-                terms[symbol(name)] = given[name]
-            elif name in self._table:
-                terms[symbol(name)] = table_symbol(name)
-            else:
-                declared = self._reader.declared.get(name, number(nominal))
-                (terms[symbol(name)],) = substitute([declared], terms)
-        return {symbol(name): terms[symbol(name)] for name in self.system.parameters}
 
-    def _refuse_late_start(self, period: Period) -> None:
-        if period.start in (0, -math.inf):
-            return
-        libsbml = import_extra("libsbml", "sbml")
-        assignments = list(self._model.getListOfInitialAssignments())
-        formulas = [*assignments, *self._model.getListOfRules()] if assignments else []
-        texts = [libsbml.formulaToL3String(one.getMath()) for one in formulas]
-        if any(re.search(r"\btime\b", text) for text in texts):
-            raise InputError(
-                f"an experiment starts at time {period.start:g}, and the model's initial"
-                " assignments may depend on the time, which is not supported"
-            )
+def _resolved(definitions: Mapping[str, Term], changes: Mapping[str, Change]) -> dict[str, Term]:
+    """The definitions with each written into those that use it."""
+    used = {name: symbols_in([term]) & definitions.keys() for name, term in definitions.items()}
+    try:
+        names = list(TopologicalSorter(used).static_order())
+    except CycleError as error:
+        circle = error.args[1]
+        change = next(changes[name] for name in circle if name in changes)
+        cause = f"makes a circle of definitions: {', '.join(circle)}"
+        raise change.entry.error(change.column, cause) from None
+    resolved: dict[str, Term] = {}
+    for name in names:
+        known = {symbol(other): resolved[other] for other in used[name]}
+        (resolved[name],) = substitute([definitions[name]], known)
+    return resolved

@@ -38,6 +38,7 @@ from t4exp.plants.equations.terms import (
 from t4exp.wording import first_few_and_count
 
 MAX_PARAMETERS = 3000
+START_TIME = symbol("#start_time")  # the parameter that says when the first period begins
 _MOST_CANDIDATES = 60  # that a message lists
 
 
@@ -72,6 +73,9 @@ class Reader:
     `driven` is the input's symbol, `unit_s` the seconds in the model's unit of time, and `changed`
     holds other values for the file's own. The values in `free` become parameters whatever they are:
     a 0, a volume, or the start of a state. Those in `reserved` never do.
+
+    With `in_periods`, values are given later and may change in mid-run. So each value that is
+    derived at the start becomes a parameter of its own, which such a change leaves alone.
     """
 
     def __init__(
@@ -82,7 +86,9 @@ class Reader:
         changed: Mapping[str, float],
         free: Collection[str] = (),
         reserved: Collection[str] = SURROUNDS,
+        in_periods: bool = False,
     ) -> None:
+        self._in_periods = in_periods
         self._free = free
         self._reserved = reserved
         self._model = model
@@ -91,7 +97,7 @@ class Reader:
         self._changed = changed
         self._translator = Translator(_by_id(model.getListOfFunctionDefinitions()))
         self._now = Scope(self._value, self._symbol_rate, TIME_S / unit_s)
-        self._at_start = Scope(self._start, _no_rate_at_start, ZERO)
+        self._at_start = Scope(self._start, _no_rate_at_start, START_TIME if in_periods else ZERO)
 
         self._species = _by_id(model.getListOfSpecies())
         self._reactions = _by_id(model.getListOfReactions())
@@ -131,10 +137,10 @@ class Reader:
         self._states = self._state_symbols()
 
         self._counts: set[str] = set()
-        self._parameters: dict[str, float] = {}
+        self._parameters: dict[str, float] = {START_TIME.value: 0.0} if in_periods else {}
         self._known: dict[tuple[str, str], Term | None] = {}  # None while it is being worked out
         self._written_in: list[str] = []
-        self.declared: dict[str, Term] = {}  # what the file makes of each value in `free`
+        self.declared: dict[str, Term] = {}  # what the file makes of each value that was freed
         self._check_changed()
 
     @property
@@ -145,6 +151,10 @@ class Reader:
     def value_of(self, name: str) -> Term:
         """Return what one of the model's symbols means."""
         return self._value(name)
+
+    def start_of(self, name: str) -> Term:
+        """Return what one of the model's symbols means at the start."""
+        return self._start(name)
 
     def volume_of(self, state: str) -> Term:
         """Return a state as it is kept, over what its symbol means."""
@@ -184,7 +194,7 @@ class Reader:
 
         parameters = self._parameters_in([*system.terms, *initial, *named.values()])
         for name, start in zip(self._states, evaluate(initial, parameters), strict=True):
-            if not math.isfinite(start):
+            if not math.isfinite(start) and not self._in_periods:
                 raise InputError(f"the initial value of {name} is {start}")
         may_be_signed = [
             name in self._rate_rules or name not in self._species for name in self._states
@@ -249,8 +259,7 @@ class Reader:
         reacting = [
             name
             for name, species in self._species.items()
-            if name in self._participations
-            and not (species.getBoundaryCondition() or species.getConstant())
+            if name in self._participations and not _is_held(species)
         ]
         set_by_events = self._set_by_events if self._driven is None else []
         names = [
@@ -340,9 +349,11 @@ class Reader:
         if name in self._states:
             return self._states[name] / self._amount_factor(name, self._now)
         amount = self._kept_at_start(name)
-        if self._volume_changes(name):
-            return amount / self._amount_factor(name, self._now)
-        return self._start(name)
+        if not self._volume_changes(name):
+            return self._start(name)
+        if self._in_periods:  # A period may give it another amount.
+            amount = self._states.setdefault(name, state_symbol(len(self._states)))
+        return amount / self._amount_factor(name, self._now)
 
     def _work_out_start(self, name: str) -> Term:
         if name in self._reactions:
@@ -359,7 +370,9 @@ class Reader:
             start = self._stated(name)
             if name in self._states and name not in self._reserved:
                 self._written_in.append(name)
-        if name not in self._free or start is symbol(name):
+        is_derived = start.operation != "number" and name not in self._states
+        is_freed = name in self._free or (is_derived and self._in_periods)
+        if not is_freed or start is symbol(name):
             return start
         self.declared[name] = start
         (value,) = evaluate([start], self._parameters)
@@ -369,7 +382,7 @@ class Reader:
         if name in self._rate_rules:
             return self._translator.term(self._rate_rules[name], self._now)
         species = self._species.get(name)
-        if name not in self._participations or not species or species.getBoundaryCondition():
+        if name not in self._participations or not species or _is_held(species):
             return ZERO
         changes = []
         for reaction, reference, sign in self._participations[name]:
@@ -432,10 +445,12 @@ class Reader:
 
     def _parameter(self, name: str, value: float) -> Term:
         """A value that may differ between cultures. A factor cannot move 0, so that is a number."""
-        is_idle_zero = value == 0 and name not in self._free
+        is_freed = name in self._free or name in self.declared
+        is_idle_zero = value == 0 and not is_freed
         if is_idle_zero and name not in self._reserved:
             self._written_in.append(name)
-        if is_idle_zero or not math.isfinite(value) or name in self._reserved:
+        is_usable = math.isfinite(value) or (is_freed and self._in_periods)
+        if is_idle_zero or not is_usable or name in self._reserved:
             return number(value)
         self._parameters[name] = value
         return symbol(name)
@@ -491,6 +506,10 @@ def _tests_time_for_equality(trigger: Term) -> bool:
     equalities = [term for term in in_order([trigger]) if term.operation == "eq"]
     sides = [side for term in equalities for side in term.arguments if not is_truth(side)]
     return TIME_S in in_order(sides)
+
+
+def _is_held(species: Sbml) -> bool:
+    return bool(species.getBoundaryCondition() or species.getConstant())
 
 
 def _no_rate_at_start(name: str) -> Term:
