@@ -1,7 +1,8 @@
 """The steady state of any flow, and that of a culture under a constant amplitude.
 
 Most systems get there by waiting. A slower one leaps ahead by implicit Euler steps on the flow's
-map: the pseudo-transient continuation of Kelley and Keyes (1998).
+map: the pseudo-transient continuation of Kelley and Keyes (1998). Where the equations are
+known, rest.py says whether a state that looks still will stay so.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,17 +19,23 @@ from t4exp.world.simulator import Simulator
 
 # From some rows, their states, the periods already past and the periods to go, to later states.
 Flow = Callable[[Indices, Array, float, float], Array]
+# From states, the sizes of their settling columns and the periods already past, to those that stay.
+Lasting = Callable[[Array, Array, float], Mask]
 _Map = Callable[[Indices, Array], Array]  # a flow over a fixed time
 
 _SPANS_IN_WINDOWS = [2**power for power in range(9)]
 _STILL_IN_A_PERIOD = 1e-9  # of each state
 _STILL_IN_ANY_SPAN = 1e-6
 _LEAST_CYCLE = 1e-4  # of each state, in one period
+_LEAST_DRIFT = 1e-13  # likewise; less may be rounding
+_SAME_SPEED = 0.1  # a drift that slows by less than this share has far to go
+_LONGEST_DELAY = 20_000  # in windows, for which a delayed event is awaited
+_MOST_DELAYS = 20  # one after the other
 _NEGLIGIBLE = 1e-6  # of a state's peak
 _MAPS_IN_LAST_SPAN = 256  # Leaps are counted in maps.
 _FIRST_LEAP = 16.0
 _LONG_LEAP = 1e4
-_LONGEST_LEAP = 1e9
+_LONGEST_LEAP = 1e10
 _MOST_LEAPS = 150
 _STILL_IN_A_LONG_LEAP = 1e-7  # of each state's peak
 _DIFFERENCE_STEP = 1e-5  # likewise
@@ -56,26 +63,43 @@ def settled_state(simulator: Simulator, cultures: Cultures, amplitudes: Array) -
 
     refusal = "the plant has no steady state under it, but goes on growing, drifting or cycling"
     columns = np.flatnonzero(plant.continuous_states & plant.states_behind_output)
+    leap_flow = partial(flow, leaps=True)
+    steady = state
     try:
-        steady, failed = settle(flow, state, columns, _SPANS_IN_WINDOWS, partial(flow, leaps=True))
+        for _ in range(_MOST_DELAYS):
+            steady, failed = settle(flow, steady, columns, _SPANS_IN_WINDOWS, leap_flow)
+            if len(failed):
+                break
+            due_windows = plant.next_event_s(steady) / simulator.actuator.window_s
+            rows = np.flatnonzero(np.isfinite(due_windows))
+            if not len(rows):
+                is_unseen = plant.continuous_states & ~plant.states_behind_output
+                return np.where(is_unseen, state, steady)
+            windows = min(np.ceil(due_windows[rows].max()) + 1, _LONGEST_DELAY)
+            steady[rows] = flow(rows, steady[rows], 0.0, windows)
     except SolverError as error:
         raise NoSteadyStateError(f"{refusal} ({error})") from error
-    if len(failed):
-        raise NoSteadyStateError(refusal)
-    return np.where(plant.continuous_states & ~plant.states_behind_output, state, steady)
+    raise NoSteadyStateError(refusal)
 
 
 def settle(
-    flow: Flow, state: Array, columns: Indices, spans: Sequence[float], leap_flow: Flow
+    flow: Flow,
+    state: Array,
+    columns: Indices,
+    spans: Sequence[float],
+    leap_flow: Flow | None = None,
+    lasts: Lasting | None = None,
 ) -> tuple[Array, Indices]:
     """Return the state (rows, states) with these columns steady, and the rows that never get so.
 
     It waits for each of the growing `spans` of periods. What still moves leaps on by `leap_flow`,
     which must be smooth enough to differentiate. A row that the flow loses stays NaN.
+
+    `lasts` judges the rows that look still. Else one more period must show no cycle or drift.
     """
     settling = _Settling(state, columns)
-    rows = settling.wait(flow, spans)
-    if len(rows):
+    rows = settling.wait(flow, spans, lasts)
+    if len(rows) and leap_flow:
         periods = spans[-1] / _MAPS_IN_LAST_SPAN
         with suppress(np.linalg.LinAlgError):  # Those rows then count as never steady.
             rows = settling.leap(lambda own, at: leap_flow(own, at, sum(spans), periods), rows)
@@ -90,26 +114,39 @@ class _Settling:
         self._columns = columns
         self._peaks = np.abs(state[:, columns]) + np.finfo(float).tiny
 
-    def wait(self, flow: Flow, spans: Sequence[float]) -> Indices:
+    def wait(self, flow: Flow, spans: Sequence[float], lasts: Lasting | None) -> Indices:
         rows = np.arange(len(self.state))
         past = 0.0
         for span in spans:
             later = flow(rows, self.state[rows], past, span)
+            speeds = (later - self.state[rows])[:, self._columns] / span
             moves = self._moves(rows, later, min(_STILL_IN_A_PERIOD * span, _STILL_IN_ANY_SPAN))
             self.state[rows] = later
             past += span
             is_still = ~moves & np.isfinite(later[:, self._columns]).all(axis=1)
-            if span > 1 and is_still.any():  # A cycle that fits into the span looks still too.
-                later = flow(rows[is_still], later[is_still], past, 1)
-                moves[is_still] = self._moves(rows[is_still], later, _LEAST_CYCLE)
+            still = rows[is_still]
+            if len(still) and lasts:
+                moves[is_still] = ~lasts(later[is_still], self._sizes(still, later[is_still]), past)
+            elif len(still):
+                onward = flow(still, later[is_still], past, 1)
+                moves[is_still] = self._goes_on(still, onward, speeds[is_still])
             rows = rows[moves]
             if not len(rows):
                 break
         return rows
 
+    def _goes_on(self, rows: Indices, onward: Array, speeds: Array) -> Mask:
+        """A cycle that fits into a span looks still, and so does a drift that has yet to slow."""
+        cycles = self._moves(rows, onward, _LEAST_CYCLE)
+        step = (onward - self.state[rows])[:, self._columns]
+        keeps_speed = np.abs(step - speeds) < _SAME_SPEED * np.abs(speeds)
+        drifts = keeps_speed & (np.abs(step) > _LEAST_DRIFT * self._peaks[rows])
+        return np.asarray(cycles | drifts.any(axis=1))
+
     def leap(self, mapped: _Map, rows: Indices) -> Indices:
         lengths = np.full(len(self.state), _FIRST_LEAP)
         is_settled = np.zeros(len(self.state), bool)
+        speeds = np.zeros(len(self.state))
         going = rows
         identity = np.eye(len(self._columns))
         steps = np.full(len(identity), _DIFFERENCE_STEP)
@@ -127,7 +164,11 @@ class _Settling:
             landed[:, self._columns] += shares * self._peaks[going]
             landed = mapped(going, landed)
             change = (self._change(going, landed) / self._peaks[going]).max(axis=1)
-            is_settled[going] = (change <= _STILL_IN_A_LONG_LEAP) & (lengths[going] >= _LONG_LEAP)
+            is_still = (change <= _STILL_IN_A_LONG_LEAP) & (lengths[going] >= _LONG_LEAP)
+            speed = change / lengths[going]
+            has_slowed = speed < np.maximum((1 - _SAME_SPEED) * speeds[going], _LEAST_DRIFT)
+            is_settled[going] = is_still & has_slowed
+            speeds[going] = speed
             self.state[going] = landed
             going = going[~is_settled[going] & np.isfinite(change)]
             if not len(going):
@@ -143,8 +184,10 @@ class _Settling:
 
     def _moves(self, rows: Indices, later: Array, share: float) -> Mask:
         change = self._change(rows, later)
-        sizes = np.abs(later[:, self._columns]) + _NEGLIGIBLE * self._peaks[rows]
-        return np.asarray((change > share * sizes).any(axis=1))
+        return np.asarray((change > share * self._sizes(rows, later)).any(axis=1))
+
+    def _sizes(self, rows: Indices, state: Array) -> Array:
+        return np.abs(state[:, self._columns]) + _NEGLIGIBLE * self._peaks[rows]
 
     def _change(self, rows: Indices, later: Array) -> Array:
         """The distance of each column from the present state. The peaks take `later` in."""

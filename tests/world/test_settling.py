@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from t4exp.world.settling import settle, settled_state
+from t4exp.world.settling import NoSteadyStateError, settle, settled_state
 from t4exp.world.simulator import Simulator
-from tests.support import experiment_of
+from t4exp.world.steady import starting_level
+from tests.support import antimony, experiment_of
 
 DOUBLING = [2**power for power in range(9)]
 TENFOLD = [10.0**power for power in range(12)]
@@ -28,6 +29,35 @@ def test_fast_and_very_slow_rows_relax_to_their_steady_states(spans):
     state, failed = settled(relaxing, np.ones((6, 1)), spans)
     assert state == pytest.approx(exact, rel=1e-6, abs=1e-12)
     assert not len(failed)
+
+
+@each_ladder
+@pytest.mark.parametrize(("rate", "exact"), [(1e-10, 3), (1e-7, 1.001)])
+def test_a_drift_that_is_too_slow_to_see_is_not_steady(spans, rate, exact):
+    def relaxing(_, state, past, periods):
+        return state - (exact - state) * np.expm1(-rate * periods)
+
+    state, failed = settled(relaxing, [[1]], spans)
+    assert state[0] == pytest.approx([exact], rel=1e-5)
+    assert not len(failed)
+
+
+@pytest.mark.parametrize(
+    ("model", "level"),
+    [
+        ("y' = 1e-10*(4*u - y); y = 1", 2),
+        ("y' = 4*u + extra - y; y = 1; extra = 0; at 900 after y > 1.5: extra = 3", 5),
+    ],
+)
+def test_a_run_starts_from_a_state_that_will_remain_steady(model, level):
+    keys = antimony(model, "plant.start_amplitude=0.5", "uncertainty=none", "setpoint=3")
+    assert starting_level(experiment_of(*keys).model) == pytest.approx(level, rel=1e-5)
+
+
+def test_a_start_that_delayed_events_disturb_for_ever_is_not_steady():
+    model = "y' = 4*u - y; y = 1; at 100 after y > 1.5: y = 0"
+    with pytest.raises(NoSteadyStateError):
+        starting_level(experiment_of(*antimony(model, "plant.start_amplitude=0.5")).model)
 
 
 def test_a_slow_logistic_growth_does_not_leap_to_its_unstable_state():

@@ -21,13 +21,14 @@ from t4exp.plants.equations.solving import Precision, solve_batch, unstimulated
 from t4exp.plants.equations.system import TIME_S
 from t4exp.plants.equations.terms import Term, Values, evaluate, symbols_in
 from t4exp.plants.equations.trial import least_peaks_of
-from t4exp.settings import Array, Indices
+from t4exp.settings import Array, Indices, Mask
+from t4exp.world.rest import Rest
 from t4exp.world.settling import settle
 
 _MOST_STEPS = 5_000  # of a lane, at FITTING_TOLERANCE; a start that needs more is a bad one
 FITTING_TOLERANCE = 1e-6
 EVALUATION_TOLERANCE = 1e-9
-_SETTLING_SPANS = [10.0**power for power in range(12)]  # of the last time; waiting is cheap here
+_SETTLING_SPANS = [10.0**power for power in range(25)]  # of the last time; waiting is cheap here
 _INSTANT = 1e-12  # of a time
 
 
@@ -68,6 +69,8 @@ class PetabExperiments:
         self._precision = Precision(FITTING_TOLERANCE, max_steps=_MOST_STEPS)
         self.rollouts = sum(map(len, experiments.values()))
         self.work = self.rollouts
+        starts = [period.start for periods in experiments.values() for period in periods]
+        self._rest = Rest(self._system) if np.isinf([*starts, *self._times]).any() else None
         self._observed = [
             self._observed_of(terms, name, measurements)
             for name, terms in model.observed.items()
@@ -82,8 +85,8 @@ class PetabExperiments:
             readings_of[measurement.experiment].append(index)
         alike = defaultdict(list)
         for name, periods in experiments.items():
-            starts = tuple(period.start for period in periods)
-            alike[starts, self._times[readings_of[name]].max()].append(name)
+            own_starts = tuple(period.start for period in periods)
+            alike[own_starts, self._times[readings_of[name]].max()].append(name)
         self._batches = [
             self._stretches(
                 model, [experiments[name] for name in names], [readings_of[name] for name in names]
@@ -161,7 +164,7 @@ class PetabExperiments:
                 # At a time that both share, a period's changes come before the model's events.
                 end = starts[index + 1]
                 times = np.union1d(times, end - _INSTANT * (abs(end) or 1.0))
-            beginnings = [model.beginning(periods[index], index == 0) for periods in experiments]
+            beginnings = [model.beginning(periods, index) for periods in experiments]
             terms = [term for one in beginnings for term in one]
             places = np.searchsorted(times, own_times)
             stretch = _Stretch(start, times, terms, readings[is_own], owners[is_own], places)
@@ -239,7 +242,8 @@ class PetabExperiments:
 
     def _settle(self, lanes: Array, start: float) -> Array:
         """Move the lanes on until they are steady. Those that never are become NaN."""
-        states = np.arange(len(self._system.parameters), len(self._columns))
+        count = len(self._system.parameters)
+        states = np.arange(count, len(self._columns))
         period = self._times[np.isfinite(self._times)].max(initial=0.0) or 1.0
 
         def flow(_: Indices, before: Array, past: float, periods: float) -> Array:
@@ -247,6 +251,11 @@ class PetabExperiments:
             self._advance(moved, start + period * past, start + period * np.array([past + periods]))
             return moved
 
-        lanes[:], failed = settle(flow, lanes, states, _SETTLING_SPANS, leap_flow=flow)
+        def lasts(still: Array, sizes: Array, past: float) -> Mask:
+            assert self._rest
+            now_s = TIME_UNIT_S * (start + period * past)
+            return self._rest.lasts(still[:, :count], still[:, count:], sizes, now_s)
+
+        lanes[:], failed = settle(flow, lanes, states, _SETTLING_SPANS, lasts=lasts)
         lanes[np.ix_(failed, states)] = np.nan
         return lanes[:, None, states]
