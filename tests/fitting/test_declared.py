@@ -119,6 +119,42 @@ def test_an_exported_problem_has_the_fits_likelihood_and_passes_the_library(over
     assert "library objects" not in Path("again/report.html").read_text(encoding="utf-8")
 
 
+def fitted_rows(folder):
+    rows = rows_of(f"{folder}/parameters.csv")
+    return [row for row in rows if row["fitted"] == "1" and "noise" not in row["name"]]
+
+
+@pytest.mark.parametrize("log", ["thyroid", "streaks", "cultures"])
+def test_an_exported_problem_is_refitted_to_the_same_estimates(log):
+    keys = [f"data={LAB_LOG}"]
+    if log == "streaks":  # The model has no delay that is short enough.
+        keys = [f"data={CASES}/zero_guess.csv", "plant=expression", *HOURLY[3:]]
+        keys += ["plant.parameters.a=0.5", "study.fit=[alpha,K,c,gamma]"]
+    if log == "cultures":
+        plant = (f"plant={CASES}/inoculum.ant", "plant.output=X")
+        truths = [{"X": 0.05, "growth": growth} for growth in (0.27, 0.3, 0.33)]
+        write_log(Path("log.csv"), [*HOURLY[1:], *plant, "horizon_h=24"], truths, seed=0)
+        keys = ["data=log.csv", *HOURLY, *plant]
+    both = ("study=calibrate", "study.profiles=none")
+    warnings = []
+    run_job("fit", *both, "study.export_petab=true", *keys, warnings=warnings)
+    run_job("again", *both, "data=fit/petab/problem.yaml", "study.starts=1")
+    first = fitted_rows("fit")
+    moved = np.abs(column(fitted_rows("again"), "value") - column(first, "value"))
+    assert (moved < 0.03 * (column(first, "high") - column(first, "low"))).all()
+    assert "library objects" not in Path("again/report.html").read_text(encoding="utf-8")
+    assert any("another log-likelihood" in text for text in warnings) == (log != "thyroid")
+
+
+def test_an_export_that_cannot_say_the_steady_start_warns():
+    keys = ("study=calibrate", "study.starts=0", "study.export_petab=true")
+    clock = [f"data={CASES}/zero_guess.csv", "plant=expression", *HOURLY[3:]]
+    for own, cause in (([f"data={LAB_LOG}"], "the plant cycles"), (clock, "clock runs")):
+        warnings = []
+        run_job("fit", *keys, *own, "plant.start_amplitude=0.002", warnings=warnings)
+        assert any(cause in text for text in warnings)
+
+
 @pytest.mark.parametrize("fade_h", [2, 0.001])  # The second would overflow an exponential.
 def test_an_exported_expression_model_whose_growth_stops_scores_as_the_plant_does(fade_h):
     growth = ["plant.parameters.growth_stop_h=9.5", f"plant.parameters.growth_fade_h={fade_h}"]

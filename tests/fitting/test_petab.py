@@ -97,12 +97,63 @@ def test_a_tight_prior_holds_the_value():
     assert float(rows_of("fit/parameters.csv")[0]["value"]) == pytest.approx(1, rel=1e-3)
 
 
+def test_the_simulations_of_several_files_are_a_table_that_the_library_reads():
+    petab = pytest.importorskip("petab")
+    observables = "observableId observableFormula noiseFormula\nobs A 0.1\n"
+    observables += "line observableParameter1_line*A+observableParameter2_line 0.1"
+    solve("study.starts=0", observables=observables)
+    header = "time measurement observableId simulationConditionId observableParameters datasetId"
+    Path("more.tsv").write_text(f"{header}\n0 -3 line c -1;k -dox".replace(" ", "\t"))
+    index = yaml.safe_load(Path("problem.yaml").read_text())
+    index["problems"][0]["measurement_files"].append("more.tsv")
+    Path("problem.yaml").write_text(yaml.dump(index))
+    metrics = run_job("both", "study=calibrate", "data=problem.yaml", "study.starts=0")
+
+    simulated = petab.get_simulation_df("both/simulations.tsv")
+    last = simulated.iloc[-1]
+    assert (last["observableParameters"], last["datasetId"]) == ("-1;k", "-dox")
+    assert last["simulation"] == pytest.approx(-3.5)
+    observed = petab.get_observable_df("observables.tsv")
+    petab.lint.check_measurement_df(simulated, observed)
+    tables = (simulated.drop(columns="simulation"), simulated, observed)
+    llh = petab.calculate_llh(*tables, petab.get_parameter_df("parameters.tsv"))
+    assert llh == pytest.approx(metrics["log_likelihood"])
+
+
+MEANINGS = {
+    "2^3^2": 512,
+    "-2^2": -4,
+    "2^-1^2*4": 2,
+    "2*-3 - -1": -5,
+    "8/4/2 - 1 - 1": -1,
+    "log(8,2)": 3,
+    "1e1**2": 100,
+    "piecewise(1,!(2>1),7)": 7,
+    "1<2==1": 1,
+    "3>2>1": 0,
+    "2==2<2": 1,
+    "1+1!=2": 0,
+    "1||1&&0": 0,
+    "0&&0||1": 1,
+    "0||2<3": 1,
+    "2&&3": 1,
+    "!0+1": 2,
+    "!2^0": 0,
+    "-!0": -1,
+}
+
+
+@pytest.mark.parametrize("text", MEANINGS)
+def test_formulas_have_petabs_meaning(text):
+    assert parse_formula(text).value == pytest.approx(MEANINGS[text])
+
+
 @pytest.mark.parametrize(
-    ("text", "value"),
-    [("2^3^2", 512), ("-2^2", -4), ("log(8,2)", 3), ("1e1**2", 100), ("piecewise(1,!(2>1),7)", 7)],
+    "text", ["", "a b", "1+", "(a", "a)", "()", "a,b", "exp(a,b)", "pow(a)", "min()", "2(a)", "a=b"]
 )
-def test_formulas_have_petabs_meaning(text, value):
-    assert parse_formula(text).value == pytest.approx(value)
+def test_what_is_no_formula_is_refused(text):
+    with pytest.raises(InputError):
+        parse_formula(text)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,10 @@
-"""Opens a problem's files. Each row knows its place, so that an error can name it."""
+"""Reads and writes a problem's files. Each row knows its place, so that an error can name it."""
 
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -133,6 +133,16 @@ def by_identifier(entries: Sequence[Entry], column: str) -> dict[str, Entry]:
         if first is not entry:
             raise entry.error(column, f"stands in row {first.row} of {first.file} too")
     return rows
+
+
+def table_text(rows: Sequence[Mapping[str, object]]) -> str:
+    """Return a table with each cell as it is. A row may lack some of the columns."""
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    text = io.StringIO()
+    writer = csv.DictWriter(text, header, delimiter="\t", lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
 
 
 def _listed(names: object) -> list[Any]:

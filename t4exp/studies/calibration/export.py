@@ -1,8 +1,10 @@
 """A lab's fit as a PEtab problem of version 1, which starts at the fitted values.
 
 Each culture is a condition. The input is a rule of the time, whose steps the conditions fill in.
+Its objective is the one that the fit minimised, with the same priors, noise and weights.
 """
 
+import math
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -13,10 +15,13 @@ from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, OUTPUT_SCAL
 from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.parameters import Parameter
+from t4exp.fitting.petab.tables import table_text
+from t4exp.fitting.readings import Readings
 from t4exp.fitting.result import Fit
 from t4exp.lab.cells import EXACT
 from t4exp.lab.log import LabLog
-from t4exp.output.files import tsv_text, yaml_text
+from t4exp.output.files import yaml_text
+from t4exp.plants.base import Plant
 from t4exp.plants.thyroid.model import Thyroid
 from t4exp.settings import Array, Columns
 from t4exp.studies.base import Job
@@ -24,6 +29,7 @@ from t4exp.studies.calibration.exported_model import SENSED, exported_model
 from t4exp.units import SECONDS_PER_HOUR
 
 _FOLDER = "petab"
+_OBSERVABLE = "sensor_reading"
 _BEFORE = "before_hour_0"
 _BOUND_SIZES = 1e4  # PEtab needs finite bounds.
 
@@ -45,16 +51,17 @@ def petab_files(fit: LogFit, result: Fit, warn: Callable[[str], None]) -> dict[s
     values = {name: result.value_of(name) for name in plant.nominal}
     exported = exported_model(plant, source.simulator.actuator, values)
     changes_s, amplitudes = _steps(source.logs.values())
-    if result.value_of(TREND):
-        warn("the exported PEtab problem leaves out the fit's trend")
-    if (fit.problem.readings.sides != EXACT).any():
-        warn("the exported PEtab problem leaves out the readings that are bounds")
+    _warn_of_differences(fit, result, warn)
+    problem = fit.problem
+    if not problem.names:  # Nothing was minimised, so the problem is the one that was scored.
+        problem = problem.starting_at(result.values).weighted(~fit.is_outlier)
+    table = problem.parameters
 
     own = {(row.name, row.culture): _identifier(row, source) for row in result.problem.parameters}
     conditions: list[dict[str, Any]] = []
     for index, (culture, own_amplitudes) in enumerate(zip(source.logs, amplitudes, strict=True)):
         condition: dict[str, Any] = {"conditionId": f"culture_{index + 1}"}
-        condition["conditionName"] = culture or "culture"
+        condition["conditionName"] = f"culture {culture}".strip()  # so that it is no formula
         condition |= {f"amplitude_{k}": value for k, value in enumerate(own_amplitudes.tolist())}
         for name in source.given:
             is_start = name in exported.states
@@ -71,20 +78,23 @@ def petab_files(fit: LogFit, result: Fit, warn: Callable[[str], None]) -> dict[s
             row | steady | {"conditionId": f"{row['conditionId']}_{_BEFORE}"} for row in conditions
         ]
     parameters = [
-        _parameter(row, value, own[row.name, row.culture])
-        for row, value in zip(result.problem.parameters, result.values.tolist(), strict=True)
+        _parameter(row, own[row.name, row.culture])
+        for row in table
         if row.name != TREND and (row.name not in exported.states or plant.start_amplitude is None)
     ]
 
     level = f"{OUTPUT_SCALE} * {SENSED}"
     noise = f"sqrt({NOISE_SD}^2 + ({NOISE_CV} * {level})^2)"
-    observable = {
-        "observableId": "sensor_reading",
-        "observableFormula": f"{level} + {BIAS}",
-        "noiseFormula": noise if result.value_of(NOISE_CV) else NOISE_SD,
-    }
-    if not result.value_of(NOISE_CV):
+    if not any(row.start for row in table if row.name == NOISE_CV):
+        noise = NOISE_SD
         parameters = [row for row in parameters if row["parameterId"] != NOISE_CV]
+    if _is_weighted(problem.readings):
+        noise = f"noiseParameter1_{_OBSERVABLE} * {noise}"
+    observable = {
+        "observableId": _OBSERVABLE,
+        "observableFormula": f"{level} + {BIAS}",
+        "noiseFormula": noise,
+    }
     index_file = {
         "format_version": 1,
         "parameter_file": "parameters.tsv",
@@ -97,12 +107,37 @@ def petab_files(fit: LogFit, result: Fit, warn: Callable[[str], None]) -> dict[s
     files = {
         "problem.yaml": yaml_text(index_file),
         "model.xml": exported.text(changes_s, source.given),
-        "parameters.tsv": tsv_text(parameters),
-        "conditions.tsv": tsv_text(conditions),
-        "observables.tsv": tsv_text([observable]),
-        "measurements.tsv": tsv_text(_measurements(fit, exported.unit_s)),
+        "parameters.tsv": table_text(parameters),
+        "conditions.tsv": table_text(conditions),
+        "observables.tsv": table_text([observable]),
+        "measurements.tsv": table_text(_measurements(problem.readings, plant, exported.unit_s)),
     }
     return {f"{_FOLDER}/{name}": text for name, text in files.items()}
+
+
+def _warn_of_differences(fit: LogFit, result: Fit, warn: Callable[[str], None]) -> None:
+    plant = fit.source.simulator.plant
+    if result.value_of(TREND):
+        warn("the exported PEtab problem leaves out the fit's trend")
+    if (fit.problem.readings.sides != EXACT).any():
+        warn("the exported PEtab problem leaves out the readings that are bounds")
+    noise_sd = next(row.start for row in fit.problem.parameters if row.name == NOISE_SD)
+    has_other_noise = noise_sd != result.value_of(NOISE_SD) or _is_weighted(fit.problem.readings)
+    if has_other_noise and fit.problem.names:
+        warn(
+            "the exported PEtab problem has the fit's estimates, but another log-likelihood:"
+            " its noise takes in the residuals' streaks and the spread between cultures"
+        )
+    if plant.start_amplitude and not fit.source.simulator.actuator.train.is_unbroken:
+        warn(
+            "the exported PEtab problem cannot be pre-equilibrated: under the bursts and rests of"
+            " plant.start_amplitude the plant cycles, and PEtab needs it to stand still"
+        )
+    if plant.start_amplitude is not None and plant.before_start is not plant:
+        warn(
+            "the exported PEtab problem may start from another state than the fit: the model's"
+            " clock runs during a pre-equilibration, and stands still under plant.start_amplitude"
+        )
 
 
 def _steps(logs: Collection[LabLog]) -> tuple[Array, Array]:
@@ -120,33 +155,48 @@ def _identifier(row: Parameter, source: Source) -> str:
     return f"{name}_of_{list(source.logs).index(row.culture) + 1}" if row.culture else name
 
 
-def _parameter(row: Parameter, value: float, identifier: str) -> dict[str, object]:
-    is_noise = row.name in (NOISE_SD, NOISE_CV)
+def _parameter(row: Parameter, identifier: str) -> dict[str, object]:
+    """The row starts at its fitted value. The noise is held, as it was in the fit's last round."""
+    value = float(row.start)
     reach = np.inf if row.is_logarithmic else _BOUND_SIZES * row.size
     lower = max(row.lower, value - reach)
     upper = min(row.upper, value + reach)
-    return {
+    is_noise = row.name in (NOISE_SD, NOISE_CV)
+    cells = {
         "parameterId": identifier,
         "parameterScale": "log10" if row.is_logarithmic else "lin",
         "lowerBound": value / _BOUND_SIZES if is_noise else min(lower, value),
         "upperBound": value * _BOUND_SIZES if is_noise else max(upper, value),
         "nominalValue": value,
-        "estimate": int(row.is_fitted or is_noise),
+        "estimate": int(row.is_fitted),
     }
+    if row.prior and row.is_fitted:  # A log's priors are all normal, on the parameter's scale.
+        per_unit = math.log(10) if row.prior.is_of_logarithm else 1.0
+        mean, sd = (argument / per_unit for argument in row.prior.arguments)
+        cells["objectivePriorType"] = "parameterScaleNormal"
+        cells["objectivePriorParameters"] = f"{mean};{sd}"
+    return cells
 
 
-def _measurements(fit: LogFit, unit_s: float) -> list[dict[str, object]]:
-    readings = fit.problem.readings
+def _is_weighted(readings: Readings) -> bool:
+    """Autocorrelated readings weigh less, which PEtab says by a wider noise."""
+    return not np.isin(readings.weights, (0, 1)).all()
+
+
+def _measurements(readings: Readings, plant: Plant, unit_s: float) -> list[dict[str, object]]:
+    is_weighted = _is_weighted(readings)
     rows = []
-    for index in np.flatnonzero((readings.sides == EXACT) & ~fit.is_outlier):
+    for index in np.flatnonzero(readings.is_counted):
         condition = f"culture_{readings.series[index] + 1}"
         row: dict[str, object] = {
-            "observableId": "sensor_reading",
+            "observableId": _OBSERVABLE,
             "simulationConditionId": condition,
             "time": float(SECONDS_PER_HOUR * readings.times[index] / unit_s),
             "measurement": float(readings.measured[index]),
         }
-        if fit.source.simulator.plant.start_amplitude is not None:
+        if is_weighted:
+            row["noiseParameters"] = float(readings.weights[index] ** -0.5)
+        if plant.start_amplitude is not None:
             row["preequilibrationConditionId"] = f"{condition}_{_BEFORE}"
         rows.append(row)
     return rows

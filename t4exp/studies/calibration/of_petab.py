@@ -7,8 +7,9 @@ import numpy as np
 from t4exp.fitting.logs.sensor import root_mean_square
 from t4exp.fitting.petab.fit import doubt_of_petab, fit_petab
 from t4exp.fitting.petab.reader import Petab
+from t4exp.fitting.petab.tables import table_text
 from t4exp.fitting.result import Effort, Fit
-from t4exp.output.files import tsv_text, yaml_text
+from t4exp.output.files import yaml_text
 from t4exp.output.outcome import Line, LineStyle, Outcome, Panel, colour
 from t4exp.studies.calibration import shared
 from t4exp.wording import counted
@@ -53,7 +54,7 @@ def _simulations(petab: Petab, fit: Fit) -> str:
     pairs = zip(petab.measurements, fit.expected.mean.tolist(), strict=True)
     simulated = {id(measurement.entry): mean for measurement, mean in pairs}
     entries = petab.files.tables["measurement"]
-    return tsv_text([entry.cells | {"simulation": simulated[id(entry)]} for entry in entries])
+    return table_text([entry.cells | {"simulation": simulated[id(entry)]} for entry in entries])
 
 
 def _panels(petab: Petab, fit: Fit) -> list[Panel]:
