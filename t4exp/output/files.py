@@ -1,7 +1,6 @@
 """Writes an outcome to its folder: all of it, or none."""
 
 import csv
-import io
 import json
 import math
 import platform
@@ -104,16 +103,6 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_cell, header))
         writer.writerows(map(_cell, row) for row in rows)
-
-
-def tsv_text(rows: Sequence[Mapping[str, object]]) -> str:
-    """Return rows as a table with tabs. A row may lack some of the columns."""
-    header = list(dict.fromkeys(name for row in rows for name in row))
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(map(_cell, header))
-    writer.writerows([_cell(row.get(name, "")) for name in header] for row in rows)
-    return text.getvalue()
 
 
 def _contents(
