@@ -4,9 +4,9 @@ Readers emit a System and the solver takes one, so that neither knows of the oth
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from t4exp.plants.equations.terms import ZERO, Term, in_order, number, substitute, symbol
 
@@ -63,6 +63,15 @@ class System:
     written_in: tuple[str, ...] = ()  # the zeros and the starts that stand as plain numbers
     notices: list[str] = field(default_factory=list)
 
+    def __deepcopy__(self, memo: object) -> Self:
+        """It never changes, and its compiled code is kept by its identity."""
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Each node goes after its arguments, so that pickle need not recurse into a deep one."""
+        nodes = in_order([*self.terms, *self.initial, *self.named.values()])
+        return _unpickled, (nodes, *(getattr(self, own.name) for own in fields(self)))
+
     @cached_property
     def states(self) -> list[Term]:
         """The symbol of each state."""
@@ -111,3 +120,7 @@ class System:
             events.append(event._replace(values=stopped(*event.values)))
         (output,) = stopped(self.output)
         return replace(self, rates_per_s=stopped(*self.rates_per_s), output=output, events=events)
+
+
+def _unpickled(_: list[Term], *values: Any) -> System:
+    return System(*values)

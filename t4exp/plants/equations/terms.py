@@ -64,6 +64,10 @@ class Term:
     arguments: tuple["Term", ...]
     value: Any  # of a number, or the name of a symbol
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy must be the one node of its kind too."""
+        return _node, (self.operation, self.arguments, self.value)
+
     def __add__(self, other: "Operand") -> "Term":
         return apply("add", self, other)
 
