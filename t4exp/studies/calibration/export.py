@@ -162,7 +162,7 @@ def _parameter(row: Parameter, identifier: str) -> dict[str, object]:
     lower = max(row.lower, value - reach)
     upper = min(row.upper, value + reach)
     is_noise = row.name in (NOISE_SD, NOISE_CV)
-    cells = {
+    cells: dict[str, object] = {
         "parameterId": identifier,
         "parameterScale": "log10" if row.is_logarithmic else "lin",
         "lowerBound": value / _BOUND_SIZES if is_noise else min(lower, value),
