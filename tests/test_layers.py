@@ -9,6 +9,7 @@ from tests.support import ROOT
 LAYERS = [
     "units",
     "wording",
+    "progress",
     "errors",
     "inputs",
     "settings",

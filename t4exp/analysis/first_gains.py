@@ -11,6 +11,7 @@ import numpy as np
 
 from t4exp.control.pid import Pid
 from t4exp.plants.solvers import TrialSolver
+from t4exp.progress import stage
 from t4exp.settings import with_array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import run_loop
@@ -47,6 +48,7 @@ def pid_with(kp: Any, ki: Any, actuator: Actuator) -> dict[str, Any]:
     }
 
 
+@stage("first gains")
 def first_gains(experiment: Experiment) -> dict[str, Any]:
     """Return the settings with the least error, of those that do as well at twice the gains.
 

@@ -11,6 +11,7 @@ from t4exp.control.loss import Goal, tracking
 from t4exp.control.planner import LOST, SMALL_SHARE, Planner
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import tolerant
+from t4exp.progress import each, stage
 from t4exp.settings import Array, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import Bench
@@ -40,6 +41,7 @@ def typical_culture(experiment: Experiment) -> Cultures:
     return world.cultures(plant, middle)
 
 
+@stage("the limit")
 def least_true_iae(
     experiment: Experiment,
     members: Indices,
@@ -68,10 +70,12 @@ def least_true_iae(
         with np.errstate(all="ignore"):
             found = _searched(experiment, np.tile(cultures[part], len(starts)), np.vstack(starts))
         scores += [true_iae(amplitudes) for amplitudes in np.split(found, len(starts))]
+        searched.update(len(starts[0]))
         return np.min(scores, axis=0)
 
     parts = [slice(k, k + _MEMBERS_AT_ONCE) for k in range(0, len(members), _MEMBERS_AT_ONCE)]
-    return np.concatenate(list(in_threads(of_part, parts, experiment.threads)))
+    with stage("culture", len(members), is_even=True) as searched:
+        return np.concatenate(list(in_threads(of_part, parts, experiment.threads)))
 
 
 def _holding(experiment: Experiment, count: int) -> Array:
@@ -156,7 +160,7 @@ def _descended(experiment: Experiment, planner: Planner, moves: Array) -> Array:
 
     best = (moves, *judged(moves))
     reach = np.full((len(moves), 1), highest - lowest)
-    for width in _KINK_WIDTHS:
+    for width in each("step", _KINK_WIDTHS):
         moves, errors, output, jacobian = best
         loss = partial(tracking, Goal(target, width * target, weight, target, 0.0, 1.0))
         low = np.maximum(moves - reach, lowest)

@@ -4,8 +4,10 @@ import numpy as np
 
 from t4exp.differences import linearised
 from t4exp.plants.culture import Cultures
+from t4exp.progress import stage
 from t4exp.settings import Array, Columns
 from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.loop import counting_runs
 from t4exp.simulation.population import Batch, measure_variants
 from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_HOUR
 from t4exp.world.simulator import Simulator
@@ -50,6 +52,7 @@ def steady_response(
     return np.column_stack([resting[:, -1], mean, np.ptp(driven, axis=1)])
 
 
+@stage("Sobol indices")
 def sobol(experiment: Experiment, metric: str, base_samples: int) -> Columns:
     """Return the first-order and total indices of a closed-loop metric, for each drawn parameter.
 
@@ -71,7 +74,8 @@ def sobol(experiment: Experiment, metric: str, base_samples: int) -> Columns:
     # SciPy needs two inputs or more, so a lone one gets a companion with no effect.
     inputs = [uniform()] * max(2, len(names))
     generator = np.random.default_rng(experiment.seed)
-    indices = sobol_indices(func=evaluate, n=base_samples, dists=inputs, rng=generator)
+    with counting_runs(base_samples * (len(inputs) + 2)):
+        indices = sobol_indices(func=evaluate, n=base_samples, dists=inputs, rng=generator)
     if not np.isfinite(np.concatenate(seen)).all():
         return {}
     return {

@@ -45,7 +45,8 @@ def descend(
         partial(descent_from, start, coordinates, most_steps=most_steps, fall=fall)
         for start in starts
     ]
-    return sorted(side_by_side(problem, searches), key=lambda descent: descent.cost)
+    descents = side_by_side(problem, searches, "start")
+    return sorted(descents, key=lambda descent: descent.cost)
 
 
 def starts_of(problem: Problem, count: int, has_given: bool, seed: int) -> Array:

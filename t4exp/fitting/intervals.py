@@ -18,6 +18,7 @@ from t4exp.fitting.descent import descent_from
 from t4exp.fitting.lanes import Ask, side_by_side
 from t4exp.fitting.parameters import Coordinates
 from t4exp.fitting.problem import Problem, Sensitivities, hessian_of
+from t4exp.progress import stage
 from t4exp.settings import Array, Mask
 from t4exp.wording import first_few_and_count
 
@@ -67,6 +68,7 @@ def covariance_at(problem: Problem, point: Array, sensitivities: Sensitivities) 
     return (directions / np.maximum(curvatures, least)) @ directions.T
 
 
+@stage("intervals")
 def intervals_of(
     problem: Problem, point: Array, covariance: Array, critical: Array, choice: ProfileChoice
 ) -> Intervals:
@@ -104,7 +106,7 @@ def intervals_of(
         for place in chosen
         for side in (-1, 1)
     ]
-    sides = side_by_side(problem, searches)
+    sides = side_by_side(problem, searches, "half profile")
     profiles = {}
     for place, down, up in zip(chosen, sides[::2], sides[1::2], strict=True):
         low[place] = _crossing(down)

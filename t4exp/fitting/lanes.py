@@ -16,6 +16,7 @@ from typing import TypeVar
 import numpy as np
 
 from t4exp.fitting.problem import GaussNewton, Problem, Sensitivities
+from t4exp.progress import Stage, stage
 from t4exp.settings import Array
 
 Found = TypeVar("Found")
@@ -26,8 +27,17 @@ _MOST_AT_ONCE = 32
 _MOST_SENSITIVITIES = 4_000_000  # it bounds the memory
 
 
-def side_by_side(problem: Problem, searches: Sequence[Callable[[Ask], Found]]) -> list[Found]:
+def side_by_side(
+    problem: Problem, searches: Sequence[Callable[[Ask], Found]], name: str = "search"
+) -> list[Found]:
     """Return each search's result. It can ask for the Gauss-Newton model at any point."""
+    with stage(name, len(searches)) as ended, stage("step") as steps:
+        return _run(problem, searches, ended, steps)
+
+
+def _run(
+    problem: Problem, searches: Sequence[Callable[[Ask], Found]], ended: Stage, steps: Stage
+) -> list[Found]:
     requests: SimpleQueue[_Request | None] = SimpleQueue()  # None says that a thread has ended.
     results: list[Future[Found]] = [Future() for _ in searches]
     waiting = deque(zip(searches, results, strict=True))
@@ -45,6 +55,7 @@ def side_by_side(problem: Problem, searches: Sequence[Callable[[Ask], Found]]) -
                     result.set_result(search(ask))
                 except BaseException as error:
                     result.set_exception(error)
+                ended.update()
         requests.put(None)
 
     numbers_each = len(problem.readings) * (len(problem.names) + 1)
@@ -65,4 +76,5 @@ def side_by_side(problem: Problem, searches: Sequence[Callable[[Ask], Found]]) -
             raise
         for (_, answer), sensitivities in zip(batch, found, strict=True):
             answer.set_result(sensitivities)
+        steps.update(len(batch))
     return [result.result() for result in results]

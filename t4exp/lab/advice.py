@@ -12,10 +12,10 @@ import numpy as np
 from t4exp.control.ensemble import Estimator
 from t4exp.control.estimator import Belief, interval_of
 from t4exp.lab.log import LabLog
-from t4exp.lab.stepper import Stepper, visits_of
+from t4exp.lab.stepper import Stepper, counting_cultures, visits_of
 from t4exp.settings import Array, Columns
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.population import Progress, in_threads
+from t4exp.simulation.population import in_threads
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 
 _POINTS_PER_WINDOW = 24  # of the forecast
@@ -81,7 +81,6 @@ def advise_all(
     estimator: Estimator,
     logs: Mapping[str, LabLog],
     request: Request,
-    progress: Progress,
 ) -> dict[str, Advice]:
     """Return each culture's advice, which is what it would be for that culture alone."""
     alike = defaultdict(list)
@@ -97,9 +96,10 @@ def advise_all(
         return _advise(experiment, estimator, [logs[name] for name in names], request)
 
     advice: dict[str, Advice] = {}
-    for names, own in zip(batches, in_threads(of_batch, batches, experiment.threads), strict=True):
-        advice |= zip(names, own, strict=True)
-        progress(len(names))
+    results = in_threads(of_batch, batches, experiment.threads)
+    with counting_cultures(len(logs)):
+        for names, own in zip(batches, results, strict=True):
+            advice |= zip(names, own, strict=True)
     return {name: advice[name] for name in logs}
 
 

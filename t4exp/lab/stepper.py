@@ -4,6 +4,7 @@ import copy
 import math
 import statistics
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -15,6 +16,7 @@ from t4exp.errors import InputError
 from t4exp.lab.cells import EXACT
 from t4exp.lab.log import MAX_TIME_H, LabLog
 from t4exp.lab.watch import Replicates, Watch
+from t4exp.progress import Stage, stage
 from t4exp.settings import Array, Columns
 from t4exp.simulation.experiment import Experiment
 from t4exp.units import HOURS_PER_DAY, ROUNDING_H
@@ -47,6 +49,11 @@ def visits_of(logs: Sequence[LabLog]) -> list[Visit]:
         Visit(time_h, applied[index], readings[index], time_h in logs[0].medium_changes_h)
         for index, time_h in enumerate(times_h)
     ]
+
+
+def counting_cultures(total: int) -> AbstractContextManager[Stage]:
+    """Return the stage of progress that all steppers within it count towards."""
+    return stage("culture", total, is_even=True)
 
 
 class Stepper:
@@ -179,8 +186,10 @@ class Stepper:
             self.visits.append(visit)
 
         *earlier, last = samples
-        for index, sample in enumerate(earlier):
-            self._sample(sample, len(earlier) - index, hold_h=0.0)
+        with counting_cultures(len(self._members)) as cultures:
+            for index, sample in enumerate(earlier):
+                self._sample(sample, len(earlier) - index, hold_h=0.0)
+                cultures.update(len(self._members) / len(samples))
         self.hold_h = (next_visit_h or self._next_visit_h()) - last.time_h
         is_held = self.hold_h > _HELD_FROM_WINDOWS * window_h and not self._as_schedule
         self._sample(last, 0, self.hold_h if is_held else 0.0)

@@ -32,24 +32,7 @@ def render(blocks: Iterable[Block]) -> str:
 @cache
 def warn(message: str) -> None:
     """Show each warning once, however many cases of a study raise it."""
-    print(f"Warning: {message}", file=sys.stderr)
-
-
-class _Bar(tqdm):
-    monitor_interval = 0  # Its thread would keep the process from forking.
-
-
-def progress_bar(total: int, unit: str, hidden: bool) -> tqdm:
-    """Return a bar that appears once some work has succeeded; in a log file, only if it is long."""
-    on_screen = sys.stderr.isatty()
-    pause_s = 0.1 if on_screen else 10.0
-    delay_s = 1e-3 if on_screen else 10.0
-    bar = _Bar(
-        total=total, unit=unit, disable=hidden, leave=False, delay=delay_s, mininterval=pause_s
-    )
-    if not hidden:
-        bar.last_print_t -= pause_s  # So that the first update need not wait for the pause.
-    return bar
+    tqdm.write(f"Warning: {message}", file=sys.stderr)  # above any line of progress
 
 
 def _paragraph(text: str) -> str:

@@ -1,11 +1,13 @@
 """Measure, decide, stimulate. A single run is a population of one."""
 
 from collections import deque
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
 
 from t4exp.plants.culture import Cultures
+from t4exp.progress import Stage, each, stage
 from t4exp.settings import Array, Columns, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import Trace
@@ -25,10 +27,21 @@ class Reading(NamedTuple):
 
 def run_loop(experiment: Experiment, members: Indices, cultures: Cultures | None = None) -> Trace:
     """Run these members to the horizon, on their drawn cultures unless others are given."""
+    with counting_runs(len(members)) as runs:
+        return _run(experiment, members, cultures, runs)
+
+
+def counting_runs(total: int) -> AbstractContextManager[Stage]:
+    """Return the stage of progress that all runs within it count towards."""
+    return stage("run", total, is_even=True)
+
+
+def _run(experiment: Experiment, members: Indices, cultures: Cultures | None, runs: Stage) -> Trace:
     bench = Bench(experiment, members, cultures)
     driver = experiment.driver(members)
+    times_s = experiment.sample_times_s
     rows = []
-    for time_s in experiment.sample_times_s:
+    for time_s in times_s:
         # Measure. Where results come late, the one that is known is not the one just taken.
         taken, known = bench.read()
         sample = driver.sample(
@@ -49,9 +62,10 @@ def run_loop(experiment: Experiment, members: Indices, cultures: Cultures | None
 
         # Stimulate.
         bench.stimulate(row["amplitude"])
+        runs.update(len(members) / len(times_s))
 
     return Trace(
-        sample_times_h=experiment.sample_times_s / SECONDS_PER_HOUR,
+        sample_times_h=times_s / SECONDS_PER_HOUR,
         samples={name: np.column_stack([row[name] for row in rows]) for name in rows[0]},
         times_h=bench.times_s / SECONDS_PER_HOUR,
         output=bench.output,
@@ -67,7 +81,7 @@ def replay_states(experiment: Experiment, member: int, amplitudes: Array) -> Col
     bench = Bench(experiment, np.array([member]))
     states = [bench.state[0]]
     inputs = [0.0]
-    for amplitude in amplitudes[:, None]:
+    for amplitude in each("states of window", amplitudes[:, None]):
         if bench.finished:
             break
         # The bench gives only the state at the window's end, so go through it again in steps.

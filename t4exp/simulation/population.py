@@ -13,12 +13,11 @@ import numpy as np
 from t4exp.plants.culture import Cultures
 from t4exp.settings import Columns, Indices
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.loop import run_loop
+from t4exp.simulation.loop import counting_runs, run_loop
 from t4exp.simulation.metrics import Trace, run_metrics
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
-Progress = Callable[[int], object]
 
 # Figures need some members' whole traces. These bound the memory that they take.
 _MOST_KEPT_MEMBERS = 2000
@@ -50,10 +49,8 @@ class Batch(NamedTuple):
     cultures: Cultures | None = None
 
 
-def run_population(
-    experiment: Experiment, members: Indices, progress: Progress | None = None
-) -> Population:
-    """Run these members. `progress` is told how many more have finished after each chunk."""
+def run_population(experiment: Experiment, members: Indices) -> Population:
+    """Run these members."""
     kept_members = _KEPT_SAMPLES // len(experiment.sample_times_s)
     kept_members = min(_MOST_KEPT_MEMBERS, max(_FEWEST_KEPT_MEMBERS, kept_members))
     stride = 1
@@ -68,13 +65,11 @@ def run_population(
     metrics = []
     traces = []
     parts = chunks(experiment, len(members))
-    results = in_threads(run_chunk, parts, experiment.threads)
-    for part, (measured, trace) in zip(parts, results, strict=True):
-        metrics.append(measured)
-        if len(trace.output):
-            traces.append(trace)
-        if progress:
-            progress(part.stop - part.start)
+    with counting_runs(len(members)):
+        for measured, trace in in_threads(run_chunk, parts, experiment.threads):
+            metrics.append(measured)
+            if len(trace.output):
+                traces.append(trace)
     kept = replace(
         traces[0],
         samples=join([trace.samples for trace in traces]),
@@ -92,8 +87,8 @@ def measure_variants(
         batch = batch_of(part)
         return measure(experiment, run_loop(batch.experiment, batch.members, batch.cultures))
 
-    results = in_threads(run_chunk, chunks(experiment, count), experiment.threads)
-    return join(list(results))
+    with counting_runs(count):
+        return join(list(in_threads(run_chunk, chunks(experiment, count), experiment.threads)))
 
 
 def measure(experiment: Experiment, trace: Trace) -> Columns:

@@ -71,8 +71,7 @@ class Advise(Study):
         job.warn_if_out_of_reach()
         as_schedule = self.plan == "schedule"
         request = Request(self.forecast_windows, self.next_visit_h, as_schedule, job.members[0])
-        with job.progress(len(job.logs.cultures), "culture") as bar:
-            advice = advise_all(experiment, job.estimator, job.logs.cultures, request, bar.update)
+        advice = advise_all(experiment, job.estimator, job.logs.cultures, request)
 
         outcome = _outcome(job, advice)
         if as_schedule and len(advice) > 1:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +10,6 @@ from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import AfterValidator
-from tqdm import tqdm
 
 from t4exp.analysis.reach import reach_warning
 from t4exp.config.build import Options, build, build_experiment, build_options, scaled
@@ -26,7 +26,9 @@ from t4exp.lab.reader import Needs, read_logs
 from t4exp.lab.table import Names
 from t4exp.output import terminal
 from t4exp.output.outcome import Block, Detail, Outcome, Table, cell_text
+from t4exp.output.status import showing_progress
 from t4exp.plants.thyroid.model import Thyroid
+from t4exp.progress import Stage, stage
 from t4exp.settings import Indices, Settings
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import METRICS, STEP_METRICS
@@ -64,9 +66,10 @@ class Job:
 
     config: Config  # as it was composed
     config_dirs: Sequence[str] = ()
-    quiet: bool = False  # no progress bar
+    quiet: bool = False  # it shows no progress
     warn: Callable[[str], None] = terminal.warn
     own_controller: Controller | None = None  # an object, in place of the config's
+    number: int | None = None  # in its sweep
     files_read: set[Path] = field(default_factory=set)  # so far, by it and its variants
 
     @cached_property
@@ -146,6 +149,10 @@ class Job:
 
     def check(self) -> None:
         """Build every part, so that bad input is refused before anything runs."""
+        with self.shown(), stage("preparing"):
+            self._check()
+
+    def _check(self) -> None:
         study = self.study
         plant = self.experiment.plant
         if study.needs_thyroid and not isinstance(plant, Thyroid):
@@ -167,7 +174,7 @@ class Job:
     def run(self) -> Outcome:
         """Run the study, and add what the user should know of the plant and its scales."""
         self.warn_of_settings()
-        with noting_inputs(self.files_read):
+        with noting_inputs(self.files_read), self.shown():
             outcome = self.study.run(self)
         outcome.blocks += self.experiment.plant.notices
         outcome.blocks += self._chosen_scales()
@@ -208,9 +215,17 @@ class Job:
         vars(job)["logs"] = self.logs  # where a cached property is kept
         return job
 
-    def progress(self, total: int, unit: str) -> tqdm:
-        """Return a progress bar, which is hidden for a quiet job or a single step."""
-        return terminal.progress_bar(total, unit, hidden=self.quiet or total <= 1)
+    def shown(self) -> AbstractContextManager[None]:
+        """Return a context that shows the progress of the work within, if that takes long."""
+        if self.quiet:
+            return nullcontext()
+        if self.number is None:
+            return showing_progress(self.study_name)
+        return showing_progress(f"Job {self.number}, {self.study_name}", shares_screen=True)
+
+    def progress(self, total: int, unit: str) -> AbstractContextManager[Stage]:
+        """Return a stage of the job's progress, whose `update` counts one more as done."""
+        return stage(unit, total)
 
     def _warn_of_unchanged_rest(self) -> None:
         actuator = self.experiment.actuator

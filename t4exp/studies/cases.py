@@ -14,6 +14,7 @@ from t4exp.config.scaling import PRESETS
 from t4exp.output.outcome import Figure, Outcome, Table, TableCell
 from t4exp.output.tracking import VIEW_METRICS
 from t4exp.settings import Settings, require_known
+from t4exp.simulation.loop import counting_runs
 from t4exp.simulation.metrics import METRICS, STEP_METRICS
 from t4exp.simulation.population import Population, as_columns, in_threads, run_population
 from t4exp.simulation.result import named, tables_of
@@ -138,12 +139,11 @@ class Cases(Study):
         results = {}
         no_step = dict.fromkeys(STEP_METRICS, np.array([np.nan]))
         populations = in_threads(run_case, list(jobs.values()), threads)
-        with job.progress(len(jobs), "case") as bar:
+        with counting_runs(sum(len(variant.members) for variant in jobs.values())):
             for name, population in zip(jobs, populations, strict=True):
                 experiment = jobs[name].experiment
                 values = no_step | population.metrics | extra_metrics(experiment, population.kept)
                 results[name] = CaseResult(self.cases[name].label, experiment, population, values)
-                bar.update()
         return results
 
     def _add_means(self, outcome: Outcome, results: dict[str, CaseResult], labels: Labels) -> None:

@@ -9,6 +9,7 @@ from pydantic import Field
 
 from t4exp.errors import InputError
 from t4exp.output.outcome import FAILS, HOLDS, IN_PART, UNDECIDED, Block, Outcome, Table
+from t4exp.progress import each, stage
 from t4exp.studies.base import Job, Study, require_distinct
 from t4exp.studies.cases import Name
 from t4exp.studies.parts.claims import CLAIMS, FINDINGS, PUBLISHED
@@ -32,10 +33,14 @@ class Collection(Study):
 
     def check(self, job: Job) -> None:
         require_distinct("study.studies", self.studies)
-        for name, part in self._parts(job).items():
+        for name, overrides in self.studies.items():
+            part = job.variant(overrides)
             if isinstance(part.study, Collection):
                 raise InputError(f"study.studies.{name}: must choose a study that is no collection")
-            part.check()
+            try:
+                part.check()
+            except InputError as error:
+                raise InputError(f"study={job.study_name}, part {name}: {error}") from error
 
     def file_names(self, job: Job) -> list[str]:
         return [
@@ -46,11 +51,9 @@ class Collection(Study):
 
     def run(self, job: Job) -> Outcome:
         outcome = Outcome(self.title)
-        with job.progress(len(self.studies), "study") as bar:
-            for number, (name, part) in enumerate(self._parts(job).items(), 1):
-                bar.set_description(name, refresh=number > 1)
+        for name, part in each("study", self._parts(job).items()):
+            with stage(f"'{name}'"):
                 outcome.parts[name] = replace(part.run(), config=part.settings, has_report=False)
-                bar.update()
 
         claims = _verdicts(outcome, CLAIMS)
         outcome.metrics["claims"] = len(claims)
@@ -66,10 +69,7 @@ class Collection(Study):
         return outcome
 
     def _parts(self, job: Job) -> dict[str, Job]:
-        return {
-            name: replace(job.variant(overrides), quiet=True)
-            for name, overrides in self.studies.items()
-        }
+        return {name: job.variant(overrides) for name, overrides in self.studies.items()}
 
 
 class _Verdict(NamedTuple):

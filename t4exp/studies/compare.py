@@ -24,6 +24,7 @@ from t4exp.output.outcome import (
     Table,
     TableCell,
 )
+from t4exp.progress import each
 from t4exp.settings import Array, Columns, Count
 from t4exp.simulation.population import Population, as_columns, join, run_population
 from t4exp.simulation.summary import CONFIDENCE, badness, defined_mean, mean_interval
@@ -81,19 +82,18 @@ class Compare(Study):
         members = []
         cautions = []
         pairs: list[dict[str, object]] = []
-        with job.progress(len(job.members) * sum(map(len, contests)), "run") as bar:
-            for number, contest in enumerate(contests, 1):
-                first = next(iter(contest.values()))
-                first.warn_if_out_of_reach()
-                results = {
-                    name: run_population(entry.experiment, job.members, bar.update)
-                    for name, entry in contest.items()
-                }
-                self._describe(outcome, first, results, number if len(contests) > 1 else None)
-                cautions += _failures(contest, results)
-                setpoint = str(first.experiment.schedule)
-                members += [_member_rows(setpoint, name, run) for name, run in results.items()]
-                pairs += _pair_rows(setpoint, results)
+        for number, contest in enumerate(each("target", contests), 1):
+            first = next(iter(contest.values()))
+            first.warn_if_out_of_reach()
+            results = {
+                name: run_population(entry.experiment, job.members)
+                for name, entry in each("controller", contest.items())
+            }
+            self._describe(outcome, first, results, number if len(contests) > 1 else None)
+            cautions += _failures(contest, results)
+            setpoint = str(first.experiment.schedule)
+            members += [_member_rows(setpoint, name, run) for name, run in results.items()]
+            pairs += _pair_rows(setpoint, results)
         if cautions:
             outcome.caution = (
                 f"Some loops failed, and end far from the target: {'; '.join(cautions)}."

@@ -14,6 +14,7 @@ from t4exp.errors import InputError
 from t4exp.output.outcome import Block, Figure, Line, Mark, Outcome, Panel, Table, TableCell, colour
 from t4exp.settings import Array, Columns, Count, Indices, Positive
 from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.loop import counting_runs
 from t4exp.simulation.population import as_columns, run_population
 from t4exp.simulation.summary import CONFIDENCE, mean_interval
 from t4exp.studies.base import Job, Study
@@ -67,9 +68,9 @@ class ProtocolStudy(Study):
         job.warn_if_out_of_reach()
         results = []
         sequences = defaultdict(list)
-        with job.progress(len(plans) * len(job.members), "run") as bar:
+        with counting_runs(len(plans) * len(job.members)):
             for plan in plans:
-                population = run_population(plan.job.experiment, job.members, bar.update)
+                population = run_population(plan.job.experiment, job.members)
                 results.append(_Result(plan, population.metrics))
                 amplitudes = population.kept.samples["amplitude"]
                 sequences[plan.window_min].append(np.median(amplitudes, axis=0, keepdims=True))

@@ -75,8 +75,7 @@ def simulate_job(job: Job) -> tuple[Tables, Outcome]:
     """Run the job's members. Return their numbers, and how to show and store them."""
     experiment = job.experiment
     job.warn_if_out_of_reach()
-    with job.progress(len(job.members), "member") as bar:
-        population = run_population(experiment, job.members, bar.update)
+    population = run_population(experiment, job.members)
     tables = tables_of(experiment, population)
     error_pct = solver_error_pct(experiment, int(job.members[0]), population.kept)
     tables.metrics["solver_error_pct"] = error_pct

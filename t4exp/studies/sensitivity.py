@@ -13,6 +13,7 @@ from t4exp.errors import InputError
 from t4exp.output.outcome import BLACK, BLUE, RED, Bars, Detail, Figure, Line, Outcome, Panel, Table
 from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures
+from t4exp.progress import stage
 from t4exp.settings import Array, Count, KeyValueError, NonNegative, Number, Positive, require_order
 from t4exp.studies.base import Job, MetricName, Study
 from t4exp.studies.parts.labels import world_text
@@ -64,6 +65,7 @@ class Sensitivity(Study):
         outcome.figures["sensitivity.png"] = Figure(outcome.title, panels)
         return outcome
 
+    @stage("one value at a time")
     def _one_at_a_time(self, job: Job, outcome: Outcome) -> Panel:
         """Lower and raise each parameter in turn, and then try the further changes."""
         plant = job.experiment.plant
@@ -138,6 +140,7 @@ class Sensitivity(Study):
         keys = ("amplitude", "horizon_h", "last_h")
         return same_rig and all(getattr(self, key) == shipped["study"][key] for key in keys)
 
+    @stage("identifiability")
     def _identifiable(self, job: Job, outcome: Outcome) -> Panel:
         """The singular values of the output's Jacobian say how well each combination is known."""
         experiment = job.experiment

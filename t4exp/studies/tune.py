@@ -21,6 +21,7 @@ from t4exp.errors import InputError
 from t4exp.output.files import yaml_text
 from t4exp.output.outcome import BLUE, GREY, Block, Figure, Line, Outcome, Panel, Table
 from t4exp.output.tracking import VIEW_METRICS
+from t4exp.progress import stage
 from t4exp.settings import (
     Array,
     Columns,
@@ -32,6 +33,7 @@ from t4exp.settings import (
     ShareBelowOne,
 )
 from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.loop import counting_runs
 from t4exp.simulation.metrics import STEP_METRICS
 from t4exp.simulation.population import Population, run_population
 from t4exp.simulation.summary import badness, comparable, summarise
@@ -107,15 +109,13 @@ class Tune(Study):
         generations = self.generations or (_GENERATIONS_IF_SLOW if is_slow else _GENERATIONS)
         all_scores: list[float] = []
 
-        with job.progress(self.candidates * (generations + 1), "candidate") as bar:
+        def score(candidates: list[Candidate]) -> Array:
+            scores = self._scores(job, dimensions, candidates, members)
+            all_scores.extend(scores)
+            return scores
 
-            def score(candidates: list[Candidate]) -> Array:
-                scores = self._scores(job, dimensions, candidates, members)
-                all_scores.extend(scores)
-                bar.update(len(candidates))
-                return scores
-
-            seed = job.experiment.seed
+        seed = job.experiment.seed
+        with stage("tuning"), counting_runs(self.candidates * (generations + 1) * len(members)):
             best = search(dimensions, score, self.method, self.candidates, generations, seed)
 
         if min(all_scores) >= _INVALID:
@@ -133,8 +133,9 @@ class Tune(Study):
         tuned = replace(job, config=_with_values(job.settings, best))
         trained = _training_members(job)
         held_out = len(trained) + np.arange(self.holdout_members if job.experiment.is_random else 1)
-        before = run_population(job.experiment, held_out)
-        after = run_population(tuned.experiment, held_out)
+        with stage("hold-out"), counting_runs(2 * len(held_out)):
+            before = run_population(job.experiment, held_out)
+            after = run_population(tuned.experiment, held_out)
 
         metrics = {f"controller.{key}": value for key, value in best.items()}
         metrics["objective"] = self._objective(after)

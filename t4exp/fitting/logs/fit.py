@@ -18,6 +18,7 @@ from t4exp.fitting.logs.sensor import Noise, noise_of, outliers_of, root_mean_sq
 from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.problem import Problem
 from t4exp.fitting.result import Effort, Fit
+from t4exp.progress import stage
 from t4exp.settings import Mask
 
 SIGNIFICANT_CHI2 = 7.9  # χ² with one degree of freedom passes this by chance once in 200 times.
@@ -39,6 +40,7 @@ class LogFit:
     held: Sequence[ScoreTest] = ()
 
 
+@stage("fit")
 def fit_logs(source: Source, effort: Effort) -> LogFit:
     """Return the fit, or with no starts the given values with the noise that they leave."""
     if effort.starts == 0:

@@ -11,6 +11,7 @@ from t4exp.fitting.logs.source import Source
 from t4exp.fitting.logs.trust import Validation, validate
 from t4exp.fitting.readings import Readings
 from t4exp.lab.log import LabLog
+from t4exp.progress import stage
 from t4exp.settings import Mask
 
 MIN_TIMES = 8  # with readings, that a fit needs
@@ -27,6 +28,7 @@ class Holdout(NamedTuple):
     nominal_rmse: float  # of the plant as it was given, on the held-out readings
 
 
+@stage("hold-out")
 def holdout_of(fit: LogFit, whole: Source, share: float) -> Holdout:
     """Predict the cultures of `whole` that the fit has not seen, or else the last share of each."""
     problem = whole.problem(fit.problem.parameters)

@@ -15,6 +15,7 @@ from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import STUDENT, variance_inflation_of
 from t4exp.fitting.result import Effort
+from t4exp.progress import each
 
 DEFAULT_STARTS = 8
 _FIRST_STEPS = 15  # after which only the best starts go on
@@ -37,7 +38,7 @@ class Searched(NamedTuple):
 def search_logs(source: Source, effort: Effort) -> Searched:
     """Return the best that the starts of the likeliest guess lead to, for all of the cultures."""
     sample = source.sample
-    searches = [_search(sample, guess, effort) for guess in guesses_of(sample)]
+    searches = [_search(sample, guess, effort) for guess in each("guess", guesses_of(sample))]
     searches = [one for one in searches if one.starts and math.isfinite(one.starts[0].cost)]
     if not searches:
         raise SolverError(

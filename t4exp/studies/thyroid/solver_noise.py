@@ -8,6 +8,7 @@ from pydantic import Field
 from t4exp.output.outcome import BLACK, Figure, Line, Outcome, Panel, Table, colour
 from t4exp.plants.thyroid.layout import T4
 from t4exp.plants.thyroid.model import Thyroid
+from t4exp.progress import each
 from t4exp.settings import Array, Count, Positive
 from t4exp.simulation.experiment import Experiment
 from t4exp.studies.base import Job, ThyroidStudy
@@ -42,10 +43,10 @@ class SolverNoise(ThyroidStudy):
         marks = [Line(amplitudes, accurate, "Accurate", BLACK)]
         rows = []
         metrics = {}
-        for index, tolerance in enumerate(self.relative_tolerances):
+        for index, tolerance in enumerate(each("tolerance", self.relative_tolerances)):
             noisy_t4 = [
                 self._solve_blind(experiment, state[0], amplitude, times_s, tolerance)
-                for amplitude in amplitudes
+                for amplitude in each("amplitude", amplitudes)
             ]
             noisy = cost_of(np.array(noisy_t4))
             error_pct = 100 * np.abs(noisy / accurate - 1).max()

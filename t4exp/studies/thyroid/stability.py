@@ -12,6 +12,7 @@ from t4exp.control.pid import AdaptivePid, Pid
 from t4exp.errors import InputError
 from t4exp.output.outcome import ORANGE, Block, Figure, HeatMap, Line, Mark, Outcome, Panel, Table
 from t4exp.plants.culture import Cultures
+from t4exp.progress import each, stage
 from t4exp.settings import Count, Positive, with_array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.population import run_population
@@ -81,7 +82,10 @@ class Stability(ThyroidStudy):
         controller = experiment.controller
         assert isinstance(controller, Pid)
         loops = _loops(job, controller)
-        by_mode = {mode: self._examine(experiment, loop, target) for mode, loop in loops.items()}
+        by_mode = {
+            mode: self._examine(experiment, loop, target)
+            for mode, loop in each("mode", loops.items())
+        }
 
         title = f"Stability of {experiment.controller_name} at target {target:g}"
         outcome = Outcome(title, _metrics(by_mode), self._summary(experiment, controller, by_mode))
@@ -161,6 +165,7 @@ class Stability(ThyroidStudy):
         findings["looseness"] = findings["error_bound"] / largest
         return findings
 
+    @stage("map")
     def _map(
         self, experiment: Experiment, controller: Pid, mode: str, target: float
     ) -> Panel | None:
