@@ -67,10 +67,10 @@ class Invocation:
                 tracker.end_running(self.id, status)
 
 
-def job_of(config: Config, settings: DictConfig, quiet: bool = False) -> Job:
+def job_of(config: Config, settings: DictConfig, number: int | None = None) -> Job:
     """Return a config's job, which may import from the folders of Hydra's --config-dir."""
     folders = user_folders(settings)
     for folder in folders:
         beside = [folder, str(Path(folder) / "controller")]
         config["code_dirs"] = list(dict.fromkeys([*config["code_dirs"], *beside]))
-    return Job(config, folders, quiet)
+    return Job(config, folders, number=number)

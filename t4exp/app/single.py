@@ -11,6 +11,7 @@ from t4exp.config.compose import hydra_resolver, resolve
 from t4exp.errors import TrackingError
 from t4exp.output import terminal
 from t4exp.output.folder import clear_leftovers, refuse_replacing, writing
+from t4exp.progress import stage
 from t4exp.studies.base import Job
 
 # Each run there has a new folder, so no later one would meet a killed one's leftovers.
@@ -49,7 +50,8 @@ def run(invocation: Invocation, composed: DictConfig, settings: DictConfig) -> N
     )
     outcome = pipeline.compute()
     print(terminal.render(outcome.shown), flush=True)
-    pipeline.store(outcome)
+    with job.shown(), stage("saving"):
+        pipeline.store(outcome)
     clear_leftovers(_DEFAULT_ROOT, "*/*")
 
     if folder.is_relative_to(Path.cwd()):

@@ -63,7 +63,7 @@ def run_job(invocation: Invocation, composed: DictConfig, settings: DictConfig) 
         config["threads"] = config["threads"] or 1
 
     pipeline = Pipeline(
-        job=job_of(config, settings, quiet=True),
+        job=job_of(config, settings, settings.job.num),
         folder=Path(settings.runtime.output_dir),
         tags={
             "launch": plan.launch,
