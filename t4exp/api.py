@@ -17,7 +17,7 @@ from t4exp.config.overrides import flatten, literal
 from t4exp.control.base import Controller
 from t4exp.errors import InputError, import_extra
 from t4exp.inputs import noting_inputs
-from t4exp.lab.stepper import Stepper
+from t4exp.lab.stepper import Stepper, require_advisable
 from t4exp.studies.base import Job
 from t4exp.studies.run import Run, simulate_job
 
@@ -87,6 +87,7 @@ class Advisor:
 
     def __init__(self, *overrides: str, **keys: Any) -> None:
         job = _job(("study=advise", *overrides), keys)
+        require_advisable(job.experiment)
         job.warn_of_settings()
         job.warn_if_out_of_reach()
         as_schedule = job.config["study"].get("plan") == "schedule"

@@ -134,7 +134,8 @@ class Planner:
             first_window += windows
 
             if self.forgets:
-                gaps = np.abs(state[len(trunk) :].reshape(-1, *peaks.shape) - state[branching])
+                branch_states = state[len(trunk) :].reshape(len(branches), *peaks.shape)
+                gaps = np.abs(branch_states - state[branching])
                 peaks = np.maximum(peaks, gaps.max(axis=0))
                 if len(branches) > 1 and (gaps[0] <= _FADED * peaks).all():
                     del branches[0]

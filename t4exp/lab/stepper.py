@@ -73,7 +73,6 @@ class Stepper:
         visits: Sequence[Visit] = (),
         next_visit_h: float | None = None,
     ) -> None:
-        require_readings_only(experiment)
         self.experiment = experiment
         self._estimator = estimator
         self._members = np.full(size, member)
@@ -237,8 +236,10 @@ def _habitual_gap_h(times_h: Array) -> float:
     return gaps_h[-1] if is_steady else 0.0
 
 
-def require_readings_only(experiment: Experiment) -> None:
-    """Refuse a controller that needs the true state."""
+def require_advisable(experiment: Experiment) -> None:
+    """Refuse a plant with no input, and a controller that needs the true state."""
+    if not experiment.plant.has_input:
+        raise InputError("plant: advice needs plant.input")
     if needs_true_state(experiment.controller):
         raise InputError(
             f"controller={experiment.controller_name}: needs the true state, which readings do not"

@@ -8,7 +8,7 @@ from pydantic import Field
 from t4exp.control.estimator import INTERVAL
 from t4exp.errors import InputError
 from t4exp.lab.advice import Advice, Request, advise_all
-from t4exp.lab.stepper import require_readings_only
+from t4exp.lab.stepper import require_advisable
 from t4exp.output.outcome import Block, Detail, Outcome, Table
 from t4exp.plants.base import Plant
 from t4exp.settings import Columns, Count, Positive
@@ -34,7 +34,7 @@ class Advise(Study):
     fit_first: bool | Literal["auto"]
 
     def check(self, job: Job) -> None:
-        require_readings_only(job.experiment)
+        require_advisable(job.experiment)
         if self.fit_first is True:
             calibrating = job.with_config(job.variant(["study=calibrate"]).config)
             calibrating.study.check(calibrating)
