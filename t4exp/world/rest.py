@@ -39,6 +39,7 @@ class Rest:
         gradients = derivatives(self._rates, [system.states[index] for index in system.moving])
         self._entries = [(row, column) for row, own in enumerate(gradients) for column in own]
         self._slopes = [gradients[row][column] for row, column in self._entries]
+        self._gross_rates = _gross(self._rates)
         self._rate_bounds = _bounds_ahead(self._rates)
         timed = [event for event in system.events if TIME_S in in_order([event.trigger])]
         self._timed = [
@@ -81,8 +82,10 @@ class Rest:
         count, width = levels.shape
         times_s = np.asarray(symbols[TIME_S.value])
         jacobian = np.zeros((count, width, width))
-        slopes = evaluate(self._slopes, symbols | {TIME_S.value: times_s[0]})
-        for (row, column), slope in zip(self._entries, slopes, strict=True):
+        present = symbols | {TIME_S.value: times_s[0]}
+        for (row, column), slope in zip(
+            self._entries, evaluate(self._slopes, present), strict=True
+        ):
             jacobian[:, row, column] = np.ravel(slope)
         jacobian = np.nan_to_num(jacobian, posinf=0, neginf=0)
         # What multiplies itself matters however little is left of it.
@@ -93,7 +96,9 @@ class Rest:
         low, high = _ends(self._rate_bounds, symbols, count)
         most_change = np.maximum(-low, high)[..., :-1] @ np.diff(times_s)
         fades = (most_change <= _NEGLIGIBLE_STEP * sizes)[..., None]
-        flows = np.abs(jacobian).sum(axis=2, keepdims=True) + np.abs(rates[..., :1])
+        flows = np.abs(jacobian).sum(axis=2, keepdims=True)
+        for row, gross in enumerate(evaluate(self._gross_rates, present)):
+            flows[:, row] += gross
         flows = np.maximum(flows, np.finfo(float).tiny)
         imbalance = np.where(fades, 0.0, rates / flows)
 
@@ -110,6 +115,23 @@ class Rest:
         allowed = _NEGLIGIBLE_STEP * singular_values[..., None] + _ROUNDING
         balances[rows] = (along <= allowed).all(axis=(1, 2))
         return balances
+
+
+def _gross(rates: list[Term]) -> list[Term]:
+    """The rates with nothing cancelling in their sums. Their rounding is in proportion to that."""
+    gross: dict[Term, Term] = {}
+    for term in in_order(rates):
+        parts = [gross[argument] for argument in term.arguments]
+        match term.operation:
+            case "add" | "sub":
+                gross[term] = parts[0] + parts[1]
+            case "mul":
+                gross[term] = parts[0] * parts[1]
+            case "div":
+                gross[term] = parts[0] / abs(term.arguments[1])
+            case _:
+                gross[term] = abs(term)
+    return [gross[rate] for rate in rates]
 
 
 def _jumps(system: System, event: Event) -> list[Term]:

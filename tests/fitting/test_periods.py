@@ -186,6 +186,9 @@ STEADY = {
     "a slow leak from a fast exchange": (f"{EXCHANGE}; -> B; 1e-9*(6 - B)", 2),
     "a conserved total": (EXCHANGE, 1),
     "slow and conserved": ("species A, B; A -> B; 1e-12*(3*A - B); A = 4; B = 0", 1),
+    "a catalyst's rounding": ("species A, B, C; A -> B; 1e-3*(3*A - B); A + C -> A + C; 77.7*A*C;"
+                              " A = 4; B = 0; C = 1.3", 1),
+    "a saddle that is left late": ("A' = (A - 1)*(3 - A); A = 1 + 1e-7", 3),
     "a small seed": ("A' = 1e-11*A*(1 - A/3); A = 1e-6", 3),
     "no seed": ("A' = A*(1 - A); A = 0", 0),
     "a slow tail": ("species A, B; 2 B -> A; B^2; A = 0; B = 2", 1),
