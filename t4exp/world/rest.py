@@ -35,12 +35,14 @@ class Rest:
 
     def __init__(self, system: System) -> None:
         self._system = system
+        has_clock = TIME_S in in_order(system.terms)
+        self._ahead = _AHEAD if has_clock else _AHEAD[[0, -1]]
         self._rates = [system.rates_per_s[index] for index in system.moving]
         gradients = derivatives(self._rates, [system.states[index] for index in system.moving])
         self._entries = [(row, column) for row, own in enumerate(gradients) for column in own]
         self._slopes = [gradients[row][column] for row, column in self._entries]
         self._gross_rates = _gross(self._rates)
-        self._rate_bounds = _bounds_ahead(self._rates)
+        self._rate_bounds = _bounds_ahead(self._rates) if has_clock else []
         timed = [event for event in system.events if TIME_S in in_order([event.trigger])]
         self._timed = [
             (_bounds_ahead([event.trigger, *_jumps(system, event)]), list(event.assignments))
@@ -62,7 +64,7 @@ class Rest:
         levels = np.where(-levels < _NEGLIGIBLE_STEP * sizes, np.maximum(levels, 0.0), levels)
         names = [*system.parameters, *(term.value for term in system.states)]
         columns = np.hstack([parameters, levels]).T[..., None]
-        times_s = now_s + (abs(now_s) + 1.0) * _AHEAD
+        times_s = now_s + (abs(now_s) + 1.0) * self._ahead
         symbols: dict[str, Values] = dict(zip(names, columns, strict=True))
         symbols[TIME_S.value] = times_s
         symbols[_UNTIL_S.value] = np.append(times_s[1:], times_s[-1])
@@ -93,7 +95,9 @@ class Rest:
         jacobian *= sizes[:, None]
 
         rates = _table(self._rates, symbols, count)
-        low, high = _ends(self._rate_bounds, symbols, count)
+        low = high = rates
+        if self._rate_bounds:
+            low, high = _ends(self._rate_bounds, symbols, count)
         most_change = np.maximum(-low, high)[..., :-1] @ np.diff(times_s)
         fades = (most_change <= _NEGLIGIBLE_STEP * sizes)[..., None]
         flows = np.abs(jacobian).sum(axis=2, keepdims=True)
@@ -157,7 +161,7 @@ def _bounds_ahead(roots: list[Term]) -> list[Bounds]:
 
 def _table(terms: list[Term], symbols: dict[str, Values], count: int) -> Array:
     """The values, with the shape (rows, terms, times)."""
-    table = np.empty((count, len(terms), len(_AHEAD)))
+    table = np.empty((count, len(terms), np.size(symbols[TIME_S.value])))
     for place, value in enumerate(evaluate(terms, symbols)):
         table[:, place] = value
     return table

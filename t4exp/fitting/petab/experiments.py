@@ -31,6 +31,8 @@ EVALUATION_TOLERANCE = 1e-9
 _SETTLING_SPANS = [10.0**power for power in range(25)]  # of the last time; waiting is cheap here
 _INSTANT = 1e-12  # of a time
 
+_Solved = dict[tuple[float, bytes, bytes], tuple[Array, Array]]  # by the start, times and lanes
+
 
 class _Stretch(NamedTuple):
     """One period of some experiments that share their times."""
@@ -178,11 +180,12 @@ class PetabExperiments:
         if not self._columns:
             return seen
         table = self._table_symbols(values)
+        solved: _Solved = {}
         for stretches in self._batches:
             lanes = None  # (rows, experiments, the parameters, the states and the events' agenda)
             for stretch in stretches:
                 lanes = self._begun(stretch, table, len(values), lanes)
-                on_the_way, lanes = self._solved(stretch, lanes)
+                on_the_way, lanes = self._solved(stretch, lanes, solved)
                 owners = stretch.experiment_of_reading
                 seen[:, stretch.readings, :count] = lanes[:, owners, :count]
                 seen[:, stretch.readings, count:] = on_the_way[:, owners, stretch.time_of_reading]
@@ -207,12 +210,20 @@ class PetabExperiments:
             lanes[:, experiment, column] = value
         return lanes
 
-    def _solved(self, stretch: _Stretch, lanes: Array) -> tuple[Array, Array]:
+    def _solved(self, stretch: _Stretch, lanes: Array, solved: _Solved) -> tuple[Array, Array]:
         """The states at the stretch's times (rows, experiments, times, states), and its end."""
         flat = np.ascontiguousarray(lanes.reshape(-1, lanes.shape[-1]))
         as_bytes = flat.view(np.dtype((np.void, flat[0].nbytes)))[:, 0]
         _, firsts, copies = np.unique(as_bytes, return_index=True, return_inverse=True)
-        distinct = flat[firsts]
+        key = (stretch.start, stretch.times.tobytes(), flat[firsts].tobytes())
+        if key not in solved:  # Batches often share their pre-equilibration.
+            solved[key] = self._through(stretch, flat[firsts])
+        on_the_way, ends = solved[key]
+        shape = (*lanes.shape[:2], *on_the_way.shape[1:])
+        return on_the_way[copies].reshape(shape), ends[copies].reshape(lanes.shape)
+
+    def _through(self, stretch: _Stretch, distinct: Array) -> tuple[Array, Array]:
+        """The same, for a flat array of lanes."""
         start = stretch.start if math.isfinite(stretch.start) else 0.0
         finite_times = stretch.times[np.isfinite(stretch.times)]
         parts = []
@@ -221,9 +232,7 @@ class PetabExperiments:
             start = finite_times[-1]
         if len(finite_times) < len(stretch.times):
             parts.append(self._settle(distinct, start))
-        on_the_way = np.concatenate(parts, axis=1)[copies]
-        shape = (*lanes.shape[:2], *on_the_way.shape[1:])
-        return on_the_way.reshape(shape), distinct[copies].reshape(lanes.shape)
+        return np.concatenate(parts, axis=1), distinct
 
     def _advance(self, lanes: Array, start: float, times: Array) -> Array:
         """Move the lanes on in place, and return their states at these times."""
