@@ -76,7 +76,7 @@ def protected_inputs(settings: DictConfig, config: Config | None, read: set[Path
     for composed in _composed_jobs(settings):
         # A job that is wrong says so itself, and the others go on.
         with suppress(Exception), hydra_resolver(composed), noting_inputs(inputs):
-            job = job_of(resolve(composed, composed.hydra), composed.hydra, quiet=True)
+            job = job_of(resolve(composed, composed.hydra), composed.hydra)
             own_folder = folder / str(composed.hydra.sweep.subdir)
             outputs += hydras_files(own_folder, composed.hydra)
             job.check()
