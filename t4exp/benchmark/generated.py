@@ -16,6 +16,7 @@ from t4exp.plants.equations.document import UNITS_S
 from t4exp.units import SECONDS_PER_HOUR
 
 KINDS = ("stable", "integrating", "unstable", "oscillating", "wrong way first", "slow")
+CULTURE_KINDS = ("batch", "fed batch", "chemostat")  # whose cells y use up a substrate
 JUMP_KINDS = ("none", "dose", "wash", "division", "pulse", "threshold", "delayed")
 HORIZON_H = 12.0
 WINDOW_MIN = 30.0
@@ -94,7 +95,10 @@ def generate(
 
     values["rate"] = between(0.005, 0.02) if kind == "slow" else between(0.25, 0.6)
     values["gain"] = between(0.7, 1.4)
-    output_rate, others = _output_stage(kind, drive)
+    if kind in CULTURE_KINDS:
+        output_rate, others = _culture(kind, drive, monod_constant=between(1e-9, 1e-2))
+    else:
+        output_rate, others = _output_stage(kind, drive)
     further_rate, events = _jump(jump, hour=between(2, 9), level=between(0.3, 0.9))
     statements += [f"y' = {output_rate}{further_rate}", *others, *events]
     return Generated(kind, jump, statements, values)
@@ -113,6 +117,18 @@ def _output_stage(kind: str, drive: str) -> tuple[str, list[str]]:
         lag = f"x8' = 2*rate*({drive} - x8)"
         return f"gain*(3*x8 - {drive} + 0.2*S - y)", [lag, "x8 = 0", "y = 0.2*S"]
     return f"gain*{drive} - rate*y", ["y = 0.1*S"]
+
+
+def _culture(kind: str, drive: str, monod_constant: float) -> tuple[str, list[str]]:
+    """The same, for cells that grow on x8. Their demand soon passes any supply."""
+    growth = f"2*(rate + gain*{drive}/S)*y*x8/({monod_constant}*S + x8)"
+    supply = {
+        "batch": "",
+        "fed batch": f"0.2*rate*{drive}",
+        "chemostat": "0.2*rate*(2*S - x8)",
+    }
+    washed_out = " - 0.2*rate*y" if kind == "chemostat" else ""
+    return growth + washed_out, [f"x8' = {supply[kind]} - 2*{growth}", "x8 = 2*S", "y = 0.05*S"]
 
 
 def _jump(jump: str, hour: float, level: float) -> tuple[str, list[str]]:

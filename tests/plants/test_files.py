@@ -10,6 +10,7 @@ import pytest
 import t4exp
 from t4exp import InputError, T4expError, simulate
 from t4exp.plants.equations import document
+from t4exp.plants.equations.file import FilePlant
 from tests.support import antimony, experiment_of
 
 OPEN = ("controller=open_loop", "controller.amplitude=0.5", "uncertainty=none", "horizon_h=4")
@@ -159,3 +160,40 @@ def test_a_rollout_gives_the_same_bits_in_any_batch():
         )[1]
 
     assert np.array_equal(output(np.arange(21))[[13]], output([13]))
+
+
+def level_2(flag):
+    return f"""<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"
+      xmlns:layout="http://www.sbml.org/sbml/level3/version1/layout/version1"
+      xmlns:other="urn:other" {flag}><model><listOfParameters>
+      <parameter id="y" value="7"/></listOfParameters></model></sbml>"""
+
+
+@pytest.mark.parametrize("flag", ['layout:required="false"', "other:required='false'"])
+def test_a_package_that_is_not_required_is_only_a_notice_in_level_2(flag):
+    Path("model.xml").write_text(level_2(flag))
+    plant = FilePlant(file="model.xml", input=None, output="y", time_unit="h")
+    assert plant.nominal == {"y": 7}
+    assert "mathematics is not affected" in plant.notices[0]
+
+    Path("model.xml").write_text(level_2('other:required="true"'))
+    with pytest.raises(InputError, match="does not conform"):
+        _ = FilePlant(file="model.xml", input=None, output="y", time_unit="h").system
+
+
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [
+        ("rules.ant", "x{0}' = -x{0}; x{0} = 1"),
+        ("reactions.ant", "J{0}: $source + 2 x{0} -> ; k*x{0}"),
+        ("rules.xml", '<rateRule variable="x{0}"/>'),
+        ("reactions.xml", '<speciesReference species="x{0}"/>'),
+    ],
+)
+def test_a_huge_model_is_refused_before_it_is_parsed(name, line, monkeypatch):
+    monkeypatch.delattr("antimony.loadAntimonyString")
+    monkeypatch.delattr("libsbml.readSBMLFromString")
+    text = "\n".join(map(line.format, range(20_000)))
+    Path(name).write_text(text if name.endswith(".ant") else f"<sbml>{text}</sbml>")
+    with pytest.raises(InputError, match="it has 20,000 states; the limit is 500"):
+        _ = FilePlant(file=name, input=None, output="x0", time_unit="h").system

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from t4exp.api import simulate
-from t4exp.benchmark.generated import HORIZON_H, Form, generate
+from t4exp.benchmark.generated import CULTURE_KINDS, HORIZON_H, Form, generate
 
 PLAIN = Form()
 OTHER_FORMS = [
@@ -21,20 +21,20 @@ AMPLITUDE = 0.6
 pytestmark = pytest.mark.filterwarnings("ignore:setpoint .* is out of reach")
 
 
-def open_loop(plant, form):
+def open_loop(plant, form, *further_keys):
     keys = plant.keys(Path("generated.ant"), form)
     amplitude = f"controller.amplitude={AMPLITUDE * form.input_unit!r}"
-    found = simulate(*keys, amplitude, "controller=open_loop", "uncertainty=none")
+    found = simulate(*keys, amplitude, "controller=open_loop", "uncertainty=none", *further_keys)
     assert found.metrics["solver_error_pct"] < 0.1
     return found.trajectory["output_true"] / form.output_unit
 
 
-def by_roadrunner(plant):
+def by_roadrunner(text):
     import antimony
     import roadrunner
 
     antimony.clearPreviousLoads()
-    antimony.loadAntimonyString(plant.text(PLAIN))
+    antimony.loadAntimonyString(text)
     runner = roadrunner.RoadRunner(antimony.getSBMLString())
     runner["u"] = AMPLITUDE
     runner.integrator.relative_tolerance = 1e-10
@@ -55,5 +55,18 @@ def gap(output, exact):
 def test_a_plant_agrees_with_libroadrunner_in_any_form(seed):
     plant = generate(seed)
     output = open_loop(plant, PLAIN)
-    assert gap(output, by_roadrunner(plant)) < 1e-3
+    assert gap(output, by_roadrunner(plant.text(PLAIN))) < 1e-3
     assert gap(open_loop(plant, OTHER_FORMS[seed % len(OTHER_FORMS)]), output) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(9, 300))]
+)
+def test_a_culture_grows_only_on_what_is_there(seed):
+    plant = generate(seed, CULTURE_KINDS)
+    form = OTHER_FORMS[seed % len(OTHER_FORMS)]
+    # libRoadRunner too would step over the gap at 0, unless it is told that there is none.
+    told = plant.text(PLAIN).replace("y*x8/", "y*max(x8, 0)/").replace("+ x8)", "+ max(x8, 0))")
+    assert gap(open_loop(plant, form), by_roadrunner(told)) < 1e-3
+    substrate = open_loop(plant, form, f"plant.output={form.prefix}x8")
+    assert 0 <= substrate.min() < 0.1

@@ -61,10 +61,11 @@ def amounts_of(system: System, rates: Vector) -> dict[Term, Term]:
     """
     signed = with_signs(system, may_be_signed=[True] * len(system.states)).signed
     amounts = {}
-    for index in system.moving:
-        state = system.states[index]
-        if not signed[index]:
-            amounts[state] = select(_stops_at_zero(state, rates[index]), larger(state, 0.0), state)
+    lifted = {state: larger(state, 0.0) for i, state in enumerate(system.states) if not signed[i]}
+    for state, rate in zip(system.states, rates, strict=True):
+        if state in lifted:
+            (stops,) = substitute([_stops_at_zero(state, rate)], lifted)
+            amounts[state] = select(stops, lifted[state], state)
     return amounts
 
 

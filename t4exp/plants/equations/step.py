@@ -146,7 +146,8 @@ def step_of(
     under_roots = set(in_order(bases_of_roots(formulas)))
     for i, column in enumerate(system.moving):
         end = ends[i]
-        if states[i] in under_roots:
+        if states[i] in under_roots:  # It runs out in a finite time, and leaves no remnant.
+            end = select(is_below(step.ends[i], 0.0), smaller(end, 0.0), end)
             end = lifted_to_zero(end, slack_below_zero(layout, column))
         written[FIRST_STATE + column] = select(accepted, end, states[i])
         if with_quartics:

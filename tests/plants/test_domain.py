@@ -1,0 +1,112 @@
+"""Amounts that run out, poles, and values that are undefined."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.special import sici
+
+import t4exp
+from t4exp import T4expError, simulate
+from tests.support import CASES, antimony
+
+OPEN = ("controller=open_loop", "controller.amplitude=0.5", "uncertainty=none", "horizon_h=24")
+SOLVERS = ("fast", "reference")
+
+pytestmark = pytest.mark.filterwarnings("ignore:setpoint .* is out of reach")
+
+
+def output_of(text, *keys, **named):
+    found = simulate(*antimony(f"u = 0\n{text}", *OPEN, *keys), **named)
+    assert found.metrics["solver_error_pct"] < 0.05
+    return found.trajectory["output_true"]
+
+
+def test_every_batch_ends_at_its_yield():
+    text = (CASES / "batch_runs_out.ant").read_text()
+    keys = ("plant.output=X", "uncertainty=parameters", "plant.uncertain=[mu]", "setpoint=10")
+    found = simulate(*antimony(text, *OPEN, *keys), population=32)
+    assert found.members["true_peak"] == pytest.approx(10.05, rel=1e-6)
+
+
+GROWTH = {
+    "Monod": ("mu*y*S/(K + S)", 10.05),
+    "Hill": ("mu*y*S^2/(K^2 + S^2)", 10.05),
+    "Contois": ("mu*y*S/(K*y + S)", 10.05),
+    "a threshold": ("mu*y*(S - 1)/(K + S - 1)", 9.55),
+}
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("law", GROWTH)
+def test_growth_stops_with_its_substrate(law, solver):
+    rate, cells = GROWTH[law]
+    text = f"J: 2 S -> y; {rate}\ny = 0.05; S = 20; mu = 0.7; K = 1; P' = u; P = 0"
+    for constant in (1e-4, 1e-7):
+        output = output_of(text, f"+plant.parameters.K={constant}", solver=solver)
+        assert output.max() == pytest.approx(cells, rel=1e-6)
+
+
+def test_a_starved_culture_cannot_eat_faster_than_its_limit():
+    text = "J: S -> y; 3*S/(1e-9 + S)\nfeed: -> S; piecewise(8*u, time > 12, 2*u); y = 0; S = 0"
+    assert output_of(text)[-1] == pytest.approx(1 * 12 + 3 * 12, rel=1e-5)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_an_amount_that_decays_is_never_negative(solver):
+    text = "x = 1; y = 0; x' = -300*u*x; y' = 300*u*x - 40*y"
+    keys = antimony(f"u = 0; {text}", *OPEN, "save_states=true", f"solver={solver}")
+    tables = t4exp.run(*keys).tables
+    assert min(tables["states.csv"][name].min() for name in "xy") >= 0
+    assert tables["trajectory.csv"]["output_true"].min() >= 0
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_species_goes_negative_and_returns_if_its_equations_say_so(solver):
+    output = output_of("J: -> y; u*(time - 10); y = 3", solver=solver)
+    hours = np.arange(len(output)) / 60
+    assert output == pytest.approx(3 + hours**2 / 4 - 5 * hours, abs=1e-4)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("y' = u*sin(time - 3.3)/(time - 3.3)", (sici(3.3)[0] + sici(20.7)[0]) / 2),
+        ("x = 1; x' = -u; y' = piecewise(1/x, x > 0.1, 0)", 2 * math.log(10)),
+    ],
+    ids=["removable", "in another branch"],
+)
+def test_a_harmless_zero_of_a_denominator_is_passed(text, expected, solver):
+    assert output_of(f"y = 0; {text}", solver=solver)[-1] == pytest.approx(expected, rel=1e-4)
+
+
+UNDEFINED = {
+    "x = 0; x' = u; y = 0; y' = 1e-3/(x - 1.3)": "hour 2.6: there it divides by x - 1.3, which",
+    "x = 0; x' = u; y := 1/(x - 1.3)^2": "hour 2.6: there it divides by x - 1.3, which",
+    "compartment V = 1; V' = -u; species A in V = 1; y := A": "hour 2: there it divides by V,",
+    "x = 1; x' = -u; y = 0; y' = ln(x)": r"hour 2: there the rate of y is undefined: ln\(x\) is",
+    "a = 0; b = 0; ratio := a/b; y = 0; y' = u*ratio": "hour 0: there ratio is undefined",
+    "y = 0; q = 0; q' = q; y' = u; at (time > 3.3): y = q/q": "1 is undefined: q / q is 0 / 0",
+    "y = 1; y' = u*y^2": "hour 2: there (the rate of )?y blows up",
+}
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("text", UNDEFINED)
+def test_what_cannot_be_followed_is_named(text, solver):
+    with pytest.raises(T4expError, match=UNDEFINED[text]):
+        output_of(text, solver=solver)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_ratio_of_nothing_at_the_start_is_named(solver):
+    text = (CASES / "ratio_at_start.ant").read_text()
+    with pytest.raises(T4expError, match="hour 0: there per_cell is undefined: P / X is 0 / 0"):
+        output_of(text, "plant.output=per_cell", solver=solver)
+
+
+def test_an_undefined_column_of_the_states_is_named():
+    text = (CASES / "ratio_at_start.ant").read_text()
+    found = t4exp.run(*antimony(text, *OPEN, "plant.output=P", "save_states=true"))
+    assert "per_cell is undefined" in found._repr_html_()
