@@ -10,7 +10,7 @@ from pydantic import Field
 
 from t4exp.plants.culture import Cultures, as_matrix, blank_cultures
 from t4exp.plants.scales import DeclaredScales
-from t4exp.plants.solvers import BurstTrain, Rollouts, Solver
+from t4exp.plants.solvers import Rollouts, Solver
 from t4exp.settings import Array, Columns, Mask, NonNegative, Positive, Settings
 
 
@@ -74,7 +74,7 @@ class Plant(Settings):
         """Return the final state (rollouts, states), and the output (rollouts, times)."""
 
     @abstractmethod
-    def checks_of(self, solver: Solver, train: BurstTrain) -> list[Solver]:
+    def checks_of(self, solver: Solver) -> list[Solver]:
         """Return other and tighter solvers that can check this one, the most independent first."""
 
     @abstractmethod

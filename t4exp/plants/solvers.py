@@ -65,8 +65,8 @@ class FastSolver(Solver):
     tolerance: Annotated[Positive, Field(ge=1e-9, le=0.1)]
 
 
-class EveryBurstSolver(FastSolver):
-    """The same, which never replaces the bursts by their mean effect. It checks the other."""
+class CheckingSolver(FastSolver):
+    """The same, which meets every burst and takes no long step. It checks the other."""
 
 
 class TrialSolver(FastSolver):

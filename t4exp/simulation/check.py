@@ -1,79 +1,141 @@
-"""A run checks itself: one member's amplitudes are solved again, by another and tighter route."""
+"""A run checks itself: its suspects' amplitudes are solved again, by a tighter route.
+
+The check has a budget. It replays from hour 0 for as long as that lasts. Of a run that is too long
+for that, it also replays the windows in which the states bend most, each from the run's own state.
+"""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from t4exp.control.open_loop import OpenLoop
 from t4exp.errors import SolverError
-from t4exp.plants.solvers import FixedStepSolver
-from t4exp.settings import Array
+from t4exp.plants.solvers import FixedStepSolver, Solver
+from t4exp.progress import stage
+from t4exp.settings import Array, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import Bench
-from t4exp.simulation.metrics import Trace
-from t4exp.units import SECONDS_PER_HOUR
+from t4exp.simulation.population import Population
+from t4exp.simulation.suspects import Suspects
 
 ERROR_THAT_MATTERS_PCT = 0.5
 _PERTURBATION = 1e-6
 _UNSTABLE_GAIN = 300
 _ISOLATED = 10  # A gap that is so many times its neighbours' stands alone.
 
+# One replay may take this share of the run's time, and a little that any command's start dwarfs.
+_BUDGET_SHARE = 0.03
+_LEAST_BUDGET_S = 0.025
+_OPENING_SHARE = 0.7  # of the budget, for the windows that follow each other from the first
 
-def solver_error_pct(experiment: Experiment, member: int, trace: Trace) -> float:
-    """Return the largest gap to the check, in percent of the output's largest size.
+# What a window takes beside the solver, at the least.
+_RUN_WINDOW_S = 2e-4
+_MEMBER_WINDOW_S = 4e-6
+_REPLAY_WINDOW_S = 1.5e-4
 
-    The first row of `trace` is this member's. The result is NaN if no other route succeeds.
+
+@stage("checking the solver")
+def solver_error_pct(experiment: Experiment, population: Population) -> float:
+    """Return the largest gap to the check, in percent of that member's largest output.
+
+    The result is NaN if no other route succeeds.
     """
-    error_pct = _error_pct(experiment, member, trace, rejoins=False)
+    window_s = _RUN_WINDOW_S + _MEMBER_WINDOW_S * len(population.members)
+    run_s = 1e-9 * population.solving_ns + window_s * len(experiment.sample_times_s)
+    check = _Check(experiment, population.suspects, _LEAST_BUDGET_S + _BUDGET_SHARE * run_s)
+    error_pct = check.error_pct()
     if error_pct <= ERROR_THAT_MATTERS_PCT or isinstance(experiment.controller, OpenLoop):
         return error_pct
-    if not _amplifies(experiment, member, trace):
+    if not check.amplifies():
         return error_pct
     # Feedback held this unstable plant, which the same amplitudes alone cannot do for any solver.
-    return _error_pct(experiment, member, trace, rejoins=True)
+    return replace(check, rejoins=True).error_pct()
 
 
-def _error_pct(experiment: Experiment, member: int, trace: Trace, rejoins: bool) -> float:
-    """With `rejoins`, the check begins each window from the run's own state."""
-    error_pct = math.nan
-    for solver in experiment.plant.checks_of(experiment.solver, experiment.actuator.train):
-        guide = Bench(experiment, np.array([member])) if rejoins else None
-        check = _replayed(replace(experiment, solver=solver), member, trace, guide=guide)
+@dataclass(frozen=True)
+class _Check:
+    """With `rejoins`, every window begins from the run's own state."""
+
+    experiment: Experiment
+    suspects: Suspects
+    budget_s: float
+    rejoins: bool = False
+
+    def error_pct(self) -> float:
+        experiment = self.experiment
+        error_pct = math.nan
+        alarm = None
+        for solver in experiment.plant.checks_of(experiment.solver):
+            gaps = self._gaps(solver, alarm)
+            if gaps is None:
+                continue
+            error_pct = float(100 * gaps.max())
+            # A fixed step has no control of its own error, so another must confirm any alarm.
+            may_be_false_alarm = isinstance(solver, FixedStepSolver) and alarm is None
+            if error_pct <= ERROR_THAT_MATTERS_PCT or not may_be_false_alarm:
+                break
+            worst_s = experiment.trajectory_times_s[gaps.max(axis=0).argmax()]
+            alarm = max(0, math.ceil(worst_s / experiment.actuator.window_s) - 1)
+        return error_pct
+
+    def amplifies(self) -> bool:
+        """Whether a tiny change of all amplitudes makes a far larger one of the output."""
+        amplitudes = (1 - _PERTURBATION) * self.suspects.amplitudes
+        perturbed = replace(self, suspects=self.suspects._replace(amplitudes=amplitudes))
+        gaps = perturbed._gaps(self.experiment.solver)
+        return gaps is None or gaps.max() > _UNSTABLE_GAIN * _PERTURBATION
+
+    def _gaps(self, solver: Solver, alarm: int | None = None) -> Array | None:
+        """As shares of each suspect's largest output, or None if the solver fails."""
+        try:
+            check = self._replayed(solver, alarm)
+        except SolverError:
+            return None
         if not np.isfinite(check).all():
-            continue
-        gap = _gaps(trace.output[0], check).max()
-        is_confirmation = not math.isnan(error_pct)
-        error_pct = float(100 * gap / np.abs(check).max()) if gap else 0.0
-        # A fixed step has no control of its own error, so a shorter one must confirm any alarm.
-        may_be_false_alarm = isinstance(solver, FixedStepSolver) and not is_confirmation
-        if error_pct <= ERROR_THAT_MATTERS_PCT or not may_be_false_alarm:
-            break
-    return error_pct
+            return None
+        gaps = np.array(list(map(_gaps_beside_jumps, self.suspects.output, check)))
+        sizes = np.abs(check).max(axis=1, keepdims=True)
+        return gaps / np.where(sizes > 0, sizes, np.maximum(gaps, np.finfo(float).tiny))
+
+    def _replayed(self, solver: Solver, alarm: int | None) -> Array:
+        """The suspects' output, which stays the run's own where the budget does not reach."""
+        suspects = self.suspects
+        experiment = replace(self.experiment, solver=solver)
+        bench = Bench(experiment, suspects.members, state=suspects.states[:, 0].copy())
+        bench.output[:] = suspects.output
+        replayed = []
+
+        def replay(window: int) -> None:
+            if window != bench.window or self.rejoins:
+                bench.window = window
+                bench.state = suspects.states[:, window].copy()
+            bench.stimulate(suspects.amplitudes[:, window])
+            replayed.append(window)
+
+        def share_spent() -> float:
+            return (1e-9 * bench.solving_ns + _REPLAY_WINDOW_S * len(replayed)) / self.budget_s
+
+        if alarm is not None:
+            replay(alarm)
+        opening = 0
+        while opening < suspects.amplitudes.shape[1] and share_spent() < _OPENING_SHARE:
+            replay(opening)
+            opening += 1
+        for window in _most_bent(suspects.states, opening).tolist():
+            if share_spent() < 1:
+                replay(window)
+        return bench.output
 
 
-def _replayed(
-    experiment: Experiment, member: int, trace: Trace, guide: Bench | None = None, factor: float = 1
-) -> Array:
-    """The output under the trace's amplitudes times `factor`; NaN if the solver fails."""
-    bench = Bench(experiment, np.array([member]))
-    try:
-        for amplitude in trace.samples["amplitude"][0, :, None]:
-            bench.stimulate(factor * amplitude)
-            if guide:
-                guide.stimulate(amplitude)
-                bench.state = guide.state
-    except SolverError:
-        return np.full(len(trace.times_h), np.nan)
-    return bench.output[0, np.searchsorted(bench.times_s / SECONDS_PER_HOUR, trace.times_h)]
-
-
-def _amplifies(experiment: Experiment, member: int, trace: Trace) -> bool:
-    """Whether a tiny change of all amplitudes makes a far larger one of the output."""
-    perturbed = _replayed(experiment, member, trace, factor=1 - _PERTURBATION)
-    gap = _gaps(trace.output[0], perturbed).max()
-    return not gap <= _UNSTABLE_GAIN * _PERTURBATION * np.abs(trace.output[0]).max()
+def _most_bent(states: Array, first: int) -> Indices:
+    """The windows from `first` on, by how far any state leaves its line, for its size so far."""
+    with np.errstate(all="ignore"):
+        sizes = np.maximum.accumulate(np.abs(states), axis=1)[:, 2:]
+        bends = np.nan_to_num(np.abs(np.diff(states, 2, axis=1)) / sizes)
+    of_window = np.concatenate([[0.0], bends.max(axis=(0, 2), initial=0.0), [0.0]])
+    return first + np.argsort(-of_window[first : states.shape[1]], kind="stable")
 
 
 def solver_caution(error_pct: float) -> str:
@@ -88,7 +150,7 @@ def solver_caution(error_pct: float) -> str:
     )
 
 
-def _gaps(output: Array, check: Array) -> Array:
+def _gaps_beside_jumps(output: Array, check: Array) -> Array:
     """A jump that falls on a point of the grid may show there, or only at the next."""
     gaps = np.abs(output - check)
     beside = sliding_window_view(np.pad(gaps, 1), 3)[:, ::2].max(axis=1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.plants.culture import Cultures
+from t4exp.plants.effort import spent_ns
 from t4exp.progress import Stage, each, stage
 from t4exp.settings import Array, Columns, Indices
 from t4exp.simulation.experiment import Experiment
@@ -41,6 +42,7 @@ def _run(experiment: Experiment, members: Indices, cultures: Cultures | None, ru
     driver = experiment.driver(members)
     times_s = experiment.sample_times_s
     rows = []
+    states = []
     for time_s in times_s:
         # Measure. Where results come late, the one that is known is not the one just taken.
         taken, known = bench.read()
@@ -61,6 +63,7 @@ def _run(experiment: Experiment, members: Indices, cultures: Cultures | None, ru
         rows.append(row)
 
         # Stimulate.
+        states.append(bench.state)
         bench.stimulate(row["amplitude"])
         runs.update(len(members) / len(times_s))
 
@@ -69,6 +72,8 @@ def _run(experiment: Experiment, members: Indices, cultures: Cultures | None, ru
         samples={name: np.column_stack([row[name] for row in rows]) for name in rows[0]},
         times_h=bench.times_s / SECONDS_PER_HOUR,
         output=bench.output,
+        states=states,
+        solving_ns=bench.solving_ns,
     )
 
 
@@ -116,7 +121,11 @@ class Bench:
     """
 
     def __init__(
-        self, experiment: Experiment, members: Indices, cultures: Cultures | None = None
+        self,
+        experiment: Experiment,
+        members: Indices,
+        cultures: Cultures | None = None,
+        state: Array | None = None,
     ) -> None:
         self._simulator = experiment.truth
         self._sensor = experiment.uncertainty.sensor
@@ -124,11 +133,14 @@ class Bench:
 
         self.cultures = experiment.cultures(members) if cultures is None else cultures
         self.window = 0
-        self.state = starting_state(experiment.model, self.cultures)
+        self.state = starting_state(experiment.model, self.cultures) if state is None else state
+        self.solving_ns = 0
         self.level = self._simulator.output(self.cultures, self.state)
         self.times_s = experiment.trajectory_times_s
         self.output = np.empty((len(members), len(self.times_s)))
         self.output[:, 0] = self.level
+        if not np.isfinite(self.level).all():
+            self._name_what_is_undefined()
 
         delay_windows = experiment.protocol.delay_windows(experiment.window_h)
         self.result_age_h = delay_windows * experiment.window_h
@@ -177,12 +189,19 @@ class Bench:
         points = slice(first, end)
         points_s = np.minimum(self.times_s[points], stop_s)
         ahead_s = np.append(points_s, stop_s) - start_s
+        before_ns = spent_ns()
         self.state, output = self._simulator.advance(
             self.cultures, self.state, amplitude, start_s, ahead_s, jitter_s
         )
+        self.solving_ns += spent_ns() - before_ns
         self.output[:, points] = output[:, :-1]
         self.level = output[:, -1].copy()
         return points
+
+    def _name_what_is_undefined(self) -> None:
+        """The fast solver fails at such a start, with an error that says why."""
+        no_input = np.zeros(len(self.level))
+        self._simulator.precise().advance(self.cultures, self.state, no_input, 0.0, np.ones(1))
 
     def _take_reading(self, replicates: int) -> Reading:
         if replicates == 0:

@@ -63,6 +63,8 @@ class Trace:
     samples: Columns  # each (members, samples)
     times_h: Array
     output: Array  # the true one, (members, times)
+    states: Sequence[Array] = ()  # at each sample, (members, states)
+    solving_ns: int = 0  # the solver's effort on the true cultures
 
 
 def run_metrics(

@@ -15,6 +15,7 @@ from t4exp.settings import Columns, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import counting_runs, run_loop
 from t4exp.simulation.metrics import Trace, run_metrics
+from t4exp.simulation.suspects import Suspects, most_suspect, suspects_in
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -25,7 +26,7 @@ _FEWEST_KEPT_MEMBERS = 100
 _KEPT_SAMPLES = 100_000  # of all those members together
 _KEPT_POINTS = 1000  # of each trajectory
 
-_CHUNK_POINTS = 2_500_000  # trajectory points in a chunk
+_CHUNK_POINTS = 2_500_000  # of a chunk's trajectories, and of its states
 _CHUNK_ROLLOUTS = 10_000  # a chunk's predictions for one window of _USUAL_WINDOW_MIN
 _USUAL_WINDOW_MIN = 120
 _POINTS_IN_FLIGHT = 10_000_000  # in all threads together
@@ -39,6 +40,8 @@ class Population:
     members: Indices
     metrics: Columns  # each (members,)
     kept: Trace  # of the first members; a population's trajectories are thinned
+    suspects: Suspects
+    solving_ns: int  # the solver's effort on the true cultures
 
 
 class Batch(NamedTuple):
@@ -57,25 +60,30 @@ def run_population(experiment: Experiment, members: Indices) -> Population:
     if len(members) > 1:
         stride = math.ceil(len(experiment.trajectory_times_s) / _KEPT_POINTS)
 
-    def run_chunk(part: slice) -> tuple[Columns, Trace]:
-        trace = run_loop(experiment, members[part])
-        still_to_keep = max(0, kept_members - part.start)
-        return measure(experiment, trace), _thinned(trace, still_to_keep, stride)
+    def run_chunk(part: slice) -> Population:
+        own = members[part]
+        trace = run_loop(experiment, own)
+        kept = _thinned(trace, max(0, kept_members - part.start), stride)
+        suspects = suspects_in(trace, own)
+        return Population(own, measure(experiment, trace), kept, suspects, trace.solving_ns)
 
     metrics = []
     traces = []
-    parts = chunks(experiment, len(members))
+    suspects: list[Suspects] = []
+    solving_ns = 0
     with counting_runs(len(members)):
-        for measured, trace in in_threads(run_chunk, parts, experiment.threads):
-            metrics.append(measured)
-            if len(trace.output):
-                traces.append(trace)
+        for chunk in in_threads(run_chunk, chunks(experiment, len(members)), experiment.threads):
+            metrics.append(chunk.metrics)
+            if len(chunk.kept.output):
+                traces.append(chunk.kept)
+            suspects = [most_suspect(*suspects, chunk.suspects)]
+            solving_ns += chunk.solving_ns
     kept = replace(
         traces[0],
         samples=join([trace.samples for trace in traces]),
         output=np.vstack([trace.output for trace in traces]),
     )
-    return Population(members, join(metrics), kept)
+    return Population(members, join(metrics), kept, suspects[0], solving_ns)
 
 
 def measure_variants(
@@ -100,7 +108,8 @@ def measure(experiment: Experiment, trace: Trace) -> Columns:
 def chunks(experiment: Experiment, count: int) -> list[slice]:
     """Return even parts of `count` members. Results do not depend on how they are cut."""
     points = min(_CHUNK_POINTS, _POINTS_IN_FLIGHT // experiment.threads)
-    most_by_points = points // len(experiment.trajectory_times_s)
+    state_points = len(experiment.sample_times_s) * len(experiment.plant.signed_states)
+    most_by_points = points // max(len(experiment.trajectory_times_s), state_points)
     rollouts = getattr(experiment.controller, "rollouts_per_member", 1)
     rollouts *= max(1.0, experiment.actuator.window_min / _USUAL_WINDOW_MIN)
     most_by_rollouts = _CHUNK_ROLLOUTS // rollouts

@@ -36,6 +36,7 @@ from t4exp.studies.parts.labels import (
     world_text,
 )
 from t4exp.studies.parts.panels import run_panels, target_marks
+from t4exp.wording import counted
 
 _SHOWN = (
     "iae",
@@ -67,7 +68,9 @@ class Run(Study):
         if job.options.save_states:
             member = int(job.members[0])
             amplitudes = tables.samples["amplitude"]
-            outcome.files["states.csv"] = replay_states(job.experiment, member, amplitudes)
+            states = replay_states(job.experiment, member, amplitudes)
+            outcome.files["states.csv"] = states
+            outcome.blocks += _undefined_states(states)
         return outcome
 
 
@@ -77,7 +80,7 @@ def simulate_job(job: Job) -> tuple[Tables, Outcome]:
     job.warn_if_out_of_reach()
     population = run_population(experiment, job.members)
     tables = tables_of(experiment, population)
-    error_pct = solver_error_pct(experiment, int(job.members[0]), population.kept)
+    error_pct = solver_error_pct(experiment, population)
     tables.metrics["solver_error_pct"] = error_pct
 
     title = f"{experiment.controller_name} at target {experiment.schedule}"
@@ -91,6 +94,17 @@ def simulate_job(job: Job) -> tuple[Tables, Outcome]:
     cautions = (failure_caution(experiment, population), solver_caution(error_pct))
     outcome.caution = " ".join(filter(None, cautions))
     return tables, outcome
+
+
+def _undefined_states(states: Columns) -> list[str]:
+    """The solver does not need such a value, so it has not stopped the run."""
+    undefined = {name: ~np.isfinite(values) for name, values in states.items()}
+    return [
+        f"In states.csv, {name} is undefined in {counted(int(rows.sum()), 'row')},"
+        f" first at hour {states['time_h'][rows.argmax()]:.4g}."
+        for name, rows in undefined.items()
+        if rows.any()
+    ]
 
 
 def _single(title: str, experiment: Experiment, tables: Tables, population: Population) -> Outcome:

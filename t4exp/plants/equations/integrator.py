@@ -48,6 +48,7 @@ from t4exp.settings import Array, Indices
 _SAME_TIME_S = 1e-7
 _PULSE_HUNT_STEPS = 30_000  # after which bounds that never close no longer hold a lane back
 _PULSE_SHRINKING = 0.3
+_SEARCH_STEPS = 20  # that take as long as the search for a switch
 
 # Jumps that follow each other within this share of the batch's span are in quick succession.
 _QUICK_SUCCESSION = 1e-7
@@ -94,6 +95,7 @@ class Batch(NamedTuple):
     least_peaks: Array  # of each state, and then of the output
     tolerance: float
     first_step_s: float
+    longest_step_s: float
     max_steps: int  # between two edges of the input
 
 
@@ -105,6 +107,7 @@ class Answers(NamedTuple):
     states_on_the_way: Array  # (rollouts, times, states); with no rows, these are not kept
     failure: Indices  # 0, or one of those in events.py
     failed_at_s: Array
+    calls: Indices  # one number: how many steps of all lanes the work is worth
 
 
 @compiled
@@ -150,6 +153,7 @@ def integrate(
             return
 
         call(code.step, memory)
+        answers.calls[0] += 1
         if code.probe:
             call(code.probe, memory)
         for j in range(LANES):
@@ -181,7 +185,7 @@ def _load(
     lane.edge_s = batch.start_s
     lane.due_s = math.inf
     lane.last_jump_s = -math.inf
-    lane.planned_s = batch.first_step_s
+    lane.planned_s = min(batch.first_step_s, batch.longest_step_s)
     lane.next_edge = 0
     lane.next_output = 0
     lane.quick_firings = 0
@@ -258,7 +262,7 @@ def _finish_step(
     if lane.steps > batch.max_steps or (memory[STEP, j] <= memory[SHORTEST, j] and not accepted):
         _fail(lane, answers, STUCK)
         return
-    _plan_next_step(memory, lane, j, accepted)
+    _plan_next_step(batch, memory, lane, j, accepted)
     if not accepted:
         return
     if code.inspect:
@@ -282,6 +286,7 @@ def _finish_among_jumps(
     if lane.sliding_steps:
         lane.sliding_steps -= 1
     elif memory[MAY_SWITCH, j]:
+        answers.calls[0] += _SEARCH_STEPS
         switch_s = first_switch_s(code, memory, j, lane.now_s, lane.stop_s)
         if not math.isnan(switch_s):
             jumps = True
@@ -332,12 +337,12 @@ def _count_jump(batch: Batch, lane: Lane, answers: Answers, fired: int) -> None:
 
 
 @inlined
-def _plan_next_step(memory: Array, lane: Lane, j: int, accepted: bool) -> None:
+def _plan_next_step(batch: Batch, memory: Array, lane: Lane, j: int, accepted: bool) -> None:
     next_s = memory[GROWTH, j] * memory[STEP, j]
     # A step that an edge cut short says nothing against the one that was planned.
     if accepted and lane.now_s + lane.planned_s > lane.stop_s:
         next_s = max(next_s, lane.planned_s)
-    lane.planned_s = next_s
+    lane.planned_s = min(next_s, batch.longest_step_s)
     lane.steps += 1
 
 

@@ -41,8 +41,8 @@ class Routines:
 
     def __init__(self, slots: Sequence[Term], written: Sequence[Mapping[int, Term]]) -> None:
         routines = [_in_blocks(own) for own in written]
-        operations = sum(len(block) for routine in routines for block in routine.blocks)
-        if operations > MAX_OPERATIONS:
+        self.operations = sum(len(block) for routine in routines for block in routine.blocks)
+        if self.operations > MAX_OPERATIONS:
             raise InputError(f"a step passes the limit of {MAX_OPERATIONS:,} operations")
         slot_of = {term: slot for slot, term in enumerate(slots)}
         for routine in routines:
@@ -54,7 +54,7 @@ class Routines:
         path = _cache_folder() / _cache_name(routines, slot_of)
         code = cache.load(path)
         if not code:
-            if operations > _ANNOUNCED_OPERATIONS:
+            if self.operations > _ANNOUNCED_OPERATIONS:
                 announce_compiling("this plant's solver", cache.can_keep(path.parent))
             code = machine.emit_object(binding.parse_assembly(str(_module(routines, slot_of))))
             cache.keep(path, code)

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 from t4exp.errors import InputError, SolverError
 from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures
+from t4exp.plants.effort import spend
 from t4exp.plants.equations.events import first_agenda, next_event_s
-from t4exp.plants.equations.program import COMPILING
+from t4exp.plants.equations.program import COMPILING, program_of
 from t4exp.plants.equations.reference import ReferenceRollout
 from t4exp.plants.equations.solving import (
     NEVER_ON,
@@ -28,14 +29,13 @@ from t4exp.plants.equations.step import multiplying_states
 from t4exp.plants.equations.system import INPUT, TIME_S, System
 from t4exp.plants.equations.terms import Term, Values, evaluate, in_order
 from t4exp.plants.equations.trial import (
-    FEW_BURSTS,
     Findings,
     findings_of,
     least_peaks_without_input,
 )
 from t4exp.plants.solvers import (
     BurstTrain,
-    EveryBurstSolver,
+    CheckingSolver,
     FastSolver,
     ReferenceSolver,
     Rollouts,
@@ -49,7 +49,7 @@ _TOLERANCE_FACTOR = 3e-2
 _TOLERANCE_FACTOR_WITHOUT_INPUT = 1e-5  # Such a plant is solved once, not in every prediction.
 _TIGHTEST_TOLERANCE = 1e-12
 _CHECK_TIGHTENING = 1e-2
-_CHECK_STEPS = 5_000  # of LSODA, between two stops
+_LEAST_CHECK_STEPS = 50  # in a window, so that a check looks where the run took long steps
 _TRIAL_STEPS = 20_000
 _SIZING = Precision(tolerance=1e-4)
 _FINDINGS: dict[tuple[System, BurstTrain, float], Findings] = {}
@@ -132,6 +132,7 @@ class EquationPlant(Plant):
             if is_trial:
                 precision = precision._replace(max_steps=_TRIAL_STEPS)
             answers = solve_batch(self.system, rollouts, precision, keeps_going=is_trial)
+            spend(answers.calls[0] * program_of(self.system, precision.averaged).step_effort_s)
             return answers.state, _disturbed(answers.output, rollouts)
         if isinstance(solver, ReferenceSolver):
             state, output = self._solve_by_reference(rollouts, solver)
@@ -145,21 +146,11 @@ class EquationPlant(Plant):
     def has_signed_output(self) -> bool:
         return self.system.has_signed_output
 
-    def checks_of(self, solver: Solver, train: BurstTrain) -> list[Solver]:
-        """LSODA would take minutes over thousands of bursts, whose averaging is then the risk."""
+    def checks_of(self, solver: Solver) -> list[Solver]:
+        """LSODA would take many times as long as the run."""
         tolerance = solver.tolerance if isinstance(solver, FastSolver) else 1e-4
         tighter = max(_CHECK_TIGHTENING * tolerance, 1e-9)
-        compiled_check = EveryBurstSolver(tolerance=tighter, in_predictions=False)
-        has_many_bursts = self.has_input and train.bursts > FEW_BURSTS and not train.is_unbroken
-        if has_many_bursts or not isinstance(solver, FastSolver):
-            return [compiled_check]
-        lsoda = ReferenceSolver(
-            relative_tolerance=self._step_tolerance(tighter) / 10,
-            absolute_tolerance=1e-10,
-            max_steps=_CHECK_STEPS,
-            in_predictions=False,
-        )
-        return [lsoda, compiled_check]
+        return [CheckingSolver(tolerance=tighter, in_predictions=False)]
 
     def config_with(self, values: dict[str, float]) -> dict[str, Any]:
         return {"parameters": self.parameters | values}
@@ -179,8 +170,10 @@ class EquationPlant(Plant):
             if key not in _FINDINGS:
                 _FINDINGS[key] = self._trial(rollouts)
         least_peaks, may_average = _FINDINGS[key]
-        averaged = may_average and not isinstance(solver, EveryBurstSolver)
-        return Precision(self._step_tolerance(solver.tolerance), least_peaks, averaged)
+        precision = Precision(self._step_tolerance(solver.tolerance), least_peaks, may_average)
+        if isinstance(solver, CheckingSolver):
+            return precision._replace(averaged=False, least_steps=_LEAST_CHECK_STEPS)
+        return precision
 
     def _trial(self, rollouts: Rollouts) -> Findings:
         nominal = self.cultures()

@@ -44,6 +44,8 @@ from t4exp.plants.equations.undefined import obstacle_of
 from t4exp.settings import Array, Indices
 
 COMPILING = threading.RLock()
+_CALL_S = 1e-7
+_OPERATION_S = 3e-10
 
 
 class Program:
@@ -76,9 +78,9 @@ class Program:
         jumps = switches.need_probes or timers or events
         return Code(
             step=0,
-            probe=self._compile(switches.probe(self.layout))[0] if switches.need_probes else 0,
-            inspect=self._compile(self._inspect())[0] if jumps else 0,
-            timers=self._compile(timers)[0] if timers else 0,
+            probe=self._address_of(switches.probe(self.layout)) if switches.need_probes else 0,
+            inspect=self._address_of(self._inspect()) if jumps else 0,
+            timers=self._address_of(timers) if timers else 0,
             layout=self.layout,
             events=self._event_table(),
             watched=np.array([*timetable.watched, len(events)], np.int64),
@@ -88,10 +90,13 @@ class Program:
     @cached_property
     def code(self) -> Code:
         """All that the integrator calls."""
+        return self.jump_code._replace(step=self._step.addresses[0])
+
+    @cached_property
+    def _step(self) -> Routines:
         switches = self._switches
         formulas = self._with_duty([*switches.held_rates, switches.held_output])
-        step = step_of(self.system, formulas, self.layout, with_quartics=switches.need_probes)
-        return self.jump_code._replace(step=self._compile(step)[0])
+        return self._compile(step_of(self.system, formulas, self.layout, switches.need_probes))
 
     @cached_property
     def rates_address(self) -> int:
@@ -108,7 +113,12 @@ class Program:
         written[OUTPUT_NOW] = output
         written[SIDES] = sides_of(system, denominators_of(system, formulas), self.layout)
         lifted = substitute(list(written.values()), amounts_of(system, switches.held_rates))
-        return self._compile(dict(zip(written, lifted, strict=True)))[0]
+        return self._address_of(dict(zip(written, lifted, strict=True)))
+
+    @property
+    def step_effort_s(self) -> float:
+        """About the time of one step in all lanes."""
+        return _CALL_S + _OPERATION_S * self._step.operations
 
     def memory(self) -> Array:
         """Return empty memory for the routines that have been compiled: (slots, LANES)."""
@@ -121,15 +131,17 @@ class Program:
         peaks = lane[self.layout.peaks :].tolist()
         return obstacle_of(self.system, point, peaks, lane[SHORTEST])
 
-    def _compile(self, *written: Mapping[int, Term]) -> list[int]:
-        """The address of a routine for each."""
+    def _address_of(self, written: Mapping[int, Term]) -> int:
+        return self._compile(written).addresses[0]
+
+    def _compile(self, *written: Mapping[int, Term]) -> Routines:
         try:
             with COMPILING:
                 routines = Routines(slot_symbols(self.system, self.layout), written)
         except InputError as error:
             raise InputError(f"plant: {error}") from error
         self._routines.append(routines)
-        return routines.addresses
+        return routines
 
     def _with_duty(self, formulas: list[Term]) -> list[Term]:
         if not self._averaged:
@@ -160,7 +172,8 @@ class Program:
     def _event_table(self) -> Indices:
         events = self.system.events
         reads = list(map(self._read, events, self._switches.triggers))
-        addresses = self._compile(*reads, *map(self._execute, events)) if events else []
+        executes = map(self._execute, events)
+        addresses = self._compile(*reads, *executes).addresses if events else []
         columns = [
             addresses[: len(events)],
             addresses[len(events) :],

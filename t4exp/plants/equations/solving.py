@@ -27,6 +27,7 @@ class Precision(NamedTuple):
     least_peaks: Array | None = None
     averaged: bool = False  # the bursts are replaced by their mean effect
     max_steps: int = 400_000
+    least_steps: int = 1  # over the whole span
 
 
 def solve_batch(
@@ -55,6 +56,7 @@ def solve_batch(
         least_peaks=least_peaks,
         tolerance=precision.tolerance,
         first_step_s=max(rollouts.times_s[-1], ROUNDING_S) / _FIRST_STEPS,
+        longest_step_s=max(rollouts.times_s[-1], ROUNDING_S) / precision.least_steps,
         max_steps=precision.max_steps,
     )
     count = len(rollouts.rows)
@@ -66,6 +68,7 @@ def solve_batch(
         states_on_the_way=blank((count if keeps_states else 0, times, len(system.states))),
         failure=np.zeros(count, np.int64),
         failed_at_s=np.empty(count),
+        calls=np.zeros(1, np.int64),
     )
     with COMPILING:
         program = program_of(system, precision.averaged)

@@ -4,6 +4,7 @@ import numpy as np
 
 from t4exp.errors import SolverError
 from t4exp.plants.compiling import compiled
+from t4exp.plants.effort import spend
 from t4exp.plants.solvers import Rollouts
 from t4exp.plants.thyroid.equations import derivative, on_time_s
 from t4exp.plants.thyroid.layout import T4
@@ -11,6 +12,7 @@ from t4exp.settings import Array
 
 _NODES = (0.0, 0.5, 0.5, 1.0)
 _WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+_STATE_STEP_S = 1e-8  # the effort of one step, for each state
 _SAME_TIME_S = 1e-7
 
 
@@ -23,6 +25,7 @@ def solve_in_fixed_steps(rollouts: Rollouts, dt_s: float) -> tuple[Array, Array]
     t4 = np.empty((len(state), len(rollouts.times_s)))
     for index in range(len(state)):
         _integrate(rollouts, index, dt_s, state[index], t4[index])
+    spend(_STATE_STEP_S * state.size * rollouts.times_s[-1] / dt_s)
     if not np.isfinite(state).all() or (state[:, :T4] < 0).any():
         raise SolverError(f"solver.dt_s={dt_s}: unstable on this plant; use a shorter step")
     return state, t4

@@ -9,7 +9,6 @@ from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures, as_matrix
 from t4exp.plants.reference import Derivative, reference_states
 from t4exp.plants.solvers import (
-    BurstTrain,
     FastSolver,
     FixedStepSolver,
     ReferenceSolver,
@@ -23,7 +22,7 @@ from t4exp.plants.thyroid.layout import FIRST_STAGE, MAX_STAGES, NKX, PARAMETERS
 from t4exp.settings import Array, Columns, Count, Mask, NonNegative, Positive
 
 Exponent = Annotated[Positive, Field(le=20)]
-_CHECK_STEPS_S = (4.0, 0.5, 0.05, 0.005)
+_CHECK_STEPS_S = (4.0, 0.5)
 _CHECK_TOLERANCE = 1e-8
 
 
@@ -114,11 +113,15 @@ class Thyroid(Plant):
         assert isinstance(solver, FastSolver)
         return solve_fast(driven, solver.tolerance)
 
-    def checks_of(self, solver: Solver, train: BurstTrain) -> list[Solver]:
+    def checks_of(self, solver: Solver) -> list[Solver]:
         """Runge-Kutta meets every burst. Its step must be short beside the fastest rate."""
+        tight = FastSolver(tolerance=_CHECK_TOLERANCE, in_predictions=False)
         if not isinstance(solver, FastSolver):
-            return [FastSolver(tolerance=_CHECK_TOLERANCE, in_predictions=False)]
-        return [FixedStepSolver(dt_s=dt_s, in_predictions=False) for dt_s in _CHECK_STEPS_S]
+            return [tight]
+        return [
+            *(FixedStepSolver(dt_s=dt_s, in_predictions=False) for dt_s in _CHECK_STEPS_S),
+            tight,
+        ]
 
     def config_with(self, values: dict[str, float]) -> dict[str, Any]:
         return dict(values)
