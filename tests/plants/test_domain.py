@@ -47,6 +47,24 @@ def test_growth_stops_with_its_substrate(law, solver):
         assert output.max() == pytest.approx(cells, rel=1e-6)
 
 
+RUNS_OUT = {
+    "with a feed that could be negative": "S = 20; S' = 1 - 2*u - 2*r; r := y*S^2/(1e-10 + S^2)",
+    "as a formula": "S := 20.1 - 2*y; r := y*S^2/(1e-8 + S^2)",
+    "with a constant in logarithms": "S := 20.1 - 2*y; r := y*S/(exp(lk) + S); lk = -12",
+}
+
+
+@pytest.mark.parametrize("form", RUNS_OUT)
+def test_a_substrate_runs_out_however_it_is_written(form):
+    output = output_of(f"y = 0.05; y' = r; P = 0; P' = u; {RUNS_OUT[form]}")
+    assert output.max() == pytest.approx(10.05, rel=1e-6)
+
+
+def test_an_output_may_jump_where_its_denominator_is_zero():
+    output = output_of("x = -1.31; x' = u; y := x/abs(x)")
+    assert np.array_equal(output.round(9), np.sign(np.arange(len(output)) / 120 - 1.31))
+
+
 def test_a_starved_culture_cannot_eat_faster_than_its_limit():
     text = "J: S -> y; 3*S/(1e-9 + S)\nfeed: -> S; piecewise(8*u, time > 12, 2*u); y = 0; S = 0"
     assert output_of(text)[-1] == pytest.approx(1 * 12 + 3 * 12, rel=1e-5)
@@ -84,6 +102,7 @@ def test_a_harmless_zero_of_a_denominator_is_passed(text, expected, solver):
 UNDEFINED = {
     "x = 0; x' = u; y = 0; y' = 1e-3/(x - 1.3)": "hour 2.6: there it divides by x - 1.3, which",
     "x = 0; x' = u; y := 1/(x - 1.3)^2": "hour 2.6: there it divides by x - 1.3, which",
+    "x = 0; x' = u; y := 1/(exp(x) - 3)": r"hour 2.197: there it divides by exp\(x\) - 3,",
     "compartment V = 1; V' = -u; species A in V = 1; y := A": "hour 2: there it divides by V,",
     "x = 1; x' = -u; y = 0; y' = ln(x)": r"hour 2: there the rate of y is undefined: ln\(x\) is",
     "a = 0; b = 0; ratio := a/b; y = 0; y' = u*ratio": "hour 0: there ratio is undefined",

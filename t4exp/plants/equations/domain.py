@@ -15,10 +15,12 @@ from t4exp.plants.equations.rosenbrock import Step, Vector, finite, rounding_noi
 from t4exp.plants.equations.signs import with_signs
 from t4exp.plants.equations.system import TIME_S, System
 from t4exp.plants.equations.terms import (
+    ONE,
     ZERO,
     Term,
     apply,
     derivatives,
+    evaluate,
     in_order,
     is_at_most,
     is_below,
@@ -27,12 +29,14 @@ from t4exp.plants.equations.terms import (
     select,
     smaller,
     substitute,
+    symbols_in,
     total,
 )
 
 _SLACK_BELOW_ZERO = 10.0  # tolerances of a state's peak
 _MOST_LEFT_OF_AMOUNT = 0.1  # by a step that would have taken it below 0
 _DENOMINATOR_TOLERANCES = 10.0
+_DEEPEST_DIP = 0.25  # of a denominator, between the ends of one step
 _NOISE_MARGIN = 100.0  # A denominator has no sign within so many times its rounding noise.
 
 
@@ -41,15 +45,15 @@ class Approach(NamedTuple):
 
     errors: list[Term]  # of each denominator, as a share of what is allowed
     crossings: Term  # how many changed their sign
-    leaps: Term  # how many did so from further away than rounding can blur
+    leaps: Term  # how many did so from further than rounding can blur, or passed a deep dip
 
 
 def kept_from_negative(state: Term, rate: Term, end: Term, slack: Term) -> Term:
-    """Return an amount's value after a step: 0 or more, unless its rate can take it through 0.
+    """Return a state's value after a step: 0 or more, unless it was below or its rate can go there.
 
     It keeps a remnant, as its equation does, which can grow again or be divided by.
     """
-    is_kept = is_below(-slack, state) * _stops_at_zero(state, rate)
+    is_kept = is_at_most(-slack, state) * _stops_at_zero(state, rate)
     remnant = smaller(-end, _MOST_LEFT_OF_AMOUNT * abs(state))
     return select(is_kept, larger(end, remnant), end)
 
@@ -80,7 +84,7 @@ def denominators_of(system: System, formulas: Vector) -> list[Term]:
     for term in in_order(formulas):
         if term.operation == "div":
             waiting.append(term.arguments[1])
-        elif term.operation == "pow" and _is_negated(term.arguments[1]):
+        elif term.operation == "pow" and _is_negative(term.arguments[1], system):
             waiting.append(term.arguments[0])
         elif term.operation == "tan":
             waiting.append(apply("cos", *term.arguments))
@@ -103,40 +107,68 @@ def denominators_of(system: System, formulas: Vector) -> list[Term]:
     return [factor for factor in factors if factor in changing]
 
 
-def _is_negated(term: Term) -> bool:
-    if term.operation == "number":
-        return bool(term.value < 0)
-    return term.operation == "sub" and term.arguments[0] is ZERO
+def _is_negative(exponent: Term, system: System) -> bool:
+    if not system.parameters.keys() >= symbols_in([exponent]):
+        return False
+    (value,) = evaluate([exponent], system.parameters)
+    return bool(value < 0)
 
 
 def _is_exponential(term: Term) -> bool:
     """1 + exp(x) has no zero. That of 1 - exp(x) is the numerator's too, in any ion channel."""
-    return any(part.operation == "exp" for part in (term, *term.arguments))
+    if term.operation in ("add", "sub") and ONE in term.arguments:
+        return any(part.operation == "exp" for part in term.arguments)
+    return term.operation == "exp"
+
+
+def _gaps_of(system: System, denominators: Vector) -> list[tuple[Term, Term]]:
+    """Each denominator, with each moving term in it whose sign a power hides, as in K² + S²."""
+    moving = [TIME_S, *(system.states[index] for index in system.moving)]
+    changing = nodes_above(moving, denominators)
+    pairs = []
+    for denominator in denominators:
+        for term in in_order([denominator]):
+            is_square = term.operation == "mul" and term.arguments[0] is term.arguments[1]
+            if (is_square or term.operation in ("pow", "fabs")) and term.arguments[0] in changing:
+                pairs.append((denominator, term.arguments[0]))
+    return list(dict.fromkeys(pairs))
 
 
 def approach_of(
     system: System, denominators: Vector, layout: Layout, step: Step, ends: Vector
 ) -> Approach:
     """Judge a step that ends in these states. Each denominator is held to a share of its size."""
-    at_ends = step.moved(denominators, 1.0, ends)
+    gaps = _gaps_of(system, denominators)
+    watched = list(dict.fromkeys([*denominators, *(base for _, base in gaps)]))
+    at_end = dict(zip(watched, step.moved(watched, 1.0, ends), strict=True))
     at_lower_order = step.moved(denominators, 1.0, step.lower_order_ends)
     floors = _floors(system, denominators, layout)
+
     errors = []
     crossings = []
     leaps = []
-    for start, end, other, floor in zip(denominators, at_ends, at_lower_order, floors, strict=True):
+    for start, other, floor in zip(denominators, at_lower_order, floors, strict=True):
+        end = at_end[start]
         size = larger(abs(start), abs(end))
         allowed = _DENOMINATOR_TOLERANCES * slot(TOLERANCE) * size + floor
         errors.append(finite(abs(end - other) * apply("rough_reciprocal", allowed)))
         crossings.append(is_below(start * end, 0.0))
         leaps.append(crossings[-1] * is_below(floor, size))
+    for denominator, base in gaps:
+        (dip,) = substitute([denominator], {base: ZERO})
+        rim = smaller(abs(denominator), abs(at_end[denominator]))
+        leaps.append(is_below(base * at_end[base], 0.0) * is_below(abs(dip), _DEEPEST_DIP * rim))
     return Approach(errors, total(crossings), total(leaps))
 
 
 def sides_of(system: System, denominators: Vector, layout: Layout) -> Term:
-    """Return a number that changes when a denominator changes its sign."""
-    pairs = zip(denominators, _floors(system, denominators, layout), strict=True)
-    return total(place * is_below(term, -floor) for place, (term, floor) in enumerate(pairs, 1))
+    """Return a number that changes when a denominator passes 0, or leaves a dip on its far side."""
+    floors = _floors(system, denominators, layout)
+    sides = [is_below(term, -floor) for term, floor in zip(denominators, floors, strict=True)]
+    for denominator, base in _gaps_of(system, denominators):
+        (dip,) = substitute([denominator], {base: ZERO})
+        sides.append(is_below(base, 0.0) * is_below(abs(dip), _DEEPEST_DIP * abs(denominator)))
+    return total(place * side for place, side in enumerate(sides, 1))
 
 
 def _floors(system: System, denominators: Vector, layout: Layout) -> list[Term]:

@@ -96,6 +96,7 @@ class ReferenceRollout:
         self._rollouts = rollouts
         self._index = index
         self._may_pass_poles = may_pass_poles
+        self._pole_before_s = -math.inf
         self._solver = solver
         self._absolute_tolerances = solver.absolute_tolerance * sizes
         self._moving = np.array(system.moving, np.int64)
@@ -140,6 +141,8 @@ class ReferenceRollout:
             if self._now_s >= stop_s:
                 return
             until_s = min(stop_s, next_due_s(self._code, self._memory, 0, self._agenda))
+            if self._now_s < self._pole_before_s:
+                until_s = min(until_s, self._pole_before_s)
             if until_s - self._now_s < _TOO_SHORT_FOR_LSODA * until_s:
                 self._give_outputs(np.nextafter(until_s, 0), self._resting)
                 self._now_s = until_s
@@ -257,6 +260,7 @@ class ReferenceRollout:
             return False
         if not self._can_halve(times_s[-1]) and not self._may_pass_poles:
             raise failure_at(STUCK, self._now_s)
+        self._pole_before_s = times_s[-1]
         return self._can_halve(times_s[-1])
 
     def _hides_pulse(self, until_s: float) -> bool:

@@ -11,7 +11,6 @@ from functools import reduce
 from operator import mul
 
 from t4exp.plants.equations.domain import (
-    Approach,
     approach_of,
     bases_of_roots,
     denominators_of,
@@ -63,6 +62,7 @@ _PEAK_SHARE_IF_MULTIPLYING = 1e-9
 _PEAK_SHARE_IF_LINEAR = 0.2
 _TESTED_SHARE = 0.1  # of a step; near its ends a quartic strays most
 _OUTPUT_SLACK_ERRORS = 10.0  # allowed errors, by which a quartic may dip below 0
+_STEPS_BACK = 1000.0
 _REJECTED = 1e4  # an error that shrinks the next step as much as is allowed
 _SMALLEST_PIVOT = 1e-3  # of the pivot that an empty Jacobian would give
 
@@ -108,10 +108,8 @@ def step_of(
     sizes = {}
     passing = _passing_states(system, shares)
     for i, column in enumerate(system.moving):
-        end = step.ends[i]
-        if not system.signed[column]:
-            slack = slot(TOLERANCE) * least_sizes[column]
-            end = kept_from_negative(states[i], rates[i], end, slack)
+        slack = ZERO if system.signed[column] else slot(TOLERANCE) * least_sizes[column]
+        end = kept_from_negative(states[i], rates[i], step.ends[i], slack)
         ends.append(end)
         sizes[column] = larger(abs(states[i]), abs(end))
         allowed = slot(TOLERANCE) * (sizes[column] + least_sizes[column]) + step.rounding_noise[i]
@@ -127,13 +125,17 @@ def step_of(
     size = larger(abs(output), abs(outputs[-1]))
     sizes[len(system.states)] = size
     allowed = slot(TOLERANCE) * (size + least_sizes[-1]) + rounding_noise([output])[0]
-    errors.append(_share_of(abs(gap), allowed))
+    output_error = _share_of(abs(gap), allowed)
 
     denominators = with_guarded_roots(system, denominators_of(system, formulas), layout)
     approach = approach_of(system, denominators, layout, step, ends)
     is_finite = is_below(total(map(abs, [*step.ends, gap])), OVERFLOWING)
-    error = select(is_finite, _largest([*errors, *approach.errors]), _REJECTED)
-    written = _verdict(error, is_finite, step.pivots, approach)
+    error = select(is_finite, _largest([*errors, *approach.errors, output_error]), _REJECTED)
+    is_harmless = is_at_most(_largest([*errors, ZERO]), 1.0)
+    if denominators_of(system, formulas[-1:]):
+        is_harmless *= _is_bounded(output, states, ends, step)
+    may_force = is_finite * select(approach.crossings, is_harmless, 1.0)
+    written = _verdict(select(approach.leaps, _REJECTED, error), may_force, step.pivots)
 
     written |= dict(enumerate(quartic, OUTPUT_QUARTIC))
     if not system.has_signed_output:
@@ -153,6 +155,14 @@ def step_of(
         if with_quartics:
             written |= dict(enumerate(step.quartic(i), layout.quartics + QUARTIC_TERMS * column))
     return written
+
+
+def _is_bounded(output: Term, states: Vector, ends: Vector, step: Step) -> Term:
+    """Whether the output is not far larger than some way back. It may jump, as x/|x| does."""
+    pairs = zip(states, ends, strict=True)
+    back = [state - _STEPS_BACK * (end - state) for state, end in pairs]
+    (earlier,) = step.moved([output], -_STEPS_BACK, back)
+    return is_at_most(abs(output), 2.0 * abs(earlier))
 
 
 def _share_of(error: Term, allowed: Term) -> Term:
@@ -203,7 +213,7 @@ def _with_reciprocals(formulas: Vector, states: Vector) -> list[Term]:
     return [new[term] for term in formulas]
 
 
-def _verdict(error: Term, is_finite: Term, pivots: Vector, approach: Approach) -> dict[int, Term]:
+def _verdict(error: Term, may_force: Term, pivots: Vector) -> dict[int, Term]:
     """Whether the step stands, and how long the next may be."""
     # The pivots are chosen once for all steps. A small one spoils the step; a shorter one cures it.
     smallest_pivot = reduce(smaller, map(abs, pivots), ONE)
@@ -211,11 +221,8 @@ def _verdict(error: Term, is_finite: Term, pivots: Vector, approach: Approach) -
     error = smaller(_REJECTED, error)
 
     # The shortest step may leave a corner, but not pass a point at which the solution runs away.
-    # A denominator's zero is passed only from very near, and only if the error allows it.
-    is_shortest = is_at_most(slot(STEP), slot(SHORTEST))
     is_calm = is_below(0.5, reduce(smaller, pivots, ONE))
-    forced = select(approach.crossings, 0.0, is_shortest * is_calm * is_finite)
-    error = select(approach.leaps, select(is_shortest, error, _REJECTED), error)
+    forced = is_at_most(slot(STEP), slot(SHORTEST)) * is_calm * may_force
 
     root = apply("sqrt", error)
     eighth_root = apply("sqrt", apply("sqrt", root))
