@@ -1,7 +1,8 @@
 """A run checks itself: its suspects' amplitudes are solved again, by a tighter route.
 
-The check has a budget. It replays from hour 0 for as long as that lasts. Of a run that is too long
-for that, it also replays the windows in which the states bend most, each from the run's own state.
+The check has a budget. It replays from hour 0 for as long as that lasts, and somewhat longer if the
+gap is still growing. Of a run that is too long for that, it also replays the windows in which the
+states bend most, each from the run's own state.
 """
 
 import math
@@ -23,12 +24,15 @@ from t4exp.simulation.suspects import Suspects
 ERROR_THAT_MATTERS_PCT = 0.5
 _PERTURBATION = 1e-6
 _UNSTABLE_GAIN = 300
+_TINY = 1e-12  # a gap that rounding could make
 _ISOLATED = 10  # A gap that is so many times its neighbours' stands alone.
 
 # One replay may take this share of the run's time, and a little that any command's start dwarfs.
 _BUDGET_SHARE = 0.03
 _LEAST_BUDGET_S = 0.025
 _OPENING_SHARE = 0.7  # of the budget, for the windows that follow each other from the first
+_SHARES_IF_GROWING = (1.4, 2.1, 2.8)  # likewise
+_FEWEST_FOR_TREND = 8  # windows
 
 # What a window takes beside the solver, at the least.
 _RUN_WINDOW_S = 2e-4
@@ -76,7 +80,7 @@ class _Check:
             may_be_false_alarm = isinstance(solver, FixedStepSolver) and alarm is None
             if error_pct <= ERROR_THAT_MATTERS_PCT or not may_be_false_alarm:
                 break
-            worst_s = experiment.trajectory_times_s[gaps.max(axis=0).argmax()]
+            worst_s = experiment.trajectory_times_s[gaps.argmax()]
             alarm = max(0, math.ceil(worst_s / experiment.actuator.window_s) - 1)
         return error_pct
 
@@ -88,45 +92,86 @@ class _Check:
         return gaps is None or gaps.max() > _UNSTABLE_GAIN * _PERTURBATION
 
     def _gaps(self, solver: Solver, alarm: int | None = None) -> Array | None:
-        """As shares of each suspect's largest output, or None if the solver fails."""
+        """At each time, as a share of the largest output; or None if the solver fails."""
+        replay = _Replay(replace(self.experiment, solver=solver), self.suspects, self.rejoins)
         try:
-            check = self._replayed(solver, alarm)
+            if alarm is not None:
+                replay.window(alarm)
+            replay.go_on(replay.spent_s + _OPENING_SHARE * self.budget_s)
+            for share in _SHARES_IF_GROWING:
+                if replay.may_come_to_matter():
+                    replay.go_on(share * self.budget_s)
+            foreseen = replay.foreseen_gap()
+            until_s = replay.spent_s + (1 - _OPENING_SHARE) * self.budget_s
+            for window in _most_bent(self.suspects.states, replay.opening).tolist():
+                if replay.spent_s < until_s:
+                    replay.window(window)
         except SolverError:
             return None
-        if not np.isfinite(check).all():
-            return None
-        gaps = np.array(list(map(_gaps_beside_jumps, self.suspects.output, check)))
+        gaps = replay.gaps()
+        gaps[-1] = max(gaps[-1], foreseen)
+        return gaps if np.isfinite(gaps).all() else None
+
+
+class _Replay:
+    """The suspects on a bench, whose output stays the run's own where it has not been replayed."""
+
+    def __init__(self, experiment: Experiment, suspects: Suspects, rejoins: bool) -> None:
+        self._suspects = suspects
+        self._rejoins = rejoins
+        self._window_s = experiment.actuator.window_s
+        self._bench = Bench(experiment, suspects.members, state=suspects.states[:, 0].copy())
+        self._bench.output[:] = suspects.output
+        self._windows = suspects.amplitudes.shape[1]
+        self._replayed = 0
+        self.opening = 0  # the windows that have followed each other from the first
+
+    @property
+    def spent_s(self) -> float:
+        return 1e-9 * self._bench.solving_ns + _REPLAY_WINDOW_S * self._replayed
+
+    def window(self, index: int) -> None:
+        bench = self._bench
+        if index != bench.window or self._rejoins:
+            bench.window = index
+            bench.state = self._suspects.states[:, index].copy()
+        bench.stimulate(self._suspects.amplitudes[:, index])
+        self._replayed += 1
+
+    def go_on(self, until_spent_s: float) -> None:
+        while self.opening < self._windows and self.spent_s < until_spent_s:
+            self.window(self.opening)
+            self.opening += 1
+
+    def gaps(self, points: int | None = None) -> Array:
+        """The largest of any suspect at each time, or at so many of the first."""
+        check = self._bench.output
+        pairs = zip(self._suspects.output[:, :points], check[:, :points], strict=True)
+        gaps = np.array([_gaps_beside_jumps(*pair) for pair in pairs])
         sizes = np.abs(check).max(axis=1, keepdims=True)
-        return gaps / np.where(sizes > 0, sizes, np.maximum(gaps, np.finfo(float).tiny))
+        return (gaps / np.where(sizes > 0, sizes, np.maximum(gaps, _TINY))).max(axis=0)
 
-    def _replayed(self, solver: Solver, alarm: int | None) -> Array:
-        """The suspects' output, which stays the run's own where the budget does not reach."""
-        suspects = self.suspects
-        experiment = replace(self.experiment, solver=solver)
-        bench = Bench(experiment, suspects.members, state=suspects.states[:, 0].copy())
-        bench.output[:] = suspects.output
-        replayed = []
+    def may_come_to_matter(self) -> bool:
+        """Whether the gap would, if it went on multiplying as a chaotic plant's does."""
+        gap, growth = self._trend()
+        halves_left = 2 * (self._windows / self.opening - 1)
+        limit = ERROR_THAT_MATTERS_PCT / 100
+        return 0 < gap <= limit and math.log(limit / gap) < halves_left * math.log(growth)
 
-        def replay(window: int) -> None:
-            if window != bench.window or self.rejoins:
-                bench.window = window
-                bench.state = suspects.states[:, window].copy()
-            bench.stimulate(suspects.amplitudes[:, window])
-            replayed.append(window)
+    def foreseen_gap(self) -> float:
+        """That at the run's end, if the gap goes on growing, but no faster than the time."""
+        gap, growth = self._trend()
+        if self.opening < _FEWEST_FOR_TREND or gap > ERROR_THAT_MATTERS_PCT / 100:
+            return 0.0
+        return float(gap * (self._windows / self.opening) ** min(math.log2(growth), 1.0))
 
-        def share_spent() -> float:
-            return (1e-9 * bench.solving_ns + _REPLAY_WINDOW_S * len(replayed)) / self.budget_s
-
-        if alarm is not None:
-            replay(alarm)
-        opening = 0
-        while opening < suspects.amplitudes.shape[1] and share_spent() < _OPENING_SHARE:
-            replay(opening)
-            opening += 1
-        for window in _most_bent(suspects.states, opening).tolist():
-            if share_spent() < 1:
-                replay(window)
-        return bench.output
+    def _trend(self) -> tuple[float, float]:
+        """The opening's largest gap, and how many times that of its first half it is."""
+        if self._rejoins or self.opening == self._windows:
+            return 0.0, 1.0
+        points = 1 + np.searchsorted(self._bench.times_s, self.opening * self._window_s)
+        gaps = np.nan_to_num(self.gaps(int(points)))
+        return float(gaps.max()), float((gaps.max() + _TINY) / (gaps[: points // 2].max() + _TINY))
 
 
 def _most_bent(states: Array, first: int) -> Indices:

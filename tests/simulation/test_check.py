@@ -41,6 +41,18 @@ def test_a_late_fault_in_a_long_run_is_found(monkeypatch):
     assert check.solver_error_pct(experiment, found) == pytest.approx(100 * 2 / 22, rel=0.01)
 
 
+def test_an_error_that_builds_up_slowly_is_foreseen(monkeypatch):
+    ramp = "u = 0; y = 1000; y' = 1e-3*u"
+    experiment = experiment_of(*antimony(ramp, *OPEN, "horizon_h=2000", "uncertainty=none"))
+
+    def spoil(bench, points):
+        bench.state += 0.005
+        bench.output[:, points] += 0.005
+
+    found = with_wrong_solver(monkeypatch, experiment, 1, spoil)
+    assert check.solver_error_pct(experiment, found) == pytest.approx(1.0, rel=0.05)
+
+
 def test_the_suspects_do_not_depend_on_the_chunks(monkeypatch):
     experiment = experiment_of("controller=fixed_pid", "horizon_h=20")
     whole = population.run_population(experiment, np.arange(40))
