@@ -176,6 +176,10 @@ class Plant(Settings):
         """Return when each culture's next delayed event is due, or infinity."""
         return np.full(len(state), np.inf)
 
+    def events_are_idle(self, cultures: Cultures, state: Array) -> bool:
+        """Return whether, from these states, events can change nothing but their own triggers."""
+        return True
+
     def possible(self, state: Array) -> Array:
         """Return the state with no amount below 0."""
         return np.where(self.signed_states, state, np.maximum(state, 0.0))

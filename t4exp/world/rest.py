@@ -9,7 +9,7 @@ import numpy as np
 
 from t4exp.plants.equations.events import next_event_s
 from t4exp.plants.equations.intervals import Bounds, bounds_of, hull
-from t4exp.plants.equations.system import TIME_S, Event, System, value_symbol
+from t4exp.plants.equations.system import TIME_S, System
 from t4exp.plants.equations.terms import (
     Term,
     Values,
@@ -45,7 +45,7 @@ class Rest:
         self._rate_bounds = _bounds_ahead(self._rates) if has_clock else []
         timed = [event for event in system.events if TIME_S in in_order([event.trigger])]
         self._timed = [
-            (_bounds_ahead([event.trigger, *_jumps(system, event)]), list(event.assignments))
+            (_bounds_ahead([event.trigger, *event.jumps.values()]), list(event.assignments))
             for event in timed
         ]
 
@@ -104,7 +104,8 @@ class Rest:
         for row, gross in enumerate(evaluate(self._gross_rates, present)):
             flows[:, row] += gross
         flows = np.maximum(flows, np.finfo(float).tiny)
-        imbalance = np.where(fades, 0.0, rates / flows)
+        slides = self._slides(symbols, sizes, rates, jacobian)
+        imbalance = np.where(fades | slides, 0.0, rates / flows)
 
         above = high[..., :-1] - np.maximum(rates[..., :-1], rates[..., 1:])
         below = np.minimum(rates[..., :-1], rates[..., 1:]) - low[..., :-1]
@@ -119,6 +120,17 @@ class Rest:
         allowed = _NEGLIGIBLE_STEP * singular_values[..., None] + _ROUNDING
         balances[rows] = (along <= allowed).all(axis=(1, 2))
         return balances
+
+    def _slides(
+        self, symbols: dict[str, Values], sizes: Array, rates: Array, jacobian: Array
+    ) -> Mask:
+        """Where a switch just ahead of a state turns its rate back, and so holds it."""
+        steps = _NEGLIGIBLE_STEP * sizes[..., None] * np.sign(rates)
+        names = [self._system.states[index].value for index in self._system.moving]
+        ahead = {name: symbols[name] + steps[:, row] for row, name in enumerate(names)}
+        turned = _table(self._rates, symbols | ahead, len(rates))
+        smooth_change = _NEGLIGIBLE_STEP * np.abs(jacobian).sum(axis=2, keepdims=True)
+        return (rates * turned < 0) & (np.abs(turned) > 10 * smooth_change)
 
 
 def _gross(rates: list[Term]) -> list[Term]:
@@ -136,13 +148,6 @@ def _gross(rates: list[Term]) -> list[Term]:
             case _:
                 gross[term] = abs(term)
     return [gross[rate] for rate in rates]
-
-
-def _jumps(system: System, event: Event) -> list[Term]:
-    """What the event adds to each state that it sets."""
-    values = {value_symbol(index): value for index, value in enumerate(event.values)}
-    jumps = [new - system.states[index] for index, new in event.assignments.items()]
-    return substitute(jumps, values)
 
 
 def _bounds_ahead(roots: list[Term]) -> list[Bounds]:

@@ -64,22 +64,26 @@ def settled_state(simulator: Simulator, cultures: Cultures, amplitudes: Array) -
     refusal = "the plant has no steady state under it, but goes on growing, drifting or cycling"
     columns = np.flatnonzero(plant.continuous_states & plant.states_behind_output)
     leap_flow = partial(flow, leaps=True)
+    is_unseen = plant.continuous_states & ~plant.states_behind_output
     steady = state
     try:
         for _ in range(_MOST_DELAYS):
             steady, failed = settle(flow, steady, columns, _SPANS_IN_WINDOWS, leap_flow)
             if len(failed):
-                break
+                raise NoSteadyStateError(refusal)
             due_windows = plant.next_event_s(steady) / simulator.actuator.window_s
             rows = np.flatnonzero(np.isfinite(due_windows))
             if not len(rows):
-                is_unseen = plant.continuous_states & ~plant.states_behind_output
                 return np.where(is_unseen, state, steady)
             windows = min(np.ceil(due_windows[rows].max()) + 1, _LONGEST_DELAY)
             steady[rows] = flow(rows, steady[rows], 0.0, windows)
     except SolverError as error:
         raise NoSteadyStateError(f"{refusal} ({error})") from error
-    raise NoSteadyStateError(refusal)
+
+    # Delayed events may follow each other for ever, and yet change nothing.
+    if not plant.events_are_idle(cultures, steady):
+        raise NoSteadyStateError(refusal)
+    return np.where(is_unseen, state, steady)
 
 
 def settle(
@@ -112,12 +116,15 @@ class _Settling:
     def __init__(self, state: Array, columns: Indices) -> None:
         self.state = state.copy()
         self._columns = columns
+        self._negligible = _NEGLIGIBLE
         self._peaks = np.abs(state[:, columns]) + np.finfo(float).tiny
 
     def wait(self, flow: Flow, spans: Sequence[float], lasts: Lasting | None) -> Indices:
         rows = np.arange(len(self.state))
         past = 0.0
         for span in spans:
+            if lasts and span == spans[-1]:  # A tail such as 1/√t is judged against its peak.
+                self._negligible = 1.0
             later = flow(rows, self.state[rows], past, span)
             speeds = (later - self.state[rows])[:, self._columns] / span
             moves = self._moves(rows, later, min(_STILL_IN_A_PERIOD * span, _STILL_IN_ANY_SPAN))
@@ -187,7 +194,7 @@ class _Settling:
         return np.asarray((change > share * self._sizes(rows, later)).any(axis=1))
 
     def _sizes(self, rows: Indices, state: Array) -> Array:
-        return np.abs(state[:, self._columns]) + _NEGLIGIBLE * self._peaks[rows]
+        return np.abs(state[:, self._columns]) + self._negligible * self._peaks[rows]
 
     def _change(self, rows: Indices, later: Array) -> Array:
         """The distance of each column from the present state. The peaks take `later` in."""

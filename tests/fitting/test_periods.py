@@ -192,6 +192,8 @@ STEADY = {
     "a small seed": ("A' = 1e-11*A*(1 - A/3); A = 1e-6", 3),
     "no seed": ("A' = A*(1 - A); A = 0", 0),
     "a slow tail": ("species A, B; 2 B -> A; B^2; A = 0; B = 2", 1),
+    "a slower tail": ("species A, B; B -> A; B^4/(1 + B^4); A = 0; B = 2", 2),
+    "held by a switch": ("A' = piecewise(1, A < 2, -1); A = 1", 2),
     "a root of what runs out": ("species A, B; B -> A; B + B^2.5; A = 0; B = 2", 2),
     "a late event": (f"{FOLLOWS}; goal = 1; at time > 1e6: goal = 4", 4),
     "two events": (f"{FOLLOWS}; goal = 1; at time > 50: goal = 2; at time == 5e4: goal = 3", 3),

@@ -54,6 +54,14 @@ def test_a_run_starts_from_a_state_that_will_remain_steady(model, level):
     assert starting_level(experiment_of(*keys).model) == pytest.approx(level, rel=1e-5)
 
 
+def test_delayed_events_that_change_nothing_leave_a_start_steady():
+    clock = (
+        "s = 0; at 3 after (s < 0.5), t0=false: s = 1, y = min(y, 5); at 3 after (s > 0.5): s = 0"
+    )
+    keys = antimony(f"u = 0; y = 0; y' = u - y; {clock}", "plant.start_amplitude=0.5")
+    assert starting_level(experiment_of(*keys).model) == pytest.approx(0.5)
+
+
 def test_a_start_that_delayed_events_disturb_for_ever_is_not_steady():
     model = "y' = 4*u - y; y = 1; at 100 after y > 1.5: y = 0"
     with pytest.raises(NoSteadyStateError):

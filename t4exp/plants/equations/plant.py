@@ -112,6 +112,14 @@ class EquationPlant(Plant):
     def next_event_s(self, state: Array) -> Array:
         return next_event_s(self.system, state)
 
+    def events_are_idle(self, cultures: Cultures, state: Array) -> bool:
+        system = self.system
+        values = [value for event in system.events for value in event.values]
+        read = set(in_order([*system.rates_per_s, system.output, *values]))
+        jumps = [pair for event in system.events for pair in event.jumps.items()]
+        felt = [jump for index, jump in jumps if system.states[index] in read]
+        return not np.any(values_of(system, felt, cultures, state, 0.0, 0.0))
+
     def output_of(self, cultures: Cultures, state: Array, time_s: float) -> Array:
         (output,) = values_of(self.system, [self.system.output], cultures, state, time_s, 0.0)
         return output

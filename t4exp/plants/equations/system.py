@@ -42,6 +42,13 @@ class Event(NamedTuple):
         """All of its formulas."""
         return [self.trigger, self.delay_s, self.priority, *self.values, *self.assignments.values()]
 
+    @property
+    def jumps(self) -> dict[int, Term]:
+        """What it would add to each state that it sets."""
+        values = {value_symbol(index): value for index, value in enumerate(self.values)}
+        jumps = [new - state_symbol(index) for index, new in self.assignments.items()]
+        return dict(zip(self.assignments, substitute(jumps, values), strict=True))
+
 
 @dataclass(frozen=True, eq=False)
 class System:
