@@ -17,7 +17,7 @@ from t4exp.errors import TrackingError
 from t4exp.output import record
 from t4exp.output.files import save
 from t4exp.output.outcome import Outcome
-from t4exp.output.tracking import NoTracking, Record, Tracker, Tracking
+from t4exp.output.tracking import DEFAULT_EXPERIMENT, NoTracking, Record, Tracker, Tracking
 from t4exp.studies.base import Job
 
 # These change no result, so they do not tell runs apart.
@@ -201,6 +201,11 @@ def _write(
 
 def tracking_of(config: Config) -> Tracking:
     """Return where this configuration's results are recorded."""
+    is_default = config["tracking"].get("experiment") == DEFAULT_EXPERIMENT
+    if is_default and "tracking.experiment" not in config.get(GIVEN, []):
+        config = config | {
+            "tracking": config["tracking"] | {"experiment": None}
+        }  # the environment's
     return build(config, "tracking", Tracking)
 
 

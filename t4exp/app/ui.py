@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from importlib import metadata
 
-from t4exp.config.build import build
+from t4exp.app.pipeline import tracking_of
 from t4exp.config.compose import compose
 from t4exp.errors import InputError, TrackingError, one_line
 from t4exp.output import store
@@ -31,7 +31,9 @@ def serve(arguments: Sequence[str]) -> None:
     parser.add_argument("--port", type=int, help="by default the first free one from 5000")
     parser.add_argument("overrides", nargs="*", help="tracking.uri=... or tracking.experiment=...")
     options = parser.parse_intermixed_args(arguments)
-    tracking = build(compose(options.overrides), "tracking", MlflowTracking)
+    tracking = tracking_of(compose(options.overrides))
+    if not isinstance(tracking, MlflowTracking):
+        raise InputError("ui: shows MLflow's runs, so it needs tracking=mlflow")
     uri = store.tracking_uri(tracking.uri)
     if uri.startswith("http"):
         print(f"The runs are at {tracking.open().link(uri)}")

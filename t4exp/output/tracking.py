@@ -36,7 +36,7 @@ _TEXTS_AT_ONCE = 100
 _METRICS_AT_ONCE = 800
 _RECORD_TAG = "t4exp.record"
 _MOST_LOOKS = 3  # for a run whose creation failed; each uses up a request that a server may ration
-_DEFAULT_EXPERIMENT = "t4exp"
+DEFAULT_EXPERIMENT = "t4exp"
 # The columns that the printed link shows. MLflow does not document this format; a test watches it.
 _VIEW_KEY = "t4exp"
 _VIEW_TAG = f"mlflow.sharedViewState.{_VIEW_KEY}"
@@ -250,7 +250,9 @@ class Tracker:
         from mlflow.exceptions import MlflowException
 
         number = os.environ.get("MLFLOW_EXPERIMENT_ID")
-        if number and name in (None, os.environ.get("MLFLOW_EXPERIMENT_NAME")):
+        environments_name = os.environ.get("MLFLOW_EXPERIMENT_NAME")
+        name = name or environments_name
+        if number and name in (None, environments_name):
             setting = f"MLFLOW_EXPERIMENT_ID={number}"
             experiment = self._numbered(number)
             if name and name != experiment.name:
@@ -259,7 +261,7 @@ class Tracker:
                     f" but MLFLOW_EXPERIMENT_NAME is {name}; unset one of them"
                 )
         else:
-            experiment = self._named(name or _DEFAULT_EXPERIMENT)
+            experiment = self._named(name or DEFAULT_EXPERIMENT)
             setting = f"tracking.experiment={experiment.name}"
 
         if experiment.lifecycle_stage == "deleted":

@@ -256,6 +256,7 @@ def test_the_environments_experiment_id_is_honoured(proxy, client, name, monkeyp
     with pytest.raises(TrackingError, match="MLFLOW_EXPERIMENT_NAME is other"):
         Tracker(proxy.uri, "other")
     monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", "999999")
+    monkeypatch.delenv("MLFLOW_EXPERIMENT_NAME")
     with pytest.raises(TrackingError, match=r"ID=999999: .* has no such experiment"):
         Tracker(proxy.uri, None)
 
