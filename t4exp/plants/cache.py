@@ -69,11 +69,15 @@ class FunctionCache(caching.FunctionCache):
     def load(self, key: object) -> Any:
         """Return what was saved for a signature and a processor, or None."""
         content = load(self._path(key))
-        return pickle.loads(content) if content else None
+        if not content:
+            return None
+        caching._cache_log("[cache] data loaded from %r", str(self._path(key)))
+        return pickle.loads(content)
 
     def save(self, key: object, compiled: Any) -> None:
         """Keep the code for a signature and a processor."""
         keep(self._path(key), serialize.dumps(compiled))
+        caching._cache_log("[cache] data saved to %r", str(self._path(key)))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """The folder may have become full or read-only."""
