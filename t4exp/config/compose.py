@@ -314,9 +314,9 @@ def hydra_errors(overrides: Sequence[str]) -> Iterator[None]:
             raise InputError(missing_extra(f"{group}={choice}", "slurm")) from error
         if not error.options:
             raise InputError(str(error).splitlines()[0]) from error
-        options = ", ".join(error.options)
-        hint = nearest(choice, error.options)
-        raise InputError(f"{group}={choice}: must be one of {options}{hint}") from error
+        options = [name for name in error.options if FILE_CHOICE not in name]
+        hint = nearest(choice, options)
+        raise InputError(f"{group}={choice}: must be one of {', '.join(options)}{hint}") from error
     except OverrideParseException as error:
         reason = error.message.splitlines()[0]
         raise InputError(f"{error.override}: not a valid key=value ({reason})") from error
