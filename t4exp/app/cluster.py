@@ -19,7 +19,9 @@ from omegaconf import DictConfig
 
 from t4exp.app.patching import patched
 from t4exp.errors import T4expError, one_line
+from t4exp.output.status import showing_progress
 from t4exp.output.terminal import warn
+from t4exp.progress import stage
 
 _POLL_S = 0.2
 _QUEUE_PAUSES_S = (2, 60)  # the shortest and the longest; a cluster's controller is shared
@@ -100,8 +102,11 @@ def awaiting_every_job(lost: dict[int, Lost]) -> Iterator[None]:
 
         queue = _Queue(jobs)
         try:
-            for index, reason in _deaths(jobs, queue):
-                lost[initial_job_idx + index] = Lost(batch[index], reason)
+            with showing_progress("sweep"), stage("job", len(jobs)) as ended:
+                for index, reason in _endings(jobs, queue):
+                    ended.update()
+                    if reason:
+                        lost[initial_job_idx + index] = Lost(batch[index], reason)
         except KeyboardInterrupt:
             if queue.arrays:
                 warn(
@@ -114,17 +119,15 @@ def awaiting_every_job(lost: dict[int, Lost]) -> Iterator[None]:
         yield
 
 
-def _deaths(jobs: list[Any], queue: "_Queue") -> Iterator[tuple[int, str]]:
-    """Wait until every job has ended. Yield the index of each that failed, with the reason."""
+def _endings(jobs: list[Any], queue: "_Queue") -> Iterator[tuple[int, str]]:
+    """Wait until every job has ended. Yield the index of each, with the reason if it failed."""
     waiting = dict(enumerate(jobs))
     while waiting:
         time.sleep(_POLL_S)
         for index, job in list(waiting.items()):
             if queue.has_ended(job):
                 del waiting[index]
-                reason = _failure(job, queue.states.get(job.job_id))
-                if reason:
-                    yield index, reason
+                yield index, _failure(job, queue.states.get(job.job_id))
 
 
 def _failure(job: Any, state: str | None) -> str:
@@ -158,6 +161,7 @@ class _Queue:
 
         self.states: dict[str, str] = {}  # of the jobs that squeue has ever listed
         self.arrays = {job.job_id.partition("_")[0] for job in jobs if isinstance(job, SlurmJob)}
+        self._job_ids = [job.job_id for job in jobs]
         self._started_s = time.monotonic()
         self._next_s = self._started_s
 
@@ -180,6 +184,8 @@ class _Queue:
             answer = subprocess.run(command, capture_output=True, text=True, timeout=longest)
         except (OSError, subprocess.TimeoutExpired):
             return
-        if answer.returncode == 0 or "Invalid job id" in answer.stderr:
+        if "Invalid job id" in answer.stderr:  # Slurm has forgotten them all.
+            self.states = dict.fromkeys(self._job_ids, _GONE)
+        elif answer.returncode == 0:
             listed = dict(re.findall(r"(\S+) (\S+)", answer.stdout))
             self.states = dict.fromkeys(self.states, _GONE) | listed

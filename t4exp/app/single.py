@@ -11,11 +11,12 @@ from t4exp.config.compose import hydra_resolver, resolve
 from t4exp.errors import TrackingError
 from t4exp.output import terminal
 from t4exp.output.folder import clear_leftovers, refuse_replacing, writing
-from t4exp.progress import stage
+from t4exp.output.status import showing_progress
 from t4exp.studies.base import Job
 
 # Each run there has a new folder, so no later one would meet a killed one's leftovers.
 _DEFAULT_ROOT = Path("multirun_outputs")
+_USUAL_SAVING_S = 6.0  # with the wait for a server that does not answer
 
 
 def prepare(invocation: Invocation, composed: DictConfig) -> None:
@@ -50,7 +51,7 @@ def run(invocation: Invocation, composed: DictConfig, settings: DictConfig) -> N
     )
     outcome = pipeline.compute()
     print(terminal.render(outcome.shown), flush=True)
-    with job.shown(), stage("saving"):
+    with showing_progress("saving", later_s=_USUAL_SAVING_S):
         pipeline.store(outcome)
     clear_leftovers(_DEFAULT_ROOT, "*/*")
 

@@ -27,15 +27,26 @@ class _Line(tqdm):
 
 
 @contextmanager
-def showing_progress(title: str, shares_screen: bool = False) -> Iterator[None]:
-    """Show the stages of the work within. With `shares_screen`, other jobs write there too."""
+def showing_progress(
+    title: str, shares_screen: bool = False, later_s: float = 0.0
+) -> Iterator[None]:
+    """Show the stages of the work within. With `shares_screen`, other jobs write there too.
+
+    It begins `later_s` later than usual.
+    """
     if not _SHOWING.acquire(blocking=False):  # This is a part of work that is shown already.
         yield
         return
     forget_stages()
     ended = threading.Event()
     show = _on_screen if sys.stderr.isatty() and not shares_screen else _in_log
-    watcher = threading.Thread(target=show, args=(title, time.monotonic(), ended), daemon=True)
+    started_s = time.monotonic()
+
+    def watch() -> None:
+        if not later_s or not ended.wait(later_s):
+            show(title, started_s, ended)
+
+    watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
     try:
         yield

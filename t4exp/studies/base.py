@@ -28,7 +28,7 @@ from t4exp.output import terminal
 from t4exp.output.outcome import Block, Detail, Outcome, Table, cell_text
 from t4exp.output.status import showing_progress
 from t4exp.plants.thyroid.model import Thyroid
-from t4exp.progress import Stage, stage
+from t4exp.progress import stage
 from t4exp.settings import Indices, Settings
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import METRICS, STEP_METRICS
@@ -222,10 +222,6 @@ class Job:
         if self.number is None:
             return showing_progress(self.study_name)
         return showing_progress(f"Job {self.number}, {self.study_name}", shares_screen=True)
-
-    def progress(self, total: int, unit: str) -> AbstractContextManager[Stage]:
-        """Return a stage of the job's progress, whose `update` counts one more as done."""
-        return stage(unit, total)
 
     def _warn_of_unchanged_rest(self) -> None:
         actuator = self.experiment.actuator

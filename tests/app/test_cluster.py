@@ -61,6 +61,15 @@ def test_a_refused_submission_gives_its_reason_in_one_line(monkeypatch):
     )
 
 
+def test_jobs_that_slurm_has_forgotten_are_not_awaited(monkeypatch):
+    forgotten = "echo 'Invalid job id specified' >&2; exit 1"
+    fake_slurm(monkeypatch, sbatch="echo Submitted batch job 7", squeue=forgotten)
+    assert command(*held_sweep("submitit_slurm", "a", "b"), *QUICK).returncode == 1
+    assert {job["error"] for job in summary().values()} == {
+        "it never started (Slurm: no longer listed)"
+    }
+
+
 def test_jobs_that_never_start_are_reported_with_no_accounting(monkeypatch):
     listing = "echo 7_0 CANCELLED; echo 7_1 NODE_FAIL"
     fake_slurm(monkeypatch, sbatch="echo Submitted batch job 7", squeue=listing)
