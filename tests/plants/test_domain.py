@@ -50,6 +50,8 @@ def test_growth_stops_with_its_substrate(law, solver):
 RUNS_OUT = {
     "with a feed that could be negative": "S = 20; S' = 1 - 2*u - 2*r; r := y*S^2/(1e-10 + S^2)",
     "as a formula": "S := 20.1 - 2*y; r := y*S^2/(1e-8 + S^2)",
+    "as a formula, slowly": "S := 20.1 - 2*y; r := 0.7*y*(S/1e-4)^2/(1 + (S/1e-4)^2)",
+    "above a threshold": "S = 21; S' = -2*r; x := (S - 1)/1e-5; r := y*x^n/(1 + x^n); n = 2",
     "with a constant in logarithms": "S := 20.1 - 2*y; r := y*S/(exp(lk) + S); lk = -12",
 }
 

@@ -134,26 +134,37 @@ def _gaps_of(system: System, denominators: Vector) -> list[tuple[Term, Term]]:
     return list(dict.fromkeys(pairs))
 
 
+def _is_sum(term: Term) -> bool:
+    while term.operation in ("div", "fabs"):
+        term = term.arguments[0]
+    return term.operation in ("add", "sub")
+
+
 def approach_of(
     system: System, denominators: Vector, layout: Layout, step: Step, ends: Vector
 ) -> Approach:
     """Judge a step that ends in these states. Each denominator is held to a share of its size."""
     gaps = _gaps_of(system, denominators)
-    watched = list(dict.fromkeys([*denominators, *(base for _, base in gaps)]))
+    bases = [base for _, base in gaps]
+    # A difference that runs out, such as S₀ - X, is far smaller than its states' errors.
+    differences = [base for base in bases if _is_sum(base)]
+    resolved = list(dict.fromkeys([*denominators, *differences]))
+    watched = [*resolved, *bases]
     at_end = dict(zip(watched, step.moved(watched, 1.0, ends), strict=True))
-    at_lower_order = step.moved(denominators, 1.0, step.lower_order_ends)
-    floors = _floors(system, denominators, layout)
+    at_lower_order = step.moved(resolved, 1.0, step.lower_order_ends)
+    floors = _floors(system, resolved, layout)
 
     errors = []
     crossings = []
     leaps = []
-    for start, other, floor in zip(denominators, at_lower_order, floors, strict=True):
+    for start, other, floor in zip(resolved, at_lower_order, floors, strict=True):
         end = at_end[start]
         size = larger(abs(start), abs(end))
         allowed = _DENOMINATOR_TOLERANCES * slot(TOLERANCE) * size + floor
         errors.append(finite(abs(end - other) * apply("rough_reciprocal", allowed)))
-        crossings.append(is_below(start * end, 0.0))
-        leaps.append(crossings[-1] * is_below(floor, size))
+        if start in denominators:
+            crossings.append(is_below(start * end, 0.0))
+            leaps.append(crossings[-1] * is_below(floor, size))
     for denominator, base in gaps:
         (dip,) = substitute([denominator], {base: ZERO})
         rim = smaller(abs(denominator), abs(at_end[denominator]))

@@ -127,8 +127,7 @@ def step_of(
     allowed = slot(TOLERANCE) * (size + least_sizes[-1]) + rounding_noise([output])[0]
     output_error = _share_of(abs(gap), allowed)
 
-    denominators = with_guarded_roots(system, denominators_of(system, formulas), layout)
-    approach = approach_of(system, denominators, layout, step, ends)
+    approach = approach_of(system, denominators_of(system, formulas), layout, step, ends)
     is_finite = is_below(total(map(abs, [*step.ends, gap])), OVERFLOWING)
     error = select(is_finite, _largest([*errors, *approach.errors, output_error]), _REJECTED)
     is_harmless = is_at_most(_largest([*errors, ZERO]), 1.0)
