@@ -100,12 +100,12 @@ def settle(code: Code, memory: Array, j: int, agenda: Array, now_s: float) -> in
     """Fire all that is due in lane j, and set its modes. Return how many fired, or a failure."""
     memory[TIME, j] = now_s
     for fired in range(_LONGEST_CASCADE):
+        _call_for_lane(code.inspect, memory, j)
         failure = _follow_triggers(code, memory, j, agenda, now_s)
         if failure:
             return failure
         entry = _most_urgent(code, memory, j, agenda, now_s)
         if entry < 0:
-            _call_for_lane(code.inspect, memory, j)
             return fired
         if not _execute(code, memory, j, agenda, entry):
             return STUCK
@@ -142,14 +142,17 @@ def _start_of(code: Code, entry: int) -> int:
 
 @inlined
 def _follow_triggers(code: Code, memory: Array, j: int, agenda: Array, now_s: float) -> int:
-    """Read the watched events, and those whose timer has rung, in the order of the file."""
+    """Read the events whose timer has rung or whose trigger has changed, in the file's order."""
+    last = len(code.events)
     for place in range(len(code.watched)):
         watched = code.watched[place]
+        if watched < last and (memory[code.layout.triggers + watched, j] != 0) == agenda[watched]:
+            continue
         while True:
             timer = int(memory[NEXT_TIMER, j])
             has_rung = memory[timer, j] <= now_s and memory[timer + 1, j] <= watched
             event = int(memory[timer + 1, j]) if has_rung else watched
-            if event < len(code.events):
+            if event < last:
                 failure = _follow_trigger(code, memory, j, agenda, now_s, event)
                 if failure:
                     return failure

@@ -53,6 +53,7 @@ class Layout(NamedTuple):
     parameters: int
     quartics: int  # of each state
     modes: int  # the value at which each switch is held
+    triggers: int  # of each event, though only the watched ones are written
     timers: int  # when each rings
     timetable: int  # pairs of a time and an event to read then, in order, and at last infinity
     values: int  # of one event
@@ -63,8 +64,8 @@ def layout_of(system: System, switches: int, timers: int, wakes: int) -> Layout:
     """Return the layout for a system with so many switches, timers, and uses of those timers."""
     states = len(system.states)
     values = max((len(event.values) for event in system.events), default=0)
-    sizes = [states, states + 1, len(system.parameters), QUARTIC_TERMS * states, switches, timers]
-    sizes += [2 * (len(system.events) + wakes + 1), values]
+    sizes = [states, states + 1, len(system.parameters), QUARTIC_TERMS * states, switches]
+    sizes += [len(system.events), timers, 2 * (len(system.events) + wakes + 1), values]
     return Layout(*(FIRST_STATE + end for end in accumulate(sizes)))
 
 
@@ -89,7 +90,7 @@ def slot_symbols(system: System, layout: Layout) -> list[Term]:
     named |= dict(enumerate(system.states, FIRST_STATE))
     named |= dict(enumerate(map(symbol, system.parameters), layout.parameters))
     for first, end, symbol_of in (
-        (layout.modes, layout.timers, mode_symbol),
+        (layout.modes, layout.triggers, mode_symbol),
         (layout.timers, layout.timetable, timer_symbol),
         (layout.values, layout.end, value_symbol),
     ):

@@ -2,7 +2,7 @@
 
 step     attempts one step in every lane
 probe    says whether a switch may have changed within a part of that step
-inspect  sets a lane's modes, and gives its output
+inspect  sets a lane's modes, and gives its output and the watched events' triggers
 timers   gives the time at which each timer rings
 read     gives one event's trigger, delay, priority and values
 execute  carries out one event
@@ -157,6 +157,8 @@ class Program:
         written = {OUTPUT_NOW: with_guarded_roots(self.system, output, layout)[0]}
         for index, live in enumerate(self._switches.live):
             written[layout.modes + index] = select(slot(CHOSEN), live, mode_symbol(index))
+        for index in self._timetable.watched:
+            written[layout.triggers + index] = self._switches.triggers[index]
         return written
 
     def _read(self, event: Event, trigger: Term) -> dict[int, Term]:
