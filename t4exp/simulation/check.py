@@ -175,11 +175,16 @@ class _Replay:
 
 
 def _most_bent(states: Array, first: int) -> Indices:
-    """The windows from `first` on, by how far any state leaves its line, for its size so far."""
+    """The windows from `first` on, by how far any state leaves its line, for its size so far.
+
+    Those in which a state first turns negative come before all.
+    """
     with np.errstate(all="ignore"):
         sizes = np.maximum.accumulate(np.abs(states), axis=1)[:, 2:]
         bends = np.nan_to_num(np.abs(np.diff(states, 2, axis=1)) / sizes)
     of_window = np.concatenate([[0.0], bends.max(axis=(0, 2), initial=0.0), [0.0]])
+    has_been_negative = np.logical_or.accumulate(states < 0, axis=1)
+    of_window[: states.shape[1] - 1][np.diff(has_been_negative, axis=1).any(axis=(0, 2))] = np.inf
     return first + np.argsort(-of_window[first : states.shape[1]], kind="stable")
 
 

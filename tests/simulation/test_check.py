@@ -41,6 +41,11 @@ def test_a_late_fault_in_a_long_run_is_found(monkeypatch):
     assert check.solver_error_pct(experiment, found) == pytest.approx(100 * 2 / 22, rel=0.01)
 
 
+def test_the_window_in_which_a_state_turns_negative_is_checked_first():
+    states = 5.5 - np.exp(0.2 * np.arange(50.0)) ** np.linspace(1, 3, 50)
+    assert check._most_bent(states[None, :, None], first=2)[0] == np.flatnonzero(states > 0)[-1]
+
+
 def test_an_error_that_builds_up_slowly_is_foreseen(monkeypatch):
     ramp = "u = 0; y = 1000; y' = 1e-3*u"
     experiment = experiment_of(*antimony(ramp, *OPEN, "horizon_h=2000", "uncertainty=none"))
