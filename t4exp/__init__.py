@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from t4exp.api import Advisor, Report, Result, load, make_env, run, simulate
     from t4exp.control.base import Context, Sample
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Advisor",
     "Context",
