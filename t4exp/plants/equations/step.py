@@ -103,6 +103,7 @@ def step_of(
     shares = _peak_shares(system)
     least_sizes = [share * slot(layout.peaks + column) for column, share in enumerate(shares)]
 
+    # What an amount would overshoot 0 by counts as error.
     ends = []
     errors = []
     sizes = {}
@@ -127,6 +128,7 @@ def step_of(
     allowed = slot(TOLERANCE) * (size + least_sizes[-1]) + rounding_noise([output])[0]
     output_error = _share_of(abs(gap), allowed)
 
+    # The shortest step may pass a denominator's zero, if nothing grows without bound there.
     approach = approach_of(system, denominators_of(system, formulas), layout, step, ends)
     is_finite = is_below(total(map(abs, [*step.ends, gap])), OVERFLOWING)
     error = select(is_finite, _largest([*errors, *approach.errors, output_error]), _REJECTED)
@@ -144,16 +146,25 @@ def step_of(
     for column, size in sizes.items():
         peak = slot(layout.peaks + column)
         written[layout.peaks + column] = select(accepted, larger(peak, size), peak)
-    under_roots = set(in_order(bases_of_roots(formulas)))
+    ends = _emptied_under_roots(system, formulas, layout, step, ends)
     for i, column in enumerate(system.moving):
-        end = ends[i]
-        if states[i] in under_roots:  # It runs out in a finite time, and leaves no remnant.
-            end = select(is_below(step.ends[i], 0.0), smaller(end, 0.0), end)
-            end = lifted_to_zero(end, slack_below_zero(layout, column))
-        written[FIRST_STATE + column] = select(accepted, end, states[i])
+        written[FIRST_STATE + column] = select(accepted, ends[i], states[i])
         if with_quartics:
             written |= dict(enumerate(step.quartic(i), layout.quartics + QUARTIC_TERMS * column))
     return written
+
+
+def _emptied_under_roots(
+    system: System, formulas: Vector, layout: Layout, step: Step, ends: Vector
+) -> list[Term]:
+    """A state under a root runs out in a finite time, and leaves no remnant."""
+    under_roots = set(in_order(bases_of_roots(formulas)))
+    emptied = list(ends)
+    for i, column in enumerate(system.moving):
+        if system.states[column] in under_roots:
+            end = select(is_below(step.ends[i], 0.0), smaller(ends[i], 0.0), ends[i])
+            emptied[i] = lifted_to_zero(end, slack_below_zero(layout, column))
+    return emptied
 
 
 def _is_bounded(output: Term, states: Vector, ends: Vector, step: Step) -> Term:
