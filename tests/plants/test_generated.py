@@ -60,7 +60,7 @@ def test_a_plant_agrees_with_libroadrunner_in_any_form(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(9, 300))]
+    "seed", [*range(13), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(13, 300))]
 )
 def test_a_culture_grows_only_on_what_is_there(seed):
     plant = generate(seed, CULTURE_KINDS)

@@ -140,7 +140,7 @@ def step_of(
 
     written |= dict(enumerate(quartic, OUTPUT_QUARTIC))
     if not system.has_signed_output:
-        is_amount = is_at_most(0.0, smaller(output, outputs[-1]))
+        is_amount = is_at_most(-slot(TOLERANCE) * least_sizes[-1], smaller(output, outputs[-1]))
         written[OUTPUT_SLACK] = select(is_amount, _OUTPUT_SLACK_ERRORS * allowed, 0.0)
     accepted = written[ACCEPTED]
     for column, size in sizes.items():
