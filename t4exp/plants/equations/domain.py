@@ -11,7 +11,7 @@ from t4exp.plants.equations.layout import (
     Layout,
     slot,
 )
-from t4exp.plants.equations.rosenbrock import Step, Vector, finite, rounding_noise
+from t4exp.plants.equations.rosenbrock import OVERFLOWING, Step, Vector, finite, rounding_noise
 from t4exp.plants.equations.signs import with_signs
 from t4exp.plants.equations.system import TIME_S, System
 from t4exp.plants.equations.terms import (
@@ -161,7 +161,8 @@ def approach_of(
         end = at_end[start]
         size = larger(abs(start), abs(end))
         allowed = _DENOMINATOR_TOLERANCES * slot(TOLERANCE) * size + floor
-        errors.append(finite(abs(end - other) * apply("rough_reciprocal", allowed)))
+        error = abs(end - other) * apply("rough_reciprocal", allowed)
+        errors.append(select(is_below(error, OVERFLOWING), error, 0.0))  # NaN in an idle branch
         if start in denominators:
             crossings.append(is_below(start * end, 0.0))
             leaps.append(crossings[-1] * is_below(floor, size))

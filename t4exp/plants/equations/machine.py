@@ -22,7 +22,7 @@ from t4exp.plants.compiling import announce_compiling
 from t4exp.plants.equations.terms import Term, in_order
 
 LANES = 8
-MAX_OPERATIONS = 400_000
+MAX_OPERATIONS = 800_000
 _ANNOUNCED_OPERATIONS = 8_000
 _BLOCK_OPERATIONS = 4_000  # LLVM's time grows faster than a function's length.
 _DOUBLE = ir.DoubleType()
