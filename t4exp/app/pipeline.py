@@ -203,9 +203,8 @@ def tracking_of(config: Config) -> Tracking:
     """Return where this configuration's results are recorded."""
     is_default = config["tracking"].get("experiment") == DEFAULT_EXPERIMENT
     if is_default and "tracking.experiment" not in config.get(GIVEN, []):
-        config = config | {
-            "tracking": config["tracking"] | {"experiment": None}
-        }  # the environment's
+        unnamed = config["tracking"] | {"experiment": None}  # so that the environment may choose
+        config = config | {"tracking": unnamed}
     return build(config, "tracking", Tracking)
 
 

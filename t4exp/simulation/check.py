@@ -156,14 +156,17 @@ class _Replay:
         gap, growth = self._trend()
         halves_left = 2 * (self._windows / self.opening - 1)
         limit = ERROR_THAT_MATTERS_PCT / 100
-        return 0 < gap <= limit and math.log(limit / gap) < halves_left * math.log(growth)
+        if not 0 < gap <= limit:
+            return False
+        return math.log(limit / gap) < halves_left * math.log(growth)
 
     def foreseen_gap(self) -> float:
         """That at the run's end, if the gap goes on growing, but no faster than the time."""
         gap, growth = self._trend()
         if self.opening < _FEWEST_FOR_TREND or gap > ERROR_THAT_MATTERS_PCT / 100:
             return 0.0
-        return float(gap * (self._windows / self.opening) ** min(math.log2(growth), 1.0))
+        power_of_time = min(math.log2(growth), 1.0)
+        return float(gap * (self._windows / self.opening) ** power_of_time)
 
     def _trend(self) -> tuple[float, float]:
         """The opening's largest gap, and how many times that of its first half it is."""
@@ -171,7 +174,9 @@ class _Replay:
             return 0.0, 1.0
         points = 1 + np.searchsorted(self._bench.times_s, self.opening * self._window_s)
         gaps = np.nan_to_num(self.gaps(int(points)))
-        return float(gaps.max()), float((gaps.max() + _TINY) / (gaps[: points // 2].max() + _TINY))
+        largest = float(gaps.max())
+        of_first_half = float(gaps[: points // 2].max())
+        return largest, (largest + _TINY) / (of_first_half + _TINY)
 
 
 def _most_bent(states: Array, first: int) -> Indices:
@@ -184,7 +189,8 @@ def _most_bent(states: Array, first: int) -> Indices:
         bends = np.nan_to_num(np.abs(np.diff(states, 2, axis=1)) / sizes)
     of_window = np.concatenate([[0.0], bends.max(axis=(0, 2), initial=0.0), [0.0]])
     has_been_negative = np.logical_or.accumulate(states < 0, axis=1)
-    of_window[: states.shape[1] - 1][np.diff(has_been_negative, axis=1).any(axis=(0, 2))] = np.inf
+    turns_negative = np.diff(has_been_negative, axis=1).any(axis=(0, 2))
+    of_window[np.flatnonzero(turns_negative)] = np.inf
     return first + np.argsort(-of_window[first : states.shape[1]], kind="stable")
 
 

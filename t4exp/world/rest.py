@@ -38,7 +38,7 @@ class Rest:
         has_clock = TIME_S in in_order(system.terms)
         self._ahead = _AHEAD if has_clock else _AHEAD[[0, -1]]
         self._rates = [system.rates_per_s[index] for index in system.moving]
-        gradients = derivatives(self._rates, [system.states[index] for index in system.moving])
+        gradients = derivatives(self._rates, system.moving_states)
         self._entries = [(row, column) for row, own in enumerate(gradients) for column in own]
         self._slopes = [gradients[row][column] for row, column in self._entries]
         self._gross_rates = _gross(self._rates)
@@ -126,7 +126,7 @@ class Rest:
     ) -> Mask:
         """Where a switch just ahead of a state turns its rate back, and so holds it."""
         steps = _NEGLIGIBLE_STEP * sizes[..., None] * np.sign(rates)
-        names = [self._system.states[index].value for index in self._system.moving]
+        names = [state.value for state in self._system.moving_states]
         ahead = {name: symbols[name] + steps[:, row] for row, name in enumerate(names)}
         turned = _table(self._rates, symbols | ahead, len(rates))
         smooth_change = _NEGLIGIBLE_STEP * np.abs(jacobian).sum(axis=2, keepdims=True)

@@ -102,8 +102,7 @@ def denominators_of(system: System, formulas: Vector) -> list[Term]:
             waiting.append(term.arguments[0])
         elif not _is_exponential(term):
             factors[term] = None
-    moving = [TIME_S, *(system.states[index] for index in system.moving)]
-    changing = nodes_above(moving, list(factors))
+    changing = nodes_above([TIME_S, *system.moving_states], list(factors))
     return [factor for factor in factors if factor in changing]
 
 
@@ -123,8 +122,7 @@ def _is_exponential(term: Term) -> bool:
 
 def _gaps_of(system: System, denominators: Vector) -> list[tuple[Term, Term]]:
     """Each denominator, with each moving term in it whose sign a power hides, as in K² + S²."""
-    moving = [TIME_S, *(system.states[index] for index in system.moving)]
-    changing = nodes_above(moving, denominators)
+    changing = nodes_above([TIME_S, *system.moving_states], denominators)
     pairs = []
     for denominator in denominators:
         for term in in_order([denominator]):

@@ -143,16 +143,19 @@ def _start_of(code: Code, entry: int) -> int:
 @inlined
 def _follow_triggers(code: Code, memory: Array, j: int, agenda: Array, now_s: float) -> int:
     """Read the events whose timer has rung or whose trigger has changed, in the file's order."""
-    last = len(code.events)
+    no_event = len(code.events)  # which ends `watched`, so that every timer is reached
     for place in range(len(code.watched)):
         watched = code.watched[place]
-        if watched < last and (memory[code.layout.triggers + watched, j] != 0) == agenda[watched]:
-            continue
+        if watched < no_event:
+            is_true = memory[code.layout.triggers + watched, j] != 0
+            if is_true == agenda[watched]:
+                continue
+        # Timers that have rung for earlier events go first.
         while True:
             timer = int(memory[NEXT_TIMER, j])
             has_rung = memory[timer, j] <= now_s and memory[timer + 1, j] <= watched
             event = int(memory[timer + 1, j]) if has_rung else watched
-            if event < last:
+            if event < no_event:
                 failure = _follow_trigger(code, memory, j, agenda, now_s, event)
                 if failure:
                     return failure

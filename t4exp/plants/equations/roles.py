@@ -13,7 +13,7 @@ def exact_parameters(system: System) -> set[str]:
     """Return the parameters that act as a switch, a count, a whole power or a time."""
     terms = [*system.terms, *system.initial]
     clocks = _clocks(system)
-    varying = [system.states[index] for index in system.moving]
+    varying = system.moving_states
     of_varying = nodes_above({INPUT, *varying} - clocks, terms)
     of_clocks = nodes_above(clocks, terms)
 

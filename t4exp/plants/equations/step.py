@@ -95,7 +95,7 @@ def step_of(
 
     `formulas` has the rate of each state, and then the output.
     """
-    states = [system.states[index] for index in system.moving]
+    states = system.moving_states
     guarded = with_guarded_roots(system, formulas, layout)
     *all_rates, output = _with_reciprocals(guarded, states)
     rates = [all_rates[index] for index in system.moving]

@@ -57,7 +57,7 @@ class Switches:
         self._probed: dict[int, Term] = {}  # by their place there, with the switches inside held
         self._live_of: dict[Term, Term] = {}
         self._held_of: dict[Term, Term] = {}
-        self._moving = {TIME_S, *(system.states[index] for index in system.moving)}
+        self._moving = {TIME_S, *system.moving_states}
         self._timers = set(map(timer_symbol, range(len(timetable.times_s))))
         triggers = [event.trigger for event in system.events]
         watched = [triggers[index] for index in timetable.watched]
@@ -137,7 +137,7 @@ class Switches:
         """The largest parts of the formulas that follow the clock alone, and not as a line."""
         system = self._system
         roots = [self._held_of[term] for term in (*system.rates_per_s, system.output)]
-        of_states = nodes_above((system.states[index] for index in system.moving), roots)
+        of_states = nodes_above(system.moving_states, roots)
         of_time = nodes_above([TIME_S], roots) - of_states
         parts = [part for term in in_order(roots) if term in of_states for part in term.arguments]
         largest = [term for term in dict.fromkeys([*parts, *roots]) if term in of_time]

@@ -90,6 +90,11 @@ class System:
         return [index for index, rate in enumerate(self.rates_per_s) if rate is not ZERO]
 
     @cached_property
+    def moving_states(self) -> list[Term]:
+        """The symbols of those states."""
+        return [self.states[index] for index in self.moving]
+
+    @cached_property
     def terms(self) -> list[Term]:
         """The formulas that the solver follows."""
         of_events = [term for event in self.events for term in event.terms]

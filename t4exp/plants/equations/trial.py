@@ -16,7 +16,7 @@ from t4exp.plants.equations.system import System
 from t4exp.plants.solvers import Rollouts
 from t4exp.settings import Array
 
-FEW_BURSTS = 10  # in a window; so few are never averaged
+_FEW_BURSTS = 10  # in a window; so few are never averaged
 _INPUT_SHARES = np.array([1, 0.3, 0.1, 0.03])  # of the highest input
 _WINDOWS = 12
 _SIZING = Precision(tolerance=1e-3, max_steps=20_000)
@@ -49,7 +49,7 @@ def findings_of(system: System, rollouts: Rollouts, nominal: Cultures, start: Ar
         input_value=rollouts.top_input * _INPUT_SHARES,
         times_s=bursting_s * np.sqrt(np.linspace(0.01, 2, 40)),  # at no one phase of the bursts
     )
-    has_many_bursts = train.bursts > FEW_BURSTS and not train.is_unbroken
+    has_many_bursts = train.bursts > _FEW_BURSTS and not train.is_unbroken
     can_average = has_many_bursts and program_of(system, averaged=False).can_average
 
     sizes = _windows(system, trial, _SIZING._replace(averaged=can_average))

@@ -16,10 +16,10 @@ _NEVER_UNDEFINED = ("add", "sub", "mul", "exp", "sinh", "cosh")
 _SHOWN_LEVELS = 4  # of a formula
 _AHEAD = 10.0 ** np.arange(8)  # shortest steps, over which to look for what the solver met
 
-Values = Mapping[Term, float]
+Numbers = Mapping[Term, float]
 
 
-def obstacle_of(system: System, point: Values, peaks: Sequence[float], shortest_s: float) -> str:
+def obstacle_of(system: System, point: Numbers, peaks: Sequence[float], shortest_s: float) -> str:
     """Return what is wrong at a point, or just after it. `point` has the value of each symbol."""
     names = _names(system)
     rates = zip(system.rates_per_s, system.state_names, strict=True)
@@ -53,13 +53,13 @@ def obstacle_of(system: System, point: Values, peaks: Sequence[float], shortest_
     return f"{fastest} blows up, or changes too fast to follow"
 
 
-def _values_at(roots: Sequence[Term], point: Values) -> Values:
+def _values_at(roots: Sequence[Term], point: Numbers) -> Numbers:
     terms = in_order(roots)
     symbols = {symbol.value: value for symbol, value in point.items()}
     return dict(zip(terms, map(float, evaluate(terms, symbols)), strict=True))
 
 
-def _moved(system: System, point: Values, values: Values, ahead_s: float) -> Values:
+def _moved(system: System, point: Numbers, values: Numbers, ahead_s: float) -> Numbers:
     """By Euler's method."""
     if not ahead_s:
         return point
@@ -69,7 +69,7 @@ def _moved(system: System, point: Values, values: Values, ahead_s: float) -> Val
     return moved
 
 
-def _undefined(formula: Term, name: str, values: Values, names: Mapping[Term, str]) -> str:
+def _undefined(formula: Term, name: str, values: Numbers, names: Mapping[Term, str]) -> str:
     """Follow the undefined parts down to the one whose own parts are all defined."""
     while True:
         name = names.get(formula, name)
@@ -128,11 +128,10 @@ def _operand(term: Term, names: Mapping[Term, str], levels: int) -> str:
 def _joined(term: Term, parts: list[str]) -> str:
     if term.operation in _SIGNS:
         return f" {_SIGNS[term.operation]} ".join(parts)
-    inside = ", ".join(parts)
-    is_bracketed = len(parts) == 1 and inside.startswith("(")
-    return _FUNCTIONS.get(term.operation, term.operation) + (
-        inside if is_bracketed else f"({inside})"
-    )
+    function = _FUNCTIONS.get(term.operation, term.operation)
+    if len(parts) == 1 and parts[0].startswith("("):
+        return function + parts[0]
+    return f"{function}({', '.join(parts)})"
 
 
 def _is_clock(term: Term) -> bool:
