@@ -13,7 +13,7 @@ defaults:
   - override hydra/help: t4exp
   - override hydra/job_logging: none
 
-setpoint: 25     # a.u., or [hour, target] pairs
+setpoint: 25     # a.u.; or [hour, target] pairs, a formula in the hour t, or the path of a table
 horizon_h: 80
 seed: 0
 population: 1
@@ -27,6 +27,14 @@ code_dirs: []    # folders to import your own classes from
 metrics:
   band_pct: 5.0
   settling_hold_pct: 10.0  # to count as settled, stay in the band for this last part of a segment
+  from_h: 0.0              # a run is scored from this hour on
+  scale: null              # what percentages are of, a.u.; null takes the target's size
+
+constraints:  # Every controller is judged on them, and MPC obeys them.
+  ceiling: null        # for the true output, in any form that setpoint takes
+  floor: null
+  dose_max: null       # the input that reaches the plant, times hours
+  dose_period_h: null  # in any period of this length; null is the whole run
 
 log:  # settles what the reader of `data` cannot tell; docs/logs.md explains each
   time: null

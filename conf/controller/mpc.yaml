@@ -18,6 +18,6 @@ planned_scenarios: 16      # of the ensemble's; null takes all
 amplitude_step_max: scales.amplitude_max
 excess_margin: 0.12        # output beyond this share above the target is excess
 excess_weight: 1.0         # and costs this much more than other error
-preview: true              # look ahead in a setpoint schedule
-ceiling: null              # a level to stay under, a.u.
-ceiling_probability: 0.95  # in each window
+preview: true              # look ahead in a target that changes
+ceiling: null              # another name for constraints.ceiling
+ceiling_probability: 0.95  # of keeping to the ceiling, and to the floor, in each window

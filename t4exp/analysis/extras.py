@@ -1,6 +1,7 @@
 """Further measures of a run, which the paper's tables and claims use."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from t4exp.control.memory import GAINS
 from t4exp.settings import Array, Columns
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.metrics import Trace, tracking_metrics
+from t4exp.simulation.metrics import Trace
 from t4exp.simulation.result import named
 from t4exp.units import MINUTES_PER_HOUR
 
@@ -44,11 +45,8 @@ def _settling_30_h(experiment: Experiment, trace: Trace) -> Array:
     """The settling time of the paper's Table 5."""
     wide_band = experiment.metrics.model_copy(update={"band_pct": 30.0})
     measured = trace.samples["output_measured"]
-    start = trace.output[:, 0]
-    metrics = tracking_metrics(
-        trace.sample_times_h, measured, start, experiment.schedule, wide_band
-    )
-    return metrics["settling_time_h"]
+    tracking = replace(experiment.tracking(trace.output[:, 0]), settings=wide_band)
+    return tracking.metrics(trace.sample_times_h, measured)["settling_time_h"]
 
 
 def _ripple(experiment: Experiment, trace: Trace) -> Array:

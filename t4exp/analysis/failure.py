@@ -7,15 +7,15 @@ import numpy as np
 from t4exp.analysis.reach import reach_warning
 from t4exp.control.open_loop import OpenLoop
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.metrics import Trace
+from t4exp.simulation.metrics import Trace, far_from
 from t4exp.simulation.population import Population
-from t4exp.units import SECONDS_PER_HOUR
+from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 
 _CYCLE_CROSSINGS = 3  # of the target, in the second half of the run
 _RUNAWAY_GROWTH = 1.15  # of the distance from the target, over the last quarter
 _APPROACH = 0.95  # likewise
 _AT_LIMIT_WITHIN = 1e-3  # of the actuator's range
-_NEAR_AS_MEASURED = 0.1  # of the target
+_NEAR_AS_MEASURED = 0.4  # of the distance that counts as a failure
 _DELAYS_TO_ARRIVE = 4
 _EXAMINED = 200  # failed members
 
@@ -43,10 +43,10 @@ def failure_caution(experiment: Experiment, population: Population) -> str:
 
 
 def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool) -> str:
-    schedule = experiment.schedule
-    segments = schedule.segment_at(trace.sample_times_h)
-    target = schedule.targets[segments[-1]]
-    errors = trace.samples["output_true"][row, segments == segments[-1]] - target
+    times_h = trace.sample_times_h
+    last_step_h = experiment.last_step_h(times_h[-1])
+    target = experiment.schedule.at(times_h)
+    errors = (trace.samples["output_true"][row] - target)[times_h >= last_step_h - ROUNDING_H]
     quarter = max(1, len(errors) // 4)
     distance = np.abs(errors)
     growth = distance[-1] / (distance[max(-1 - quarter, -len(errors))] or np.inf)
@@ -57,8 +57,12 @@ def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool
     needed = lowest if experiment.scales.direction * errors[-1] > 0 else highest
     is_at_limit = np.abs(amplitudes - needed).max() < _AT_LIMIT_WITHIN * (highest - lowest)
     at_limit = ", with the actuator at its limit" if is_at_limit else ""
-    measured_error = np.abs(trace.samples["output_measured"][row, -quarter:] - target).mean()
+    measured_error = np.abs(trace.samples["output_measured"][row] - target)[-quarter:].mean()
+    (far,) = far_from(experiment, target[-quarter:], trace.output[row, :1])
+    is_following = np.ptp(target[-len(errors) :]) > far
 
+    if is_following and not is_out_of_reach:
+        return f"it does not keep up with the moving target{at_limit}"
     if crossings >= _CYCLE_CROSSINGS:
         return "it is cycling around the target"
     if growth > _RUNAWAY_GROWTH and distance[-1] >= distance.max():
@@ -69,10 +73,10 @@ def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool
         return f"it is still on its way{at_limit}"
     if is_at_limit:
         return "the actuator is at its limit"
-    hours_for_target = experiment.horizon_h - schedule.starts_h[segments[-1]]
+    hours_for_target = experiment.horizon_h - last_step_h
     if SECONDS_PER_HOUR * hours_for_target < _DELAYS_TO_ARRIVE * experiment.scales.mean_delay_s:
         return "it is still on its way, as the run is short beside the plant's delay"
-    if measured_error < _NEAR_AS_MEASURED * target:
+    if measured_error < _NEAR_AS_MEASURED * far:
         return "the readings mislead the controller, which takes the target as reached"
     if np.count_nonzero(np.diff(errors > 0)) >= 2:
         return "it is cycling around the target"

@@ -17,7 +17,7 @@ from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import run_loop
 from t4exp.simulation.metrics import window_means
 from t4exp.world.actuator import Actuator
-from t4exp.world.schedule import Schedule
+from t4exp.world.schedule import Staircase
 from t4exp.world.uncertainty import NOMINAL_WORLD
 
 _PROPORTIONAL_FACTORS = 2.0 ** np.arange(-7, 6)  # on the actuator's range over the output's span
@@ -73,7 +73,7 @@ def first_gains(experiment: Experiment) -> dict[str, Any]:
         controller=controller,
         uncertainty=NOMINAL_WORLD,
         solver=TrialSolver(tolerance=1e-3),
-        schedule=Schedule.parse(target),
+        schedule=Staircase.parse(target),
         horizon_h=round(windows) * actuator.window_h,
     )
 

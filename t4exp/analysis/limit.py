@@ -15,9 +15,9 @@ from t4exp.progress import each, stage
 from t4exp.settings import Array, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import Bench
-from t4exp.simulation.metrics import integral_over_hours
 from t4exp.simulation.population import in_threads
-from t4exp.units import SECONDS_PER_HOUR
+from t4exp.simulation.tracking import integral_over_hours
+from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 from t4exp.world.steady import starting_state
 from t4exp.world.uncertainty import drawn_names
 
@@ -28,6 +28,7 @@ _LONGEST_SEARCH = 64  # windows. A longer run is searched in parts that overlap 
 _SHORTEST_SEARCH = 6
 _SWAMPING = 30.0  # times the target, that one move may change the output by within a part
 _SHRINKING = 0.4  # of the reach of a member's next step, after one that made matters worse
+_UNSCORED_WEIGHT = 1e-3
 _MEMBERS_AT_ONCE = 16
 
 
@@ -81,8 +82,8 @@ def least_true_iae(
 def _holding(experiment: Experiment, count: int) -> Array:
     """The amplitudes that would hold each target by the time that they are felt."""
     felt_h = (experiment.sample_times_s + experiment.scales.mean_delay_s) / SECONDS_PER_HOUR
-    amplitudes = experiment.scales.holding_amplitudes
-    return np.tile(amplitudes[experiment.schedule.segment_at(felt_h)], (count, 1))
+    amplitudes = experiment.scales.holding_for(experiment.schedule.at(felt_h))
+    return np.tile(amplitudes, (count, 1))
 
 
 def _true_iae(
@@ -93,8 +94,9 @@ def _true_iae(
     for amplitude in amplitudes.T:
         bench.stimulate(amplitude)
     times_h = bench.times_s / SECONDS_PER_HOUR
-    distance = np.abs(bench.output - experiment.schedule.at(times_h))
-    return np.nan_to_num(integral_over_hours(times_h, distance), nan=np.inf)
+    is_scored = times_h >= experiment.metrics.from_h - ROUNDING_H
+    distance = np.abs(bench.output - experiment.schedule.at(times_h))[:, is_scored]
+    return integral_over_hours(times_h[is_scored], np.nan_to_num(distance, nan=np.inf))
 
 
 def _searched(experiment: Experiment, cultures: Cultures, moves: Array) -> Array:
@@ -141,7 +143,8 @@ def _windows_in_reach(experiment: Experiment, planner: Planner, moves: Array) ->
     output, jacobian = planner.linearise(moves)
     effect = np.abs(jacobian[:, 0, :, 0]) * experiment.actuator.amplitude_max
     is_lost = np.abs(output[:, 0]) >= LOST
-    is_swamped = is_lost | (effect > _SWAMPING * max(experiment.schedule.targets))
+    size = experiment.scales.size_of(np.array(experiment.schedule.targets)).max()
+    is_swamped = is_lost | (effect > _SWAMPING * size)
     points = np.flatnonzero(is_swamped.any(axis=0))
     if not len(points):
         return _LONGEST_SEARCH
@@ -152,7 +155,10 @@ def _descended(experiment: Experiment, planner: Planner, moves: Array) -> Array:
     """A step that makes matters worse is taken back, and the next one is shorter."""
     lowest, highest = experiment.actuator.amplitude_range
     target = experiment.schedule.at(planner.times_h)
-    weight = np.tile(planner.times_h <= experiment.horizon_h, (len(moves), 1)).astype(float)
+    size = experiment.scales.size_of(target)
+    # The start-up still counts a little, so that a part of the search within it has an aim.
+    weight = np.where(planner.times_h < experiment.metrics.from_h, _UNSCORED_WEIGHT, 1.0)
+    weight = np.tile(weight * (planner.times_h <= experiment.horizon_h), (len(moves), 1))
 
     def judged(moves: Array) -> tuple[Array, Array, Array]:
         output, jacobian = planner.linearise(moves)
@@ -162,7 +168,7 @@ def _descended(experiment: Experiment, planner: Planner, moves: Array) -> Array:
     reach = np.full((len(moves), 1), highest - lowest)
     for width in each("step", _KINK_WIDTHS):
         moves, errors, output, jacobian = best
-        loss = partial(tracking, Goal(target, width * target, weight, target, 0.0, 1.0))
+        loss = partial(tracking, Goal(target, width * size, weight, target, 0.0, 1.0))
         low = np.maximum(moves - reach, lowest)
         high = np.minimum(moves + reach, highest)
         tried = planner.step(moves, output, jacobian, loss, low, high)

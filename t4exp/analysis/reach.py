@@ -1,13 +1,18 @@
 """Which targets the plant can hold."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
 from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
+from t4exp.wording import first_few
+from t4exp.world.constraints import BOUND_NAMES
 from t4exp.world.settling import NoSteadyStateError
 from t4exp.world.steady import steady_window
+
+_MOST_NAMED = 5
 
 
 def reach_warning(experiment: Experiment) -> str | None:
@@ -19,14 +24,30 @@ def reach_warning(experiment: Experiment) -> str | None:
     low = levels.min()
     high = levels.max()
     targets = dict.fromkeys(experiment.schedule.targets)
-    beyond = [f"{target:g}" for target in targets if not low <= target <= high]
+    beyond = [f"{target:.4g}" for target in targets if not low <= target <= high]
     if not beyond:
         return None
     digits = ".2f" if abs(high) >= 10 else ".3g"
     return (
-        f"setpoint {', '.join(beyond)} is out of reach: with this actuator"
+        f"setpoint {first_few(beyond, _MOST_NAMED)} is out of reach: with this actuator"
         f" the nominal plant can hold {plant.label} from {low:{digits}} to {high:{digits}}"
     )
+
+
+def schedule_notices(experiment: Experiment) -> Iterator[str]:
+    """Yield a warning for a table that ends early, and for a target that a constraint forbids."""
+    schedule = experiment.schedule
+    horizon_h = experiment.horizon_h
+    bounds = experiment.constraints.bounds
+    yield from filter(None, (own.notice(horizon_h) for own in (schedule, *bounds.values())))
+    for side, bound in bounds.items():
+        hours = np.union1d(schedule.outline(horizon_h), bound.outline(horizon_h))
+        is_forbidden = side * (schedule.at(hours) - bound.at(hours)) > 0
+        if is_forbidden.any():
+            yield (
+                f"setpoint {schedule} lies beyond the {BOUND_NAMES[side]} of {bound},"
+                f" first at hour {hours[is_forbidden.argmax()]:.4g}"
+            )
 
 
 def _levels_in_reach(experiment: Experiment) -> Array:

@@ -1,6 +1,7 @@
 """Build checked objects from a configuration, through each group's _target_."""
 
 import json
+import math
 import sys
 from functools import lru_cache
 from pathlib import Path
@@ -13,8 +14,9 @@ from pydantic import ConfigDict, Field, ValidationError
 from t4exp.analysis.first_gains import first_gains, pid_with
 from t4exp.config import scaling
 from t4exp.config.compose import GIVEN, default_config, derive
-from t4exp.config.former import brought_up_to_date, is_ours
-from t4exp.config.overrides import Config, escaped
+from t4exp.config.former import brought_up_to_date
+from t4exp.config.overrides import Config, escaped, is_ours
+from t4exp.config.schedules import ConstraintKeys, constraints_of, schedule_of
 from t4exp.control.base import Controller
 from t4exp.control.open_loop import OpenLoop
 from t4exp.control.pid import Pid
@@ -33,13 +35,12 @@ from t4exp.settings import (
     require_known,
 )
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.metrics import MetricSettings
 from t4exp.simulation.population import available_threads
+from t4exp.simulation.tracking import MetricSettings
 from t4exp.units import MINUTES_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.protocol import LabProtocol
 from t4exp.world.scales import scales_of
-from t4exp.world.schedule import Schedule
 from t4exp.world.uncertainty import Uncertainty
 
 Part = TypeVar("Part")
@@ -47,6 +48,7 @@ Part = TypeVar("Part")
 MAX_HORIZON_H = 2000
 MAX_WINDOWS = 5000
 MAX_POPULATION = 200_000
+_ROUNDING = 1e-9  # of a window
 
 
 class Options(Settings):
@@ -64,6 +66,7 @@ class Options(Settings):
     threads: Annotated[Count, Field(le=256)] | None
     code_dirs: list[str]
     metrics: MetricSettings
+    constraints: ConstraintKeys
     log: LogKeys
 
 
@@ -91,7 +94,8 @@ def scaled(config: Config) -> Config:
         config = _only_simulated(config, actuator)
     config = scaling.with_presets(config, plant, given=set(config.pop(GIVEN)))
 
-    scales = scales_of(plant, actuator, Schedule.parse(config["setpoint"]), options.horizon_h)
+    schedule = schedule_of("setpoint", config["setpoint"], options.horizon_h)
+    scales = scales_of(plant, actuator, schedule, options.horizon_h)
     symbols = scaling.unit_symbols(plant) | scaling.scale_symbols(scales)
     config = scaling.with_numbers(config, symbols)
     if "first_pid." not in str(config["controller"]):
@@ -143,7 +147,7 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
     """Return the experiment of a configuration, with `controller` in place of its own if given."""
     config = scaled(config)
     options = build_options(config)
-    schedule = Schedule.parse(config["setpoint"])
+    schedule = schedule_of("setpoint", config["setpoint"], options.horizon_h)
     actuator = build(config, "actuator", Actuator)
     solver = build(config, "solver", Solver)
     plant = build(config, "plant", Plant)
@@ -169,6 +173,7 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
         controller=controller,
         controller_name=name,
         schedule=schedule,
+        constraints=constraints_of(config, options.constraints, options.horizon_h),
         horizon_h=options.horizon_h,
         seed=options.seed,
         metrics=options.metrics,
@@ -186,6 +191,12 @@ def _check_against_actuator(plant: Plant, options: Options, actuator: Actuator) 
         raise InputError(
             f"horizon_h={options.horizon_h:g}: must be at most {MAX_WINDOWS:,} windows"
             f" of actuator.window_min={actuator.window_min:g}"
+        )
+    from_h = options.metrics.from_h
+    if from_h and math.ceil(from_h / actuator.window_h - _ROUNDING) + 1 > windows + _ROUNDING:
+        raise InputError(
+            f"metrics.from_h={from_h:g}: must leave a whole window before"
+            f" horizon_h={options.horizon_h:g}"
         )
 
 
@@ -219,6 +230,8 @@ def build(config: Config, group: str, kind: type[Part]) -> Part:
     node = {key: value for key, value in config[group].items() if key != "name"}
     if group == "plant":
         node.pop("presets", None)  # They are settings of the other groups.
+    if group == "controller" and is_ours(node):
+        node.pop("ceiling", None)  # It is one of the constraints.
     target = f"{group}._target_={node.get('_target_')}"
     may_be_shared = is_ours(node) and "file" not in node
     builder = _built_once if may_be_shared else _built

@@ -25,6 +25,7 @@ from t4exp.config.overrides import (
     NAME_KEYS,
     Config,
     bare_key_of,
+    ceiling_of_controller,
     flatten,
     group_of,
     key_of,
@@ -281,6 +282,8 @@ def _choose(config: Config, text: str, config_dirs: Sequence[str]) -> None:
     if value_of(text) == config[group]["name"]:
         return
     chosen = copy.deepcopy(_composed_once(tuple(expand([text])), tuple(config_dirs)))
+    if group == "controller" and config["constraints"]["ceiling"] is None:
+        config["constraints"]["ceiling"] = ceiling_of_controller(config)  # It binds the next too.
     config[group] = chosen[group]
     in_other_groups = [key for key in config[GIVEN] if not key.startswith(f"{group}.")]
     config[GIVEN] = in_other_groups + chosen[GIVEN]

@@ -37,6 +37,7 @@ _OPEN_KEYS = re.compile(
     r"(plant\.(parameters|initial|scales|presets)|study\.bounds)\."
     r"|(uncertainty|assumed)\.(parameters\b|(steps|trend_per_h|fixed)\.)"
     r"|controller\.estimator$"  # so that a dictionary may hold a retired key
+    r"|controller\.ceiling$"  # another name for constraints.ceiling, with any controller
 )
 _NO_SPREAD = re.compile(r"~(uncertainty|assumed)\.parameters\.\w+")
 # These chose between implementations, of which one is left. They are accepted, with a notice.

@@ -7,7 +7,7 @@ import yaml
 
 from t4exp.config.compose import GIVEN
 from t4exp.config.files import CONF_DIR, GROUPS, RETIRED_KEYS
-from t4exp.config.overrides import Config, flatten, last_part_of, lay_over
+from t4exp.config.overrides import Config, flatten, is_ours, last_part_of, lay_over
 
 _MOVED = {
     "t4exp.model.plant.Plant": "t4exp.plants.thyroid.model.Thyroid",
@@ -41,11 +41,6 @@ _IMPLIED: dict[str, Config] = {
 }
 # Null in one of these chose an older planner.
 _ONCE_SWITCHES = ("restart_every", "trusted_spread", "useful_factor")
-
-
-def is_ours(node: object) -> bool:
-    """Return whether a group's node builds one of t4exp's own classes."""
-    return isinstance(node, dict) and str(node.get("_target_")).startswith("t4exp.")
 
 
 def brought_up_to_date(config: Config) -> Config:

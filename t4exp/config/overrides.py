@@ -43,6 +43,17 @@ def last_part_of(key: str) -> str:
     return key.rpartition(".")[2]
 
 
+def is_ours(node: object) -> bool:
+    """Return whether a group's node builds one of t4exp's own classes."""
+    return isinstance(node, dict) and str(node.get("_target_")).startswith("t4exp.")
+
+
+def ceiling_of_controller(config: Config) -> Any:
+    """Return `controller.ceiling`, unless that is a key of the user's own class."""
+    controller = config["controller"]
+    return controller.get("ceiling") if is_ours(controller) else None
+
+
 def parse(overrides: Sequence[str]) -> list[Override]:
     """Return the overrides as Hydra understands them."""
     return OverridesParser.create().parse_overrides(list(overrides))

@@ -33,8 +33,8 @@ class BandLock(Settings):
     def enter_or_leave(self, memory: Memory, target: float) -> None:
         """Lock or unlock, as in Algorithm 1. On entry the amplitude becomes the basal one."""
         distance = np.abs(target - memory.measured)
-        entering = ~memory.locked & (distance <= self.eta_in * target)
-        staying = memory.locked & (distance < self.eta_out * target)
+        entering = ~memory.locked & (distance <= self.eta_in * abs(target))
+        staying = memory.locked & (distance < self.eta_out * abs(target))
         memory.locked = entering | staying
         memory.entered = memory.entered | entering
         memory.basal = np.where(entering, memory.amplitude, memory.basal)

@@ -12,6 +12,7 @@ from t4exp.plants.base import Plant
 from t4exp.plants.solvers import Solver, tolerant
 from t4exp.settings import Array, Indices, Mask
 from t4exp.world.actuator import Actuator
+from t4exp.world.constraints import Constraints
 from t4exp.world.protocol import LabProtocol
 from t4exp.world.scales import Scales, scales_of
 from t4exp.world.schedule import Schedule
@@ -33,6 +34,7 @@ class Context:
     random: Callable[[int, int], Array]  # (sample index, count) -> uniform draws, a row a member
     protocol: LabProtocol = field(default_factory=LabProtocol)
     horizon_h: float = 80.0
+    constraints: Constraints = field(default_factory=Constraints)
 
     @cached_property
     def simulator(self) -> Simulator:

@@ -10,7 +10,8 @@ from t4exp.control.planner import normal_equations
 from t4exp.plants.compiling import compiled
 from t4exp.settings import Array
 
-_CEILING_WEIGHT = 1e5  # against 1 for the absolute error, so that the ceiling always wins
+_BARRIER_WEIGHT = 1e5  # against 1 for the absolute error, so that the bound always wins
+_YIELDING_SLOPE = 30.0  # likewise, for each point of a window
 
 
 class Goal(NamedTuple):
@@ -22,6 +23,16 @@ class Goal(NamedTuple):
     excess_from: Array  # the level past which output is excess
     excess_weight: float
     direction: float  # the side to which the input drives
+
+
+class Bound(NamedTuple):
+    """A ceiling or a floor. Each array has an entry for each predicted point."""
+
+    level: Array
+    size: Array  # that the penalty is stated against
+    side: int  # the forbidden one: 1 is above
+    probability: float  # of keeping to it, in each window
+    yields: bool = False  # its penalty grows only linearly, so that another bound wins
 
 
 def fading_weights(output: Array, jacobian: Array, move_sd: float, trusted: Array) -> Array:
@@ -71,24 +82,27 @@ def _derivatives(goal: Goal, output: Array, groups: int) -> tuple[Array, Array]:
 
 
 def barrier(
-    output: Array, jacobian: Array, points_per_window: int, ceiling: float, probability: float
+    bound: Bound, points_per_window: int, output: Array, jacobian: Array
 ) -> tuple[Array, Array]:
-    """Return a steep penalty's gradient and Hessian, where a window's crest passes the ceiling.
+    """Return a steep penalty's gradient and Hessian, where a window's crest passes the bound.
 
-    The crest is that quantile of the scenarios' highest points.
+    The crest is the bound's quantile of the scenarios' points that lie furthest toward it.
     """
     members, scenarios, _ = output.shape
-    by_window = output.reshape(members, scenarios, -1, points_per_window)
-    highest = points_per_window * np.arange(by_window.shape[2]) + by_window.argmax(axis=-1)
-    crests = np.take_along_axis(output, highest, axis=2)
-    jacobian = np.take_along_axis(jacobian, highest[..., None], axis=2)
+    beyond = bound.side * (output - bound.level)
+    by_window = beyond.reshape(members, scenarios, -1, points_per_window)
+    furthest = points_per_window * np.arange(by_window.shape[2]) + by_window.argmax(axis=-1)
+    crests = np.take_along_axis(beyond, furthest, axis=2)
+    jacobian = bound.side * np.take_along_axis(jacobian, furthest[..., None], axis=2)
+    size = bound.size[::points_per_window]
 
-    z = ndtri(probability)
+    z = ndtri(bound.probability)
     deviations = crests - crests.mean(axis=1, keepdims=True)
-    sd = crests.std(axis=1) + 1e-10 * ceiling  # never 0, as it divides
+    sd = crests.std(axis=1) + 1e-10 * size  # never 0, as it divides
     sd_jacobian = (deviations[..., None] * jacobian).mean(axis=1) / sd[..., None]
-    quantile = crests.mean(axis=1) + z * sd
-    quantile_jacobian = jacobian.mean(axis=1) + z * sd_jacobian
-    above = np.maximum(quantile - ceiling, 0.0)
-    weight = np.where(above > 0, _CEILING_WEIGHT / ceiling, 0.0)
-    return normal_equations(weight * above, weight, quantile_jacobian)
+    excess = np.maximum(crests.mean(axis=1) + z * sd, 0.0)
+    excess_jacobian = jacobian.mean(axis=1) + z * sd_jacobian
+    weight = np.where(excess > 0, _BARRIER_WEIGHT / size, 0.0)
+    if bound.yields:  # Huber's loss, by reweighting
+        weight /= np.maximum(1.0, weight * excess / (_YIELDING_SLOPE * points_per_window))
+    return normal_equations(weight * excess, weight, excess_jacobian)

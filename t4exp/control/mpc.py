@@ -13,7 +13,7 @@ from pydantic import Field
 
 from t4exp.control.base import Context, Sample
 from t4exp.control.estimator import Belief, Estimator
-from t4exp.control.loss import Goal, barrier, fading_weights, tracking
+from t4exp.control.loss import Bound, Goal, barrier, fading_weights, tracking
 from t4exp.control.planner import SMALL_SHARE, Planner
 from t4exp.settings import (
     Array,
@@ -30,7 +30,7 @@ from t4exp.units import SECONDS_PER_HOUR
 MAX_WINDOWS = 48  # that a plan looks ahead
 _POINTS_PER_WINDOW = 8
 _POINTS_OF_A_SMOOTH_PLAN = 96
-_POINTS_UNDER_CEILING = 24  # enough to catch the crest of the ripple
+_POINTS_WITHIN_BOUNDS = 24  # enough to catch the crest of the ripple
 _KINK_WIDTH = 0.01  # of the target: how much the corners of the loss are rounded
 _EXTRA_EFFORT = 3  # times the iterations, for a fresh plan, or a move that is held long
 
@@ -45,7 +45,6 @@ class Mpc(Settings):
     excess_margin: NonNegative
     excess_weight: NonNegative
     preview: bool
-    ceiling: Positive | None
     ceiling_probability: Annotated[Number, Field(ge=0.5, lt=1)]
     planned_scenarios: Annotated[Count, Field(multiple_of=2)] | None
     settled_change: ShareBelowOne
@@ -63,8 +62,11 @@ class Mpc(Settings):
     @property
     def rollouts_per_member(self) -> int:
         """How many predictions run side by side, which sets the size of a population's chunks."""
-        if not self.ceiling:
-            return 2 * self.estimator.scenarios
+        return 2 * self.estimator.scenarios
+
+    @property
+    def rollouts_within_bounds(self) -> int:
+        """The same under a ceiling or a floor, where every scenario has its own Jacobian."""
         return self.estimator.scenarios * (self.moves + 1)
 
     @property
@@ -95,7 +97,8 @@ class Mpc(Settings):
 
         planner = self._planner(sample)
         goal = self._goal(sample, planner.times_h)
-        trusted_spread = self.trusted_spread * goal.target.max()
+        bounds = self._bounds(planner.times_h)
+        trusted_spread = self.trusted_spread * self._context.scales.size_of(goal.target).max()
         iterations = self.iterations
         if sample.hold_h or starts_afresh:
             iterations *= _EXTRA_EFFORT
@@ -107,7 +110,7 @@ class Mpc(Settings):
             before = np.clip(plan[unsettled], low, high)
             output, jacobian = planner.of_members(unsettled).linearise(before)
             weight = fading_weights(output, jacobian, planner.small_amplitude, trusted_spread)
-            loss = partial(self._loss, goal._replace(weight=weight))
+            loss = partial(self._loss, goal._replace(weight=weight), bounds)
             after = planner.step(before, output, jacobian, loss, low, high)
             plan[unsettled] = after
             change = np.abs(after - before) / (np.maximum(after, before) + planner.small_amplitude)
@@ -156,8 +159,9 @@ class Mpc(Settings):
         unknowns = now.unknowns
         state = now.state
         has_events = not self._context.plant.continuous_states.all()  # Those have no mean.
-        shares_jacobian = not self.ceiling and not has_events
-        if self.planned_scenarios and not self.ceiling:
+        is_bounded = bool(self._context.constraints.bounds)
+        shares_jacobian = not is_bounded and not has_events
+        if self.planned_scenarios and not is_bounded:
             unknowns = self._fewer(unknowns, keeps_mean=True)
             state = self._context.plant.possible(self._fewer(state, keeps_mean=not has_events))
         if shares_jacobian:
@@ -179,8 +183,8 @@ class Mpc(Settings):
 
     def _points_per_window(self, windows: int) -> int:
         """A held amplitude makes no ripple, so a long plan can do with fewer."""
-        if self.ceiling:
-            return _POINTS_UNDER_CEILING
+        if self._context.constraints.bounds:
+            return _POINTS_WITHIN_BOUNDS
         if self._context.actuator.is_timed:
             return _POINTS_PER_WINDOW
         return min(math.ceil(_POINTS_OF_A_SMOOTH_PLAN / windows), _POINTS_PER_WINDOW)
@@ -209,21 +213,33 @@ class Mpc(Settings):
         target = self._context.schedule.at(times_h)
         return Goal(
             target=target,
-            width=_KINK_WIDTH * target,
+            width=_KINK_WIDTH * self._context.scales.size_of(target),
             weight=np.ones((1, len(target))),
             excess_from=self._excess_from(times_h),
             excess_weight=float(self.excess_weight),
             direction=float(self._context.scales.direction),
         )
 
-    def _loss(self, goal: Goal, output: Array, jacobian: Array) -> tuple[Array, Array]:
+    def _bounds(self, times_h: Array) -> list[Bound]:
+        """Less input always serves the bound toward which the input drives, so that one wins."""
+        scales = self._context.scales
+        bounds = []
+        for side, schedule in self._context.constraints.bounds.items():
+            level = schedule.at(times_h)
+            size = np.maximum(scales.size_of(level), _KINK_WIDTH * scales.output_span)
+            yields = side != scales.direction
+            bounds.append(Bound(level, size, side, self.ceiling_probability, yields))
+        return bounds
+
+    def _loss(
+        self, goal: Goal, bounds: list[Bound], output: Array, jacobian: Array
+    ) -> tuple[Array, Array]:
         gradient, hessian = tracking(goal, output, jacobian)
-        if self.ceiling is None:
-            return gradient, hessian
-        barrier_gradient, barrier_hessian = barrier(
-            output, jacobian, _POINTS_UNDER_CEILING, self.ceiling, self.ceiling_probability
-        )
-        return gradient + barrier_gradient, hessian + barrier_hessian
+        for bound in bounds:
+            own_gradient, own_hessian = barrier(bound, _POINTS_WITHIN_BOUNDS, output, jacobian)
+            gradient = gradient + own_gradient
+            hessian = hessian + own_hessian
+        return gradient, hessian
 
     def _excess_from(self, times_h: Array) -> Array:
         """The level at which excess begins. For a window after a step back it is unavoidable."""
@@ -232,4 +248,5 @@ class Mpc(Settings):
         target = schedule.at(times_h)
         earlier_target = schedule.at(np.maximum(times_h - self._context.actuator.window_h, 0))
         further = np.maximum if direction > 0 else np.minimum
-        return (1 + direction * self.excess_margin) * further(target, earlier_target)
+        level = further(target, earlier_target)
+        return level + direction * self.excess_margin * self._context.scales.size_of(level)

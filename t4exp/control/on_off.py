@@ -20,7 +20,7 @@ class OnOff(Settings):
     def start(self, context: Context) -> None:
         """Until the first reading, go by the nominal plant's starting level."""
         self._context = context
-        error = context.scales.direction * (context.schedule.targets[0] - context.starting_level)
+        error = context.scales.direction * (context.schedule.at(0.0) - context.starting_level)
         self._is_on = np.full(context.size, error > 0)
 
     def step(self, sample: Sample) -> Array:

@@ -56,7 +56,7 @@ class Pid(Settings):
             return np.full(context.size, value, dtype=float)
 
         self._context = context
-        self._target = context.schedule.targets[0]
+        self._target = float(context.schedule.at(0.0))
         direction = context.scales.direction
         gains = np.array([for_each_member(gain) for gain in (self.kp, self.ki, self.kd)])
         memory = Memory(

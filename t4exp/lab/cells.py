@@ -46,6 +46,7 @@ EXACT = 0
 ABOVE = 1
 
 _SHOWN_CHARACTERS = 40
+_DECLARE_THE_MARK = "write it like the others, or set log.decimal to point or comma"
 
 
 def clean(value: object) -> str:
@@ -106,7 +107,7 @@ def declared_marks(decimal: str | None) -> set[str]:
     return {"point": {"."}, "comma": {","}}.get(decimal or "", set())
 
 
-def number(cell: Cell, marks: set[str]) -> float:
+def number(cell: Cell, marks: set[str], remedy: str = _DECLARE_THE_MARK) -> float:
     """Return the cell's number, or NaN if it is missing. `marks` are the file's decimal marks."""
     if cell.is_missing:
         return math.nan
@@ -119,10 +120,7 @@ def number(cell: Cell, marks: set[str]) -> float:
         raise cell.error("is not a number")
     ambiguous = isinstance(cell.value, str) and _MAYBE_THOUSANDS.fullmatch(cell.text)
     if ambiguous and {ambiguous[1]} != (marks or {"."}):
-        raise cell.error(
-            "may have a decimal mark or a thousands mark;"
-            " write it like the others, or set log.decimal to point or comma"
-        )
+        raise cell.error(f"may have a decimal mark or a thousands mark; {remedy}")
     return value
 
 

@@ -12,13 +12,14 @@ from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import Solver
 from t4exp.settings import Array, Indices, Mask
-from t4exp.simulation.metrics import MetricSettings
-from t4exp.units import ROUNDING_S, SECONDS_PER_HOUR
+from t4exp.simulation.tracking import TIMING, MetricSettings, Tracking, real_steps
+from t4exp.units import ROUNDING_H, ROUNDING_S, SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
+from t4exp.world.constraints import Constraints
 from t4exp.world.protocol import LabProtocol
 from t4exp.world.randomness import Randomness, Stream
 from t4exp.world.scales import Scales, scales_of
-from t4exp.world.schedule import Schedule
+from t4exp.world.schedule import Schedule, Step
 from t4exp.world.simulator import Simulator
 from t4exp.world.uncertainty import Uncertainty, drawn_names
 
@@ -45,6 +46,7 @@ class Experiment:
     metrics: MetricSettings
     threads: int
     protocol: LabProtocol = field(default_factory=LabProtocol)
+    constraints: Constraints = field(default_factory=Constraints)
 
     @property
     def model(self) -> Simulator:
@@ -97,6 +99,38 @@ class Experiment:
         """At which samples a blank is read."""
         return self.protocol.blanks(len(self.sample_times_s), self.window_h)
 
+    @property
+    def steps(self) -> dict[int, Step]:
+        """The target's real steps, by their numbers."""
+        return real_steps(self.schedule, self.window_h, self.horizon_h)
+
+    @property
+    def undefined_metrics(self) -> tuple[str, ...]:
+        """The step metrics that no run has, as no step of the target is scored for them."""
+        from_h = self.metrics.from_h
+        steps = self.steps.values()
+        if any(step.start_h >= from_h - ROUNDING_H for step in steps):
+            return ()
+        if any(step.end_h > from_h + ROUNDING_H for step in steps):
+            return TIMING
+        return ("overshoot_pct", *TIMING)
+
+    @property
+    def scored_changes_h(self) -> list[float]:
+        """The hours at which the culture changes suddenly, with a whole window left to score."""
+        first_h = self.metrics.from_h - ROUNDING_H
+        last_h = self.sample_times_s[-2:][0] / SECONDS_PER_HOUR
+        return [hour for hour in self.uncertainty.course().steps_h if first_h <= hour <= last_h]
+
+    def last_step_h(self, until_h: float) -> float:
+        """Return the hour of the last real step until then, or 0."""
+        starts_h = [step.start_h for step in self.steps.values()]
+        return max((hour for hour in starts_h if hour <= until_h + ROUNDING_H), default=0.0)
+
+    def tracking(self, start: Array) -> Tracking:
+        """Return what scores a signal, for members with these levels at hour 0."""
+        return Tracking(self.schedule, self.steps, self.metrics, start)
+
     def draws(self, members: Indices) -> Array:
         """Return the uniform numbers that define these members: (members, drawn names)."""
         count = len(drawn_names(self.plant))
@@ -118,5 +152,6 @@ class Experiment:
             random=partial(Randomness(self.seed, members).uniform, Stream.CONTROLLER),
             protocol=self.protocol,
             horizon_h=self.horizon_h,
+            constraints=self.constraints,
         )
         return Driver(self.controller, self.controller_name, context)

@@ -13,6 +13,7 @@ from t4exp.settings import Array, Columns, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import Trace
 from t4exp.units import ROUNDING_S, SECONDS_PER_HOUR
+from t4exp.world.dose import Delivery
 from t4exp.world.randomness import Randomness, Stream
 from t4exp.world.sensor import DRAWS_PER_READING
 from t4exp.world.steady import starting_state
@@ -43,6 +44,7 @@ def _run(experiment: Experiment, members: Indices, cultures: Cultures | None, ru
     times_s = experiment.sample_times_s
     rows = []
     states = []
+    delays_s = []
     for time_s in times_s:
         # Measure. Where results come late, the one that is known is not the one just taken.
         taken, known = bench.read()
@@ -64,16 +66,23 @@ def _run(experiment: Experiment, members: Indices, cultures: Cultures | None, ru
 
         # Stimulate.
         states.append(bench.state)
+        delays_s.append(bench.delay_s())
         bench.stimulate(row["amplitude"])
         runs.update(len(members) / len(times_s))
 
+    times_h = times_s / SECONDS_PER_HOUR
+    samples = {name: np.column_stack([row[name] for row in rows]) for name in rows[0]}
+    inputs = experiment.actuator.field(samples["amplitude"], bench.cultures["gain_error"][:, None])
+    delivery = Delivery(experiment.actuator, times_h, inputs, np.column_stack(delays_s))
+    samples.setdefault("cumulative_dose", delivery.until(times_h))
     return Trace(
-        sample_times_h=times_s / SECONDS_PER_HOUR,
-        samples={name: np.column_stack([row[name] for row in rows]) for name in rows[0]},
+        sample_times_h=times_h,
+        samples=samples,
         times_h=bench.times_s / SECONDS_PER_HOUR,
         output=bench.output,
         states=states,
         solving_ns=bench.solving_ns,
+        delivery=delivery,
     )
 
 
@@ -174,6 +183,12 @@ class Bench:
         """Return how much later than usual each member's bursts start in this window."""
         draws = self._random.uniform(Stream.JITTER, self.window, 1)
         return self.cultures["jitter_bound_s"] * (2 * draws[:, 0] - 1)
+
+    def delay_s(self) -> Array:
+        """Return how long after this window's start each member's bursts begin."""
+        if not self._simulator.actuator.is_timed:
+            return np.zeros(len(self.cultures))
+        return self.cultures["delay_s"] + self.jitter_s()
 
     def stimulate(self, amplitude: Array) -> slice:
         """Apply one window, or what the horizon leaves of it. Return the points that it filled."""

@@ -14,7 +14,7 @@ from t4exp.plants.culture import Cultures
 from t4exp.settings import Columns, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import counting_runs, run_loop
-from t4exp.simulation.metrics import Trace, run_metrics
+from t4exp.simulation.metrics import Trace, measure
 from t4exp.simulation.suspects import Suspects, most_suspect, suspects_in
 
 Item = TypeVar("Item")
@@ -99,18 +99,14 @@ def measure_variants(
         return join(list(in_threads(run_chunk, chunks(experiment, count), experiment.threads)))
 
 
-def measure(experiment: Experiment, trace: Trace) -> Columns:
-    """Return the metrics of a trace by name, each with the shape (members,)."""
-    steps_h = experiment.uncertainty.course().steps_h
-    return run_metrics(trace, experiment.schedule, experiment.actuator, experiment.metrics, steps_h)
-
-
 def chunks(experiment: Experiment, count: int) -> list[slice]:
     """Return even parts of `count` members. Results do not depend on how they are cut."""
     points = min(_CHUNK_POINTS, _POINTS_IN_FLIGHT // experiment.threads)
     state_points = len(experiment.sample_times_s) * len(experiment.plant.signed_states)
     most_by_points = points // max(len(experiment.trajectory_times_s), state_points)
     rollouts = getattr(experiment.controller, "rollouts_per_member", 1)
+    if experiment.constraints.bounds:
+        rollouts = getattr(experiment.controller, "rollouts_within_bounds", rollouts)
     rollouts *= max(1.0, experiment.actuator.window_min / _USUAL_WINDOW_MIN)
     most_by_rollouts = _CHUNK_ROLLOUTS // rollouts
     most_members = max(1, min(most_by_points, most_by_rollouts))

@@ -15,6 +15,8 @@ _RESAMPLED_AT_ONCE = 2_000_000  # values; it bounds the memory
 def badness(name: str, values: Array) -> Array:
     """Return the metric so that more is worse. Never rising or settling is the worst of all."""
     if "time_in_band" in name or name.endswith(("settled", "risen")):
+        return np.where(np.isnan(values), np.inf, -values)
+    if name.endswith("trough"):
         return -values
     return np.where(np.isnan(values), np.inf, np.abs(values))
 
@@ -42,7 +44,7 @@ def summarise(metrics: Columns) -> dict[str, float]:
         summary[f"{name}_worst"] = float(values[badness(name, values).argmax()])
         summary[f"{name}_sd"] = float(defined.std(ddof=1)) if len(defined) > 1 else np.nan
         if name.endswith("settled"):
-            summary[f"{name}_count"] = int(values.sum())
+            summary[f"{name}_count"] = values.sum().item()
     return summary
 
 

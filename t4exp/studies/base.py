@@ -11,7 +11,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import AfterValidator
 
-from t4exp.analysis.reach import reach_warning
+from t4exp.analysis.reach import reach_warning, schedule_notices
 from t4exp.config.build import Options, build, build_experiment, build_options, scaled
 from t4exp.config.compose import GIVEN, default_config, derive
 from t4exp.config.files import GROUPS
@@ -140,7 +140,7 @@ class Job:
     @property
     def constant_target(self) -> float:
         """The target, for a study that refuses a schedule."""
-        if len(self.experiment.schedule.targets) > 1:
+        if not self.experiment.schedule.is_constant:
             raise InputError(
                 f"setpoint={self.config['setpoint']}:"
                 f" study={self.study_name} needs one constant target"
@@ -201,6 +201,8 @@ class Job:
         warning = reach_warning(self.experiment)
         if warning:
             self.warn(warning)
+        for notice in schedule_notices(self.experiment):
+            self.warn(notice)
 
     def variant(self, overrides: Sequence[str]) -> "Job":
         """Return this job with further overrides."""

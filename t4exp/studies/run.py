@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from t4exp.analysis.breaches import breach_caution, unscored_breach
 from t4exp.analysis.failure import failure_caution
 from t4exp.errors import InputError
 from t4exp.output.outcome import (
@@ -32,6 +33,7 @@ from t4exp.studies.parts.labels import (
     WHY_THEY_DIFFER,
     Labels,
     metric_title,
+    scoring_text,
     true_twin,
     world_text,
 )
@@ -48,6 +50,8 @@ _SHOWN = (
     "recovery_time_h",
     "peak_error_after_step",
 )
+_MOST_SHOWN_STEPS = 12
+_DOSE = "the input that reached the plant, times hours"
 _PERCENTILES = (50, 5, 25, 75, 95)
 
 
@@ -91,8 +95,14 @@ def simulate_job(job: Job) -> tuple[Tables, Outcome]:
         if job.options.member is not None:
             title += f", member {job.options.member}"
         outcome = _single(title, experiment, tables, population)
-    cautions = (failure_caution(experiment, population), solver_caution(error_pct))
+    cautions = (
+        breach_caution(experiment, population.metrics),
+        failure_caution(experiment, population),
+        solver_caution(error_pct),
+    )
     outcome.caution = " ".join(filter(None, cautions))
+    notes = (unscored_breach(experiment, population.metrics), scoring_text(experiment))
+    outcome.blocks += filter(None, notes)
     return tables, outcome
 
 
@@ -112,7 +122,12 @@ def _single(title: str, experiment: Experiment, tables: Tables, population: Popu
     return Outcome(
         title,
         tables.metrics,
-        blocks=[world_text(experiment), _single_table(experiment, tables.metrics), WHY_THEY_DIFFER],
+        blocks=[
+            world_text(experiment),
+            _single_table(experiment, tables.metrics),
+            WHY_THEY_DIFFER,
+            f"The dose is {tables.metrics['dose']:.4g}: {_DOSE}.",
+        ],
         figures={"run.png": Figure(title, panels, columns=2 if len(panels) > 3 else 1)},
         files={"samples.csv": tables.samples, "trajectory.csv": tables.trajectory},
         series=tables.samples,
@@ -125,17 +140,22 @@ def _single(title: str, experiment: Experiment, tables: Tables, population: Popu
 def _single_table(experiment: Experiment, metrics: dict[str, float]) -> Table:
     labels = Labels.of(experiment)
     rows = []
-    for name in _SHOWN:
+    for name in _defined(_SHOWN, experiment):
         if name in metrics:
             rows.append(
                 [labels.metric(name), _cell(metrics, name), _cell(metrics, true_twin(name))]
             )
-    for number in range(1, len(experiment.schedule.targets) + 1):
-        if f"segment_{number}_rise_time_h" in metrics:
+    for number, step in list(experiment.steps.items())[:_MOST_SHOWN_STEPS]:
+        is_scored = step.start_h >= experiment.metrics.from_h
+        if is_scored and f"segment_{number}_rise_time_h" in metrics:
             measured = _cell(metrics, f"segment_{number}_rise_time_h")
             true = _cell(metrics, f"segment_{number}_true_rise_time_h")
             rows.append([f"  rise to target {number} (h)", measured, true])
     return Table("", ["", "Measured", "True"], rows)
+
+
+def _defined(names: Sequence[str], experiment: Experiment) -> list[str]:
+    return [name for name in names if name not in experiment.undefined_metrics]
 
 
 def _cell(metrics: dict[str, float], name: str) -> TableCell:
@@ -159,23 +179,31 @@ def _population(
     metrics = tables.metrics
     labels = Labels.of(experiment)
     worst = int(metrics["worst_member"])
-    truly_settled = np.isfinite(population.metrics[true_twin("settling_time_h")]).sum()
     blocks: list[Block] = [
         world_text(experiment),
-        _population_table(metrics, labels),
+        _population_table(experiment, metrics),
         WHY_THEY_DIFFER,
-        f"Of {len(population.members):,} members,"
-        f" {metrics['settled_count']:,} settled as measured and {truly_settled:,} truly;"
-        " times are means over those that have one."
-        f" The worst true IAE is member {worst}'s: replay it by adding member={worst}",
     ]
+    if "settled" not in experiment.undefined_metrics:
+        truly_settled = np.isfinite(population.metrics[true_twin("settling_time_h")]).sum()
+        blocks.append(
+            f"Of {len(population.members):,} members,"
+            f" {metrics['settled_count']:,} settled as measured and {truly_settled:,} truly;"
+            " times are means over those that have one."
+        )
+    blocks.append(
+        f"The mean dose is {metrics['dose_mean']:.4g}: {_DOSE}."
+        f" The worst true IAE is member {worst}'s: replay it by adding member={worst}"
+    )
 
     percentiles = {"time_h": population.kept.times_h}
     levels = np.percentile(population.kept.output, _PERCENTILES, axis=0)
     for percent, level in zip(_PERCENTILES, levels, strict=True):
         percentiles[f"p{percent}"] = level
     fan = _fan(experiment, population, percentiles, worst)
-    distributions = [_distribution(name, population, labels) for name in HEADLINES]
+    distributions = [
+        _distribution(name, population, labels) for name in _defined(HEADLINES, experiment)
+    ]
 
     headlines = {name: metrics[f"{name}_mean"] for name in VIEW_METRICS}
     headlines |= {name: metrics[name] for name in ("true_iae_worst", "worst_member")}
@@ -191,9 +219,10 @@ def _population(
     )
 
 
-def _population_table(metrics: dict[str, float], labels: Labels) -> Table:
+def _population_table(experiment: Experiment, metrics: dict[str, float]) -> Table:
+    labels = Labels.of(experiment)
     rows: list[Sequence[TableCell]] = []
-    for name in _SHOWN:
+    for name in _defined(_SHOWN, experiment):
         if f"{name}_mean" in metrics:
             true = true_twin(name)
             keys = (f"{name}_mean", f"{name}_worst", f"{true}_mean", f"{true}_worst")

@@ -112,11 +112,18 @@ class Response:
         return Sensitivities(of_output, of_effect / (effect or np.inf))
 
     @cached_property
-    def _size(self) -> float:
+    def start(self) -> float:
+        """The output from which each step begins."""
         plant = self.simulator.plant
         cultures = plant.cultures()
         (start,) = self.simulator.output(cultures, plant.initial_state(cultures))
-        return max(*self.targets, abs(float(start)))
+        return float(start)
+
+    @cached_property
+    def _size(self) -> float:
+        """Where the targets and the start are all 0, only the input's own effect gives a size."""
+        size = max(map(abs, (*self.targets, self.start)))
+        return size or float(np.abs(self.curves[:, : self.windows // 4 + 1]).max()) or 1.0
 
     @property
     def _near(self) -> tuple[float, float]:

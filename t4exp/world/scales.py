@@ -92,6 +92,20 @@ class Scales:
         """The length of the output's gradient by the logarithms of the parameters that may vary."""
         return math.hypot(*self.response.sensitivities.of_output)
 
+    @cached_property
+    def bottom(self) -> float:
+        """The lowest level of the nominal plant, which stands in for the output's zero."""
+        declared = self.plant.declared_scales()
+        if "lowest" in declared:
+            return self.lowest
+        return min(float(self.response.curves.min()), self.response.start)
+
+    @cached_property
+    def early_reach(self) -> float:
+        """How far the input can move the output within the first tenth of the time."""
+        early = self.response.curves[:, : math.ceil(self.response.windows / 10)]
+        return float(np.ptp(early, axis=0).max())
+
     def contradictions(self) -> list[str]:
         """Return a warning for each declared scale that decides a dose, and is plainly wrong."""
         declared = self.plant.declared_scales()
@@ -111,6 +125,21 @@ class Scales:
     def holding_amplitudes(self) -> Array:
         """For each target, the constant amplitude that keeps the nominal output nearest to it."""
         return np.array([point.amplitude for point in self.response.operating_points])
+
+    def size_of(self, levels: Array) -> Array:
+        """Return what a controller's shares of these levels are of: mostly their own size.
+
+        An output's zero may lie anywhere, so a level very near it or very far says nothing.
+        """
+        least = 0.0
+        if self.plant.has_signed_output or min(self.response.targets) <= 0:
+            least = self.output_span / 4
+        return np.clip(np.abs(levels), least, 2 * self.output_span)
+
+    def holding_for(self, levels: Array) -> Array:
+        """Return those amplitudes for any levels, linear between the targets'."""
+        targets, places = np.unique(self.response.targets, return_index=True)
+        return np.interp(levels, targets, self.holding_amplitudes[places])
 
     @property
     def _margin(self) -> float:

@@ -26,9 +26,9 @@ def test_every_choice_runs(choice):
 @pytest.mark.parametrize(
     ("overrides", "allowed"),
     [
-        ("setpoint=-1", "positive number"),
-        ("setpoint=nan", "positive number"),
-        ("setpoint=abc", "positive number"),
+        ("setpoint=true", "must be a number"),
+        ("setpoint=nan", "must be a number"),
+        ("setpoint=abc", "only the hour t"),
         ("setpoint=[[5,25]]", "start at 0"),
         ("setpiont=30", "did you mean setpoint"),
         ("controller.eta_in=0.1", "did you mean controller.lock.eta_in"),

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import lsq_linear, minimize
 
 from t4exp.analysis.limit import least_true_iae
-from t4exp.control.loss import Goal, barrier, tracking
+from t4exp.control.loss import Bound, Goal, barrier, tracking
 from t4exp.control.planner import Planner, normal_equations
 from tests.control.linear import (
     START,
@@ -89,7 +89,8 @@ def test_the_barriers_gradient_is_that_of_its_penalty():
         return 1e5 / 9 * (np.maximum(quantile - 9, 0) ** 2).sum() / 2
 
     moves = np.array([0.9, 0.6, 0.3, 0.5])
-    gradient, _ = barrier(*planner.linearise(moves[None]), 4, 9.0, 0.95)
+    ceiling = np.full(len(planner.times_h), 9.0)
+    gradient, _ = barrier(Bound(ceiling, ceiling, 1, 0.95), 4, *planner.linearise(moves[None]))
     exact = [(penalty(moves + step) - penalty(moves - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
     assert gradient[0] == pytest.approx(exact, rel=1e-3)
 

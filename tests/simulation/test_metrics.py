@@ -2,16 +2,18 @@ import numpy as np
 import pytest
 
 from t4exp import simulate
-from t4exp.simulation.metrics import MetricSettings, tracking_metrics
 from t4exp.simulation.summary import mean_interval, summarise
-from t4exp.world.schedule import Schedule
+from t4exp.simulation.tracking import MetricSettings, Tracking, real_steps
+from t4exp.world.schedule import Staircase
 
 
 def metrics_of(t4, setpoint, step_h=2.0):
     t4 = np.array([t4], float)
     settings = MetricSettings(band_pct=5, settling_hold_pct=10)
     times_h = step_h * np.arange(t4.shape[1])
-    found = tracking_metrics(times_h, t4, t4[:, 0], Schedule.parse(setpoint), settings)
+    schedule = Staircase.parse(setpoint)
+    steps = real_steps(schedule, step_h, times_h[-1])
+    found = Tracking(schedule, steps, settings, t4[:, 0]).metrics(times_h, t4)
     return {name: values[0] for name, values in found.items()}
 
 

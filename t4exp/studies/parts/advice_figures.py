@@ -34,7 +34,9 @@ def concern_of(advice: Advice, experiment: Experiment) -> Concern | None:
     target = float(experiment.schedule.at(advice.now_h))
     level, _, _ = advice.level
     ahead = advice.forecast[experiment.plant.column][-1]
-    if min(abs(level - target), abs(ahead - target)) <= _FAR_SHARE * target:
+    target_ahead = float(experiment.schedule.at(advice.forecast["time_h"][-1]))
+    size = experiment.scales.size_of(np.array(target))
+    if min(abs(level - target), abs(ahead - target_ahead)) <= _FAR_SHARE * size:
         return None
     reason = f"it is at {level:.3g}, and the forecast ends at {ahead:.3g}"
     is_at_limit = np.isclose(advice.amplitude, experiment.actuator.amplitude_range, atol=0).any()

@@ -37,6 +37,12 @@ _LABELS = {
     "peak_error_after_step": "peak error after the step (a.u.)",
     "mean_amplitude": "mean amplitude",
     "saturated_pct": "saturated (%)",
+    "trough": "trough (a.u.)",
+    "dose": "dose (input·h)",
+    "peak_dose": "largest dose in a period (input·h)",
+    "time_above_ceiling_h": "time above the ceiling (h)",
+    "time_below_floor_h": "time below the floor (h)",
+    "constraint_broken": "share that breaks a constraint",
     "iae_20_min": "IAE on 20-minute samples",
     "time_to_90_h": "time to 90% (h)",
     "settling_30_h": "settling in ±30% (h)",
@@ -82,12 +88,12 @@ class Labels:
 
 
 def _label(name: str) -> str:
-    plain_name = name.removeprefix("true_")
-    if plain_name not in _LABELS:
+    signal, _, plain_name = name.partition("_")
+    if signal in ("true", "raw") and plain_name in _LABELS:
+        return f"{signal.capitalize()} {_LABELS[plain_name]}"
+    if name not in _LABELS:
         return name
-    label = _LABELS[plain_name]
-    if plain_name != name:
-        return f"True {label}"
+    label = _LABELS[name]
     return label[0].upper() + label[1:]
 
 
@@ -108,7 +114,31 @@ def world_text(experiment: Experiment) -> str:
     classes = ", ".join(experiment.uncertainty.classes()) or "none"
     if classes == _FULL:
         classes = f"full ({classes})"
-    return f"Uncertainty: {classes}. Seed {experiment.seed}, {experiment.horizon_h:g} h."
+    from_h = experiment.metrics.from_h
+    scored = f", scored from hour {from_h:g}" if from_h else ""
+    return f"Uncertainty: {classes}. Seed {experiment.seed}, {experiment.horizon_h:g} h{scored}."
+
+
+def scoring_text(experiment: Experiment) -> str:
+    """Return what is unusual in how this target is scored, or "" if nothing is."""
+    sentences = []
+    undefined = experiment.undefined_metrics
+    begun = [step for step in experiment.schedule.steps if step.start_h <= experiment.horizon_h]
+    if "overshoot_pct" in undefined:
+        sentences.append(
+            "No step of the target is scored, so it has no overshoot, rise or settling."
+        )
+    elif undefined:
+        sentences.append("The last step precedes metrics.from_h, so it has no rise or settling.")
+    elif len(experiment.steps) < len(begun):
+        sentences.append("Levels that are too brief to show a response count as no steps.")
+    targets = experiment.schedule.targets
+    if experiment.metrics.scale is None and min(targets) <= 0 <= max(targets):
+        sentences.append(
+            "Percentages are of the target's size, and at 0 of the largest size of a target or the"
+            " start. Set metrics.scale to have a band of one width."
+        )
+    return " ".join(sentences)
 
 
 def interval_text(values: Array) -> str:

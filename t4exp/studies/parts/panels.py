@@ -1,5 +1,6 @@
 """The panels that show runs, shared by the studies."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from t4exp.output.outcome import (
     GREEN,
     GREY,
     ORANGE,
+    PINK,
     RED,
     Band,
     Bars,
@@ -25,25 +27,42 @@ from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import Trace
 from t4exp.simulation.summary import defined_mean, mean_interval
+from t4exp.simulation.tracking import target_size
 from t4exp.studies.parts.labels import Labels
 from t4exp.units import SECONDS_PER_HOUR
+from t4exp.world.constraints import BOUND_NAMES
+from t4exp.world.steady import starting_level
 
 _INTERVAL_LABEL = f"{INTERVAL:.0%} interval"
+_BOUND_COLOURS = {1: PINK, -1: ORANGE}
+_MOST_POINTS = 4000  # of a curve
 
 
 def target_marks(experiment: Experiment, until_h: float | None = None) -> list[Mark]:
-    """Return the target and its band, by default up to the horizon."""
+    """Return the target, its band and any bounds, by default up to the horizon."""
     until_h = until_h or experiment.horizon_h
-    starts_h = [start_h for start_h in experiment.schedule.starts_h if start_h < until_h]
-    times_h = [*starts_h, until_h]
-    target = experiment.schedule.at(times_h)
+    schedule = experiment.schedule
+    times_h = _thinned(schedule.outline(until_h))
+    target = schedule.at(times_h)
+    start = np.zeros(1) if target.all() else np.array([starting_level(experiment.model)])
+    (size,) = target_size(schedule, experiment.metrics, target, start)
     band_pct = experiment.metrics.band_pct
-    low = target * (1 - band_pct / 100)
-    high = target * (1 + band_pct / 100)
-    return [
+    low = target - size * band_pct / 100
+    high = target + size * band_pct / 100
+    marks: list[Mark] = [
         Line(times_h, target, "Target", BLACK, "target"),
         Band(times_h, low, high, f"±{band_pct:g}% band", GREEN, 0.18, steps=True),
     ]
+    for side, bound in experiment.constraints.bounds.items():
+        times_h = _thinned(bound.outline(until_h))
+        name = BOUND_NAMES[side].capitalize()
+        marks.append(Line(times_h, bound.at(times_h), name, _BOUND_COLOURS[side], "target"))
+    return marks
+
+
+def _thinned(times_h: Array) -> Array:
+    stride = math.ceil(len(times_h) / _MOST_POINTS)
+    return np.append(times_h[:-1:stride], times_h[-1])
 
 
 def fan_marks(trace: Trace, colour: str = BLUE, label: str = "Median") -> list[Mark]:
@@ -124,10 +143,6 @@ class _RunPanels:
         if not np.allclose(raw[1:], measured[1:], atol=0):
             marks.append(Line(self._times_h, raw, "Reading", GREY, "dots"))
         marks.append(Line(self._times_h, measured, "Measured, as used", RED, "dots"))
-        ceiling = getattr(self._experiment.controller, "ceiling", None)
-        if ceiling:
-            whole_run_h = [0, self._experiment.horizon_h]
-            marks.append(Line(whole_run_h, [ceiling, ceiling], "Ceiling", RED, "dashed"))
         return Panel("Tracking", self._labels.output, marks)
 
     def _field(self) -> Panel:

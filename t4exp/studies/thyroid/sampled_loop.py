@@ -18,7 +18,7 @@ from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.protocol import LabProtocol
-from t4exp.world.schedule import Schedule
+from t4exp.world.schedule import Staircase
 from t4exp.world.steady import holding_amplitude
 
 Mode = Literal["lock", "pid"]
@@ -169,7 +169,7 @@ class SampledLoop:
 
 def _started(experiment: Experiment, controller: Pid, size: int, target: float) -> Pid:
     """A copy of the controller for one constant target and a reading in every window."""
-    schedule = Schedule((0.0,), (target,))
+    schedule = Staircase.parse(target)
     held = replace(experiment, protocol=LabProtocol(), controller=controller, schedule=schedule)
     started = held.driver(np.arange(size)).controller
     assert isinstance(started, Pid)

@@ -1,0 +1,72 @@
+"""Says that a constraint was broken, and for how long."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from t4exp.settings import Array, Columns, Mask
+from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.metrics import TIME_OUTSIDE, is_over_budget
+from t4exp.world.constraints import BOUND_NAMES
+
+_SIDES = {1: "above", -1: "below"}
+_EXTREMES = {1: "true_peak", -1: "true_trough"}
+
+
+def breach_caution(experiment: Experiment, metrics: Columns) -> str:
+    """Return the sentence that must come first where a constraint was broken, or else ""."""
+    found = list(breaches(experiment, metrics))
+    if not found:
+        return ""
+    return f"A constraint was broken: {'; '.join(found)}."
+
+
+def breaches(experiment: Experiment, metrics: Columns) -> Iterator[str]:
+    """Yield a clause for each constraint that some member broke. Metrics are (members,)."""
+    constraints = experiment.constraints
+    for side, bound in constraints.bounds.items():
+        hours = metrics[TIME_OUTSIDE[side]]
+        if hours.any():
+            extreme = side * (side * metrics[_EXTREMES[side]][hours > 0]).max()
+            yield (
+                f"true {experiment.plant.label} was {_SIDES[side]} the {BOUND_NAMES[side]}"
+                f" of {bound} {_for_how_long(hours, hours > 0)}, and reached {extreme:.4g}"
+            )
+
+    if constraints.dose_max is None:
+        return
+    is_over = is_over_budget(constraints, metrics["peak_dose"])
+    if is_over.any():
+        period = f" in {constraints.dose_period_h:g} h" if constraints.dose_period_h else ""
+        yield (
+            f"the dose was above its budget of {constraints.dose_max:g}{period}"
+            f" {_for_how_long(metrics['time_over_dose_max_h'], is_over)},"
+            f" and reached {metrics['peak_dose'].max():.4g}"
+        )
+
+
+def unscored_breach(experiment: Experiment, metrics: Columns) -> str:
+    """Return a sentence on the time out of range before the scoring began, or else ""."""
+    hours = metrics.get("time_outside_unscored_h", np.zeros(1))
+    if not hours.any():
+        return ""
+    return (
+        f"Before hour {experiment.metrics.from_h:g}, which is not scored,"
+        f" true {experiment.plant.label} was out of its range {_for_how_long(hours, hours > 0)}."
+    )
+
+
+def _for_how_long(hours: Array, is_broken: Mask) -> str:
+    if len(hours) == 1:
+        return f"for {_hours_text(hours[0])}"
+    return (
+        f"in {is_broken.sum():,} of {len(hours):,} members,"
+        f" for a median of {_hours_text(np.median(hours[is_broken]))}"
+        f" and at most {_hours_text(hours.max())}"
+    )
+
+
+def _hours_text(hours: float) -> str:
+    if hours == 0:
+        return "under a minute"
+    return f"{hours:.0f} h" if hours >= 100 else f"{hours:.3g} h"
