@@ -8,6 +8,7 @@ from t4exp.settings import Array, Columns, Mask
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import TIME_OUTSIDE, is_over_budget
 from t4exp.world.constraints import BOUND_NAMES
+from t4exp.world.steady import starting_level
 
 _SIDES = {1: "above", -1: "below"}
 _EXTREMES = {1: "true_peak", -1: "true_trough"}
@@ -18,7 +19,13 @@ def breach_caution(experiment: Experiment, metrics: Columns) -> str:
     found = list(breaches(experiment, metrics))
     if not found:
         return ""
-    return f"A constraint was broken: {'; '.join(found)}."
+    caution = f"A constraint was broken: {'; '.join(found)}."
+    start = starting_level(experiment.model)
+    bounds = experiment.constraints.bounds.items()
+    starts_outside = any(side * (start - bound.at(0.0)) > 0 for side, bound in bounds)
+    if starts_outside and not experiment.metrics.from_h:
+        caution += " The run starts out of range; metrics.from_h leaves out the start-up."
+    return caution
 
 
 def breaches(experiment: Experiment, metrics: Columns) -> Iterator[str]:

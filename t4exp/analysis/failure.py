@@ -5,7 +5,9 @@ from collections import Counter
 import numpy as np
 
 from t4exp.analysis.reach import reach_warning
+from t4exp.control.bounds import AWAITS_RECOVERY
 from t4exp.control.open_loop import OpenLoop
+from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import Trace, far_from
 from t4exp.simulation.population import Population
@@ -17,6 +19,7 @@ _APPROACH = 0.95  # likewise
 _AT_LIMIT_WITHIN = 1e-3  # of the actuator's range
 _NEAR_AS_MEASURED = 0.4  # of the distance that counts as a failure
 _DELAYS_TO_ARRIVE = 4
+_USED_UP = 0.75  # of a budget; a controller leaves a margin for the stimulator's error
 _EXAMINED = 200  # failed members
 
 
@@ -59,8 +62,15 @@ def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool
     at_limit = ", with the actuator at its limit" if is_at_limit else ""
     measured_error = np.abs(trace.samples["output_measured"][row] - target)[-quarter:].mean()
     (far,) = far_from(experiment, target[-quarter:], trace.output[row, :1])
+    bounds = experiment.constraints.bounds.items()
     is_following = np.ptp(target[-len(errors) :]) > far
 
+    if "awaits_recovery" in trace.samples and trace.samples["awaits_recovery"][row, -1]:
+        return f"it holds back, {AWAITS_RECOVERY}"
+    if _is_short_of_dose(experiment, trace.samples["cumulative_dose"][row]):
+        return "the budget of the dose is used up"
+    if any(side * (target[-1] - bound.at(times_h[-1])) > 0 for side, bound in bounds):
+        return "a constraint forbids the target"
     if is_following and not is_out_of_reach:
         return f"it does not keep up with the moving target{at_limit}"
     if crossings >= _CYCLE_CROSSINGS:
@@ -81,3 +91,14 @@ def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool
     if np.count_nonzero(np.diff(errors > 0)) >= 2:
         return "it is cycling around the target"
     return "it has stalled, or swings slowly, away from the target"
+
+
+def _is_short_of_dose(experiment: Experiment, cumulative_dose: Array) -> bool:
+    """Whether the last period has used up its budget, and the controller has kept to that."""
+    constraints = experiment.constraints
+    if constraints.dose_max is None:
+        return False
+    times_h = experiment.sample_times_s / SECONDS_PER_HOUR
+    begins_h = times_h[-1] - (constraints.dose_period_h or times_h[-1])
+    used = cumulative_dose[-1] - np.interp(begins_h, times_h, cumulative_dose)
+    return bool(_USED_UP * constraints.dose_max <= used <= (1 + 1e-6) * constraints.dose_max)

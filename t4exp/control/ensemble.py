@@ -62,6 +62,14 @@ class Ensemble:
         """Return a copy with these members, which may repeat."""
         return Ensemble(self.time_h, self.unknowns[rows], self.state[rows], self.output[rows])
 
+    def with_members(self, rows: Indices, other: "Ensemble") -> "Ensemble":
+        """Return a copy at the other's time, with the other's members in these rows."""
+        copy = replace(self.of_members(np.arange(len(self.output))), time_h=other.time_h)
+        copy.unknowns[rows] = other.unknowns
+        copy.state[rows] = other.state
+        copy.output[rows] = other.output
+        return copy
+
 
 class Filter:
     """The ensemble at the time of the latest reading's sample, and what the readings have shown.
@@ -96,6 +104,21 @@ class Filter:
             for name, values in vars(own).items():
                 if isinstance(values, np.ndarray):
                     values[rows] = getattr(others, name)[other_rows]
+
+    def go_back(self, rows: Indices, former: Ensemble, normalised_innovation: Array) -> None:
+        """Give these members an ensemble from before a change, which the latest reading fits."""
+        self.ensemble = self.ensemble.with_members(rows, former)
+        self.normalised_innovation[rows] = normalised_innovation
+        self._last_innovation[rows] = normalised_innovation
+        self.used[rows] = True
+        self.has_changed[rows] = False
+        self._is_tentative[rows] = False
+        self._run[rows] = 0
+
+    @property
+    def is_far(self) -> Mask:
+        """Whose latest reading lay far from the forecast."""
+        return np.abs(self.normalised_innovation) > self._settings.surprise_sd
 
     def move_on(self, until: Sample) -> None:
         """Move on to a sample's time."""
@@ -144,6 +167,13 @@ class Filter:
             output=output.reshape(ensemble.output.shape),
         )
 
+    def drifted(self, ensemble: Ensemble, until: Sample) -> Ensemble:
+        """Return the scenarios with the bias that their sensor has at a later sample."""
+        unknowns = ensemble.unknowns.copy()
+        drift_per_h = self._context.assumed.sensor.drift_per_h + unknowns[..., DRIFT]
+        unknowns[..., BIAS] += drift_per_h * (until.time_h - ensemble.time_h)
+        return replace(ensemble, unknowns=unknowns)
+
     def _aged(self, unknowns: Array, hours: float) -> Array:
         """The unknowns after each scenario's gain has followed its trend for some hours."""
         if hours == 0 or self._settings.trend_sd_per_h == 0:
@@ -165,9 +195,7 @@ class Filter:
         gain_sd = settings.gain_drift_per_root_h * root_h + widening
         unknowns[..., self._gain] += gain_sd[:, None] * gain_draws
         unknowns[..., BIAS] += settings.bias_drift_per_root_h * root_h * bias_draws
-        drift_per_h = self._context.assumed.sensor.drift_per_h + unknowns[..., DRIFT]
-        unknowns[..., BIAS] += drift_per_h * elapsed_h
-        return replace(self.ensemble, unknowns=unknowns)
+        return self.drifted(replace(self.ensemble, unknowns=unknowns), until)
 
     def _learn_bias(self, sample: Sample, members: Mask) -> None:
         """Where the starting level is certain, all that the reading can teach is the bias."""
@@ -275,7 +303,7 @@ class Filter:
         was_outlier = is_outlier(last, 2 * limit) & (self._run == 0)
         self._has_outliers |= was_outlier & plausible & (np.sign(last) * innovation < limit / 2)
 
-        is_far = plausible & (np.abs(innovation) > limit)
+        is_far = plausible & self.is_far
         is_confirmed = is_far & ~is_outlier(innovation, limit, last)
         self._run = np.where(plausible, is_confirmed * (self._run + 1), self._run)
         needed = np.where(self._has_outliers, 2, 1)

@@ -12,6 +12,7 @@ from t4exp.control.base import Context, Sample
 from t4exp.control.ensemble import Ensemble, Estimator, Filter
 from t4exp.control.hypotheses import Hypothesis, hypotheses_of, unknowns_under
 from t4exp.control.prior import BIAS, cultures_of, prior_ensemble
+from t4exp.control.recovery import Recovery
 from t4exp.errors import SolverError
 from t4exp.plants.base import Plant
 from t4exp.settings import Array, Columns
@@ -46,10 +47,10 @@ class Belief:
     """A result may come late, so there are two ensembles.
 
     That of `filter` stands at the time of the latest result's sample, and `now` is predicted from
-    there.
+    there. For `recovery_h` after a sudden change, `former` is the culture as it was before.
     """
 
-    def __init__(self, settings: Estimator, context: Context) -> None:
+    def __init__(self, settings: Estimator, context: Context, recovery_h: float = 0.0) -> None:
         self.settings = settings
         self.context = context
         drift_sd_per_h = settings.drift_sd_per_h if context.protocol.blank_every_h else 0.0
@@ -60,6 +61,8 @@ class Belief:
         self._assumed = prior_ensemble(context, settings.delay_sd, optional_sds, settings.scenarios)
         self.now = self._ensemble_of(self._assumed[None]).of_members(np.zeros(context.size, int))
         self.filter = Filter(settings, context, self.now)
+        self.recovery = Recovery(self.filter, context, recovery_h)
+        self.former = self.recovery.former
         self._since_result: deque[Sample] = deque()
         self._moved_index = -1  # of the latest sample whose time the filter has moved on to
         self._weighed_index = -1
@@ -72,17 +75,20 @@ class Belief:
         if sample.index == self._weighed_index:
             return
         self._weighed_index = sample.index
-        self.move_on(sample)
+        forecast = self.move_on(sample).of_members(np.arange(self.context.size))
         has_result = sample.time_h - sample.reading_age_h > -ROUNDING_H
         taken = _Taken(self._passed, sample if has_result else None, sample.medium_changed)
         self._take(self.filter, taken._replace(passed=[]))
         if sample.index < _MOST_REMEMBERED:
             self._history.append(taken)
             self._select_model(sample)
+        self.recovery.weigh(forecast, sample)
 
         self.now = self.filter.ensemble
+        self.former = self.recovery.former
         for later in self._since_result:
             self.now = self.filter.predicted(self.now, later)
+            self.former = self.recovery.predicted(self.former, later)
 
     def move_on(self, sample: Sample) -> Ensemble:
         """Return the forecast for this sample's reading, which has not been taken in yet."""
@@ -95,6 +101,7 @@ class Belief:
             while self._since_result and self._since_result[0].time_h <= taken_h + ROUNDING_H:
                 self._passed.append(self._since_result.popleft())
                 self.filter.move_on(self._passed[-1])
+                self.recovery.move_on(self._passed[-1])
         return self.filter.ensemble
 
     def columns(self) -> Columns:

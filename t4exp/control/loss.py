@@ -1,14 +1,16 @@
-"""What MPC minimises: the expected absolute error, a surcharge on excess, and a barrier."""
+"""What MPC minimises: the expected absolute error, surcharges on excess and dose, and barriers."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtri
 
 from t4exp.control.planner import normal_equations
 from t4exp.plants.compiling import compiled
-from t4exp.settings import Array
+from t4exp.settings import Array, Indices, Mask
 
 _BARRIER_WEIGHT = 1e5  # against 1 for the absolute error, so that the bound always wins
 _YIELDING_SLOPE = 30.0  # likewise, for each point of a window
@@ -26,13 +28,58 @@ class Goal(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """A ceiling or a floor. Each array has an entry for each predicted point."""
+    """A ceiling or a floor. `level` and `size` have an entry for each predicted point."""
 
     level: Array
     size: Array  # that the penalty is stated against
     side: int  # the forbidden one: 1 is above
     probability: float  # of keeping to it, in each window
+    counts: Mask  # for which members
     yields: bool = False  # its penalty grows only linearly, so that another bound wins
+    slack: float = 0.0  # the share of `size` past it at which its penalty is as steep as the error
+
+    def of_members(self, rows: Indices) -> "Bound":
+        """Return the bound of some of the members."""
+        return self._replace(counts=self.counts[rows])
+
+
+@dataclass(frozen=True)
+class Objective:
+    """All that one plan is judged by. Its method `loss` is the planner's Loss."""
+
+    goal: Goal
+    points_per_window: int
+    bounds: Sequence[Bound]
+    prices: Array  # (points, moves): what a unit of each move costs, by the point that it serves
+    scenarios: int  # Any further ones are of the former cultures, which have their own bounds.
+    former_bounds: Sequence[Bound]
+
+    def at(self, rows: Indices, weight: Array) -> Self:
+        """Return the objective of some of the members, with these weights of their points."""
+        return replace(
+            self,
+            goal=self.goal._replace(weight=weight),
+            bounds=[bound.of_members(rows) for bound in self.bounds],
+            former_bounds=[bound.of_members(rows) for bound in self.former_bounds],
+        )
+
+    def present(self, output: Array, jacobian: Array) -> tuple[Array, Array]:
+        """Return the predictions for the cultures as they are."""
+        return np.ascontiguousarray(output[:, : self.scenarios]), jacobian[:, : self.scenarios]
+
+    def loss(self, output: Array, jacobian: Array) -> tuple[Array, Array]:
+        """Return the gradient and the Hessian by the moves."""
+        present = self.present(output, jacobian)
+        gradient, hessian = tracking(self.goal, *present)
+        if self.prices.any():
+            gradient += (self.goal.weight[..., None] * self.prices).sum(axis=1)
+        former = (output[:, self.scenarios :], jacobian[:, self.scenarios :])
+        for bounds, predictions in ((self.bounds, present), (self.former_bounds, former)):
+            for bound in bounds:
+                own_gradient, own_hessian = barrier(bound, self.points_per_window, *predictions)
+                gradient += own_gradient
+                hessian += own_hessian
+        return gradient, hessian
 
 
 def fading_weights(output: Array, jacobian: Array, move_sd: float, trusted: Array) -> Array:
@@ -102,7 +149,8 @@ def barrier(
     sd_jacobian = (deviations[..., None] * jacobian).mean(axis=1) / sd[..., None]
     excess = np.maximum(crests.mean(axis=1) + z * sd, 0.0)
     excess_jacobian = jacobian.mean(axis=1) + z * sd_jacobian
-    weight = np.where(excess > 0, _BARRIER_WEIGHT / size, 0.0)
+    stiffness = 1 / max(1 / _BARRIER_WEIGHT, bound.slack / points_per_window)
+    weight = np.where((excess > 0) & bound.counts[:, None], stiffness / size, 0.0)
     if bound.yields:  # Huber's loss, by reweighting
         weight /= np.maximum(1.0, weight * excess / (_YIELDING_SLOPE * points_per_window))
     return normal_equations(weight * excess, weight, excess_jacobian)

@@ -5,15 +5,16 @@ applies the first move, and starts the next plan from the rest.
 """
 
 import math
-from functools import partial
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
 from t4exp.control.base import Context, Sample
+from t4exp.control.bounds import Range
+from t4exp.control.budget import Budget
 from t4exp.control.estimator import Belief, Estimator
-from t4exp.control.loss import Bound, Goal, barrier, fading_weights, tracking
+from t4exp.control.loss import Goal, Objective, fading_weights
 from t4exp.control.planner import SMALL_SHARE, Planner
 from t4exp.settings import (
     Array,
@@ -26,6 +27,7 @@ from t4exp.settings import (
     ShareBelowOne,
 )
 from t4exp.units import SECONDS_PER_HOUR
+from t4exp.world.dose import hours_on
 
 MAX_WINDOWS = 48  # that a plan looks ahead
 _POINTS_PER_WINDOW = 8
@@ -46,6 +48,9 @@ class Mpc(Settings):
     excess_weight: NonNegative
     preview: bool
     ceiling_probability: Annotated[Number, Field(ge=0.5, lt=1)]
+    recovery_h: NonNegative
+    recovery_slack: NonNegative
+    dose_weight: NonNegative
     planned_scenarios: Annotated[Count, Field(multiple_of=2)] | None
     settled_change: ShareBelowOne
     restart_every: Count
@@ -56,6 +61,8 @@ class Mpc(Settings):
 
     _context: Context
     _belief: Belief
+    _range: Range
+    _budget: Budget | None
     _plan: Array  # amplitudes, (members, moves)
     _useful_amplitude: float  # the scale of the planner's steps
 
@@ -77,7 +84,9 @@ class Mpc(Settings):
     def start(self, context: Context) -> None:
         """Begin with the amplitude that would hold the nominal plant at the first target."""
         self._context = context
-        self._belief = Belief(self.estimator, context)
+        self._belief = Belief(self.estimator, context, self.recovery_h)
+        self._range = Range(context, self._belief, self.ceiling_probability, self.recovery_slack)
+        self._budget = None if context.constraints.dose_max is None else Budget(context)
         holding = context.scales.holding_amplitudes
         self._plan = np.full((context.size, self.moves), holding[0])
         self._useful_amplitude = context.actuator.amplitude_max
@@ -88,6 +97,9 @@ class Mpc(Settings):
     def step(self, sample: Sample) -> Array:
         """Return the first amplitude of the improved plan, with the shape (members,)."""
         self._belief.update(sample)
+        self._range.update()
+        if self._budget:
+            self._budget.record(sample)
         since_restart = sample.index % self.restart_every
         if since_restart + sample.samples_to_go >= self.restart_every:
             return sample.last_amplitude  # This plan would be forgotten before it is needed.
@@ -96,9 +108,9 @@ class Mpc(Settings):
             self._plan[:] = sample.last_amplitude[:, None]
 
         planner = self._planner(sample)
-        goal = self._goal(sample, planner.times_h)
-        bounds = self._bounds(planner.times_h)
-        trusted_spread = self.trusted_spread * self._context.scales.size_of(goal.target).max()
+        objective = self._objective(sample, planner)
+        sizes = self._context.scales.size_of(objective.goal.target)
+        trusted_spread = self.trusted_spread * sizes.max()
         iterations = self.iterations
         if sample.hold_h or starts_afresh:
             iterations *= _EXTRA_EFFORT
@@ -109,8 +121,9 @@ class Mpc(Settings):
             low, high = self._rate_limits(plan[unsettled], sample.last_amplitude[unsettled])
             before = np.clip(plan[unsettled], low, high)
             output, jacobian = planner.of_members(unsettled).linearise(before)
-            weight = fading_weights(output, jacobian, planner.small_amplitude, trusted_spread)
-            loss = partial(self._loss, goal._replace(weight=weight), bounds)
+            present = objective.present(output, jacobian)
+            weight = fading_weights(*present, planner.small_amplitude, trusted_spread)
+            loss = objective.at(unsettled, weight).loss
             after = planner.step(before, output, jacobian, loss, low, high)
             plan[unsettled] = after
             change = np.abs(after - before) / (np.maximum(after, before) + planner.small_amplitude)
@@ -118,12 +131,19 @@ class Mpc(Settings):
             if not len(unsettled):
                 break
         self._plan = plan
-        return plan[:, 0]
+        if not self._budget:
+            return plan[:, 0]
+        planned = np.repeat(plan[:, : len(planner.windows)], planner.windows, axis=1)
+        hold_h = sample.hold_h or self._context.actuator.window_h
+        return np.min([plan[:, 0], self._budget.paced(planned), self._budget.most(hold_h)], axis=0)
 
     def columns(self) -> Columns:
         """Return the estimates. The estimated level is what this controller takes as measured."""
         estimates = self._belief.columns()
-        return {"output_measured": estimates["output_estimate"]} | estimates
+        columns = {"output_measured": estimates["output_estimate"]} | estimates
+        if self._context.scales.direction in self._context.constraints.bounds:
+            columns["awaits_recovery"] = self._belief.recovery.is_awaited
+        return columns
 
     def _rate_limits(self, plan: Array, last_amplitude: Array) -> tuple[Array, Array]:
         actuator = self._context.actuator
@@ -167,6 +187,11 @@ class Mpc(Settings):
         if shares_jacobian:
             unknowns = np.hstack([now.unknowns.mean(axis=1, keepdims=True), unknowns])
             state = np.hstack([now.state.mean(axis=1, keepdims=True), state])
+        if self._range.guards_recovery:
+            former = self._belief.former
+            is_awaited = self._belief.recovery.is_awaited[:, None, None]
+            unknowns = np.hstack([unknowns, np.where(is_awaited, former.unknowns, unknowns)])
+            state = np.hstack([state, np.where(is_awaited, former.state, state)])
         middles_h = (np.cumsum(lengths) - np.array(lengths) / 2) * self._context.actuator.window_h
         futures = [self._belief.filter.cultures(unknowns, ahead_h) for ahead_h in middles_h]
         return Planner(
@@ -210,7 +235,7 @@ class Mpc(Settings):
     def _goal(self, sample: Sample, times_h: Array) -> Goal:
         if not self.preview:
             times_h = np.full_like(times_h, sample.time_h)
-        target = self._context.schedule.at(times_h)
+        target = self._range.target_at(times_h)
         return Goal(
             target=target,
             width=_KINK_WIDTH * self._context.scales.size_of(target),
@@ -220,33 +245,36 @@ class Mpc(Settings):
             direction=float(self._context.scales.direction),
         )
 
-    def _bounds(self, times_h: Array) -> list[Bound]:
-        """Less input always serves the bound toward which the input drives, so that one wins."""
-        scales = self._context.scales
-        bounds = []
-        for side, schedule in self._context.constraints.bounds.items():
-            level = schedule.at(times_h)
-            size = np.maximum(scales.size_of(level), _KINK_WIDTH * scales.output_span)
-            yields = side != scales.direction
-            bounds.append(Bound(level, size, side, self.ceiling_probability, yields))
-        return bounds
+    def _objective(self, sample: Sample, planner: Planner) -> Objective:
+        return Objective(
+            goal=self._goal(sample, planner.times_h),
+            points_per_window=planner.points_per_window,
+            prices=self._prices(planner),
+            scenarios=self.estimator.scenarios,
+            bounds=self._range.bounds(planner.times_h),
+            former_bounds=self._range.former_bounds(planner.times_h),
+        )
 
-    def _loss(
-        self, goal: Goal, bounds: list[Bound], output: Array, jacobian: Array
-    ) -> tuple[Array, Array]:
-        gradient, hessian = tracking(goal, output, jacobian)
-        for bound in bounds:
-            own_gradient, own_hessian = barrier(bound, _POINTS_WITHIN_BOUNDS, output, jacobian)
-            gradient = gradient + own_gradient
-            hessian = hessian + own_hessian
-        return gradient, hessian
+    def _prices(self, planner: Planner) -> Array:
+        """Each point pays for the move that it feels, so no dose is charged without its effect."""
+        actuator = self._context.actuator
+        ends_s = actuator.window_s * np.cumsum(planner.windows)
+        delay_s = min(self._context.scales.mean_delay_s, ends_s[-1] / 2)
+        given_s = SECONDS_PER_HOUR * planner.times_h - planner.start_s - delay_s
+        points = np.flatnonzero(given_s >= 0)
+        share_on = hours_on(actuator, actuator.window_h) / actuator.window_h
+        prices = np.zeros((len(given_s), self.moves))
+        price = self.dose_weight * actuator.pulse_duty * share_on
+        prices[points, np.searchsorted(ends_s, given_s[points])] = price
+        return prices
 
     def _excess_from(self, times_h: Array) -> Array:
         """The level at which excess begins. For a window after a step back it is unavoidable."""
-        schedule = self._context.schedule
         direction = self._context.scales.direction
-        target = schedule.at(times_h)
-        earlier_target = schedule.at(np.maximum(times_h - self._context.actuator.window_h, 0))
+        target = self._range.target_at(times_h)
+        earlier_target = self._range.target_at(
+            np.maximum(times_h - self._context.actuator.window_h, 0)
+        )
         further = np.maximum if direction > 0 else np.minimum
         level = further(target, earlier_target)
         return level + direction * self.excess_margin * self._context.scales.size_of(level)

@@ -21,6 +21,7 @@ _FEWEST_WINDOWS = 48  # for which each amplitude is followed, however short the 
 _MOST_WINDOWS = 1000
 _PROBE = TrialSolver(tolerance=1e-3)  # Its figures only set scales.
 _MAIN_PARAMETERS = 4
+_NEARLY = 0.97
 _TOLERATED_EXCESS = 0.1  # of the span, beyond a declared extreme
 _KEPT: dict[str, "Scales"] = {}
 _MOST_KEPT = 64
@@ -105,6 +106,14 @@ class Scales:
         """How far the input can move the output within the first tenth of the time."""
         early = self.response.curves[:, : math.ceil(self.response.windows / 10)]
         return float(np.ptp(early, axis=0).max())
+
+    @cached_property
+    def thriftiest_amplitude(self) -> float:
+        """The lowest that has about the most effect for its dose; high for an S-shaped response."""
+        response = self.response
+        levels = response.curves[:, response.peak_window]
+        yields = np.abs(levels[1:] - levels[0]) / (response.amplitudes[1:] - response.amplitudes[0])
+        return float(response.amplitudes[np.argmax(yields >= _NEARLY * yields.max())])
 
     def contradictions(self) -> list[str]:
         """Return a warning for each declared scale that decides a dose, and is plainly wrong."""

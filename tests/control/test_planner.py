@@ -90,7 +90,9 @@ def test_the_barriers_gradient_is_that_of_its_penalty():
 
     moves = np.array([0.9, 0.6, 0.3, 0.5])
     ceiling = np.full(len(planner.times_h), 9.0)
-    gradient, _ = barrier(Bound(ceiling, ceiling, 1, 0.95), 4, *planner.linearise(moves[None]))
+    gradient, _ = barrier(
+        Bound(ceiling, ceiling, 1, 0.95, np.ones(1, bool)), 4, *planner.linearise(moves[None])
+    )
     exact = [(penalty(moves + step) - penalty(moves - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
     assert gradient[0] == pytest.approx(exact, rel=1e-3)
 

@@ -1,0 +1,111 @@
+"""Keeps a controller's amplitudes within the dose budget, and spreads that over its period."""
+
+import numpy as np
+
+from t4exp.control.base import Context, Sample
+from t4exp.settings import Array
+from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
+from t4exp.world.dose import Delivery, hours_on
+
+
+class Budget:
+    """It allows for the strongest stimulator, and the most jitter, that the lab assumes.
+
+    Every amplitude that it returns has the shape (members,).
+    """
+
+    def __init__(self, context: Context) -> None:
+        constraints = context.constraints
+        actuator = context.actuator
+        assert constraints.dose_max is not None
+        self._context = context
+        self._dose_max = constraints.dose_max
+        self._period_h = constraints.dose_period_h
+        if self._period_h is not None and actuator.is_timed:
+            self._period_h += 2 * context.assumed.timing.jitter_max_s / SECONDS_PER_HOUR
+        self._gain_error = context.assumed.actuator.gain_error_max
+        self._input_per_amplitude = actuator.pulse_duty * (1 + self._gain_error)
+        self._times_h = [0.0]
+        self._inputs: list[Array] = []  # from each of those times on
+
+    def record(self, sample: Sample) -> None:
+        """Note what was applied since the last sample."""
+        if sample.time_h > self._times_h[-1]:
+            self._times_h.append(sample.time_h)
+            gain_error = np.array(self._gain_error)
+            self._inputs.append(self._context.actuator.field(sample.last_amplitude, gain_error))
+
+    def paced(self, planned: Array) -> Array:
+        """Return a cap on the amplitude that lets the budget last, or inf where none is needed.
+
+        `planned` (members, windows) holds the amplitudes that are wanted from now on. Past its
+        end, the last goes on and follows the target.
+        """
+        context = self._context
+        window_h = context.actuator.window_h
+        now_h = self._times_h[-1]
+        ahead_h = context.horizon_h - now_h
+        if ahead_h <= ROUNDING_H:  # A real culture may outlast the horizon.
+            ahead_h = self._period_h or window_h * planned.shape[1]
+        left = np.full(context.size, self._dose_max)
+        if self._period_h is None or self._period_h >= now_h + ahead_h:
+            left -= self._so_far().until(np.array([now_h]))[:, 0]
+        else:
+            ahead_h = min(ahead_h, self._period_h)
+
+        edges_h = now_h + np.append(np.arange(0, ahead_h, window_h), ahead_h)
+        doses_per_amplitude = self._input_per_amplitude * np.diff(self._on_h(edges_h))
+        level = water_level(self._wanted(planned, edges_h[:-1]), doses_per_amplitude, left)
+        # Spread thinner than that, the dose would do less than it does for a part of the time.
+        return np.maximum(level, context.scales.thriftiest_amplitude)
+
+    def most(self, hold_h: float) -> Array:
+        """Return the highest amplitude that no period minds, if it is held so long from now."""
+        now_h = self._times_h[-1]
+        until_h = now_h + hold_h
+        so_far = self._so_far()
+        ends_h = np.array([until_h])
+        begins_h = np.array([now_h])
+        if self._period_h is not None:
+            ends_h = so_far.turning_points_h(self._period_h, until_h)[0]
+            ends_h = ends_h[ends_h > now_h]
+            begins_h = np.maximum(ends_h - self._period_h, now_h)
+        left = self._dose_max - so_far.within(ends_h, self._period_h)
+        on_h = self._on_h(ends_h) - self._on_h(begins_h)
+        is_on = on_h > ROUNDING_H
+        most = left[:, is_on] / (self._input_per_amplitude * on_h[is_on])
+        return most.min(axis=1, initial=np.inf)
+
+    def _so_far(self) -> Delivery:
+        """What was given until now, and nothing after."""
+        inputs = np.column_stack([*self._inputs, np.zeros(self._context.size)])
+        times_h = np.array(self._times_h)
+        return Delivery(self._context.actuator, times_h, inputs, np.zeros_like(inputs))
+
+    def _wanted(self, planned: Array, starts_h: Array) -> Array:
+        context = self._context
+        known = planned[:, : len(starts_h)]
+        felt_h = starts_h[known.shape[1] - 1 :] + context.scales.mean_delay_s / SECONDS_PER_HOUR
+        holding = context.scales.holding_for(context.schedule.at(felt_h))
+        later = known[:, -1:] + holding[1:]
+        if holding[0] > 0:
+            later = known[:, -1:] * holding[1:] / holding[0]
+        return np.hstack([known, context.actuator.clip(later)])
+
+    def _on_h(self, times_h: Array) -> Array:
+        return hours_on(self._context.actuator, times_h)
+
+
+def water_level(wanted: Array, weights: Array, total: Array) -> Array:
+    """Return for each row the cap c at which Σ weights · min(wanted, c) is its total, or inf.
+
+    This is water-filling: the highest wishes are cut first.
+    """
+    order = np.argsort(wanted, axis=1)
+    sorted_weights = weights[order]
+    amounts = np.take_along_axis(wanted, order, axis=1) * sorted_weights
+    granted = np.cumsum(amounts, axis=1) - amounts  # to those below each wish
+    weight_of_rest = np.cumsum(sorted_weights[:, ::-1], axis=1)[:, ::-1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        levels = np.where(weight_of_rest > 0, (total[:, None] - granted) / weight_of_rest, -np.inf)
+    return np.where(amounts.sum(axis=1) > total, levels.max(axis=1), np.inf)

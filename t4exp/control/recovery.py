@@ -1,0 +1,106 @@
+"""Remembers what a culture was before a sudden change, since such a change may pass.
+
+A shortage of a substrate looks like cells that have grown weak. A filter that follows it spoils
+what it knew, and a controller that makes up for it overshoots once the shortage ends. So the
+ensemble from before the change is simulated on, with no readings. It takes over again when the
+readings fit it, and until then a plan can allow for it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from t4exp.control.base import Context, Sample
+from t4exp.control.ensemble import Ensemble, Filter
+from t4exp.control.prior import BIAS, TREND
+from t4exp.settings import Array, Mask
+
+_READINGS_TO_TRUST = 2  # foreseen near the target; before those, a surprise is the model's fault
+_FITTING_SD = 2.5
+_READINGS_TO_RETURN = 2  # in a row, that fit the former culture as well as the present one
+
+
+class Recovery:
+    """`former` stands at the filter's time. Only its rows of `is_awaited` mean anything."""
+
+    def __init__(self, follower: Filter, context: Context, within_h: float) -> None:
+        self._filter = follower
+        self._context = context
+        self._within_h = within_h
+        self.former = follower.ensemble.of_members(np.arange(context.size))
+        self.is_awaited = np.zeros(context.size, bool)
+        self._trends = self.former.unknowns[..., TREND].copy()  # which rest meanwhile
+        self._since_h = np.zeros(context.size)
+        self._foreseen = np.zeros(context.size, int)
+        self._fitting = np.zeros(context.size, int)
+        self._has_followed = np.zeros(context.size, bool)  # the filter took the change as real
+
+    def move_on(self, until: Sample) -> None:
+        """Move on to a sample's time."""
+        self.former = self.predicted(self.former, until)
+
+    def predicted(self, former: Ensemble, until: Sample) -> Ensemble:
+        """Return the former cultures at a later sample."""
+        rows = np.flatnonzero(self.is_awaited)
+        if not len(rows):
+            return replace(former, time_h=until.time_h)
+        awaited = self._filter.drifted(former.of_members(rows), until)
+        return former.with_members(rows, self._filter.predicted(awaited, until.of_members(rows)))
+
+    def weigh(self, forecast: Ensemble, sample: Sample) -> None:
+        """Take in a reading that the filter has weighed. `forecast` is its ensemble before that."""
+        if not self._within_h:
+            return
+        is_read = np.isfinite(sample.reading) & (forecast.time_h > 0)
+        is_far = is_read & self._filter.is_far
+        self._has_followed |= self._filter.has_changed
+        if self.is_awaited.any():
+            is_far &= ~self._end_those_that_fit(sample, is_read, is_far)
+        self.is_awaited &= forecast.time_h - self._since_h <= self._within_h
+
+        begins = is_far & ~self.is_awaited & (self._foreseen >= _READINGS_TO_TRUST)
+        if begins.any():
+            self._begin(begins, forecast)
+        self._foreseen += is_read & ~is_far & self._is_near_target(forecast)
+        if sample.medium_changed:
+            self.former = replace(
+                self.former, state=self._context.simulator.emptied(self.former.state)
+            )
+
+    def _begin(self, begins: Mask, forecast: Ensemble) -> None:
+        rows = np.flatnonzero(begins)
+        self.former = self.former.with_members(rows, forecast.of_members(rows))
+        self._trends[rows] = self.former.unknowns[rows, :, TREND]
+        self.former.unknowns[rows, :, TREND] = 0.0
+        self.is_awaited |= begins
+        self._since_h[rows] = forecast.time_h
+        self._fitting[rows] = 0
+        self._has_followed[rows] = self._filter.has_changed[rows]
+
+    def _end_those_that_fit(self, sample: Sample, is_read: Mask, is_far: Mask) -> Mask:
+        """Return whose wait is over. After a mere outlier, the filter has nothing to take back."""
+        innovation = self._normalised_innovation(sample)
+        fits = self.is_awaited & (np.abs(innovation) < _FITTING_SD)
+        self._fitting = np.where(is_read, fits * (self._fitting + 1), self._fitting)
+        is_over = fits & (is_far | ~self._has_followed | (self._fitting >= _READINGS_TO_RETURN))
+        self.is_awaited &= ~is_over
+
+        rows = np.flatnonzero(is_over & self._has_followed)
+        if len(rows):
+            recovered = self.former.of_members(rows)
+            recovered.unknowns[..., TREND] = self._trends[rows]
+            self._filter.go_back(rows, recovered, innovation[rows])
+        return is_over
+
+    def _is_near_target(self, forecast: Ensemble) -> Mask:
+        """At least half of the way there."""
+        context = self._context
+        target = context.schedule.at(forecast.time_h)
+        way = max(abs(target - context.starting_level), context.scales.size_of(target) / 2)
+        return np.abs(forecast.output.mean(axis=1) - target) <= way / 2
+
+    def _normalised_innovation(self, sample: Sample) -> Array:
+        expected = self.former.output + self.former.unknowns[..., BIAS]
+        noise_sd = self._filter.noise_sd(self.former.output.mean(axis=1))
+        variance = expected.var(axis=1, ddof=1) + noise_sd**2 / sample.replicates
+        return (sample.reading - expected.mean(axis=1)) / np.sqrt(variance)
