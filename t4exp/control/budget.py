@@ -85,12 +85,12 @@ class Budget:
     def _wanted(self, planned: Array, starts_h: Array) -> Array:
         context = self._context
         known = planned[:, : len(starts_h)]
-        felt_h = starts_h[known.shape[1] - 1 :] + context.scales.mean_delay_s / SECONDS_PER_HOUR
+        felt_h = starts_h + context.scales.mean_delay_s / SECONDS_PER_HOUR
         holding = context.scales.holding_for(context.schedule.at(felt_h))
-        later = known[:, -1:] + holding[1:]
-        if holding[0] > 0:
-            later = known[:, -1:] * holding[1:] / holding[0]
-        return np.hstack([known, context.actuator.clip(later)])
+        during_plan, later = np.split(holding, [known.shape[1]])
+        of_last_move = during_plan[len(during_plan) // 4 :].max()  # the most that it may serve
+        ratio = known[:, -1:] / of_last_move if of_last_move > 0 else np.ones((len(known), 1))
+        return np.hstack([known, context.actuator.clip(ratio * later)])
 
     def _on_h(self, times_h: Array) -> Array:
         return hours_on(self._context.actuator, times_h)
