@@ -4,6 +4,6 @@ population: 200
 study:
   _target_: t4exp.studies.compare.Compare
   # Choices or YAML files. The one that `controller` names joins them.
-  controllers: [mpc, rapid, apid, no_band_lock, fixed_pid, on_off, open_loop]
+  controllers: [mpc, smith, rapid, apid, no_band_lock, fixed_pid, on_off, open_loop]
   setpoints: null    # a list; null takes `setpoint`
   limit_members: 32  # members for which the physical limit is solved

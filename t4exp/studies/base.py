@@ -19,6 +19,7 @@ from t4exp.config.former import retired_keys
 from t4exp.config.overrides import Config, flatten, group_of, key_of
 from t4exp.control.base import Controller
 from t4exp.control.estimator import Estimator
+from t4exp.control.smith import Smith
 from t4exp.errors import InputError, nearest
 from t4exp.inputs import noting_inputs
 from t4exp.lab.log import Logs
@@ -203,6 +204,7 @@ class Job:
             self.warn(warning)
         for notice in schedule_notices(self.experiment):
             self.warn(notice)
+        self._warn_of_unsuited_controller()
 
     def variant(self, overrides: Sequence[str]) -> "Job":
         """Return this job with further overrides."""
@@ -224,6 +226,14 @@ class Job:
         if self.number is None:
             return showing_progress(self.study_name)
         return showing_progress(f"Job {self.number}, {self.study_name}", shares_screen=True)
+
+    def _warn_of_unsuited_controller(self) -> None:
+        if not isinstance(self.experiment.controller, Smith):
+            return
+        started = self.experiment.driver(np.arange(1)).controller
+        assert isinstance(started, Smith)
+        if started.caution:
+            self.warn(started.caution)
 
     def _warn_of_unchanged_rest(self) -> None:
         actuator = self.experiment.actuator

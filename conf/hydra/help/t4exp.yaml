@@ -31,7 +31,7 @@ template: |
     robustness, lab_worlds, first_reading (MPC in other worlds); sbml (the model as a file)
 
   Other choices, as group=choice:
-    controller: apid, fixed_pid, mpc, no_band_lock, on_off, open_loop, rapid
+    controller: apid, fixed_pid, mpc, no_band_lock, on_off, open_loop, rapid, smith
     plant: expression, thyroid
     actuator: burst, hold, paper_baseline
     uncertainty: actuator, disturbance, full, none, parameters, sensor, timing

@@ -1,0 +1,274 @@
+"""The amplitude and the state at which a plant rests at a given level, whether stable or not.
+
+Waiting finds only stable states, and only for a given amplitude (world/settling.py). Here constant
+amplitudes bring the plant near the level, and Newton's method on one window's map does the rest.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from t4exp.plants.culture import Cultures, pick
+from t4exp.plants.solvers import TrialSolver
+from t4exp.settings import Array, Indices
+from t4exp.world.linear import (
+    NEXT,
+    NOW,
+    LinearModel,
+    Points,
+    Window,
+    columns_of,
+    cross_window,
+    linear_models,
+    linearised_window,
+)
+from t4exp.world.simulator import Simulator
+from t4exp.world.steady import starting_state
+
+# Of the actuator's range. Some actuators give a million times what the plant needs.
+_SHARES = np.concatenate([[0.0], np.geomspace(1e-7, 0.04, 26), np.linspace(0.05, 1, 20)])
+_APPROACH_WINDOWS = 64
+_ROUGH = TrialSolver(tolerance=1e-4)
+_SMOOTH = TrialSolver(tolerance=1e-8)
+_EARLY_SHARE = 0.1  # of a window: a state that a burst fills may be empty at each sample
+_LEAST_SIZE = 1e-2  # of a state's peak
+_MOST_STARTS = 6
+_MOST_STEPS = 40
+_LONGEST_STEP = 1.0  # of each size
+_SHORTEST_STEP = 1e-3  # A search whose steps must be shorter is stuck.
+_PROGRESS = 0.99  # A full step that is longer than this share of the last halves the next.
+_AT_REST = 1e-7  # of each size
+_LAST_STEP = 1e-4  # likewise
+_SAME_POINT = 1e-3  # likewise
+
+
+class _Approach(NamedTuple):
+    """Cultures under constant amplitudes. The first axis counts samples, and the second rows."""
+
+    states: Array
+    levels: Array  # with NOW, NEXT and MEAN of the window before along the last axis
+    least_sizes: Array
+
+
+@dataclass(frozen=True)
+class Equilibria:
+    """The search for one plant under one actuator. Any clock of the plant stands at hour 0.
+
+    `output` is NEXT if the samples are to rest at the level, or MEAN for a window's mean.
+    """
+
+    given: Simulator
+    level: float
+    output: int = NEXT
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        """The one that is smooth enough to differentiate, and gives NaN where it fails."""
+        return Simulator(self.given.plant.before_start, self.given.actuator, _SMOOTH)
+
+    @cached_property
+    def amplitudes(self) -> Array:
+        """Those that are tried, from the lowest to the highest."""
+        lowest, highest = self.given.actuator.amplitude_range
+        return lowest + (highest - lowest) * _SHARES
+
+    @property
+    def last_levels(self) -> Array:
+        """Where each of them has brought the nominal plant; NaN if it ran away."""
+        return self._approach.levels[-1, :, self.output]
+
+    @property
+    def nominal(self) -> Points:
+        """The nominal plant's distinct equilibria: the stable first, and then by amplitude."""
+        points, _ = self._found
+        return points
+
+    @cached_property
+    def model(self) -> LinearModel | None:
+        """The linear model at the first of them, if there is any."""
+        return next(iter(linear_models(self.simulator, self.nominal)), None)
+
+    def halfway(self) -> Points:
+        """Return where the nominal plant is under an amplitude that has half the largest effect."""
+        effects = np.nan_to_num(np.abs(self.last_levels - self.last_levels[0]), nan=-1.0)
+        row = np.argmax(effects >= effects.max() / 2)
+        return self._nominal_points(np.array([_APPROACH_WINDOWS]), np.array([row]))
+
+    def of_cultures(self, cultures: Cultures, levels: Array) -> Points:
+        """Return an equilibrium of each culture at its own level; the amplitude is NaN for none.
+
+        The nominal plant must have one. Each culture comes from its own start, with its own totals.
+        """
+        cultures = cultures.copy()
+        cultures["disturbance_amplitude"] = 0.0  # One that swings would allow no equilibrium.
+        _, starts = self._found
+        found = None
+        rows = np.arange(len(cultures))
+        for sample, row in starts:
+            own = pick(cultures, rows)
+            amplitudes = np.full(len(rows), self.amplitudes[row])
+            approach = self._follow(own, amplitudes, sample)
+            start = Points(own, approach.states[-1], amplitudes, approach.least_sizes[-1])
+            points = _newton(self.simulator, start, levels[rows], self.output)
+            found = found or points
+            for values, new in zip(found[1:], points[1:], strict=True):
+                values[rows] = new
+            rows = rows[np.isnan(points.amplitude)]
+            if not len(rows):
+                break
+        assert found is not None
+        return found
+
+    @cached_property
+    def _approach(self) -> _Approach:
+        cultures = self.given.plant.cultures(len(self.amplitudes))
+        return self._follow(cultures, self.amplitudes, _APPROACH_WINDOWS)
+
+    @cached_property
+    def _found(self) -> tuple[Points, Indices]:
+        """The equilibria, and the sample and row of the approach that leads to the first."""
+        starts = self._starts()
+        levels = np.full(len(starts), self.level)
+        points = _newton(self.simulator, self._nominal_points(*starts.T), levels, self.output)
+        models = linear_models(self.simulator, points)
+        ranks = {
+            row: (model.spectral_radius > 1, points.amplitude[row])
+            for row, model in enumerate(models)
+            if model
+        }
+        columns = columns_of(self.given.plant)
+        places = np.column_stack([points.state[:, columns], points.amplitude])
+        sizes = np.abs(places) + np.pad(points.least_sizes, ((0, 0), (0, 1)))
+        sizes[:, -1] += self.amplitudes[1] - self.amplitudes[0]
+
+        def is_same(row: int, other: int) -> bool:
+            return bool((np.abs(places[row] - places[other]) <= _SAME_POINT * sizes[row]).all())
+
+        distinct: list[int] = []
+        for row in ranks:  # The better start of two stands for both.
+            if not any(is_same(row, other) for other in distinct):
+                distinct.append(row)
+        distinct.sort(key=ranks.__getitem__)
+        leading = [row for row in ranks if is_same(row, distinct[0])]
+        return points.of_rows(np.array(distinct, int)), starts[leading]
+
+    def _starts(self) -> Indices:
+        """Pairs of a sample and a row: where the approach ends near the level, or passes it."""
+        errors = self._approach.levels[1:, :, self.output] - self.level
+        distances = np.nan_to_num(np.abs(errors), nan=np.inf)
+        last = distances[-1]
+        between = np.flatnonzero(errors[-1, :-1] * errors[-1, 1:] <= 0)
+        ending = [row + np.argmin(last[row : row + 2]) for row in between] or [last.argmin()]
+        starts = [(_APPROACH_WINDOWS, row) for row in ending[: _MOST_STARTS - 2]]
+
+        # An unstable point is only passed, and the later that is, the nearer it was.
+        samples, rows = np.nonzero(errors[:-1] * errors[1:] < 0)
+        passing = np.column_stack([samples + 1, rows])
+        if len(passing):
+            starts += [tuple(passing[-1]), tuple(passing[len(passing) // 2])]
+        else:
+            sample, row = np.unravel_index(distances.argmin(), distances.shape)
+            starts += [(int(sample) + 1, row), (1, np.searchsorted(_SHARES, 0.5))]
+        return np.array(list(dict.fromkeys(starts)))
+
+    def _nominal_points(self, samples: Indices, rows: Indices) -> Points:
+        approach = self._approach
+        return Points(
+            cultures=self.given.plant.cultures(len(rows)),
+            state=approach.states[samples, rows],
+            amplitude=self.amplitudes[rows],
+            least_sizes=approach.least_sizes[samples, rows],
+        )
+
+    def _follow(self, cultures: Cultures, amplitudes: Array, windows: int) -> _Approach:
+        """A row that the solver loses is NaN from then on."""
+        simulator = replace(self.simulator, solver=_ROUGH)
+        columns = columns_of(simulator.plant)
+        start = starting_state(self.given, cultures)
+        states = np.full((windows + 1, *start.shape), np.nan)
+        levels = np.full((windows + 1, len(start), 3), np.nan)
+        states[0] = start
+        for sample in range(windows):
+            rows = np.flatnonzero(np.isfinite(states[sample][:, columns]).all(axis=1))
+            if len(rows):
+                with np.errstate(all="ignore"):
+                    states[sample + 1, rows], levels[sample + 1, rows] = cross_window(
+                        simulator, pick(cultures, rows), states[sample, rows], amplitudes[rows]
+                    )
+
+        early_s = np.array([_EARLY_SHARE * simulator.actuator.window_s])
+        early, _ = simulator.advance(cultures, start, amplitudes, 0.0, early_s)
+        peaks = np.fmax.accumulate(np.fmax(np.abs(states), np.abs(early))[..., columns])
+        return _Approach(states, levels, _LEAST_SIZE * np.where(peaks > 0, peaks, self._filled))
+
+    @cached_property
+    def _filled(self) -> Array:
+        """A size for each state that stays empty: what a window at the top amplitude gives it."""
+        plant = self.given.plant
+        cultures = plant.cultures()
+        start = starting_state(self.given, cultures)
+        state, _ = cross_window(self.simulator, cultures, start, self.amplitudes[-1:])
+        sizes = np.abs(state[0, columns_of(plant)])
+        return np.where(sizes > 0, sizes, 1.0)
+
+
+def _newton(simulator: Simulator, start: Points, levels: Array, output: int) -> Points:
+    """Damped, and within the bounds. The amplitude is NaN where it does not converge."""
+    columns = columns_of(simulator.plant)
+    points = start.of_rows(np.arange(len(levels)))
+    is_found = np.zeros(len(levels), bool)
+    longest = np.full(len(levels), _LONGEST_STEP)
+    last_length = np.full(len(levels), np.inf)
+    rows = np.flatnonzero(np.isfinite(start.state[:, columns]).all(axis=1))
+    for _ in range(_MOST_STEPS):
+        if not len(rows):
+            break
+        window = linearised_window(simulator, points.of_rows(rows))
+        sizes = window.sizes[:, :-1]
+        here = points.state[rows][:, columns] / sizes
+        first = start.state[rows][:, columns] / sizes
+        residual, jacobian = _equations(window, here, first, levels[rows], output)
+        is_lost = ~np.isfinite(np.dstack([jacobian, residual])).all(axis=(1, 2))
+        jacobian[is_lost] = residual[is_lost] = 0.0
+        step = -np.einsum("pij,pj->pi", np.linalg.pinv(jacobian, rcond=1e-12), residual)
+
+        length = np.abs(step).max(axis=1)
+        is_still = (np.abs(residual).max(axis=1) < _AT_REST) & (length < _LAST_STEP)
+        is_found[rows] = is_still & ~is_lost
+        gains_nothing = length > _PROGRESS * last_length[rows]
+        longest[rows] /= np.where(gains_nothing, 2, 1)
+        last_length[rows] = length
+        step *= np.minimum(1, longest[rows] / np.maximum(length, _AT_REST))[:, None]
+
+        state = window.end_state  # for what events have recorded
+        state[:, columns] = (here + step[:, :-1]) * sizes
+        amplitude = points.amplitude[rows] + step[:, -1] * window.sizes[:, -1]
+        points.state[rows] = simulator.plant.possible(state)
+        points.amplitude[rows] = simulator.actuator.clip(amplitude)
+        rows = rows[~is_still & (longest[rows] > _SHORTEST_STEP)]
+    points.amplitude[~is_found] = np.nan
+    return points
+
+
+@np.errstate(all="ignore")
+def _equations(
+    window: Window, here: Array, first: Array, levels: Array, output: int
+) -> tuple[Array, Array]:
+    """The residuals, and their Jacobian: no drift, the totals of the first state, and the level."""
+    width = here.shape[1]
+    totals = window.conserved()
+    by_level = window.jacobian[:, [output]]
+    level_size = np.abs(by_level).sum(axis=2) + np.finfo(float).tiny
+    residuals = [
+        window.outputs[:, :NOW] - here,
+        np.einsum("pij,pj->pi", totals, here - first),
+        (window.outputs[:, [output]] - levels[:, None]) / level_size,
+    ]
+    jacobians = [
+        window.jacobian[:, :NOW] - np.eye(width, width + 1),
+        np.pad(totals, ((0, 0), (0, 0), (0, 1))),
+        by_level / level_size[..., None],
+    ]
+    return np.hstack(residuals), np.hstack(jacobians)
