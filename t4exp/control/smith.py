@@ -20,6 +20,7 @@ from t4exp.world.steady import starting_state
 from t4exp.world.uncertainty import drawn_names
 
 _START_DRAWS = 32  # of assumed cultures, to see how well their starting level is known
+_DOUBT_OF_FIRST_GUESS = 2.5  # widens the limit for outliers
 
 
 class _Average:
@@ -36,7 +37,8 @@ class _Average:
         """A value that is NaN, or a lone outlier, changes nothing."""
         residual = values - self.value
         is_read = np.isfinite(residual)
-        counts = is_read & ~is_outlier(residual, outlier_limit, self._last_residual)
+        limit = outlier_limit * np.where(self.count > 0, 1, _DOUBT_OF_FIRST_GUESS)
+        counts = is_read & ~is_outlier(residual, limit, self._last_residual)
         self._last_residual = np.where(is_read, residual, self._last_residual)
         of_lag = -np.expm1((self._last_h - time_h) / self._lag_h)
         weight = np.maximum(1 / (self.count + 1), of_lag)
