@@ -99,7 +99,7 @@ class Equilibria:
     def of_cultures(self, cultures: Cultures, levels: Array) -> Points:
         """Return an equilibrium of each culture at its own level; the amplitude is NaN for none.
 
-        The nominal plant must have one. Each culture comes from its own start, with its own totals.
+        Each culture comes from its own start, with its own totals.
         """
         cultures = cultures.copy()
         cultures["disturbance_amplitude"] = 0.0  # One that swings would allow no equilibrium.
@@ -128,7 +128,7 @@ class Equilibria:
 
     @cached_property
     def _found(self) -> tuple[Points, Indices]:
-        """The equilibria, and the sample and row of the approach that leads to the first."""
+        """The equilibria, and the starts that lead to the first; with none, all the starts."""
         starts = self._starts()
         levels = np.full(len(starts), self.level)
         points = _newton(self.simulator, self._nominal_points(*starts.T), levels, self.output)
@@ -152,7 +152,7 @@ class Equilibria:
                 distinct.append(row)
         distinct.sort(key=ranks.__getitem__)
         leading = [row for row in ranks if is_same(row, distinct[0])]
-        return points.of_rows(np.array(distinct, int)), starts[leading]
+        return points.of_rows(np.array(distinct, int)), starts[leading] if leading else starts
 
     def _starts(self) -> Indices:
         """Pairs of a sample and a row: where the approach ends near the level, or passes it."""

@@ -47,25 +47,3 @@ def starting_level(simulator: Simulator) -> float:
     cultures = simulator.plant.cultures()
     state = starting_state(simulator, cultures)
     return float(simulator.output(cultures, state)[0])
-
-
-def holding_amplitude(
-    simulator: Simulator, cultures: Cultures, level: Array
-) -> tuple[Array, Array]:
-    """Return the amplitude under which each culture's samples rest at `level`, and its state.
-
-    The amplitude is NaN for a culture that cannot rest there.
-    """
-    from scipy.optimize.elementwise import find_root
-
-    def excess(amplitude: Array, rows: Array) -> Array:
-        unsolved = rows.astype(int)
-        _, output = steady_window(simulator, cultures[unsolved], amplitude)
-        return output[:, -1] - level[unsolved]
-
-    actuator = simulator.actuator
-    rows = np.arange(len(cultures), dtype=float)
-    root = find_root(excess, actuator.amplitude_range, args=(rows,), tolerances={"xrtol": 1e-10})
-    tried = np.where(root.success, root.x, actuator.amplitude_max)
-    state, _ = steady_window(simulator, cultures, tried)
-    return np.where(root.success, root.x, np.nan), state

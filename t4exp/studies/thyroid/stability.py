@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from t4exp.analysis.laws import frozen
 from t4exp.control.memory import GAINS
 from t4exp.control.pid import AdaptivePid, Pid
 from t4exp.errors import InputError
@@ -21,7 +22,7 @@ from t4exp.studies.parts.claims import CLAIMS, FINDINGS, verdict_row, verdict_ta
 from t4exp.studies.parts.labels import world_text
 from t4exp.studies.thyroid.descent import descent_conditions
 from t4exp.studies.thyroid.lyapunov import certify, impulse_response, largest_error
-from t4exp.studies.thyroid.sampled_loop import SampledLoop, frozen
+from t4exp.studies.thyroid.sampled_loop import SampledLoop
 from t4exp.world.steady import steady_window
 
 _LABELS = {"lock": "Lock mode", "pid": "PID, starting gains", "adapted": "PID, final gains"}
@@ -149,8 +150,9 @@ class Stability(ThyroidStudy):
         if not findings["stable"]:
             return findings
 
-        transitions, inputs = nominal.linearise()
-        linear_loop = (transitions[0], inputs[0], nominal.output_scale[0], target)
+        (transition,) = nominal.transitions()
+        (inputs,) = nominal.inputs()
+        linear_loop = (transition, inputs, nominal.output_scale[0], target)
         certificate = certify(*linear_loop)
         response = impulse_response(*linear_loop)
         size = self.disturbance_size
