@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from t4exp.errors import ControllerError, InputError, T4expError
 
 if TYPE_CHECKING:
-    from t4exp.api import Advisor, Report, Result, load, make_env, run, simulate
+    from t4exp.api import Advisor, Report, Result, linearize, load, make_env, run, simulate
     from t4exp.control.base import Context, Sample
 
 __version__ = "0.4.0"
@@ -22,6 +22,7 @@ __all__ = [
     "Result",
     "Sample",
     "T4expError",
+    "linearize",
     "load",
     "make_env",
     "run",

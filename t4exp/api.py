@@ -15,13 +15,16 @@ from t4exp.config.compose import compose
 from t4exp.config.files import GROUPS
 from t4exp.config.overrides import flatten, literal
 from t4exp.control.base import Controller
-from t4exp.errors import InputError, import_extra
+from t4exp.errors import InputError, T4expError, import_extra, missing_extra
 from t4exp.inputs import noting_inputs
 from t4exp.lab.stepper import Stepper, require_advisable
 from t4exp.studies.base import Job
+from t4exp.studies.linear import linearisation_of
 from t4exp.studies.run import Run, simulate_job
 
 if TYPE_CHECKING:
+    from control import StateSpace
+
     from t4exp.simulation.environment import LoopEnv
 
 
@@ -75,6 +78,44 @@ def load(folder: str | Path) -> Saved:
     [0.0, 2.0, 4.0]
     """
     return Saved(folder)
+
+
+def linearize(*overrides: str, **keys: Any) -> "StateSpace":
+    """Return the plant's linear model at the target. It needs the `control` extra.
+
+    It is discrete, with `dt` in hours, from a window's amplitude to the next reading. All are
+    deviations from the `amplitude`, `reading` and `state` in its `params`. The plant is the
+    nominal one, unless `member` names a drawn one.
+
+    >>> plant = linearize(setpoint=25)
+    >>> plant.dt, round(plant.dcgain()), round(plant.params["amplitude"], 5)
+    (2.0, 1660, 0.01909)
+    """
+    control = import_extra("control", "control")
+    if not hasattr(control, "StateSpace"):  # A folder or a file of the user's has that name.
+        raise T4expError(missing_extra("python-control", "control"))
+    job = _job(("study=linear", *overrides), keys)
+    job.warn_of_settings()
+    linearisation = linearisation_of(job)
+    model = linearisation.model
+    for caution in linearisation.cautions():
+        job.warn(caution)
+    system = control.ss(
+        model.a,
+        model.b[:, None],
+        model.c[None],
+        0.0,
+        dt=job.experiment.window_h,
+        states=[name.replace(".", "_") for name in model.names],  # It allows no dot.
+        inputs="amplitude",
+        outputs="reading",
+    )
+    system.params = {
+        "amplitude": linearisation.amplitude,
+        "reading": linearisation.target,
+        "state": model.levels,
+    }
+    return system
 
 
 class Advisor:

@@ -57,11 +57,12 @@ class Loop(NamedTuple):
         if radius >= 1:
             lower = np.sort(factors[factors < 1])[::-1]
             cures = (own for own in lower if spectral_radius(self.closed(_JUST_BELOW * own)) < 1)
-            lacking = np.degrees(phases[phases < 0])
+            cure = next(cures, np.nan)
+            lacking_deg = np.degrees(phases[(phases < 0) & np.isfinite(cure)])
             return NO_MARGINS._replace(
                 spectral_radius=radius,
-                gain_margin=next(cures, np.nan),
-                phase_margin_deg=max(lacking, default=np.nan),
+                gain_margin=cure,
+                phase_margin_deg=max(lacking_deg, default=np.nan),
             )
         return Margins(
             spectral_radius=radius,

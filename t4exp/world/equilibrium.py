@@ -29,7 +29,7 @@ from t4exp.world.steady import starting_state
 
 # Of the actuator's range. Some actuators give a million times what the plant needs.
 _SHARES = np.concatenate([[0.0], np.geomspace(1e-7, 0.04, 26), np.linspace(0.05, 1, 20)])
-_APPROACH_WINDOWS = 64
+APPROACH_WINDOWS = 64
 _ROUGH = TrialSolver(tolerance=1e-4)
 _SMOOTH = TrialSolver(tolerance=1e-8)
 _EARLY_SHARE = 0.1  # of a window: a state that a burst fills may be empty at each sample
@@ -94,7 +94,7 @@ class Equilibria:
         """Return where the nominal plant is under an amplitude that has half the largest effect."""
         effects = np.nan_to_num(np.abs(self.last_levels - self.last_levels[0]), nan=-1.0)
         row = np.argmax(effects >= effects.max() / 2)
-        return self._nominal_points(np.array([_APPROACH_WINDOWS]), np.array([row]))
+        return self._nominal_points(np.array([APPROACH_WINDOWS]), np.array([row]))
 
     def of_cultures(self, cultures: Cultures, levels: Array) -> Points:
         """Return an equilibrium of each culture at its own level; the amplitude is NaN for none.
@@ -124,7 +124,7 @@ class Equilibria:
     @cached_property
     def _approach(self) -> _Approach:
         cultures = self.given.plant.cultures(len(self.amplitudes))
-        return self._follow(cultures, self.amplitudes, _APPROACH_WINDOWS)
+        return self._follow(cultures, self.amplitudes, APPROACH_WINDOWS)
 
     @cached_property
     def _found(self) -> tuple[Points, Indices]:
@@ -161,7 +161,7 @@ class Equilibria:
         last = distances[-1]
         between = np.flatnonzero(errors[-1, :-1] * errors[-1, 1:] <= 0)
         ending = [row + np.argmin(last[row : row + 2]) for row in between] or [last.argmin()]
-        starts = [(_APPROACH_WINDOWS, row) for row in ending[: _MOST_STARTS - 2]]
+        starts = [(APPROACH_WINDOWS, row) for row in ending[: _MOST_STARTS - 2]]
 
         # An unstable point is only passed, and the later that is, the nearer it was.
         samples, rows = np.nonzero(errors[:-1] * errors[1:] < 0)
@@ -192,11 +192,12 @@ class Equilibria:
         states[0] = start
         for sample in range(windows):
             rows = np.flatnonzero(np.isfinite(states[sample][:, columns]).all(axis=1))
-            if len(rows):
-                with np.errstate(all="ignore"):
-                    states[sample + 1, rows], levels[sample + 1, rows] = cross_window(
-                        simulator, pick(cultures, rows), states[sample, rows], amplitudes[rows]
-                    )
+            if not len(rows):
+                break
+            with np.errstate(all="ignore"):
+                states[sample + 1, rows], levels[sample + 1, rows] = cross_window(
+                    simulator, pick(cultures, rows), states[sample, rows], amplitudes[rows], sample
+                )
 
         early_s = np.array([_EARLY_SHARE * simulator.actuator.window_s])
         early, _ = simulator.advance(cultures, start, amplitudes, 0.0, early_s)
@@ -248,6 +249,11 @@ def _newton(simulator: Simulator, start: Points, levels: Array, output: int) -> 
         points.state[rows] = simulator.plant.possible(state)
         points.amplitude[rows] = simulator.actuator.clip(amplitude)
         rows = rows[~is_still & (longest[rows] > _SHORTEST_STEP)]
+
+    # A state that awaits a delayed event only seems to rest.
+    for row in np.flatnonzero(is_found & np.isfinite(simulator.plant.next_event_s(points.state))):
+        own = points.of_rows(np.array([row]))
+        is_found[row] = simulator.plant.events_are_idle(own.cultures, own.state)
     points.amplitude[~is_found] = np.nan
     return points
 

@@ -13,6 +13,7 @@ from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures, pick
 from t4exp.plants.equations.plant import EquationPlant
 from t4exp.settings import Array, Indices
+from t4exp.world.actuator import Actuator
 from t4exp.world.simulator import Simulator
 
 # The outputs of a window: the reading at its start and at its end, and its mean.
@@ -72,7 +73,6 @@ class LinearModel(NamedTuple):
     d_mean: float
     names: list[str]
     levels: Array  # of the states, at the point
-    sizes: Array  # in which they were perturbed
 
     @property
     def spectral_radius(self) -> float:
@@ -113,13 +113,21 @@ def columns_of(plant: Plant) -> Indices:
     return np.flatnonzero(plant.continuous_states & plant.states_behind_output)
 
 
+def amplitude_sizes(actuator: Actuator, amplitudes: Array) -> Array:
+    """Return what a small step in each amplitude is a share of: mostly the amplitude itself."""
+    span = actuator.amplitude_max - actuator.amplitude_min
+    is_off = np.abs(amplitudes) < _LEAST_AMPLITUDE * span
+    return np.where(is_off, _SIZE_OF_NO_AMPLITUDE * span, np.abs(amplitudes))
+
+
 def cross_window(
-    simulator: Simulator, cultures: Cultures, state: Array, amplitude: Array
+    simulator: Simulator, cultures: Cultures, state: Array, amplitude: Array, window: int = 0
 ) -> tuple[Array, Array]:
     """Return the state after one window, and its outputs NOW, NEXT and MEAN: (cultures, 3)."""
     shares = np.append((np.arange(POINTS_PER_WINDOW) + 0.5) / POINTS_PER_WINDOW, 1.0)
     times_s = simulator.actuator.window_s * shares
-    end_state, output = simulator.advance(cultures, state, amplitude, 0.0, times_s)
+    start_s = simulator.actuator.window_s * window
+    end_state, output = simulator.advance(cultures, state, amplitude, start_s, times_s)
     now = simulator.output(cultures, state)
     return end_state, np.column_stack([now, output[:, -1], output[:, :-1].mean(axis=1)])
 
@@ -130,9 +138,8 @@ def linearised_window(simulator: Simulator, points: Points) -> Window:
     lowest, highest = simulator.actuator.amplitude_range
     count = len(points.amplitude)
     inputs = np.column_stack([points.state[:, columns], points.amplitude])
-    is_off = np.abs(points.amplitude) < _LEAST_AMPLITUDE * (highest - lowest)
-    least_amplitude = np.where(is_off, _SIZE_OF_NO_AMPLITUDE * (highest - lowest), 0.0)
-    sizes = np.maximum(np.abs(inputs), np.column_stack([points.least_sizes, least_amplitude]))
+    state_sizes = np.maximum(np.abs(inputs[:, :-1]), points.least_sizes)
+    sizes = np.column_stack([state_sizes, amplitude_sizes(simulator.actuator, points.amplitude)])
 
     # At a bound, both perturbations move inward by one step.
     floors = np.append(np.where(simulator.plant.signed_states[columns], -np.inf, 0.0), lowest)
@@ -192,7 +199,6 @@ def _model(window: Window, totals: Array, names: Array, levels: Array) -> Linear
         d_mean=float(by_amplitude[MEAN]),
         names=names[kept].tolist(),
         levels=levels[kept],
-        sizes=sizes,
     )
 
     through_states = window.jacobian[NOW, :-1] @ window.jacobian[:NOW]
@@ -200,15 +206,13 @@ def _model(window: Window, totals: Array, names: Array, levels: Array) -> Linear
     tolerance += _CONSERVED * np.abs(window.jacobian[NOW:]).max()
     if (np.abs(window.jacobian[NEXT] - through_states) <= tolerance).all():
         return model
-    reading = window.outputs[NEXT]
     return model._replace(
         a=np.pad(np.vstack([model.a, by_state[NEXT]]), ((0, 0), (0, 1))),
         b=np.append(model.b, by_amplitude[NEXT]),
         c=np.append(np.zeros(len(kept)), 1.0),
         c_mean=np.append(model.c_mean, 0.0),
         names=[*model.names, "last reading"],
-        levels=np.append(model.levels, reading),
-        sizes=np.append(sizes, abs(reading) or 1.0),
+        levels=np.append(model.levels, window.outputs[NEXT]),
     )
 
 

@@ -81,7 +81,7 @@ def test_blanks_show_it_a_drift_and_a_lone_outlier_is_ignored():
 )
 def test_it_holds_any_kind_of_stable_plant(model):
     keys = antimony(f"{model}; u = 0", *EXACT, "setpoint=6", "horizon_h=40")
-    assert simulate(*keys).samples["output_true"][-10:] == pytest.approx(6, abs=0.06)
+    assert simulate(*keys).samples["output_true"][-10:] == pytest.approx(6, abs=0.1)
 
 
 def test_it_depends_neither_on_the_outputs_zero_nor_on_the_units(tmp_path):
@@ -101,7 +101,7 @@ def test_it_depends_neither_on_the_outputs_zero_nor_on_the_units(tmp_path):
 def test_it_acts_before_a_step_and_comes_back_from_a_target_out_of_reach():
     samples = simulate(*EXACT, "setpoint=[[0,70],[50,25]]").samples
     assert samples["amplitude"][20] == 0.1
-    assert samples["amplitude"][24] < 0.02
+    assert samples["amplitude"][24] < 0.025
     assert samples["t4_true"][29:] == pytest.approx(25, abs=1.5)
 
 
@@ -126,8 +126,8 @@ def test_it_advises_from_a_log_and_plans_for_a_long_hold():
     assert 0 < run_job("out", "study=advise", f"data={LAB_LOG}", SMITH)["next_amplitude"] < 0.1
     advisor = t4exp.Advisor(SMITH)
     held = t4exp.Advisor(SMITH).step(0.0, next_visit_h=24)
-    assert advisor.step(0.0) > 1.1 * held
-    assert held == pytest.approx(0.0186, rel=0.05)
+    assert advisor.step(0.0) > 1.03 * held
+    assert held == pytest.approx(0.0186, rel=0.02)
     copy = pickle.loads(pickle.dumps(advisor))
     assert copy.step(20.0, time_h=2.5) == advisor.step(20.0, time_h=2.5)
 

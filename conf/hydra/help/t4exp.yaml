@@ -21,6 +21,7 @@ template: |
     advise       the next doses, from a log: study=advise data=log.csv setpoint=25
     log          what is understood of a log or an export: study=log data=export.txt
     protocol     how often to read, and how long a window
+    linear       the linear model at the target, and the controller's margins
     sensitivity  which parameters matter, and which the readings can identify
 
   The paper: study=paper gives one report of all these parts, and each also runs alone.
