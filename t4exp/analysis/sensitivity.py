@@ -1,5 +1,7 @@
 """How the output, and the closed loop, depend on the plant's parameters."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from t4exp.differences import linearised
@@ -16,6 +18,15 @@ from t4exp.world.uncertainty import drawn_names
 
 _DIFFERENCE_STEP = 1e-4  # of a parameter's logarithm
 _FEWEST_POINTS = 60  # over which a mean and a ripple are taken
+_LEAST_SINGULAR_VALUE = 1e-14  # of the largest; less is rounding
+
+
+class Combinations(NamedTuple):
+    """Products of powers of the parameters, which the readings determine independently."""
+
+    singular_values: Array
+    powers: Array  # (combinations, parameters); the largest of each is 1
+    error_pct: Array  # the standard error of each product
 
 
 def output_sensitivities(simulator: Simulator, amplitudes: Array) -> Array:
@@ -32,6 +43,16 @@ def output_sensitivities(simulator: Simulator, amplitudes: Array) -> Array:
 
     steps = np.full(len(simulator.plant.nominal), _DIFFERENCE_STEP)
     return linearised(output_at, steps, central=True)[1]
+
+
+def combinations(jacobian: Array, noise_sd: float) -> Combinations:
+    """Return those of a Jacobian by the parameters' logarithms, for readings with this noise."""
+    _, singular_values, directions = np.linalg.svd(jacobian, full_matrices=False)
+    main = directions[np.arange(len(directions)), np.abs(directions).argmax(axis=1)]
+    least = _LEAST_SINGULAR_VALUE * singular_values[0] + 1e-300
+    # A direction has the length 1. Scaled so that its main power is 1, its error scales too.
+    error_pct = 100 * noise_sd / np.maximum(singular_values, least) / np.abs(main)
+    return Combinations(singular_values, directions / main[:, None], error_pct)
 
 
 def steady_response(

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from t4exp.analysis.sensitivity import output_sensitivities, sobol, steady_response
+from t4exp.analysis.sensitivity import combinations, output_sensitivities, sobol, steady_response
 from t4exp.config.build import build, scaled
 from t4exp.config.compose import compose, derive
 from t4exp.errors import InputError
@@ -20,8 +20,7 @@ from t4exp.studies.parts.labels import world_text
 
 _RESPONSES = ("basal", "steady_mean", "ripple")
 _SHOWN_COMBINATIONS = 8
-_SHOWN_FACTORS = 6  # of a combination
-_SHOWN_POWER = 0.15  # the least, against 1 for the main factor
+_SHOWN_FACTORS = 20  # of a combination
 _SHOWN_VALUES = 30  # in a panel
 _SHOWN_INDICES = 6  # in the table
 
@@ -53,7 +52,7 @@ class Sensitivity(Study):
             raise InputError("plant: has no parameter other than 0 to vary")
 
     def file_names(self, job: Job) -> list[str]:
-        return ["sensitivity.csv"]
+        return ["sensitivity.csv", "combinations.csv"]
 
     def run(self, job: Job) -> Outcome:
         outcome = Outcome("Sensitivity to the plant's values")
@@ -147,35 +146,42 @@ class Sensitivity(Study):
         names = list(experiment.plant.nominal)
         amplitudes = np.repeat(self.probe_amplitudes, self.probe_windows_each)
         jacobian = output_sensitivities(experiment.model.precise(), amplitudes)
-        _, singular, directions = np.linalg.svd(jacobian)
         noise_sd = experiment.assumed.sensor.noise_sd
-        error_pct = 100 * noise_sd / np.maximum(singular, 1e-14 * singular[0] + 1e-300)
+        singular, powers, error_pct = combinations(jacobian, noise_sd)
         known = int((error_pct <= self.identified_within_pct).sum())
+        numbers = 1 + np.arange(len(singular))
 
         outcome.metrics["identifiable_combinations"] = known
-        for number, value in enumerate(singular, 1):
+        for number, value in zip(numbers, singular, strict=True):
             outcome.metrics[f"singular_value_{number}"] = value
+        outcome.files["combinations.csv"] = {
+            "combination": numbers,
+            "singular_value": singular,
+            "standard_error_pct": error_pct,
+            **{f"power_of_{name}": own for name, own in zip(names, powers.T, strict=True)},
+        }
         rows = [
-            [index + 1, singular[index], error_pct[index], _product(directions[index], names)]
+            [index + 1, singular[index], error_pct[index], _product(powers[index], names)]
             for index in range(min(_SHOWN_COMBINATIONS, len(singular)))
         ]
-        header = ["", "Singular value", "Standard error (%)", "Combination, main factors"]
+        header = ["", "Singular value", "Standard error (%)", "Combination"]
         outcome.blocks += [
             f"From {len(jacobian)} readings with noise {noise_sd:g} along a staircase of"
             f" amplitudes, {known} combinations of the {len(names)} values"
             f" are known to within {self.identified_within_pct:g}%."
-            f" The rest cannot be told from {experiment.plant.label}.",
+            f" The rest cannot be told from {experiment.plant.label}."
+            " Each standard error is that of the whole product, with these powers;"
+            " combinations.csv has them unrounded.",
             Table("", header, rows),
         ]
 
-        needed = 100 * noise_sd / self.identified_within_pct
-        needed_label = f"Known to {self.identified_within_pct:g}%"
+        needed_pct = self.identified_within_pct
         marks = [
-            Line(1 + np.arange(len(singular)), singular, "", BLUE, "linked"),
-            Line([1, len(singular)], [needed, needed], needed_label, BLACK, "dashed"),
+            Line(numbers, error_pct, "", BLUE, "linked"),
+            Line(numbers[[0, -1]], [needed_pct] * 2, f"Known to {needed_pct:g}%", BLACK, "dashed"),
         ]
-        y_label = f"Singular value ({experiment.plant.unit})"
-        return Panel("What readings identify", y_label, marks, "Combination", log_y=True)
+        y_label = "Standard error (%)"
+        return Panel("What readings identify", y_label, marks, "Combination", log_y=noise_sd > 0)
 
     def _sobol(self, job: Job, outcome: Outcome) -> list[Panel]:
         experiment = job.experiment
@@ -211,9 +217,10 @@ class Sensitivity(Study):
         return [Panel(title, "", bars, "Share of the variance")]
 
 
-def _product(direction: Array, names: list[str]) -> str:
-    """A direction among the logarithms, written as a product of powers."""
-    order = np.argsort(-np.abs(direction))
-    powers = direction / direction[order[0]]
-    shown = [index for index in order[:_SHOWN_FACTORS] if abs(powers[index]) >= _SHOWN_POWER]
-    return " · ".join(f"{names[index]}^{powers[index]:.2f}" for index in shown)
+def _product(powers: Array, names: list[str]) -> str:
+    """The factors whose powers show in two decimals, the largest first."""
+    order = np.argsort(-np.abs(powers), kind="stable")
+    factors = [f"{names[index]}^{powers[index]:.2f}" for index in order if powers[index].round(2)]
+    if len(factors) > _SHOWN_FACTORS:
+        factors = [*factors[:_SHOWN_FACTORS], f"{len(factors) - _SHOWN_FACTORS} smaller factors"]
+    return " · ".join(factors)
