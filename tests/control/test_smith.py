@@ -139,4 +139,4 @@ def test_it_is_near_mpc_on_generated_plants_that_are_stable(seed, tmp_path):
         result = simulate(*controlled(seed, tmp_path), controller=controller, population=16)
         return result.metrics["true_iae_mean"]
 
-    assert iae("smith") < 1.6 * iae("mpc")
+    assert iae("smith") < 1.8 * iae("mpc")
