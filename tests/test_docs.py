@@ -50,6 +50,10 @@ def test_the_walk_from_a_log_ends_in_sound_advice():
     assert 0.01 < advice["next_amplitude"] < 0.02
     assert advice["readings_fit_model"] == 1
     assert Path("result_3/model.xml").exists()
+    fitted = [f"{group}=multirun_outputs/fit/{group}.yaml" for group in ("plant", "uncertainty")]
+    linear = run_job("linear", "study=linear", "controller=smith", "population=4", *fitted)
+    assert linear["equilibrium_amplitude"] == pytest.approx(advice["next_amplitude"], rel=0.1)
+    assert linear["stable_pct"] == 100
 
 
 def test_the_walk_from_antimony_ends_in_a_comparison():
@@ -77,6 +81,13 @@ def test_the_code_of_the_python_page_runs():
     assert len(names["run"].samples["amplitude"]) == 41
     assert 0 < names["amplitude"] < 0.1
     assert names["reward"] < 0
+
+
+def test_the_lqi_controller_of_the_linear_page_holds_its_target():
+    names = {}
+    exec("".join(code_blocks("docs/linear.md", "python")), names)
+    assert names["result"].metrics["true_iae_mean"] < 160
+    assert abs(names["result"].metrics["final_error_mean"]) < 0.5
 
 
 @pytest.mark.parametrize("page", PAGES)

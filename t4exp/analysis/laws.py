@@ -156,9 +156,7 @@ def pid_law(experiment: Experiment, controller: Pid, target: float) -> Law:
     return _without_idle_memory(law)
 
 
-def smith_law(
-    experiment: Experiment, controller: Smith, model: LinearModel, amplitude: float
-) -> Law:
+def smith_law(experiment: Experiment, controller: Smith, model: LinearModel) -> Law:
     """Return the law of a started Smith predictor, once its filter has forgotten the start.
 
     `model` is that of the nominal plant under the amplitude at which the loop rests.
@@ -172,11 +170,12 @@ def smith_law(
     state = np.array(memory[:width]).reshape(width, len(reading))
     levels = [model.c @ state, *memory[width:]]
     predicted = predictor(model, design.windows) @ np.vstack([state, last_amplitude])
+    relative_gain = design.equivalent_move(model.mean_step_response(design.windows)) or np.inf
 
     def step(weight: float) -> Array:
         mismatch = offset + weight * (reading - levels[-1] - offset)
         move = -design.gains @ (predicted + mismatch)
-        applied = last_amplitude + move / design.curve.slope(amplitude)
+        applied = last_amplitude + move / relative_gain
         next_state = model.a @ state + np.outer(model.b, applied)
         return np.vstack([next_state, *levels[:-1], applied, mismatch, applied])
 

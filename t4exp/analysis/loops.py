@@ -127,8 +127,8 @@ class Loops:
         amplitudes = np.nan_to_num(points.amplitude, nan=self._smith.design.point.amplitude[0])
         own_models = self._models_of_smith(amplitudes)
         return [
-            self._loop(model, smith_law(experiment, self._smith, own, amplitude)) if model else None
-            for model, own, amplitude in zip(models, own_models, amplitudes, strict=True)
+            self._loop(model, smith_law(experiment, self._smith, own)) if model else None
+            for model, own in zip(models, own_models, strict=True)
         ]
 
     def _models_of_smith(self, amplitudes: Array) -> list[LinearModel]:

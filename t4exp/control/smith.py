@@ -6,6 +6,7 @@ the delay is outside the loop of the primary controller, which smith_design.py d
 """
 
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from t4exp.world.steady import starting_state
 from t4exp.world.uncertainty import drawn_names
 
 _START_DRAWS = 32  # of assumed cultures, to see how well their starting level is known
+_TRIED_FACTORS = np.array([0, 1e-3, 0.03, 0.3, 0.8, 1.25, 3, 20, 1e9])  # on a move
+_FINER_SHARES = np.array([0, 0.01, 0.1, 0.3, 0.6, 0.9, 0.99, 0.999, 0.9999, 1])  # between two
 _DOUBT_OF_FIRST_GUESS = 2.5  # widens the limit for outliers
 
 
@@ -65,6 +68,11 @@ class Smith(Settings):
     _bias: _Average  # the part of that which is the sensor's
 
     @property
+    def rollouts_per_member(self) -> int:
+        """How many predictions run side by side, which sets the size of a population's chunks."""
+        return len(_FINER_SHARES)
+
+    @property
     def design(self) -> Design:
         """The primary controller, once this one has started."""
         return self._design
@@ -99,22 +107,27 @@ class Smith(Settings):
         self._offset = _Average(assumed_bias, self.lag_h)
         self._bias = _Average(assumed_bias, self.lag_h)
 
+    @np.errstate(all="ignore")  # The model of an unstable plant may run away.
     def step(self, sample: Sample) -> Array:
         """Return the next amplitude, with the shape (members,)."""
         self._follow(sample)
         self._take_result(sample)
 
-        context = self._context
-        gains = self._design.gains_if_held(round(sample.hold_h / context.actuator.window_h))
-        now_s = SECONDS_PER_HOUR * sample.time_h
-        ahead_s = context.actuator.window_s * points_ahead(len(gains))
-        held = context.actuator.clip(sample.last_amplitude)
-        _, predicted = context.simulator.advance(self._cultures, self._state, held, now_s, ahead_s)
-        targets = context.schedule.at((now_s + ahead_s) / SECONDS_PER_HOUR)
-        with np.errstate(all="ignore"):  # The model of an unstable plant may run away.
-            errors = window_means(targets - predicted) - self._mismatch[:, None]
-            move = np.nan_to_num((errors * gains).sum(axis=1))
-        return self._design.curve.moved(held, move)
+        actuator = self._context.actuator
+        gains = self._design.gains_if_held(round(sample.hold_h / actuator.window_h))
+        ahead_h = actuator.window_h * points_ahead(len(gains))
+        held = actuator.clip(sample.last_amplitude)[:, None]
+        if_held = self._predict(held, sample.time_h, ahead_h)
+        targets = window_means(self._context.schedule.at(sample.time_h + ahead_h))
+        errors = targets - if_held - self._mismatch[:, None, None]
+        move = np.nan_to_num((errors * gains).sum(axis=-1))
+
+        def share_of_move(amplitudes: Array) -> Array:
+            effects = self._predict(amplitudes, sample.time_h, ahead_h) - if_held
+            return self._design.equivalent_move(effects) / move
+
+        # The plant's gain changes with its state and its amplitude, so the move is tried out.
+        return _where_whole(share_of_move, actuator.clip(held + move * _TRIED_FACTORS))
 
     def columns(self) -> Columns:
         """Return the sensor's bias, and by how much the culture lies above the model."""
@@ -123,6 +136,19 @@ class Smith(Settings):
     @property
     def _mismatch(self) -> Array:
         return np.where(self._offset.count > 0, self._offset.value - self._bias.value, 0.0)
+
+    def _predict(self, amplitudes: Array, now_h: float, ahead_h: Array) -> Array:
+        """The model's means (members, trials, windows) under amplitudes (members, trials)."""
+        members, trials = amplitudes.shape
+        _, output = self._context.simulator.advance(
+            self._cultures,
+            self._state,
+            amplitudes.ravel(),
+            start_s=SECONDS_PER_HOUR * now_h,
+            times_s=SECONDS_PER_HOUR * ahead_h,
+            rows=np.repeat(np.arange(members), trials),
+        )
+        return window_means(output.reshape(members, trials, -1))
 
     def _follow(self, sample: Sample) -> None:
         """Bring the model to this sample, under the amplitude that was applied."""
@@ -171,3 +197,21 @@ class Smith(Settings):
         self._bias.value = np.where(is_usable, bias, self._bias.value)
         self._bias.count = self._bias.count + is_usable
         self._offset.value = self._bias.value
+
+
+def _where_whole(share_at: Callable[[Array], Array], trials: Array) -> Array:
+    """In each row of trials, where the share first reaches 1; or else where it is largest."""
+    ends, _ = _bracket(trials, share_at(trials))
+    finer = ends[:, :1] + np.diff(ends) * _FINER_SHARES
+    ends, shares = _bracket(finer, share_at(finer))
+    rise = np.diff(shares)[:, 0]
+    back = np.clip((shares[:, 1] - 1) / np.where(rise > 0, rise, np.inf), 0, 1)
+    return ends[:, 1] - back * np.diff(ends)[:, 0]
+
+
+def _bracket(trials: Array, shares: Array) -> tuple[Array, Array]:
+    """The two trials that lead up to that place, and their shares: (members, 2)."""
+    shares = np.nan_to_num(shares, posinf=0, neginf=0)
+    wanted = np.minimum(shares.max(axis=1, keepdims=True), 1.0)
+    places = np.maximum(np.argmax(shares >= wanted, axis=1)[:, None] + [-1, 0], 0)
+    return np.take_along_axis(trials, places, axis=1), np.take_along_axis(shares, places, axis=1)

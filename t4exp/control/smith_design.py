@@ -2,13 +2,12 @@
 
 It is an integrating law on the errors that are predicted across the delay. Its gains are the least
 squares inverse of the step response, as in dynamic matrix control, which also serves a plant that
-swings or first moves the wrong way. The plant's own curve then makes the amplitude's effect even.
+swings or first moves the wrong way.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,27 +25,9 @@ _MOST_GROWTH = 1e3  # of an unstable plant's step response, within those
 _ARRIVED = 0.98  # of the step response
 _NEARLY_FASTEST = 0.9
 _LEAST_EFFECT = 1e-2  # of the actuator's whole effect, that the linear model must give it
-_CURVE_SHARES = np.concatenate([np.geomspace(1e-6, 0.05, 24), np.linspace(0.06, 1, 48)])
 _POINTS_PER_WINDOW = 8
 _KEPT: dict[str, "Design"] = {}
 _MOST_KEPT = 64
-
-
-class Curve(NamedTuple):
-    """Amplitudes, and those that would have the same effect on the linear model. Both rise."""
-
-    amplitudes: Array
-    linear: Array
-
-    def moved(self, amplitude: Array, move: Array) -> Array:
-        """Return the amplitude that has the effect which this move has on the linear model."""
-        linear = np.interp(amplitude, self.amplitudes, self.linear)
-        return np.interp(linear + move, self.linear, self.amplitudes)
-
-    def slope(self, amplitude: float) -> float:
-        """Return the plant's gain there, over the linear model's."""
-        slopes = np.gradient(self.linear, self.amplitudes)
-        return float(np.interp(amplitude, self.amplitudes, slopes))
 
 
 @dataclass(frozen=True)
@@ -94,28 +75,10 @@ class Design:
         held_windows = min(held_windows, _MOST_WINDOWS)
         return self._gains(self.windows + held_windows - 1, held_windows)
 
-    @cached_property
-    def curve(self) -> Curve:
-        """From steps at the design's point. It ends where more amplitude has no more effect."""
-        simulator = self.equilibria.simulator
-        (own,) = self.point.amplitude
-        bounds = np.array(simulator.actuator.amplitude_range)
-        spans = (bounds[:, None] - own) * _CURVE_SHARES
-        amplitudes = np.unique(simulator.actuator.clip(own + np.append(spans, 0.0)))
-        points = self.point.of_rows(np.zeros(len(amplitudes), int))
-        times_s = simulator.actuator.window_s * points_ahead(self.windows)
-        _, output = simulator.advance(points.cultures, points.state, amplitudes, 0.0, times_s)
-
-        place = int(np.searchsorted(amplitudes, own))
-        step = self.model.mean_step_response(self.windows)
-        with np.errstate(all="ignore"):
-            linear = own + window_means(output - output[place]) @ step / (step @ step)
-        ends = np.flatnonzero(~(np.diff(linear) > 0))
-        first = 1 + ends[ends < place].max(initial=-1)
-        last = ends[ends >= place].min(initial=len(linear) - 1)
-        if first == last:
-            return Curve(bounds, bounds)
-        return Curve(amplitudes[first : last + 1], linear[first : last + 1])
+    def equivalent_move(self, effects: Array) -> Array:
+        """Return the move that comes nearest to these effects (..., windows) on the model."""
+        step = self.model.mean_step_response(effects.shape[-1])
+        return (effects * step).sum(axis=-1) / (step @ step or 1.0)
 
     @cached_property
     def _long_step(self) -> Array:
@@ -159,8 +122,8 @@ def points_ahead(windows: int) -> Array:
 
 
 def window_means(values: Array) -> Array:
-    """Return the means (rows, windows) of values at those times."""
-    return values.reshape(len(values), -1, _POINTS_PER_WINDOW).mean(axis=2)
+    """Return the means (..., windows) of values at those times."""
+    return values.reshape(*values.shape[:-1], -1, _POINTS_PER_WINDOW).mean(axis=-1)
 
 
 def design_for(context: Context, move_weight: float) -> Design:

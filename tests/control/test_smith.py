@@ -84,6 +84,14 @@ def test_it_holds_any_kind_of_stable_plant(model):
     assert simulate(*keys).samples["output_true"][-10:] == pytest.approx(6, abs=0.1)
 
 
+def test_it_scales_its_moves_while_a_plant_that_adapts_is_still_keen(monkeypatch):
+    model = "r' = 0.02*(1 - r) - 3*u*r; y' = 100*u*r + u - y; r = 1; y = 0; u = 0"
+    keys = antimony(model, *EXACT, "setpoint=1", "horizon_h=30")
+    assert simulate(*keys).metrics["true_peak"] < 1.5
+    monkeypatch.setattr("t4exp.control.smith._TRIED_FACTORS", np.ones(2))
+    assert simulate(*keys).metrics["true_peak"] > 5
+
+
 def test_it_depends_neither_on_the_outputs_zero_nor_on_the_units(tmp_path):
     def amplitudes(room):
         model = f"y' = 10*u - 0.5*(y - {room}); y = {room}; u = 0"
@@ -116,6 +124,7 @@ def test_it_says_when_the_plant_is_not_stable(model, kind):
     assert f"needs a stable plant, but this one {kind}" in "".join(str(w.message) for w in caught)
 
 
+@pytest.mark.slow
 def test_a_comparison_on_a_plant_that_is_not_stable_still_runs():
     plant = (f"plant={CASES}/turbidostat.ant", "plant.output=OD", "setpoint=0.5", "horizon_h=4")
     keys = (*antimony("", *plant), "study=compare", "study.controllers=[smith]", "population=2")
@@ -139,4 +148,4 @@ def test_it_is_near_mpc_on_generated_plants_that_are_stable(seed, tmp_path):
         result = simulate(*controlled(seed, tmp_path), controller=controller, population=16)
         return result.metrics["true_iae_mean"]
 
-    assert iae("smith") < 1.8 * iae("mpc")
+    assert iae("smith") < min(1.7 * iae("mpc"), iae("fixed_pid"))
