@@ -12,7 +12,7 @@ from t4exp.plants.solvers import tolerant
 from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
 from t4exp.wording import first_few
-from t4exp.world.equilibrium import APPROACH_WINDOWS, Equilibria
+from t4exp.world.equilibrium import APPROACH_WINDOWS, Equilibria, equilibria_at
 from t4exp.world.linear import LinearModel, Points, amplitude_sizes, linear_models
 from t4exp.world.simulator import Simulator
 from t4exp.world.steady import starting_state
@@ -39,7 +39,7 @@ class Linearisation:
     @cached_property
     def equilibria(self) -> Equilibria:
         """The search for points at which the samples rest at the target."""
-        return Equilibria(self.experiment.model, self.target)
+        return equilibria_at(self.experiment.model, self.target)
 
     @cached_property
     def culture(self) -> Cultures:

@@ -14,7 +14,7 @@ import numpy as np
 from t4exp.control.base import Context
 from t4exp.errors import InputError
 from t4exp.settings import Array
-from t4exp.world.equilibrium import Equilibria
+from t4exp.world.equilibrium import Equilibria, equilibria_at
 from t4exp.world.linear import MEAN, LinearModel, Points, linear_models, spectral_radius
 
 _FEWEST_WINDOWS = 4  # that a prediction looks ahead
@@ -135,7 +135,7 @@ def design_for(context: Context, move_weight: float) -> Design:
     if design is None:
         if len(_KEPT) > _MOST_KEPT:
             _KEPT.clear()
-        design = _design(Equilibria(context.simulator, target, MEAN), move_weight)
+        design = _design(equilibria_at(context.simulator, target, MEAN), move_weight)
         _KEPT[key] = design
     return design
 

@@ -4,6 +4,7 @@ Waiting finds only stable states, and only for a given amplitude (world/settling
 amplitudes bring the plant near the level, and Newton's method on one window's map does the rest.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from t4exp.world.linear import (
     linear_models,
     linearised_window,
 )
+from t4exp.world.settling import NoSteadyStateError, settled_state
 from t4exp.world.simulator import Simulator
 from t4exp.world.steady import starting_state
 
@@ -34,6 +36,7 @@ _ROUGH = TrialSolver(tolerance=1e-4)
 _SMOOTH = TrialSolver(tolerance=1e-8)
 _EARLY_SHARE = 0.1  # of a window: a state that a burst fills may be empty at each sample
 _LEAST_SIZE = 1e-2  # of a state's peak
+_LEAST_TO_SETTLE = 0.01  # of the actuator's range
 _MOST_STARTS = 6
 _MOST_STEPS = 40
 _LONGEST_STEP = 1.0  # of each size
@@ -62,6 +65,7 @@ class Equilibria:
     given: Simulator
     level: float
     output: int = NEXT
+    settles_first: bool = False  # The approach then begins where waiting would end.
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -186,7 +190,7 @@ class Equilibria:
         """A row that the solver loses is NaN from then on."""
         simulator = replace(self.simulator, solver=_ROUGH)
         columns = columns_of(simulator.plant)
-        start = starting_state(self.given, cultures)
+        start = self._start(cultures, amplitudes)
         states = np.full((windows + 1, *start.shape), np.nan)
         levels = np.full((windows + 1, len(start), 3), np.nan)
         states[0] = start
@@ -204,6 +208,14 @@ class Equilibria:
         peaks = np.fmax.accumulate(np.fmax(np.abs(states), np.abs(early))[..., columns])
         return _Approach(states, levels, _LEAST_SIZE * np.where(peaks > 0, peaks, self._filled))
 
+    def _start(self, cultures: Cultures, amplitudes: Array) -> Array:
+        if self.settles_first:
+            # Many a plant settles under any amplitude but the lowest.
+            amplitudes = np.maximum(amplitudes, self.amplitudes[_SHARES >= _LEAST_TO_SETTLE][0])
+            with suppress(NoSteadyStateError):
+                return settled_state(self.simulator.precise(), cultures, amplitudes)
+        return starting_state(self.given, cultures)
+
     @cached_property
     def _filled(self) -> Array:
         """A size for each state that stays empty: what a window at the top amplitude gives it."""
@@ -213,6 +225,15 @@ class Equilibria:
         state, _ = cross_window(self.simulator, cultures, start, self.amplitudes[-1:])
         sizes = np.abs(state[0, columns_of(plant)])
         return np.where(sizes > 0, sizes, 1.0)
+
+
+def equilibria_at(simulator: Simulator, level: float, output: int = NEXT) -> Equilibria:
+    """Return the quick search, unless only the one that lets a slow plant settle finds any."""
+    quick = Equilibria(simulator, level, output)
+    if quick.model:
+        return quick
+    patient = replace(quick, settles_first=True)
+    return patient if patient.model else quick
 
 
 def _newton(simulator: Simulator, start: Points, levels: Array, output: int) -> Points:

@@ -76,6 +76,12 @@ def test_one_state_has_its_exact_pole_and_gain(model, target, amplitude, rate, b
     assert impulses(plant, 2) == pytest.approx([0, first], rel=1e-4)
 
 
+def test_a_level_that_only_a_long_wait_brings_near_is_found():
+    model = "x' = 1e-4*(u - x); y' = piecewise(1, x < 0.3, 10*x - 2) - y; x = 0; y = 1"
+    plant = linearize(model, 4)
+    assert (plant.params["amplitude"], plant.dcgain()) == pytest.approx((0.6, 10), rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("model", "expected"),
     [
