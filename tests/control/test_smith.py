@@ -47,8 +47,8 @@ def test_with_a_true_model_late_results_change_nothing():
     "world",
     [
         "protocol.result_delay_h=3",
-        "protocol.visit_hours=[8,16]",
-        "uncertainty.sensor.dropout_probability=0.5",
+        pytest.param("protocol.visit_hours=[8,16]", marks=pytest.mark.slow),
+        pytest.param("uncertainty.sensor.dropout_probability=0.5", marks=pytest.mark.slow),
     ],
 )
 def test_it_leaves_no_offset_from_a_wrong_gain_and_a_biased_sensor(world):
@@ -58,6 +58,7 @@ def test_it_leaves_no_offset_from_a_wrong_gain_and_a_biased_sensor(world):
     assert simulate(*keys).samples["output_true"][-1] == pytest.approx(10, abs=0.01)
 
 
+@pytest.mark.slow
 def test_blanks_show_it_a_drift_and_a_lone_outlier_is_ignored():
     def iae(*keys):
         return simulate(SMITH, *keys, population=16).metrics["true_iae_mean"]
@@ -79,11 +80,13 @@ def test_blanks_show_it_a_drift_and_a_lone_outlier_is_ignored():
         "y := 10*u + 1",
     ],
 )
+@pytest.mark.slow
 def test_it_holds_any_kind_of_stable_plant(model):
     keys = antimony(f"{model}; u = 0", *EXACT, "setpoint=6", "horizon_h=40")
     assert simulate(*keys).samples["output_true"][-10:] == pytest.approx(6, abs=0.1)
 
 
+@pytest.mark.slow
 def test_it_scales_its_moves_while_a_plant_that_adapts_is_still_keen(monkeypatch):
     model = "r' = 0.02*(1 - r) - 3*u*r; y' = 100*u*r + u - y; r = 1; y = 0; u = 0"
     keys = antimony(model, *EXACT, "setpoint=1", "horizon_h=30")
@@ -92,6 +95,7 @@ def test_it_scales_its_moves_while_a_plant_that_adapts_is_still_keen(monkeypatch
     assert simulate(*keys).metrics["true_peak"] > 5
 
 
+@pytest.mark.slow
 def test_it_depends_neither_on_the_outputs_zero_nor_on_the_units(tmp_path):
     def amplitudes(room):
         model = f"y' = 10*u - 0.5*(y - {room}); y = {room}; u = 0"

@@ -21,7 +21,7 @@ def margins(*keys):
     return t4exp.run(*STUDY, *keys).metrics
 
 
-@pytest.mark.parametrize("delay", [0, 2])
+@pytest.mark.parametrize("delay", [pytest.param(0, marks=pytest.mark.slow), 2])
 def test_a_pids_margins_are_those_of_its_transfer_function(delay):
     keys = antimony(MODEL, *FIXED, "setpoint=10", f"protocol.result_delay_h={delay}")
     z = control.tf([1, 0], [1], 1.0)
@@ -38,7 +38,9 @@ def test_a_pids_margins_are_those_of_its_transfer_function(delay):
     assert found["spectral_radius"] == pytest.approx(np.abs(control.feedback(loop).poles()).max())
 
 
-@pytest.mark.parametrize("controller", [FIXED, ("controller=smith",)])
+@pytest.mark.parametrize(
+    "controller", [pytest.param(FIXED, marks=pytest.mark.slow), ("controller=smith",)]
+)
 @pytest.mark.parametrize(
     "protocol",
     [
@@ -71,6 +73,7 @@ def test_an_unstable_plant_has_a_lower_margin_too():
     assert found["gain_margin"] == pytest.approx((np.e + 1) / (np.e - 1) / 1.5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_it_agrees_with_the_stability_study_and_says_first_what_is_unstable():
     assert margins("controller=apid")["spectral_radius"] == pytest.approx(0.823, abs=5e-4)
     with pytest.warns(UserWarning, match="^PID: the loop is not stable"):

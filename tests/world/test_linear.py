@@ -30,6 +30,7 @@ def test_the_thyroid_under_bursts():
     assert plant.params["state"][plant.state_labels.index("T4_ext")] == pytest.approx(25)
 
 
+@pytest.mark.slow
 def test_a_labs_units_scale_it_and_a_member_has_its_own():
     scaled = t4exp.linearize(setpoint=25e-6, plant={"output_scale": 1e-6, "input_scale": 1e3})
     assert scaled.dcgain() == pytest.approx(1660.3e-9, rel=1e-4)
@@ -110,6 +111,7 @@ def test_a_model_that_may_mislead_says_why(model, caution):
         linearize(model, 2)
 
 
+@pytest.mark.slow
 def test_a_clock_that_changes_nothing_is_not_mentioned():
     with warnings.catch_warnings(action="error"):
         assert t4exp.linearize(plant="expression", controller="open_loop").dcgain() > 0
