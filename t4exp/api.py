@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from t4exp.app.copies import Originals
 from t4exp.app.inputs import inputs_of
 from t4exp.app.results import Report, Result, Saved
 from t4exp.config.compose import compose
@@ -59,6 +60,7 @@ def run(*overrides: str, **keys: Any) -> Report:
     """
     job = _job(overrides, keys)
     job.check()
+    originals = Originals(job)
     outcome = job.run()
     if outcome.caution:
         job.warn(outcome.caution)
@@ -67,7 +69,7 @@ def run(*overrides: str, **keys: Any) -> Report:
         kind = type(job.own_controller)
         target = f"{kind.__module__}.{kind.__qualname__}"
         config = config | {"controller": {"name": kind.__name__, "_target_": target}}
-    return Report(outcome, config, inputs_of(job))
+    return Report(outcome, config, inputs_of(job), originals)
 
 
 def load(folder: str | Path) -> Saved:
@@ -189,7 +191,7 @@ def _job(overrides: tuple[str, ...], keys: dict[str, Any]) -> Job:
     own_controller = None
     if isinstance(keys.get("controller"), Controller):
         own_controller = keys.pop("controller")
-    with noting_inputs(set()) as files_read:
+    with noting_inputs({}) as files_read:
         config = compose([*overrides, *_as_overrides(keys)])
     return Job(config, quiet=True, warn=_warn, own_controller=own_controller, files_read=files_read)
 

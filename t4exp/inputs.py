@@ -1,28 +1,32 @@
-"""Notes the user's files as they are read, so that no result takes the place of one."""
+"""Notes the user's files as they are read, so that a result keeps a copy and replaces none."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-_NOTES: ContextVar[tuple[set[Path], ...]] = ContextVar("notes", default=())
+Inputs = dict[Path, bytes | None]  # as each was first read; None if it has only been named
+
+_NOTES: ContextVar[tuple[Inputs, ...]] = ContextVar("notes", default=())
 
 
 def read_input(path: Path) -> bytes:
     """Return the content of one of the user's files. Every reader of such files calls this."""
-    note_input(path)
-    return path.read_bytes()
+    content = path.read_bytes()
+    note_input(path, content)
+    return content
 
 
-def note_input(path: Path) -> None:
+def note_input(path: Path, content: bytes | None = None) -> None:
     """Tell whoever is taking notes that this file is an input."""
     for inputs in _NOTES.get():
-        inputs.add(path.absolute())
+        if inputs.get(path.absolute()) is None:
+            inputs[path.absolute()] = content
 
 
 @contextmanager
-def noting_inputs(inputs: set[Path]) -> Iterator[set[Path]]:
-    """Add to this set each file that is read meanwhile."""
+def noting_inputs(inputs: Inputs) -> Iterator[Inputs]:
+    """Add to these each file that is read meanwhile."""
     token = _NOTES.set((*_NOTES.get(), inputs))
     try:
         yield inputs

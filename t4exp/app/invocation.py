@@ -14,6 +14,8 @@ from t4exp.app.helper import Helper
 from t4exp.app.pipeline import tracking_of
 from t4exp.config.compose import user_folders
 from t4exp.config.overrides import Config
+from t4exp.inputs import Inputs
+from t4exp.output.command import INPUTS
 from t4exp.output.tracking import Tracker
 from t4exp.studies.base import Job
 
@@ -28,16 +30,16 @@ class Invocation:
     helper: Helper = field(default_factory=Helper)
     config: Config | None = None  # of a single run, or what a sweep's jobs share
     job: Job | None = None  # of a single run, once it has been checked
-    inputs: set[Path] = field(default_factory=set)  # the files that it has read so far
+    inputs: Inputs = field(default_factory=dict)  # the files that it has read so far
     run_folder: Path | None = None
     sweep_folder: Path | None = None
     lost: dict[int, Lost] = field(default_factory=dict)  # a sweep's jobs that died, by number
     patches: ExitStack = field(default_factory=ExitStack)  # to libraries, until Hydra has ended
 
     @property
-    def command(self) -> str:
-        """The whole command, ready to paste into a shell."""
-        return shlex.join([*self.program, *self.arguments])
+    def command(self) -> list[str]:
+        """The words of the whole command."""
+        return [*self.program, *self.arguments]
 
     def start_helper_if_useful(self) -> None:
         """Start the second process for jobs so quick that drawing is most of their time."""
@@ -69,6 +71,10 @@ class Invocation:
 
 def job_of(config: Config, settings: DictConfig, number: int | None = None) -> Job:
     """Return a config's job, which may import from the folders of Hydra's --config-dir."""
+    for code_dir in map(Path, config["code_dirs"]):
+        # The copy of a module must come before the original, which may lie beside run.py.
+        if INPUTS in code_dir.parts and str(code_dir.absolute()) not in sys.path:
+            sys.path.insert(0, str(code_dir.absolute()))
     folders = user_folders(settings)
     for folder in folders:
         beside = [folder, str(Path(folder) / "controller")]

@@ -1,20 +1,24 @@
 """One job from start to end: compute, write to disk, record in MLflow."""
 
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
+from t4exp.app.copies import Originals
 from t4exp.app.helper import Helper
 from t4exp.app.inputs import inputs_of
+from t4exp.app.repeat import as_typed
 from t4exp.config.build import build
 from t4exp.config.compose import GIVEN
 from t4exp.config.files import GROUPS
 from t4exp.config.overrides import Config, flatten
 from t4exp.errors import TrackingError
+from t4exp.inputs import Inputs
 from t4exp.output import record
+from t4exp.output.command import Command
 from t4exp.output.files import save
 from t4exp.output.outcome import Outcome
 from t4exp.output.tracking import DEFAULT_EXPERIMENT, NoTracking, Record, Tracker, Tracking
@@ -33,8 +37,8 @@ _UNNAMED = (
     "name",
 )
 
-
 _MOST_KEYS_IN_NAME = 4
+_COMMAND_FILE = "repeat.sh"
 
 
 class Written(NamedTuple):
@@ -57,9 +61,9 @@ class Pipeline:
     job: Job
     folder: Path
     tags: dict[str, str]
-    command: str = ""  # that repeats this job alone
+    command: Sequence[str] = ()  # that repeats this job alone
     swept: dict[str, str] = field(default_factory=dict)
-    shared_inputs: Collection[Path] = ()  # of the whole command
+    shared_inputs: Inputs = field(default_factory=dict)  # of the whole command
     helper: Helper = field(default_factory=Helper)
     started_s: float = field(default_factory=time.time)
     tracker: Tracker | None = None
@@ -76,8 +80,13 @@ class Pipeline:
         """The files that its result must leave alone."""
         return inputs_of(self.job).union(self.shared_inputs)
 
+    @cached_property
+    def _originals(self) -> Originals:
+        return Originals(self.job, self.command, self.shared_inputs)
+
     def compute(self) -> Outcome:
         """Run the job's study."""
+        _ = self._originals  # now, as the files may be edited while the job runs
         is_quick = self.job.study_name in ("run", "advise") and len(self.job.members) == 1
         if not is_quick:  # A long job should say at once that it may not be recorded.
             self._connect()
@@ -95,11 +104,14 @@ class Pipeline:
     def begin_writing(self, outcome: Outcome) -> Callable[[], list[Record]]:
         """Start to write the files. Return what waits for them, and gives MLflow's records."""
         job = self.job
+        copies, command = self._originals.copies(self.folder)
+        if copies and self.command:
+            copies[_COMMAND_FILE] = command.script(self.folder.absolute()).encode()
         write = partial(
-            _write, outcome, job.settings, self.folder, job.options.figures, self.inputs
+            _write, outcome, job.settings, self.folder, job.options.figures, self.inputs, copies
         )
         wait_for_files = self.helper.aside(write)
-        return lambda: self._records(outcome, wait_for_files())
+        return lambda: self._records(outcome, wait_for_files(), command)
 
     def log(self, records: list[Record], again: bool = False) -> None:
         """Record a run for the whole, which comes first, and under it one for each part."""
@@ -128,7 +140,8 @@ class Pipeline:
             tags=self.tags | record.source_tags() | {"error": message},
             started_s=self.started_s,
             status="FAILED",
-            note=record.note(failure, self.command, has_thumbnail=False),
+            note=record.note(failure, has_thumbnail=False),
+            command=as_typed(self.command, bool(self.job.files_read or self.shared_inputs)),
         )
         self.run_id = self.tracker.log(entry)
 
@@ -140,15 +153,21 @@ class Pipeline:
         except TrackingError as error:
             self.tracking_error = error
 
-    def _records(self, outcome: Outcome, written: Written) -> list[Record]:
+    def _records(self, outcome: Outcome, written: Written, command: Command) -> list[Record]:
         if isinstance(tracking_of(self.job.config), NoTracking):
             return []
         parts = [self._entry(part, written, name) for name, part in outcome.parts.items()]
-        return [self._entry(outcome, written, part=None), *parts]
+        whole = self._entry(outcome, written, part=None)
+        return [replace(entry, command=command) for entry in (whole, *parts)]
 
     def _entry(self, outcome: Outcome, written: Written, part: str | None) -> Record:
         folder = Path(part or "")
         thumbnail = written.thumbnails.get(folder, b"")
+        files = [
+            path
+            for path in written.files
+            if path.is_relative_to(folder) and not any(map(path.is_relative_to, outcome.parts))
+        ]
         return Record(
             name=f"{part} · {outcome.title}" if part else self._name(outcome.title),
             params=params_of(outcome.config or self.job.settings),
@@ -156,8 +175,9 @@ class Pipeline:
             started_s=self.started_s,
             metrics=record.logged_metrics(outcome, is_part=bool(part)),
             series=outcome.series,
-            artifacts=[self.folder / path for path in written.files if path.parent == folder],
-            note=record.note(outcome, self.command, bool(thumbnail)),
+            artifacts=[self.folder / path for path in files],
+            folder=self.folder / folder,
+            note=record.note(outcome, bool(thumbnail)),
             thumbnail=thumbnail,
         )
 
@@ -186,9 +206,14 @@ class Pipeline:
 
 
 def _write(
-    outcome: Outcome, config: Config, folder: Path, figures: bool | str, inputs: set[Path]
+    outcome: Outcome,
+    config: Config,
+    folder: Path,
+    figures: bool | str,
+    inputs: set[Path],
+    copies: dict[str, bytes],
 ) -> Written:
-    files = save(outcome, config, folder, figures, inputs)
+    files = save(outcome, config, folder, figures, inputs, copies)
     thumbnails = {}
     if figures and "uri" in config["tracking"]:
         from t4exp.output.drawing import thumbnail

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
+from t4exp.app.copies import Originals
 from t4exp.app.sweep_job import STATE
 from t4exp.app.sweep_report import SUMMARY
 from t4exp.config.overrides import Config
@@ -88,11 +89,14 @@ class Result(_Shown):
 class Report(_Shown):
     """What a study found. The files of its parts are named like "apid/cases.csv"."""
 
-    def __init__(self, outcome: Outcome, config: Config, inputs: set[Path]) -> None:
+    def __init__(
+        self, outcome: Outcome, config: Config, inputs: set[Path], originals: Originals
+    ) -> None:
         self.metrics = dict(outcome.metrics)
         self._outcome = outcome
         self._config = config
         self._inputs = inputs
+        self._originals = originals
 
     @cached_property
     def tables(self) -> dict[str, "DataFrame"]:
@@ -105,7 +109,8 @@ class Report(_Shown):
     def save(self, folder: str | Path) -> Path:
         """Write the files that the command would, and return their folder."""
         path = Path(folder).expanduser()
-        save(self._described, self._config, path, self._config["figures"], self._inputs)
+        copies = self._originals.copies(path).files
+        save(self._described, self._config, path, self._config["figures"], self._inputs, copies)
         return path
 
 

@@ -27,7 +27,7 @@ def prepare(invocation: Invocation, composed: DictConfig) -> None:
         if "${hydra:" not in str(composed):  # Such a value is right only once the job has begun.
             invocation.job = job
         folder = Path(composed.hydra.run.dir)
-        inputs = invocation.inputs | inputs_of(job)
+        inputs = inputs_of(job).union(invocation.inputs)
         protect_inputs(job, folder, inputs)
         refuse_replacing(hydras_files(folder, composed.hydra), inputs)
     with writing(folder):

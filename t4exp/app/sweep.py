@@ -11,6 +11,7 @@ from omegaconf import DictConfig
 from t4exp.app import cluster
 from t4exp.app.invocation import Invocation, job_of
 from t4exp.app.pipeline import Pipeline, tracking_of
+from t4exp.app.repeat import as_typed
 from t4exp.app.sweep_folders import protected_inputs, refuse_shared_folders
 from t4exp.app.sweep_job import JobState, run_or_keep
 from t4exp.app.sweep_plan import SweepPlan, runs_in_this_process
@@ -35,8 +36,7 @@ def prepare(invocation: Invocation, composed: DictConfig) -> None:
     refuse_shared_folders(settings)
     inputs = protected_inputs(settings, invocation.config, invocation.inputs)
     invocation.inputs |= inputs
-    command = [*invocation.program, *invocation.arguments]
-    plan = SweepPlan.of(invocation.id, command, settings, inputs)
+    plan = SweepPlan.of(invocation.id, invocation.command, settings, inputs)
 
     folder = Path(settings.sweep.dir)
     with writing(folder):
@@ -72,7 +72,7 @@ def run_job(invocation: Invocation, composed: DictConfig, settings: DictConfig) 
         },
         command=plan.command_of(typed),
         swept=swept,
-        shared_inputs=list(map(Path, plan.inputs)),
+        shared_inputs=plan.shared_inputs,
         helper=invocation.helper,
     )
     run_or_keep(pipeline, settings.job.num)
@@ -132,6 +132,7 @@ def _record(invocation: Invocation, outcome: Outcome, files: list[Path]) -> None
         tags=tags | record.source_tags(),
         started_s=time.time(),
         artifacts=files,
-        note=record.note(outcome, invocation.command, has_thumbnail=False),
+        note=record.note(outcome, has_thumbnail=False),
+        command=as_typed(invocation.command, has_inputs=bool(invocation.inputs)),
     )
     invocation.point_to_mlflow(tracker, tracker.log(entry))

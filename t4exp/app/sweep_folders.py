@@ -24,7 +24,7 @@ from t4exp.config.compose import (
 )
 from t4exp.config.overrides import Config
 from t4exp.errors import InputError
-from t4exp.inputs import noting_inputs
+from t4exp.inputs import Inputs, noting_inputs
 from t4exp.output.folder import refuse_replacing
 
 _OF_THE_SWEEP = ("multirun.yaml", SUMMARY, "report.html")
@@ -60,14 +60,14 @@ def refuse_shared_folders(settings: DictConfig) -> None:
             )
 
 
-def protected_inputs(settings: DictConfig, config: Config | None, read: set[Path]) -> set[Path]:
+def protected_inputs(settings: DictConfig, config: Config | None, read: Inputs) -> Inputs:
     """Return the sweep's inputs, and refuse it if any job would replace one, its own or another's.
 
     `config` is what the jobs share, and `read` the files that composing it took.
     """
     folder = Path(settings.sweep.dir)
     values = [_values_of(override) for override in all_overrides(settings)]
-    inputs = read.union(named_files([config, values]))
+    inputs = dict.fromkeys(named_files([config, values])) | read
     if not any(_lies_in(folder, path) for path in inputs):
         return inputs  # Checking every job here takes long, and each does check itself.
 
@@ -80,7 +80,7 @@ def protected_inputs(settings: DictConfig, config: Config | None, read: set[Path
             own_folder = folder / str(composed.hydra.sweep.subdir)
             outputs += hydras_files(own_folder, composed.hydra)
             job.check()
-            inputs |= inputs_of(job)
+            inputs |= dict.fromkeys(inputs_of(job) - inputs.keys())
             jobs.append((job, own_folder))
     refuse_replacing(outputs, inputs)
     for job, own_folder in jobs:

@@ -1,7 +1,6 @@
 """What a sweep's jobs are told of it, and how Hydra composes them."""
 
 import re
-import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,8 +18,9 @@ from t4exp.config.compose import (
     referred_names,
     typed_overrides,
 )
-from t4exp.config.files import GROUPS, expand
+from t4exp.config.files import GROUPS, expand, is_yaml
 from t4exp.config.overrides import NAME_KEYS, bare_key_of, key_of, parse, value_of
+from t4exp.inputs import Inputs
 from t4exp.output.files import hide_passwords
 
 _MOST_KEPT = 500  # composed jobs, of about a megabyte each
@@ -35,10 +35,10 @@ class SweepPlan:
     command: list[str]
     keys: list[str]  # that are swept
     files: dict[str, str]  # for each choice that stands for a file, what was typed
-    inputs: list[str]  # which no job may remove
+    inputs: dict[str, str | None]  # which no job may remove; a YAML file has its bytes, as text
 
     @classmethod
-    def of(cls, launch: str, command: list[str], settings: DictConfig, inputs: set[Path]) -> Self:
+    def of(cls, launch: str, command: list[str], settings: DictConfig, inputs: Inputs) -> Self:
         """Return the plan of a command, from Hydra's settings for it."""
         swept = [one.key_or_group for one in all_overrides(settings) if one.is_sweep_override()]
         files = {}
@@ -50,7 +50,19 @@ class SweepPlan:
                 if "." in typed:
                     choice = value_of(expand([f"{group}={typed}"])[-1])
                     files[choice] = typed
-        return cls(launch, command, list(dict.fromkeys(swept)), files, sorted(map(str, inputs)))
+        texts = {
+            str(path): content.decode("latin-1") if content and is_yaml(path.name) else None
+            for path, content in inputs.items()
+        }
+        return cls(launch, command, list(dict.fromkeys(swept)), files, texts)
+
+    @property
+    def shared_inputs(self) -> Inputs:
+        """The files of the whole command. Its YAML files were read once, for all jobs."""
+        return {
+            Path(name): None if text is None else text.encode("latin-1")
+            for name, text in self.inputs.items()
+        }
 
     def swept_values(self, overrides: Sequence[str]) -> dict[str, str]:
         """Return a job's value of each swept key, much as it was typed."""
@@ -58,7 +70,7 @@ class SweepPlan:
         values = {key: hide_passwords(self.files.get(typed[key], typed[key])) for key in self.keys}
         return {key: text.strip("'") if key in NAME_KEYS else text for key, text in values.items()}
 
-    def command_of(self, values: dict[str, str]) -> str:
+    def command_of(self, values: dict[str, str]) -> list[str]:
         """Return the command that runs alone the job with these values of the swept keys."""
         arguments = []
         added_keys = set()
@@ -73,7 +85,7 @@ class SweepPlan:
         for key in self.keys:
             sign = "+" if key in added_keys else ""
             arguments.append(f"{sign}{key}={self.files.get(values[key], values[key])}")
-        return shlex.join(arguments)
+        return arguments
 
 
 @contextmanager

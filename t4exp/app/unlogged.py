@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from t4exp.output.command import Command
 from t4exp.output.files import hide_passwords, read_json, write_json
 from t4exp.output.tracking import Record
 
@@ -41,7 +42,9 @@ def _plain(record: Record, folder: Path) -> dict[str, Any]:
             name: [repr(float(value)) for value in values] for name, values in record.series.items()
         },
         "artifacts": [path.relative_to(folder).as_posix() for path in record.artifacts],
+        "folder": record.folder.relative_to(folder).as_posix() if record.folder else ".",
         "thumbnail": base64.b64encode(record.thumbnail).decode(),
+        "command": vars(record.command),
     }
 
 
@@ -50,6 +53,8 @@ def _restored(plain: dict[str, Any], folder: Path) -> Record:
         "metrics": {name: float(text) for name, text in plain["metrics"].items()},
         "series": {name: np.array(texts, float) for name, texts in plain["series"].items()},
         "artifacts": [folder / name for name in plain["artifacts"]],
+        "folder": folder / plain["folder"],
         "thumbnail": base64.b64decode(plain["thumbnail"]),
+        "command": Command(**plain["command"]),
     }
     return Record(**(plain | decoded))

@@ -13,9 +13,9 @@ from t4exp.config.overrides import escaped
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
 
-_FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
+FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _NAME_FLAGS = ("--config-name", "-cn")
-_VALUE_FLAGS = (*_FOLDER_FLAGS, *_NAME_FLAGS, "--cfg", "-c", "--package", "-p", "--info", "-i")
+_VALUE_FLAGS = (*FOLDER_FLAGS, *_NAME_FLAGS, "--cfg", "-c", "--package", "-p", "--info", "-i")
 _SHOWING_FLAGS = {"--cfg", "-c", "--package", "-p", "--config-dir", "-cd", "--resolve"}
 
 Flags = dict[str, list[str]]  # each with its value, if it takes one
@@ -27,7 +27,7 @@ def hydra_arguments(arguments: list[str]) -> list[str]:
     saved = _saved_config(flags)
     if saved:
         overrides.insert(0, str(saved))
-        for flag in (*_FOLDER_FLAGS, *_NAME_FLAGS):
+        for flag in (*FOLDER_FLAGS, *_NAME_FLAGS):
             flags.pop(flag, None)
     ordered = expand(overrides)
     for flag, values in flags.items():
@@ -82,7 +82,7 @@ def _overrides_and_flags(arguments: list[str]) -> tuple[list[str], Flags]:
 
 def _saved_config(flags: Flags) -> Path | None:
     """A saved config named in Hydra's way. It lacks the Hydra settings that config.yaml has."""
-    folders = _values_of(flags, _FOLDER_FLAGS)
+    folders = _values_of(flags, FOLDER_FLAGS)
     names = _values_of(flags, _NAME_FLAGS)
     if not folders or not names:
         return None

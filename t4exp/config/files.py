@@ -81,7 +81,7 @@ class _Expansion:
             key in GROUPS and has_no_break_space(value[-1:])
         ):
             raise InputError(f"{argument}: {HAS_NO_BREAK_SPACE}")
-        if not equals and _is_yaml(argument):
+        if not equals and is_yaml(argument):
             self._add_whole_config(Path(argument).expanduser())
         elif equals and key in GROUPS and any(map(_NO_NAME.fullmatch, choices)):
             raise InputError(f"{argument}: must be one of {', '.join(choices_of(key))}")
@@ -91,7 +91,7 @@ class _Expansion:
             self.typed.append(_quoted_if_needed(f"++{argument}"))
         elif _NO_SPREAD.fullmatch(key) or key.removeprefix("~") in RETIRED_KEYS:
             self.typed.append(f"++{key[1:]}=0")
-        elif key in GROUPS and any(_is_yaml(text) or _is_model(key, text) for text in choices):
+        elif key in GROUPS and any(is_yaml(text) or _is_model(key, text) for text in choices):
             names = [self._choice(key, text) for text in choices]
             self.typed.append(f"{key}={','.join(names)}")
         else:
@@ -119,7 +119,7 @@ class _Expansion:
         path = Path(text.strip("'\"")).expanduser()
         if _is_model(group, text):
             return _store(group, path, {"file": path.name})
-        if not _is_yaml(text):
+        if not is_yaml(text):
             return text
         content = read_yaml(path, group)
         if group in ("controller", "study"):
@@ -137,7 +137,8 @@ class _Expansion:
         return _store(group, path, content)
 
 
-def _is_yaml(text: str) -> bool:
+def is_yaml(text: str) -> bool:
+    """Return whether a text names a YAML file."""
     return text.strip("'\"").lower().endswith((".yaml", ".yml"))
 
 

@@ -8,6 +8,7 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from importlib import metadata
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -38,13 +39,16 @@ def save(
     folder: Path,
     figures: bool | str,
     inputs: Collection[Path] = (),
+    copies: Mapping[str, bytes] | None = None,
 ) -> list[Path]:
     """Write the files, and return their paths within the folder. A sweep's report has no config.
 
-    They replace those of an earlier result there, but none of the `inputs`.
+    They replace those of an earlier result there, but none of the `inputs`. `copies` are further
+    files, by their paths within the folder.
     """
     with writing(folder), staging_in(folder) as staging:
-        for path, content in _contents(outcome, config, staging, figures):
+        copied = [(staging / name, content) for name, content in (copies or {}).items()]
+        for path, content in chain(copied, _contents(outcome, config, staging, figures)):
             with writing(folder / path.relative_to(staging)):
                 _write(path, content)
         return replace_result(folder, staging, inputs)

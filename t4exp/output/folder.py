@@ -107,7 +107,7 @@ def replace_result(folder: Path, staging: Path, inputs: Collection[Path]) -> lis
     # metrics.json comes last: where it exists, the rest does.
     for path in sorted([Path(_LISTING), *written], key=lambda path: path == Path("metrics.json")):
         with writing(folder / path):
-            (folder / path).parent.mkdir(exist_ok=True)
+            (folder / path).parent.mkdir(parents=True, exist_ok=True)
             os.replace(staging / path, folder / path)
     return written
 
@@ -170,5 +170,6 @@ def _remove_result(folder: Path, inputs: Collection[Path]) -> None:
     for path in metrics_first:
         if not _is_among(path, inputs):
             path.unlink()
-            with suppress(OSError):  # Only the emptied folder of a part can go.
-                path.parent.rmdir()
+            with suppress(OSError):  # Only emptied folders can go, such as that of a part.
+                for parent in path.relative_to(folder).parents[:-1]:
+                    (folder / parent).rmdir()

@@ -10,6 +10,7 @@ from itertools import islice
 from pathlib import Path
 
 from t4exp.config.overrides import last_part_of
+from t4exp.output.command import as_text
 from t4exp.output.outcome import Outcome, cell_text
 from t4exp.output.tracking import THUMBNAIL
 
@@ -60,13 +61,13 @@ def logged_metrics(outcome: Outcome, is_part: bool) -> dict[str, float]:
     return metrics | outcome.headlines
 
 
-def note(outcome: Outcome, command: str, has_thumbnail: bool) -> str:
+def note(outcome: Outcome, has_thumbnail: bool) -> str:
     """Return the Markdown for the top of a run's page."""
     figures = [
-        f"{_SHORT_LABELS.get(key) or _as_text(key)} **{cell_text(value)}**"
+        f"{_SHORT_LABELS.get(key) or as_text(key)} **{cell_text(value)}**"
         for key, value in islice(outcome.headlines.items(), _MOST_HEADLINES)
     ]
-    lines = [_as_text(outcome.caution), " · ".join(figures), _as_code(command)]
+    lines = [as_text(outcome.caution), " · ".join(figures), "{command}"]
     if outcome.has_report:
         lines.append("The report is `report.html`, under Artifacts.")
     text = "<br>".join(line for line in lines if line)
@@ -74,8 +75,7 @@ def note(outcome: Outcome, command: str, has_thumbnail: bool) -> str:
         return text
     # MLflow folds a note after a few lines, so the figure stands beside the text, in a table.
     figure = f"![Tracking](get-artifact?path={THUMBNAIL}&run_uuid={{run_id}})"
-    cell = text.replace("|", r"\|")
-    return f"|   |   |\n|---|---|\n| {figure} | {cell} |"
+    return f"|   |   |\n|---|---|\n| {figure} | {text} |"
 
 
 @cache
@@ -97,14 +97,3 @@ def source_tags() -> dict[str, str]:
         )
         tags["mlflow.source.git.commit"] = asked.stdout.strip()
     return tags
-
-
-def _as_text(text: str) -> str:
-    """With no sign that Markdown would act on."""
-    return re.sub(r"[\\`*_\[\]<>!#|~]", lambda sign: f"&#{ord(sign[0])};", text)
-
-
-def _as_code(text: str) -> str:
-    longest_run = max(map(len, re.findall("`+", text)), default=0)
-    fence = "`" * (longest_run + 1)
-    return f"{fence} {' '.join(text.splitlines())} {fence}"

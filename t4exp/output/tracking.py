@@ -24,6 +24,7 @@ from pydantic import ConfigDict, Field, model_validator
 
 from t4exp.errors import TrackingError
 from t4exp.output import store
+from t4exp.output.command import INPUTS, Command
 from t4exp.output.contact import Contact
 from t4exp.output.files import hide_passwords, versions
 from t4exp.settings import Columns, KeyValueError, Settings
@@ -69,7 +70,9 @@ class Record:
     metrics: dict[str, float] = field(default_factory=dict)
     series: Columns = field(default_factory=dict)
     artifacts: list[Path] = field(default_factory=list)
-    note: str = ""  # Markdown, for the top of the run's page; {run_id} stands for its id
+    folder: Path | None = None  # within which the artifacts keep their paths
+    note: str = ""  # Markdown, for the top of the run's page; {run_id} and {command} are filled in
+    command: Command = field(default_factory=Command)
     thumbnail: bytes = b""
     # With these two, a second attempt finds the run of the first, and repeats no metric.
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -207,8 +210,7 @@ class Tracker:
         params = [Param(key, text) for key, text in texts.items()]
         tags = [RunTag(*tag) for tag in _tags_of(record).items()]  # A later attempt's are new.
         if record.note:
-            note = _text(record.note.replace("{run_id}", run_id))
-            tags.append(RunTag("mlflow.note.content", note))
+            tags.append(RunTag("mlflow.note.content", self._note(run_id, record)))
 
         batches = zip_longest(
             _pieces(metrics, _METRICS_AT_ONCE),
@@ -220,9 +222,39 @@ class Tracker:
         for batch in batches:
             self._ask(self._client.log_batch, run_id, *batch, synchronous)
 
+    def _note(self, run_id: str, record: Record) -> str:
+        owner = record.tags.get("mlflow.parentRunId", run_id)  # A study keeps its parts' inputs.
+        command = record.command.markdown(self._command_text(owner, record.command))
+        if record.note.startswith("|"):  # Even in code, that sign would end a table's cell.
+            command = command.replace("|", r"\|")
+        note = record.note.replace("{run_id}", run_id)
+        if len(note) + len(command) > _MAX_TEXT:  # A part of a command would repeat something else.
+            command = "The command is too long for this page."
+        return _text(note.replace("{command}", command))
+
+    def _command_text(self, run_id: str, command: Command) -> str:
+        """It reads the run's own copies, since a later job may replace those in its folder."""
+        from mlflow.utils.file_utils import local_file_uri_to_path
+        from mlflow.utils.uri import is_local_uri
+
+        if not command.reads_copies:
+            return command.text()
+        artifacts = self._ask(self._client.get_run, run_id).info.artifact_uri
+        if is_local_uri(artifacts, is_tracking_or_registry_uri=False):
+            return command.text(Path(local_file_uri_to_path(artifacts)))
+        folder = Path("mlartifacts", "downloads", run_id)
+        download = [
+            "MLFLOW_DISABLE_TELEMETRY=true",
+            f"MLFLOW_TRACKING_URI={shlex.quote(hide_passwords(self.uri))}",
+        ]
+        download.append(f"mlflow artifacts download -r {run_id} -a {INPUTS} -d {folder}")
+        return f"{' '.join(download)} && {command.text(folder)}"
+
     def _log_files(self, run_id: str, record: Record) -> None:
         for path in record.artifacts:
-            self._ask(self._client.log_artifact, run_id, str(path))
+            within = path.parent.relative_to(record.folder or path.parent)
+            subfolder = within.as_posix() if within.parts else None
+            self._ask(self._client.log_artifact, run_id, str(path), subfolder)
         if record.thumbnail:
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, THUMBNAIL)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -21,7 +20,7 @@ from t4exp.control.base import Controller
 from t4exp.control.estimator import Estimator
 from t4exp.control.smith import Smith
 from t4exp.errors import InputError, nearest
-from t4exp.inputs import noting_inputs
+from t4exp.inputs import Inputs, noting_inputs
 from t4exp.lab.log import Logs
 from t4exp.lab.reader import Needs, read_logs
 from t4exp.lab.table import Names
@@ -71,7 +70,7 @@ class Job:
     warn: Callable[[str], None] = terminal.warn
     own_controller: Controller | None = None  # an object, in place of the config's
     number: int | None = None  # in its sweep
-    files_read: set[Path] = field(default_factory=set)  # so far, by it and its variants
+    files_read: Inputs = field(default_factory=dict)  # so far, by it and its variants
 
     @cached_property
     def settings(self) -> Config:
