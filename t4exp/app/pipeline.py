@@ -14,7 +14,7 @@ from t4exp.app.repeat import as_typed
 from t4exp.config.build import build
 from t4exp.config.compose import GIVEN
 from t4exp.config.files import GROUPS
-from t4exp.config.overrides import Config, flatten
+from t4exp.config.overrides import Config, flatten, without
 from t4exp.errors import TrackingError
 from t4exp.inputs import Inputs
 from t4exp.output import record
@@ -135,8 +135,8 @@ class Pipeline:
             return
         failure = Outcome("", caution=message, has_report=False)
         entry = Record(
-            name=self._name("failed"),
-            params=params_of(self.job.config),
+            name=self._name("failed", flatten(self.job.config)),
+            params=params_of(without(flatten(self.job.config), [GIVEN, "plant.presets"])),
             tags=self.tags | record.source_tags() | {"error": message},
             started_s=self.started_s,
             status="FAILED",
@@ -162,6 +162,7 @@ class Pipeline:
 
     def _entry(self, outcome: Outcome, written: Written, part: str | None) -> Record:
         folder = Path(part or "")
+        params = outcome.params or {}
         thumbnail = written.thumbnails.get(folder, b"")
         files = [
             path
@@ -169,8 +170,8 @@ class Pipeline:
             if path.is_relative_to(folder) and not any(map(path.is_relative_to, outcome.parts))
         ]
         return Record(
-            name=f"{part} · {outcome.title}" if part else self._name(outcome.title),
-            params=params_of(outcome.config or self.job.settings),
+            name=f"{part} · {outcome.title}" if part else self._name(outcome.title, params),
+            params=params_of(params),
             tags=record.source_tags(),
             started_s=self.started_s,
             metrics=record.logged_metrics(outcome, is_part=bool(part)),
@@ -181,18 +182,17 @@ class Pipeline:
             thumbnail=thumbnail,
         )
 
-    def _name(self, title: str) -> str:
+    def _name(self, title: str, params: Config) -> str:
         """What sets the run apart comes first, since MLflow shows only the start of a name."""
         if self.swept:
             start = record.short_name(self.swept, int(self.tags["sweep_job"]))
             return f"{start} · {title} [{self.label}]"
-        return f"{record.short_name(self._own_settings())} · {title}"
+        return f"{record.short_name(self._own_settings(params_of(params)))} · {title}"
 
-    def _own_settings(self) -> dict[str, str]:
+    def _own_settings(self, params: dict[str, object]) -> dict[str, str]:
         """The controller and the target have columns of their own, so other keys come first."""
         config = self.job.config
-        params = params_of(config)
-        usual = {"controller": config["controller"]["name"], "setpoint": str(config["setpoint"])}
+        usual = {key: str(params[key]) for key in ("controller", "setpoint") if key in params}
         keys = [
             key
             for key in dict.fromkeys(config.get(GIVEN, []))
@@ -200,9 +200,7 @@ class Pipeline:
         ]
         keys.sort(key=lambda key: key != "study")
         settings = {key: Path(str(params[key])).name for key in keys[:_MOST_KEYS_IN_NAME]}
-        if self.job.study.runs_the_loop:
-            settings |= usual
-        return settings
+        return settings | usual
 
 
 def _write(
@@ -233,11 +231,7 @@ def tracking_of(config: Config) -> Tracking:
     return build(config, "tracking", Tracking)
 
 
-def params_of(config: Config) -> dict[str, object]:
+def params_of(settings: Config) -> dict[str, object]:
     """Return MLflow's parameters. A group's choice goes under the group's name, as it was typed."""
     names = {f"{group}.name": group for group in GROUPS}
-    return {
-        names.get(key, key): value
-        for key, value in flatten(config).items()
-        if not key.startswith((GIVEN, "plant.presets."))  # Those in use stand under their own keys.
-    }
+    return {names.get(key, key): value for key, value in settings.items()}

@@ -23,6 +23,7 @@ HOST = "127.0.0.1"
 _APP = "t4exp"  # ui_server.py
 _PORTS = range(5000, 5100)
 _START_LIMIT_S = 120
+_KEEP_COLUMNS = 'To keep its columns after Back or a reload, click "Override saved view" once.'
 
 
 def serve(arguments: Sequence[str]) -> None:
@@ -36,7 +37,7 @@ def serve(arguments: Sequence[str]) -> None:
         raise InputError("ui: shows MLflow's runs, so it needs tracking=mlflow")
     uri = store.tracking_uri(tracking.uri)
     if uri.startswith("http"):
-        print(f"The runs are at {tracking.open().link(uri)}")
+        print(f"The runs are at {tracking.open().link(uri)}\n{_KEEP_COLUMNS}")
         return
 
     port = _free_port(options.port)
@@ -63,6 +64,8 @@ def _run_server(tracker: Tracker, port: int) -> None:
             link = tracker.link(f"http://{HOST}:{port}")
             if has_door:
                 link = link.replace("/#", f"/{_APP}#")
+            else:
+                link += f"\n{_KEEP_COLUMNS}"
             if _wait_until_ready(server, port):
                 print(f"The runs are at {link}\nPress Ctrl-C to stop.", flush=True)
                 server.wait()

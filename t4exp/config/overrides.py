@@ -72,6 +72,12 @@ def flatten(config: Config, prefix: str = "") -> Config:
     return flat
 
 
+def without(values: Config, keys: Collection[str]) -> Config:
+    """Return the values by dotted key, but for these keys and all under them."""
+    starts = tuple(f"{key}." for key in keys)
+    return {key: value for key, value in values.items() if not f"{key}.".startswith(starts)}
+
+
 def lay_over(node: Config, values: Config, kept: Collection[str], prefix: str = "") -> None:
     """Set these values in the node, at any depth, but for the dotted keys that are `kept`."""
     for key, value in values.items():

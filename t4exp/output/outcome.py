@@ -162,6 +162,7 @@ class Outcome:
     series: Columns = field(default_factory=dict)  # one value a sample, for MLflow's charts
     parts: dict[str, "Outcome"] = field(default_factory=dict)  # each in its own folder and run
     config: Config | None = None  # of a part
+    params: Config | None = None  # the settings that shaped it, by dotted key; for MLflow
     opening_figure: str = ""  # the one with which the report opens, if any
     has_report: bool = True
     caution: str = ""  # why the result is doubtful; it is shown first

@@ -12,10 +12,10 @@ from pathlib import Path
 from t4exp.config.overrides import last_part_of
 from t4exp.output.command import as_text
 from t4exp.output.outcome import Outcome, cell_text
-from t4exp.output.tracking import THUMBNAIL
+from t4exp.output.tracking import THUMBNAIL, chart_steps
 
 VISIBLE_CHARACTERS = 18  # of a run's name, in a fresh browser
-_MOST_METRICS = 45
+_MOST_METRICS = 64
 _SHORT_LABELS = {
     "iae": "IAE",
     "overshoot_pct": "overshoot %",
@@ -58,16 +58,24 @@ def logged_metrics(outcome: Outcome, is_part: bool) -> dict[str, float]:
             metrics = {key: value for key, value in metrics.items() if key.endswith("_mean")}
     if len(metrics) > _MOST_METRICS:
         metrics = {}
-    return metrics | outcome.headlines
+    return metrics | dict(islice(_headlines(outcome).items(), _MOST_METRICS))
+
+
+def _headlines(outcome: Outcome) -> dict[str, float]:
+    """A study that names none has put them first among its metrics."""
+    return outcome.headlines or dict(islice(outcome.metrics.items(), _MOST_HEADLINES))
 
 
 def note(outcome: Outcome, has_thumbnail: bool) -> str:
     """Return the Markdown for the top of a run's page."""
     figures = [
         f"{_SHORT_LABELS.get(key) or as_text(key)} **{cell_text(value)}**"
-        for key, value in islice(outcome.headlines.items(), _MOST_HEADLINES)
+        for key, value in islice(_headlines(outcome).items(), _MOST_HEADLINES)
     ]
     lines = [as_text(outcome.caution), " · ".join(figures), "{command}"]
+    if outcome.series:
+        unit, _ = chart_steps(outcome.series)
+        lines.append(f"In the charts, each step is one {unit} of the plant's time.")
     if outcome.has_report:
         lines.append("The report is `report.html`, under Artifacts.")
     text = "<br>".join(line for line in lines if line)

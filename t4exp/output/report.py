@@ -1,12 +1,24 @@
 """One self-contained HTML page for a study."""
 
 import base64
+import hashlib
 from pathlib import Path
 
 import jinja2
 
 from t4exp import __version__
 from t4exp.output.outcome import VERDICT_SIGNS, Outcome, cell_text
+
+# MLflow shows the page in a frame that may not go to any address, not even to its own parts.
+_FOLLOW_LINKS = """
+for (const link of document.querySelectorAll("nav a")) {
+  link.onclick = event => {
+    if (window === top) return;
+    event.preventDefault();
+    document.querySelector(link.getAttribute("href")).scrollIntoView();
+  };
+}
+"""
 
 
 def report_html(outcome: Outcome, folder: Path | None) -> str:
@@ -30,4 +42,6 @@ def report_html(outcome: Outcome, folder: Path | None) -> str:
         version=__version__,
         signs=VERDICT_SIGNS,
         is_page=bool(folder),
+        script=_FOLLOW_LINKS,
+        script_digest=base64.b64encode(hashlib.sha256(_FOLLOW_LINKS.encode()).digest()).decode(),
     )

@@ -14,12 +14,14 @@ import tempfile
 import time
 import uuid
 from abc import abstractmethod
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
 from t4exp.errors import TrackingError
@@ -48,7 +50,7 @@ _WIDTHS_PX = {
     "params.`setpoint`": 70,
     **{f"metrics.`{name}`": max(70, 7 * len(name) + 8) for name in VIEW_METRICS},
 }
-_VIEW = json.dumps(
+VIEW = json.dumps(
     {
         "selectedColumns": list(_WIDTHS_PX),
         "columnOrder": ["attributes.`Run Name`", *_WIDTHS_PX],
@@ -56,6 +58,7 @@ _VIEW = json.dumps(
     }
 )
 THUMBNAIL = "thumbnail.png"
+_UNITS_PER_HOUR = {"hour": 1, "minute": 60, "second": 3600, "millisecond": 3_600_000}
 
 
 @dataclass(frozen=True)
@@ -202,10 +205,10 @@ class Tracker:
             Metric(_key(name), _number(value), ended_ms, 0)
             for name, value in record.metrics.items()
         ]
-        for name, values in record.series.items():
-            key = _key(f"window/{name}")
-            for step, value in enumerate(values):
-                metrics.append(Metric(key, _number(value), ended_ms, step))
+        unit, steps = chart_steps(record.series)
+        for name, values in _charts(record.series, unit).items():
+            for step, value in zip(steps, values, strict=False):
+                metrics.append(Metric(_key(name), _number(value), ended_ms, step))
         texts = {_key(name): _text(value) for name, value in record.params.items()}
         params = [Param(key, text) for key, text in texts.items()]
         tags = [RunTag(*tag) for tag in _tags_of(record).items()]  # A later attempt's are new.
@@ -302,9 +305,9 @@ class Tracker:
                 f" MLFLOW_TRACKING_URI={shlex.quote(hide_passwords(self.uri))}"
                 f" mlflow experiments restore -x {experiment.experiment_id}"
             )
-        if experiment.tags.get(_VIEW_TAG) != _VIEW:
+        if experiment.tags.get(_VIEW_TAG) != VIEW:
             with suppress(MlflowException):  # The link works without it, and a user may not edit.
-                self._client.set_experiment_tag(experiment.experiment_id, _VIEW_TAG, _VIEW)
+                self._client.set_experiment_tag(experiment.experiment_id, _VIEW_TAG, VIEW)
         return str(experiment.experiment_id)
 
     def _numbered(self, number: str) -> Any:
@@ -334,12 +337,30 @@ class Tracker:
             return experiment
 
     def _create(self, name: str) -> str:
-        tags = {"mlflow.experimentKind": "custom_model_development", _VIEW_TAG: _VIEW}
+        tags = {"mlflow.experimentKind": "custom_model_development", _VIEW_TAG: VIEW}
         artifact_root = None
         if self.path:
             tags[store.BESIDE_STORE_TAG] = "true"
             artifact_root = store.artifact_root(self.path)
         return str(self._ask(self._client.create_experiment, name, artifact_root, tags))
+
+
+def chart_steps(series: Columns) -> tuple[str, Sequence[int]]:
+    """Return a unit, and each sample's time in it. MLflow's charts take whole numbers only."""
+    if "time_h" not in series:
+        return "sample", range(max(map(len, series.values()), default=0))
+    for unit, per_hour in _UNITS_PER_HOUR.items():
+        times = per_hour * series["time_h"]
+        if np.allclose(times, times.round(), rtol=0, atol=1e-4):
+            return unit, times.round().astype(int).tolist()
+    return unit, times.round().astype(int).tolist()
+
+
+def _charts(series: Columns, unit: str) -> Columns:
+    """MLflow sorts its charts by name, so the true output has a section before the others."""
+    outputs = [name for name in series if name.endswith("_true")]
+    first = {f"output by {unit}/{name}": series[name] for name in outputs}
+    return first | {f"window/{name}": values for name, values in series.items()}
 
 
 def _tags_of(record: Record) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """study=advise: replay a lab's log through a controller, and give the next amplitude."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -32,6 +32,8 @@ class Advise(Study):
     next_visit_h: Positive | None
     plan: Literal["hold", "schedule"]
     fit_first: bool | Literal["auto"]
+
+    unused_keys: ClassVar[tuple[str, ...]] = ("uncertainty", "population", "metrics")
 
     def check(self, job: Job) -> None:
         require_advisable(job.experiment)

@@ -15,7 +15,7 @@ from t4exp.config.build import Options, build, build_experiment, build_options, 
 from t4exp.config.compose import GIVEN, default_config, derive
 from t4exp.config.files import GROUPS
 from t4exp.config.former import retired_keys
-from t4exp.config.overrides import Config, flatten, group_of, key_of
+from t4exp.config.overrides import Config, flatten, group_of, key_of, without
 from t4exp.control.base import Controller
 from t4exp.control.estimator import Estimator
 from t4exp.control.smith import Smith
@@ -36,6 +36,19 @@ from t4exp.wording import first_few_and_count
 from t4exp.world.actuator import BurstActuator
 
 _MOST_NAMED = 30
+_OF_THE_PROCESS = ("tracking", "figures", "threads", "code_dirs", "save_states", "plant.presets")
+OF_DRAWN_MEMBERS = ("population", "member", "uncertainty")
+_OF_THE_LOOP = (
+    *OF_DRAWN_MEMBERS,
+    "controller",
+    "setpoint",
+    "constraints",
+    "metrics",
+    "horizon_h",
+    "assumed",
+    "protocol",
+    "solver",
+)
 # Of the settings that were scaled to a plant, those that the terminal shows.
 _NAMED_SCALES = (
     "uncertainty.sensor.noise_sd",
@@ -76,6 +89,19 @@ class Job:
     def settings(self) -> Config:
         """The config as it runs, and as it is saved."""
         return scaled(self.config)
+
+    @property
+    def params(self) -> Config:
+        """The settings that can shape its study's result, by dotted key."""
+        unused = [*_OF_THE_PROCESS, *self.study.unused_keys]
+        if not self.study.runs_the_loop:
+            unused += _OF_THE_LOOP
+        if self.options.data is None:
+            unused += ["data", "log"]
+        unused += [
+            f"log.{key}" for key, value in self.settings["log"].items() if value in (None, [])
+        ]
+        return without(flatten(self.settings), unused)
 
     @cached_property
     def options(self) -> Options:
@@ -176,6 +202,8 @@ class Job:
         self.warn_of_settings()
         with noting_inputs(self.files_read), self.shown():
             outcome = self.study.run(self)
+        if outcome.params is None:
+            outcome.params = self.params
         outcome.blocks += self.experiment.plant.notices
         outcome.blocks += self._chosen_scales()
         outcome.blocks += self._chosen_uncertain()
@@ -293,6 +321,7 @@ class Study(Settings):
 
     runs_the_loop: ClassVar[bool] = True  # If not, no controller or target means anything to it.
     needs_amplitudes: ClassVar[bool] = True  # in its log, if it reads one
+    unused_keys: ClassVar[tuple[str, ...]] = ()  # further keys and groups that mean nothing to it
 
     @property
     def needs_thyroid(self) -> bool:
@@ -317,6 +346,22 @@ class ThyroidStudy(Study):
     @property
     def needs_thyroid(self) -> bool:
         return True
+
+
+def own_params(job: Job) -> Config:
+    """Return the settings of the job's study."""
+    return flatten(job.settings["study"], "study.")
+
+
+def shared_params(all_params: Sequence[Config], job: Job) -> Config:
+    """Return the settings in which a study's variants agree, and the study's name."""
+    first, *others = [without(params, ["study"]) for params in all_params]
+    shared = {
+        key: value
+        for key, value in first.items()
+        if all(key in other and other[key] == value for other in others)
+    }
+    return {"study.name": job.study_name} | shared
 
 
 def require_distinct(key: str, names: Iterable[str]) -> None:

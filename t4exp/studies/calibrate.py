@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import ConfigDict, Field
 
+from t4exp.config.overrides import without
 from t4exp.errors import InputError, nearest
 from t4exp.fitting.intervals import ProfileChoice
 from t4exp.fitting.logs.holdout import MIN_TIMES
@@ -23,6 +24,13 @@ from t4exp.studies.calibration.of_logs import LogSettings, logs_outcome, source_
 from t4exp.studies.calibration.of_petab import petab_outcome
 
 MAX_OWN_PARAMETERS = 3000  # of all cultures together
+_OF_A_LOG = (
+    "plant",
+    "actuator",
+    "log",
+    *(f"study.prior_{name}" for name in ("log_sd", "output_span", "bias_sd", "noise_sd")),
+    *(f"study.{name}" for name in ("holdout_share", "per_culture", "export_petab")),
+)
 Names = str | list[str]
 
 
@@ -82,7 +90,9 @@ class Calibrate(Study):
 
     def run(self, job: Job) -> Outcome:
         if is_petab(job.options.data):
-            return petab_outcome(self._read_petab(job), self._effort(job))
+            outcome = petab_outcome(self._read_petab(job), self._effort(job))
+            outcome.params = without(job.params, _OF_A_LOG)
+            return outcome
         return logs_outcome(job, self._log_settings(job))
 
     def _choices(self) -> Choices:

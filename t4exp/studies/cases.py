@@ -18,7 +18,7 @@ from t4exp.simulation.loop import counting_runs
 from t4exp.simulation.metrics import METRICS, STEP_METRICS
 from t4exp.simulation.population import Population, as_columns, in_threads, run_population
 from t4exp.simulation.result import named, tables_of
-from t4exp.studies.base import Job, Study, require_distinct
+from t4exp.studies.base import Job, Study, require_distinct, shared_params
 from t4exp.studies.parts.case_panels import SERIES, CaseFigure, CaseResult, case_panels
 from t4exp.studies.parts.claims import (
     CLAIMS,
@@ -97,6 +97,7 @@ class Cases(Study):
         results = self._run_cases(job, jobs)
 
         outcome = Outcome(self.title, blocks=[self.notes] if self.notes else [])
+        outcome.params = shared_params([case.params for case in jobs.values()], job)
         self._add_means(outcome, results, Labels.of(job.experiment))
         if tunings:
             rows = [[self.cases[name].label, " ".join(tuned)] for name, tuned in tunings.items()]
@@ -155,6 +156,8 @@ class Cases(Study):
             outcome.metrics |= {f"{name}.{metric}": mean for metric, mean in means.items()}
             if len(results) == 1:
                 outcome.headlines = {metric: means[metric] for metric in VIEW_METRICS}
+            else:
+                outcome.headlines |= {f"{name}.{metric}": means[metric] for metric in self.table}
             members = len(result.population.members)
             shown_rows.append([result.label, members, *(means[metric] for metric in self.table)])
             file_rows.append({"case": name} | means)

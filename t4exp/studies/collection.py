@@ -10,7 +10,7 @@ from pydantic import Field
 from t4exp.errors import InputError
 from t4exp.output.outcome import FAILS, HOLDS, IN_PART, UNDECIDED, Block, Outcome, Table
 from t4exp.progress import each, stage
-from t4exp.studies.base import Job, Study, require_distinct
+from t4exp.studies.base import Job, Study, require_distinct, shared_params
 from t4exp.studies.cases import Name
 from t4exp.studies.parts.claims import CLAIMS, FINDINGS, PUBLISHED
 
@@ -55,6 +55,8 @@ class Collection(Study):
             with stage(f"'{name}'"):
                 outcome.parts[name] = replace(part.run(), config=part.settings, has_report=False)
 
+        of_parts = [part.params or {} for part in outcome.parts.values()]
+        outcome.params = shared_params(of_parts, job) | {"seed": job.options.seed}
         claims = _verdicts(outcome, CLAIMS)
         outcome.metrics["claims"] = len(claims)
         for verdict, key in _COUNTS.items():

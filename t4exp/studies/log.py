@@ -20,6 +20,7 @@ class ShowLog(Study):
 
     runs_the_loop: ClassVar[bool] = False
     needs_amplitudes: ClassVar[bool] = False
+    unused_keys: ClassVar[tuple[str, ...]] = ("plant", "actuator", "seed")
 
     def check(self, job: Job) -> None:
         _ = job.logs

@@ -17,7 +17,7 @@ from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import counting_runs
 from t4exp.simulation.population import as_columns, run_population
 from t4exp.simulation.summary import CONFIDENCE, mean_interval
-from t4exp.studies.base import Job, Study
+from t4exp.studies.base import Job, Study, own_params, shared_params
 from t4exp.studies.parts.labels import Labels, interval_text, metric_title, world_text
 from t4exp.studies.parts.panels import mean_bars
 from t4exp.units import MINUTES_PER_HOUR
@@ -95,7 +95,12 @@ class ProtocolStudy(Study):
             blocks=_blocks(job, results, best, limits),
             figures={"protocol.png": Figure(title, panels)},
             files={"protocols.csv": as_columns([_row(result, limits) for result in results])},
-            headlines={"true_iae": best.metrics["true_iae"].mean()},
+            headlines={
+                "true_iae": best.metrics["true_iae"].mean(),
+                "best_window_min": best.plan.window_min,
+                "best_assays": best.plan.assays,
+            },
+            params=shared_params([plan.job.params for plan in plans], job) | own_params(job),
         )
 
     def _plans(self, job: Job) -> list[_Plan]:

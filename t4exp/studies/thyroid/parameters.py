@@ -24,6 +24,7 @@ class Parameters(ThyroidStudy):
     """Two tables, with no simulation."""
 
     runs_the_loop: ClassVar[bool] = False
+    unused_keys: ClassVar[tuple[str, ...]] = ("seed",)
 
     def run(self, job: Job) -> Outcome:
         paper = flatten(scaled(default_config()))

@@ -1,5 +1,7 @@
 """study=sbml: the configured plant as SBML, with a stimulation schedule."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from t4exp.errors import InputError, import_extra
@@ -9,7 +11,7 @@ from t4exp.plants.thyroid.model import Thyroid
 from t4exp.settings import Columns
 from t4exp.simulation.population import run_population
 from t4exp.simulation.result import tables_of
-from t4exp.studies.base import Job, ThyroidStudy
+from t4exp.studies.base import OF_DRAWN_MEMBERS, Job, ThyroidStudy
 from t4exp.studies.thyroid.export import plant_sbml
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.actuator import BurstActuator
@@ -17,6 +19,8 @@ from t4exp.world.actuator import BurstActuator
 
 class Sbml(ThyroidStudy):
     """Writes model.xml, and the run that it should reproduce."""
+
+    unused_keys: ClassVar[tuple[str, ...]] = OF_DRAWN_MEMBERS
 
     def check(self, job: Job) -> None:
         import_extra("libsbml", "sbml")

@@ -1,6 +1,6 @@
 """study=solver_noise: the window cost from a variable-step solver not told of the bursts."""
 
-from typing import Annotated, cast
+from typing import Annotated, ClassVar, cast
 
 import numpy as np
 from pydantic import Field
@@ -11,7 +11,7 @@ from t4exp.plants.thyroid.model import Thyroid
 from t4exp.progress import each
 from t4exp.settings import Array, Count, Positive
 from t4exp.simulation.experiment import Experiment
-from t4exp.studies.base import Job, ThyroidStudy
+from t4exp.studies.base import OF_DRAWN_MEMBERS, Job, ThyroidStudy
 from t4exp.units import SECONDS_PER_MINUTE
 from t4exp.world.steady import steady_window
 
@@ -25,6 +25,14 @@ class SolverNoise(ThyroidStudy):
     points: Annotated[Count, Field(ge=3, le=200)]
     relative_tolerances: list[Annotated[Positive, Field(ge=1e-8)]]
     absolute_tolerance: Positive
+
+    unused_keys: ClassVar[tuple[str, ...]] = (
+        *OF_DRAWN_MEMBERS,
+        "controller",
+        "assumed",
+        "protocol",
+        "seed",
+    )
 
     def run(self, job: Job) -> Outcome:
         experiment = job.experiment

@@ -1,6 +1,7 @@
 """study=waveform: the amplitude map, and the signal from micro-pulse to window."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,6 +19,9 @@ class Waveform(ThyroidStudy):
     """Draws the actuator's signal at one amplitude, with no simulation."""
 
     amplitude: Positive
+
+    runs_the_loop: ClassVar[bool] = False
+    unused_keys: ClassVar[tuple[str, ...]] = ("plant", "seed")
 
     def run(self, job: Job) -> Outcome:
         experiment = job.variant(["uncertainty=none"]).experiment
