@@ -49,7 +49,7 @@ def run_job(folder, *overrides, warnings=None):
     config = compose([*QUICK, *overrides])
     job = Job(config, quiet=True, warn=(warnings if warnings is not None else []).append)
     check_job(job)
-    pipeline = Pipeline(job, Path(folder), {})
+    pipeline = Pipeline(job, Path(folder), {}, ["t4exp", *overrides])
     pipeline.store(pipeline.compute())
     return metrics_in(folder)
 

@@ -129,6 +129,7 @@ def _record(invocation: Invocation, outcome: Outcome, files: list[Path]) -> None
     entry = Record(
         name=f"sweep report · {outcome.title}",
         params={},
+        metrics=outcome.metrics,
         tags=tags | record.source_tags(),
         started_s=time.time(),
         artifacts=files,

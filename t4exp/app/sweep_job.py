@@ -36,6 +36,7 @@ class JobState:
     status: str = "UNFINISHED"
     error: str = "interrupted, or its process died"
     mlflow_run_id: str | None = None
+    caution: str = ""  # of its outcome
     output_name: str = ""  # of the plant, for the report
     output_unit: str = ""
     sources: Digests = field(default_factory=dict)  # the files on which the result rests
@@ -76,7 +77,9 @@ def run_or_keep(pipeline: Pipeline, number: int) -> None:
         state.output_name = pipeline.job.experiment.plant.label
         state.output_unit = pipeline.job.experiment.plant.unit
         before = _sources(pipeline.job)  # now, as the files may be edited while the job runs
-        wait_for_records = pipeline.begin_writing(pipeline.compute())
+        outcome = pipeline.compute()
+        state.caution = outcome.caution
+        wait_for_records = pipeline.begin_writing(outcome)
         state.sources = _sources(pipeline.job) | before
         ending = partial(_finish, pipeline, state, wait_for_records)
     except Exception as problem:

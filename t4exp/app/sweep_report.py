@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from omegaconf import OmegaConf
 
+from t4exp.app.sweep_cautions import Doubted, caution_sentences, caution_tables
 from t4exp.app.sweep_job import STATE, JobState
 from t4exp.output.files import read_json
 from t4exp.output.outcome import Block, Detail, Outcome, Table, TableCell
@@ -62,13 +63,17 @@ def sweep_outcome(jobs: list[_Job]) -> Outcome:
     outcome = Outcome(f"Sweep over {', '.join(swept) or 'nothing'}: {counted(len(jobs), 'job')}")
     outcome.metrics = {"jobs": len(jobs), "jobs_not_finished": len(failed)}
     outcome.files[SUMMARY] = _summary(jobs)
+    doubted = [Doubted(job.state, job.metrics) for job in finished if job.state.caution]
+    cautions = list(caution_sentences(doubted, len(jobs)))
+    outcome.blocks += caution_tables(doubted)
     if finished:
         _describe(outcome, finished, swept)
     if failed:
-        outcome.caution = (
+        cautions.append(
             f"{len(failed)} of {len(jobs)} jobs did not finish, and are left out of the results."
         )
         outcome.blocks += _failures(failed, swept)
+    outcome.caution = " ".join(cautions)
     return outcome
 
 
@@ -108,6 +113,7 @@ def _summary(jobs: list[_Job]) -> Columns:
         row["error"] = job.state.error
         row["mlflow_run_id"] = job.state.mlflow_run_id
         row["folder"] = str(job.folder or "")
+        row["caution"] = job.state.caution
         for name, value in job.metrics.items():
             row.setdefault(name, value)
         rows.append(row)

@@ -101,7 +101,8 @@ class Job:
         unused += [
             f"log.{key}" for key, value in self.settings["log"].items() if value in (None, [])
         ]
-        return without(flatten(self.settings), unused)
+        used = without(flatten(self.settings), unused)
+        return {key: value for key, value in used.items() if not _names_our_class(key, value)}
 
     @cached_property
     def options(self) -> Options:
@@ -348,9 +349,13 @@ class ThyroidStudy(Study):
         return True
 
 
+def _names_our_class(key: str, value: object) -> bool:
+    return key.endswith("_target_") and str(value).startswith("t4exp.")
+
+
 def own_params(job: Job) -> Config:
     """Return the settings of the job's study."""
-    return flatten(job.settings["study"], "study.")
+    return {key: value for key, value in job.params.items() if group_of(key) == "study"}
 
 
 def shared_params(all_params: Sequence[Config], job: Job) -> Config:

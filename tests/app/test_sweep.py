@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 
 from t4exp import simulate
+from t4exp.app.sweep_cautions import Doubted, caution_sentences, caution_tables
+from t4exp.app.sweep_job import JobState
+from t4exp.output.terminal import render
 from tests.support import QUICK, column, command, mlflow_runs, rows_of, started, wait_until
 
 
@@ -75,6 +78,21 @@ def test_the_report_averages_seeds_and_names_the_best_and_the_failed():
         assert f">{column(pair, 'true_iae').mean():.4g} " in report
     for text in ("4 of 8 jobs did not finish", "The least true IAE", "95% intervals", "Settling"):
         assert text in report
+
+
+def test_hundreds_of_cautions_take_a_few_lines():
+    jobs = [
+        Doubted(
+            JobState(number, {"seed": str(number)}, "", "", caution=f"Too high for {number} h."),
+            {"constraint_broken_worst": 1, "time_above_ceiling_h_worst": number},
+        )
+        for number in range(300)
+    ]
+    jobs.append(Doubted(JobState(300, {"seed": "300"}, "", "", caution="Inexact."), {}))
+    shown = render([*caution_sentences(jobs, 400), *caution_tables(jobs)])
+    for text in ("broken in 300 of 400 jobs", "ceiling is 299 h, in job 299", "Inexact."):
+        assert text in shown
+    assert len(shown.splitlines()) < 15
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])

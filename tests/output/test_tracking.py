@@ -1,6 +1,7 @@
 import math
 import os
 import re
+import shlex
 import signal
 import socket
 import sqlite3
@@ -10,12 +11,13 @@ from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import DEFAULT, Mock
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
 from t4exp.errors import TrackingError
 from t4exp.output import store
-from t4exp.output.tracking import VIEW_METRICS, Record, Tracker
+from t4exp.output.tracking import VIEW_METRICS, Record, Tracker, chart_steps
 from tests.support import command, metrics_in, mlflow_runs, run_job, started
 
 TRACKED = "tracking=mlflow"
@@ -57,7 +59,8 @@ def test_a_run_holds_everything_and_a_repeat_gets_a_new_id():
     assert {"version.t4exp", "version.numpy"} <= first.data.tags.keys()
     assert first.data.metrics["iae"] == second.data.metrics["iae"] == metrics[0]["iae"]
     assert math.isnan(first.data.metrics["true_settling_time_h"])
-    assert len(client.get_metric_history(first.info.run_id, "window/amplitude")) == 41
+    history = client.get_metric_history(first.info.run_id, "window/amplitude")
+    assert sorted(point.step for point in history) == list(range(0, 81, 2))
     artifacts = {item.path for item in client.list_artifacts(first.info.run_id)}
     assert {"config.yaml", "metrics.json", "samples.csv", "trajectory.csv"} <= artifacts
 
@@ -174,6 +177,25 @@ def test_an_older_mlflows_store_is_backed_up_before_it_is_migrated(capsys):
     assert len(mlflow_runs()[1]) == 1
 
 
+def test_a_pages_command_reads_the_runs_own_copies_and_a_study_shows_its_own_params():
+    for readings in ("0,1\n2,3\n", "0,1\n2,3\n4,6\n"):  # The second replaces the folder's copy.
+        Path("a log.csv").write_text(f"time_h,t4\n{readings}")
+        run_job("out", TRACKED, "study=log", "data=a log.csv", "hydra.run.dir=out")
+    first = min(mlflow_runs()[1], key=lambda run: run.data.metrics["readings"])
+    assert first.data.params == {"study": "log", "data": "a log.csv", "log.sort": "False"}
+    typed = re.search("` t4exp (.*) `", first.data.tags["mlflow.note.content"])[1]
+    assert "hydra.run.dir" not in typed
+    assert run_job("again", *shlex.split(typed), "tracking=none")["readings"] == 2
+
+
+@pytest.mark.parametrize(
+    ("times_h", "unit", "steps"),
+    [([0, 1.5, 3], "minute", [0, 90, 180]), ([0, 1 / 120], "second", [0, 30])],
+)
+def test_a_chart_counts_in_the_largest_unit_that_fits_every_sample(times_h, unit, steps):
+    assert chart_steps({"time_h": np.array(times_h)}) == (unit, steps)
+
+
 def test_the_ui_shows_the_metrics_of_every_kind_of_run_after_a_move(page, tmp_path):
     os.mkdir("before")
     os.chdir("before")
@@ -182,6 +204,13 @@ def test_the_ui_shows_the_metrics_of_every_kind_of_run_after_a_move(page, tmp_pa
     single = run_job("one", TRACKED, "controller=fixed_pid", "uncertainty=none")
     many = run_job("many", TRACKED, "controller=apid", "population=2", "uncertainty=none")
     job = metrics_in("sweep/1")
+    Path("log.csv").write_text("time_h,t4\n0,1\n2,3\n4,6\n")
+    Path("both.yaml").write_text(
+        "{_target_: t4exp.studies.collection.Collection, title: Both, notes: '',"
+        " studies: {a: [study=parameters], b: [study=log]}}"
+    )
+    run_job("both", TRACKED, "study=both.yaml", "data=log.csv")
+    os.remove("log.csv")
     os.chdir(tmp_path)
     os.rename("before", "after move")
     os.chdir("after move")
@@ -216,13 +245,32 @@ def test_the_ui_shows_the_metrics_of_every_kind_of_run_after_a_move(page, tmp_pa
         assert not page.get_by_text("Evaluation runs").is_visible()
         page.wait_for_function("document.querySelector('img[src*=thumbnail]')?.naturalWidth > 0")
         page.get_by_text(repr(job["iae"])[:8]).first.wait_for()
+        page.go_back()
+        assert table_row(page, "rapid ·")["setpoint"] == "30"
+        page.reload()
+        assert table_row(page, "rapid ·")["setpoint"] == "30"
+
+        page.get_by_role("link", name=re.compile("^rapid ·")).click()
+        page.get_by_role("tab", name="Model metrics").click()
+        first_chart = page.get_by_test_id("experiment-view-compare-runs-card").first
+        expect(first_chart).to_contain_text("output by hour/t4_true", timeout=30_000)
+        expect(first_chart.locator(".xtick").last).to_have_text("80")
         page.get_by_role("tab", name="Artifacts").click()
         page.get_by_text("run.png").first.click()
         page.wait_for_function("[...document.images].some(image => image.naturalWidth > 1500)")
+        page.get_by_role("link", name="Runs", exact=True).last.click()
+        assert table_row(page, "rapid ·")["setpoint"] == "30"
+
+        page.get_by_role("link", name=re.compile("^both")).click()
+        page.get_by_role("tab", name="Artifacts").click()
+        page.get_by_text("report.html", exact=True).first.click()
+        report = page.frame_locator("iframe")
+        report.locator("nav a").last.click()
+        expect(report.locator("#part-2 h2")).to_be_in_viewport()
 
         # The same server serves as a tracking server.
         run_job("remote", TRACKED, f"tracking.uri=http://127.0.0.1:{port}", "setpoint=20")
         server.send_signal(signal.SIGINT)
         assert server.wait(timeout=60) == 0
     runs = mlflow_runs()[1]
-    assert len({run.info.run_name[:18] for run in runs}) == len(runs) == 6
+    assert len({run.info.run_name[:18] for run in runs}) == len(runs) == 9
