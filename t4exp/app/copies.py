@@ -18,8 +18,7 @@ from t4exp.app.inputs import users_code
 from t4exp.app.repeat import NEW_FOLDER, Relocation, input_keys, place_of
 from t4exp.config.arguments import FOLDER_FLAGS
 from t4exp.config.files import CONF_DIR, GROUPS, is_yaml
-from t4exp.config.former import is_ours
-from t4exp.config.overrides import RESOLVER, Config, group_of, key_of, value_of, with_texts
+from t4exp.config.overrides import RESOLVER, Config, group_of, is_ours, key_of, value_of, with_texts
 from t4exp.inputs import Inputs
 from t4exp.output.command import INPUTS, Command
 from t4exp.output.files import hide_passwords
