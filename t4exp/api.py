@@ -64,7 +64,7 @@ def run(*overrides: str, **keys: Any) -> Report:
     outcome = job.run()
     if outcome.caution:
         job.warn(outcome.caution)
-    config = job.settings
+    config = job.saved_config
     if job.own_controller is not None:
         kind = type(job.own_controller)
         target = f"{kind.__module__}.{kind.__qualname__}"

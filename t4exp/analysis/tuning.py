@@ -11,7 +11,7 @@ from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.population import Batch, as_columns, measure_variants
 
 Method = Literal["differential_evolution", "nelder_mead"]
-Candidate = dict[str, float]  # a value for each searched key
+Candidate = dict[str, float]  # a value for each searched key, such as controller.kp
 
 _SIMPLEX_SIZE = 0.2  # of each key's range
 
@@ -133,7 +133,7 @@ def measure_batched(
     def batch_of(part: slice) -> Batch:
         controller: Any = experiment.controller
         for key, values in settings.items():
-            controller = with_array(controller, key, values[part])
+            controller = with_array(controller, key.removeprefix("controller."), values[part])
         return Batch(replace(experiment, controller=controller), everyone[part])
 
     metrics = measure_variants(experiment, len(everyone), batch_of)

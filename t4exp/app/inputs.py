@@ -56,7 +56,7 @@ def protect_inputs(job: Job, folder: Path, inputs: Collection[Path]) -> None:
     names = [*_OF_EVERY_RESULT, *job.study.file_names(job)]
     saved_config = folder / "config.yaml"
     # A saved config may be repeated in its own folder, since it stays as it is.
-    if saved_config.exists() and not holds(saved_config, yaml_text(job.settings)):
+    if saved_config.exists() and not holds(saved_config, yaml_text(job.saved_config)):
         names.append(saved_config.name)
     refuse_replacing([folder / name for name in names], inputs)
 

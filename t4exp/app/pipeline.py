@@ -108,7 +108,7 @@ class Pipeline:
         if copies and self.command:
             copies[_COMMAND_FILE] = command.script(self.folder.absolute()).encode()
         write = partial(
-            _write, outcome, job.settings, self.folder, job.options.figures, self.inputs, copies
+            _write, outcome, job.saved_config, self.folder, job.options.figures, self.inputs, copies
         )
         wait_for_files = self.helper.aside(write)
         return lambda: self._records(outcome, wait_for_files(), command)

@@ -15,7 +15,7 @@ from t4exp.analysis.first_gains import first_gains, pid_with
 from t4exp.config import scaling
 from t4exp.config.compose import GIVEN, default_config, derive
 from t4exp.config.former import brought_up_to_date
-from t4exp.config.overrides import Config, escaped, is_ours
+from t4exp.config.overrides import TUNED_ON, Config, escaped, is_ours
 from t4exp.config.schedules import ConstraintKeys, constraints_of, schedule_of
 from t4exp.control.base import Controller
 from t4exp.control.open_loop import OpenLoop
@@ -227,7 +227,7 @@ def _build_world(config: Config, group: str, plant: Plant) -> Uncertainty:
 
 def build(config: Config, group: str, kind: type[Part]) -> Part:
     """Return the object that a group's `_target_` names, which must be of this kind."""
-    node = {key: value for key, value in config[group].items() if key != "name"}
+    node = {key: value for key, value in config[group].items() if key not in ("name", TUNED_ON)}
     if group == "plant":
         node.pop("presets", None)  # They are settings of the other groups.
     if group == "controller" and is_ours(node):

@@ -31,6 +31,7 @@ _SHIPPED = {
     "Mpc": "controller/mpc",
     "Calibrate": "study/calibrate",
     "Advise": "study/advise",
+    "Compare": "study/compare",
 }
 # Here, today's default would change a result that was stored without the key.
 _IMPLIED: dict[str, Config] = {

@@ -16,6 +16,7 @@ Config = dict[str, Any]
 
 # The value of each is a name, even if it looks like a number: 1.10 is not 1.1, nor 007 7.
 NAME_KEYS = ("tracking.experiment",)
+TUNED_ON = "tuned_on"  # a key of any controller: the members on which it was tuned
 # An interpolation whose value comes from outside the config, such as ${oc.env:HOME}.
 RESOLVER = re.compile(r"\$\{(hydra\.|[\w.]+:)")
 

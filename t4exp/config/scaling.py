@@ -24,7 +24,7 @@ Symbols = dict[str, Callable[[], float]]  # A value may be slow to find, so it i
 WORLDS = ("uncertainty", "assumed")
 PRESETS = "_presets_"  # lists the plant's presets that a node takes, each over those before it
 _OTHERS = "_others_"  # the spread of each parameter that may vary and has none of its own
-_SCALED_GROUPS = (*WORLDS, "protocol", "controller", "study")
+SCALED_GROUPS = (*WORLDS, "protocol", "controller", "study")
 _SYMBOL = re.compile(r"\b(units|actuator|scales|first_pid)\.(?=[a-z])")
 _parsed = lru_cache(maxsize=1024)(parse_formula)
 
@@ -51,7 +51,7 @@ def pid_symbols(settings: Mapping[str, float]) -> Symbols:
 
 def with_numbers(config: Config, symbols: Symbols) -> Config:
     """Return a copy in which the formulas of the worlds, controller and study are numbers."""
-    return config | {group: evaluated(config[group], symbols) for group in _SCALED_GROUPS}
+    return config | {group: evaluated(config[group], symbols) for group in SCALED_GROUPS}
 
 
 def evaluated(node: Any, symbols: Symbols, digits: int = 5) -> Any:
@@ -84,7 +84,7 @@ def with_presets(config: Config, plant: Plant, given: Collection[str]) -> Config
     """Return a copy in which the plant's presets replace the defaults, but for the given keys."""
     config = copy.deepcopy(config)
     presets = _checked_presets(config)
-    for group in _SCALED_GROUPS:
+    for group in SCALED_GROUPS:
         _take_presets(config[group], presets, given, f"{group}.")
     for world in WORLDS:
         listed = config[world].get("parameters")

@@ -91,6 +91,8 @@ def _mark(axes: Axes, mark: Mark, panel: Panel) -> Any:
 def _set_scales(axes: Axes, panel: Panel) -> None:
     if isinstance(axes.yaxis.get_major_formatter(), ScalarFormatter):
         axes.yaxis.set_major_formatter("{x:.7g}")  # A common factor would stand in the legend.
+    if panel.y_range:
+        axes.set_ylim(panel.y_range)
     if panel.log_x:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")

@@ -112,6 +112,7 @@ class Panel:
     x_label: str = "Time (h)"
     log_y: bool = False
     log_x: bool = False
+    y_range: tuple[float, float] | None = None  # None shows every mark whole
 
 
 @dataclass(frozen=True)
@@ -166,15 +167,16 @@ class Outcome:
     opening_figure: str = ""  # the one with which the report opens, if any
     has_report: bool = True
     caution: str = ""  # why the result is doubtful; it is shown first
+    verdict: str = ""  # what was found, in the one sentence that follows the title
     headlines: dict[str, float] = field(default_factory=dict)  # for MLflow's table of runs
     thumbnail: Panel | None = None  # for the top of a run's page there
 
     @property
     def shown(self) -> list[Block]:
         """The blocks for the terminal, with any caution first."""
-        if self.caution:
-            return [self.caution, self.title, *self.blocks]
-        return [self.title, *self.blocks]
+        first: list[Block] = [self.caution] if self.caution else []
+        verdict = [self.verdict] if self.verdict else []
+        return [*first, self.title, *verdict, *self.blocks]
 
 
 def cell_text(value: TableCell) -> str:

@@ -13,6 +13,7 @@ from t4exp.config.overrides import last_part_of
 from t4exp.output.command import as_text
 from t4exp.output.outcome import Outcome, cell_text
 from t4exp.output.tracking import THUMBNAIL, chart_steps
+from t4exp.wording import shortened
 
 VISIBLE_CHARACTERS = 18  # of a run's name, in a fresh browser
 _MOST_METRICS = 64
@@ -27,6 +28,7 @@ _SHORT_LABELS = {
 
 _KEYS_LEFT_UNSAID = ("controller", "setpoint", "study")  # Their values speak for themselves.
 _MOST_HEADLINES = 6
+_LONGEST_CAUTION = 1500  # characters, so that the command still fits the page
 
 
 def short_name(differences: dict[str, str], number: int | None = None) -> str:
@@ -72,7 +74,8 @@ def note(outcome: Outcome, has_thumbnail: bool) -> str:
         f"{_SHORT_LABELS.get(key) or as_text(key)} **{cell_text(value)}**"
         for key, value in islice(_headlines(outcome).items(), _MOST_HEADLINES)
     ]
-    lines = [as_text(outcome.caution), " · ".join(figures), "{command}"]
+    lines = [as_text(shortened(outcome.caution, _LONGEST_CAUTION))]
+    lines += [as_text(outcome.verdict) or " · ".join(figures), "{command}"]
     if outcome.series:
         unit, _ = chart_steps(outcome.series)
         lines.append(f"In the charts, each step is one {unit} of the plant's time.")

@@ -87,8 +87,13 @@ class Job:
 
     @cached_property
     def settings(self) -> Config:
-        """The config as it runs, and as it is saved."""
+        """The config as it runs."""
         return scaled(self.config)
+
+    @property
+    def saved_config(self) -> Config:
+        """The config as its result holds it."""
+        return self.study.saved_config(self)
 
     @property
     def params(self) -> Config:
@@ -335,6 +340,10 @@ class Study(Settings):
     def file_names(self, job: Job) -> list[str]:
         """Return the files that its outcome is sure to hold, so that an input is spared early."""
         return []
+
+    def saved_config(self, job: Job) -> Config:
+        """Return the config that repeats the job."""
+        return job.settings
 
     @abstractmethod
     def run(self, job: Job) -> Outcome:

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from t4exp.analysis.extras import EXTRAS, extra_metrics
 from t4exp.config.build import scaled
 from t4exp.config.compose import GIVEN, default_config
-from t4exp.config.overrides import flatten
+from t4exp.config.overrides import TUNED_ON, flatten, literal
 from t4exp.config.scaling import PRESETS
 from t4exp.output.outcome import Figure, Outcome, Table, TableCell
 from t4exp.output.tracking import VIEW_METRICS
@@ -31,6 +31,7 @@ from t4exp.studies.parts.claims import (
 )
 from t4exp.studies.parts.formulas import Results
 from t4exp.studies.parts.labels import Labels
+from t4exp.studies.parts.tuned_on import tuning_caution
 from t4exp.studies.tune import Tune
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
@@ -92,12 +93,14 @@ class Cases(Study):
         tunings = {}
         for name, case in self.cases.items():
             if case.tune is not None:
-                tunings[name] = _tuned_overrides(jobs[name], case.tune)
-                jobs[name] = jobs[name].variant(tunings[name])
+                tunings[name], record = _tuned_overrides(jobs[name], case.tune)
+                jobs[name] = jobs[name].variant([*tunings[name], record])
         results = self._run_cases(job, jobs)
 
         outcome = Outcome(self.title, blocks=[self.notes] if self.notes else [])
         outcome.params = shared_params([case.params for case in jobs.values()], job)
+        cautions = [tuning_caution(case, case.members) for case in jobs.values()]
+        outcome.caution = " ".join(filter(None, dict.fromkeys(cautions)))
         self._add_means(outcome, results, Labels.of(job.experiment))
         if tunings:
             rows = [[self.cases[name].label, " ".join(tuned)] for name, tuned in tunings.items()]
@@ -172,12 +175,18 @@ class Cases(Study):
         return tables
 
 
-def _tuned_overrides(case: Job, overrides: list[str]) -> list[str]:
+def _tuned_overrides(case: Job, overrides: list[str]) -> tuple[list[str], str]:
+    """Those of the best values, and the one that records what they were tuned on."""
     training = case.variant(["study=tune", *overrides])
     assert isinstance(training.study, Tune)
     training.check()
-    best = training.study.search(training).best
-    return [f"controller.{key}={value:.4g}" for key, value in best.items()]
+    found = training.study.search(training)
+    if found.shortfall:
+        case.warn(found.shortfall)
+    records = found.tuned.settings["controller"][TUNED_ON]
+    records[-1].pop("actuator", None)  # The case takes those values too, though rounded.
+    values = [f"{key}={value:.4g}" for key, value in found.best.items()]
+    return values, f"++controller.{TUNED_ON}={literal(records)}"
 
 
 def _warn_of_lost_settings(job: Job, cases: list[Job]) -> None:

@@ -53,7 +53,9 @@ class Collection(Study):
         outcome = Outcome(self.title)
         for name, part in each("study", self._parts(job).items()):
             with stage(f"'{name}'"):
-                outcome.parts[name] = replace(part.run(), config=part.settings, has_report=False)
+                outcome.parts[name] = replace(
+                    part.run(), config=part.saved_config, has_report=False
+                )
 
         of_parts = [part.params or {} for part in outcome.parts.values()]
         outcome.params = shared_params(of_parts, job) | {"seed": job.options.seed}

@@ -20,6 +20,7 @@ from t4exp.simulation.summary import CONFIDENCE, mean_interval
 from t4exp.studies.base import Job, Study, own_params, shared_params
 from t4exp.studies.parts.labels import Labels, interval_text, metric_title, world_text
 from t4exp.studies.parts.panels import mean_bars
+from t4exp.studies.parts.tuned_on import tuning_caution
 from t4exp.units import MINUTES_PER_HOUR
 from t4exp.world.actuator import BurstActuator
 from t4exp.world.protocol import is_whole_windows
@@ -95,6 +96,7 @@ class ProtocolStudy(Study):
             blocks=_blocks(job, results, best, limits),
             figures={"protocol.png": Figure(title, panels)},
             files={"protocols.csv": as_columns([_row(result, limits) for result in results])},
+            caution=tuning_caution(job, job.members),
             headlines={
                 "true_iae": best.metrics["true_iae"].mean(),
                 "best_window_min": best.plan.window_min,

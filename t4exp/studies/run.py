@@ -38,6 +38,7 @@ from t4exp.studies.parts.labels import (
     world_text,
 )
 from t4exp.studies.parts.panels import run_panels, target_marks
+from t4exp.studies.parts.tuned_on import tuning_caution
 from t4exp.wording import counted
 
 _SHOWN = (
@@ -99,6 +100,7 @@ def simulate_job(job: Job) -> tuple[Tables, Outcome]:
         breach_caution(experiment, population.metrics),
         failure_caution(experiment, population),
         solver_caution(error_pct),
+        tuning_caution(job, job.members),
     )
     outcome.caution = " ".join(filter(None, cautions))
     notes = (unscored_breach(experiment, population.metrics), scoring_text(experiment))

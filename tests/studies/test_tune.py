@@ -1,9 +1,13 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from t4exp import InputError, simulate
 from t4exp.analysis.tuning import measure_batched
-from tests.support import experiment_of, run_job
+from t4exp.config.compose import compose
+from t4exp.studies.base import Job
+from tests.support import QUICK, experiment_of, run_job
 
 
 def test_fixed_pid_is_tuned_with_no_more_arguments():
@@ -56,3 +60,30 @@ def test_batched_candidates_equal_separate_runs():
 def test_bad_bounds_are_refused_by_name(bounds, cause):
     with pytest.raises(InputError, match=rf"study\.bounds\.k.*{cause}"):
         run_job("out", "study=tune", f"+study.bounds.{bounds}")
+
+
+BRIEF = ("study=tune", "controller=open_loop", "horizon_h=12", "study.candidates=5")
+
+
+def tuning(*overrides):
+    job = Job(compose([*QUICK, *BRIEF, *overrides]), quiet=True)
+    job.check()
+    return job.run()
+
+
+def test_a_tuning_that_finds_nothing_better_says_so_first_and_its_members_are_remembered():
+    keys = ("population=3", "study.holdout_members=3", "study.generations=1")
+    outcome = tuning(*keys, "+study.bounds.amplitude=[0.001,0.002]")
+    assert outcome.shown[0].startswith("The tuning found nothing better")
+    Path("tuned.yaml").write_text(outcome.files["tuned.yaml"])
+    with pytest.warns(UserWarning, match="was tuned on 3 of these 5 members"):
+        simulate("tuned.yaml", population=5)
+    assert "tuned on" not in simulate("tuned.yaml", population=5, seed=1)._outcome.caution
+
+
+def test_the_actuators_rest_is_tuned_within_the_constraints_on_a_target_with_no_step():
+    keys = ("uncertainty=none", "study.generations=4", "+study.bounds.rest_share=[0.1,0.9]")
+    outcome = tuning(*keys, "setpoint=25+t/10", "constraints.dose_max=0.035")
+    assert outcome.metrics["actuator.rest_share"] > 0.5
+    assert 0.031 < outcome.metrics["dose_mean"] <= 0.035
+    assert "With no overshoot to cap, study.max_overshoot_pct has no effect." in outcome.blocks

@@ -109,6 +109,11 @@ def true_twin(name: str) -> str:
     return f"true_{name}"
 
 
+def is_undefined(name: str, experiment: Experiment) -> bool:
+    """Return whether no run can have this metric, on whichever signal, for want of a step."""
+    return name.endswith(experiment.undefined_metrics)
+
+
 def world_text(experiment: Experiment) -> str:
     """Return two short sentences that name the uncertainty, the seed and the horizon."""
     classes = ", ".join(experiment.uncertainty.classes()) or "none"

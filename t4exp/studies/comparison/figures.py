@@ -1,0 +1,115 @@
+"""A comparison's two figures."""
+
+import numpy as np
+
+from t4exp.output.outcome import (
+    BLACK,
+    BLUE,
+    PALETTE,
+    RED,
+    Band,
+    Figure,
+    Line,
+    LineStyle,
+    Mark,
+    Panel,
+    colour,
+)
+from t4exp.settings import Array
+from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.metrics import Trace, window_means
+from t4exp.studies.comparison.contest import MEASURED, Contest
+from t4exp.studies.parts.labels import Labels, is_undefined, metric_title, true_twin
+from t4exp.studies.parts.panels import mean_bars, target_marks
+
+_POINTS_FOR_A_MEAN = 4  # in each window
+_NEARLY_ALWAYS = 0.9  # of the members
+_MARGIN = 0.08  # of an axis
+
+
+def overlay(contest: Contest) -> Figure:
+    """Return all controllers' true outputs in one panel, and their amplitudes in another.
+
+    A loop that nearly always fails is faint, and may leave the axes, so that it hides no other.
+    """
+    experiment = contest.experiment
+    ranked = contest.ranked()
+    outputs = target_marks(experiment)
+    amplitudes: list[Mark] = []
+    for rank, name in enumerate(ranked):
+        trace = contest.results[name].kept
+        shade = colour(rank)
+        times_h, output = _without_ripple(experiment, trace)
+        low, median, high = np.percentile(output, [25, 50, 75], axis=0)
+        style: LineStyle = "solid" if rank < len(PALETTE) else "dashed"
+        if rank and contest.values(name, "loop_failed").mean() > _NEARLY_ALWAYS:
+            style = "faint"
+            shade = BLACK
+        else:
+            outputs.append(Band(times_h, low, high, "", shade, opacity=0.12))
+        outputs.append(Line(times_h, median, f"{name} ({contest.iae_text(name)})", shade, style))
+
+        held = np.median(trace.samples["amplitude"], axis=0)
+        edges_h = np.append(trace.sample_times_h, experiment.horizon_h)
+        amplitudes.append(Line(edges_h.repeat(2)[1:-1], held.repeat(2), "", shade, style))
+
+    labels = Labels.of(experiment)
+    what = "Each window's mean true output" if _is_averaged(experiment, trace) else "True output"
+    title = f"{what}: median and middle half (true IAE)"
+    panels = [
+        Panel(title, labels.output, outputs, y_range=_range_of(outputs)),
+        Panel(
+            "Median amplitude", labels.amplitude, amplitudes[::-1], y_range=_range_of(amplitudes)
+        ),
+    ]
+    return Figure(f"Target {contest.target}", panels, columns=1)
+
+
+def _range_of(marks: list[Mark]) -> tuple[float, float] | None:
+    """That of all but the faint lines."""
+    parts = [mark.y for mark in marks if isinstance(mark, Line) and mark.style != "faint"]
+    parts += [edge for mark in marks if isinstance(mark, Band) for edge in (mark.low, mark.high)]
+    values = np.concatenate([np.ravel(part) for part in parts])
+    margin = _MARGIN * np.ptp(values)
+    if not 0 < margin < np.inf:
+        return None
+    return values.min() - margin, values.max() + margin
+
+
+def _is_averaged(experiment: Experiment, trace: Trace) -> bool:
+    is_resolved = len(trace.times_h) >= _POINTS_FOR_A_MEAN * len(trace.sample_times_h)
+    has_ripple = not experiment.actuator.train.is_unbroken
+    return has_ripple and is_resolved and len(trace.sample_times_h) > 2
+
+
+def _without_ripple(experiment: Experiment, trace: Trace) -> tuple[Array, Array]:
+    """Several controllers' ripples would hide each other."""
+    if not _is_averaged(experiment, trace):
+        return trace.times_h, trace.output
+    starts_h, means = window_means(trace)
+    return starts_h + experiment.window_h / 2, means
+
+
+def bars(contest: Contest) -> Figure:
+    """Return each metric's means, on the true output and on the raw readings."""
+    metrics = [metric for metric in MEASURED if not is_undefined(metric, contest.experiment)]
+    return Figure(f"Target {contest.target}", [_bar_panel(contest, metric) for metric in metrics])
+
+
+def _bar_panel(contest: Contest, metric: str) -> Panel:
+    names = contest.ranked()
+    true = [contest.values(name, true_twin(metric)) for name in names]
+    raw = [contest.values(name, f"raw_{metric}") for name in names]
+    marks: list[Mark] = [
+        mean_bars(names, true, "True", BLUE),
+        mean_bars(names, raw, "Raw readings", RED),
+    ]
+    if metric == "iae":
+        limit = contest.limit.typical
+        marks.append(
+            Line([limit, limit], [-1, len(names)], "Limit, typical culture", BLACK, "dashed")
+        )
+    title = metric_title(metric)
+    if "settling" in metric:
+        title += ", of those that settle"
+    return Panel(title, "", marks, Labels.of(contest.experiment).metric(metric))

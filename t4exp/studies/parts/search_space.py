@@ -1,0 +1,121 @@
+"""The keys that a tuning searches, and the experiment that a candidate's values give."""
+
+import copy
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
+
+from t4exp.analysis.tuning import Candidate, Dimension
+from t4exp.config.build import build_controller, build_experiment
+from t4exp.config.compose import assign
+from t4exp.config.overrides import Config, flatten, group_of, is_ours
+from t4exp.control.open_loop import OpenLoop
+from t4exp.control.pid import Pid
+from t4exp.errors import InputError
+from t4exp.settings import Settings
+from t4exp.simulation.experiment import Experiment
+from t4exp.studies.base import Job
+from t4exp.world.actuator import BurstActuator
+
+_REST = "actuator.min_rest_s"
+_REST_SHARE = "actuator.rest_share"
+
+
+def default_bounds(job: Job, factor: float, untuned: Sequence[str]) -> Config:
+    """Return a range around each of the controller's top-level positive numbers."""
+    return {
+        key: [value / factor, value * factor]
+        for key, value in job.settings["controller"].items()
+        if _is_number(value) and key not in untuned and value > 0
+    }
+
+
+def dimensions_of(job: Job, bounds: Config) -> list[Dimension]:
+    """Return each range under its full key. A bare key is the controller's, or the actuator's."""
+    starts = _searchable(job)
+    dimensions = []
+    for typed, pair in flatten(bounds).items():
+        spellings = (f"controller.{typed}", typed, f"actuator.{typed}")
+        key = next((key for key in spellings if key in starts), None)
+        if key is None:
+            known = ", ".join(name.removeprefix("controller.") for name in starts)
+            raise InputError(f"study.bounds.{typed}={pair}: the key must be one of {known}")
+        if not _is_range(pair):
+            raise InputError(f"study.bounds.{typed}={pair}: must be [low, high], with low < high")
+        low, high = pair
+        is_whole = _is_whole(job, key, (low, high, starts[key]))
+        dimensions.append(Dimension(key, low, high, starts[key], is_whole))
+
+    keys = [dimension.key for dimension in dimensions]
+    if len(set(keys)) < len(keys):
+        raise InputError(f"study.bounds={bounds}: names one key in two ways")
+    has_share = _REST_SHARE in keys or job.settings["actuator"].get("rest_share") is not None
+    if _REST in keys and has_share:
+        raise InputError(f"study.bounds.{_REST}: has no effect beside {_REST_SHARE}")
+    return dimensions
+
+
+def can_batch(job: Job, dimensions: Sequence[Dimension]) -> bool:
+    """Return whether each key can be an array over members. A size or a prior cannot."""
+    takes_arrays = isinstance(job.experiment.controller, Pid | OpenLoop)
+    return takes_arrays and not any(
+        dimension.whole or dimension.key.startswith(("controller.estimator.", "actuator."))
+        for dimension in dimensions
+    )
+
+
+def with_values(config: Config, values: Candidate) -> Config:
+    """Return a copy with these values."""
+    config = config | {group: copy.deepcopy(config[group]) for group in ("controller", "actuator")}
+    for key, value in values.items():
+        assign(config, key, value)
+    return config
+
+
+def experiment_with(job: Job, values: Candidate) -> Experiment | None:
+    """Return the experiment with these values, or None if any part refuses them."""
+    experiment = job.experiment
+    config = with_values(job.settings, values)
+    keys = config["controller"]
+    try:
+        if "actuator" in map(group_of, values):
+            return build_experiment(config)
+        if not isinstance(experiment.controller, Settings):
+            return replace(experiment, controller=build_controller(config))
+        kind = type(experiment.controller)  # To call it is much quicker than to go through Hydra.
+        controller = kind(**{key: keys[key] for key in keys if key in kind.model_fields})
+    except ValueError:
+        return None
+    if isinstance(controller, OpenLoop) and not experiment.actuator.allows(controller.amplitude):
+        return None
+    return replace(experiment, controller=controller)
+
+
+def _searchable(job: Job) -> dict[str, float]:
+    """The numbers of the controller and the actuator, by their full keys."""
+    values = flatten({group: job.settings[group] for group in ("controller", "actuator")})
+    if is_ours(job.settings["controller"]):
+        values.pop("controller.ceiling", None)  # It is a constraint.
+    actuator = job.experiment.actuator
+    if isinstance(actuator, BurstActuator) and actuator.rest_share is None:
+        values[_REST_SHARE] = actuator.rest_s / actuator.window_s
+    return {key: value for key, value in values.items() if _is_number(value)}
+
+
+def _is_whole(job: Job, key: str, numbers: Sequence[float]) -> bool:
+    """Our own parts know their types. For a user's class, the numbers as they are written tell."""
+    if isinstance(getattr(job.experiment, group_of(key)), Settings):
+        return isinstance(operator.attrgetter(key)(job.experiment), int)
+    return all(isinstance(number, int) for number in numbers)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _is_range(pair: object) -> bool:
+    if not isinstance(pair, list) or len(pair) != 2 or not all(map(_is_number, pair)):
+        return False
+    low, high = pair
+    return -math.inf < low < high < math.inf
