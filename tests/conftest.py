@@ -35,6 +35,21 @@ def own_folder(tmp_path, monkeypatch):
             del sys.modules[name]
 
 
+@pytest.fixture(scope="session")
+def empty_store(tmp_path_factory):
+    from t4exp.output import store
+
+    path = tmp_path_factory.mktemp("store") / "mlflow.db"
+    store.prepare(path)
+    return path
+
+
+@pytest.fixture
+def ready_store(empty_store, own_folder):
+    """A new process would take seconds to create its own."""
+    shutil.copy(empty_store, "mlflow.db")
+
+
 @pytest.fixture
 def page():
     path = shutil.which("chromium") or shutil.which("chromium-browser")

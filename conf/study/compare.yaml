@@ -10,7 +10,7 @@ study:
 
   tune_first: false  # true tunes each controller as study=tune would, on members that are not scored
   tuning:            # the same for each
-    members: 16
+    members: 32
     candidates: 12   # in each generation
-    generations: 9
+    generations: 14
     max_overshoot_pct: null

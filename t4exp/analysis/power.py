@@ -13,12 +13,14 @@ from t4exp.settings import Array
 LEVEL = 0.05
 POWER = 0.8
 MAX_CULTURES = 1_000_000
-_MOST_RESAMPLED = 100  # cultures an arm; the mean of more is close to normal
+_MOST_RESAMPLED = 300  # cultures an arm; the mean of more is close to normal
 _EXPERIMENTS = 4000
+_LEAST_RESAMPLED_POWER = POWER - 2 * math.sqrt(POWER * (1 - POWER) / _EXPERIMENTS)
+_GROWTH = 1.04
 
 
 def cultures_per_arm(first: Array, second: Array) -> float:
-    """Return the fewest cultures that give the test its power, for arms like these members.
+    """Return how many cultures give the test its power, for arms like these members.
 
     It is NaN for too few members or undefined values, and inf past MAX_CULTURES.
     """
@@ -40,9 +42,14 @@ def cultures_per_arm(first: Array, second: Array) -> float:
         else:
             enough = middle
     # Errors are skewed, and a few such cultures may have less power than normal ones.
-    while enough < _MOST_RESAMPLED and resampled_power(enough, first, second) < POWER:
-        enough += 1
+    while enough < _MOST_RESAMPLED and _lacks_power(enough, first, second):
+        enough = math.ceil(_GROWTH * enough)
     return enough
+
+
+def _lacks_power(count: int, first: Array, second: Array) -> bool:
+    """By more than the resampling's own error."""
+    return resampled_power(count, first, second) < _LEAST_RESAMPLED_POWER
 
 
 def normal_power(count: int, difference: float, variances: Array) -> float:

@@ -76,7 +76,9 @@ class Relocation:
                 words.append((key_of(word), values[key]))
             elif "=" not in word and (before in FOLDER_FLAGS or is_yaml(word)):
                 words.append(self._copy_of(word) or word)
-            elif key in (*GROUPS, *FOLDER_FLAGS) and self._copy_of(value_of(word)):
+            elif (
+                key in (*GROUPS, *FOLDER_FLAGS) and value_of(word) and self._copy_of(value_of(word))
+            ):
                 words.append(f"{key}={self._copy_of(value_of(word))}")
             else:
                 words.append(word)

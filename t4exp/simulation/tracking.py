@@ -30,7 +30,6 @@ TRACKING = (
     "final_error",
 )
 TIMING = ("rise_time_h", "risen", "settling_time_h", "settled")
-_TIMING = ("rise_time_h", "risen", "settling_time_h", "settled")
 _BRIEF_WINDOWS = 2  # A level that is held no longer shows no response.
 _LEVELS_OF_A_CURVE = 3  # So many brief levels in a row trace a curve.
 

@@ -103,6 +103,8 @@ class Job:
             unused += _OF_THE_LOOP
         if self.options.data is None:
             unused += ["data", "log"]
+        if self.options.member is None:
+            unused.append("member")
         unused += [
             f"log.{key}" for key, value in self.settings["log"].items() if value in (None, [])
         ]

@@ -18,7 +18,7 @@ from t4exp.simulation.population import as_columns, join, run_population
 from t4exp.simulation.summary import CONFIDENCE
 from t4exp.studies.base import Job, Study, own_params, shared_params
 from t4exp.studies.comparison import figures, wording
-from t4exp.studies.comparison.contest import Contest
+from t4exp.studies.comparison.contest import Contest, limit_of
 from t4exp.studies.comparison.tuning import (
     Budget,
     Tuning,
@@ -71,7 +71,8 @@ class Compare(Study):
         contests = []
         tunings = []
         for target, entries in each("target", list(zip(targets, all_entries, strict=True))):
-            next(iter(entries.values())).warn_if_out_of_reach()
+            for entry in entries.values():
+                entry.warn_if_out_of_reach()
             tunings.append(self._tunings(job, entries))
             contests.append(self._contest(job, target, entries, tunings[-1]))
 
@@ -137,7 +138,9 @@ class Compare(Study):
             results[name] = (
                 tuning.after if tuning else run_population(entry.experiment, job.members)
             )
-        return Contest(target, jobs, results, self.limit_members)
+        experiment = next(iter(entries.values())).experiment
+        limit = limit_of(experiment, list(results.values()), self.limit_members)
+        return Contest(target, jobs, results, limit)
 
     def _terms(self, job: Job) -> str:
         text = (

@@ -45,11 +45,11 @@ def test_compiled_code_is_cached_between_runs(monkeypatch):
 
 
 def test_bad_input_gives_one_line_and_leaves_nothing():
-    done = command("setpoint=-1")
+    done = command("setpoint=high")
     assert done.returncode == 1
     assert done.stdout == ""
     assert os.listdir() == []
-    assert done.stderr.startswith("Error: setpoint=-1: ")
+    assert done.stderr.startswith("Error: setpoint=high: ")
     assert done.stderr.count("\n") == 1
 
 

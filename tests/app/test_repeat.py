@@ -79,6 +79,7 @@ def assert_repeats_without_the_originals(*words):
             },
             ["my lab/all.yaml", "study=log", "data=my lab/a/log.csv"],
         ),
+        ({"aim.csv": "time_h,setpoint\n0,9\n4,5"}, ["setpoint=my lab/aim.csv", "horizon_h=4"]),
         (OWN, ["controller=my lab/mine.yaml", "horizon_h=4"]),
         (
             {
@@ -89,7 +90,7 @@ def assert_repeats_without_the_originals(*words):
             ["study=my lab/all.yaml"],
         ),
     ],
-    ids=["model", "relative", "absolute", "doses", "code", "part"],
+    ids=["model", "relative", "absolute", "doses", "target", "code", "part"],
 )
 def test_a_job_repeats_from_its_copies(files, words):
     write({name: text.replace("CWD", os.getcwd()) for name, text in files.items()})
@@ -104,15 +105,18 @@ def test_a_petab_problem_repeats_with_its_tables():
 
 def test_a_sweeps_job_keeps_its_own_files_and_its_code_comes_before_the_original(monkeypatch):
     write(OWN | {"a.yaml": "sensor: {bias: 1}", "b.yaml": "sensor: {bias: 2}"})
+    write({"conf/protocol/twice.yaml": "{defaults: [paper, _self_], replicates: 2}"})
     monkeypatch.setenv("PYTHONPATH", os.path.abspath("my lab"), prepend=os.pathsep)
     swept = ("-m", "uncertainty=my lab/a.yaml,my lab/b.yaml", "seed=${hydra:job.num}")
     own = ("controller=my lab/mine.yaml", "horizon_h=8", "hydra.sweep.dir=sweep")
-    assert command(*swept, *own, *QUICK).returncode == 0
+    own += ("protocol=twice", "--config-dir", "my lab/conf")
+    assert command(*swept, *QUICK, *own).returncode == 0
     assert sorted(path.name for path in Path("sweep/1/inputs").glob("*.yaml")) == [
         "b.yaml",
         "mine.yaml",
     ]
     write({"factors.py": "FACTOR = 3.0", "dose": "0.03", "b.yaml": "sensor: {bias: 3}"})
+    shutil.rmtree("my lab/conf")
     assert command(*shlex.split(Path("sweep/1/repeat.sh").read_text())[2:]).returncode == 0
     (repeated,) = Path("multirun_outputs").glob("*/*")
     assert metrics_in(repeated) == metrics_in("sweep/1")

@@ -13,12 +13,13 @@ from tests.support import QUICK, column, command, mlflow_runs, rows_of, started,
 @pytest.mark.parametrize(
     "launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.slow)]
 )
+@pytest.mark.usefixtures("ready_store")
 def test_a_parallel_sweep_equals_serial_runs_and_survives_a_failure(launcher):
     tracked = launcher == "joblib"
     done = command(
         "-m",
         f"hydra/launcher={launcher}",
-        "setpoint=15,-1,45",
+        "setpoint=15,high,45",
         "population=3",
         "hydra.sweep.dir=sweep",
         "figures=false",
@@ -26,10 +27,10 @@ def test_a_parallel_sweep_equals_serial_runs_and_survives_a_failure(launcher):
     )
     rows = rows_of("sweep/summary.csv")
     assert done.returncode == 1
-    assert "setpoint=-1: must be a positive number" in done.stdout
+    assert "setpoint=high: " in done.stdout
     assert [(row["setpoint"], row["status"]) for row in rows] == [
         ("15", "FINISHED"),
-        ("-1", "FAILED"),
+        ("high", "FAILED"),
         ("45", "FINISHED"),
     ]
     for row in rows[::2]:
@@ -70,7 +71,7 @@ def test_a_resumed_sweep_redoes_the_jobs_whose_code_changed():
 
 
 def test_the_report_averages_seeds_and_names_the_best_and_the_failed():
-    keys = ("controller=open_loop,fixed_pid", "seed=0,1", "setpoint=20,-1", "horizon_h=8")
+    keys = ("controller=open_loop,fixed_pid", "seed=0,1", "setpoint=20,high", "horizon_h=8")
     command("-m", *keys, "tracking=none", "figures=false", "hydra.sweep.dir=sweep")
     rows = [row for row in rows_of("sweep/summary.csv") if row["status"] == "FINISHED"]
     report = Path("sweep/report.html").read_text(encoding="utf-8")
@@ -96,6 +97,7 @@ def test_hundreds_of_cautions_take_a_few_lines():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
+@pytest.mark.usefixtures("ready_store")
 def test_an_interrupted_sweep_leaves_no_run_open_and_resumes(number):
     # The second job waits for as long as the file `hold` exists.
     Path("hold").touch()

@@ -6,6 +6,7 @@ import math
 import os
 import re
 import shlex
+import shutil
 import socket
 import ssl
 import subprocess
@@ -25,7 +26,7 @@ from tests.support import command, metrics_in, rows_of, run_job, wait_until
 
 
 @pytest.fixture(scope="module")
-def port(tmp_path_factory):
+def port(tmp_path_factory, empty_store):
     with socket.create_server((HOST, 0)) as probe:
         port = probe.getsockname()[1]
     arguments = [sys.executable, "-m", "mlflow", "server", "--workers", "1"]
@@ -39,6 +40,7 @@ def port(tmp_path_factory):
             return client.connect_ex((HOST, port)) == 0
 
     folder = tmp_path_factory.mktemp("server")
+    shutil.copy(empty_store, folder)
     with subprocess.Popen(arguments, cwd=folder, env=environment) as server:
         try:
             wait_until(listens)

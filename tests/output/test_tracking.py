@@ -2,6 +2,7 @@ import math
 import os
 import re
 import shlex
+import shutil
 import signal
 import socket
 import sqlite3
@@ -41,6 +42,7 @@ def table_row(page, name):
     return {key: cell.inner_text() for key, cell in cells.items()}
 
 
+@pytest.mark.usefixtures("ready_store")
 def test_a_run_holds_everything_and_a_repeat_gets_a_new_id():
     metrics = [run_job(name, TRACKED, "setpoint=30", "seed=7") for name in "ab"]
     client, (second, first) = mlflow_runs()
@@ -128,6 +130,7 @@ def test_a_silent_database_is_given_up(monkeypatch):
     answer.set()
 
 
+@pytest.mark.usefixtures("ready_store")
 def test_a_run_is_closed_once_a_failing_server_answers_again(monkeypatch):
     tracker = Tracker(store.tracking_uri(None), "t4exp")
     close = tracker._client.set_terminated
@@ -177,13 +180,14 @@ def test_an_older_mlflows_store_is_backed_up_before_it_is_migrated(capsys):
     assert len(mlflow_runs()[1]) == 1
 
 
+@pytest.mark.usefixtures("ready_store")
 def test_a_pages_command_reads_the_runs_own_copies_and_a_study_shows_its_own_params():
     for readings in ("0,1\n2,3\n", "0,1\n2,3\n4,6\n"):  # The second replaces the folder's copy.
         Path("a log.csv").write_text(f"time_h,t4\n{readings}")
         run_job("out", TRACKED, "study=log", "data=a log.csv", "hydra.run.dir=out")
     first = min(mlflow_runs()[1], key=lambda run: run.data.metrics["readings"])
     assert first.data.params == {"study": "log", "data": "a log.csv", "log.sort": "False"}
-    typed = re.search("` t4exp (.*) `", first.data.tags["mlflow.note.content"])[1]
+    typed = re.search("` t4exp (.*?) `", first.data.tags["mlflow.note.content"])[1]
     assert "hydra.run.dir" not in typed
     assert run_job("again", *shlex.split(typed), "tracking=none")["readings"] == 2
 
@@ -196,9 +200,10 @@ def test_a_chart_counts_in_the_largest_unit_that_fits_every_sample(times_h, unit
     assert chart_steps({"time_h": np.array(times_h)}) == (unit, steps)
 
 
-def test_the_ui_shows_the_metrics_of_every_kind_of_run_after_a_move(page, tmp_path):
+def test_the_ui_shows_the_metrics_of_every_kind_of_run_after_a_move(page, tmp_path, empty_store):
     os.mkdir("before")
     os.chdir("before")
+    shutil.copy(empty_store, ".")
     sweep = ("-m", "controller=apid,rapid", "setpoint=30", "uncertainty=none")
     assert command(*sweep, "hydra.sweep.dir=sweep").returncode == 0
     single = run_job("one", TRACKED, "controller=fixed_pid", "uncertainty=none")

@@ -48,8 +48,8 @@ def test_a_controller_gains_no_rank_by_what_it_reports_of_itself():
     Path("vain.py").write_text(
         "class Vain:\n"
         "    def start(self, context): pass\n"
-        "    def step(self, sample):\n"
-        "        return {'amplitude': 0.005, 'output_measured': sample.setpoint}\n"
+        "    def step(self, sample): return 0.005\n"
+        "    def columns(self): return {'output_measured': 25}\n"
     )
     metrics = run_job("out", *SHORT, "study.controllers=[vain.yaml,open_loop]", "population=4")
     assert metrics["vain.iae_mean"] == 0

@@ -1,6 +1,6 @@
 """The controllers' runs at one target, and what follows from them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -38,11 +38,22 @@ class Pair(NamedTuple):
     second: str
     gaps: Columns  # first less second, for each member
     cultures: float  # that each arm needs, to show the difference in raw IAE
+    cultures_range: tuple[float, float]  # likewise, at the two ends of that difference's interval
 
     def is_clear(self, metric: str) -> bool:
         """Return whether the interval of the difference excludes 0. One member has none."""
         low, high = mean_interval(self.gaps[metric])
         return low > 0 or high < 0
+
+
+def _cultures_range(first: Array, second: Array) -> tuple[float, float]:
+    """The difference is itself an estimate. If it may be 0, no number of cultures is sure."""
+    gaps = first - second
+    low, high = mean_interval(gaps)
+    fewest, most = sorted(
+        cultures_per_arm(first - gaps.mean() + end, second) for end in (low, high)
+    )
+    return fewest, np.inf if low <= 0 <= high else most
 
 
 class Limit(NamedTuple):
@@ -52,6 +63,27 @@ class Limit(NamedTuple):
     members: Array  # of each of the first members
 
 
+def limit_of(experiment: Experiment, results: Sequence[Population], most_members: int) -> Limit:
+    """Return the limit. The controllers' own amplitudes are among the starts of its search."""
+    everyone = results[0].members
+    kept = [result.kept.samples["amplitude"] for result in results]
+    count = min(most_members, *map(len, kept))
+    if not experiment.uncertainty.varying(experiment.plant):
+        # All members have one culture, so the best run of any of them is a rival.
+        best = [
+            amplitudes[[result.metrics["true_iae"][: len(amplitudes)].argmin()]]
+            for amplitudes, result in zip(kept, results, strict=True)
+        ]
+        (limit,) = least_true_iae(experiment, everyone[:1], rivals=best)
+        return Limit(float(limit), np.full(count, limit))
+
+    members = np.append(everyone[:count], everyone[0])
+    cultures = np.append(experiment.cultures(members[:-1]), typical_culture(experiment))
+    rivals = [np.vstack([own[:count], np.median(own, axis=0)]) for own in kept]
+    limits = least_true_iae(experiment, members, cultures, rivals)
+    return Limit(float(limits[-1]), limits[:-1])
+
+
 @dataclass(frozen=True)
 class Contest:
     """Each entry is by the controller's name. All met the same members."""
@@ -59,7 +91,7 @@ class Contest:
     target: str  # in words
     jobs: dict[str, Job]
     results: dict[str, Population]
-    limit_members: int
+    limit: Limit
 
     @property
     def experiment(self) -> Experiment:
@@ -88,31 +120,8 @@ class Contest:
         for first, second in combinations(self.ranked(), 2):
             gaps = {key: self.values(first, key) - self.values(second, key) for key in _PAIRED}
             arms = (self.values(first, "raw_iae"), self.values(second, "raw_iae"))
-            pairs.append(Pair(first, second, gaps, cultures_per_arm(*arms)))
+            pairs.append(Pair(first, second, gaps, cultures_per_arm(*arms), _cultures_range(*arms)))
         return pairs
-
-    @cached_property
-    def limit(self) -> Limit:
-        """The controllers' own amplitudes are among the search's starts."""
-        experiment = self.experiment
-        results = list(self.results.values())
-        everyone = results[0].members
-        kept = [result.kept.samples["amplitude"] for result in results]
-        count = min(self.limit_members, *map(len, kept))
-        if not experiment.uncertainty.varying(experiment.plant):
-            # All members have one culture, so the best run of any of them is a rival.
-            best = [
-                amplitudes[[result.metrics["true_iae"][: len(amplitudes)].argmin()]]
-                for amplitudes, result in zip(kept, results, strict=True)
-            ]
-            (limit,) = least_true_iae(experiment, everyone[:1], rivals=best)
-            return Limit(float(limit), np.full(count, limit))
-
-        members = np.append(everyone[:count], everyone[0])
-        cultures = np.append(experiment.cultures(members[:-1]), typical_culture(experiment))
-        rivals = [np.vstack([own[:count], np.median(own, axis=0)]) for own in kept]
-        limits = least_true_iae(experiment, members, cultures, rivals)
-        return Limit(float(limits[-1]), limits[:-1])
 
     def metrics(self) -> dict[str, float]:
         """Return what metrics.json holds of it."""

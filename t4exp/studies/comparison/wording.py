@@ -104,7 +104,8 @@ def experiment_text() -> str:
     return (
         f"{_CULTURES}: with so many under each of two controllers, unpaired, Welch's t-test on"
         f" the raw IAE shows their difference at the {LEVEL:.0%} level in {POWER:.0%} of"
-        " experiments, if real cultures vary as these members do."
+        " experiments, if real cultures vary as these members do. Brackets hold the numbers"
+        " for the two ends of the difference's interval."
     )
 
 
@@ -159,6 +160,9 @@ def _cultures(pair: Pair) -> str:
     text = f"{pair.cultures:,.0f}"
     if not pair.is_clear("raw_iae"):
         return f"{text} or far more, as the readings may not differ at all"
+    fewest, most = pair.cultures_range
+    if fewest < most:
+        text += f" [{fewest:,.0f}, {most:,.0f}]"
     if pair.gaps["raw_iae"].mean() > 0:
         return f"{text}, but the readings favour {pair.second}"
     return text

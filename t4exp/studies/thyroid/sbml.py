@@ -7,6 +7,7 @@ import numpy as np
 from t4exp.errors import InputError, import_extra
 from t4exp.output.files import yaml_text
 from t4exp.output.outcome import Outcome
+from t4exp.output.tracking import VIEW_METRICS
 from t4exp.plants.thyroid.model import Thyroid
 from t4exp.settings import Columns
 from t4exp.simulation.population import run_population
@@ -58,4 +59,6 @@ class Sbml(ThyroidStudy):
             "samples.csv": tables.samples,
             "trajectory.csv": tables.trajectory,
         }
-        return Outcome("The plant as SBML", blocks=[note], files=files, has_report=False)
+        outcome = Outcome("The plant as SBML", blocks=[note], files=files, has_report=False)
+        outcome.headlines = {name: tables.metrics[name] for name in VIEW_METRICS}
+        return outcome
