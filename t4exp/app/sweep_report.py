@@ -193,6 +193,7 @@ def _point(values: dict[str, str], jobs: list[_Job], names: list[str]) -> Point:
         intervals={name: t_interval(defined[name]) for name in names},
         defined={name: len(defined[name]) for name in names},
         trajectory=np.median(trajectories, axis=0) if trajectories else None,
+        can_settle=any(np.isfinite(job.value("settled")) for job in jobs),
     )
 
 

@@ -93,8 +93,9 @@ class Cases(Study):
         tunings = {}
         for name, case in self.cases.items():
             if case.tune is not None:
-                tunings[name], record = _tuned_overrides(jobs[name], case.tune)
-                jobs[name] = jobs[name].variant([*tunings[name], record])
+                overrides = _tuned_overrides(jobs[name], case.tune)
+                jobs[name] = jobs[name].variant(overrides)
+                tunings[name] = overrides[:-1]
         results = self._run_cases(job, jobs)
 
         outcome = Outcome(self.title, blocks=[self.notes] if self.notes else [])
@@ -175,8 +176,8 @@ class Cases(Study):
         return tables
 
 
-def _tuned_overrides(case: Job, overrides: list[str]) -> tuple[list[str], str]:
-    """Those of the best values, and the one that records what they were tuned on."""
+def _tuned_overrides(case: Job, overrides: list[str]) -> list[str]:
+    """Those of the best values, and at last one that records what they were tuned on."""
     training = case.variant(["study=tune", *overrides])
     assert isinstance(training.study, Tune)
     training.check()
@@ -186,7 +187,7 @@ def _tuned_overrides(case: Job, overrides: list[str]) -> tuple[list[str], str]:
     records = found.tuned.settings["controller"][TUNED_ON]
     records[-1].pop("actuator", None)  # The case takes those values too, though rounded.
     values = [f"{key}={value:.4g}" for key, value in found.best.items()]
-    return values, f"++controller.{TUNED_ON}={literal(records)}"
+    return [*values, f"++controller.{TUNED_ON}={literal(records)}"]
 
 
 def _warn_of_lost_settings(job: Job, cases: list[Job]) -> None:

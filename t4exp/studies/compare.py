@@ -151,7 +151,7 @@ class Compare(Study):
             " True settling is that of each window's mean."
         )
         if self.tune_first:
-            return f"{text} {self.tuning.text(job.members)}"
+            return f"{text} {self.tuning.text(job)}"
         return f"{text} Each runs as it is given; study.tune_first=true tunes them all alike."
 
     def _params(self, job: Job, all_entries: list[Entries]) -> Config:

@@ -42,7 +42,7 @@ _BREAKS = 1e270  # some member breaks a constraint
 _UNDEFINED = 1e280  # the metric has no value for some member
 _INVALID = 1e290  # the controller or the actuator refuses these settings
 _FAULTS = {
-    _OVER_CAP: "pass the cap on overshoot",
+    _OVER_CAP: "exceed the cap on overshoot",
     _BREAKS: "break a constraint",
     _UNDEFINED: "leave it undefined",
 }
@@ -150,13 +150,11 @@ class Tune(Study):
             f"the {self._objective_name} is {self._objective(after):.4g}"
             f" against the start's {self._objective(before):.4g}"
         )
-        if tuned_tier > start_tier:
-            return f"{figures}, and only the tuned settings {_FAULTS[tuned_tier]}"
         if not tuned < start - _ROUNDING_SHARE * abs(tuned):
             if tuned_tier < start_tier:
                 return f"{figures}, though only the starting settings {_FAULTS[start_tier]}"
             return figures
-        if self.statistic == "mean" and tuned_tier == start_tier:
+        if self.statistic == "mean" and tuned_tier >= start_tier:
             values = [badness(self.metric, comparable(own, self.metric)) for own in (before, after)]
             least_gain, _ = mean_interval(values[0] - values[1])
             if least_gain <= 0:

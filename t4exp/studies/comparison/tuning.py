@@ -14,6 +14,7 @@ from t4exp.settings import Count, Indices, NonNegative, Settings
 from t4exp.simulation.population import Population, run_population
 from t4exp.studies.base import Job
 from t4exp.studies.parts.labels import Labels, interval_text
+from t4exp.studies.parts.tuned_on import has_drawn_world
 from t4exp.studies.tune import Tune, tuned_yaml
 
 
@@ -53,15 +54,18 @@ class Budget(Settings):
         no_gain = tune.verdict(entry.experiment, before.metrics, after.metrics)
         return Tuning(found.tuned, found.best, before, after, no_gain, found.shortfall)
 
-    def text(self, scored: Indices) -> str:
+    def text(self, job: Job) -> str:
         """Return a sentence on what each controller was allowed."""
-        first = first_training_member(scored)
+        first = first_training_member(job.members)
+        where = f"members {first:,} to {first + self.members - 1:,}"
+        if not has_drawn_world(job.experiment):
+            where = "the one plant that this world has"
         cap = self.max_overshoot_pct
         limited = "" if cap is None else f", with true overshoot within {cap:g}%"
         return (
             f"Each controller was first tuned for the least true IAE{limited}:"
             f" {self.candidates * (self.generations + 1):,} candidates each,"
-            f" on members {first:,} to {first + self.members - 1:,}."
+            f" on {where}."
         )
 
 

@@ -40,6 +40,7 @@ class Point:
     intervals: dict[str, tuple[float, float]]
     defined: dict[str, int]  # in how many of the jobs
     trajectory: Array | None  # a row of hours, and a row of the true output
+    can_settle: bool = True  # A target with no step cannot.
 
     def label(self, keys: Sequence[str]) -> str:
         """Return its values of these keys, as text."""
@@ -52,7 +53,7 @@ class Point:
     def cell(self, name: str) -> float | str:
         """Return a metric's mean, with the half-width of its interval if there are several jobs."""
         mean = self.means[name]
-        if np.isnan(mean) and "settling" in name:
+        if np.isnan(mean) and "settling" in name and self.can_settle:
             return "not settled"
         if np.isnan(mean) or self.count == 1:
             return mean
