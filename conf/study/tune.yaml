@@ -10,7 +10,7 @@ study:
   # With no bounds: the controller's top-level positive numbers but `untuned`, within this factor.
   default_range: 10.0
   untuned: [plausible_margin, amplitude_step_max, moves, iterations, ceiling, ceiling_probability,
-            recovery_h]
+            recovery_h, recovery_slack, dose_weight, noise_sd_min]
 
   metric: true_iae
   statistic: mean          # or cvar, the mean of the worst 1 - cvar_quantile of the members

@@ -7,9 +7,8 @@ import numpy as np
 from t4exp.analysis.reach import reach_warning
 from t4exp.control.bounds import AWAITS_RECOVERY
 from t4exp.control.open_loop import OpenLoop
-from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.metrics import Trace, far_from
+from t4exp.simulation.metrics import Trace, far_from, is_over_budget
 from t4exp.simulation.population import Population
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 
@@ -67,7 +66,7 @@ def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool
 
     if "awaits_recovery" in trace.samples and trace.samples["awaits_recovery"][row, -1]:
         return f"it holds back, {AWAITS_RECOVERY}"
-    if _is_short_of_dose(experiment, trace.samples["cumulative_dose"][row]):
+    if _is_short_of_dose(experiment, trace, row):
         return "the budget of the dose is used up"
     if any(side * (target[-1] - bound.at(times_h[-1])) > 0 for side, bound in bounds):
         return "a constraint forbids the target"
@@ -93,12 +92,11 @@ def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool
     return "it has stalled, or swings slowly, away from the target"
 
 
-def _is_short_of_dose(experiment: Experiment, cumulative_dose: Array) -> bool:
+def _is_short_of_dose(experiment: Experiment, trace: Trace, row: int) -> bool:
     """Whether the last period has used up its budget, and the controller has kept to that."""
     constraints = experiment.constraints
     if constraints.dose_max is None:
         return False
-    times_h = experiment.sample_times_s / SECONDS_PER_HOUR
-    begins_h = times_h[-1] - (constraints.dose_period_h or times_h[-1])
-    used = cumulative_dose[-1] - np.interp(begins_h, times_h, cumulative_dose)
-    return bool(_USED_UP * constraints.dose_max <= used <= (1 + 1e-6) * constraints.dose_max)
+    end_h = np.array([experiment.horizon_h])
+    used = trace.delivery.within(end_h, constraints.dose_period_h)[row, 0]
+    return used >= _USED_UP * constraints.dose_max and not is_over_budget(constraints, used)

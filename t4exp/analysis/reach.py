@@ -34,14 +34,13 @@ def reach_warning(experiment: Experiment) -> str | None:
     )
 
 
-def schedule_notices(experiment: Experiment) -> Iterator[str]:
+def schedule_notices(experiment: Experiment, until_h: float) -> Iterator[str]:
     """Yield a warning for a table that ends early, and for a target that a constraint forbids."""
     schedule = experiment.schedule
-    horizon_h = experiment.horizon_h
     bounds = experiment.constraints.bounds
-    yield from filter(None, (own.notice(horizon_h) for own in (schedule, *bounds.values())))
+    yield from filter(None, (own.notice(until_h) for own in (schedule, *bounds.values())))
     for side, bound in bounds.items():
-        hours = np.union1d(schedule.outline(horizon_h), bound.outline(horizon_h))
+        hours = np.union1d(schedule.outline(until_h), bound.outline(until_h))
         is_forbidden = side * (schedule.at(hours) - bound.at(hours)) > 0
         if is_forbidden.any():
             yield (

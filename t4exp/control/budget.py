@@ -64,12 +64,9 @@ class Budget:
         now_h = self._times_h[-1]
         until_h = now_h + hold_h
         so_far = self._so_far()
-        ends_h = np.array([until_h])
-        begins_h = np.array([now_h])
-        if self._period_h is not None:
-            ends_h = so_far.turning_points_h(self._period_h, until_h)[0]
-            ends_h = ends_h[ends_h > now_h]
-            begins_h = np.maximum(ends_h - self._period_h, now_h)
+        ends_h = so_far.turning_points_h(self._period_h, until_h)[0]
+        ends_h = ends_h[ends_h > now_h]
+        begins_h = np.maximum(ends_h - (self._period_h or np.inf), now_h)
         left = self._dose_max - so_far.within(ends_h, self._period_h)
         on_h = self._on_h(ends_h) - self._on_h(begins_h)
         is_on = on_h > ROUNDING_H

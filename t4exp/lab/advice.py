@@ -43,6 +43,7 @@ class Advice:
     next_visit_h: float
     misfit: str | None
     left_out: list[str]
+    awaits_recovery: bool  # from a sudden change
 
     @property
     def amplitude(self) -> float:
@@ -134,6 +135,7 @@ def _advise(
             next_visit_h=log.times_h[-1] + stepper.hold_h,
             misfit=doubt.misfit(),
             left_out=doubt.left_out(),
+            awaits_recovery=bool(stepper.watch.belief.recovery.is_awaited[row]),
         )
         for row, (log, doubt) in enumerate(zip(logs, stepper.watch.doubts, strict=True))
     ]

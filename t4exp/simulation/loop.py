@@ -74,7 +74,6 @@ def _run(experiment: Experiment, members: Indices, cultures: Cultures | None, ru
     samples = {name: np.column_stack([row[name] for row in rows]) for name in rows[0]}
     inputs = experiment.actuator.field(samples["amplitude"], bench.cultures["gain_error"][:, None])
     delivery = Delivery(experiment.actuator, times_h, inputs, np.column_stack(delays_s))
-    samples.setdefault("cumulative_dose", delivery.until(times_h))
     return Trace(
         sample_times_h=times_h,
         samples=samples,

@@ -51,9 +51,9 @@ class Trace:
     samples: Columns  # each (members, samples)
     times_h: Array
     output: Array  # the true one, (members, times)
+    delivery: Delivery
     states: Sequence[Array] = ()  # at each sample, (members, states)
     solving_ns: int = 0  # the solver's effort on the true cultures
-    delivery: Delivery | None = None
 
 
 def measure(experiment: Experiment, trace: Trace) -> Columns:
@@ -122,7 +122,6 @@ def far_from(experiment: Experiment, targets: Array, start: Array) -> Array:
 
 
 def _effort(experiment: Experiment, trace: Trace) -> Columns:
-    assert trace.delivery is not None
     amplitude = trace.samples["amplitude"]
     from_h = experiment.metrics.from_h
     horizon_h = trace.times_h[-1]
@@ -158,7 +157,6 @@ def _against_constraints(experiment: Experiment, trace: Trace) -> Columns:
             metrics["time_outside_unscored_h"] = unscored_h
 
     if constraints.dose_max is not None:
-        assert trace.delivery is not None
         doses = trace.delivery.within(trace.times_h, constraints.dose_period_h)
         is_over = is_over_budget(constraints, doses)
         metrics["peak_dose"] = trace.delivery.peak(constraints.dose_period_h, trace.times_h[-1])

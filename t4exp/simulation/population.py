@@ -82,6 +82,11 @@ def run_population(experiment: Experiment, members: Indices) -> Population:
         traces[0],
         samples=join([trace.samples for trace in traces]),
         output=np.vstack([trace.output for trace in traces]),
+        delivery=replace(
+            traces[0].delivery,
+            inputs=np.vstack([trace.delivery.inputs for trace in traces]),
+            delays_s=np.vstack([trace.delivery.delays_s for trace in traces]),
+        ),
     )
     return Population(members, join(metrics), kept, suspects[0], solving_ns)
 
@@ -158,4 +163,5 @@ def _thinned(trace: Trace, members: int, stride: int) -> Trace:
         samples={name: values[:members].copy() for name, values in trace.samples.items()},
         times_h=trace.times_h[::stride],
         output=trace.output[:members, ::stride].copy(),
+        delivery=trace.delivery.of_first(members),
     )

@@ -230,14 +230,14 @@ class Job:
         if "actuator.window_min" in given and "actuator.min_rest_s" not in given:
             self._warn_of_unchanged_rest()
 
-    def warn_if_out_of_reach(self) -> None:
+    def warn_if_out_of_reach(self, until_h: float | None = None) -> None:
         """Warn if the nominal plant cannot hold a target, or contradicts the scales it declares."""
         for contradiction in self.experiment.scales.contradictions():
             self.warn(contradiction)
         warning = reach_warning(self.experiment)
         if warning:
             self.warn(warning)
-        for notice in schedule_notices(self.experiment):
+        for notice in schedule_notices(self.experiment, until_h or self.experiment.horizon_h):
             self.warn(notice)
         self._warn_of_unsuited_controller()
 

@@ -25,6 +25,7 @@ from t4exp.settings import Columns
 from t4exp.simulation.check import solver_caution, solver_error_pct
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import replay_states
+from t4exp.simulation.metrics import Trace
 from t4exp.simulation.population import Population, run_population
 from t4exp.simulation.result import Tables, tables_of
 from t4exp.studies.base import Job, Study
@@ -66,7 +67,7 @@ class Run(Study):
     def file_names(self, job: Job) -> list[str]:
         if len(job.members) > 1:
             return ["members.csv", "percentiles.csv"]
-        return ["samples.csv", "trajectory.csv"]
+        return ["samples.csv", "trajectory.csv", "delivered.csv"]
 
     def run(self, job: Job) -> Outcome:
         tables, outcome = simulate_job(job)
@@ -131,12 +132,22 @@ def _single(title: str, experiment: Experiment, tables: Tables, population: Popu
             f"The dose is {tables.metrics['dose']:.4g}: {_DOSE}.",
         ],
         figures={"run.png": Figure(title, panels, columns=2 if len(panels) > 3 else 1)},
-        files={"samples.csv": tables.samples, "trajectory.csv": tables.trajectory},
+        files={
+            "samples.csv": tables.samples,
+            "trajectory.csv": tables.trajectory,
+            "delivered.csv": _delivered(experiment, population.kept),
+        },
         series=tables.samples,
         has_report=False,
         headlines={name: tables.metrics[name] for name in VIEW_METRICS},
         thumbnail=panels[0],
     )
+
+
+def _delivered(experiment: Experiment, trace: Trace) -> Columns:
+    """The dose so far, at each sample, where the scoring begins, and at the end."""
+    times_h = np.union1d(trace.sample_times_h, [experiment.metrics.from_h, experiment.horizon_h])
+    return {"time_h": times_h, "dose": trace.delivery.until(times_h)[0]}
 
 
 def _single_table(experiment: Experiment, metrics: dict[str, float]) -> Table:

@@ -38,6 +38,11 @@ class Delivery:
     inputs: Array  # (members, changes), during the bursts
     delays_s: Array  # (members, changes), of the bursts
 
+    def of_first(self, members: int) -> "Delivery":
+        """Return a copy with only the first members."""
+        inputs = self.inputs[:members].copy()
+        return Delivery(self.actuator, self.starts_h, inputs, self.delays_s[:members].copy())
+
     def until(self, time_h: Array) -> Array:
         """Return each member's dose until hours of the shape (times,) or (members, times)."""
         time_h = np.maximum(np.atleast_2d(time_h), 0.0)
@@ -54,16 +59,15 @@ class Delivery:
 
     def peak(self, period_h: float | None, until_h: float) -> Array:
         """Return each member's largest dose in any one period."""
-        ends_h = np.array([until_h])
-        if period_h is not None:
-            ends_h = self.turning_points_h(period_h, until_h)
-        return self.within(ends_h, period_h).max(axis=1)
+        return self.within(self.turning_points_h(period_h, until_h), period_h).max(axis=1)
 
-    def turning_points_h(self, period_h: float, until_h: float) -> Array:
+    def turning_points_h(self, period_h: float | None, until_h: float) -> Array:
         """Return the hours (members, times) among which the period with the largest dose ends.
 
         It begins as the input rises, or ends as that falls.
         """
+        if period_h is None:
+            return np.full((len(self.inputs), 1), until_h)
         window_h = self.actuator.window_h
         train = self.actuator.train
         train_s = (train.bursts - 1) * train.cycle_s + train.burst_s

@@ -1,0 +1,72 @@
+"""What advice must say of the constraints."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from t4exp.control.bounds import AWAITS_RECOVERY
+from t4exp.lab.advice import Advice
+from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.metrics import is_over_budget
+from t4exp.wording import first_few_and_count
+from t4exp.world.constraints import BOUND_NAMES
+from t4exp.world.dose import Delivery
+
+_MOST_NAMED = 12
+
+
+def breach_caution(experiment: Experiment, advice: Mapping[str, Advice]) -> str:
+    """Return the sentence that must come first if following the advice breaks a constraint."""
+    found = {name: list(_breaches(experiment, own)) for name, own in advice.items()}
+    names = [name for name in found if found[name]]
+    if not names:
+        return ""
+    first, *others = names
+    for_whom = f" for {first}" if len(advice) > 1 else ""
+    caution = f"A constraint is broken{for_whom}: {'; '.join(found[first])}."
+    if others:
+        caution += f" So is one for {first_few_and_count(others, _MOST_NAMED)}."
+    return caution
+
+
+def notes_on_constraints(experiment: Experiment, advice: Mapping[str, Advice]) -> Iterator[str]:
+    """Yield what has shaped the advice, beside the target."""
+    constraints = experiment.constraints
+    awaiting = [name for name, own in advice.items() if own.awaits_recovery]
+    if awaiting and experiment.scales.direction in constraints.bounds:
+        for_whom = f" for {first_few_and_count(awaiting, _MOST_NAMED)}" if len(advice) > 1 else ""
+        yield f"The advice{for_whom} may hold back, {AWAITS_RECOVERY}."
+    if constraints.dose_max is not None and constraints.dose_period_h is None:
+        yield f"The budget is for the whole run, from hour 0 to horizon_h={experiment.horizon_h:g}."
+
+
+def _breaches(experiment: Experiment, advice: Advice) -> Iterator[str]:
+    """Until the next visit, by the forecast's mean and the nominal stimulator."""
+    constraints = experiment.constraints
+    is_advised = advice.forecast["time_h"] <= advice.next_visit_h
+    times_h = advice.forecast["time_h"][is_advised]
+    level = advice.forecast[experiment.plant.column][is_advised]
+    for side, bound in constraints.bounds.items():
+        is_outside = side * (level - bound.at(times_h)) > 0
+        if is_outside.any():
+            hours = np.trapezoid(is_outside.astype(float), times_h)
+            yield (
+                f"the forecast is beyond the {BOUND_NAMES[side]} of {bound}"
+                f" for {hours:.3g} h before the next visit"
+            )
+    if constraints.dose_max is not None:
+        dose = _peak_dose(experiment, advice)
+        if is_over_budget(constraints, np.array(dose)):
+            yield f"the dose reaches {dose:.4g}, against a budget of {constraints.dose_max:g}"
+
+
+def _peak_dose(experiment: Experiment, advice: Advice) -> float:
+    """In any period that ends between now and the next visit."""
+    log = advice.log
+    starts_h = np.concatenate([[0.0], log.times_h[:-1], advice.schedule["time_h"]])
+    amplitudes = np.concatenate([[0.0], log.amplitudes[:-1], advice.schedule["amplitude"]])
+    inputs = experiment.actuator.field(amplitudes[None], np.zeros(1))
+    delivery = Delivery(experiment.actuator, starts_h, inputs, np.zeros_like(inputs))
+    period_h = experiment.constraints.dose_period_h
+    ends_h = delivery.turning_points_h(period_h, advice.next_visit_h)
+    return float(delivery.within(np.maximum(ends_h, advice.now_h), period_h).max())
