@@ -67,13 +67,14 @@ class Originals:
 
     def _take_in(self) -> None:
         job = self._job
-        code = users_code(job)
+        code = users_code(job, is_command=bool(self._words))
         read = {place_of(path): own for path, own in job.files_read.items() if own is not None}
         read.pop(place_of(CONF_DIR / "config.yaml"), None)  # It is part of the program.
         self._contents = code.sources | read | self._contents
         self._code_roots |= code.roots
         self._caveats += [f"the installed package {name} is not copied" for name in code.installed]
-        for path in [*_named_in(job.config), *_hydras_choices(self._config_dirs)]:
+        choices = _hydras_choices(self._config_dirs, f"{self._words} {job.config}")
+        for path in [*_named_in(job.config), *choices]:
             if path not in self._contents:
                 self._read(path)
 
@@ -114,13 +115,27 @@ def _config_dirs(words: Sequence[str]) -> Iterator[Path]:
             yield place_of(value_of(word) or following)
 
 
-def _hydras_choices(config_dirs: Sequence[Path]) -> Iterator[Path]:
-    """Hydra reads such a folder unseen, so all that it may have chosen there is kept."""
-    for folder in config_dirs:
-        for path in [*folder.glob("*.yaml"), *folder.glob("[!.]*/*.yaml")]:
-            is_of_a_result = (path.parent / "versions.json").exists()
-            if path.parent == folder or not is_of_a_result:
-                yield path
+def _hydras_choices(config_dirs: Sequence[Path], text: str) -> list[Path]:
+    """Hydra reads such a folder unseen. A file is its choice if the text or a choice names it."""
+    unchosen = {
+        path: set(path.relative_to(folder).with_suffix("").parts)
+        for folder in config_dirs
+        for path in [*folder.glob("*.yaml"), *folder.glob("[!.]*/*.yaml")]
+    }
+    chosen: list[Path] = []
+    while True:
+        found = [path for path, names in unchosen.items() if _are_named(names, text)]
+        if not found:
+            return chosen
+        chosen += found
+        for path in found:
+            del unchosen[path]
+            with suppress(OSError):
+                text += f" {path.read_text(errors='replace')}"
+
+
+def _are_named(names: Collection[str], text: str) -> bool:
+    return all(re.search(rf"(?<![\w-]){re.escape(name)}(?![\w-])", text) for name in names)
 
 
 def _texts_in(value: object) -> list[str]:

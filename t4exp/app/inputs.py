@@ -68,10 +68,15 @@ def hydras_files(folder: Path, settings: DictConfig) -> list[Path]:
     return [folder / settings.output_subdir / name for name in _OF_HYDRA]
 
 
-def users_code(job: Job) -> Code:
-    """Return the user's modules that a job has imported, if it builds a class of theirs."""
+def users_code(job: Job, is_command: bool) -> Code:
+    """Return the user's modules that a job has imported.
+
+    In a program that calls t4exp, only those that the config names are known to be the job's.
+    """
     packages = _users_packages(job)
     modules = _users_modules(job)
+    if not is_command:
+        modules = {name: path for name, path in modules.items() if group_of(name) in packages}
     installed = {group_of(name) for name in modules if _is_library(modules[name])}
     own = {name: path for name, path in modules.items() if group_of(name) not in installed}
     roots = {name: _import_root(name, path) for name, path in own.items()}

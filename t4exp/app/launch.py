@@ -33,7 +33,7 @@ _INVOCATION: ContextVar[Invocation] = ContextVar("invocation")
 
 def launch(arguments: list[str]) -> int:
     """Run what the command line asks for, and return the exit status."""
-    program = ["python", "run.py"] if sys.argv[0].endswith("run.py") else ["t4exp"]
+    program = ["python", sys.argv[0]] if sys.argv[0].endswith("run.py") else ["t4exp"]
     invocation = Invocation(program, [hide_passwords(argument) for argument in arguments])
     _INVOCATION.set(invocation)
     _silence_chatter()

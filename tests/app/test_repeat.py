@@ -3,6 +3,7 @@
 import os
 import shlex
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -106,6 +107,7 @@ def test_a_petab_problem_repeats_with_its_tables():
 def test_a_sweeps_job_keeps_its_own_files_and_its_code_comes_before_the_original(monkeypatch):
     write(OWN | {"a.yaml": "sensor: {bias: 1}", "b.yaml": "sensor: {bias: 2}"})
     write({"conf/protocol/twice.yaml": "{defaults: [paper, _self_], replicates: 2}"})
+    write({"conf/secrets.yaml": "token: 1", "conf/deploy/db.yaml": "token: 2"})
     monkeypatch.setenv("PYTHONPATH", os.path.abspath("my lab"), prepend=os.pathsep)
     swept = ("-m", "uncertainty=my lab/a.yaml,my lab/b.yaml", "seed=${hydra:job.num}")
     own = ("controller=my lab/mine.yaml", "horizon_h=8", "hydra.sweep.dir=sweep")
@@ -115,9 +117,11 @@ def test_a_sweeps_job_keeps_its_own_files_and_its_code_comes_before_the_original
         "b.yaml",
         "mine.yaml",
     ]
+    assert [path.name for path in Path("sweep/1/inputs/conf").rglob("*.yaml")] == ["twice.yaml"]
     write({"factors.py": "FACTOR = 3.0", "dose": "0.03", "b.yaml": "sensor: {bias: 3}"})
     shutil.rmtree("my lab/conf")
-    assert command(*shlex.split(Path("sweep/1/repeat.sh").read_text())[2:]).returncode == 0
+    _, *words = shlex.split(Path("sweep/1/repeat.sh").read_text())
+    subprocess.run([sys.executable, *words], check=True, capture_output=True)
     (repeated,) = Path("multirun_outputs").glob("*/*")
     assert metrics_in(repeated) == metrics_in("sweep/1")
 
@@ -146,3 +150,11 @@ def test_copies_hold_no_password_and_leave_the_users_own_inputs_folder_alone():
     assert "secret" not in Path("inputs/copies_1/all.yaml").read_text()
     run_job(".", "horizon_h=2")
     assert [path.read_text() for path in Path("inputs").iterdir()] == ["mine"]
+
+
+def test_a_calling_programs_own_modules_are_not_copied():
+    Path("credentials.py").write_text("TOKEN = 1")
+    sys.path.append(os.getcwd())
+    __import__("credentials")
+    folder = t4exp.run("study=waveform", "figures=false").save("out")
+    assert not list(Path(folder).rglob("*.py"))

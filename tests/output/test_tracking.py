@@ -246,7 +246,7 @@ def test_the_ui_shows_the_metrics_of_every_kind_of_run_after_a_move(page, tmp_pa
         assert "time_in_band_pct" in page.evaluate(on_top, middle)  # No panel covers it.
 
         page.get_by_role("link", name=re.compile("^rapid ·")).click()
-        page.get_by_text("python run.py setpoint=30 uncertainty=none controller=rapid").wait_for()
+        page.get_by_text("run.py setpoint=30 uncertainty=none controller=rapid").wait_for()
         assert not page.get_by_text("Evaluation runs").is_visible()
         page.wait_for_function("document.querySelector('img[src*=thumbnail]')?.naturalWidth > 0")
         page.get_by_text(repr(job["iae"])[:8]).first.wait_for()
