@@ -1,5 +1,6 @@
 """Search controller settings within bounds, judging many candidates in one batch."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -14,6 +15,7 @@ Method = Literal["differential_evolution", "nelder_mead"]
 Candidate = dict[str, float]  # a value for each searched key, such as controller.kp
 
 _SIMPLEX_SIZE = 0.2  # of each key's range
+_ROUNDING = 1e-12  # likewise
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Dimension:
     low: float
     high: float
     start: float
-    whole: bool
+    multiple_of: int | None  # if it is a whole number
 
     @property
     def logarithmic(self) -> bool:
@@ -33,12 +35,18 @@ class Dimension:
 
     def value(self, place: float) -> float:
         """Return the key's value at a place from 0 to 1."""
+        if self.low <= self.start <= self.high and abs(place - self.start_place()) < _ROUNDING:
+            return self.start
         if self.logarithmic:
             value = self.low * (self.high / self.low) ** place
         else:
             value = self.low + place * (self.high - self.low)
         value = min(max(float(value), self.low), self.high)
-        return round(value) if self.whole else value
+        if self.multiple_of is None:
+            return value
+        least = math.ceil(self.low / self.multiple_of)
+        most = math.floor(self.high / self.multiple_of)
+        return self.multiple_of * min(max(round(value / self.multiple_of), least), most)
 
     def start_place(self) -> float:
         """Return the place of the starting value, or of the bound nearest to it."""

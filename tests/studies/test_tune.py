@@ -7,6 +7,7 @@ from t4exp import InputError, simulate
 from t4exp.analysis.tuning import measure_batched
 from t4exp.config.compose import compose
 from t4exp.studies.base import Job
+from t4exp.studies.parts.search_space import experiment_with
 from tests.support import QUICK, experiment_of, run_job
 
 
@@ -87,3 +88,12 @@ def test_the_actuators_rest_is_tuned_within_the_constraints_on_a_target_with_no_
     assert outcome.metrics["actuator.rest_share"] > 0.5
     assert 0.031 < outcome.metrics["dose_mean"] <= 0.035
     assert "With no overshoot to cap, study.max_overshoot_pct has no effect." in outcome.blocks
+
+
+@pytest.mark.parametrize("controller", ["mpc", "smith", "rapid"])
+def test_the_default_ranges_hold_the_start_and_only_what_the_controller_takes(controller):
+    job = Job(compose(["study=tune", f"controller={controller}"]))
+    dimensions = job.study.dimensions(job)
+    assert all(own.value(own.start_place()) == own.start for own in dimensions)
+    for place in (0, 0.37, 1):
+        assert experiment_with(job, {own.key: own.value(place) for own in dimensions})

@@ -18,17 +18,23 @@ from t4exp.simulation.experiment import Experiment
 from t4exp.studies.base import Job
 from t4exp.world.actuator import BurstActuator
 
+_NEARLY = 0.99  # of a limit that is itself not allowed
 _REST = "actuator.min_rest_s"
 _REST_SHARE = "actuator.rest_share"
 
 
 def default_bounds(job: Job, factor: float, untuned: Sequence[str]) -> Config:
-    """Return a range around each of the controller's top-level positive numbers."""
-    return {
-        key: [value / factor, value * factor]
-        for key, value in job.settings["controller"].items()
-        if _is_number(value) and key not in untuned and value > 0
-    }
+    """Return a range around each of the controller's top-level positive numbers, as allowed."""
+    bounds = {}
+    for key, value in job.settings["controller"].items():
+        if _is_number(value) and key not in untuned and value > 0:
+            schema = _schema_of(job, f"controller.{key}")
+            least = max(schema.get("ge", 0), schema.get("minimum", 0))
+            most = min(schema.get("le", math.inf), schema.get("maximum", math.inf))
+            if "exclusiveMaximum" in schema:
+                most = max(value, _NEARLY * schema["exclusiveMaximum"])
+            bounds[key] = [max(value / factor, least), min(value * factor, most)]
+    return bounds
 
 
 def dimensions_of(job: Job, bounds: Config) -> list[Dimension]:
@@ -44,8 +50,8 @@ def dimensions_of(job: Job, bounds: Config) -> list[Dimension]:
         if not _is_range(pair):
             raise InputError(f"study.bounds.{typed}={pair}: must be [low, high], with low < high")
         low, high = pair
-        is_whole = _is_whole(job, key, (low, high, starts[key]))
-        dimensions.append(Dimension(key, low, high, starts[key], is_whole))
+        multiple_of = _multiple_of(job, key, (low, high, starts[key]))
+        dimensions.append(Dimension(key, low, high, starts[key], multiple_of))
 
     keys = [dimension.key for dimension in dimensions]
     if len(set(keys)) < len(keys):
@@ -60,7 +66,7 @@ def can_batch(job: Job, dimensions: Sequence[Dimension]) -> bool:
     """Return whether each key can be an array over members. A size or a prior cannot."""
     takes_arrays = isinstance(job.experiment.controller, Pid | OpenLoop)
     return takes_arrays and not any(
-        dimension.whole or dimension.key.startswith(("controller.estimator.", "actuator."))
+        dimension.multiple_of or dimension.key.startswith(("controller.estimator.", "actuator."))
         for dimension in dimensions
     )
 
@@ -103,11 +109,22 @@ def _searchable(job: Job) -> dict[str, float]:
     return {key: value for key, value in values.items() if _is_number(value)}
 
 
-def _is_whole(job: Job, key: str, numbers: Sequence[float]) -> bool:
+def _multiple_of(job: Job, key: str, numbers: Sequence[float]) -> int | None:
     """Our own parts know their types. For a user's class, the numbers as they are written tell."""
-    if isinstance(getattr(job.experiment, group_of(key)), Settings):
-        return isinstance(operator.attrgetter(key)(job.experiment), int)
-    return all(isinstance(number, int) for number in numbers)
+    schema = _schema_of(job, key)
+    if schema:
+        return schema.get("multiple_of", 1) if schema["type"] == "integer" else None
+    return 1 if all(isinstance(number, int) for number in numbers) else None
+
+
+def _schema_of(job: Job, key: str) -> Config:
+    """The type and the limits of a number, as its class states them; empty for a user's class."""
+    path, _, name = key.rpartition(".")
+    if not isinstance(getattr(job.experiment, group_of(key)), Settings):
+        return {}
+    part = operator.attrgetter(path)(job.experiment)
+    schema = type(part).model_json_schema()["properties"].get(name, {})
+    return schema.get("anyOf", [schema])[0]  # The other choice is null.
 
 
 def _is_number(value: object) -> bool:
