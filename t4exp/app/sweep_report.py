@@ -4,19 +4,24 @@ import csv
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from omegaconf import OmegaConf
 
 from t4exp.app.sweep_cautions import Doubted, caution_sentences, caution_tables
 from t4exp.app.sweep_job import STATE, JobState
+from t4exp.config.schedules import ConstraintKeys, constraints_of, schedule_of
+from t4exp.config.yaml_files import read_yaml
+from t4exp.errors import InputError
 from t4exp.output.files import read_json
-from t4exp.output.outcome import Block, Detail, Outcome, Table, TableCell
+from t4exp.output.outcome import BLACK, Block, Detail, Mark, Outcome, Table, TableCell
 from t4exp.settings import Array, Columns
 from t4exp.simulation.summary import CONFIDENCE, defined_mean, t_interval
 from t4exp.studies.parts.labels import HEADLINES, TRUE_HEADLINES, WHY_THEY_DIFFER, Labels
+from t4exp.studies.parts.panels import bound_marks, level_line
 from t4exp.studies.parts.sweep_figures import Point, metric_figures, trajectory_figure
 from t4exp.wording import counted
 
@@ -123,7 +128,6 @@ def _summary(jobs: list[_Job]) -> Columns:
 
 def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
     """Add the tables and figures of the finished jobs."""
-    config = OmegaConf.load(f"{jobs[0].folder}/config.yaml")
     labels = _labels(jobs)
     keys = [key for key in swept if key not in _REPEATS]
     repeats = [key for key in swept if key in _REPEATS]
@@ -157,7 +161,7 @@ def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
         outcome.blocks.append(table("", names))
         if names:
             outcome.figures |= metric_figures("metrics", outcome.title, points, names, labels)
-    trajectories = trajectory_figure(points, labels, config.setpoint)
+    trajectories = trajectory_figure(points, labels)
     if trajectories:
         outcome.figures["trajectories.png"] = trajectories
 
@@ -193,8 +197,24 @@ def _point(values: dict[str, str], jobs: list[_Job], names: list[str]) -> Point:
         intervals={name: t_interval(defined[name]) for name in names},
         defined={name: len(defined[name]) for name in names},
         trajectory=np.median(trajectories, axis=0) if trajectories else None,
+        levels=partial(_levels_of, jobs[0]),
         can_settle=any(np.isfinite(job.value("settled")) for job in jobs),
     )
+
+
+def _levels_of(job: _Job) -> list[Mark]:
+    """Its target and its bounds; none if they cannot be read, as when a table has gone."""
+    with suppress(InputError):
+        config = read_yaml(Path(f"{job.folder}/config.yaml"), "config")
+        horizon_h = config["horizon_h"]
+        target = schedule_of("setpoint", config["setpoint"], horizon_h)
+        keys = dict.fromkeys(ConstraintKeys.model_fields) | config.get("constraints", {})
+        constraints = constraints_of(config, ConstraintKeys(**keys), horizon_h)
+        return [
+            level_line(target, horizon_h, "Target", BLACK),
+            *bound_marks(constraints, horizon_h),
+        ]
+    return []
 
 
 def _table(

@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, TwoSlopeNorm
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
 from t4exp.output.outcome import (
     BLACK,
@@ -102,8 +102,10 @@ def _set_scales(axes: Axes, panel: Panel) -> None:
         axes.yaxis.set_major_formatter("{x:g}")
         low, high = axes.get_ylim()
         axes.yaxis.set_minor_formatter("{x:g}")
-        if high >= 8 * low:  # The powers of ten are then enough.
-            axes.yaxis.set_minor_locator(NullLocator())
+        if high >= 8 * low and np.floor(np.log10(high)) > np.ceil(np.log10(low)):
+            axes.yaxis.set_minor_locator(NullLocator())  # The powers of ten are enough.
+        elif high >= 8 * low:
+            axes.yaxis.set_minor_locator(LogLocator(subs=(2, 5)))
 
 
 def _line(axes: Axes, line: Line) -> Artist:

@@ -30,11 +30,13 @@ from t4exp.simulation.summary import defined_mean, mean_interval
 from t4exp.simulation.tracking import target_size
 from t4exp.studies.parts.labels import Labels
 from t4exp.units import SECONDS_PER_HOUR
-from t4exp.world.constraints import BOUND_NAMES
+from t4exp.world.constraints import BOUND_NAMES, Constraints
+from t4exp.world.schedule import Schedule
 from t4exp.world.steady import starting_level
 
 _INTERVAL_LABEL = f"{INTERVAL:.0%} interval"
 _BOUND_COLOURS = {1: PINK, -1: ORANGE}
+_CLOSE_WINDOWS = 36
 _MOST_POINTS = 4000  # of a curve
 
 
@@ -42,22 +44,36 @@ def target_marks(experiment: Experiment, until_h: float | None = None) -> list[M
     """Return the target, its band and any bounds, by default up to the horizon."""
     until_h = until_h or experiment.horizon_h
     schedule = experiment.schedule
-    times_h = _thinned(schedule.outline(until_h))
+    from_h = min(experiment.metrics.from_h, until_h)
+    times_h = np.union1d(_thinned(schedule.outline(until_h)), from_h)
     target = schedule.at(times_h)
     start = np.zeros(1) if target.all() else np.array([starting_level(experiment.model)])
     (size,) = target_size(schedule, experiment.metrics, target, start)
     band_pct = experiment.metrics.band_pct
-    low = target - size * band_pct / 100
-    high = target + size * band_pct / 100
+    is_scored = times_h >= experiment.metrics.from_h
+    half_width = np.where(is_scored, size * band_pct / 100, np.nan)
+    label = f"±{band_pct:g}% band"
+    if experiment.metrics.from_h:
+        label += f", scored from hour {experiment.metrics.from_h:g}"
     marks: list[Mark] = [
-        Line(times_h, target, "Target", BLACK, "target"),
-        Band(times_h, low, high, f"±{band_pct:g}% band", GREEN, 0.18, steps=True),
+        level_line(schedule, until_h, "Target", BLACK),
+        Band(times_h, target - half_width, target + half_width, label, GREEN, 0.18, steps=True),
     ]
-    for side, bound in experiment.constraints.bounds.items():
-        times_h = _thinned(bound.outline(until_h))
-        name = BOUND_NAMES[side].capitalize()
-        marks.append(Line(times_h, bound.at(times_h), name, _BOUND_COLOURS[side], "target"))
-    return marks
+    return marks + bound_marks(experiment.constraints, until_h)
+
+
+def bound_marks(constraints: Constraints, until_h: float) -> list[Mark]:
+    """Return the ceiling and the floor, where they are set."""
+    return [
+        level_line(bound, until_h, BOUND_NAMES[side].capitalize(), _BOUND_COLOURS[side])
+        for side, bound in constraints.bounds.items()
+    ]
+
+
+def level_line(schedule: Schedule, until_h: float, label: str, colour: str) -> Line:
+    """Return a target or a bound."""
+    times_h = _thinned(schedule.outline(until_h))
+    return Line(times_h, schedule.at(times_h), label, colour, "target")
 
 
 def _thinned(times_h: Array) -> Array:
@@ -110,6 +126,8 @@ class _RunPanels:
     def all(self) -> list[Panel]:
         samples = self._samples
         panels = [self._tracking()]
+        if len(self._times_h) > 5 * _CLOSE_WINDOWS:
+            panels.append(self._close_up())
         if "command" in samples:
             panels.append(Panel("PID command", "Command (a.u.)", [self._held(samples["command"])]))
         if self._experiment.actuator.is_timed:
@@ -144,6 +162,18 @@ class _RunPanels:
             marks.append(Line(self._times_h, raw, "Reading", GREY, "dots"))
         marks.append(Line(self._times_h, measured, "Measured, as used", RED, "dots"))
         return Panel("Tracking", self._labels.output, marks)
+
+    def _close_up(self) -> Panel:
+        """A long run's windows are too narrow to see."""
+        is_shown = self._trace.times_h >= self._times_h[-1 - _CLOSE_WINDOWS]
+        times_h = self._trace.times_h[is_shown]
+        raw = self._samples["output_raw"]
+        marks = [
+            Line(times_h, self._trace.output[0, is_shown], "True"),
+            Line(self._times_h[-_CLOSE_WINDOWS:], raw[-_CLOSE_WINDOWS:], "Reading", GREY, "dots"),
+            Line(times_h, self._experiment.schedule.at(times_h), "Target", BLACK, "target"),
+        ]
+        return Panel(f"The last {_CLOSE_WINDOWS} windows", self._labels.output, marks)
 
     def _field(self) -> Panel:
         amplitude = self._samples["amplitude"]

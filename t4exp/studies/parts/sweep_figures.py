@@ -2,20 +2,20 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from t4exp.config.overrides import last_part_of
 from t4exp.output.outcome import (
-    BLACK,
     GREY,
     PALETTE,
     Bars,
     Figure,
     HeatMap,
     Line,
+    Mark,
     Panel,
     cell_text,
     colour,
@@ -40,6 +40,7 @@ class Point:
     intervals: dict[str, tuple[float, float]]
     defined: dict[str, int]  # in how many of the jobs
     trajectory: Array | None  # a row of hours, and a row of the true output
+    levels: Callable[[], list[Mark]]  # its target and its bounds, which are slow to find
     can_settle: bool = True  # A target with no step cannot.
 
     def label(self, keys: Sequence[str]) -> str:
@@ -101,7 +102,7 @@ def metric_figures(
     return {f"{file}.png": Figure(title + note, panels)}
 
 
-def trajectory_figure(points: list[Point], labels: Labels, setpoint: object) -> Figure | None:
+def trajectory_figure(points: list[Point], labels: Labels) -> Figure | None:
     """Return the true output of every point, in a panel for each target; None if none has one."""
     points = [point for point in points if point.trajectory is not None]
     if not points:
@@ -119,7 +120,7 @@ def trajectory_figure(points: list[Point], labels: Labels, setpoint: object) -> 
     best, note = _best(_grouped(points, keys), _MOST_LINES)
     colours = {label: colour(index) for index, label in enumerate(best)}
     panels = [
-        Panel(heading, labels.output, _trajectories(group, keys, colours, setpoint))
+        Panel(heading, labels.output, _trajectories(group, keys, colours))
         for heading, group in shown
     ]
     title = "True output"
@@ -132,13 +133,11 @@ def trajectory_figure(points: list[Point], labels: Labels, setpoint: object) -> 
     return Figure(title, panels, columns=1 if len(panels) < 4 else 2)
 
 
-def _trajectories(
-    points: list[Point], keys: list[str], colours: dict[str, str], setpoint: object
-) -> list[Line]:
+def _trajectories(points: list[Point], keys: list[str], colours: dict[str, str]) -> list[Mark]:
     """Those with no colour are faint, and lie under the others."""
     faint = []
     named = []
-    targets = {}
+    levels = []
     for point in points:
         assert point.trajectory is not None
         hours, output = point.trajectory
@@ -147,10 +146,8 @@ def _trajectories(
             faint.append(Line(hours, output, "", GREY, "faint"))
             continue
         named.append(Line(hours, output, label, colours[label]))
-        target = point.values.get("setpoint", str(setpoint))
-        if _is_number(target):
-            targets[target] = Line(hours[[0, -1]], [float(target)] * 2, "Target", BLACK, "target")
-    return [*faint, *named, *targets.values()]
+        levels += point.levels()
+    return [*faint, *named, *levels]
 
 
 def _is_number(text: str) -> bool:
@@ -192,7 +189,8 @@ def _title(name: str, points: list[Point]) -> str:
     undefined = sum(np.isnan(point.means[name]) for point in points)
     if not undefined:
         return metric_title(name)
-    why = "never settle" if "settling" in name else "have none"
+    all_can = all(point.can_settle for point in points)
+    why = "never settle" if "settling" in name and all_can else "have none"
     return f"{metric_title(name)} ({undefined} of {len(points)} {why})"
 
 
