@@ -12,7 +12,7 @@ from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import Solver
 from t4exp.settings import Array, Indices, Mask
-from t4exp.simulation.tracking import TIMING, MetricSettings, Tracking, real_steps
+from t4exp.simulation.tracking import TIMING, MetricSettings, Tracking, are_unbroken, real_steps
 from t4exp.units import ROUNDING_H, ROUNDING_S, SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.constraints import Constraints
@@ -21,11 +21,13 @@ from t4exp.world.randomness import Randomness, Stream
 from t4exp.world.scales import Scales, scales_of
 from t4exp.world.schedule import Schedule, Step
 from t4exp.world.simulator import Simulator
+from t4exp.world.steady import starting_level
 from t4exp.world.uncertainty import Uncertainty, drawn_names
 
 _TREND_RESOLUTION = 5e-4  # the share by which a true parameter may change within one piece
 _TRAJECTORY_STEP_S = 60.0
 _SAME_AS_HORIZON_S = 1e-3
+_BASELINE_SHARE = 0.01  # of the step that follows
 
 
 @dataclass(frozen=True)
@@ -106,14 +108,14 @@ class Experiment:
 
     @property
     def undefined_metrics(self) -> tuple[str, ...]:
-        """The step metrics that no run has, as no step of the target is scored for them."""
+        """The step metrics that no run has, as the scored time is not one of whole steps."""
         from_h = self.metrics.from_h
         steps = self.steps.values()
+        if not are_unbroken(steps, from_h, self.horizon_h):
+            return ("overshoot_pct", *TIMING)
         if any(step.start_h >= from_h - ROUNDING_H for step in steps):
             return ()
-        if any(step.end_h > from_h + ROUNDING_H for step in steps):
-            return TIMING
-        return ("overshoot_pct", *TIMING)
+        return TIMING
 
     @property
     def scored_changes_h(self) -> list[float]:
@@ -129,7 +131,18 @@ class Experiment:
 
     def tracking(self, start: Array) -> Tracking:
         """Return what scores a signal, for members with these levels at hour 0."""
-        return Tracking(self.schedule, self.steps, self.metrics, start)
+        return Tracking(
+            self.schedule, self.steps, self.horizon_h, self.metrics, start, self._has_baseline
+        )
+
+    @property
+    def _has_baseline(self) -> bool:
+        """Whether the target holds the nominal plant's starting level before it first steps."""
+        levels = [step.target for step in self.steps.values()]
+        if len(levels) < 2:
+            return False
+        first_way = abs(levels[0] - starting_level(self.model))
+        return first_way < _BASELINE_SHARE * abs(levels[1] - levels[0])
 
     def draws(self, members: Indices) -> Array:
         """Return the uniform numbers that define these members: (members, drawn names)."""

@@ -40,7 +40,8 @@ _ROUNDING_SHARE = 1e-9  # so that rounding hides no saturation, and breaks no bu
 
 _FAR_SHARE = 0.25
 _END_SHARE = 0.1
-_LEAST_SHARE_OF_STEP = 0.1
+_LEAST_SHARE_OF_WAY = 0.1
+_SAME_LEVEL = 1e-6  # of its size
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,11 @@ def _has_failed(experiment: Experiment, trace: Trace, starts_h: Array, means: Ar
     targets = experiment.schedule.at(starts_h[-ending:])
     distance = np.abs(means[:, -ending:] - targets)
     far = far_from(experiment, targets, trace.output[:, 0])
+    # A controller that looks ahead leaves its target in time for a jump just after the end.
+    upcoming = experiment.schedule.at(experiment.horizon_h + experiment.window_h / 2)
+    in_last_window = means[:, -1]
+    is_between = (in_last_window - targets[-1]) * (in_last_window - upcoming) < 0
+    distance[is_between, -1] = 0.0
     return ~(np.maximum(distance.mean(axis=1), distance[:, -1]) <= far)
 
 
@@ -110,15 +116,20 @@ def far_from(experiment: Experiment, targets: Array, start: Array) -> Array:
     """Return the distance from these targets that counts as a failure, for each starting level.
 
     It is a quarter of the step from the start. That is taken as half to all of the target's height
-    above the plant's lowest level, so that nothing depends on where the output's zero lies.
+    over the plant's origin, so that nothing depends on where the output's zero lies.
     """
     scales = experiment.scales
     step = np.abs(targets - start[:, None]).max(axis=1)
-    height = targets.max() - scales.bottom
-    most = np.maximum(height, _LEAST_SHARE_OF_STEP * step)
-    if (step < height / 2).any():  # A plant that runs away downward has no lowest level.
+    height = (scales.direction * (targets - scales.origin)).max()
+    if (step < height / 2).any():  # A plant that runs away has no origin within sight.
         step = np.maximum(step, min(height / 2, scales.early_reach))
-    return _FAR_SHARE * np.minimum(step, most)
+
+    # A target at the origin has no height. Then the run's longest way counts, or else the input's.
+    way = np.abs(np.array(experiment.schedule.targets) - start[:, None]).max(axis=1)
+    rounding = _SAME_LEVEL * abs(scales.origin)
+    if height <= rounding and (way <= rounding).any():
+        way = np.where(way <= rounding, scales.early_reach, way)
+    return _FAR_SHARE * np.maximum(np.minimum(step, height), _LEAST_SHARE_OF_WAY * way)
 
 
 def _effort(experiment: Experiment, trace: Trace) -> Columns:

@@ -18,6 +18,8 @@ def badness(name: str, values: Array) -> Array:
         return np.where(np.isnan(values), np.inf, -values)
     if name.endswith("trough"):
         return -values
+    if name.endswith("peak"):
+        return np.where(np.isnan(values), np.inf, values)
     return np.where(np.isnan(values), np.inf, np.abs(values))
 
 

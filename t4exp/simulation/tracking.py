@@ -4,7 +4,7 @@ A signal has the shape (members, times), with NaN for a missing reading, which i
 Each metric has the shape (members,), and is NaN where it is undefined.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Annotated
@@ -52,12 +52,22 @@ def real_steps(schedule: Schedule, window_h: float, horizon_h: float) -> dict[in
         return held_h <= _BRIEF_WINDOWS * window_h + ROUNDING_H
 
     begun = [step for step in schedule.steps if step.start_h <= horizon_h + ROUNDING_H]
+    is_staircase = are_unbroken(begun, 0.0, horizon_h)
     steps: dict[int, Step] = {}
     for are_brief, neighbours in groupby(enumerate(begun, 1), is_brief):
         in_a_row = dict(neighbours)
-        if not are_brief or len(in_a_row) < _LEVELS_OF_A_CURVE:
+        if not are_brief or (is_staircase and len(in_a_row) < _LEVELS_OF_A_CURVE):
             steps |= in_a_row
     return steps
+
+
+def are_unbroken(steps: Iterable[Step], from_h: float, until_h: float) -> bool:
+    """Return whether one of these steps, which are in order, holds at all times in between."""
+    reached_h = from_h
+    for step in steps:
+        if step.start_h <= reached_h + ROUNDING_H:
+            reached_h = max(reached_h, step.end_h)
+    return reached_h >= until_h - ROUNDING_H
 
 
 def target_size(schedule: Schedule, settings: MetricSettings, target: Array, start: Array) -> Array:
@@ -80,14 +90,16 @@ class Tracking:
 
     schedule: Schedule
     steps: dict[int, Step]  # the real ones
+    horizon_h: float
     settings: MetricSettings
     start: Array  # each member's known level at hour 0
+    has_baseline: bool = False  # The first level only holds the start, and so has no response.
 
     def metrics(self, times_h: Array, signal: Array, prefix: str = "") -> Columns:
         """Return the metrics by name, with `prefix` on each.
 
         A segment is the time for which one step holds. The run's step metrics are the worst of
-        theirs. Where the target changes, each segment's are given too.
+        theirs, if they fill it. Where the target changes, each segment's are given too.
         """
         first = self._first_scored(times_h)
         target = self.schedule.at(times_h)
@@ -96,14 +108,16 @@ class Tracking:
         segments = {}
         for number, step in self.steps.items():
             points = _points_of(step, times_h, target)
-            if points.stop > max(points.start, first):
+            is_baseline = self.has_baseline and step.start_h == 0
+            if points.stop > max(points.start, first) and not is_baseline:
                 own = (times_h[points], signal[:, points], size[:, points])
                 segments[number] = self._response(step, *own)
 
         scored = slice(first, None)
         distance = np.abs(error[:, scored])
         size = size[:, scored]
-        found = _worst(list(segments.values()), len(signal)) | {
+        is_filled = are_unbroken(self.steps.values(), self.settings.from_h, self.horizon_h)
+        found = _worst(list(segments.values()) if is_filled else [], len(signal)) | {
             "iae": integral_over_hours(times_h[scored], distance),
             "time_in_band_pct": _in_band_pct(distance, size, self.settings.band_pct),
             "time_in_band_10_pct": _in_band_pct(distance, size, 10),

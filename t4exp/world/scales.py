@@ -94,12 +94,13 @@ class Scales:
         return math.hypot(*self.response.sensitivities.of_output)
 
     @cached_property
-    def bottom(self) -> float:
-        """The lowest level of the nominal plant, which stands in for the output's zero."""
-        declared = self.plant.declared_scales()
-        if "lowest" in declared:
-            return self.lowest
-        return min(float(self.response.curves.min()), self.response.start)
+    def origin(self) -> float:
+        """The nominal plant's furthest level against the input's drive. It stands in for 0."""
+        name = "lowest" if self.direction > 0 else "highest"
+        if name in self.plant.declared_scales():
+            return getattr(self, name)
+        levels = np.append(self.response.curves, self.response.start)
+        return float(levels.min() if self.direction > 0 else levels.max())
 
     @cached_property
     def early_reach(self) -> float:

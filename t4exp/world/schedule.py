@@ -1,6 +1,7 @@
 """A level over time, such as the target or a ceiling: a staircase, a formula or a table."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -239,6 +240,8 @@ class Interpolated(Curve):
 @lru_cache(maxsize=64)
 def _formula_in_t(text: str) -> Term:
     formula = parse_formula(text)
+    if _chains_comparisons(text):
+        raise InputError("chains two comparisons; write 12 < t < 36 as 12 < t && t < 36")
     constants = {}
     for name in sorted(symbols_in([formula]) - {"t"}):
         constant = constant_named(name)
@@ -247,6 +250,23 @@ def _formula_in_t(text: str) -> Term:
         constants[symbol(name)] = constant
     (formula,) = substitute([formula], constants)
     return formula
+
+
+def _chains_comparisons(text: str) -> bool:
+    """The grammar would compare the first one's truth, 0 or 1, with the third operand."""
+    counts = [0]  # of comparisons, within each open bracket
+    for sign in re.findall(r"[<>=!]=|&&|\|\||[<>(),]", text):
+        if sign == "(":
+            counts.append(0)
+        elif sign == ")":
+            counts.pop()
+        elif sign in (",", "&&", "||"):
+            counts[-1] = 0
+        else:
+            counts[-1] += 1
+        if counts[-1] > 1:
+            return True
+    return False
 
 
 def _is_hour_and_level(pair: object) -> bool:

@@ -13,7 +13,7 @@ def metrics_of(t4, setpoint, step_h=2.0):
     times_h = step_h * np.arange(t4.shape[1])
     schedule = Staircase.parse(setpoint)
     steps = real_steps(schedule, step_h, times_h[-1])
-    found = Tracking(schedule, steps, settings, t4[:, 0]).metrics(times_h, t4)
+    found = Tracking(schedule, steps, times_h[-1], settings, t4[:, 0]).metrics(times_h, t4)
     return {name: values[0] for name, values in found.items()}
 
 

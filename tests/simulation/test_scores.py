@@ -179,3 +179,43 @@ def test_a_declared_scale_sets_the_band():
     keys = [*heater(1, 293), "controller=open_loop", "controller.amplitude=0", "setpoint=293.5"]
     assert simulate(*keys).metrics["true_time_in_band_pct"] == 100
     assert simulate(*keys, "metrics.scale=1").metrics["true_time_in_band_pct"] == 0
+
+
+@pytest.mark.parametrize("rows", ["0,30\n0.5,30\n12,20\n24,30", "0,20\n9,20\n15,30\n24,30"])
+def test_a_flat_stretch_of_a_curve_does_not_stand_for_the_run(rows):
+    Path("target.csv").write_text(f"time_h,setpoint\n{rows}")
+    metrics = simulate(setpoint="target.csv", horizon_h=24, controller="fixed_pid").metrics
+    assert math.isnan(metrics["overshoot_pct"])
+    assert ("segment_1_overshoot_pct" in metrics) == rows.startswith("0,20")
+
+
+def test_a_baseline_has_no_overshoot_though_the_controller_leaves_it_early():
+    keys = ["controller=mpc", "setpoint=[[0,293],[12,293.5]]", "metrics.scale=0.5"]
+    metrics = simulate(*heater(1, 293), *keys, "uncertainty=none").metrics
+    assert metrics["true_overshoot_pct"] == pytest.approx(200 * (metrics["true_peak"] - 293.5))
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize(
+    ("setpoint", "amplitude", "has_failed"),
+    [("0.925", 0.85, 0), ("0.1", 0, 1), ("0", 0, 0), ("0", 0.01, 0), ("0", 0.2, 1)],
+)
+def test_a_failure_does_not_depend_on_the_way_that_the_input_drives(
+    side, setpoint, amplitude, has_failed
+):
+    keys = ["controller=open_loop", f"controller.amplitude={amplitude}", "uncertainty=none"]
+    metrics = simulate(
+        *heater(side, 100), *keys, f"setpoint={100 + side * float(setpoint)}"
+    ).metrics
+    assert metrics["loop_failed"] == has_failed
+
+
+@pytest.mark.parametrize("target", ["[[0,0.8],[8,0]]", "'piecewise(0.8, rem(t,24) < 12, 0.2)'"])
+def test_a_loop_that_ends_on_its_target_or_leaves_for_the_next_has_not_failed(target):
+    keys = ["controller=mpc", "uncertainty=none", f"setpoint={target}"]
+    assert simulate(*heater(1, 0), *keys).metrics["loop_failed"] == 0
+
+
+def test_the_worst_peak_of_a_negative_output_is_the_highest():
+    result = simulate(*heater(1, -7), "controller=on_off", "setpoint=-6.5", "population=4")
+    assert result.metrics["true_peak_worst"] == result.members["true_peak"].max()

@@ -80,6 +80,7 @@ def test_a_table_that_ends_early_is_held_with_a_warning():
         ("setpoint='__import__(1)'", "not known"),
         ("setpoint='25+x'", "only the hour t"),
         ("setpoint='sqrt(40-t)'", "no finite value at hour 40.0"),
+        ("setpoint='20+10*(10<t<30)'", "chains two comparisons"),
         ("setpoint=missing.csv", "no such file"),
         ("metrics.from_h=79", "must leave a whole window"),
         ("constraints.dose_period_h=24", "needs constraints.dose_max"),

@@ -128,15 +128,12 @@ def scoring_text(experiment: Experiment) -> str:
     """Return what is unusual in how this target is scored, or "" if nothing is."""
     sentences = []
     undefined = experiment.undefined_metrics
-    begun = [step for step in experiment.schedule.steps if step.start_h <= experiment.horizon_h]
     if "overshoot_pct" in undefined:
         sentences.append(
-            "No step of the target is scored, so it has no overshoot, rise or settling."
+            "The target is not one of steps, so the run has no overshoot, rise or settling."
         )
     elif undefined:
         sentences.append("The last step precedes metrics.from_h, so it has no rise or settling.")
-    elif len(experiment.steps) < len(begun):
-        sentences.append("Levels that are too brief to show a response count as no steps.")
     targets = experiment.schedule.targets
     if experiment.metrics.scale is None and min(targets) <= 0 <= max(targets):
         sentences.append(
