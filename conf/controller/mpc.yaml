@@ -21,6 +21,6 @@ excess_weight: 1.0         # and costs this much more than other error
 preview: true              # look ahead in a target that changes
 ceiling: null              # another name for constraints.ceiling
 ceiling_probability: 0.95  # of keeping to the ceiling, and to the floor, in each window
-recovery_h: 240.0          # after a sudden change, for which the culture may yet turn back
+recovery_h: 720.0          # after a sudden change, for which the culture may yet turn back
 recovery_slack: 0.12       # share by which it may then pass the ceiling, if that buys as much
 dose_weight: 0.0           # the IAE that one unit of dose is worth

@@ -1,6 +1,6 @@
 """Says that a constraint was broken, and for how long."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from t4exp.simulation.metrics import TIME_OUTSIDE, is_over_budget
 from t4exp.world.constraints import BOUND_NAMES
 from t4exp.world.steady import starting_level
 
+_MOST_CLAUSES = 12
 _SIDES = {1: "above", -1: "below"}
 _EXTREMES = {1: "true_peak", -1: "true_trough"}
 
 
 def breach_caution(experiment: Experiment, metrics: Columns) -> str:
     """Return the sentence that must come first where a constraint was broken, or else ""."""
-    found = list(breaches(experiment, metrics))
+    found = list(_breaches(experiment, metrics))
     if not found:
         return ""
     caution = f"A constraint was broken: {'; '.join(found)}."
@@ -28,7 +29,21 @@ def breach_caution(experiment: Experiment, metrics: Columns) -> str:
     return caution
 
 
-def breaches(experiment: Experiment, metrics: Columns) -> Iterator[str]:
+def breach_caution_of_all(runs: Iterable[tuple[str, Experiment, Columns]]) -> str:
+    """Return that sentence for several runs, each with its name and its metrics."""
+    found = [
+        f"under {name}, {clause}"
+        for name, experiment, metrics in runs
+        for clause in _breaches(experiment, metrics)
+    ]
+    if not found:
+        return ""
+    further = len(found) - _MOST_CLAUSES
+    ending = f"; and {further} more" if further > 0 else ""
+    return f"A constraint was broken: {'; '.join(found[:_MOST_CLAUSES])}{ending}."
+
+
+def _breaches(experiment: Experiment, metrics: Columns) -> Iterator[str]:
     """Yield a clause for each constraint that some member broke. Metrics are (members,)."""
     constraints = experiment.constraints
     for side, bound in constraints.bounds.items():

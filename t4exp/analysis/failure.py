@@ -8,7 +8,7 @@ from t4exp.analysis.reach import reach_warning
 from t4exp.control.bounds import AWAITS_RECOVERY
 from t4exp.control.open_loop import OpenLoop
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.metrics import Trace, far_from, is_over_budget
+from t4exp.simulation.metrics import Trace, far_from
 from t4exp.simulation.population import Population
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 
@@ -18,7 +18,6 @@ _APPROACH = 0.95  # likewise
 _AT_LIMIT_WITHIN = 1e-3  # of the actuator's range
 _NEAR_AS_MEASURED = 0.4  # of the distance that counts as a failure
 _DELAYS_TO_ARRIVE = 4
-_USED_UP = 0.75  # of a budget; a controller leaves a margin for the stimulator's error
 _EXAMINED = 200  # failed members
 
 
@@ -66,8 +65,8 @@ def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool
 
     if "awaits_recovery" in trace.samples and trace.samples["awaits_recovery"][row, -1]:
         return f"it holds back, {AWAITS_RECOVERY}"
-    if _is_short_of_dose(experiment, trace, row):
-        return "the budget of the dose is used up"
+    if "is_rationed" in trace.samples and trace.samples["is_rationed"][row, -quarter:].any():
+        return "the budget does not allow the dose that it needs"
     if any(side * (target[-1] - bound.at(times_h[-1])) > 0 for side, bound in bounds):
         return "a constraint forbids the target"
     if is_following and not is_out_of_reach:
@@ -90,13 +89,3 @@ def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool
     if np.count_nonzero(np.diff(errors > 0)) >= 2:
         return "it is cycling around the target"
     return "it has stalled, or swings slowly, away from the target"
-
-
-def _is_short_of_dose(experiment: Experiment, trace: Trace, row: int) -> bool:
-    """Whether the last period has used up its budget, and the controller has kept to that."""
-    constraints = experiment.constraints
-    if constraints.dose_max is None:
-        return False
-    end_h = np.array([experiment.horizon_h])
-    used = trace.delivery.within(end_h, constraints.dose_period_h)[row, 0]
-    return used >= _USED_UP * constraints.dose_max and not is_over_budget(constraints, used)

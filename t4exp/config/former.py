@@ -36,7 +36,7 @@ _SHIPPED = {
 # Here, today's default would change a result that was stored without the key.
 _IMPLIED: dict[str, Config] = {
     "AdaptivePid": {"adapt": {"least_norm": 1.0}},
-    "Mpc": {"planned_scenarios": None},
+    "Mpc": {"planned_scenarios": None, "recovery_h": 0.0, "recovery_slack": 0.0},
     "Advise": {"fit_first": False},
     "ProtocolStudy": {"blanks_every_h": []},
 }

@@ -53,6 +53,13 @@ class Range:
         further = np.maximum if self._leading > 0 else np.minimum
         return further(target, self._schedules[self._trailing].at(times_h))
 
+    def forbids(self, times_h: Array) -> bool:
+        """Return whether the target passes the leading bound at any of these hours."""
+        if self._leading not in self._schedules:
+            return False
+        beyond = self.target_at(times_h) - self._schedules[self._leading].at(times_h)
+        return bool((self._leading * beyond > 0).any())
+
     def bounds(self, times_h: Array) -> list[Bound]:
         """Return those of the cultures as they are."""
         counts = {self._leading: np.ones_like(self._has_arrived), self._trailing: self._has_arrived}

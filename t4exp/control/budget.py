@@ -25,6 +25,7 @@ class Budget:
             self._period_h += 2 * context.assumed.timing.jitter_max_s / SECONDS_PER_HOUR
         self._gain_error = context.assumed.actuator.gain_error_max
         self._input_per_amplitude = actuator.pulse_duty * (1 + self._gain_error)
+        self.is_rationed = np.zeros(context.size, bool)  # at the latest sample
         self._times_h = [0.0]
         self._inputs: list[Array] = []  # from each of those times on
 
@@ -35,12 +36,14 @@ class Budget:
             gain_error = np.array(self._gain_error)
             self._inputs.append(self._context.actuator.field(sample.last_amplitude, gain_error))
 
-    def paced(self, planned: Array) -> Array:
-        """Return a cap on the amplitude that lets the budget last, or inf where none is needed.
+    def granted(self, planned: Array, hold_h: float) -> Array:
+        """Return the first of the planned amplitudes (members, windows), or what there is."""
+        granted = np.min([planned[:, 0], self._paced(planned), self._most(hold_h)], axis=0)
+        self.is_rationed = granted < planned[:, 0]
+        return granted
 
-        `planned` (members, windows) holds the amplitudes that are wanted from now on. Past its
-        end, the last goes on and follows the target.
-        """
+    def _paced(self, planned: Array) -> Array:
+        """A cap that lets the budget last, or inf. Past the plan, its end follows the target."""
         context = self._context
         window_h = context.actuator.window_h
         now_h = self._times_h[-1]
@@ -59,8 +62,8 @@ class Budget:
         # Spread thinner than that, the dose would do less than it does for a part of the time.
         return np.maximum(level, context.scales.thriftiest_amplitude)
 
-    def most(self, hold_h: float) -> Array:
-        """Return the highest amplitude that no period minds, if it is held so long from now."""
+    def _most(self, hold_h: float) -> Array:
+        """The highest amplitude that no period minds, if it is held so long from now."""
         now_h = self._times_h[-1]
         until_h = now_h + hold_h
         so_far = self._so_far()

@@ -49,8 +49,6 @@ class Driver:
         blank: Array | None = None,
     ) -> Sample:
         """Return what the controller is shown: copies, so that it cannot change the record."""
-        for schedule in (self.context.schedule, *self.context.constraints.bounds.values()):
-            schedule.require_defined(time_h)  # A real culture may outlast the horizon.
         shown_state = None
         if true_state is not None and needs_true_state(self.controller):
             shown_state = true_state.copy()

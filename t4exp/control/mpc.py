@@ -34,6 +34,9 @@ _POINTS_PER_WINDOW = 8
 _POINTS_OF_A_SMOOTH_PLAN = 96
 _POINTS_WITHIN_BOUNDS = 24  # enough to catch the crest of the ripple
 _KINK_WIDTH = 0.01  # of the target: how much the corners of the loss are rounded
+_HELD_FROM_WINDOWS = 1.5  # a visit that is further off than this is planned for
+_LEAST_EFFECT = 0.01  # of the target, that the whole amplitude has by its gradient
+_SHORT_SHARE = 0.1  # of the target
 _EXTRA_EFFORT = 3  # times the iterations, for a fresh plan, or a move that is held long
 
 
@@ -112,12 +115,12 @@ class Mpc(Settings):
         sizes = self._context.scales.size_of(objective.goal.target)
         trusted_spread = self.trusted_spread * sizes.max()
         iterations = self.iterations
-        if sample.hold_h or starts_afresh:
+        if self._held_windows(sample) > 1 or starts_afresh:
             iterations *= _EXTRA_EFFORT
 
         plan = self._last_plan_one_window_on()
         unsettled = np.arange(len(plan))
-        for _ in range(iterations):
+        for iteration in range(iterations):
             low, high = self._rate_limits(plan[unsettled], sample.last_amplitude[unsettled])
             before = np.clip(plan[unsettled], low, high)
             output, jacobian = planner.of_members(unsettled).linearise(before)
@@ -125,6 +128,9 @@ class Mpc(Settings):
             weight = fading_weights(*present, planner.small_amplitude, trusted_spread)
             loss = objective.at(unsettled, weight).loss
             after = planner.step(before, output, jacobian, loss, low, high)
+            if iteration == 0 and iterations > 1:
+                revived = self._revived(before, planner, objective.goal.target, *present)
+                after = np.where(revived > before, np.minimum(revived, high), after)
             plan[unsettled] = after
             change = np.abs(after - before) / (np.maximum(after, before) + planner.small_amplitude)
             unsettled = unsettled[change.max(axis=1) >= self.settled_change]
@@ -135,7 +141,7 @@ class Mpc(Settings):
             return plan[:, 0]
         planned = np.repeat(plan[:, : len(planner.windows)], planner.windows, axis=1)
         hold_h = sample.hold_h or self._context.actuator.window_h
-        return np.min([plan[:, 0], self._budget.paced(planned), self._budget.most(hold_h)], axis=0)
+        return self._budget.granted(planned, hold_h)
 
     def columns(self) -> Columns:
         """Return the estimates. The estimated level is what this controller takes as measured."""
@@ -143,7 +149,27 @@ class Mpc(Settings):
         columns = {"output_measured": estimates["output_estimate"]} | estimates
         if self._context.scales.direction in self._context.constraints.bounds:
             columns["awaits_recovery"] = self._belief.recovery.is_awaited
+        if self._budget:
+            columns["is_rationed"] = self._budget.is_rationed
         return columns
+
+    def _revived(
+        self, plan: Array, planner: Planner, target: Array, output: Array, jacobian: Array
+    ) -> Array:
+        """In a dead zone no gradient leads out, so a move that falls short there starts again."""
+        if self.dose_weight or self._range.forbids(planner.times_h):
+            return plan  # Then it may be right to give nothing.
+        scales = self._context.scales
+        window_h = self._context.actuator.window_h
+        ends_h = planner.start_s / SECONDS_PER_HOUR + window_h * np.cumsum(planner.windows)
+        felt_h = ends_h - window_h / 2 + scales.mean_delay_s / SECONDS_PER_HOUR
+        felt = np.minimum(np.searchsorted(planner.times_h, felt_h), len(target) - 1)
+        size = scales.size_of(target[felt])
+        shortfall = scales.direction * (target[felt] - output[..., felt].mean(axis=1))
+        effect = np.abs(jacobian[..., : len(felt)]).max(axis=(1, 2)) * self._useful_amplitude
+        is_stuck = (shortfall > _SHORT_SHARE * size) & (effect < _LEAST_EFFECT * size)
+        holding = np.where(is_stuck, scales.holding_for(target[felt]), 0.0)
+        return np.maximum(plan, np.pad(holding, ((0, 0), (0, self.moves - len(felt)))))
 
     def _rate_limits(self, plan: Array, last_amplitude: Array) -> tuple[Array, Array]:
         actuator = self._context.actuator
@@ -170,9 +196,12 @@ class Mpc(Settings):
         ends = np.cumsum([max(length, held_windows) for length in lengths], dtype=int)
         return np.diff(np.minimum(ends, windows), prepend=0, append=windows).tolist()
 
+    def _held_windows(self, sample: Sample) -> int:
+        windows = sample.hold_h / self._context.actuator.window_h
+        return min(round(windows), MAX_WINDOWS) if windows > _HELD_FROM_WINDOWS else 1
+
     def _planner(self, sample: Sample) -> Planner:
-        held_windows = round(sample.hold_h / self._context.actuator.window_h)
-        lengths = self._move_lengths(min(max(1, held_windows), MAX_WINDOWS))
+        lengths = self._move_lengths(self._held_windows(sample))
         lengths = [length for length in lengths if length]  # A long hold leaves no room for some.
 
         now = self._belief.now

@@ -15,7 +15,6 @@ from t4exp.control.ensemble import Ensemble, Filter
 from t4exp.control.prior import BIAS, TREND
 from t4exp.settings import Array, Mask
 
-_READINGS_TO_TRUST = 2  # foreseen near the target; before those, a surprise is the model's fault
 _FITTING_SD = 2.5
 _READINGS_TO_RETURN = 2  # in a row, that fit the former culture as well as the present one
 
@@ -31,7 +30,8 @@ class Recovery:
         self.is_awaited = np.zeros(context.size, bool)
         self._trends = self.former.unknowns[..., TREND].copy()  # which rest meanwhile
         self._since_h = np.zeros(context.size)
-        self._foreseen = np.zeros(context.size, int)
+        # Until a reading near the target has been foreseen, a surprise is the model's fault.
+        self._is_trusted = np.zeros(context.size, bool)
         self._fitting = np.zeros(context.size, int)
         self._has_followed = np.zeros(context.size, bool)  # the filter took the change as real
 
@@ -58,10 +58,10 @@ class Recovery:
             is_far &= ~self._end_those_that_fit(sample, is_read, is_far)
         self.is_awaited &= forecast.time_h - self._since_h <= self._within_h
 
-        begins = is_far & ~self.is_awaited & (self._foreseen >= _READINGS_TO_TRUST)
+        begins = is_far & ~self.is_awaited & self._is_trusted
         if begins.any():
             self._begin(begins, forecast)
-        self._foreseen += is_read & ~is_far & self._is_near_target(forecast)
+        self._is_trusted |= is_read & ~is_far & self._is_near_target(forecast)
         if sample.medium_changed:
             self.former = replace(
                 self.former, state=self._context.simulator.emptied(self.former.state)

@@ -44,6 +44,7 @@ class Advice:
     misfit: str | None
     left_out: list[str]
     awaits_recovery: bool  # from a sudden change
+    is_rationed: bool  # by the budget
 
     @property
     def amplitude(self) -> float:
@@ -136,6 +137,7 @@ def _advise(
             misfit=doubt.misfit(),
             left_out=doubt.left_out(),
             awaits_recovery=bool(stepper.watch.belief.recovery.is_awaited[row]),
+            is_rationed=bool(stepper.is_rationed[row]),
         )
         for row, (log, doubt) in enumerate(zip(logs, stepper.watch.doubts, strict=True))
     ]

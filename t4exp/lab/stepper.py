@@ -22,8 +22,8 @@ from t4exp.simulation.experiment import Experiment
 from t4exp.units import HOURS_PER_DAY, ROUNDING_H
 
 _SAME_TIME_OF_DAY_H = 0.75
+_CHECKED_POINTS = 100  # of a formula, until the next visit
 _SAME_WINDOW_EDGE = 1e-6  # in hours, and in windows
-_HELD_FROM_WINDOWS = 1.5  # a visit that is further off than this makes the controller plan for it
 
 
 @dataclass(frozen=True)
@@ -190,7 +190,10 @@ class Stepper:
                 self._sample(sample, len(earlier) - index, hold_h=0.0)
                 cultures.update(len(self._members) / len(samples))
         self.hold_h = (next_visit_h or self._next_visit_h()) - last.time_h
-        is_held = self.hold_h > _HELD_FROM_WINDOWS * window_h and not self._as_schedule
+        advised_h = last.time_h + np.linspace(0, self.hold_h, _CHECKED_POINTS)
+        for schedule in (self.experiment.schedule, *self.experiment.constraints.bounds.values()):
+            schedule.require_defined(advised_h)  # A real culture may outlast the horizon.
+        is_held = self.hold_h > window_h + _SAME_WINDOW_EDGE and not self._as_schedule
         self._sample(last, 0, self.hold_h if is_held else 0.0)
 
     def _unvisited_h(self, visit: Visit) -> list[float]:
@@ -209,7 +212,9 @@ class Stepper:
         )
         unread = replace(unread, samples_to_go=samples_to_go)
         sample = self.watch.weigh(unread, visit.readings or [()] * count, self.amplitudes)
-        self.amplitudes = self.watch.overruled(self._driver.step(sample)["amplitude"])
+        row = self._driver.step(sample)
+        self.amplitudes = self.watch.overruled(row["amplitude"])
+        self.is_rationed = row.get("is_rationed", np.zeros(count)) > 0
         self.estimates.append(
             {"time_h": np.full(count, visit.time_h)} | self.watch.belief.columns()
         )

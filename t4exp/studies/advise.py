@@ -16,7 +16,11 @@ from t4exp.simulation.population import join
 from t4exp.simulation.result import named
 from t4exp.studies.base import Job, Study
 from t4exp.studies.calibration.first_fit import first_fit, needs_fit
-from t4exp.studies.parts.advice_constraints import breach_caution, notes_on_constraints
+from t4exp.studies.parts.advice_constraints import (
+    forecast_caution,
+    notes_on_constraints,
+    rationing_caution,
+)
 from t4exp.studies.parts.advice_figures import Concern, concern_of, forecast_figure, plate_figure
 from t4exp.studies.parts.labels import Labels
 from t4exp.wording import first_few_and_count
@@ -41,7 +45,7 @@ class Advise(Study):
         if self.fit_first is True:
             calibrating = job.with_config(job.variant(["study=calibrate"]).config)
             calibrating.study.check(calibrating)
-        now_h = _now_h(job)
+        now_h = max(log.times_h[-1] for log in job.logs.cultures.values())
         if self.next_visit_h and not now_h < self.next_visit_h <= now_h + _FURTHEST_VISIT_H:
             raise InputError(
                 f"study.next_visit_h={self.next_visit_h:g}:"
@@ -71,10 +75,10 @@ class Advise(Study):
             fitted = first_fit(job)
             job = fitted.job
         experiment = job.experiment
-        job.warn_if_out_of_reach(until_h=_now_h(job))
         as_schedule = self.plan == "schedule"
         request = Request(self.forecast_windows, self.next_visit_h, as_schedule, job.members[0])
         advice = advise_all(experiment, job.estimator, job.logs.cultures, request)
+        job.warn_if_out_of_reach(until_h=max(own.next_visit_h for own in advice.values()))
 
         outcome = _outcome(job, advice)
         if as_schedule and len(advice) > 1:
@@ -88,17 +92,13 @@ class Advise(Study):
         return outcome
 
 
-def _now_h(job: Job) -> float:
-    return max(log.times_h[-1] for log in job.logs.cultures.values())
-
-
 def _outcome(job: Job, advice: dict[str, Advice]) -> Outcome:
     experiment = job.experiment
     plant = experiment.plant
     unit = job.logs.reading_unit or plant.unit
     labels = Labels(plant.label, unit, job.logs.amplitude_unit or "a.u.")
     title = f"Advice of {experiment.controller_name} for target {experiment.schedule}"
-    cautions = (breach_caution(experiment, advice), _caution(advice))
+    cautions = (forecast_caution(experiment, advice), rationing_caution(advice), _caution(advice))
     caution = " ".join(filter(None, cautions))
     outcome = Outcome(title, caution=caution, files=_files(plant, advice))
     outcome.files["log_as_read.csv"] = job.logs.as_read()

@@ -6,6 +6,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from t4exp.analysis.breaches import breach_caution_of_all
 from t4exp.analysis.extras import EXTRAS, extra_metrics
 from t4exp.config.build import scaled
 from t4exp.config.compose import GIVEN, default_config
@@ -100,7 +101,9 @@ class Cases(Study):
 
         outcome = Outcome(self.title, blocks=[self.notes] if self.notes else [])
         outcome.params = shared_params([case.params for case in jobs.values()], job)
-        cautions = [tuning_caution(case, case.members) for case in jobs.values()]
+        runs = [(own.label, own.experiment, own.population.metrics) for own in results.values()]
+        cautions = [breach_caution_of_all(runs)]
+        cautions += [tuning_caution(case, case.members) for case in jobs.values()]
         outcome.caution = " ".join(filter(None, dict.fromkeys(cautions)))
         self._add_means(outcome, results, Labels.of(job.experiment))
         if tunings:

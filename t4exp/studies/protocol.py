@@ -8,6 +8,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
+from t4exp.analysis.breaches import breach_caution_of_all
 from t4exp.analysis.limit import least_true_iae, typical_culture
 from t4exp.config.scaling import WORLDS
 from t4exp.errors import InputError
@@ -36,6 +37,10 @@ class _Plan:
     window_min: float
     change: str  # what sets it apart, in words
     job: Job
+
+    @property
+    def label(self) -> str:
+        return f"{self.window_min:g} min windows ({self.change})"
 
     @property
     def assays(self) -> int:
@@ -90,13 +95,15 @@ class ProtocolStudy(Study):
         best = min(results, key=lambda result: result.metrics["true_iae"].mean())
         panels = [_against_assays(results, metric, limits, labels) for metric in _SHOWN]
         panels += [_by_protocol(results, metric, labels) for metric in _SHOWN]
+        runs = [(own.plan.label, own.plan.job.experiment, own.metrics) for own in results]
+        cautions = (breach_caution_of_all(runs), tuning_caution(job, job.members))
         return Outcome(
             title,
             metrics=_metrics(results, limits),
             blocks=_blocks(job, results, best, limits),
             figures={"protocol.png": Figure(title, panels)},
             files={"protocols.csv": as_columns([_row(result, limits) for result in results])},
-            caution=tuning_caution(job, job.members),
+            caution=" ".join(filter(None, cautions)),
             headlines={
                 "true_iae": best.metrics["true_iae"].mean(),
                 "best_window_min": best.plan.window_min,

@@ -151,3 +151,28 @@ def test_advice_says_first_that_a_constraint_is_broken():
     with pytest.warns(UserWarning, match=first_words):
         report = run("study=advise", f"data={LAB_LOG}", "figures=false", *keys)
     assert report.metrics["next_amplitude"] == 0
+
+
+def test_the_budget_holds_for_a_visit_that_is_a_little_late():
+    keys = [*EXACT, "setpoint=9", "constraints.dose_max=0.7", "constraints.dose_period_h=2"]
+    assert 1.4 * Advisor(*antimony(TANK, *keys)).step(0.0, next_visit_h=1.4) <= 0.7
+
+
+def test_advice_says_first_that_the_budget_has_cut_it():
+    keys = ["constraints.dose_max=0.25", "study.next_visit_h=104", "study.fit_first=false"]
+    with pytest.warns(UserWarning, match="^The budget cuts the dose"):
+        run("study=advise", f"data={LAB_LOG}", "figures=false", *keys)
+
+
+@pytest.mark.parametrize("study", ["protocol", "stalled"])
+def test_a_study_of_many_runs_says_first_that_a_constraint_was_broken(study):
+    keys = ["controller=rapid", "constraints.ceiling=3", "population=2", "horizon_h=8"]
+    with pytest.warns(UserWarning, match="^A constraint was broken: under "):
+        run(f"study={study}", "figures=false", *keys)
+
+
+@pytest.mark.parametrize("drive", ["u^8/(0.5^8 + u^8)", "piecewise(2*(u - 0.5), u > 0.5, 0)"])
+def test_mpc_leaves_a_dead_zone_after_a_target_of_0(drive):
+    plant = f"y' = (10*{drive} - y)/2; y = 0; u = 0"
+    metrics = mpc_on(plant, "uncertainty=none", "setpoint=[[0,0],[14,5]]").metrics
+    assert metrics["true_iae"] < 8  # With no input it is 50.

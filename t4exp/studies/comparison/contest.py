@@ -98,6 +98,11 @@ class Contest:
         """One that stands for all, but for its controller."""
         return next(iter(self.jobs.values())).experiment
 
+    @property
+    def has_raw_iae(self) -> bool:
+        """Whether every member has enough readings for it."""
+        return all(np.isfinite(self.values(name, "raw_iae")).all() for name in self.results)
+
     def values(self, name: str, metric: str) -> Array:
         """Return a controller's metric for each member."""
         return self.results[name].metrics[metric]

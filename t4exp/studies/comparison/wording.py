@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from t4exp.analysis.breaches import breaches, unscored_breach
+from t4exp.analysis.breaches import breach_caution_of_all, unscored_breach
 from t4exp.analysis.power import LEVEL, MAX_CULTURES, POWER
 from t4exp.control.open_loop import OpenLoop
 from t4exp.output.outcome import Block, Detail, Table, TableCell
@@ -16,18 +16,17 @@ _CULTURES = "Cultures an arm"
 
 def cautions(contests: Sequence[Contest]) -> Iterator[str]:
     """Yield a sentence on broken constraints, one on failed loops, and any on unequal terms."""
-    broken = []
+    runs = []
     failed = []
     for contest in contests:
         for name, result in contest.results.items():
             experiment = contest.jobs[name].experiment
             who = f"{name} at {contest.target}" if len(contests) > 1 else name
-            broken += [f"under {who}, {one}" for one in breaches(experiment, result.metrics)]
+            runs.append((who, experiment, result.metrics))
             share = result.metrics["loop_failed"].mean()
             if share and not isinstance(experiment.controller, OpenLoop):  # It is no loop.
                 failed.append(f"{name} at {contest.target} in {100 * share:.3g}% of the members")
-    if broken:
-        yield f"A constraint was broken: {'; '.join(broken)}."
+    yield breach_caution_of_all(runs)
     if failed:
         yield f"Some loops failed, and end far from the target: {'; '.join(failed)}."
 
@@ -73,7 +72,7 @@ def _winner(contest: Contest) -> str:
         else:
             text += ", and none keeps the constraints in all"
     by_readings = contest.ranked("raw_iae")[0]
-    if by_readings != best:
+    if by_readings != best and contest.has_raw_iae:
         text += f", though on raw readings {by_readings} comes first"
     return text
 
@@ -91,10 +90,13 @@ def blocks(contest: Contest) -> Iterator[Block]:
         if unscored:
             yield f"{name}: {unscored}"
     yield _limit_text(contest)
-    yield _ranking(f"{title}, on the raw readings", contest, RAW)
+    if contest.has_raw_iae:
+        yield _ranking(f"{title}, on the raw readings", contest, RAW)
+    else:
+        yield "Some members have fewer than two scored readings, so raw readings rank nothing."
     if not contest.pairs:
         return
-    if len(contest.pairs[0].gaps["raw_iae"]) > 1:
+    if contest.has_raw_iae and len(contest.pairs[0].gaps["raw_iae"]) > 1:
         yield _experiments(title, contest)
     yield Detail(_differences(title, contest))
 

@@ -15,7 +15,7 @@ from t4exp.world.dose import Delivery
 _MOST_NAMED = 12
 
 
-def breach_caution(experiment: Experiment, advice: Mapping[str, Advice]) -> str:
+def forecast_caution(experiment: Experiment, advice: Mapping[str, Advice]) -> str:
     """Return the sentence that must come first if following the advice breaks a constraint."""
     found = {name: list(_breaches(experiment, own)) for name, own in advice.items()}
     names = [name for name in found if found[name]]
@@ -29,6 +29,15 @@ def breach_caution(experiment: Experiment, advice: Mapping[str, Advice]) -> str:
     return caution
 
 
+def rationing_caution(advice: Mapping[str, Advice]) -> str:
+    """Return the sentence that must come first if the budget has cut the advice."""
+    names = [name for name, own in advice.items() if own.is_rationed]
+    if not names:
+        return ""
+    for_whom = f" for {first_few_and_count(names, _MOST_NAMED)}" if len(advice) > 1 else ""
+    return f"The budget cuts the dose{for_whom} to less than the target needs; see the forecast."
+
+
 def notes_on_constraints(experiment: Experiment, advice: Mapping[str, Advice]) -> Iterator[str]:
     """Yield what has shaped the advice, beside the target."""
     constraints = experiment.constraints
@@ -37,7 +46,10 @@ def notes_on_constraints(experiment: Experiment, advice: Mapping[str, Advice]) -
         for_whom = f" for {first_few_and_count(awaiting, _MOST_NAMED)}" if len(advice) > 1 else ""
         yield f"The advice{for_whom} may hold back, {AWAITS_RECOVERY}."
     if constraints.dose_max is not None and constraints.dose_period_h is None:
-        yield f"The budget is for the whole run, from hour 0 to horizon_h={experiment.horizon_h:g}."
+        yield (
+            "The budget counts every dose since hour 0,"
+            f" and is spread until horizon_h={experiment.horizon_h:g}."
+        )
 
 
 def _breaches(experiment: Experiment, advice: Advice) -> Iterator[str]:
