@@ -4,7 +4,7 @@ PIP_INSTALL = $(BIN)/python -m pip install --quiet $(PIP_FLAGS)
 IN_PARALLEL = -n auto --maxprocesses 4 --dist worksteal
 ARGS ?= controller=rapid setpoint=30
 
-.PHONY: run ui test lint check-published check-oldest check-slurm
+.PHONY: run ui test test-long lint check-published check-oldest check-slurm
 
 run: .venv/.installed
 	$(BIN)/python run.py $(ARGS)
@@ -14,6 +14,9 @@ ui: .venv/.installed
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest $(IN_PARALLEL)
+
+test-long: .venv/.installed-dev
+	$(BIN)/python -m pytest $(IN_PARALLEL) -m 'long and not slow'
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -35,7 +38,7 @@ check-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv-oldest/oldest.txt
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/oldest.txt --editable '.[dev]'
-	NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/cache .venv-oldest/bin/python -m pytest $(IN_PARALLEL)
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/cache .venv-oldest/bin/python -m pytest $(IN_PARALLEL) -m 'not slow'
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

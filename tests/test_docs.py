@@ -10,7 +10,7 @@ import pytest
 from t4exp.config.arguments import hydra_arguments
 from t4exp.config.compose import compose
 from t4exp.studies.base import Job
-from tests.support import LAB_LOG, ROOT, code_blocks, real_data, rows_of, run_job
+from tests.support import LAB_LOG, ROOT, code_blocks, column, real_data, rows_of, run_job
 
 PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
 WALKS = ("docs/own-controller.md", "docs/bench.md", "docs/plants.md")
@@ -38,7 +38,9 @@ def test_the_tutorials_controller_runs_compares_and_tunes():
     assert population["population"] == 100
     assert comparison["integral.true_iae_mean"] < comparison["rapid.true_iae_mean"]
     assert {"controller.gain", "controller.first_amplitude"} <= tuning.keys()
-    assert run_job("tuned", "result_3/tuned.yaml")["true_iae"] != single["true_iae"]
+    run_job("tuned", "result_3/tuned.yaml", "population=208")
+    members = column(rows_of("tuned/members.csv"), "true_iae")
+    assert members[8:].mean() == pytest.approx(tuning["objective"])
 
 
 def test_the_walk_from_a_log_ends_in_sound_advice():

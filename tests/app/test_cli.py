@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import yaml
 
 from t4exp import simulate
@@ -68,6 +69,7 @@ def test_a_controller_from_a_config_folder_fails_in_one_line():
     assert not Path("out/metrics.json").exists()
 
 
+@pytest.mark.long
 def test_hydras_own_keys_work_and_paths_count_from_where_the_command_was_typed():
     shutil.copy(LAB_LOG, "log.csv")
     folder = "hydra.run.dir=out/${hydra:runtime.choices.controller}"

@@ -9,6 +9,8 @@ import pytest
 from tests.app.cluster_jobs import held_process, held_sweep, release, summary
 from tests.support import QUICK, command, metrics_in, started, wait_until
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(autouse=True)
 def no_job_stays_held():

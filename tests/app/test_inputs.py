@@ -13,6 +13,8 @@ from t4exp.config.compose import compose
 from t4exp.studies.base import Job
 from tests.support import CASES, LAB_LOG, QUICK, command, metrics_in, rows_of, run_job
 
+pytestmark = pytest.mark.long
+
 DOSES = "time_h,amplitude\n0,0.02\n2,0.03\n"
 ADVISE = ("study=advise", "data=log.csv", "controller=fixed_pid")
 

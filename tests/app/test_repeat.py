@@ -104,6 +104,7 @@ def test_a_petab_problem_repeats_with_its_tables():
     assert sorted(os.listdir("first/inputs")) == sorted(os.listdir(CASES / "petab_problem"))
 
 
+@pytest.mark.long
 def test_a_sweeps_job_keeps_its_own_files_and_its_code_comes_before_the_original(monkeypatch):
     write(OWN | {"a.yaml": "sensor: {bias: 1}", "b.yaml": "sensor: {bias: 2}"})
     write({"conf/protocol/twice.yaml": "{defaults: [paper, _self_], replicates: 2}"})

@@ -12,6 +12,8 @@ from t4exp.output.latex import tables_tex
 from t4exp.output.outcome import Outcome, Table
 from tests.support import COMMAND, QUICK, antimony, command, metrics_in, mlflow_runs, run_job
 
+pytestmark = pytest.mark.long
+
 
 def test_results_are_written_though_the_terminal_has_gone():
     arguments = [*COMMAND, *QUICK, "horizon_h=4", "hydra.run.dir=out"]

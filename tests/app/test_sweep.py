@@ -9,6 +9,8 @@ from t4exp.app.sweep_job import JobState
 from t4exp.output.terminal import render
 from tests.support import QUICK, column, command, mlflow_runs, rows_of, started, wait_until
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize(
     "launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.slow)]

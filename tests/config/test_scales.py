@@ -141,6 +141,7 @@ def test_an_interpolation_means_the_number_that_runs():
 
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib"])
+@pytest.mark.long
 def test_a_sweeps_folders_may_be_named_after_a_default(launcher):
     folders = ("hydra.sweep.dir=out", "hydra.sweep.subdir=kp${controller.kp}")
     keys = ("controller=fixed_pid,apid", "horizon_h=2", f"hydra/launcher={launcher}")

@@ -51,6 +51,7 @@ def test_a_schedule_of_mpc_is_the_advice_with_no_further_readings(plant):
     assert [(hour, advisor.step(None, hour)) for hour, _ in later] == later
 
 
+@pytest.mark.long
 def test_copies_go_on_with_the_same_advice_here_and_in_another_process():
     advisors = [advisor_of(plant, name) for plant in ("thyroid", "file") for name in CONTROLLERS]
     read = copy.deepcopy(advisors)

@@ -24,6 +24,8 @@ from t4exp.output.tracking import Record, Tracker
 from tests.output.faulty_proxy import HOST, Fault, faulty_proxy
 from tests.support import command, metrics_in, rows_of, run_job, wait_until
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def port(tmp_path_factory, empty_store):

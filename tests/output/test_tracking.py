@@ -103,6 +103,7 @@ def test_an_interruption_leaves_no_half_store_and_no_open_run(monkeypatch):
     assert odd.data.metrics == {"k_1__-b6c1b673": 1.0}
 
 
+@pytest.mark.long
 def test_a_silent_server_is_named_and_the_results_stay_on_disk(monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         port = silent.getsockname()[1]
@@ -200,6 +201,7 @@ def test_a_chart_counts_in_the_largest_unit_that_fits_every_sample(times_h, unit
     assert chart_steps({"time_h": np.array(times_h)}) == (unit, steps)
 
 
+@pytest.mark.long
 def test_the_ui_shows_the_metrics_of_every_kind_of_run_after_a_move(page, tmp_path, empty_store):
     os.mkdir("before")
     os.chdir("before")

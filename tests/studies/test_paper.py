@@ -116,6 +116,7 @@ def test_thin_evidence_is_undecided_on_any_seed(seed):
     assert ">undecided<" in Path("out/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.long
 def test_the_report_stands_alone_and_users_text_stays_text(page, tmp_path):
     parts = {"waveform": ["study=waveform"], "apid": ["study=apid"], "mine": [own_study()]}
     Path("few.yaml").write_text(

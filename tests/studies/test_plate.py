@@ -39,6 +39,7 @@ def run_plate(hours, *overrides):
     return bench.level
 
 
+@pytest.mark.long
 def test_a_plate_that_is_driven_through_its_files_for_a_day_reaches_the_target():
     assert run_plate(24) == pytest.approx([50] * len(WELLS), rel=0.08)
 
