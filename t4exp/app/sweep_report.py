@@ -198,6 +198,7 @@ def _point(values: dict[str, str], jobs: list[_Job], names: list[str]) -> Point:
         defined={name: len(defined[name]) for name in names},
         trajectory=np.median(trajectories, axis=0) if trajectories else None,
         levels=partial(_levels_of, jobs[0]),
+        breaks_constraint=any(job.value("constraint_broken") > 0 for job in jobs),
         can_settle=any(np.isfinite(job.value("settled")) for job in jobs),
     )
 
@@ -247,7 +248,9 @@ def _best(points: list[Point], rivals: list[str], labels: Labels) -> Table:
         row: list[TableCell] = [] if target is None else [target]
         for place in range(2):
             if place < len(ranked):
-                row += [ranked[place].label(rivals), ranked[place].cell("true_iae")]
+                point = ranked[place]
+                remark = " (breaks a constraint)" if point.breaks_constraint else ""
+                row += [point.label(rivals) + remark, point.cell("true_iae")]
             else:
                 row += ["", None]
         rows.append(row)

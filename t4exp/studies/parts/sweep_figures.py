@@ -41,6 +41,7 @@ class Point:
     defined: dict[str, int]  # in how many of the jobs
     trajectory: Array | None  # a row of hours, and a row of the true output
     levels: Callable[[], list[Mark]]  # its target and its bounds, which are slow to find
+    breaks_constraint: bool
     can_settle: bool = True  # A target with no step cannot.
 
     def label(self, keys: Sequence[str]) -> str:
