@@ -16,7 +16,8 @@ from t4exp.control.prior import BIAS, TREND
 from t4exp.settings import Array, Mask
 
 _FITTING_SD = 2.5
-_READINGS_TO_RETURN = 2  # in a row, that fit the former culture as well as the present one
+_TELLING_SHARE = 0.5
+_LOG_ODDS_TO_RETURN = 4.0  # for the former culture against the present, over readings that fit it
 
 
 class Recovery:
@@ -32,7 +33,8 @@ class Recovery:
         self._since_h = np.zeros(context.size)
         # Until a reading near the target has been foreseen, a surprise is the model's fault.
         self._is_trusted = np.zeros(context.size, bool)
-        self._fitting = np.zeros(context.size, int)
+        self._height = np.zeros(context.size)  # at which the change showed
+        self._log_odds = np.zeros(context.size)
         self._has_followed = np.zeros(context.size, bool)  # the filter took the change as real
 
     def move_on(self, until: Sample) -> None:
@@ -55,7 +57,7 @@ class Recovery:
         is_far = is_read & self._filter.is_far
         self._has_followed |= self._filter.has_changed
         if self.is_awaited.any():
-            is_far &= ~self._end_those_that_fit(sample, is_read, is_far)
+            is_far &= ~self._end_those_that_fit(forecast, sample)
         self.is_awaited &= forecast.time_h - self._since_h <= self._within_h
 
         begins = is_far & ~self.is_awaited & self._is_trusted
@@ -74,15 +76,20 @@ class Recovery:
         self.former.unknowns[rows, :, TREND] = 0.0
         self.is_awaited |= begins
         self._since_h[rows] = forecast.time_h
-        self._fitting[rows] = 0
+        self._height[rows] = self._height_of(forecast)[rows]
+        self._log_odds[rows] = 0.0
         self._has_followed[rows] = self._filter.has_changed[rows]
 
-    def _end_those_that_fit(self, sample: Sample, is_read: Mask, is_far: Mask) -> Mask:
+    def _end_those_that_fit(self, forecast: Ensemble, sample: Sample) -> Mask:
         """Return whose wait is over. After a mere outlier, the filter has nothing to take back."""
-        innovation = self._normalised_innovation(sample)
+        innovation, cost = self._fit_of(self.former, sample)
+        _, present_cost = self._fit_of(forecast, sample)
         fits = self.is_awaited & (np.abs(innovation) < _FITTING_SD)
-        self._fitting = np.where(is_read, fits * (self._fitting + 1), self._fitting)
-        is_over = fits & (is_far | ~self._has_followed | (self._fitting >= _READINGS_TO_RETURN))
+        # Under little input a weak culture looks as it did, so there it shows no recovery.
+        is_telling = fits & (self._height_of(self.former) >= _TELLING_SHARE * self._height)
+        log_odds = np.where(is_telling, np.maximum(self._log_odds + present_cost - cost, 0.0), 0.0)
+        self._log_odds = np.where(np.isfinite(sample.reading), log_odds, self._log_odds)
+        is_over = fits & (~self._has_followed | (log_odds >= _LOG_ODDS_TO_RETURN))
         self.is_awaited &= ~is_over
 
         rows = np.flatnonzero(is_over & self._has_followed)
@@ -92,6 +99,9 @@ class Recovery:
             self._filter.go_back(rows, recovered, innovation[rows])
         return is_over
 
+    def _height_of(self, ensemble: Ensemble) -> Array:
+        return np.abs(ensemble.output.mean(axis=1) - self._context.scales.origin)
+
     def _is_near_target(self, forecast: Ensemble) -> Mask:
         """At least half of the way there."""
         context = self._context
@@ -99,8 +109,10 @@ class Recovery:
         way = max(abs(target - context.starting_level), context.scales.size_of(target) / 2)
         return np.abs(forecast.output.mean(axis=1) - target) <= way / 2
 
-    def _normalised_innovation(self, sample: Sample) -> Array:
-        expected = self.former.output + self.former.unknowns[..., BIAS]
-        noise_sd = self._filter.noise_sd(self.former.output.mean(axis=1))
-        variance = expected.var(axis=1, ddof=1) + noise_sd**2 / sample.replicates
-        return (sample.reading - expected.mean(axis=1)) / np.sqrt(variance)
+    def _fit_of(self, ensemble: Ensemble, sample: Sample) -> tuple[Array, Array]:
+        """The reading's normalised innovation, and its negative log-likelihood."""
+        expected = ensemble.output + ensemble.unknowns[..., BIAS]
+        noise_sd = self._filter.noise_sd(ensemble.output.mean(axis=1))
+        sd = np.sqrt(expected.var(axis=1, ddof=1) + noise_sd**2 / sample.replicates)
+        innovation = (sample.reading - expected.mean(axis=1)) / sd
+        return innovation, innovation**2 / 2 + np.log(sd)

@@ -144,7 +144,8 @@ class Scales:
         least = 0.0
         if self.plant.has_signed_output or min(self.response.targets) <= 0:
             least = self.output_span / 4
-        return np.clip(np.abs(levels), least, 2 * self.output_span)
+        most = 2 * np.maximum(self.output_span, np.abs(levels - self.response.start))
+        return np.clip(np.abs(levels), least, most)
 
     def holding_for(self, levels: Array) -> Array:
         """Return those amplitudes for any levels, linear between the targets'."""

@@ -176,3 +176,15 @@ def test_mpc_leaves_a_dead_zone_after_a_target_of_0(drive):
     plant = f"y' = (10*{drive} - y)/2; y = 0; u = 0"
     metrics = mpc_on(plant, "uncertainty=none", "setpoint=[[0,0],[14,5]]").metrics
     assert metrics["true_iae"] < 8  # With no input it is 50.
+
+
+def test_a_lasting_loss_is_not_forgotten_while_the_input_is_off():
+    keys = ["+uncertainty.steps.gain=[[10,0.5]]", "setpoint=[[0,4],[22,0],[40,4]]", "horizon_h=50"]
+    awaiting = mpc_on(TANK, *keys, "metrics.from_h=38").metrics
+    lasting = mpc_on(TANK, *keys, "metrics.from_h=38", "controller.recovery_h=0").metrics
+    assert awaiting["true_iae"] < 1.05 * lasting["true_iae"]
+
+
+def test_mpc_holds_a_target_far_beyond_the_span_that_the_plant_declares():
+    well = ["plant.gamma_ext=3.5e-5", "plant.output_scale=0.004", "horizon_h=48"]
+    assert simulate("controller=mpc", *well).metrics["true_time_in_band_pct"] > 80
