@@ -33,8 +33,7 @@ class Budget:
         """Note what was applied since the last sample."""
         if sample.time_h > self._times_h[-1]:
             self._times_h.append(sample.time_h)
-            gain_error = np.array(self._gain_error)
-            self._inputs.append(self._context.actuator.field(sample.last_amplitude, gain_error))
+            self._inputs.append(self._input_of(sample.last_amplitude))
 
     def granted(self, planned: Array, hold_h: float) -> Array:
         """Return the first of the planned amplitudes (members, windows), or what there is."""
@@ -52,7 +51,7 @@ class Budget:
             ahead_h = self._period_h or window_h * planned.shape[1]
         left = np.full(context.size, self._dose_max)
         if self._period_h is None or self._period_h >= now_h + ahead_h:
-            left -= self._so_far().until(np.array([now_h]))[:, 0]
+            left -= self._at_least().until(np.array([now_h]))[:, 0]
         else:
             ahead_h = min(ahead_h, self._period_h)
 
@@ -63,24 +62,31 @@ class Budget:
         return np.maximum(level, context.scales.thriftiest_amplitude)
 
     def _most(self, hold_h: float) -> Array:
-        """The highest amplitude that no period minds, if it is held so long from now."""
+        """The highest amplitude that no period minds, held so long and followed by the lowest."""
         now_h = self._times_h[-1]
         until_h = now_h + hold_h
-        so_far = self._so_far()
-        ends_h = so_far.turning_points_h(self._period_h, until_h)[0]
+        period_h = self._period_h or np.inf
+        last_h = max(until_h, min(until_h + period_h, self._context.horizon_h))
+        least = self._at_least(until_h)
+        ends_h = least.turning_points_h(self._period_h, last_h)[0]
         ends_h = ends_h[ends_h > now_h]
-        begins_h = np.maximum(ends_h - (self._period_h or np.inf), now_h)
-        left = self._dose_max - so_far.within(ends_h, self._period_h)
-        on_h = self._on_h(ends_h) - self._on_h(begins_h)
+        left = self._dose_max - least.within(ends_h, self._period_h)
+        held_h = np.clip([ends_h - period_h, ends_h], now_h, until_h)
+        (on_h,) = np.diff(self._on_h(held_h), axis=0)
         is_on = on_h > ROUNDING_H
-        most = left[:, is_on] / (self._input_per_amplitude * on_h[is_on])
-        return most.min(axis=1, initial=np.inf)
+        more = left[:, is_on] / (self._input_per_amplitude * on_h[is_on])
+        return self._context.actuator.amplitude_min + more.min(axis=1, initial=np.inf)
 
-    def _so_far(self) -> Delivery:
-        """What was given until now, and nothing after."""
-        inputs = np.column_stack([*self._inputs, np.zeros(self._context.size)])
-        times_h = np.array(self._times_h)
-        return Delivery(self._context.actuator, times_h, inputs, np.zeros_like(inputs))
+    def _at_least(self, *later_h: float) -> Delivery:
+        """What was given until now, and the lowest amplitude from now and from any later hours."""
+        actuator = self._context.actuator
+        lowest = self._input_of(np.full(self._context.size, actuator.amplitude_min))
+        inputs = np.column_stack([*self._inputs, lowest, *[lowest] * len(later_h)])
+        times_h = np.array([*self._times_h, *later_h])
+        return Delivery(actuator, times_h, inputs, np.zeros_like(inputs))
+
+    def _input_of(self, amplitude: Array) -> Array:
+        return self._context.actuator.field(amplitude, np.array(self._gain_error))
 
     def _wanted(self, planned: Array, starts_h: Array) -> Array:
         context = self._context

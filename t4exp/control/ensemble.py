@@ -98,6 +98,10 @@ class Filter:
         self._tentative_shift = np.zeros_like(prior.unknowns)  # what that did to the unknowns
         self._last_blank_innovation = np.zeros(size)
 
+    def for_trials(self) -> "Filter":
+        """Return one for predictions that may run away, which is then no error."""
+        return Filter(self._settings, self._context.for_trials, self.ensemble)
+
     def adopt(self, rows: Indices, other: "Filter", other_rows: Indices) -> None:
         """Give these members what another filter, at the same time, has for some of its own."""
         for own, others in ((self, other), (self.ensemble, other.ensemble)):

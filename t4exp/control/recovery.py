@@ -7,6 +7,7 @@ readings fit it, and until then a plan can allow for it.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,9 +15,13 @@ from t4exp.control.base import Context, Sample
 from t4exp.control.ensemble import Ensemble, Filter
 from t4exp.control.prior import BIAS, TREND
 from t4exp.settings import Array, Mask
+from t4exp.world.equilibrium import equilibria_at
+from t4exp.world.linear import MEAN
 
 _FITTING_SD = 2.5
-_TELLING_SHARE = 0.5
+_TELLING_SHARE = 0.5  # of the output's height at the change
+_SLOWEST_POLE = 0.95  # a time constant of 20 windows
+_MARGIN = 0.5  # of the plant's range, beyond which a level is not plausible
 _LOG_ODDS_TO_RETURN = 4.0  # for the former culture against the present, over readings that fit it
 
 
@@ -25,6 +30,7 @@ class Recovery:
 
     def __init__(self, follower: Filter, context: Context, within_h: float) -> None:
         self._filter = follower
+        self._forecaster = follower.for_trials()
         self._context = context
         self._within_h = within_h
         self.former = follower.ensemble.of_members(np.arange(context.size))
@@ -40,6 +46,8 @@ class Recovery:
     def move_on(self, until: Sample) -> None:
         """Move on to a sample's time."""
         self.former = self.predicted(self.former, until)
+        # With no readings to hold it, a culture may have run away.
+        self.is_awaited &= self._context.is_plausible(self.former.output, _MARGIN).all(axis=1)
 
     def predicted(self, former: Ensemble, until: Sample) -> Ensemble:
         """Return the former cultures at a later sample."""
@@ -47,8 +55,11 @@ class Recovery:
         if not len(rows):
             return replace(former, time_h=until.time_h)
         awaited = self._filter.drifted(former.of_members(rows), until)
-        return former.with_members(rows, self._filter.predicted(awaited, until.of_members(rows)))
+        return former.with_members(
+            rows, self._forecaster.predicted(awaited, until.of_members(rows))
+        )
 
+    @np.errstate(all="ignore")
     def weigh(self, forecast: Ensemble, sample: Sample) -> None:
         """Take in a reading that the filter has weighed. `forecast` is its ensemble before that."""
         if not self._within_h:
@@ -61,13 +72,23 @@ class Recovery:
         self.is_awaited &= forecast.time_h - self._since_h <= self._within_h
 
         begins = is_far & ~self.is_awaited & self._is_trusted
-        if begins.any():
+        if begins.any() and self._plant_forgets:
             self._begin(begins, forecast)
         self._is_trusted |= is_read & ~is_far & self._is_near_target(forecast)
         if sample.medium_changed:
             self.former = replace(
                 self.former, state=self._context.simulator.emptied(self.former.state)
             )
+
+    @cached_property
+    def _plant_forgets(self) -> bool:
+        """Only then does a recovered culture come to be as if nothing had happened."""
+        context = self._context
+        if context.scales.settles_monotonically:
+            return True
+        target = float(np.median(context.schedule.targets))
+        model = equilibria_at(context.simulator, target, MEAN).model
+        return model is not None and model.spectral_radius < _SLOWEST_POLE
 
     def _begin(self, begins: Mask, forecast: Ensemble) -> None:
         rows = np.flatnonzero(begins)

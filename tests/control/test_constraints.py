@@ -188,3 +188,30 @@ def test_a_lasting_loss_is_not_forgotten_while_the_input_is_off():
 def test_mpc_holds_a_target_far_beyond_the_span_that_the_plant_declares():
     well = ["plant.gamma_ext=3.5e-5", "plant.output_scale=0.004", "horizon_h=48"]
     assert simulate("controller=mpc", *well).metrics["true_time_in_band_pct"] > 80
+
+
+@pytest.mark.parametrize(
+    ("rate", "keys"),
+    [
+        ("gain*u - 1", ["constraints.ceiling=6"]),
+        ("0.3*y - gain*u", ["setpoint=1", "constraints.floor=0.7"]),
+        ("0.3*y^2 + gain*u - 1", ["setpoint=1"]),
+    ],
+    ids=["integrates", "unstable", "blows up"],
+)
+def test_a_plant_that_never_forgets_awaits_no_recovery(rate, keys):
+    def iae(*more):
+        plant = f"y' = {rate}; y = 1; u = 0; gain = 3"
+        world = ["uncertainty=sensor", "+uncertainty.steps.gain=[[8,0.4]]", "horizon_h=16"]
+        return mpc_on(plant, *world, *keys, *more).metrics["true_iae"]
+
+    assert iae() == iae("controller.recovery_h=0")
+
+
+@pytest.mark.parametrize("period_h", ["null", 12])
+def test_the_budget_keeps_back_what_the_lowest_amplitude_will_need(period_h):
+    s_shaped = "y' = (10*u^4/(0.5^4 + u^4) - y)/2; y = 0; u = 0"
+    budget = 0.3 * (24 if period_h == "null" else period_h)
+    keys = [f"constraints.dose_max={budget}", f"constraints.dose_period_h={period_h}"]
+    metrics = mpc_on(s_shaped, *EXACT, "actuator.amplitude_min=0.2", *keys).metrics
+    assert metrics["peak_dose"] == pytest.approx(budget)
