@@ -62,9 +62,13 @@ class Ensemble:
         """Return a copy with these members, which may repeat."""
         return Ensemble(self.time_h, self.unknowns[rows], self.state[rows], self.output[rows])
 
+    def copy(self) -> "Ensemble":
+        """Return one that shares no array with this."""
+        return self.of_members(np.arange(len(self.output)))
+
     def with_members(self, rows: Indices, other: "Ensemble") -> "Ensemble":
         """Return a copy at the other's time, with the other's members in these rows."""
-        copy = replace(self.of_members(np.arange(len(self.output))), time_h=other.time_h)
+        copy = replace(self.copy(), time_h=other.time_h)
         copy.unknowns[rows] = other.unknowns
         copy.state[rows] = other.state
         copy.output[rows] = other.output

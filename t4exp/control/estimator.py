@@ -75,7 +75,7 @@ class Belief:
         if sample.index == self._weighed_index:
             return
         self._weighed_index = sample.index
-        forecast = self.move_on(sample).of_members(np.arange(self.context.size))
+        forecast = self.move_on(sample).copy()
         has_result = sample.time_h - sample.reading_age_h > -ROUNDING_H
         taken = _Taken(self._passed, sample if has_result else None, sample.medium_changed)
         self._take(self.filter, taken._replace(passed=[]))

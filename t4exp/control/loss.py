@@ -149,7 +149,9 @@ def barrier(
     sd_jacobian = (deviations[..., None] * jacobian).mean(axis=1) / sd[..., None]
     excess = np.maximum(crests.mean(axis=1) + z * sd, 0.0)
     excess_jacobian = jacobian.mean(axis=1) + z * sd_jacobian
-    stiffness = 1 / max(1 / _BARRIER_WEIGHT, bound.slack / points_per_window)
+    stiffness = _BARRIER_WEIGHT
+    if bound.slack:
+        stiffness = min(stiffness, points_per_window / bound.slack)
     weight = np.where((excess > 0) & bound.counts[:, None], stiffness / size, 0.0)
     if bound.yields:  # Huber's loss, by reweighting
         weight /= np.maximum(1.0, weight * excess / (_YIELDING_SLOPE * points_per_window))

@@ -33,7 +33,7 @@ class Recovery:
         self._forecaster = follower.for_trials()
         self._context = context
         self._within_h = within_h
-        self.former = follower.ensemble.of_members(np.arange(context.size))
+        self.former = follower.ensemble.copy()
         self.is_awaited = np.zeros(context.size, bool)
         self._trends = self.former.unknowns[..., TREND].copy()  # which rest meanwhile
         self._since_h = np.zeros(context.size)

@@ -66,13 +66,11 @@ class Watch:
 
     def _blind_forecast(self, unread: Sample) -> Ensemble:
         rows = self._blind_rows
-        forecast = self.belief.move_on(unread).of_members(np.arange(len(self.doubts)))
-        if len(rows):
-            own = self.belief.filter.predicted(self._blind, unread.of_members(rows))
-            forecast.unknowns[rows] = own.unknowns
-            forecast.state[rows] = own.state
-            forecast.output[rows] = own.output
-        return forecast
+        forecast = self.belief.move_on(unread)
+        if not len(rows):
+            return forecast.copy()
+        own = self.belief.filter.predicted(self._blind, unread.of_members(rows))
+        return forecast.with_members(rows, own)
 
     def _counted(
         self, replicates: Replicates, expected: float, doubt: Doubt, time_h: float

@@ -121,7 +121,8 @@ class Experiment:
     def scored_changes_h(self) -> list[float]:
         """The hours at which the culture changes suddenly, with a whole window left to score."""
         first_h = self.metrics.from_h - ROUNDING_H
-        last_h = self.sample_times_s[-2:][0] / SECONDS_PER_HOUR
+        window_starts_s = self.sample_times_s[:-1]
+        last_h = window_starts_s.max(initial=0.0) / SECONDS_PER_HOUR
         return [hour for hour in self.uncertainty.course().steps_h if first_h <= hour <= last_h]
 
     def last_step_h(self, until_h: float) -> float:

@@ -60,8 +60,9 @@ class Trace:
 def measure(experiment: Experiment, trace: Trace) -> Columns:
     """Return every metric by name, each with the shape (members,)."""
     tracking = experiment.tracking(start=trace.output[:, 0])
-    readings = {"": trace.samples["output_measured"], "raw_": trace.samples["output_raw"]}
-    metrics = tracking.metrics(trace.sample_times_h, readings[""])
+    measured = trace.samples["output_measured"]
+    raw = trace.samples["output_raw"]
+    metrics = tracking.metrics(trace.sample_times_h, measured)
     metrics |= tracking.metrics(trace.times_h, trace.output, "true_")
 
     # The ripple may leave the band in every window, so true settling goes by the windows' means.
@@ -71,7 +72,7 @@ def measure(experiment: Experiment, trace: Trace) -> Columns:
 
     changes_h = experiment.scored_changes_h
     if changes_h:
-        for prefix, signal in readings.items():
+        for prefix, signal in (("", measured), ("raw_", raw)):
             on_samples = (trace.sample_times_h, signal)
             metrics[f"{prefix}recovery_time_h"] = tracking.recovery_h(changes_h, *on_samples)
             peak_error = tracking.peak_error_after(changes_h[0], *on_samples)
@@ -82,7 +83,7 @@ def measure(experiment: Experiment, trace: Trace) -> Columns:
 
     metrics |= _effort(experiment, trace)
     metrics |= _against_constraints(experiment, trace)
-    return metrics | tracking.metrics(trace.sample_times_h, readings["raw_"], "raw_")
+    return metrics | tracking.metrics(trace.sample_times_h, raw, "raw_")
 
 
 def _means_against_target(experiment: Experiment, trace: Trace) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from t4exp.simulation.result import named
 from t4exp.studies.base import Job, Study
 from t4exp.studies.calibration.first_fit import first_fit, needs_fit
 from t4exp.studies.parts.advice_constraints import (
+    for_whom,
     forecast_caution,
     notes_on_constraints,
     rationing_caution,
@@ -172,8 +173,7 @@ def _caution(advice: dict[str, Advice]) -> str:
     if not doubted:
         return ""
     first, *others = doubted
-    for_whom = f" for {first}" if len(advice) > 1 else ""
-    caution = f"Treat this with care{for_whom}: {advice[first].doubt}."
+    caution = f"Treat this with care{for_whom([first], advice)}: {advice[first].doubt}."
     if others:
         caution += f" The table marks {len(others)} more."
     return caution

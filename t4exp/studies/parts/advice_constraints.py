@@ -1,6 +1,6 @@
 """What advice must say of the constraints."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -15,6 +15,13 @@ from t4exp.world.dose import Delivery
 _MOST_NAMED = 12
 
 
+def for_whom(names: Sequence[str], advice: Mapping[str, Advice]) -> str:
+    """Return the words that name these cultures in a sentence; none where there is only one."""
+    if len(advice) == 1:
+        return ""
+    return f" for {first_few_and_count(names, _MOST_NAMED)}"
+
+
 def forecast_caution(experiment: Experiment, advice: Mapping[str, Advice]) -> str:
     """Return the sentence that must come first if following the advice breaks a constraint."""
     found = {name: list(_breaches(experiment, own)) for name, own in advice.items()}
@@ -22,8 +29,7 @@ def forecast_caution(experiment: Experiment, advice: Mapping[str, Advice]) -> st
     if not names:
         return ""
     first, *others = names
-    for_whom = f" for {first}" if len(advice) > 1 else ""
-    caution = f"A constraint is broken{for_whom}: {'; '.join(found[first])}."
+    caution = f"A constraint is broken{for_whom([first], advice)}: {'; '.join(found[first])}."
     if others:
         caution += f" So is one for {first_few_and_count(others, _MOST_NAMED)}."
     return caution
@@ -34,8 +40,10 @@ def rationing_caution(advice: Mapping[str, Advice]) -> str:
     names = [name for name, own in advice.items() if own.is_rationed]
     if not names:
         return ""
-    for_whom = f" for {first_few_and_count(names, _MOST_NAMED)}" if len(advice) > 1 else ""
-    return f"The budget cuts the dose{for_whom} to less than the target needs; see the forecast."
+    return (
+        f"The budget cuts the dose{for_whom(names, advice)} to less than the target needs;"
+        " see the forecast."
+    )
 
 
 def notes_on_constraints(experiment: Experiment, advice: Mapping[str, Advice]) -> Iterator[str]:
@@ -43,8 +51,7 @@ def notes_on_constraints(experiment: Experiment, advice: Mapping[str, Advice]) -
     constraints = experiment.constraints
     awaiting = [name for name, own in advice.items() if own.awaits_recovery]
     if awaiting and experiment.scales.direction in constraints.bounds:
-        for_whom = f" for {first_few_and_count(awaiting, _MOST_NAMED)}" if len(advice) > 1 else ""
-        yield f"The advice{for_whom} may hold back, {AWAITS_RECOVERY}."
+        yield f"The advice{for_whom(awaiting, advice)} may hold back, {AWAITS_RECOVERY}."
     if constraints.dose_max is not None and constraints.dose_period_h is None:
         yield (
             "The budget counts every dose since hour 0,"
