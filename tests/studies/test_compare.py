@@ -8,6 +8,8 @@ from scipy.stats import norm, ttest_ind
 
 from t4exp import simulate
 from t4exp.analysis.power import cultures_per_arm, normal_power
+from t4exp.output.outcome import Band, Line
+from t4exp.studies.comparison import figures
 from tests.support import antimony, column, rows_of, run_job
 
 
@@ -111,3 +113,9 @@ def test_so_many_skewed_cultures_show_the_difference_in_four_experiments_of_five
     count = cultures_per_arm(*arms(5000))
     power = (ttest_ind(*arms(5000, count), axis=1, equal_var=False).pvalue < 0.05).mean()
     assert 0.77 < power < 0.84
+
+
+def test_a_band_that_begins_with_the_scoring_leaves_the_overlays_range_to_the_lines():
+    band = Band([0, 1], [np.nan, 4], [np.nan, 6])
+    marks = [band, Line([0, 1], [0, 10]), Line([0, 1], [0, 99], style="faint")]
+    assert figures._range_of(marks) == pytest.approx((-0.8, 10.8))

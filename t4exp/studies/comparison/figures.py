@@ -70,6 +70,7 @@ def _range_of(marks: list[Mark]) -> tuple[float, float] | None:
     parts = [mark.y for mark in marks if isinstance(mark, Line) and mark.style != "faint"]
     parts += [edge for mark in marks if isinstance(mark, Band) for edge in (mark.low, mark.high)]
     values = np.concatenate([np.ravel(part) for part in parts])
+    values = values[np.isfinite(values)]  # The target's band has none before the scoring.
     margin = _MARGIN * np.ptp(values)
     if not 0 < margin < np.inf:
         return None
