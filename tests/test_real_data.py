@@ -71,7 +71,7 @@ def test_fujitas_model_predicts_its_measurements(kind, rmse):
             level, end_s = conditions.loc[condition, ["EGF_0", "EGF_end"]]
             state = experiment.plant.initial_state(cultures)
             times_s = rows["time"].to_numpy(float)
-            _, output = experiment.model.follow(
+            _, output = experiment.model.one_loop.follow(
                 cultures, state, np.array([0.0, end_s]), np.array([level, 0.0]), times_s
             )
             misses += list(values[f"scaling_{name}"] * output[0] - rows["measurement"])
@@ -112,7 +112,7 @@ def test_a_real_heater_is_fitted_and_another_test_of_it_predicted():
     experiment = experiment_of(f"plant={fit.save('fit')}/plant.yaml", start, *keys)
     cultures = experiment.plant.cultures()
     times_s = step["Time"].to_numpy()
-    _, output = experiment.model.follow(
+    _, output = experiment.model.one_loop.follow(
         cultures, experiment.plant.initial_state(cultures), times_s, step["Q1"].to_numpy(), times_s
     )
     predicted = np.sqrt(np.mean((output[0] - step["T1"]) ** 2))

@@ -9,8 +9,8 @@ import numpy as np
 from t4exp.control.memory import GAINS
 from t4exp.settings import Array, Columns
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.metrics import Trace
 from t4exp.simulation.result import named
+from t4exp.simulation.trace import Trace
 from t4exp.units import MINUTES_PER_HOUR
 
 Measure = Callable[[Experiment, Trace], Array]  # a value for each member; NaN where it has none

@@ -8,8 +8,9 @@ from t4exp.analysis.reach import reach_warning
 from t4exp.control.bounds import AWAITS_RECOVERY
 from t4exp.control.open_loop import OpenLoop
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.metrics import Trace, far_from
+from t4exp.simulation.metrics import far_from
 from t4exp.simulation.population import Population
+from t4exp.simulation.trace import Trace
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 
 _CYCLE_CROSSINGS = 3  # of the target, in the second half of the run
@@ -26,7 +27,7 @@ def failure_caution(experiment: Experiment, population: Population) -> str:
     has_failed = population.metrics["loop_failed"] == 1
     if not has_failed.any() or isinstance(experiment.controller, OpenLoop):
         return ""
-    trace = population.kept
+    trace = population.kept.one_loop
     rows = np.flatnonzero(has_failed[: len(trace.output)])[:_EXAMINED]
     is_out_of_reach = reach_warning(experiment) is not None
     causes = Counter(_cause(experiment, trace, row, is_out_of_reach) for row in rows)

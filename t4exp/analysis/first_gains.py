@@ -78,7 +78,7 @@ def first_gains(experiment: Experiment) -> dict[str, Any]:
     )
 
     with np.errstate(all="ignore"):
-        _, means = window_means(run_loop(trial, np.zeros(len(kp), int)))
+        _, means = window_means(run_loop(trial, np.zeros(len(kp), int)).one_loop)
     errors = np.minimum(np.nan_to_num(np.abs(means - target), nan=np.inf), 1e3 * span)
     costs = (errors @ np.linspace(1, 1 + _LATE_WEIGHT, errors.shape[1])).reshape(factors.shape)
     best = int(np.maximum(costs[:-1], costs[1:]).argmin())

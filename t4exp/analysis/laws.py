@@ -144,11 +144,11 @@ def pid_law(experiment: Experiment, controller: Pid, target: float) -> Law:
         parts["lock"] = controller.lock.model_copy(update={"eta_out": _NO_LIMIT})
 
     # With this map no command is needed at rest, so a leak or a lack of Ki moves nothing.
-    amplitude = np.mean(experiment.actuator.amplitude_range, keepdims=True)
-    threshold = -float(amplitude[0]) / experiment.actuator.map_slope
-    centred = replace(
-        experiment, actuator=experiment.actuator.model_copy(update={"threshold": threshold})
-    )
+    width = float(np.ptp(experiment.actuator.amplitude_range))
+    amplitude = np.array([width / 2])
+    threshold = -width / 2 / experiment.actuator.map_slope
+    plain = {"threshold": threshold, "amplitude_min": 0.0, "amplitude_max": width, "levels": None}
+    centred = replace(experiment, actuator=experiment.actuator.model_copy(update=plain))
     gains = [controller.kp, controller.ki * experiment.actuator.window_min]
     size = min(experiment.scales.output_span, -threshold / max(*gains, 1 / _NO_LIMIT))
     (law,) = PidAtRest(centred, controller.model_copy(update=parts), amplitude, target, size).laws()

@@ -37,8 +37,9 @@ def typical_culture(experiment: Experiment) -> Cultures:
     plant = experiment.plant
     world = experiment.uncertainty
     middle = np.full((1, len(drawn_names(plant))), 0.5)
-    for name in ("disturbance_amplitude", "delay_s", "jitter_bound_s"):
-        middle[0, drawn_names(plant).index(name)] = 0.0
+    for place, name in enumerate(drawn_names(plant)):
+        if name.partition(".")[0] in ("disturbance_amplitude", "delay_s", "jitter_bound_s"):
+            middle[0, place] = 0.0
     return world.cultures(plant, middle)
 
 
@@ -51,9 +52,9 @@ def least_true_iae(
 ) -> Array:
     """Return the best true IAE that a search over all amplitudes finds for each member.
 
-    It is in the output's units times hours. The members have their drawn cultures, unless others
-    are given. Each of `rivals` holds a controller's amplitudes, (members, samples). The search
-    starts from the best of them too, so that none of them beats the limit.
+    It is counted as the metric true_iae is. The members have their drawn cultures, unless others
+    are given. Each of `rivals` holds a controller's amplitudes, (members, samples, inputs). The
+    search starts from the best of them too, so that none of them beats the limit.
     """
     if cultures is None:
         cultures = experiment.cultures(members)
@@ -66,7 +67,7 @@ def least_true_iae(
         if tried:
             best = np.argmin(scores, axis=0)
             starts.append(np.array(tried)[best, np.arange(len(best))])
-        if experiment.scales.settles_monotonically:  # All starts then agree.
+        if experiment.plant.scales.settles_monotonically:  # All starts then agree.
             starts = starts[-1:]
         with np.errstate(all="ignore"):
             found = _searched(experiment, np.tile(cultures[part], len(starts)), np.vstack(starts))
@@ -81,9 +82,16 @@ def least_true_iae(
 
 def _holding(experiment: Experiment, count: int) -> Array:
     """The amplitudes that would hold each target by the time that they are felt."""
-    felt_h = (experiment.sample_times_s + experiment.scales.mean_delay_s) / SECONDS_PER_HOUR
-    amplitudes = experiment.scales.holding_for(experiment.schedule.at(felt_h))
-    return np.tile(amplitudes, (count, 1))
+    amplitudes = np.tile(experiment.channels.holding, (count, len(experiment.sample_times_s), 1))
+    if experiment.plant.is_one_loop:
+        felt_h = (experiment.sample_times_s + experiment.scales.mean_delay_s) / SECONDS_PER_HOUR
+        amplitudes[..., 0] = experiment.scales.holding_for(experiment.schedule.at(felt_h))
+    return amplitudes
+
+
+def _targets_at(experiment: Experiment, times_h: Array) -> Array:
+    """With the shape (outputs that have one, times)."""
+    return np.array([own.schedule.at(times_h) for own in experiment.of_targets])
 
 
 def _true_iae(
@@ -91,21 +99,24 @@ def _true_iae(
 ) -> Array:
     """On the very bench that the controllers meet. It is infinite where the plant is lost."""
     bench = Bench(replace(experiment, solver=tolerant(experiment.solver)), members, cultures)
-    for amplitude in amplitudes.T:
+    for amplitude in amplitudes.swapaxes(0, 1):
         bench.stimulate(amplitude)
     times_h = bench.times_s / SECONDS_PER_HOUR
     is_scored = times_h >= experiment.metrics.from_h - ROUNDING_H
-    distance = np.abs(bench.output - experiment.schedule.at(times_h))[:, is_scored]
+    aimed = experiment.channels.aimed
+    distances = np.abs(bench.output[:, aimed] - _targets_at(experiment, times_h))
+    distance = (experiment.weights[aimed, None] * distances).sum(axis=1)[:, is_scored]
     return integral_over_hours(times_h[is_scored], np.nan_to_num(distance, nan=np.inf))
 
 
 def _searched(experiment: Experiment, cultures: Cultures, moves: Array) -> Array:
-    """The moves (cultures, samples), improved from the first window to the last."""
+    """The moves (cultures, samples, inputs), improved from the first window to the last."""
     window_s = experiment.actuator.window_s
     windows = math.ceil(SECONDS_PER_HOUR * experiment.horizon_h / window_s - 1e-9)
     course = experiment.uncertainty.course()
     simulator = replace(experiment.model, course=course, solver=tolerant(experiment.predictor))
     state = starting_state(experiment.model, cultures)
+    strongest = np.abs(experiment.actuator.strongest_amplitude)
 
     def planner_of(first: int, count: int) -> Planner:
         return Planner(
@@ -116,7 +127,8 @@ def _searched(experiment: Experiment, cultures: Cultures, moves: Array) -> Array
             windows=[1] * count,
             points_per_window=_POINTS_PER_WINDOW,
             reweightings=_REWEIGHTINGS,
-            small_amplitude=SMALL_SHARE * experiment.actuator.amplitude_max,
+            outputs=experiment.channels.aimed,
+            small_amplitude=np.full(moves.shape[2], SMALL_SHARE * strongest),
             forgets=True,
         )
 
@@ -138,14 +150,17 @@ def _searched(experiment: Experiment, cultures: Cultures, moves: Array) -> Array
 
 def _windows_in_reach(experiment: Experiment, planner: Planner, moves: Array) -> int:
     """On an unstable plant the first move's effect soon swamps all else, so parts must be short."""
-    if experiment.scales.settles_monotonically:
+    if experiment.plant.scales.settles_monotonically:
         return _LONGEST_SEARCH
     output, jacobian = planner.linearise(moves)
-    effect = np.abs(jacobian[:, 0, :, 0]) * experiment.actuator.amplitude_max
+    inputs = moves.shape[2]
+    strongest = np.abs(experiment.actuator.strongest_amplitude)
+    effect = (np.abs(jacobian[:, 0, :, :inputs]) * strongest).max(axis=-1)
     is_lost = np.abs(output[:, 0]) >= LOST
-    size = experiment.scales.size_of(np.array(experiment.schedule.targets)).max()
-    is_swamped = is_lost | (effect > _SWAMPING * size)
-    points = np.flatnonzero(is_swamped.any(axis=0))
+    targets = experiment.of_targets
+    sizes = [own.scales.size_of(np.array(own.schedule.targets)).max() for own in targets]
+    is_swamped = is_lost | (effect > _SWAMPING * np.repeat(sizes, len(planner.times_h)))
+    points = np.flatnonzero(is_swamped.reshape(-1, len(planner.times_h)).any(axis=0))
     if not len(points):
         return _LONGEST_SEARCH
     return max(_SHORTEST_SEARCH, int(points[0]) // _POINTS_PER_WINDOW)
@@ -154,28 +169,33 @@ def _windows_in_reach(experiment: Experiment, planner: Planner, moves: Array) ->
 def _descended(experiment: Experiment, planner: Planner, moves: Array) -> Array:
     """A step that makes matters worse is taken back, and the next one is shorter."""
     lowest, highest = experiment.actuator.amplitude_range
-    target = experiment.schedule.at(planner.times_h)
-    size = experiment.scales.size_of(target)
+    targets = _targets_at(experiment, planner.times_h)
+    target = targets.ravel()
+    pairs = zip(experiment.of_targets, targets, strict=True)
+    size = np.concatenate([own.scales.size_of(levels) for own, levels in pairs])
     # The start-up still counts a little, so that a part of the search within it has an aim.
     weight = np.where(planner.times_h < experiment.metrics.from_h, _UNSCORED_WEIGHT, 1.0)
-    weight = np.tile(weight * (planner.times_h <= experiment.horizon_h), (len(moves), 1))
+    weight *= planner.times_h <= experiment.horizon_h
+    weight = np.tile(np.outer(experiment.weights[planner.outputs], weight).ravel(), (len(moves), 1))
 
     def judged(moves: Array) -> tuple[Array, Array, Array]:
         output, jacobian = planner.linearise(moves)
         return (weight * np.abs(output[:, 0] - target)).sum(axis=1), output, jacobian
 
     best = (moves, *judged(moves))
-    reach = np.full((len(moves), 1), highest - lowest)
+    reach = np.ones((len(moves), 1, 1))  # as a share of each range
     for width in each("step", _KINK_WIDTHS):
         moves, errors, output, jacobian = best
-        loss = partial(tracking, Goal(target, width * size, weight, target, 0.0, 1.0))
-        low = np.maximum(moves - reach, lowest)
-        high = np.minimum(moves + reach, highest)
+        loss = partial(
+            tracking, Goal(target, width * size, weight, target, 0.0, np.ones_like(size))
+        )
+        low = np.maximum(moves - reach * (highest - lowest), lowest)
+        high = np.minimum(moves + reach * (highest - lowest), highest)
         tried = planner.step(moves, output, jacobian, loss, low, high)
         found = (tried, *judged(tried))
         is_better = found[1] < errors
-        taken = np.abs(tried - moves).max(axis=1, keepdims=True)
-        reach = np.where(is_better[:, None], 2 * reach, _SHRINKING * taken)
+        taken = (np.abs(tried - moves) / (highest - lowest)).max(axis=(1, 2), keepdims=True)
+        reach = np.where(is_better[:, None, None], 2 * reach, _SHRINKING * taken)
         for kept, new in zip(best, found, strict=True):
             kept[is_better] = new[is_better]
     return best[0]

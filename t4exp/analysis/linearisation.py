@@ -60,7 +60,7 @@ class Linearisation:
     @property
     def amplitude(self) -> float:
         """The one that holds it there."""
-        return float(self.point.amplitude[0])
+        return self.point.amplitude.item()
 
     @cached_property
     def model(self) -> LinearModel:
@@ -92,14 +92,14 @@ class Linearisation:
         They are by the signed share, and lack a step for which the actuator has no room.
         """
         simulator = self.equilibria.simulator
-        (size,) = amplitude_sizes(simulator.actuator, self.point.amplitude)
+        (size,) = amplitude_sizes(simulator.actuator, self.point.amplitude[0])
         shares = [
             own for own in (share, -share) if simulator.actuator.allows(self.amplitude + own * size)
         ]
         steps = size * np.array([0.0, *shares])
         points = self.point.of_rows(np.zeros(len(steps), int))
         times_s = simulator.actuator.window_s * np.arange(1, self.samples)
-        _, readings = simulator.advance(
+        _, readings = simulator.one_loop.advance(
             points.cultures, points.state, self.amplitude + steps, 0.0, times_s
         )
         effects = (readings[1:] - readings[0]) / steps[1:, None]
@@ -114,7 +114,7 @@ class Linearisation:
 
     @property
     def _amplitudes(self) -> Array:
-        return self.equilibria.nominal.amplitude
+        return self.equilibria.nominal.amplitude[:, 0]
 
     @property
     def _has_clock(self) -> bool:

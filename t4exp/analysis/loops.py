@@ -91,7 +91,7 @@ class Loops:
         resting = next(iter(self._pids.values()))
         target = linearisation.target
         size = abs(target) or experiment.scales.output_span
-        amplitude = linearisation.point.amplitude
+        amplitude = linearisation.point.amplitude[:, 0]
         lowest, highest = experiment.actuator.amplitude_range
         if not lowest < linearisation.amplitude < highest:
             found.append("The amplitude rests on a limit, so the loop is linear to one side only.")
@@ -122,9 +122,9 @@ class Loops:
         """It holds the output's mean at the target, and takes the sensor's bias off."""
         experiment = self.linearisation.experiment
         equilibria = self._smith.design.equilibria
-        points = equilibria.of_cultures(cultures, np.full(len(cultures), equilibria.level))
+        points = equilibria.of_cultures(cultures, np.full((len(cultures), 1), equilibria.level))
         models = linear_models(equilibria.simulator, points)
-        amplitudes = np.nan_to_num(points.amplitude, nan=self._smith.design.point.amplitude[0])
+        amplitudes = np.nan_to_num(points.amplitude, nan=self._smith.design.point.amplitude.item())
         own_models = self._models_of_smith(amplitudes)
         return [
             self._loop(model, smith_law(experiment, self._smith, own)) if model else None

@@ -39,7 +39,7 @@ def output_sensitivities(simulator: Simulator, amplitudes: Array) -> Array:
     def output_at(log_factors: Array) -> Array:
         cultures = simulator.plant.scaled_cultures(log_factors)
         state = starting_state(simulator, cultures)
-        return simulator.follow(cultures, state, times_s[:-1], amplitudes, times_s)[1]
+        return simulator.one_loop.follow(cultures, state, times_s[:-1], amplitudes, times_s)[1]
 
     steps = np.full(len(simulator.plant.nominal), _DIFFERENCE_STEP)
     return linearised(output_at, steps, central=True)[1]
@@ -67,7 +67,9 @@ def steady_response(
     times_s = SECONDS_PER_HOUR * np.linspace(horizon_h - last_h, horizon_h, points)
     twice = np.tile(cultures, 2)
     amplitudes = np.repeat([0.0, amplitude], len(cultures))
-    _, output = simulator.advance(twice, starting_state(simulator, twice), amplitudes, 0.0, times_s)
+    _, output = simulator.one_loop.advance(
+        twice, starting_state(simulator, twice), amplitudes, 0.0, times_s
+    )
     resting, driven = np.split(output, 2)
     mean = np.trapezoid(driven, times_s) / (SECONDS_PER_HOUR * last_h)
     return np.column_stack([resting[:, -1], mean, np.ptp(driven, axis=1)])

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from t4exp.control.base import ArrayController
 from t4exp.settings import Array, Columns, Indices, with_array
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.population import Batch, as_columns, measure_variants
@@ -141,7 +142,8 @@ def measure_batched(
     def batch_of(part: slice) -> Batch:
         controller: Any = experiment.controller
         for key, values in settings.items():
-            controller = with_array(controller, key.removeprefix("controller."), values[part])
+            own = values[part, None] if isinstance(controller, ArrayController) else values[part]
+            controller = with_array(controller, key.removeprefix("controller."), own)
         return Batch(replace(experiment, controller=controller), everyone[part])
 
     metrics = measure_variants(experiment, len(everyone), batch_of)

@@ -59,7 +59,7 @@ def controlled(seed: int, folder: Path, form: Form = Form()) -> list[str]:  # no
     if generated.kind != "unstable":
         steady = f"controller.amplitude={0.6 * form.input_unit!r}"
         experiment = _experiment([*overrides, "uncertainty=none", "controller=open_loop", steady])
-        output = run_loop(experiment, np.arange(1)).output[0]
+        output = run_loop(experiment, np.arange(1)).output[0, 0]
         target = float(f"{output[len(output) // 2 :].mean():.3g}")
     return [*overrides, f"setpoint={target!r}"]
 
@@ -73,7 +73,7 @@ def contest(seed: int, folder: Path) -> Contest:
         for name in ("mpc", "fixed_pid", "rapid", "on_off")
     }
     runs = [run_population(experiment, member) for experiment in nominal.values()]
-    rivals = [run.kept.samples["amplitude"] for run in runs]
+    rivals = [run.kept.amplitudes for run in runs]
     (limit,) = least_true_iae(nominal["mpc"], member, rivals=rivals)
     (unaided,) = least_true_iae(nominal["mpc"], member)
     iaes = [run.metrics["true_iae"][0] for run in runs]
@@ -81,7 +81,7 @@ def contest(seed: int, folder: Path) -> Contest:
     (target,) = nominal["mpc"].schedule.targets
     misjudged = 0
     for run in runs:
-        last_errors = np.abs(run.kept.output[0, -90:] / target - 1)
+        last_errors = np.abs(run.kept.output[0, 0, -90:] / target - 1)
         has_flag = bool(run.metrics["loop_failed"][0])
         misjudged += last_errors.max() < 0.1 if has_flag else last_errors[-1] > 0.5
 

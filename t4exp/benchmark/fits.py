@@ -47,7 +47,7 @@ def write_log(
     amplitudes = drawn[:, np.arange(len(times_s)) // held].round(4)
     simulator = replace(experiment.model.precise(), plant=plant)
     start = plant.initial_state(cultures)
-    _, output = simulator.follow(cultures, start, times_s, amplitudes, times_s)
+    _, output = simulator.one_loop.follow(cultures, start, times_s, amplitudes, times_s)
     readings = output + generator.normal(0, _NOISE_SHARE * np.ptp(output), output.shape)
     rows = [
         (f"W{well + 1}", time_s / SECONDS_PER_HOUR, amplitude, reading)

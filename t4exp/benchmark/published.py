@@ -84,14 +84,14 @@ def _formulas_at(path: Path, formulas: list[list[tuple[str, int]]], times_s: Arr
     rollouts = unstimulated(cultures, start, 0.0, times_s)
     answers = solve_batch(plant.system, rollouts, Precision(1e-8, least_peaks), keeps_states=True)
     states = answers.states_on_the_way[0]
-    named = plant.named_states(cultures, states, times_s, np.zeros(1))
+    named = plant.named_states(cultures, states, times_s, np.zeros((1, 1)))
 
     def values(name: str) -> Array:
         if name in named:
             return named[name]
         other = plant_of(name)
         return values_of(
-            other.system, [other.system.output], other.cultures(), states, times_s, 0.0
+            other.system, other.system.outputs, other.cultures(), states, times_s, 0.0
         )[0]
 
     return [np.prod([values(name) ** power for name, power in parts], axis=0) for parts in formulas]

@@ -69,7 +69,7 @@ class ThyroidWindows(Windows):
 
         amplitudes = np.random.default_rng(0).uniform(0.005, 0.035, (_HISTORY + 1, _BATCH))
         self.amplitude = amplitudes[-1]
-        self.state, _ = experiment.model.follow(
+        self.state, _ = experiment.model.one_loop.follow(
             self.cultures[Thyroid],
             plant.initial_state(self.cultures[Thyroid]),
             changes_s=actuator.window_s * np.arange(_HISTORY),
@@ -99,7 +99,7 @@ class ThyroidWindows(Windows):
 
     def ours(self, model: Simulator) -> Array:
         cultures = self.cultures[type(model.plant)]
-        _, output = model.advance(cultures, self.state, self.amplitude, 0.0, self.times_s)
+        _, output = model.one_loop.advance(cultures, self.state, self.amplitude, 0.0, self.times_s)
         return output
 
     def peers(self) -> dict[str, Peer]:
@@ -124,8 +124,8 @@ class ThyroidWindows(Windows):
         rates = self.plant.derivative(self.plant.cultures())
         rows = []
         for state, field in zip(self.led_state, self.field, strict=False):
-            first = odeint(rates, state, self.on_s, (field,), rtol=rtol, atol=atol)
-            rest = odeint(rates, first[-1], self.rest_s, (0.0,), rtol=rtol, atol=atol)
+            first = odeint(rates, state, self.on_s, (np.array([field]),), rtol=rtol, atol=atol)
+            rest = odeint(rates, first[-1], self.rest_s, (np.zeros(1),), rtol=rtol, atol=atol)
             rows.append(np.append(first[1:-1, T4], rest[1:, T4]))
         return np.array(rows)
 
@@ -154,7 +154,7 @@ class FileWindows(Windows):
         self.allowed_error = 1e-4 * np.abs(self.exact).max()  # as the thyroid's is of its range
 
     def ours(self, model: Simulator) -> Array:
-        _, output = model.follow(
+        _, output = model.one_loop.follow(
             self.cultures,
             self.plant.initial_state(self.cultures),
             changes_s=self.times_s[:, 0],

@@ -114,7 +114,9 @@ def _scale_plant_and_actuator(config: Config) -> tuple[Plant, Actuator]:
     draft = build({"plant": plant_under(1.0)}, "plant", Plant)
     config["actuator"] = scaling.evaluated(config["actuator"], scaling.unit_symbols(draft))
     actuator = build(config, "actuator", Actuator)
-    config["plant"] = plant_under(actuator.pulse_duty * actuator.amplitude_max / draft.input_scale)
+    config["plant"] = plant_under(
+        actuator.input_per_amplitude * actuator.amplitude_max / draft.input_scale
+    )
     plant = build(config, "plant", Plant)
     try:
         require_known("plant.uncertain", plant.uncertain or [], plant.nominal)

@@ -1,17 +1,22 @@
-"""What a controller is told, and what it must do. All arrays have one entry for each member."""
+"""What a controller is told, and what it must do. All arrays have a row for each member.
+
+Inside, readings and amplitudes have a further axis of channels. edges.py takes that away for a
+controller with one loop, and turns it into names for a user's own that takes several.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from t4exp.plants.base import Plant
 from t4exp.plants.solvers import Solver, tolerant
-from t4exp.settings import Array, Indices, Mask
+from t4exp.settings import Array, Indices, Mask, Pair, Settings, of_channel
 from t4exp.world.actuator import Actuator
+from t4exp.world.channels import Channels, Loop, channels_of
 from t4exp.world.constraints import Constraints
 from t4exp.world.protocol import LabProtocol
 from t4exp.world.scales import Scales, scales_of
@@ -35,6 +40,46 @@ class Context:
     protocol: LabProtocol = field(default_factory=LabProtocol)
     horizon_h: float = 80.0
     constraints: Constraints = field(default_factory=Constraints)
+    error_scale: float | None = None  # metrics.scale
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the plant's inputs."""
+        return self.plant.inputs
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of its outputs."""
+        return self.plant.outputs
+
+    @cached_property
+    def channels(self) -> Channels:
+        """How those belong together."""
+        return channels_of(self.plant, self.actuator, self.schedule, self.horizon_h)
+
+    @property
+    def operating_point(self) -> dict[str, float]:
+        """The amplitude of each input that holds the nominal plant at its usual targets."""
+        return dict(zip(self.inputs, self.channels.holding.tolist(), strict=True))
+
+    def pair(self, input: str, output: str) -> "Context":
+        """Return what a controller of one loop would be told of these two channels."""
+        pair = Pair(self.inputs.index(input), self.outputs.index(output))
+        return self.of_loop(self.channels.loop(pair))
+
+    def of_loop(self, loop: Loop) -> "Context":
+        """Return the same for a pair whose other inputs are held as that loop has them."""
+        if self.plant.is_one_loop:
+            return self
+        return replace(
+            self,
+            plant=loop.plant,
+            actuator=loop.actuator,
+            assumed=self.assumed.of_loop(self.plant, loop.pair),
+            schedule=loop.schedule,
+            constraints=self.constraints.of_pair(loop.pair),
+            error_scale=of_channel(self.error_scale, loop.pair.output),
+        )
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -48,7 +93,7 @@ class Context:
 
     @cached_property
     def scales(self) -> Scales:
-        """The direction, delay, range and other scales of the nominal plant."""
+        """The direction, delay, range and other scales of a nominal plant with one loop."""
         return scales_of(self.plant, self.actuator, self.schedule, self.horizon_h)
 
     @property
@@ -66,10 +111,14 @@ class Context:
 
         `margin` is how far outside still counts, as a share of the plant's range.
         """
-        lowest = self.scales.lowest
-        highest = self.scales.highest
+        lowest, highest = self._extremes
         slack = margin * (highest - lowest)
         return (reading >= lowest - slack) & (reading <= highest + slack)
+
+    @cached_property
+    def _extremes(self) -> Array:
+        all_scales = [loop.scales for loop in self.channels.of_outputs]
+        return np.transpose([(scales.lowest, scales.highest) for scales in all_scales])
 
 
 @dataclass(frozen=True)
@@ -79,7 +128,7 @@ class Sample:
     index: int
     time_h: float
     elapsed_h: float  # since the previous sample
-    setpoint: float
+    setpoint: Any  # a number for each output
     reading: Array  # NaN where missing
     replicates: int | Array  # how many readings `reading` is the mean of; an array if they differ
     last_amplitude: Array  # what was applied since the previous sample
@@ -94,8 +143,16 @@ class Sample:
         """Return the sample of these members, which may repeat."""
         fields = dict(vars(self))
         for name, value in fields.items():
-            if isinstance(value, np.ndarray):
+            if isinstance(value, np.ndarray) and name != "setpoint":
                 fields[name] = value[rows]
+        return Sample(**fields)
+
+    def with_channels(self) -> "Sample":
+        """Return the sample of one loop with its axes of channels."""
+        fields = dict(vars(self))
+        for name in ("reading", "replicates", "last_amplitude", "blank"):
+            if isinstance(fields[name], np.ndarray):
+                fields[name] = fields[name][:, None]
         return Sample(**fields)
 
 
@@ -103,8 +160,9 @@ class Sample:
 class Controller(Protocol):
     """Each batch of members gets its own copy of the controller.
 
-    Two optional attributes: a method `columns()` that returns extra columns for samples.csv
-    by name, and `needs_true_state = True`, the only way to see the true state.
+    Three optional attributes: a method `columns()` that returns extra columns for samples.csv
+    by name; `needs_true_state = True`, the only way to see the true state; and
+    `takes_channels = True`, to be given every channel by its name.
     """
 
     def start(self, context: Context) -> None:
@@ -112,6 +170,16 @@ class Controller(Protocol):
 
     def step(self, sample: Sample) -> ArrayLike:
         """Return the amplitude to apply until the next sample: one number, or (members,)."""
+
+
+class ArrayController(Settings):
+    """One of ours that serves any channels, and takes and gives arrays with their axis."""
+
+
+def takes_channels(controller: Controller) -> bool:
+    """Return whether the controller serves more than one loop."""
+    is_declared = bool(getattr(controller, "takes_channels", False))
+    return is_declared or isinstance(controller, ArrayController)
 
 
 def needs_true_state(controller: Controller) -> bool:

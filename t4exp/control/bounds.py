@@ -1,4 +1,4 @@
-"""How MPC keeps to a ceiling and a floor.
+"""What MPC asks of one output: its target, and how it keeps to a ceiling and a floor.
 
 Less input always serves the bound toward which the input drives: the leading one. The other, the
 trailing one, may be out of reach, and yields to it.
@@ -20,34 +20,49 @@ _ARRIVED_WITHIN = 0.1  # of the trailing bound's size
 
 
 class Range:
-    """The bounds of one batch of members, as far as their estimates make them count."""
+    """One output's bounds for a batch of members, as far as their estimates make them count.
 
-    def __init__(self, context: Context, belief: Belief, probability: float, slack: float) -> None:
-        self._context = context
+    `weight` is what a unit of its error costs: with several outputs, one over its scale.
+    """
+
+    def __init__(
+        self, context: Context, output: int, belief: Belief, probability: float, slack: float
+    ) -> None:
+        channels = context.channels
+        self.output = output
+        self.loop = channels.of_outputs[output]
+        self.has_target = channels.targets[output] is not None
+        self.weight = channels.weights(context.error_scale)[output]
         self._belief = belief
         self._probability = probability
         self._slack = slack
-        self._schedules = context.constraints.bounds
-        self._leading = context.scales.direction
-        self._trailing = -context.scales.direction
+        self._schedules = context.constraints.of_pair(self.loop.pair).bounds
+        self._leading = self.loop.drive
+        self._trailing = -self.loop.drive
         self._has_arrived = np.zeros(context.size, bool)
 
     @property
-    def guards_recovery(self) -> bool:
-        """Whether a plan must also suit the cultures that some members may turn back into."""
-        return self._leading in self._schedules and bool(self._belief.recovery.is_awaited.any())
+    def matters(self) -> bool:
+        """Whether anything is asked of the output."""
+        return self.has_target or bool(self._schedules)
+
+    @property
+    def minds_recovery(self) -> bool:
+        """Whether a plan must also suit the cultures that members may turn back into."""
+        return self._leading in self._schedules
 
     def update(self) -> None:
         """Note who has come near the trailing bound. To rush there would overshoot the target."""
         if self._trailing in self._schedules:
             now = self._belief.now
             level = self._schedules[self._trailing].at(now.time_h)
-            beyond = self._trailing * (now.output.mean(axis=1) - level)
+            beyond = self._trailing * (now.output[..., self.output].mean(axis=1) - level)
             self._has_arrived |= beyond <= _ARRIVED_WITHIN * self._size_of(level)
+            self._has_arrived |= not self.has_target  # Nothing else would bring it there.
 
     def target_at(self, times_h: Array) -> Array:
         """Return the target, or the trailing bound where the target falls short of that."""
-        target = self._context.schedule.at(times_h)
+        target = self.loop.schedule.at(times_h)
         if self._trailing not in self._schedules:
             return target
         further = np.maximum if self._leading > 0 else np.minimum
@@ -60,23 +75,25 @@ class Range:
         beyond = self.target_at(times_h) - self._schedules[self._leading].at(times_h)
         return bool((self._leading * beyond > 0).any())
 
-    def bounds(self, times_h: Array) -> list[Bound]:
-        """Return those of the cultures as they are."""
+    def bounds(self, times_h: Array, points: slice) -> list[Bound]:
+        """Return those of the cultures as they are. The output lies at `points` of a prediction."""
         counts = {self._leading: np.ones_like(self._has_arrived), self._trailing: self._has_arrived}
-        return [self._bound(side, times_h, counts[side]) for side in self._schedules]
+        return [self._bound(side, times_h, points, counts[side]) for side in self._schedules]
 
-    def former_bounds(self, times_h: Array) -> list[Bound]:
+    def former_bounds(self, times_h: Array, points: slice) -> list[Bound]:
         """Return those of the cultures as they were. A recovery is not certain, so it has slack."""
-        if not self.guards_recovery:
+        is_awaited = self._belief.recovery.is_awaited
+        if not self.minds_recovery or not is_awaited.any():
             return []
-        bound = self._bound(self._leading, times_h, self._belief.recovery.is_awaited)
+        bound = self._bound(self._leading, times_h, points, is_awaited)
         return [bound._replace(slack=self._slack)]
 
-    def _bound(self, side: int, times_h: Array, counts: Mask) -> Bound:
+    def _bound(self, side: int, times_h: Array, points: slice, counts: Mask) -> Bound:
         level = self._schedules[side].at(times_h)
+        size = self._size_of(level)
         yields = side == self._trailing
-        return Bound(level, self._size_of(level), side, self._probability, counts, yields)
+        return Bound(level, size, side, self._probability, counts, yields, 0.0, points, self.weight)
 
     def _size_of(self, level: Array) -> Array:
-        scales = self._context.scales
+        scales = self.loop.scales
         return np.maximum(scales.size_of(level), _LEAST_SIZE * scales.output_span)

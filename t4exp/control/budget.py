@@ -1,8 +1,8 @@
-"""Keeps a controller's amplitudes within the dose budget, and spreads that over its period."""
+"""Keeps one input's amplitudes within its dose budget, and spreads that over its period."""
 
 import numpy as np
 
-from t4exp.control.base import Context, Sample
+from t4exp.control.base import Context
 from t4exp.settings import Array
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 from t4exp.world.dose import Delivery, hours_on
@@ -11,7 +11,7 @@ from t4exp.world.dose import Delivery, hours_on
 class Budget:
     """It allows for the strongest stimulator, and the most jitter, that the lab assumes.
 
-    Every amplitude that it returns has the shape (members,).
+    Its context is that of the input's own loop. Amplitudes count by their size, whatever the sign.
     """
 
     def __init__(self, context: Context) -> None:
@@ -24,22 +24,23 @@ class Budget:
         if self._period_h is not None and actuator.is_timed:
             self._period_h += 2 * context.assumed.timing.jitter_max_s / SECONDS_PER_HOUR
         self._gain_error = context.assumed.actuator.gain_error_max
-        self._input_per_amplitude = actuator.pulse_duty * (1 + self._gain_error)
+        self._input_per_amplitude = actuator.input_per_amplitude * (1 + self._gain_error)
         self.is_rationed = np.zeros(context.size, bool)  # at the latest sample
         self._times_h = [0.0]
         self._inputs: list[Array] = []  # from each of those times on
 
-    def record(self, sample: Sample) -> None:
+    def record(self, time_h: float, last_amplitude: Array) -> None:
         """Note what was applied since the last sample."""
-        if sample.time_h > self._times_h[-1]:
-            self._times_h.append(sample.time_h)
-            self._inputs.append(self._input_of(sample.last_amplitude))
+        if time_h > self._times_h[-1]:
+            self._times_h.append(time_h)
+            self._inputs.append(self._input_of(last_amplitude))
 
     def granted(self, planned: Array, hold_h: float) -> Array:
         """Return the first of the planned amplitudes (members, windows), or what there is."""
-        granted = np.min([planned[:, 0], self._paced(planned), self._most(hold_h)], axis=0)
-        self.is_rationed = granted < planned[:, 0]
-        return granted
+        wanted = np.abs(planned)
+        granted = np.min([wanted[:, 0], self._paced(wanted), self._most(hold_h)], axis=0)
+        self.is_rationed = granted < wanted[:, 0]
+        return np.where(planned[:, 0] < 0, -granted, granted)
 
     def _paced(self, planned: Array) -> Array:
         """A cap that lets the budget last, or inf. Past the plan, its end follows the target."""
@@ -75,12 +76,12 @@ class Budget:
         (on_h,) = np.diff(self._on_h(held_h), axis=0)
         is_on = on_h > ROUNDING_H
         more = left[:, is_on] / (self._input_per_amplitude * on_h[is_on])
-        return self._context.actuator.amplitude_min + more.min(axis=1, initial=np.inf)
+        return abs(self._context.actuator.resting_amplitude) + more.min(axis=1, initial=np.inf)
 
     def _at_least(self, *later_h: float) -> Delivery:
         """What was given until now, and the lowest amplitude from now and from any later hours."""
         actuator = self._context.actuator
-        lowest = self._input_of(np.full(self._context.size, actuator.amplitude_min))
+        lowest = self._input_of(np.full(self._context.size, actuator.resting_amplitude))
         inputs = np.column_stack([*self._inputs, lowest, *[lowest] * len(later_h)])
         times_h = np.array([*self._times_h, *later_h])
         return Delivery(actuator, times_h, inputs, np.zeros_like(inputs))
@@ -92,11 +93,12 @@ class Budget:
         context = self._context
         known = planned[:, : len(starts_h)]
         felt_h = starts_h + context.scales.mean_delay_s / SECONDS_PER_HOUR
-        holding = context.scales.holding_for(context.schedule.at(felt_h))
+        holding = np.abs(context.scales.holding_for(context.schedule.at(felt_h)))
         during_plan, later = np.split(holding, [known.shape[1]])
         of_last_move = during_plan[len(during_plan) // 4 :].max()  # the most that it may serve
         ratio = known[:, -1:] / of_last_move if of_last_move > 0 else np.ones((len(known), 1))
-        return np.hstack([known, context.actuator.clip(ratio * later)])
+        ends = np.abs([context.actuator.resting_amplitude, context.actuator.strongest_amplitude])
+        return np.hstack([known, np.clip(ratio * later, *ends)])
 
     def _on_h(self, times_h: Array) -> Array:
         return hours_on(self._context.actuator, times_h)

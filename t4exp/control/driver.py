@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from t4exp.control.base import Context, Controller, Sample, needs_true_state
+from t4exp.control.edges import AnswerError, Pairing, edge_for
 from t4exp.errors import ControllerError, T4expError, one_line
 from t4exp.plants.base import Plant
 from t4exp.settings import Array, Columns
+from t4exp.world.steady import starting_levels
 
 _OWN_COLUMNS = ("time_h", "setpoint", "output_true", "output_raw", "amplitude")
 _OUTPUTS = ("true", "raw", "measured", "estimate", "estimate_low", "estimate_high")
@@ -23,19 +25,25 @@ def output_columns(plant: Plant) -> dict[str, str]:
 
 
 class Driver:
-    """One copy of a controller, and its latest sample's index, hour and amplitude."""
+    """One copy of a controller, and its latest sample's index, hour and amplitudes.
 
-    def __init__(self, controller: Controller, name: str, context: Context) -> None:
+    Readings are (members, outputs), and amplitudes (members, inputs).
+    """
+
+    def __init__(
+        self, controller: Controller, name: str, context: Context, pairing: Pairing
+    ) -> None:
         self.name = name
         self.context = context
         self.index = 0
         self.time_h = 0.0
-        self.amplitude = np.zeros(context.size)
-        self.held_reading = np.full(context.size, context.starting_level)
+        self.amplitude = np.zeros((context.size, len(context.inputs)))
+        self.held_reading = np.tile(starting_levels(context.simulator), (context.size, 1))
+        self._edge = edge_for(controller, context, pairing)
         self._general_names = {own: name for name, own in output_columns(context.plant).items()}
         with self._blame():
             self.controller = copy.deepcopy(controller)
-            self.controller.start(context)
+            self.controller.start(self._edge.context)
 
     def sample(
         self,
@@ -56,7 +64,7 @@ class Driver:
             index=self.index,
             time_h=time_h,
             elapsed_h=time_h - self.time_h,
-            setpoint=float(self.context.schedule.at(time_h)),
+            setpoint=np.ravel(self.context.schedule.at(time_h)),
             reading=reading.copy(),
             replicates=replicates,
             last_amplitude=self.amplitude.copy(),
@@ -68,32 +76,31 @@ class Driver:
         )
 
     def step(self, sample: Sample) -> Columns:
-        """Decide the next amplitude. Return this sample's results, each of the shape (members,)."""
+        """Decide the next amplitudes. Return this sample's results, each with a row a member."""
         self.time_h = sample.time_h
         reading = sample.reading.copy()
         with self._blame():
-            answer = self.controller.step(sample)
+            answer = self.controller.step(self._edge.shown(sample))
             if answer is None:
                 raise self._error("returned None, not an amplitude")
-            amplitude = self._per_member(answer)
+            amplitude = self._edge.amplitudes(answer)
             columns = self._controllers_columns()
         self._check(amplitude, columns, reading)
 
         self.index += 1
-        self.amplitude = self.context.actuator.clip(amplitude)
+        self.amplitude = self.context.actuator.given(amplitude)
         self.held_reading = np.where(np.isnan(reading), self.held_reading, reading)
-        row = {
-            "output_raw": reading,
-            "output_measured": self.held_reading,
-            "amplitude": self.amplitude,
-        }
+        measured = self.held_reading.copy()
+        for name in columns.keys() & self._edge.measured_columns:
+            measured[:, self._edge.measured_columns[name]] = columns.pop(name)
+        row = {"output_raw": reading, "output_measured": measured, "amplitude": self.amplitude}
         return row | columns
 
     def _controllers_columns(self) -> Columns:
         if not hasattr(self.controller, "columns"):
             return {}
         return {
-            self._general_names.get(name, name): self._per_member(value)
+            self._general_names.get(name, name): self._edge.column(value)
             for name, value in self.controller.columns().items()
         }
 
@@ -106,12 +113,6 @@ class Driver:
             name = min(reserved).replace("output", self.context.plant.column)
             raise self._error(f"gave a column the reserved name {name}")
 
-    def _per_member(self, value: object) -> Array:
-        given = np.asarray(value, dtype=float)
-        if given.shape not in ((), (self.context.size,)):
-            raise self._error(f"returned shape {given.shape} for {self.context.size} member(s)")
-        return np.full(self.context.size, given)
-
     def _error(self, what: str) -> ControllerError:
         return ControllerError(f"controller {self.name}, at hour {self.time_h:g}, {what}")
 
@@ -122,6 +123,8 @@ class Driver:
             yield
         except T4expError:
             raise
+        except AnswerError as error:
+            raise self._error(str(error)) from error
         except (Exception, SystemExit) as error:
             frame = traceback.extract_tb(error.__traceback__)[-1]
             place = f"{Path(frame.filename).name}, line {frame.lineno}"

@@ -1,9 +1,9 @@
-"""An ensemble square-root Kalman filter for the state, the plant and the sensor's bias.
+"""An ensemble square-root Kalman filter for the state, the plant and the sensors' biases.
 
 The ensemble is a set of scenarios, each a possible culture with its state. Between readings every
 scenario is simulated. A reading then shifts them all, by how each quantity varies with the expected
 reading. The method is that of Whitaker and Hamill, "Ensemble Data Assimilation without Perturbed
-Observations" (2002).
+Observations" (2002). The outputs' readings are taken in one after the other.
 
 It sees readings and applied amplitudes only. Its draws come from a fixed seed, so the same readings
 always give the same estimate.
@@ -17,10 +17,20 @@ from pydantic import Field
 
 from t4exp.control.base import Context, Sample
 from t4exp.control.outliers import is_outlier
-from t4exp.control.prior import BIAS, DRIFT, OFFSET, STRENGTH, TREND, bias_given_offset, cultures_of
+from t4exp.control.prior import Places, bias_given_offset, cultures_of
 from t4exp.plants.compiling import compiled
 from t4exp.plants.culture import Cultures
-from t4exp.settings import Array, Count, Indices, Mask, NonNegative, Positive, Settings
+from t4exp.settings import (
+    Array,
+    Count,
+    Indices,
+    Mask,
+    NonNegative,
+    Pair,
+    PerOutput,
+    Positive,
+    Settings,
+)
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 
 _LARGEST_LOG_FACTOR = 2.5  # Readings that no plant explains must not drive the model to absurdity.
@@ -35,13 +45,13 @@ class Estimator(Settings):
     use_first_reading: bool
     delay_sd: Annotated[NonNegative, Field(le=1)]
     gain_drift_per_root_h: NonNegative
-    bias_drift_per_root_h: NonNegative
-    noise_sd_min: Positive
+    bias_drift_per_root_h: PerOutput[NonNegative]
+    noise_sd_min: PerOutput[Positive]
     surprise_sd: Positive
     recovery_gain_sd: Annotated[NonNegative, Field(le=1)]
     plausible_margin: Positive
     trend_sd_per_h: Annotated[NonNegative, Field(le=1)]
-    drift_sd_per_h: NonNegative
+    drift_sd_per_h: PerOutput[NonNegative]
 
     @property
     def scenarios(self) -> int:
@@ -56,7 +66,7 @@ class Ensemble:
     time_h: float
     unknowns: Array  # (members, scenarios, unknowns), as prior.py lays them out
     state: Array  # (members, scenarios, states)
-    output: Array  # (members, scenarios)
+    output: Array  # (members, scenarios, outputs)
 
     def of_members(self, rows: Indices) -> "Ensemble":
         """Return a copy with these members, which may repeat."""
@@ -78,33 +88,35 @@ class Ensemble:
 class Filter:
     """The ensemble at the time of the latest reading's sample, and what the readings have shown.
 
-    Every array has the members along its first axis. `prior` is the ensemble at hour 0.
+    Every array has the members along its first axis, and most the outputs along their second.
+    `prior` is the ensemble at hour 0.
     """
 
-    def __init__(self, settings: Estimator, context: Context, prior: Ensemble) -> None:
-        size = len(prior.output)
+    def __init__(
+        self, settings: Estimator, context: Context, places: Places, prior: Ensemble
+    ) -> None:
+        size, self._scenarios, outputs = prior.output.shape
+        shape = (size, outputs)
         self._settings = settings
         self._context = context
         self._generator = np.random.default_rng(1)
-        self._gain = STRENGTH  # the unknown that acts as the plant's gain
-        if context.scales.main_parameters:
-            self._gain = list(context.plant.nominal).index(context.scales.main_parameters[0])
 
+        self.places = places
         self.ensemble = prior
-        self.normalised_innovation = np.zeros(size)  # of the latest reading
-        self.used = np.zeros(size, bool)  # whether that reading counted
+        self.normalised_innovation = np.zeros(shape)  # of the latest reading
+        self.used = np.zeros(shape, bool)  # whether that reading counted
         self.cost = np.zeros(size)  # the negative log-likelihood of all readings
-        self.has_changed = np.zeros(size, bool)  # the culture, by its latest readings
-        self._has_outliers = np.zeros(size, bool)  # the sensor, by its earlier readings
-        self._last_innovation = np.zeros(size)  # of the last plausible reading, normalised
-        self._run = np.zeros(size, int)  # of far readings that the one before has confirmed
-        self._is_tentative = np.zeros(size, bool)  # the last was the first to show a change
+        self.has_changed = np.zeros(shape, bool)  # the culture, by its latest readings
+        self._has_outliers = np.zeros(shape, bool)  # the sensor, by its earlier readings
+        self._last_innovation = np.zeros(shape)  # of the last plausible reading, normalised
+        self._run = np.zeros(shape, int)  # of far readings that the one before has confirmed
+        self._is_tentative = np.zeros(shape, bool)  # the last was the first to show a change
         self._tentative_shift = np.zeros_like(prior.unknowns)  # what that did to the unknowns
-        self._last_blank_innovation = np.zeros(size)
+        self._last_blank_innovation = np.zeros(shape)
 
     def for_trials(self) -> "Filter":
         """Return one for predictions that may run away, which is then no error."""
-        return Filter(self._settings, self._context.for_trials, self.ensemble)
+        return Filter(self._settings, self._context.for_trials, self.places, self.ensemble)
 
     def adopt(self, rows: Indices, other: "Filter", other_rows: Indices) -> None:
         """Give these members what another filter, at the same time, has for some of its own."""
@@ -117,15 +129,15 @@ class Filter:
         """Give these members an ensemble from before a change, which the latest reading fits."""
         self.ensemble = self.ensemble.with_members(rows, former)
         self.normalised_innovation[rows] = normalised_innovation
-        self._last_innovation[rows] = normalised_innovation
-        self.used[rows] = True
+        self._last_innovation[rows] = np.nan_to_num(normalised_innovation)
+        self.used[rows] = np.isfinite(normalised_innovation)
         self.has_changed[rows] = False
         self._is_tentative[rows] = False
         self._run[rows] = 0
 
     @property
     def is_far(self) -> Mask:
-        """Whose latest reading lay far from the forecast."""
+        """Which of the latest readings lay far from the forecast."""
         return np.abs(self.normalised_innovation) > self._settings.surprise_sd
 
     def move_on(self, until: Sample) -> None:
@@ -141,18 +153,22 @@ class Filter:
             self._learn_bias(sample, is_certain)
             self._correct(sample, ~is_certain)
         elif not is_first:
-            self._correct(sample, np.ones(len(self.used), bool))
+            self._correct(sample, np.ones_like(self.used))
         if sample.blank is not None:
             self._read_blank(sample.blank)
+
+    def expected(self, ensemble: Ensemble) -> Array:
+        """Return the readings (members, scenarios, outputs) that each scenario would give."""
+        return ensemble.output + ensemble.unknowns[..., self.places.bias]
 
     def cultures(self, unknowns: Array, ahead_h: float) -> Cultures:
         """Return a culture for each (member, scenario) of the unknowns, as its trend leaves it."""
         unknowns = self._aged(unknowns, ahead_h)
         rows = unknowns.reshape(-1, unknowns.shape[-1])
-        return cultures_of(rows, self._context).reshape(unknowns.shape[:2])
+        return cultures_of(rows, self.places, self._context).reshape(unknowns.shape[:2])
 
     def noise_sd(self, level: Array) -> Array:
-        """Return the standard deviation that is assumed for one reading at levels of any shape."""
+        """Return the standard deviation assumed for one reading at levels (..., outputs)."""
         assumed = self._context.assumed.sensor.noise_at(level)
         return np.maximum(assumed, self._settings.noise_sd_min)
 
@@ -163,8 +179,8 @@ class Filter:
         stop_s = SECONDS_PER_HOUR * until.time_h
         state, output = self._context.simulator.advance(
             cultures=self.cultures(ensemble.unknowns, elapsed_h / 2).ravel(),
-            state=ensemble.state.reshape(ensemble.output.size, -1),
-            amplitude=np.repeat(until.last_amplitude, self._settings.scenarios),
+            state=ensemble.state.reshape(len(ensemble.state) * self._scenarios, -1),
+            amplitude=np.repeat(until.last_amplitude, self._scenarios, axis=0),
             start_s=start_s,
             times_s=np.array([stop_s - start_s]),
         )
@@ -178,52 +194,57 @@ class Filter:
     def drifted(self, ensemble: Ensemble, until: Sample) -> Ensemble:
         """Return the scenarios with the bias that their sensor has at a later sample."""
         unknowns = ensemble.unknowns.copy()
-        drift_per_h = self._context.assumed.sensor.drift_per_h + unknowns[..., DRIFT]
-        unknowns[..., BIAS] += drift_per_h * (until.time_h - ensemble.time_h)
+        drift_per_h = self._context.assumed.sensor.drift_per_h + unknowns[..., self.places.drift]
+        unknowns[..., self.places.bias] += drift_per_h * (until.time_h - ensemble.time_h)
         return replace(ensemble, unknowns=unknowns)
 
     def _aged(self, unknowns: Array, hours: float) -> Array:
-        """The unknowns after each scenario's gain has followed its trend for some hours."""
+        """The unknowns after each scenario's gains have followed their trends for some hours."""
         if hours == 0 or self._settings.trend_sd_per_h == 0:
             return unknowns
         aged = unknowns.copy()
-        aged[..., self._gain] += hours * unknowns[..., TREND]
+        aged[..., self.places.gains] += hours * unknowns[..., self.places.trend]
         return aged
 
     def _random_walk(self, until: Sample) -> Ensemble:
-        """Let the gain and the bias take their random steps: the filter's process noise."""
+        """Let the gains and the biases take their random steps: the filter's process noise."""
         settings = self._settings
         unknowns = self.ensemble.unknowns.copy()
         elapsed_h = until.time_h - self.ensemble.time_h
         root_h = np.sqrt(elapsed_h)
-        draws = self._generator.standard_normal((2, settings.scenarios))
-        gain_draws, bias_draws = draws - draws.mean(axis=1, keepdims=True)
+        outputs, gains = self.places.of_gains.shape
+        draws = self._generator.standard_normal((gains + outputs, self._scenarios))
+        gain_draws, bias_draws = np.hsplit((draws - draws.mean(axis=1, keepdims=True)).T, [gains])
 
-        widening = np.where(self.has_changed, settings.recovery_gain_sd, 0.0)
+        widening = np.where(self.has_changed @ self.places.of_gains, settings.recovery_gain_sd, 0.0)
         gain_sd = settings.gain_drift_per_root_h * root_h + widening
-        unknowns[..., self._gain] += gain_sd[:, None] * gain_draws
-        unknowns[..., BIAS] += settings.bias_drift_per_root_h * root_h * bias_draws
+        unknowns[..., self.places.gains] += gain_sd[:, None] * gain_draws
+        unknowns[..., self.places.bias] += settings.bias_drift_per_root_h * root_h * bias_draws
         return self.drifted(replace(self.ensemble, unknowns=unknowns), until)
 
-    def _learn_bias(self, sample: Sample, members: Mask) -> None:
+    def _learn_bias(self, sample: Sample, is_certain: Mask) -> None:
         """Where the starting level is certain, all that the reading can teach is the bias."""
-        if not members.any():
+        if not is_certain.any():
             return
-        sensor = self._context.assumed.sensor
-        bias = self.ensemble.unknowns[..., BIAS]
-        first = members.argmax()
-        level = self.ensemble.output[first, 0]
+        sensors = self._context.assumed.sensor
+        biases = self.ensemble.unknowns[..., self.places.bias]
+        level = self.ensemble.output[:, 0]
         offset = sample.reading - level
-        noise_sd = self.noise_sd(np.full(len(offset), level)) / np.sqrt(sample.replicates)
-        prior_sd = bias[first].std(ddof=1)
-        self._note(members, offset - sensor.bias, prior_sd**2 + noise_sd**2)
+        noise_sd = self.noise_sd(level) / np.sqrt(sample.replicates)
+        prior_sd = biases.std(axis=1, ddof=1)
+        self._note(is_certain, offset - sensors.bias, prior_sd**2 + noise_sd**2)
         is_far = is_outlier(self.normalised_innovation, self._settings.surprise_sd)
-        self.used = members & np.isfinite(offset) & ~is_far
-        self._has_outliers |= members & is_far
-        if sensor.bias_spread > 0:
-            mean, sd = bias_given_offset(sensor, offset[self.used], noise_sd[self.used])
-            deviations = bias[first] - bias[first].mean()
-            bias[self.used] = mean[:, None] + sd[:, None] * deviations / prior_sd
+        self.used = is_certain & np.isfinite(offset) & ~is_far
+        self._has_outliers |= is_certain & is_far
+        for output, used in enumerate(self.used.T):
+            sensor = sensors.of_pair(Pair(output=output))
+            if sensor.bias_spread > 0:
+                mean, sd = bias_given_offset(sensor, offset[used, output], noise_sd[used, output])
+                bias = biases[used, :, output]
+                deviations = (bias - bias.mean(axis=1, keepdims=True)) / prior_sd[
+                    used, output, None
+                ]
+                biases[used, :, output] = mean[:, None] + sd[:, None] * deviations
 
     def _note(self, members: Mask, innovation: Array, variance: Array) -> None:
         """Keep these members' innovations, and add to their negative log-likelihood."""
@@ -231,14 +252,16 @@ class Filter:
         self.normalised_innovation = np.where(members, innovation / sd, self.normalised_innovation)
         least_sd = self.noise_sd(self.ensemble.output.mean(axis=1))
         cost = self.normalised_innovation**2 / 2 + np.log(sd / least_sd)
-        self.cost = self.cost + members * np.nan_to_num(np.minimum(cost, _OUTLIER_COST))
+        self.cost = self.cost + (members * np.nan_to_num(np.minimum(cost, _OUTLIER_COST))).sum(
+            axis=1
+        )
 
     def _correct(self, sample: Sample, members: Mask) -> None:
         if not members.any():
             return
         ensemble = self.ensemble
         noise_variance = self.noise_sd(ensemble.output.mean(axis=1)) ** 2 / sample.replicates
-        expected = ensemble.output + ensemble.unknowns[..., BIAS]
+        expected = self.expected(ensemble)
         variance = expected.var(axis=1, ddof=1) + noise_variance
         self._note(members, sample.reading - expected.mean(axis=1), variance)
         plausible = self._context.is_plausible(sample.reading, self._settings.plausible_margin)
@@ -247,34 +270,57 @@ class Filter:
         counts = self._screen_outliers(plausible)
         self.used = np.where(members, counts, self.used)
 
-        is_tentative = self._is_tentative & plausible
+        is_tentative = (self._is_tentative & plausible).any(axis=1)
         before = ensemble.unknowns[is_tentative]
-        expected = ensemble.output + ensemble.unknowns[..., BIAS]
-        self._update(expected, sample.reading, noise_variance, counts)
+        self._update(sample.reading, noise_variance, counts, is_blank=False)
         self._tentative_shift[is_tentative] = ensemble.unknowns[is_tentative] - before
 
     def _take_back_refuted(self, plausible: Mask) -> None:
         """A change that the next reading contradicts was two outliers, and is taken back."""
         turns_back = self._last_innovation * self.normalised_innovation < 0
         is_refuted = self._is_tentative & plausible & turns_back
-        self.ensemble.unknowns[is_refuted] -= self._tentative_shift[is_refuted]
+        rows = is_refuted.any(axis=1)
+        self.ensemble.unknowns[rows] -= self._tentative_shift[rows]
+        self._tentative_shift[rows] = 0.0
         self._has_outliers |= is_refuted
 
     def _read_blank(self, blank: Array) -> None:
         """A blank reads the bias alone, so it tells a drifting sensor from changing cells."""
-        expected = self.ensemble.unknowns[..., BIAS].copy()
-        noise_variance = self.noise_sd(np.zeros(len(blank))) ** 2
+        expected = self.ensemble.unknowns[..., self.places.bias]
+        noise_variance = self.noise_sd(np.zeros(blank.shape)) ** 2
         sd = np.sqrt(expected.var(axis=1, ddof=1) + noise_variance)
         innovation = (blank - expected.mean(axis=1)) / sd
         is_read = np.isfinite(innovation)
         before = self._last_blank_innovation
         counts = is_read & ~is_outlier(innovation, self._settings.surprise_sd, before)
         self._last_blank_innovation = np.where(is_read, innovation, before)
-        self._update(expected, blank, noise_variance, counts)
+        self._update(blank, noise_variance, counts, is_blank=True)
 
-    def _update(self, expected: Array, reading: Array, noise_variance: Array, counts: Mask) -> None:
-        """The Kalman update, in place, for the members whose reading counts."""
+    def _update(self, reading: Array, noise_variance: Array, counts: Mask, is_blank: bool) -> None:
+        """The Kalman update, in place, by the readings that count."""
         ensemble = self.ensemble
+        before = ensemble.state.copy()
+        for output in np.flatnonzero(counts.any(axis=0)):
+            expected = ensemble.unknowns[..., self.places.bias.start + output]
+            if not is_blank:
+                expected = ensemble.output[..., output] + expected
+            self._take_in(
+                expected, reading[:, output], noise_variance[:, output], counts[:, output]
+            )
+
+        plant = self._context.plant
+        possible = plant.possible(ensemble.state)
+        # A population that is set to 0 would never grow back.
+        possible = np.where(possible > ensemble.state, _LEAST_KEPT_SHARE * before, possible)
+        ensemble.state[:] = np.where(plant.continuous_states, possible, before)
+        for kind in (self.places.parameters, self.places.strength):
+            logarithms = ensemble.unknowns[..., kind]
+            np.clip(logarithms, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR, out=logarithms)
+
+    def _take_in(
+        self, expected: Array, reading: Array, noise_variance: Array, counts: Mask
+    ) -> None:
+        """One output's readings (members,), for which the scenarios have these expectations."""
         deviations = expected - expected.mean(axis=1, keepdims=True)
         innovation = reading - expected.mean(axis=1)
         variance = expected.var(axis=1, ddof=1) + noise_variance
@@ -284,18 +330,9 @@ class Filter:
         reduction = 1 / (1 + np.sqrt(noise_variance / variance))
         shift = innovation[:, None] - reduction[:, None] * deviations
         shift = np.where(counts[:, None], shift, 0.0)
-        weights = deviations / (variance[:, None] * (self._settings.scenarios - 1))
-        before = ensemble.state.copy()
-        for values in (ensemble.state, ensemble.unknowns, ensemble.output[..., None]):
+        weights = deviations / (variance[:, None] * (self._scenarios - 1))
+        for values in (self.ensemble.state, self.ensemble.unknowns, self.ensemble.output):
             _shift(values, weights, shift)
-
-        plant = self._context.plant
-        possible = plant.possible(ensemble.state)
-        # A population that is set to 0 would never grow back.
-        possible = np.where(possible > ensemble.state, _LEAST_KEPT_SHARE * before, possible)
-        ensemble.state[:] = np.where(plant.continuous_states, possible, before)
-        for logarithms in (ensemble.unknowns[..., :OFFSET], ensemble.unknowns[..., STRENGTH]):
-            np.clip(logarithms, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR, out=logarithms)
 
     def _screen_outliers(self, plausible: Mask) -> Mask:
         """Which readings count.

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from t4exp.control.base import Context, Sample
 from t4exp.control.ensemble import Ensemble, Estimator, Filter
 from t4exp.control.hypotheses import Hypothesis, hypotheses_of, unknowns_under
-from t4exp.control.prior import BIAS, cultures_of, prior_ensemble
+from t4exp.control.prior import cultures_of, places_of, prior_ensemble
 from t4exp.control.recovery import Recovery
 from t4exp.errors import SolverError
 from t4exp.plants.base import Plant
@@ -28,10 +28,13 @@ _MOST_REMEMBERED = 16  # samples; a wrong model shows in the first response, or 
 
 
 def interval_of(output: Array, plant: Plant) -> Array:
-    """Return the mean over axis 1, the scenarios, and then the two ends of its interval."""
+    """Return the mean over axis 1, the scenarios, and then the two ends of its interval.
+
+    The outputs lie along the last axis.
+    """
     mean = output.mean(axis=1)
     half_width = INTERVAL_Z * output.std(axis=1, ddof=1)
-    least = -np.inf if plant.has_signed_output else 0.0
+    least = np.where(plant.signed_outputs, -np.inf, 0.0)
     return np.maximum([mean, mean - half_width, mean + half_width], least)
 
 
@@ -53,14 +56,10 @@ class Belief:
     def __init__(self, settings: Estimator, context: Context, recovery_h: float = 0.0) -> None:
         self.settings = settings
         self.context = context
-        drift_sd_per_h = settings.drift_sd_per_h if context.protocol.blank_every_h else 0.0
-        strength_sd = 0.0
-        if not context.plant.input_parameter:  # That would stand in.
-            strength_sd = context.assumed.actuator.gain_error_max / math.sqrt(3)
-        optional_sds = (settings.trend_sd_per_h, drift_sd_per_h, strength_sd)
-        self._assumed = prior_ensemble(context, settings.delay_sd, optional_sds, settings.scenarios)
+        self._places = places_of(context)
+        self._assumed = self._prior()
         self.now = self._ensemble_of(self._assumed[None]).of_members(np.zeros(context.size, int))
-        self.filter = Filter(settings, context, self.now)
+        self.filter = Filter(settings, context, self._places, self.now)
         self.recovery = Recovery(self.filter, context, recovery_h)
         self.former = self.recovery.former
         self._since_result: deque[Sample] = deque()
@@ -105,10 +104,10 @@ class Belief:
         return self.filter.ensemble
 
     def columns(self) -> Columns:
-        """Return the estimates for samples.csv, each of the shape (members,)."""
+        """Return the estimates for samples.csv, each (members, outputs), or else (members,)."""
         plant = self.context.plant
         level, low, high = interval_of(self.now.output, plant)
-        bias = self.now.unknowns[..., BIAS]
+        bias = self.now.unknowns[..., self._places.bias]
         columns = {
             "output_estimate": level,
             "output_estimate_low": low,
@@ -124,14 +123,31 @@ class Belief:
         columns["surprise"] = self.filter.normalised_innovation.copy()
         return columns
 
+    def one_loop_columns(self) -> Columns:
+        """Return the same for a plant with one output, each of the shape (members,)."""
+        return {name: values.reshape(len(values)) for name, values in self.columns().items()}
+
+    def _prior(self) -> Array:
+        settings = self.settings
+        context = self.context
+        places = self._places
+        sds = np.zeros(places.strength.stop)
+        sds[places.trend] = settings.trend_sd_per_h
+        if context.protocol.blank_every_h:
+            sds[places.drift] = settings.drift_sd_per_h
+        if not context.plant.input_parameter:  # That would stand in.
+            sds[places.strength] = context.assumed.actuator.gain_error_max / math.sqrt(3)
+        further_sds = sds[places.trend.start :]
+        return prior_ensemble(context, places, settings.delay_sd, further_sds, settings.scenarios)
+
     def _ensemble_of(self, unknowns: Array) -> Ensemble:
         """At hour 0, from unknowns of the shape (members, scenarios, unknowns)."""
         simulator = self.context.simulator
-        cultures = cultures_of(unknowns.reshape(-1, unknowns.shape[-1]), self.context)
+        cultures = cultures_of(unknowns.reshape(-1, unknowns.shape[-1]), self._places, self.context)
         state = starting_state(simulator, cultures)
         output = simulator.output(cultures, state)
         shape = unknowns.shape[:2]
-        return Ensemble(0.0, unknowns, state.reshape(*shape, -1), output.reshape(shape))
+        return Ensemble(0.0, unknowns, state.reshape(*shape, -1), output.reshape(*shape, -1))
 
     def _take(self, onto: Filter, taken: _Taken) -> None:
         for until in taken.passed:
@@ -145,13 +161,13 @@ class Belief:
     def _alternatives(self) -> tuple[list[Hypothesis], Ensemble]:
         plant = self.context.plant
         hypotheses = hypotheses_of(plant)
-        unknowns = [unknowns_under(hypothesis, self._assumed, plant) for hypothesis in hypotheses]
+        unknowns = [unknowns_under(own, self._assumed, self._places, plant) for own in hypotheses]
         return hypotheses, self._ensemble_of(np.array(unknowns))
 
     def _select_model(self, sample: Sample) -> None:
         """Multiple-model estimation: each member in doubt takes its most probable hypothesis."""
-        is_read = np.isfinite(sample.reading) & (self.filter.ensemble.time_h > 0)
-        is_doubtful = np.abs(self.filter.normalised_innovation) > DOUBTED_SD
+        is_read = np.isfinite(sample.reading).any(axis=1) & (self.filter.ensemble.time_h > 0)
+        is_doubtful = (np.abs(self.filter.normalised_innovation) > DOUBTED_SD).any(axis=1)
         rows = np.flatnonzero(is_read & (is_doubtful | self._is_in_doubt))
         # One reading may have been an outlier, so the next is weighed in the same way.
         self._is_in_doubt = np.where(is_read, is_doubtful, self._is_in_doubt)
@@ -161,15 +177,17 @@ class Belief:
             hypotheses, priors = self._alternatives
         except (SolverError, NoSteadyStateError):
             return
-        places = np.tile(np.arange(len(hypotheses)), len(rows))
+        tried = np.tile(np.arange(len(hypotheses)), len(rows))
         members = np.repeat(rows, len(hypotheses))
-        again = Filter(self.settings, self.context.for_trials, priors.of_members(places))
+        again = Filter(
+            self.settings, self.context.for_trials, self._places, priors.of_members(tried)
+        )
         with np.errstate(all="ignore"):
             for passed, weighed, empties in self._history:
                 passed = [until.of_members(members) for until in passed]
                 self._take(again, _Taken(passed, weighed and weighed.of_members(members), empties))
 
-        costs = np.where(np.isfinite(again.ensemble.output).all(axis=1), again.cost, np.inf)
+        costs = np.where(np.isfinite(again.ensemble.output).all(axis=(1, 2)), again.cost, np.inf)
         costs = costs.reshape(len(rows), -1) + [hypothesis.cost for hypothesis in hypotheses]
         best = len(hypotheses) * np.arange(len(rows)) + costs.argmin(axis=1)
         self.filter.adopt(rows, again, best)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.control.prior import OFFSET, STRENGTH, TREND
+from t4exp.control.prior import Places
 from t4exp.plants.base import Plant
 from t4exp.settings import Array
 
@@ -38,12 +38,12 @@ def hypotheses_of(plant: Plant) -> list[Hypothesis]:
     return [_ASSUMED, _WIDER, *(_OF_THE_DELAY if has_delay else ())]
 
 
-def unknowns_under(hypothesis: Hypothesis, assumed: Array, plant: Plant) -> Array:
+def unknowns_under(hypothesis: Hypothesis, assumed: Array, places: Places, plant: Plant) -> Array:
     """Return the prior's draws (scenarios, unknowns) as a hypothesis changes them."""
     mean = assumed.mean(axis=0)
     widening = np.ones(len(mean))
-    widening[:OFFSET] = hypothesis.widening
-    widening[[TREND, STRENGTH]] = hypothesis.widening
+    for kind in (places.parameters, places.trend, places.strength):
+        widening[kind] = hypothesis.widening
     shift = np.zeros(len(mean))
     if hypothesis.delay_sd:
         rate = list(plant.nominal).index(str(plant.delay_parameter))

@@ -1,4 +1,7 @@
-"""What MPC minimises: the expected absolute error, surcharges on excess and dose, and barriers."""
+"""What MPC minimises: the expected absolute error, surcharges on excess and dose, and barriers.
+
+A prediction has the points of one output, and then those of the next.
+"""
 
 import math
 from collections.abc import Sequence
@@ -24,11 +27,11 @@ class Goal(NamedTuple):
     weight: Array
     excess_from: Array  # the level past which output is excess
     excess_weight: float
-    direction: float  # the side to which the input drives
+    direction: Array  # the side to which the input drives
 
 
 class Bound(NamedTuple):
-    """A ceiling or a floor. `level` and `size` have an entry for each predicted point."""
+    """A ceiling or a floor. `level` and `size` have an entry for each of its `points`."""
 
     level: Array
     size: Array  # that the penalty is stated against
@@ -37,6 +40,8 @@ class Bound(NamedTuple):
     counts: Mask  # for which members
     yields: bool = False  # its penalty grows only linearly, so that another bound wins
     slack: float = 0.0  # the share of `size` past it at which its penalty is as steep as the error
+    points: slice = slice(None)
+    weight: float = 1.0  # of that output's error
 
     def of_members(self, rows: Indices) -> "Bound":
         """Return the bound of some of the members."""
@@ -50,15 +55,19 @@ class Objective:
     goal: Goal
     points_per_window: int
     bounds: Sequence[Bound]
-    prices: Array  # (points, moves): what a unit of each move costs, by the point that it serves
+    prices: (
+        Array | None
+    )  # (points, amplitudes): what a unit of each costs, by the point that it serves
     scenarios: int  # Any further ones are of the former cultures, which have their own bounds.
     former_bounds: Sequence[Bound]
+    fading: Array | None = None
 
-    def at(self, rows: Indices, weight: Array) -> Self:
-        """Return the objective of some of the members, with these weights of their points."""
+    def at(self, rows: Indices, fading: Array) -> Self:
+        """Return the objective of some of the members, with their points' weights faded."""
         return replace(
             self,
-            goal=self.goal._replace(weight=weight),
+            goal=self.goal._replace(weight=self.goal.weight * fading),
+            fading=fading,
             bounds=[bound.of_members(rows) for bound in self.bounds],
             former_bounds=[bound.of_members(rows) for bound in self.former_bounds],
         )
@@ -71,8 +80,8 @@ class Objective:
         """Return the gradient and the Hessian by the moves."""
         present = self.present(output, jacobian)
         gradient, hessian = tracking(self.goal, *present)
-        if self.prices.any():
-            gradient += (self.goal.weight[..., None] * self.prices).sum(axis=1)
+        if self.prices is not None:
+            gradient += self.fading @ self.prices
         former = (output[:, self.scenarios :], jacobian[:, self.scenarios :])
         for bounds, predictions in ((self.bounds, present), (self.former_bounds, former)):
             for bound in bounds:
@@ -82,15 +91,16 @@ class Objective:
         return gradient, hessian
 
 
-def fading_weights(output: Array, jacobian: Array, move_sd: float, trusted: Array) -> Array:
+def fading_weights(output: Array, jacobian: Array, move_sd: Array, trusted: Array) -> Array:
     """Return each point's weight, which fades once the prediction's spread passes `trusted`.
 
     An unstable plant's scenarios part ever faster. Feedback will keep them together, but a plan
     cannot, and must not be steered by where they end. The spread is that of the scenarios, with
-    the effect of an error of `move_sd` in the first move. The shape is (members, points).
+    the effect of an error of `move_sd` (inputs,) in the first move. The shape is (members, points).
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        spread = np.hypot(output.std(axis=1), move_sd * np.abs(jacobian[..., 0]).mean(axis=1))
+        of_move = np.abs(jacobian[..., : len(move_sd)]).mean(axis=1) @ move_sd
+        spread = np.hypot(output.std(axis=1), of_move)
         return 1 / (1 + np.nan_to_num(spread / trusted, nan=np.inf) ** 4)
 
 
@@ -121,7 +131,7 @@ def _derivatives(goal: Goal, output: Array, groups: int) -> tuple[Array, Array]:
                 # The excess is max(0, x) = (x + |x|) / 2.
                 excess = outputs[k] - goal.excess_from[k]
                 excess_curvature = 1 / math.sqrt(excess**2 + goal.width[k] ** 2)
-                excess_slope = (goal.direction + excess * excess_curvature) / 2
+                excess_slope = (goal.direction[k] + excess * excess_curvature) / 2
                 share = goal.weight[member, k] / scenarios
                 firsts[k] += share * (error * curvature + goal.excess_weight * excess_slope)
                 seconds[k] += share * (curvature + goal.excess_weight * excess_curvature / 2)
@@ -136,7 +146,8 @@ def barrier(
     The crest is the bound's quantile of the scenarios' points that lie furthest toward it.
     """
     members, scenarios, _ = output.shape
-    beyond = bound.side * (output - bound.level)
+    jacobian = jacobian[:, :, bound.points]
+    beyond = bound.side * (output[..., bound.points] - bound.level)
     by_window = beyond.reshape(members, scenarios, -1, points_per_window)
     furthest = points_per_window * np.arange(by_window.shape[2]) + by_window.argmax(axis=-1)
     crests = np.take_along_axis(beyond, furthest, axis=2)
@@ -155,4 +166,5 @@ def barrier(
     weight = np.where((excess > 0) & bound.counts[:, None], stiffness / size, 0.0)
     if bound.yields:  # Huber's loss, by reweighting
         weight /= np.maximum(1.0, weight * excess / (_YIELDING_SLOPE * points_per_window))
+    weight *= bound.weight
     return normal_equations(weight * excess, weight, excess_jacobian)

@@ -1,4 +1,4 @@
-"""Model predictive control of the true level, from the estimator's ensemble.
+"""Model predictive control of the true levels, from the estimator's ensemble.
 
 At each sample it plans a few moves, so that the expected error over all scenarios is least. It
 applies the first move, and starts the next plan from the rest.
@@ -10,7 +10,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from t4exp.control.base import Context, Sample
+from t4exp.control.base import ArrayController, Context, Sample
 from t4exp.control.bounds import Range
 from t4exp.control.budget import Budget
 from t4exp.control.estimator import Belief, Estimator
@@ -22,11 +22,13 @@ from t4exp.settings import (
     Count,
     NonNegative,
     Number,
+    PerInput,
     Positive,
-    Settings,
     ShareBelowOne,
+    of_channel,
 )
 from t4exp.units import SECONDS_PER_HOUR
+from t4exp.world.channels import Loop
 from t4exp.world.dose import hours_on
 
 MAX_WINDOWS = 48  # that a plan looks ahead
@@ -40,20 +42,20 @@ _SHORT_SHARE = 0.1  # of the target
 _EXTRA_EFFORT = 3  # times the iterations, for a fresh plan, or a move that is held long
 
 
-class Mpc(Settings):
+class Mpc(ArrayController):
     """The predictive controller. conf/controller/mpc.yaml explains each setting."""
 
     estimator: Estimator
     moves: Annotated[Count, Field(le=MAX_WINDOWS)]
     iterations: Annotated[Count, Field(le=50)]
-    amplitude_step_max: Positive
+    amplitude_step_max: PerInput[Positive]
     excess_margin: NonNegative
     excess_weight: NonNegative
     preview: bool
     ceiling_probability: Annotated[Number, Field(ge=0.5, lt=1)]
     recovery_h: NonNegative
     recovery_slack: NonNegative
-    dose_weight: NonNegative
+    dose_weight: PerInput[NonNegative]
     planned_scenarios: Annotated[Count, Field(multiple_of=2)] | None
     settled_change: ShareBelowOne
     restart_every: Count
@@ -64,10 +66,10 @@ class Mpc(Settings):
 
     _context: Context
     _belief: Belief
-    _range: Range
-    _budget: Budget | None
-    _plan: Array  # amplitudes, (members, moves)
-    _useful_amplitude: float  # the scale of the planner's steps
+    _ranges: list[Range]  # of the outputs that anything is asked of
+    _budgets: dict[int, Budget]  # by input
+    _plan: Array  # amplitudes, (members, moves, inputs)
+    _useful_amplitude: Array  # the scale of the planner's steps in each input
 
     @property
     def rollouts_per_member(self) -> int:
@@ -85,24 +87,30 @@ class Mpc(Settings):
         return self._belief
 
     def start(self, context: Context) -> None:
-        """Begin with the amplitude that would hold the nominal plant at the first target."""
+        """Begin with the amplitudes that would hold the nominal plant at its usual targets."""
         self._context = context
         self._belief = Belief(self.estimator, context, self.recovery_h)
-        self._range = Range(context, self._belief, self.ceiling_probability, self.recovery_slack)
-        self._budget = None if context.constraints.dose_max is None else Budget(context)
-        holding = context.scales.holding_amplitudes
-        self._plan = np.full((context.size, self.moves), holding[0])
-        self._useful_amplitude = context.actuator.amplitude_max
-        if holding.max() > 0:
-            useful = self.useful_factor * float(holding.max())
-            self._useful_amplitude = min(self._useful_amplitude, useful)
+        ranges = [
+            Range(context, output, self._belief, self.ceiling_probability, self.recovery_slack)
+            for output in range(len(context.outputs))
+        ]
+        self._ranges = [own for own in ranges if own.matters]
+        loops = context.channels.of_inputs
+        self._budgets = {
+            index: Budget(context.of_loop(loop))
+            for index, loop in enumerate(loops)
+            if context.constraints.of_pair(loop.pair).dose_max is not None
+        }
+        self._plan = np.tile(context.channels.holding, (context.size, self.moves, 1))
+        self._useful_amplitude = np.array([self._useful_amplitude_of(loop) for loop in loops])
 
     def step(self, sample: Sample) -> Array:
-        """Return the first amplitude of the improved plan, with the shape (members,)."""
+        """Return the first amplitudes of the improved plan, with the shape (members, inputs)."""
         self._belief.update(sample)
-        self._range.update()
-        if self._budget:
-            self._budget.record(sample)
+        for own in self._ranges:
+            own.update()
+        for index, budget in self._budgets.items():
+            budget.record(sample.time_h, sample.last_amplitude[:, index])
         since_restart = sample.index % self.restart_every
         if since_restart + sample.samples_to_go >= self.restart_every:
             return sample.last_amplitude  # This plan would be forgotten before it is needed.
@@ -112,8 +120,8 @@ class Mpc(Settings):
 
         planner = self._planner(sample)
         objective = self._objective(sample, planner)
-        sizes = self._context.scales.size_of(objective.goal.target)
-        trusted_spread = self.trusted_spread * sizes.max()
+        sizes = objective.goal.width.reshape(len(self._ranges), -1) / _KINK_WIDTH
+        trusted_spread = self.trusted_spread * np.repeat(sizes.max(axis=1), sizes.shape[1])
         iterations = self.iterations
         if self._held_windows(sample) > 1 or starts_afresh:
             iterations *= _EXTRA_EFFORT
@@ -130,50 +138,71 @@ class Mpc(Settings):
             after = planner.step(before, output, jacobian, loss, low, high)
             if iteration == 0 and iterations > 1:
                 revived = self._revived(before, planner, objective.goal.target, *present)
-                after = np.where(revived > before, np.minimum(revived, high), after)
+                after = np.where(revived != before, np.clip(revived, low, high), after)
             plan[unsettled] = after
-            change = np.abs(after - before) / (np.maximum(after, before) + planner.small_amplitude)
-            unsettled = unsettled[change.max(axis=1) >= self.settled_change]
+            larger = np.maximum(np.abs(after), np.abs(before))
+            change = np.abs(after - before) / (larger + planner.small_amplitude)
+            unsettled = unsettled[change.max(axis=(1, 2)) >= self.settled_change]
             if not len(unsettled):
                 break
         self._plan = plan
-        if not self._budget:
-            return plan[:, 0]
-        planned = np.repeat(plan[:, : len(planner.windows)], planner.windows, axis=1)
-        hold_h = sample.hold_h or self._context.actuator.window_h
-        return self._budget.granted(planned, hold_h)
+        return self._within_budgets(plan, planner, sample)
 
     def columns(self) -> Columns:
         """Return the estimates. The estimated level is what this controller takes as measured."""
         estimates = self._belief.columns()
         columns = {"output_measured": estimates["output_estimate"]} | estimates
-        if self._context.scales.direction in self._context.constraints.bounds:
+        if any(own.minds_recovery for own in self._ranges):
             columns["awaits_recovery"] = self._belief.recovery.is_awaited
-        if self._budget:
-            columns["is_rationed"] = self._budget.is_rationed
+        if self._budgets:
+            columns["is_rationed"] = np.zeros(self._plan[:, 0].shape)
+            for index, budget in self._budgets.items():
+                columns["is_rationed"][:, index] = budget.is_rationed
         return columns
+
+    def _useful_amplitude_of(self, loop: Loop) -> float:
+        strongest = abs(float(loop.actuator.strongest_amplitude))
+        holding = np.abs(loop.scales.holding_amplitudes).max()
+        return min(strongest, self.useful_factor * holding) if holding else strongest
+
+    def _within_budgets(self, plan: Array, planner: Planner, sample: Sample) -> Array:
+        first = plan[:, 0].copy()
+        hold_h = sample.hold_h or self._context.actuator.window_h
+        for index, budget in self._budgets.items():
+            planned = np.repeat(plan[:, : len(planner.windows), index], planner.windows, axis=1)
+            first[:, index] = budget.granted(planned, hold_h)
+        return first
 
     def _revived(
         self, plan: Array, planner: Planner, target: Array, output: Array, jacobian: Array
     ) -> Array:
         """In a dead zone no gradient leads out, so a move that falls short there starts again."""
-        if self.dose_weight or self._range.forbids(planner.times_h):
+        times_h = planner.times_h
+        if np.any(self.dose_weight) or any(own.forbids(times_h) for own in self._ranges):
             return plan  # Then it may be right to give nothing.
-        scales = self._context.scales
         window_h = self._context.actuator.window_h
         ends_h = planner.start_s / SECONDS_PER_HOUR + window_h * np.cumsum(planner.windows)
-        felt_h = ends_h - window_h / 2 + scales.mean_delay_s / SECONDS_PER_HOUR
-        felt = np.minimum(np.searchsorted(planner.times_h, felt_h), len(target) - 1)
-        size = scales.size_of(target[felt])
-        shortfall = scales.direction * (target[felt] - output[..., felt].mean(axis=1))
-        effect = np.abs(jacobian[..., : len(felt)]).max(axis=(1, 2)) * self._useful_amplitude
-        is_stuck = (shortfall > _SHORT_SHARE * size) & (effect < _LEAST_EFFECT * size)
-        holding = np.where(is_stuck, scales.holding_for(target[felt]), 0.0)
-        return np.maximum(plan, np.pad(holding, ((0, 0), (0, self.moves - len(felt)))))
+        effects = np.abs(jacobian).reshape(*jacobian.shape[:-1], *plan.shape[1:])
+        revived = plan.copy()
+        for index, loop in enumerate(self._context.channels.of_inputs):
+            scales = loop.scales
+            points = self._points_of(planner.outputs.tolist().index(loop.pair.output), planner)
+            felt_h = ends_h - window_h / 2 + scales.mean_delay_s / SECONDS_PER_HOUR
+            felt = points.start + np.minimum(np.searchsorted(times_h, felt_h), len(times_h) - 1)
+            size = scales.size_of(target[felt])
+            holding = scales.holding_for(target[felt])
+            error = target[felt] - output[..., felt].mean(axis=1)
+            shortfall = scales.direction * np.sign(holding) * error
+            effect = effects[:, :, points, : len(felt), index].max(axis=(1, 2))
+            is_deaf = effect * self._useful_amplitude[index] < _LEAST_EFFECT * size
+            own = revived[:, : len(felt), index]
+            is_stuck = is_deaf & (shortfall > _SHORT_SHARE * size) & (np.abs(own) < np.abs(holding))
+            own[:] = np.where(is_stuck, holding, own)
+        return revived
 
     def _rate_limits(self, plan: Array, last_amplitude: Array) -> tuple[Array, Array]:
         actuator = self._context.actuator
-        before = np.column_stack([last_amplitude, plan[:, :-1]])
+        before = np.concatenate([last_amplitude[:, None], plan[:, :-1]], axis=1)
         low = actuator.clip(before - self.amplitude_step_max)
         high = actuator.clip(before + self.amplitude_step_max)
         return low, high
@@ -189,8 +218,8 @@ class Mpc(Settings):
 
         Later moves are held as long as the first, so that none counts on a quick correction.
         """
-        scales = self._context.scales
-        delay_windows = math.ceil(scales.delay_span_s / self._context.actuator.window_s)
+        delay_span_s = self._context.channels.delay_span_s
+        delay_windows = math.ceil(delay_span_s / self._context.actuator.window_s)
         lengths = [round(self.move_growth ** max(move - 1, 0)) for move in range(self.moves - 1)]
         windows = held_windows - 1 + min(sum(lengths) + delay_windows, MAX_WINDOWS)
         ends = np.cumsum([max(length, held_windows) for length in lengths], dtype=int)
@@ -216,7 +245,9 @@ class Mpc(Settings):
         if shares_jacobian:
             unknowns = np.hstack([now.unknowns.mean(axis=1, keepdims=True), unknowns])
             state = np.hstack([now.state.mean(axis=1, keepdims=True), state])
-        if self._range.guards_recovery:
+        if self._belief.recovery.is_awaited.any() and any(
+            own.minds_recovery for own in self._ranges
+        ):
             former = self._belief.former
             is_awaited = self._belief.recovery.is_awaited[:, None, None]
             unknowns = np.hstack([unknowns, np.where(is_awaited, former.unknowns, unknowns)])
@@ -232,6 +263,7 @@ class Mpc(Settings):
             points_per_window=self._points_per_window(sum(lengths)),
             first_is_mean=shares_jacobian,
             reweightings=self.reweightings,
+            outputs=np.array([own.output for own in self._ranges]),
             small_amplitude=SMALL_SHARE * self._useful_amplitude,
         )
 
@@ -239,7 +271,7 @@ class Mpc(Settings):
         """A held amplitude makes no ripple, so a long plan can do with fewer."""
         if self._context.constraints.bounds:
             return _POINTS_WITHIN_BOUNDS
-        if self._context.actuator.is_timed:
+        if not self._context.actuator.fills_window:
             return _POINTS_PER_WINDOW
         return min(math.ceil(_POINTS_OF_A_SMOOTH_PLAN / windows), _POINTS_PER_WINDOW)
 
@@ -254,56 +286,68 @@ class Mpc(Settings):
         chosen = values.take(places, axis=1)
         if not keeps_mean:
             return chosen
-        output = self._belief.now.output
+        output = self._belief.now.output[..., self._context.channels.aimed]
         with np.errstate(all="ignore"):
             ratio = output.std(axis=1) / output.take(places, axis=1).std(axis=1)
         deviations = chosen - chosen.mean(axis=1, keepdims=True)
-        widening = np.clip(np.nan_to_num(ratio, nan=1.0), 0.5, 2.0)[:, None, None]
+        widening = np.clip(np.nan_to_num(ratio, nan=1.0), 0.5, 2.0).mean(axis=1)[:, None, None]
         return values.mean(axis=1, keepdims=True) + widening * deviations
+
+    def _points_of(self, place: int, planner: Planner) -> slice:
+        """Where one of the ranges' outputs lies in a prediction."""
+        count = planner.points_per_window * sum(planner.windows)
+        return slice(count * place, count * (place + 1))
 
     def _goal(self, sample: Sample, times_h: Array) -> Goal:
         if not self.preview:
             times_h = np.full_like(times_h, sample.time_h)
-        target = self._range.target_at(times_h)
-        return Goal(
-            target=target,
-            width=_KINK_WIDTH * self._context.scales.size_of(target),
-            weight=np.ones((1, len(target))),
-            excess_from=self._excess_from(times_h),
-            excess_weight=float(self.excess_weight),
-            direction=float(self._context.scales.direction),
-        )
+        parts = []
+        for own in self._ranges:
+            target = own.target_at(times_h)
+            width = _KINK_WIDTH * own.loop.scales.size_of(target)
+            weight = np.full_like(target, own.weight * own.has_target)
+            drive = np.full_like(target, own.loop.drive)
+            parts.append([target, width, weight, self._excess_from(own, times_h), drive])
+        target, width, weight, excess_from, drive = np.hstack(parts)
+        return Goal(target, width, weight[None], excess_from, float(self.excess_weight), drive)
 
     def _objective(self, sample: Sample, planner: Planner) -> Objective:
+        times_h = planner.times_h
+        bounds = []
+        former_bounds = []
+        for place, own in enumerate(self._ranges):
+            bounds += own.bounds(times_h, self._points_of(place, planner))
+            former_bounds += own.former_bounds(times_h, self._points_of(place, planner))
         return Objective(
-            goal=self._goal(sample, planner.times_h),
+            goal=self._goal(sample, times_h),
             points_per_window=planner.points_per_window,
             prices=self._prices(planner),
             scenarios=self.estimator.scenarios,
-            bounds=self._range.bounds(planner.times_h),
-            former_bounds=self._range.former_bounds(planner.times_h),
+            bounds=bounds,
+            former_bounds=former_bounds,
         )
 
-    def _prices(self, planner: Planner) -> Array:
+    def _prices(self, planner: Planner) -> Array | None:
         """Each point pays for the move that it feels, so no dose is charged without its effect."""
+        if not np.any(self.dose_weight):
+            return None
         actuator = self._context.actuator
         ends_s = actuator.window_s * np.cumsum(planner.windows)
-        delay_s = min(self._context.scales.mean_delay_s, ends_s[-1] / 2)
-        given_s = SECONDS_PER_HOUR * planner.times_h - planner.start_s - delay_s
-        points = np.flatnonzero(given_s >= 0)
+        ahead_s = SECONDS_PER_HOUR * planner.times_h - planner.start_s
         share_on = hours_on(actuator, actuator.window_h) / actuator.window_h
-        prices = np.zeros((len(given_s), self.moves))
-        price = self.dose_weight * actuator.pulse_duty * share_on
-        prices[points, np.searchsorted(ends_s, given_s[points])] = price
-        return prices
+        prices = np.zeros((len(self._ranges) * len(ahead_s), *self._plan.shape[1:]))
+        for index, loop in enumerate(self._context.channels.of_inputs):
+            given_s = ahead_s - min(loop.scales.mean_delay_s, ends_s[-1] / 2)
+            felt = np.flatnonzero(given_s >= 0)
+            points = self._points_of(planner.outputs.tolist().index(loop.pair.output), planner)
+            price = of_channel(self.dose_weight, index) * actuator.input_per_amplitude * share_on
+            prices[points.start + felt, np.searchsorted(ends_s, given_s[felt]), index] = price
+        return prices.reshape(len(prices), -1)
 
-    def _excess_from(self, times_h: Array) -> Array:
+    def _excess_from(self, own: Range, times_h: Array) -> Array:
         """The level at which excess begins. For a window after a step back it is unavoidable."""
-        direction = self._context.scales.direction
-        target = self._range.target_at(times_h)
-        earlier_target = self._range.target_at(
-            np.maximum(times_h - self._context.actuator.window_h, 0)
-        )
-        further = np.maximum if direction > 0 else np.minimum
-        level = further(target, earlier_target)
-        return level + direction * self.excess_margin * self._context.scales.size_of(level)
+        drive = own.loop.drive
+        earlier_target = own.target_at(np.maximum(times_h - self._context.actuator.window_h, 0))
+        further = np.maximum if drive > 0 else np.minimum
+        level = further(own.target_at(times_h), earlier_target)
+        return level + drive * self.excess_margin * own.loop.scales.size_of(level)

@@ -1,13 +1,13 @@
 """No feedback."""
 
-from t4exp.control.base import Context, Sample
-from t4exp.settings import NonNegative, Settings
+from t4exp.control.base import ArrayController, Context, Sample
+from t4exp.settings import Number, PerInput
 
 
-class OpenLoop(Settings):
-    """Applies one amplitude throughout."""
+class OpenLoop(ArrayController):
+    """Applies one amplitude of each input throughout."""
 
-    amplitude: NonNegative
+    amplitude: PerInput[Number]
 
     def start(self, context: Context) -> None:
         """There is nothing to remember."""

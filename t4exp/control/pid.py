@@ -227,7 +227,7 @@ class AdaptivePid(Pid):
     def step(self, sample: Sample) -> Array:
         """Return the next amplitude, with the shape (members,)."""
         if self._belief:
-            self._belief.update(sample)
+            self._belief.update(sample.with_channels())
         return super().step(sample)
 
     def columns(self) -> Columns:
@@ -236,7 +236,7 @@ class AdaptivePid(Pid):
         columns["cost"] = self._memory.cost
         columns["locked"] = self._memory.locked
         if self._belief:
-            columns |= self._belief.columns()
+            columns |= self._belief.one_loop_columns()
         return columns
 
     def _adapt_gains(self, sample: Sample, error_flipped: Mask) -> None:

@@ -1,6 +1,7 @@
 """Optimise a sequence of amplitudes by Gauss-Newton steps on simulated predictions.
 
-This is direct single shooting, within a trust region. A move is one amplitude of the sequence.
+This is direct single shooting, within a trust region. A move is an amplitude of each input, held
+for some windows.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,10 +16,9 @@ from t4exp.settings import Array, Indices
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.simulator import Simulator
 
-# A loss maps the predicted output (members, scenarios, points) and its Jacobian by the moves
-# (members, scenarios, points, moves) to the gradient (members, moves), and to a Hessian
-# (members, moves, moves) that bounds its own from above. The Jacobian may have one scenario, which
-# then stands for all.
+# A loss maps the predicted output (members, scenarios, points) and its Jacobian by the moves'
+# amplitudes (members, scenarios, points, amplitudes) to the gradient (members, amplitudes), and a
+# Hessian that bounds its own from above. The Jacobian may have one scenario, which stands for all.
 Loss = Callable[[Array, Array], tuple[Array, Array]]
 
 SMALL_SHARE = 0.02  # of the highest amplitude that is of use
@@ -40,7 +40,8 @@ class Planner:
     windows: Sequence[int]  # that each move lasts; any further moves have no effect
     points_per_window: int
     reweightings: int  # of the loss, on one Jacobian
-    small_amplitude: float  # one that counts as next to nothing; it lets a move of 0 grow
+    outputs: Indices  # that are predicted
+    small_amplitude: Array  # for each input, one that counts as next to nothing; it lets 0 grow
     first_is_mean: bool = False  # it is no scenario itself, but its Jacobian stands for all
     forgets: bool = False  # a change is no longer followed once its effect has faded
 
@@ -61,27 +62,30 @@ class Planner:
     ) -> Array:
         """Return the moves after one Gauss-Newton step, from what `linearise` gave for them.
 
-        They and their bounds are (members, moves).
+        They and their bounds are (members, moves, inputs).
         """
-        least = np.clip(moves / _TRUSTED_RATIO - self.small_amplitude, low, high) - moves
-        most = np.clip(moves * _TRUSTED_RATIO + self.small_amplitude, low, high) - moves
-        change = np.zeros_like(moves)
+        ends = (moves / _TRUSTED_RATIO, moves * _TRUSTED_RATIO)
+        least = np.clip(np.minimum(*ends) - self.small_amplitude, low, high) - moves
+        most = np.clip(np.maximum(*ends) + self.small_amplitude, low, high) - moves
+        least = least.reshape(len(moves), -1)
+        most = most.reshape(len(moves), -1)
+        change = np.zeros_like(least)
         for _ in range(self.reweightings):
             effect = jacobian @ change[:, None, :, None]
             gradient, hessian = loss(output + effect[..., 0], jacobian)
             change = change + _box_step(gradient, hessian, least - change, most - change)
-        return np.clip(moves + change, low, high)
+        return np.clip(moves + change.reshape(moves.shape), low, high)
 
     def linearise(self, moves: Array) -> tuple[Array, Array]:
         """Return the output (members, scenarios, points) under these moves, and its Jacobian.
 
-        That has the moves along a further axis. Where a plant has run away it is 0, so that the
-        points before then steer the plan.
+        That has each move's amplitudes along a further axis. Where a plant has run away it is 0,
+        so that the points before then steer the plan.
         """
-        steps = _DIFFERENCE_STEP * (moves + self.small_amplitude)
+        steps = _DIFFERENCE_STEP * (np.abs(moves) + self.small_amplitude)
         steps = np.where(moves + steps <= self.simulator.actuator.amplitude_max, steps, -steps)
         output, changes = self._predict(moves, moves + steps)
-        jacobian = changes / steps[:, None, None]
+        jacobian = changes / steps.reshape(len(moves), 1, 1, -1)
         is_lost = ~(np.abs(output) < LOST)
         if is_lost.any() or not np.isfinite(jacobian).all():
             output[is_lost] = LOST
@@ -97,28 +101,32 @@ class Planner:
         return self.simulator.actuator.window_s * np.append(middles, windows)
 
     def _predict(self, moves: Array, changed: Array) -> tuple[Array, Array]:
-        """The output under `moves`, and what each changed move adds to it.
+        """The output under `moves`, and what each changed amplitude adds to it.
 
-        The trunk has a lane for each scenario, and follows `moves`. A branch parts from it where a
-        move begins, and takes the changed value for that move alone. All are solved as one batch.
+        The trunk has a lane for each scenario, and follows `moves`. Where a move begins, a branch
+        parts from it for each input, and takes the changed value for that one amplitude alone. All
+        are solved as one batch.
         """
         members, count, _ = self.state.shape
+        _, move_count, inputs = moves.shape
         trunk = np.arange(members * count)
         branching = trunk[::count] if self.first_is_mean else trunk
-        points = self.points_per_window * sum(self.windows)
-        output = np.empty((len(trunk), points))
-        changes = np.zeros((len(branching), points, moves.shape[1]))
+        shape = (len(self.outputs), self.points_per_window * sum(self.windows))
+        output = np.empty((len(trunk), *shape))
+        changes = np.zeros((len(branching), *shape, move_count * inputs))
         state = self.state.reshape(len(trunk), -1)
-        branches: list[int] = []  # by their moves
-        peaks = np.zeros((len(branching), state.shape[1]))
+        oldest = 0  # of the moves whose branches are still followed
+        peaks = np.zeros((inputs, len(branching), state.shape[1]))
         first_window = 0
 
         for move, windows in enumerate(self.windows):
-            branches.append(move)
-            state = np.concatenate([state, state[branching]])
-            rows = np.concatenate([trunk, *[branching] * len(branches)])
+            branches = slice(inputs * oldest, inputs * (move + 1))
+            state = np.concatenate([state, *[state[branching]] * inputs])
+            rows = np.concatenate([trunk, *[branching] * (branches.stop - branches.start)])
             amplitude = moves[rows // count, move]
-            amplitude[-len(branching) :] = changed[branching // count, move]
+            newest = amplitude[-inputs * len(branching) :].reshape(inputs, -1, inputs)
+            for index in range(inputs):
+                newest[index, :, index] = changed[branching // count, move, index]
             state, outputs = self.simulator.advance(
                 cultures=pick(self.cultures[move].ravel(), rows),
                 state=state,
@@ -126,21 +134,27 @@ class Planner:
                 start_s=self.start_s + first_window * self.simulator.actuator.window_s,
                 times_s=self._points_s(windows),
             )
+            outputs = outputs[..., :-1]
+            if len(self.outputs) < outputs.shape[1]:
+                outputs = outputs[:, self.outputs]
             first_point = self.points_per_window * first_window
             own = slice(first_point, first_point + self.points_per_window * windows)
-            output[:, own] = outputs[: len(trunk), :-1]
-            branch_outputs = outputs[len(trunk) :, :-1].reshape(len(branches), len(branching), -1)
-            changes[:, own, branches] = np.moveaxis(branch_outputs - output[branching, own], 0, -1)
+            output[..., own] = outputs[: len(trunk)]
+            of_branches = outputs[len(trunk) :].reshape(-1, len(branching), *outputs.shape[1:])
+            changes[..., own, branches] = (of_branches - outputs[branching]).transpose(1, 2, 3, 0)
             first_window += windows
 
             if self.forgets:
-                branch_states = state[len(trunk) :].reshape(len(branches), *peaks.shape)
+                branch_states = state[len(trunk) :].reshape(move + 1 - oldest, *peaks.shape)
                 gaps = np.abs(branch_states - state[branching])
                 peaks = np.maximum(peaks, gaps.max(axis=0))
-                if len(branches) > 1 and (gaps[0] <= _FADED * peaks).all():
-                    del branches[0]
-                    state = np.delete(state, len(trunk) + np.arange(len(branching)), axis=0)
-        return output.reshape(members, count, -1), changes.reshape(members, -1, *changes.shape[1:])
+                if oldest < move and (gaps[0] <= _FADED * peaks).all():
+                    oldest += 1
+                    state = np.delete(
+                        state, len(trunk) + np.arange(inputs * len(branching)), axis=0
+                    )
+        output = output.reshape(members, count, -1)
+        return output, changes.reshape(members, -1, output.shape[2], move_count * inputs)
 
 
 def normal_equations(first: Array, second: Array, jacobian: Array) -> tuple[Array, Array]:

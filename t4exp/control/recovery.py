@@ -13,10 +13,7 @@ import numpy as np
 
 from t4exp.control.base import Context, Sample
 from t4exp.control.ensemble import Ensemble, Filter
-from t4exp.control.prior import BIAS, TREND
 from t4exp.settings import Array, Mask
-from t4exp.world.equilibrium import equilibria_at
-from t4exp.world.linear import MEAN
 
 _FITTING_SD = 2.5
 _TELLING_SHARE = 0.5  # of the output's height at the change
@@ -35,11 +32,13 @@ class Recovery:
         self._within_h = within_h
         self.former = follower.ensemble.copy()
         self.is_awaited = np.zeros(context.size, bool)
-        self._trends = self.former.unknowns[..., TREND].copy()  # which rest meanwhile
+        self._trends = self.former.unknowns[
+            ..., self._filter.places.trend
+        ].copy()  # which rest meanwhile
         self._since_h = np.zeros(context.size)
         # Until a reading near the target has been foreseen, a surprise is the model's fault.
         self._is_trusted = np.zeros(context.size, bool)
-        self._height = np.zeros(context.size)  # at which the change showed
+        self._height = np.zeros((context.size, len(context.outputs)))  # at which the change showed
         self._log_odds = np.zeros(context.size)
         self._has_followed = np.zeros(context.size, bool)  # the filter took the change as real
 
@@ -47,7 +46,7 @@ class Recovery:
         """Move on to a sample's time."""
         self.former = self.predicted(self.former, until)
         # With no readings to hold it, a culture may have run away.
-        self.is_awaited &= self._context.is_plausible(self.former.output, _MARGIN).all(axis=1)
+        self.is_awaited &= self._context.is_plausible(self.former.output, _MARGIN).all(axis=(1, 2))
 
     def predicted(self, former: Ensemble, until: Sample) -> Ensemble:
         """Return the former cultures at a later sample."""
@@ -64,9 +63,9 @@ class Recovery:
         """Take in a reading that the filter has weighed. `forecast` is its ensemble before that."""
         if not self._within_h:
             return
-        is_read = np.isfinite(sample.reading) & (forecast.time_h > 0)
-        is_far = is_read & self._filter.is_far
-        self._has_followed |= self._filter.has_changed
+        is_read = np.isfinite(sample.reading).any(axis=1) & (forecast.time_h > 0)
+        is_far = is_read & self._filter.is_far.any(axis=1)
+        self._has_followed |= self._filter.has_changed.any(axis=1)
         if self.is_awaited.any():
             is_far &= ~self._end_those_that_fit(forecast, sample)
         self.is_awaited &= forecast.time_h - self._since_h <= self._within_h
@@ -83,57 +82,67 @@ class Recovery:
     @cached_property
     def _plant_forgets(self) -> bool:
         """Only then does a recovered culture come to be as if nothing had happened."""
-        context = self._context
-        if context.scales.settles_monotonically:
+        channels = self._context.channels
+        if self._context.plant.scales.settles_monotonically:
             return True
-        target = float(np.median(context.schedule.targets))
-        model = equilibria_at(context.simulator, target, MEAN).model
+        levels = [np.median(own.targets) if own else np.nan for own in channels.targets]
+        model = channels.equilibria(np.array(levels)).model
         return model is not None and model.spectral_radius < _SLOWEST_POLE
 
     def _begin(self, begins: Mask, forecast: Ensemble) -> None:
         rows = np.flatnonzero(begins)
         self.former = self.former.with_members(rows, forecast.of_members(rows))
-        self._trends[rows] = self.former.unknowns[rows, :, TREND]
-        self.former.unknowns[rows, :, TREND] = 0.0
+        self._trends[rows] = self.former.unknowns[rows, :, self._filter.places.trend]
+        self.former.unknowns[rows, :, self._filter.places.trend] = 0.0
         self.is_awaited |= begins
         self._since_h[rows] = forecast.time_h
         self._height[rows] = self._height_of(forecast)[rows]
         self._log_odds[rows] = 0.0
-        self._has_followed[rows] = self._filter.has_changed[rows]
+        self._has_followed[rows] = self._filter.has_changed[rows].any(axis=1)
 
     def _end_those_that_fit(self, forecast: Ensemble, sample: Sample) -> Mask:
         """Return whose wait is over. After a mere outlier, the filter has nothing to take back."""
         innovation, cost = self._fit_of(self.former, sample)
         _, present_cost = self._fit_of(forecast, sample)
-        fits = self.is_awaited & (np.abs(innovation) < _FITTING_SD)
+        is_read = np.isfinite(sample.reading)
+        is_near = (np.abs(innovation) < _FITTING_SD).all(axis=1, where=is_read)
+        fits = self.is_awaited & is_read.any(axis=1) & is_near
         # Under little input a weak culture looks as it did, so there it shows no recovery.
-        is_telling = fits & (self._height_of(self.former) >= _TELLING_SHARE * self._height)
+        is_telling = fits & (self._height_of(self.former) >= _TELLING_SHARE * self._height).all(
+            axis=1
+        )
         log_odds = np.where(is_telling, np.maximum(self._log_odds + present_cost - cost, 0.0), 0.0)
-        self._log_odds = np.where(np.isfinite(sample.reading), log_odds, self._log_odds)
+        self._log_odds = np.where(is_read.any(axis=1), log_odds, self._log_odds)
         is_over = fits & (~self._has_followed | (log_odds >= _LOG_ODDS_TO_RETURN))
         self.is_awaited &= ~is_over
 
         rows = np.flatnonzero(is_over & self._has_followed)
         if len(rows):
             recovered = self.former.of_members(rows)
-            recovered.unknowns[..., TREND] = self._trends[rows]
+            recovered.unknowns[..., self._filter.places.trend] = self._trends[rows]
             self._filter.go_back(rows, recovered, innovation[rows])
         return is_over
 
     def _height_of(self, ensemble: Ensemble) -> Array:
-        return np.abs(ensemble.output.mean(axis=1) - self._context.scales.origin)
+        origins = [loop.scales.origin for loop in self._context.channels.of_outputs]
+        return np.abs(ensemble.output.mean(axis=1) - origins)
 
     def _is_near_target(self, forecast: Ensemble) -> Mask:
         """At least half of the way there."""
-        context = self._context
-        target = context.schedule.at(forecast.time_h)
-        way = max(abs(target - context.starting_level), context.scales.size_of(target) / 2)
-        return np.abs(forecast.output.mean(axis=1) - target) <= way / 2
+        channels = self._context.channels
+        is_near = np.ones(len(forecast.output), bool)
+        for output in channels.aimed:
+            loop = channels.of_outputs[output]
+            target = loop.schedule.at(forecast.time_h)
+            way = max(abs(target - channels.start[output]), loop.scales.size_of(target) / 2)
+            is_near &= np.abs(forecast.output[..., output].mean(axis=1) - target) <= way / 2
+        return is_near
 
     def _fit_of(self, ensemble: Ensemble, sample: Sample) -> tuple[Array, Array]:
-        """The reading's normalised innovation, and its negative log-likelihood."""
-        expected = ensemble.output + ensemble.unknowns[..., BIAS]
+        """Each reading's normalised innovation, and the negative log-likelihood of all."""
+        expected = self._filter.expected(ensemble)
         noise_sd = self._filter.noise_sd(ensemble.output.mean(axis=1))
         sd = np.sqrt(expected.var(axis=1, ddof=1) + noise_sd**2 / sample.replicates)
         innovation = (sample.reading - expected.mean(axis=1)) / sd
-        return innovation, innovation**2 / 2 + np.log(sd)
+        costs = innovation**2 / 2 + np.log(sd)
+        return innovation, costs.sum(axis=1, where=np.isfinite(sample.reading))

@@ -140,7 +140,7 @@ class Smith(Settings):
     def _predict(self, amplitudes: Array, now_h: float, ahead_h: Array) -> Array:
         """The model's means (members, trials, windows) under amplitudes (members, trials)."""
         members, trials = amplitudes.shape
-        _, output = self._context.simulator.advance(
+        _, output = self._context.simulator.one_loop.advance(
             self._cultures,
             self._state,
             amplitudes.ravel(),
@@ -157,7 +157,7 @@ class Smith(Settings):
         if sample.elapsed_h > 0:
             start_s = SECONDS_PER_HOUR * (sample.time_h - sample.elapsed_h)
             end_s = np.array([SECONDS_PER_HOUR * sample.elapsed_h])
-            self._state, output = simulator.advance(
+            self._state, output = simulator.one_loop.advance(
                 self._cultures, self._state, sample.last_amplitude, start_s, end_s
             )
             level = output[:, 0]
@@ -191,7 +191,9 @@ class Smith(Settings):
         context = self._context
         shape = (_START_DRAWS, len(drawn_names(context.plant)))
         cultures = context.assumed.cultures(context.plant, np.random.default_rng(0).random(shape))
-        levels = context.simulator.output(cultures, starting_state(context.simulator, cultures))
+        levels = context.simulator.one_loop.output(
+            cultures, starting_state(context.simulator, cultures)
+        )
         sd = np.hypot(noise_sd, levels.std())
         bias, _ = bias_given_offset(context.assumed.sensor, np.nan_to_num(offset), sd)
         self._bias.value = np.where(is_usable, bias, self._bias.value)

@@ -142,7 +142,7 @@ def design_for(context: Context, move_weight: float) -> Design:
 
 def _design(equilibria: Equilibria, move_weight: float) -> Design:
     """Where the target is out of reach, or the plant is deaf there, another point serves."""
-    model = equilibria.model
+    model = equilibria.model and equilibria.model.one_loop
     if model and not _is_deaf(model, equilibria):
         return Design(equilibria, equilibria.nominal.of_rows(np.arange(1)), model, move_weight)
     point = equilibria.halfway()

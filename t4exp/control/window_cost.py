@@ -66,7 +66,7 @@ class WindowCost(Settings):
         members = rows // count
         actuator = context.actuator
         times_s = np.linspace(0, actuator.window_s, math.ceil(actuator.window_min) + 1)
-        _, output = context.simulator.advance(
+        _, output = context.simulator.one_loop.advance(
             cultures=scenarios.cultures,
             state=np.repeat(state, count, axis=0),
             amplitude=amplitudes[trials, members],

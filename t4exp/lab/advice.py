@@ -152,18 +152,18 @@ def _forecast(belief: Belief, changes_h: Array, amplitudes: Array, windows: int)
     starts_h = np.union1d(changes_h, now.time_h + ahead_h[:-1:_POINTS_PER_WINDOW]) - now.time_h
 
     state = now.state.reshape(now.output.size, -1)
-    intervals = [interval_of(now.output[..., None], context.plant)]
+    intervals = [interval_of(now.output, context.plant)]
     for start_h, stop_h in pairwise([*starts_h, ahead_h[-1]]):
         in_force = np.searchsorted(changes_h, now.time_h + start_h + ROUNDING_H) - 1
         within_h = ahead_h[(ahead_h > start_h) & (ahead_h <= stop_h)]
-        state, output = context.simulator.advance(
+        state, output = context.simulator.one_loop.advance(
             cultures=belief.filter.cultures(now.unknowns, (start_h + stop_h) / 2).ravel(),
             state=state,
             amplitude=np.repeat(amplitudes[:, in_force], belief.settings.scenarios),
             start_s=SECONDS_PER_HOUR * (now.time_h + start_h),
             times_s=SECONDS_PER_HOUR * (np.append(within_h, stop_h) - start_h),
         )
-        scenarios = output[:, :-1].reshape(*now.output.shape, len(within_h))
+        scenarios = output[:, :-1].reshape(*now.output.shape[:2], len(within_h))
         intervals.append(interval_of(scenarios, context.plant))
 
     mean, low, high = np.concatenate(intervals, axis=-1)

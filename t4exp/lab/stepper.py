@@ -116,9 +116,9 @@ class Stepper:
         if self._as_schedule:
             driver = copy.deepcopy(self._driver)
             for time_h in self._window_starts_h(now_h, now_h + self.hold_h):
-                row = driver.step(driver.sample(time_h, np.full(len(self._members), np.nan)))
+                row = driver.step(driver.sample(time_h, np.full((len(self._members), 1), np.nan)))
                 times_h.append(time_h)
-                amplitudes.append(self.watch.overruled(row["amplitude"]))
+                amplitudes.append(self.watch.overruled(row["amplitude"][:, 0]))
         return np.array(times_h), np.column_stack(amplitudes)
 
     def _window_starts_h(self, after_h: float, before_h: float) -> Array:
@@ -206,17 +206,20 @@ class Stepper:
 
     def _sample(self, visit: Visit, samples_to_go: int, hold_h: float) -> None:
         count = len(self._members)
-        self._driver.amplitude = visit.applied
+        self._driver.amplitude = visit.applied[:, None]
         unread = self._driver.sample(
-            visit.time_h, np.full(count, np.nan), hold_h=hold_h, medium_changed=visit.medium_changed
+            visit.time_h,
+            np.full((count, 1), np.nan),
+            hold_h=hold_h,
+            medium_changed=visit.medium_changed,
         )
         unread = replace(unread, samples_to_go=samples_to_go)
         sample = self.watch.weigh(unread, visit.readings or [()] * count, self.amplitudes)
         row = self._driver.step(sample)
-        self.amplitudes = self.watch.overruled(row["amplitude"])
-        self.is_rationed = row.get("is_rationed", np.zeros(count)) > 0
+        self.amplitudes = self.watch.overruled(row["amplitude"][:, 0])
+        self.is_rationed = row.get("is_rationed", np.zeros(count)).ravel() > 0
         self.estimates.append(
-            {"time_h": np.full(count, visit.time_h)} | self.watch.belief.columns()
+            {"time_h": np.full(count, visit.time_h)} | self.watch.belief.one_loop_columns()
         )
 
     def _next_visit_h(self) -> float:

@@ -10,7 +10,6 @@ from t4exp.control.base import Sample
 from t4exp.control.ensemble import Ensemble
 from t4exp.control.estimator import Belief
 from t4exp.control.outliers import LIMIT_IN_ESTIMATED_SD, SD_PER_MEDIAN_DEVIATION, is_outlier
-from t4exp.control.prior import BIAS
 from t4exp.lab.cells import EXACT
 from t4exp.lab.doubt import Doubt, Weighed
 from t4exp.settings import Array
@@ -34,24 +33,24 @@ class Watch:
         `unread` is that sample with no reading, and `advised` the advice that led up to it.
         """
         blind = self._blind_forecast(unread)
-        expected = (blind.output + blind.unknowns[..., BIAS]).mean(axis=1).tolist()
+        expected = self.belief.filter.expected(blind).mean(axis=1).ravel().tolist()
         counted = [
             self._counted(own, level, doubt, unread.time_h)
             for own, level, doubt in zip(readings, expected, self.doubts, strict=True)
         ]
         means = np.array([sum(own) / len(own) if own else np.nan for own in counted])
         counts = np.array([len(own) or 1 for own in counted])
-        replicates = int(counts[0]) if np.ptp(counts) == 0 else counts
-        sample = replace(unread, reading=means, replicates=replicates)
+        replicates = int(counts[0]) if np.ptp(counts) == 0 else counts[:, None]
+        sample = replace(unread, reading=means[:, None], replicates=replicates)
         self.belief.update(sample)
 
         is_blind = np.isin(np.arange(len(means)), self._blind_rows)
-        innovations = self.belief.filter.normalised_innovation
-        columns = (means, innovations, expected, sample.last_amplitude, advised)
+        innovations = self.belief.filter.normalised_innovation[:, 0]
+        columns = (means, innovations, expected, sample.last_amplitude[:, 0], advised)
         for row, numbers in enumerate(np.transpose(columns).tolist()):
             if counted[row]:
                 is_blind[row] = not self.doubts[row].judge(Weighed(sample.time_h, *numbers))
-                if sample.time_h > 0 and not self.belief.filter.used[row]:
+                if sample.time_h > 0 and not self.belief.filter.used[row, 0]:
                     self.doubts[row].outlying_reading_h.append(sample.time_h)
         self._blind_rows = np.flatnonzero(is_blind)
         self._blind = blind.of_members(self._blind_rows)

@@ -1,17 +1,20 @@
-"""What every plant gives: named states and parameters, a start, an output, and a way to advance."""
+"""What every plant gives: named states and parameters, a start, outputs, and a way to advance."""
 
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
 
-from t4exp.plants.culture import Cultures, as_matrix, blank_cultures
+from t4exp.plants.culture import Cultures, as_matrix, culture_type
 from t4exp.plants.scales import DeclaredScales
 from t4exp.plants.solvers import Rollouts, Solver
-from t4exp.settings import Array, Columns, Mask, NonNegative, Positive, Settings
+from t4exp.settings import Array, Columns, Mask, Number, PerInput, PerOutput, Positive, Settings
+from t4exp.units import SECONDS_PER_HOUR
+
+_LONGEST_LABEL = 40
 
 
 class Plant(Settings):
@@ -20,10 +23,10 @@ class Plant(Settings):
     A state has the shape (cultures, states).
     """
 
-    output_scale: Positive = 1.0  # the lab's units of reading for each of the model's
-    input_scale: Positive = 1.0  # the same for the amplitude
-    unit: Annotated[str, Field(max_length=60)] = "a.u."
-    start_amplitude: NonNegative | None = None  # under which the culture had settled by hour 0
+    output_scale: PerOutput[Positive] = 1.0  # the lab's units of reading for each of the model's
+    input_scale: PerInput[Positive] = 1.0  # the same for the amplitude
+    unit: PerOutput[Annotated[str, Field(max_length=60)]] = "a.u."
+    start_amplitude: PerInput[Number | None] = None  # under which it had settled by hour 0
     uncertain: list[str] | None = None  # the parameters that differ between cultures
     parameters_are_known: bool = False  # to within a little, so that a fit stays near them
     scales: DeclaredScales = DeclaredScales()
@@ -37,8 +40,13 @@ class Plant(Settings):
 
     @property
     @abstractmethod
-    def label(self) -> str:
-        """The output's name, for people."""
+    def inputs(self) -> tuple[str, ...]:
+        """The name of each input, in the order of their axis."""
+
+    @property
+    @abstractmethod
+    def outputs(self) -> tuple[str, ...]:
+        """The name of each output, likewise."""
 
     @property
     @abstractmethod
@@ -61,7 +69,7 @@ class Plant(Settings):
 
     @abstractmethod
     def output_of(self, cultures: Cultures, state: Array, time_s: float) -> Array:
-        """Return the output with no input, with the shape (cultures,)."""
+        """Return the outputs with no input, with the shape (cultures, outputs)."""
 
     @abstractmethod
     def named_states(
@@ -71,7 +79,7 @@ class Plant(Settings):
 
     @abstractmethod
     def solve(self, rollouts: Rollouts, solver: Solver) -> tuple[Array, Array]:
-        """Return the final state (rollouts, states), and the output (rollouts, times)."""
+        """Return the final state (rollouts, states), and the output (rollouts, outputs, times)."""
 
     @abstractmethod
     def checks_of(self, solver: Solver) -> list[Solver]:
@@ -80,6 +88,21 @@ class Plant(Settings):
     @abstractmethod
     def config_with(self, values: dict[str, float]) -> dict[str, Any]:
         """Return the config keys that make these values nominal."""
+
+    @property
+    def label(self) -> str:
+        """The outputs' names, for people."""
+        return ", ".join(name[:_LONGEST_LABEL] for name in self.outputs)
+
+    @property
+    def is_one_loop(self) -> bool:
+        """Whether it has one input and one output."""
+        return len(self.inputs) == len(self.outputs) == 1
+
+    @property
+    def time_unit_s(self) -> float:
+        """The time that an input is a rate over, where it is one."""
+        return SECONDS_PER_HOUR
 
     @property
     def has_input(self) -> bool:
@@ -105,8 +128,19 @@ class Plant(Settings):
 
     @property
     def states_behind_output(self) -> Mask:
-        """Which states can affect the output."""
+        """Which states can affect an output."""
+        return self.states_behind(range(len(self.outputs)))
+
+    def states_behind(self, outputs: Iterable[int]) -> Mask:
+        """Return which states can affect these outputs."""
         return np.ones_like(self.signed_states)
+
+    @property
+    def column_names(self) -> list[str]:
+        """The names of a state's columns, as far as they have any."""
+        cultures = self.cultures()
+        state = self.initial_state(cultures)
+        return list(self.named_states(cultures, state, np.zeros(1), np.zeros((1, 1))))
 
     @property
     def before_start(self) -> "Plant":
@@ -129,16 +163,16 @@ class Plant(Settings):
         return self.model_dump_json()
 
     @property
-    def has_signed_output(self) -> bool:
-        """Whether the output may be negative, as an amount may not."""
-        return True
+    def signed_outputs(self) -> Mask:
+        """Which outputs may be negative, as an amount may not."""
+        return np.ones(len(self.outputs), bool)
 
     def can_hold_across_windows(self, solver: Solver) -> bool:
         """Return whether this solver takes rollouts that are held for more than one window."""
         return False
 
     def declared_scales(self) -> dict[str, Any]:
-        """Return those that plant.scales declares, in the lab's units."""
+        """Return those that plant.scales declares of its one loop, in the lab's units."""
         numbers = {name: value for name, value in self if isinstance(value, int | float)}
         declared = self.scales.at(numbers | self.nominal, self.input_scale, self.output_scale)
         if "main_parameters" in declared:
@@ -186,7 +220,8 @@ class Plant(Settings):
 
     def cultures(self, count: int = 1) -> Cultures:
         """Return copies of the nominal plant, with perfect hardware and no disturbance."""
-        cultures = blank_cultures(tuple(self.nominal), count)
+        kind = culture_type(tuple(self.nominal), len(self.inputs), len(self.outputs))
+        cultures = np.zeros(count, kind)
         as_matrix(cultures)[:, : len(self.nominal)] = list(self.nominal.values())
         cultures["output_scale"] = self.output_scale
         cultures["input_scale"] = self.input_scale

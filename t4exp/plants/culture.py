@@ -1,6 +1,7 @@
 """A culture is one concrete world: a plant with its own disturbance, stimulator and sensor errors.
 
-A batch of cultures is a NumPy structured array: the plant's parameters, then SURROUNDS.
+A batch of cultures is a NumPy structured array: the plant's parameters, then SURROUNDS. Those
+that belong to a channel have a further axis, with an entry for each input or for each output.
 """
 
 from functools import lru_cache
@@ -23,17 +24,24 @@ IMPERFECTIONS = (
     "sensor_bias",
 )
 SURROUNDS = (*IMPERFECTIONS, "disturbance_rad_per_s", "output_scale", "input_scale")
+OF_INPUTS = ("gain_error", "input_scale")
+OF_OUTPUTS = (
+    "disturbance_offset",
+    "disturbance_amplitude",
+    "disturbance_phase",
+    "disturbance_rad_per_s",
+    "sensor_bias",
+    "output_scale",
+)
 
 
 @lru_cache
-def culture_type(parameters: tuple[str, ...]) -> np.dtype:
-    """Return the record type of a culture of a plant that has these parameters."""
-    return np.dtype([(name, np.float64) for name in (*parameters, *SURROUNDS)])
-
-
-def blank_cultures(parameters: tuple[str, ...], count: int) -> Cultures:
-    """Return cultures in which every field is 0."""
-    return np.zeros(count, culture_type(parameters))
+def culture_type(parameters: tuple[str, ...], inputs: int = 1, outputs: int = 1) -> np.dtype:
+    """Return the record type of a culture of a plant that has these parameters and channels."""
+    shapes = dict.fromkeys(OF_INPUTS, (inputs,)) | dict.fromkeys(OF_OUTPUTS, (outputs,))
+    return np.dtype(
+        [(name, np.float64, shapes.get(name, ())) for name in (*parameters, *SURROUNDS)]
+    )
 
 
 def as_matrix(cultures: Cultures) -> np.ndarray:
@@ -41,7 +49,7 @@ def as_matrix(cultures: Cultures) -> np.ndarray:
 
     NumPy copies a matrix many times faster than it does records.
     """
-    fields = len(cultures.dtype.names or ())
+    fields = cultures.itemsize // np.dtype(np.float64).itemsize
     return np.ascontiguousarray(cultures).view(np.float64).reshape(*cultures.shape, fields)
 
 

@@ -13,8 +13,8 @@ from t4exp.units import SECONDS_PER_HOUR
 
 _SAME_TIME_S = 1e-7
 
-# The rates of change of one culture, given its state, the time in seconds and the input.
-Derivative = Callable[[Array, float, float], Array]
+# The rates of change of one culture, given its state, the time in seconds and the inputs.
+Derivative = Callable[[Array, float, Array], Array]
 
 
 def reference_states(
@@ -32,16 +32,16 @@ def reference_states(
 
 
 def constant_stretches(rollouts: Rollouts, index: int) -> tuple[Array, Array]:
-    """Return the times at which one rollout must stop, and its input on the way to each."""
+    """Return the times at which one rollout must stop, and its inputs on the way to each."""
     input_value = rollouts.input_value[index]
     edges_s = rollouts.train.edges_s(rollouts.shift_s[rollouts.rows[index]])
-    if input_value == 0 or rollouts.train.is_unbroken:
+    if not input_value.any() or rollouts.train.is_unbroken:
         edges_s = edges_s[[0, -1]]
     on_the_way = (edges_s > 0) & (edges_s < rollouts.times_s[-1])
     stops_s = np.union1d(edges_s[on_the_way], rollouts.times_s)
     middles_s = (stops_s + np.append(0.0, stops_s[:-1])) / 2
     is_on = np.searchsorted(edges_s, middles_s) % 2 == 1
-    return stops_s, np.where(is_on, input_value, 0.0)
+    return stops_s, np.where(is_on[:, None], input_value, 0.0)
 
 
 def _follow(

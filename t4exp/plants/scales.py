@@ -7,7 +7,7 @@ from typing import Any, Literal
 from t4exp.errors import InputError
 from t4exp.plants.equations.formulas import parse_formula
 from t4exp.plants.equations.terms import evaluate, symbols_in
-from t4exp.settings import Settings
+from t4exp.settings import PerInput, PerOutput, Settings
 
 Declared = Any  # a number, a formula of the plant's parameters, or None to have it measured
 _SIGNED = ("lowest", "highest")
@@ -16,16 +16,16 @@ _SIGNED = ("lowest", "highest")
 class DeclaredScales(Settings):
     """In the model's own units. The Scales of world/scales.py say what each means."""
 
-    direction: Literal[1, -1] | None = None
-    output_span: Declared = None
-    lowest: Declared = None
-    highest: Declared = None
-    amplitude_max: Declared = None
-    typical_amplitude: Declared = None
-    mean_delay_s: Declared = None
-    delay_span_s: Declared = None
+    direction: PerOutput[Literal[1, -1] | None] = None
+    output_span: PerOutput[Declared] = None
+    lowest: PerOutput[Declared] = None
+    highest: PerOutput[Declared] = None
+    amplitude_max: PerInput[Declared] = None
+    typical_amplitude: PerInput[Declared] = None
+    mean_delay_s: PerOutput[Declared] = None
+    delay_span_s: PerOutput[Declared] = None
     window_min: Declared = None
-    disturbance_gain: Declared = None
+    disturbance_gain: PerOutput[Declared] = None
     main_parameters: tuple[str, ...] | None = None
     settles_monotonically: bool = False
 
@@ -45,7 +45,9 @@ class DeclaredScales(Settings):
         return declared
 
 
-QUANTITIES = [name for name, kind in DeclaredScales.__annotations__.items() if kind is Declared]
+QUANTITIES = [
+    name for name, field in DeclaredScales.model_fields.items() if field.annotation is Declared
+]
 
 
 def _value_of(text: str, parameters: Mapping[str, float], is_signed: bool) -> float:

@@ -37,8 +37,8 @@ class Rollouts(NamedTuple):
     state: Array
     shift_s: Array  # when the first burst starts, counted from start_s
     rows: Indices
-    input_value: Array  # the input during a burst, one a rollout
-    top_input: float  # the most that the actuator can give
+    input_value: Array  # (rollouts, inputs), during a burst
+    top_input: Array  # for each input, the furthest from 0 that the actuator can give
     train: BurstTrain
     start_s: float  # the time since the experiment began
     times_s: Array  # increasing times from start_s at which to give the output; the last is the end

@@ -144,9 +144,11 @@ class _Replay:
             self.opening += 1
 
     def gaps(self, points: int | None = None) -> Array:
-        """The largest of any suspect at each time, or at so many of the first."""
-        check = self._bench.output
-        pairs = zip(self._suspects.output[:, :points], check[:, :points], strict=True)
+        """The largest of any suspect's outputs at each time, or at so many of the first."""
+        check = np.concatenate(self._bench.output)
+        pairs = zip(
+            np.concatenate(self._suspects.output)[:, :points], check[:, :points], strict=True
+        )
         gaps = np.array([_gaps_beside_jumps(*pair) for pair in pairs])
         sizes = np.abs(check).max(axis=1, keepdims=True)
         return (gaps / np.where(sizes > 0, sizes, np.maximum(gaps, _TINY))).max(axis=0)

@@ -60,22 +60,22 @@ class LoopEnv(gymnasium.Env[Array, Array]):
             raise InputError(f"action={action}: must be one number from 0 to 1")
         share = np.clip(np.asarray(action, dtype=float).reshape(1), 0, 1)
         lowest, highest = self._experiment.actuator.amplitude_range
-        filled = self._bench.stimulate(lowest + share * (highest - lowest))
+        filled = self._bench.stimulate(lowest + share * (highest - lowest) * np.ones((1, 1)))
         reward = -self._true_iae(slice(filled.start - 1, filled.stop))
         observation, info = self._observe(last_action=share[0])
         return observation, reward, False, self._bench.finished, info
 
     def _true_iae(self, points: slice) -> float:
         times_h = self._bench.times_s[points] / SECONDS_PER_HOUR
-        error = self._bench.output[0, points] - self._experiment.schedule.at(times_h)
+        error = self._bench.output[0, 0, points] - self._experiment.schedule.at(times_h)
         return float(np.trapezoid(np.abs(error), times_h))
 
     def _observe(self, last_action: float) -> tuple[Array, dict[str, Any]]:
         experiment = self._experiment
         _, known = self._bench.read()
-        is_new = not np.isnan(known.value[0])
+        is_new = not np.isnan(known.value[0, 0])
         if is_new:
-            self._reading = known.value[0]
+            self._reading = known.value[0, 0]
         time_h = min(self._bench.time_s / SECONDS_PER_HOUR, experiment.horizon_h)
         target = experiment.schedule.at(time_h)
         share_gone = time_h / experiment.horizon_h
@@ -83,6 +83,6 @@ class LoopEnv(gymnasium.Env[Array, Array]):
         info = {
             "time_h": time_h,
             "member": self._member,
-            f"{experiment.plant.column}_true": float(self._bench.level[0]),
+            f"{experiment.plant.column}_true": float(self._bench.level[0, 0]),
         }
         return observation, info

@@ -1,20 +1,22 @@
 """Everything that defines a run."""
 
 import math
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from t4exp.control.base import Context, Controller
 from t4exp.control.driver import Driver
+from t4exp.control.edges import Pairing
 from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import Solver
-from t4exp.settings import Array, Indices, Mask
+from t4exp.settings import Array, Indices, Mask, Pair
 from t4exp.simulation.tracking import TIMING, MetricSettings, Tracking, are_unbroken, real_steps
 from t4exp.units import ROUNDING_H, ROUNDING_S, SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
+from t4exp.world.channels import Channels, Loop, channels_of
 from t4exp.world.constraints import Constraints
 from t4exp.world.protocol import LabProtocol
 from t4exp.world.randomness import Randomness, Stream
@@ -22,7 +24,7 @@ from t4exp.world.scales import Scales, scales_of
 from t4exp.world.schedule import Schedule, Step
 from t4exp.world.simulator import Simulator
 from t4exp.world.steady import starting_level
-from t4exp.world.uncertainty import Uncertainty, drawn_names
+from t4exp.world.uncertainty import Uncertainty, draws_of
 
 _TREND_RESOLUTION = 5e-4  # the share by which a true parameter may change within one piece
 _TRAJECTORY_STEP_S = 60.0
@@ -32,7 +34,11 @@ _BASELINE_SHARE = 0.01  # of the step that follows
 
 @dataclass(frozen=True)
 class Experiment:
-    """A plant in its world, a controller, a target, and how long and how to run them."""
+    """A plant in its world, a controller, the targets, and how long and how to run them.
+
+    What speaks of one target or of one set of scales is for a plant with one loop. One with more
+    gives such an experiment for each of its channels.
+    """
 
     plant: Plant
     actuator: Actuator
@@ -49,6 +55,61 @@ class Experiment:
     threads: int
     protocol: LabProtocol = field(default_factory=LabProtocol)
     constraints: Constraints = field(default_factory=Constraints)
+    pairing: Pairing = field(default_factory=Pairing)  # for a controller with one loop
+    pair: Pair = field(default_factory=Pair)  # that this one is, of a larger experiment
+    has_target: bool = True  # If not, `schedule` only holds the level at which the output rests.
+
+    @cached_property
+    def channels(self) -> Channels:
+        """How the plant's inputs and outputs belong together."""
+        return channels_of(self.plant, self.actuator, self.schedule, self.horizon_h)
+
+    @cached_property
+    def of_outputs(self) -> list["Experiment"]:
+        """Each output's own, with the input that moves it most."""
+        if self.plant.is_one_loop:
+            return [self]
+        return list(map(self.of_loop, self.channels.of_outputs))
+
+    @property
+    def of_targets(self) -> list["Experiment"]:
+        """Those of the outputs that have a target."""
+        return [own for own in self.of_outputs if own.has_target]
+
+    @cached_property
+    def of_inputs(self) -> list["Experiment"]:
+        """Each input's own, with the output that it moves most."""
+        if self.plant.is_one_loop:
+            return [self]
+        return list(map(self.of_loop, self.channels.of_inputs))
+
+    @property
+    def of_pairing(self) -> "Experiment":
+        """The one that a controller with one loop is in."""
+        if self.plant.is_one_loop:
+            return self
+        return self.of_loop(self.channels.loop(self.pairing.pair, np.array(self.pairing.held)))
+
+    @property
+    def weights(self) -> Array:
+        """What each output's error counts in the plain IAEs."""
+        return self.channels.weights(self.metrics.scale)
+
+    def of_loop(self, loop: Loop) -> "Experiment":
+        """Return the experiment of one pair of several channels."""
+        return replace(
+            self,
+            plant=loop.plant,
+            actuator=loop.actuator,
+            uncertainty=self.uncertainty.of_loop(self.plant, loop.pair),
+            assumed=self.assumed.of_loop(self.plant, loop.pair),
+            schedule=loop.schedule,
+            metrics=self.metrics.of_pair(loop.pair),
+            constraints=self.constraints.of_pair(loop.pair),
+            pairing=Pairing(),
+            pair=loop.pair,
+            has_target=self.schedule.of_output(loop.pair.output) is not None,
+        )
 
     @property
     def model(self) -> Simulator:
@@ -109,6 +170,8 @@ class Experiment:
     @property
     def undefined_metrics(self) -> tuple[str, ...]:
         """The step metrics that no run has, as the scored time is not one of whole steps."""
+        if not self.plant.is_one_loop:
+            return min((own.undefined_metrics for own in self.of_targets), key=len)
         from_h = self.metrics.from_h
         steps = self.steps.values()
         if not are_unbroken(steps, from_h, self.horizon_h):
@@ -147,8 +210,7 @@ class Experiment:
 
     def draws(self, members: Indices) -> Array:
         """Return the uniform numbers that define these members: (members, drawn names)."""
-        count = len(drawn_names(self.plant))
-        return Randomness(self.seed, members).uniform(Stream.CULTURE, 0, count)
+        return draws_of(self.plant, Randomness(self.seed, members))
 
     def cultures(self, members: Indices) -> Cultures:
         """Return the true culture of each member."""
@@ -167,5 +229,6 @@ class Experiment:
             protocol=self.protocol,
             horizon_h=self.horizon_h,
             constraints=self.constraints,
+            error_scale=self.metrics.scale,
         )
-        return Driver(self.controller, self.controller_name, context)
+        return Driver(self.controller, self.controller_name, context, self.pairing)

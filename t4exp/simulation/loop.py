@@ -9,9 +9,9 @@ import numpy as np
 from t4exp.plants.culture import Cultures
 from t4exp.plants.effort import spent_ns
 from t4exp.progress import Stage, each, stage
-from t4exp.settings import Array, Columns, Indices
+from t4exp.settings import Array, Columns, Indices, Pair
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.metrics import Trace
+from t4exp.simulation.trace import Traces
 from t4exp.units import ROUNDING_S, SECONDS_PER_HOUR
 from t4exp.world.dose import Delivery
 from t4exp.world.randomness import Randomness, Stream
@@ -22,12 +22,12 @@ from t4exp.world.steady import starting_state
 class Reading(NamedTuple):
     """What the sensor gave at one sample."""
 
-    value: Array  # the mean of the replicates, for each member; NaN where there is none
+    value: Array  # the mean of the replicates, (members, outputs); NaN where there is none
     replicates: int
     blank: Array | None = None  # the reading of a blank, where one was due
 
 
-def run_loop(experiment: Experiment, members: Indices, cultures: Cultures | None = None) -> Trace:
+def run_loop(experiment: Experiment, members: Indices, cultures: Cultures | None = None) -> Traces:
     """Run these members to the horizon, on their drawn cultures unless others are given."""
     with counting_runs(len(members)) as runs:
         return _run(experiment, members, cultures, runs)
@@ -38,7 +38,9 @@ def counting_runs(total: int) -> AbstractContextManager[Stage]:
     return stage("run", total, is_even=True)
 
 
-def _run(experiment: Experiment, members: Indices, cultures: Cultures | None, runs: Stage) -> Trace:
+def _run(
+    experiment: Experiment, members: Indices, cultures: Cultures | None, runs: Stage
+) -> Traces:
     bench = Bench(experiment, members, cultures)
     driver = experiment.driver(members)
     times_s = experiment.sample_times_s
@@ -61,7 +63,7 @@ def _run(experiment: Experiment, members: Indices, cultures: Cultures | None, ru
         row = {"output_true": bench.level} | driver.step(sample)
         row["output_raw"] = taken.value
         if experiment.protocol.blank_every_h:
-            row["blank"] = np.full(len(members), np.nan) if taken.blank is None else taken.blank
+            row["blank"] = np.full_like(bench.level, np.nan) if taken.blank is None else taken.blank
         rows.append(row)
 
         # Stimulate.
@@ -71,29 +73,33 @@ def _run(experiment: Experiment, members: Indices, cultures: Cultures | None, ru
         runs.update(len(members) / len(times_s))
 
     times_h = times_s / SECONDS_PER_HOUR
-    samples = {name: np.column_stack([row[name] for row in rows]) for name in rows[0]}
-    inputs = experiment.actuator.field(samples["amplitude"], bench.cultures["gain_error"][:, None])
-    delivery = Delivery(experiment.actuator, times_h, inputs, np.column_stack(delays_s))
-    return Trace(
+    samples = {name: np.stack([row[name] for row in rows], axis=-1) for name in rows[0]}
+    actuator = experiment.actuator
+    fields = actuator.field(samples["amplitude"].mT, bench.cultures["gain_error"][:, None])
+    deliveries = [
+        Delivery(actuator.of_pair(Pair(input=index)), times_h, own, np.column_stack(delays_s))
+        for index, own in enumerate(fields.transpose(2, 0, 1))
+    ]
+    return Traces(
         sample_times_h=times_h,
         samples=samples,
         times_h=bench.times_s / SECONDS_PER_HOUR,
         output=bench.output,
         states=states,
         solving_ns=bench.solving_ns,
-        delivery=delivery,
+        deliveries=deliveries,
     )
 
 
 def replay_states(experiment: Experiment, member: int, amplitudes: Array) -> Columns:
     """Return every state of one member by name, at the trajectory's times.
 
-    `amplitudes` has one value for each sample.
+    `amplitudes` has the shape (samples, inputs).
     """
     plant = experiment.plant
     bench = Bench(experiment, np.array([member]))
     states = [bench.state[0]]
-    inputs = [0.0]
+    inputs = [np.zeros(len(plant.inputs))]
     for amplitude in each("states of window", amplitudes[:, None]):
         if bench.finished:
             break
@@ -101,7 +107,7 @@ def replay_states(experiment: Experiment, member: int, amplitudes: Array) -> Col
         state = bench.state
         now_s = bench.time_s
         jitter_s = bench.jitter_s()
-        field = experiment.actuator.field(amplitude, bench.cultures["gain_error"])[0]
+        (input_value,) = experiment.truth.plant_input(amplitude, bench.cultures["gain_error"])
         points = bench.stimulate(amplitude)
         for time_s in bench.times_s[points]:
             ahead_s = np.array([time_s - now_s])
@@ -109,7 +115,7 @@ def replay_states(experiment: Experiment, member: int, amplitudes: Array) -> Col
                 bench.cultures, state, amplitude, now_s, ahead_s, jitter_s
             )
             states.append(state[0])
-            inputs.append(field / plant.input_scale)
+            inputs.append(input_value)
             now_s = time_s
 
     columns = {"time_h": bench.times_s / SECONDS_PER_HOUR}
@@ -124,8 +130,8 @@ def replay_states(experiment: Experiment, member: int, amplitudes: Array) -> Col
 class Bench:
     """The true side of the loop: the cultures, their stimulators and their sensors.
 
-    `state` (members, states) and `level` (members,) are those of the present sample. `output`
-    (members, times) holds the true output at `times_s`, and is filled window by window.
+    `state` (members, states) and `level` (members, outputs) are those of the present sample.
+    `output` (members, outputs, times) is the truth at `times_s`, and is filled window by window.
     """
 
     def __init__(
@@ -145,8 +151,8 @@ class Bench:
         self.solving_ns = 0
         self.level = self._simulator.output(self.cultures, self.state)
         self.times_s = experiment.trajectory_times_s
-        self.output = np.empty((len(members), len(self.times_s)))
-        self.output[:, 0] = self.level
+        self.output = np.empty((*self.level.shape, len(self.times_s)))
+        self.output[..., 0] = self.level
         if not np.isfinite(self.level).all():
             self._name_what_is_undefined()
 
@@ -154,7 +160,7 @@ class Bench:
         self.result_age_h = delay_windows * experiment.window_h
         self._assays = np.append(experiment.assays, 1)  # A last, short window ends with a reading.
         self._blanks = np.append(experiment.blanks, False)
-        self._no_reading = Reading(np.full(len(members), np.nan), 1)
+        self._no_reading = Reading(np.full_like(self.level, np.nan), 1)
         self._awaiting_result = deque([self._no_reading] * delay_windows)
 
     @property
@@ -208,13 +214,13 @@ class Bench:
             self.cultures, self.state, amplitude, start_s, ahead_s, jitter_s
         )
         self.solving_ns += spent_ns() - before_ns
-        self.output[:, points] = output[:, :-1]
-        self.level = output[:, -1].copy()
+        self.output[..., points] = output[..., :-1]
+        self.level = output[..., -1].copy()
         return points
 
     def _name_what_is_undefined(self) -> None:
         """The fast solver fails at such a start, with an error that says why."""
-        no_input = np.zeros(len(self.level))
+        no_input = np.zeros_like(self.cultures["gain_error"])
         self._simulator.precise().advance(self.cultures, self.state, no_input, 0.0, np.ones(1))
 
     def _take_reading(self, replicates: int) -> Reading:
@@ -229,6 +235,6 @@ class Bench:
         return Reading(mean, replicates)
 
     def _measure(self, stream: int, level: Array) -> Array:
-        draws = self._random.uniform(stream, self.window, DRAWS_PER_READING)
+        draws = self._random.of_channels(stream, self.window, DRAWS_PER_READING, level.shape[1])
         bias = self.cultures["sensor_bias"]
         return self._sensor.read(level, bias, self.time_s / SECONDS_PER_HOUR, draws)

@@ -1,17 +1,18 @@
 """Every metric of a run, for many members at once. Undefined values are NaN."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from t4exp.settings import Array, Columns, Mask
+from t4exp.simulation.combining import Parts, of_all_inputs, of_all_outputs
 from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.trace import Trace, Traces
 from t4exp.simulation.tracking import TRACKING, integral_over_hours
 from t4exp.units import ROUNDING_H
 from t4exp.world.constraints import Constraints
-from t4exp.world.dose import Delivery
 
 METRICS = (
     *TRACKING,
@@ -44,21 +45,29 @@ _LEAST_SHARE_OF_WAY = 0.1
 _SAME_LEVEL = 1e-6  # of its size
 
 
-@dataclass(frozen=True)
-class Trace:
-    """What happened in a batch of runs."""
-
-    sample_times_h: Array
-    samples: Columns  # each (members, samples)
-    times_h: Array
-    output: Array  # the true one, (members, times)
-    delivery: Delivery
-    states: Sequence[Array] = ()  # at each sample, (members, states)
-    solving_ns: int = 0  # the solver's effort on the true cultures
-
-
-def measure(experiment: Experiment, trace: Trace) -> Columns:
+def measure(experiment: Experiment, traces: Traces) -> Columns:
     """Return every metric by name, each with the shape (members,)."""
+
+    def of_each(loops: list[Experiment], part: Callable[[Experiment, Trace], Columns]) -> Parts:
+        return [(own, part(own, traces.of_pair(own.pair))) for own in loops]
+
+    targets = experiment.of_targets
+    inputs = experiment.of_inputs
+    metrics = of_all_outputs(experiment, of_each(targets, _tracking))
+    metrics |= of_all_inputs(of_each(inputs, _effort))
+    metrics |= of_all_outputs(experiment, of_each(experiment.of_outputs, _against_bounds))
+    is_broken = metrics.pop("constraint_broken")
+    metrics |= of_all_inputs(of_each(inputs, _against_budget))
+    metrics["constraint_broken"] = is_broken | metrics.pop("constraint_broken", 0)
+    return metrics | of_all_outputs(experiment, of_each(targets, _raw_tracking))
+
+
+def _raw_tracking(experiment: Experiment, trace: Trace) -> Columns:
+    tracking = experiment.tracking(start=trace.output[:, 0])
+    return tracking.metrics(trace.sample_times_h, trace.samples["output_raw"], "raw_")
+
+
+def _tracking(experiment: Experiment, trace: Trace) -> Columns:
     tracking = experiment.tracking(start=trace.output[:, 0])
     measured = trace.samples["output_measured"]
     raw = trace.samples["output_raw"]
@@ -80,10 +89,7 @@ def measure(experiment: Experiment, trace: Trace) -> Columns:
         metrics["true_recovery_time_h"] = tracking.recovery_h(changes_h, starts_h, means)
         peak_error = tracking.peak_error_after(changes_h[0], trace.times_h, trace.output)
         metrics["true_peak_error_after_step"] = peak_error
-
-    metrics |= _effort(experiment, trace)
-    metrics |= _against_constraints(experiment, trace)
-    return metrics | tracking.metrics(trace.sample_times_h, raw, "raw_")
+    return metrics
 
 
 def _means_against_target(experiment: Experiment, trace: Trace) -> tuple[Array, Array]:
@@ -139,7 +145,7 @@ def _effort(experiment: Experiment, trace: Trace) -> Columns:
     horizon_h = trace.times_h[-1]
     edges_h = np.maximum(np.append(trace.sample_times_h, horizon_h), from_h)
     share_of_run = np.diff(edges_h) / (horizon_h - from_h)
-    saturated = amplitude >= experiment.actuator.amplitude_max * (1 - _ROUNDING_SHARE)
+    saturated = experiment.actuator.is_saturated(amplitude, _ROUNDING_SHARE)
     unscored, whole = trace.delivery.until(np.array([from_h, horizon_h])).T
     return {
         "mean_amplitude": (amplitude * share_of_run).sum(axis=1),
@@ -148,13 +154,15 @@ def _effort(experiment: Experiment, trace: Trace) -> Columns:
     }
 
 
-def _against_constraints(experiment: Experiment, trace: Trace) -> Columns:
-    """A bound that is not set is never passed. The budget counts from hour 0."""
+def _against_bounds(experiment: Experiment, trace: Trace) -> Columns:
+    """A bound that is not set is never passed."""
     constraints = experiment.constraints
     members = len(trace.output)
     first = np.searchsorted(trace.times_h, experiment.metrics.from_h - ROUNDING_H)
     metrics = {name: np.zeros(members) for name in TIME_OUTSIDE.values()}
     metrics["true_trough"] = trace.output[:, first:].min(axis=1)
+    if not experiment.has_target:
+        metrics["true_peak"] = trace.output[:, first:].max(axis=1)
     is_broken = np.zeros(members, bool)
     unscored_h = np.zeros(members)
     for side, bound in constraints.bounds.items():
@@ -167,14 +175,23 @@ def _against_constraints(experiment: Experiment, trace: Trace) -> Columns:
                 trace.times_h[: first + 1], is_outside[:, : first + 1]
             )
             metrics["time_outside_unscored_h"] = unscored_h
-
-    if constraints.dose_max is not None:
-        doses = trace.delivery.within(trace.times_h, constraints.dose_period_h)
-        is_over = is_over_budget(constraints, doses)
-        metrics["peak_dose"] = trace.delivery.peak(constraints.dose_period_h, trace.times_h[-1])
-        metrics["time_over_dose_max_h"] = integral_over_hours(trace.times_h, is_over)
-        is_broken |= is_over_budget(constraints, metrics["peak_dose"])
     return metrics | {"constraint_broken": is_broken.astype(int)}
+
+
+def _against_budget(experiment: Experiment, trace: Trace) -> Columns:
+    """It counts from hour 0."""
+    constraints = experiment.constraints
+    if constraints.dose_max is None:
+        return {}
+    doses = trace.delivery.within(trace.times_h, constraints.dose_period_h)
+    peak = trace.delivery.peak(constraints.dose_period_h, trace.times_h[-1])
+    return {
+        "peak_dose": peak,
+        "time_over_dose_max_h": integral_over_hours(
+            trace.times_h, is_over_budget(constraints, doses)
+        ),
+        "constraint_broken": is_over_budget(constraints, peak).astype(int),
+    }
 
 
 def is_over_budget(constraints: Constraints, dose: Array) -> Mask:

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
@@ -14,8 +14,9 @@ from t4exp.plants.culture import Cultures
 from t4exp.settings import Columns, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import counting_runs, run_loop
-from t4exp.simulation.metrics import Trace, measure
+from t4exp.simulation.metrics import measure
 from t4exp.simulation.suspects import Suspects, most_suspect, suspects_in
+from t4exp.simulation.trace import Traces
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -39,7 +40,7 @@ class Population:
 
     members: Indices
     metrics: Columns  # each (members,)
-    kept: Trace  # of the first members; a population's trajectories are thinned
+    kept: Traces  # of the first members; a population's trajectories are thinned
     suspects: Suspects
     solving_ns: int  # the solver's effort on the true cultures
 
@@ -55,6 +56,7 @@ class Batch(NamedTuple):
 def run_population(experiment: Experiment, members: Indices) -> Population:
     """Run these members."""
     kept_members = _KEPT_SAMPLES // len(experiment.sample_times_s)
+    kept_members //= len(experiment.plant.outputs)
     kept_members = min(_MOST_KEPT_MEMBERS, max(_FEWEST_KEPT_MEMBERS, kept_members))
     stride = 1
     if len(members) > 1:
@@ -63,7 +65,7 @@ def run_population(experiment: Experiment, members: Indices) -> Population:
     def run_chunk(part: slice) -> Population:
         own = members[part]
         trace = run_loop(experiment, own)
-        kept = _thinned(trace, max(0, kept_members - part.start), stride)
+        kept = trace.thinned(max(0, kept_members - part.start), stride)
         suspects = suspects_in(trace, own)
         return Population(own, measure(experiment, trace), kept, suspects, trace.solving_ns)
 
@@ -78,17 +80,7 @@ def run_population(experiment: Experiment, members: Indices) -> Population:
                 traces.append(chunk.kept)
             suspects = [most_suspect(*suspects, chunk.suspects)]
             solving_ns += chunk.solving_ns
-    kept = replace(
-        traces[0],
-        samples=join([trace.samples for trace in traces]),
-        output=np.vstack([trace.output for trace in traces]),
-        delivery=replace(
-            traces[0].delivery,
-            inputs=np.vstack([trace.delivery.inputs for trace in traces]),
-            delays_s=np.vstack([trace.delivery.delays_s for trace in traces]),
-        ),
-    )
-    return Population(members, join(metrics), kept, suspects[0], solving_ns)
+    return Population(members, join(metrics), Traces.joined(traces), suspects[0], solving_ns)
 
 
 def measure_variants(
@@ -108,11 +100,13 @@ def chunks(experiment: Experiment, count: int) -> list[slice]:
     """Return even parts of `count` members. Results do not depend on how they are cut."""
     points = min(_CHUNK_POINTS, _POINTS_IN_FLIGHT // experiment.threads)
     state_points = len(experiment.sample_times_s) * len(experiment.plant.signed_states)
-    most_by_points = points // max(len(experiment.trajectory_times_s), state_points)
+    outputs = len(experiment.plant.outputs)
+    most_by_points = points // max(outputs * len(experiment.trajectory_times_s), state_points)
     rollouts = getattr(experiment.controller, "rollouts_per_member", 1)
     if experiment.constraints.bounds:
         rollouts = getattr(experiment.controller, "rollouts_within_bounds", rollouts)
     rollouts *= max(1.0, experiment.actuator.window_min / _USUAL_WINDOW_MIN)
+    rollouts *= max(outputs, len(experiment.plant.inputs))
     most_by_rollouts = _CHUNK_ROLLOUTS // rollouts
     most_members = max(1, min(most_by_points, most_by_rollouts))
     parts = math.ceil(count / most_members)
@@ -154,14 +148,3 @@ def join(parts: Sequence[Columns]) -> Columns:
 def as_columns(rows: Sequence[Mapping[str, object]]) -> Columns:
     """Return a table from rows that have the same keys."""
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
-
-
-def _thinned(trace: Trace, members: int, stride: int) -> Trace:
-    """Copies, since a view would keep the whole chunk in memory."""
-    return Trace(
-        sample_times_h=trace.sample_times_h,
-        samples={name: values[:members].copy() for name, values in trace.samples.items()},
-        times_h=trace.times_h[::stride],
-        output=trace.output[:members, ::stride].copy(),
-        delivery=trace.delivery.of_first(members),
-    )

@@ -39,7 +39,7 @@ def tables_of(experiment: Experiment, population: Population) -> Tables:
         summary["worst_member"] = int(population.members[worst])
         return Tables(summary, samples={}, trajectory={}, members=members)
 
-    trace = population.kept
+    trace = population.kept.one_loop
     times_h = trace.sample_times_h
     samples = {"time_h": times_h, "setpoint": experiment.schedule.at(times_h)}
     samples |= {name: values[0] for name, values in trace.samples.items()}

@@ -14,6 +14,7 @@ _RESAMPLED_AT_ONCE = 2_000_000  # values; it bounds the memory
 
 def badness(name: str, values: Array) -> Array:
     """Return the metric so that more is worse. Never rising or settling is the worst of all."""
+    name = name.rpartition(".")[2]  # A channel's name says nothing.
     if "time_in_band" in name or name.endswith(("settled", "risen")):
         return np.where(np.isnan(values), np.inf, -values)
     if name.endswith("trough"):
@@ -26,9 +27,9 @@ def badness(name: str, values: Array) -> Array:
 def comparable(metrics: Columns, name: str) -> Array:
     """Return the metric, with 0 for a rise that was too quick to time."""
     values = metrics[name]
-    if "rise_time_h" not in name:
+    if not name.endswith("rise_time_h"):
         return values
-    has_risen = metrics[name.replace("rise_time_h", "risen")] == 1
+    has_risen = metrics[name.removesuffix("rise_time_h") + "risen"] == 1
     return np.where(has_risen & np.isnan(values), 0, values)
 
 

@@ -12,7 +12,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from t4exp.settings import Array, Columns, Mask, NonNegative, Positive, Settings
+from t4exp.settings import Array, Columns, Mask, NonNegative, PerOutput, Positive, Settings
 from t4exp.units import ROUNDING_H
 from t4exp.world.schedule import MAX_SEGMENTS, Schedule, Step
 
@@ -40,7 +40,7 @@ class MetricSettings(Settings):
     band_pct: Annotated[Positive, Field(le=100)]
     settling_hold_pct: Annotated[NonNegative, Field(le=100)]
     from_h: NonNegative = 0.0
-    scale: Positive | None = None
+    scale: PerOutput[Positive | None] = None
 
 
 def real_steps(schedule: Schedule, window_h: float, horizon_h: float) -> dict[int, Step]:

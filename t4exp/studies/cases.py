@@ -150,7 +150,11 @@ class Cases(Study):
         with counting_runs(sum(len(variant.members) for variant in jobs.values())):
             for name, population in zip(jobs, populations, strict=True):
                 experiment = jobs[name].experiment
-                values = no_step | population.metrics | extra_metrics(experiment, population.kept)
+                values = (
+                    no_step
+                    | population.metrics
+                    | extra_metrics(experiment, population.kept.one_loop)
+                )
                 results[name] = CaseResult(self.cases[name].label, experiment, population, values)
         return results
 

@@ -78,7 +78,7 @@ class ProtocolStudy(Study):
             for plan in plans:
                 population = run_population(plan.job.experiment, job.members)
                 results.append(_Result(plan, population.metrics))
-                amplitudes = population.kept.samples["amplitude"]
+                amplitudes = population.kept.amplitudes
                 sequences[plan.window_min].append(np.median(amplitudes, axis=0, keepdims=True))
         experiments = {plan.window_min: plan.job.experiment for plan in plans}
         limits = {

@@ -25,9 +25,9 @@ from t4exp.settings import Columns
 from t4exp.simulation.check import solver_caution, solver_error_pct
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import replay_states
-from t4exp.simulation.metrics import Trace
 from t4exp.simulation.population import Population, run_population
 from t4exp.simulation.result import Tables, tables_of
+from t4exp.simulation.trace import Trace
 from t4exp.studies.base import Job, Study
 from t4exp.studies.parts.labels import (
     HEADLINES,
@@ -73,7 +73,7 @@ class Run(Study):
         tables, outcome = simulate_job(job)
         if job.options.save_states:
             member = int(job.members[0])
-            amplitudes = tables.samples["amplitude"]
+            amplitudes = tables.samples["amplitude"][:, None]
             states = replay_states(job.experiment, member, amplitudes)
             outcome.files["states.csv"] = states
             outcome.blocks += _undefined_states(states)
@@ -121,7 +121,7 @@ def _undefined_states(states: Columns) -> list[str]:
 
 
 def _single(title: str, experiment: Experiment, tables: Tables, population: Population) -> Outcome:
-    panels = run_panels(experiment, population.kept, int(population.members[0]))
+    panels = run_panels(experiment, population.kept.one_loop, int(population.members[0]))
     return Outcome(
         title,
         tables.metrics,
@@ -135,7 +135,7 @@ def _single(title: str, experiment: Experiment, tables: Tables, population: Popu
         files={
             "samples.csv": tables.samples,
             "trajectory.csv": tables.trajectory,
-            "delivered.csv": _delivered(experiment, population.kept),
+            "delivered.csv": _delivered(experiment, population.kept.one_loop),
         },
         series=tables.samples,
         has_report=False,
@@ -209,8 +209,8 @@ def _population(
         f" The worst true IAE is member {worst}'s: replay it by adding member={worst}"
     )
 
-    percentiles = {"time_h": population.kept.times_h}
-    levels = np.percentile(population.kept.output, _PERCENTILES, axis=0)
+    percentiles = {"time_h": population.kept.one_loop.times_h}
+    levels = np.percentile(population.kept.one_loop.output, _PERCENTILES, axis=0)
     for percent, level in zip(_PERCENTILES, levels, strict=True):
         percentiles[f"p{percent}"] = level
     fan = _fan(experiment, population, percentiles, worst)
@@ -245,7 +245,7 @@ def _population_table(experiment: Experiment, metrics: dict[str, float]) -> Tabl
 
 def _fan(experiment: Experiment, population: Population, percentiles: Columns, worst: int) -> Panel:
     times_h = percentiles["time_h"]
-    replay = run_population(experiment, np.array([worst])).kept
+    replay = run_population(experiment, np.array([worst])).kept.one_loop
     marks = [
         *target_marks(experiment),
         Band(times_h, percentiles["p5"], percentiles["p95"], "5 to 95%", BLUE, 0.18),
@@ -254,7 +254,7 @@ def _fan(experiment: Experiment, population: Population, percentiles: Columns, w
         Line(replay.times_h, replay.output[0], f"Worst: member {worst}", RED),
     ]
     title = "True output"
-    kept = len(population.kept.output)
+    kept = len(population.kept.one_loop.output)
     if kept < len(population.members):
         title += f" of the first {kept:,} members"
     return Panel(title, Labels.of(experiment).output, marks)

@@ -309,8 +309,8 @@ class Tune(Study):
         history = Line(1 + np.arange(len(scores)), shown, style="steps")
         tracking = [
             *target_marks(experiment),
-            *fan_marks(before.kept, GREY, "Start"),
-            *fan_marks(after.kept, BLUE, "Tuned"),
+            *fan_marks(before.kept.one_loop, GREY, "Start"),
+            *fan_marks(after.kept.one_loop, BLUE, "Tuned"),
         ]
         return [
             Panel("Best so far, in training", self._objective_name, [history], "Candidates tried"),

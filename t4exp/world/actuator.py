@@ -1,4 +1,4 @@
-"""Stimulators: one that holds its amplitude, and the paper's, which gives it in bursts."""
+"""Actuators: one that holds its amplitude, one that gives boluses, and the paper's bursts."""
 
 import math
 from abc import abstractmethod
@@ -12,14 +12,19 @@ from t4exp.settings import (
     Array,
     Count,
     KeyValueError,
+    Mask,
     NonNegative,
+    Number,
+    PerInput,
     Positive,
     Settings,
     ShareBelowOne,
+    of_channel,
     require_order,
 )
 from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_MINUTE
 
+MAX_LEVELS = 1000
 MAX_BURSTS = 1_000_000  # in one window
 _MICROSECONDS_PER_SECOND = 1e6
 _ROUNDING_CYCLES = 1e-9  # keeps a cycle that fits exactly from being lost to rounding
@@ -28,16 +33,20 @@ _ROUNDING_CYCLES = 1e-9  # keeps a cycle that fits exactly from being lost to ro
 class Actuator(Settings):
     """Turns a controller's command into an amplitude, and that into the plant's input.
 
-    Amplitudes are in the lab's units. Each method takes and returns arrays of one shape.
+    Amplitudes are in the lab's units. Each method takes and returns arrays of one shape, whose last
+    axis is that of the inputs if there are several. All inputs share the timing.
     """
 
     window_min: Annotated[Positive, Field(ge=0.01, le=1440)]
-    amplitude_min: NonNegative
-    amplitude_max: Positive
-    threshold: NonNegative
-    map_slope: Positive
+    amplitude_min: PerInput[Number]
+    amplitude_max: PerInput[Number]
+    threshold: PerInput[NonNegative]
+    map_slope: PerInput[Positive]
+    levels: PerInput[Annotated[list[Number], Field(max_length=MAX_LEVELS)] | None] = None
 
     is_timed: ClassVar[bool] = True  # delay and jitter move its bursts
+    fills_window: ClassVar[bool] = False
+    gives_amounts: ClassVar[bool] = False  # so that the plant's input is a rate
 
     @model_validator(mode="after")
     def _check_bounds(self) -> Self:
@@ -65,13 +74,73 @@ class Actuator(Settings):
         return self.amplitude_min, self.amplitude_max
 
     @property
+    def resting_amplitude(self) -> Array:
+        """The one nearest to 0."""
+        return self.given(np.zeros(np.shape(self.amplitude_max - self.amplitude_min)))
+
+    @property
+    def strongest_amplitude(self) -> Array:
+        """The one furthest from 0."""
+        lowest, highest = self.amplitude_range
+        return np.where(highest >= -lowest, highest, lowest)
+
+    @property
+    def longest_way(self) -> Array:
+        """The largest change that it can be asked for, from 0 at the start or from its lowest."""
+        return np.maximum(self.amplitude_max, 0.0) - np.minimum(self.amplitude_min, 0.0)
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether any input has only some amplitudes."""
+        return self.levels is not None
+
+    @property
+    def input_per_amplitude(self) -> float:
+        """The plant's input during a burst, for a unit of amplitude."""
+        return self.pulse_duty
+
+    @property
     def pulse_duty(self) -> float:
         """The share of a burst during which the field is on: the paper's δ."""
         return 1.0
 
-    def allows(self, amplitude: float) -> bool:
+    def allows(self, amplitude: float | Array) -> bool:
         """Return whether the amplitude lies within the bounds."""
-        return self.amplitude_min <= amplitude <= self.amplitude_max
+        return bool(np.all((self.amplitude_min <= amplitude) & (amplitude <= self.amplitude_max)))
+
+    def is_saturated(self, amplitude: Array, share: float) -> Mask:
+        """Return which amplitudes lie within this share of a bound that is away from 0."""
+        lowest, highest = self.amplitude_range
+        at_top = (highest > 0) & (amplitude >= highest * (1 - share))
+        return at_top | ((lowest < 0) & (amplitude <= lowest * (1 - share)))
+
+    def spread(self, shares: Array) -> Array:
+        """Return amplitudes of one input in order, at these shares of the way to each bound.
+
+        The shares rise from 0 to 1, and count from the amplitude that is nearest to 0.
+        """
+        rest = self.clip(np.zeros(()))
+        return np.unique([rest + (bound - rest) * shares for bound in self.amplitude_range])
+
+    def given(self, amplitude: Array) -> Array:
+        """Return the nearest amplitude that the device can give."""
+        amplitude = self.clip(amplitude)
+        if not self.has_levels:
+            return amplitude
+        below, above = self.levels_around(amplitude)
+        return np.where(above - amplitude < amplitude - below, above, below)
+
+    def levels_around(self, amplitude: Array) -> tuple[Array, Array]:
+        """Return two neighbouring levels that each amplitude lies between; with none, itself."""
+        inputs = np.size(self.levels) if isinstance(self.levels, np.ndarray) else 1
+        around = np.tile(np.reshape(amplitude, (-1, inputs)), (2, 1, 1))
+        for index in range(inputs):
+            levels = np.unique(of_channel(self.levels, index) or [])
+            if len(levels):
+                upper = np.searchsorted(levels, around[0, :, index]).clip(1, len(levels) - 1)
+                around[..., index] = levels[upper - 1], levels[upper]
+        below, above = around.reshape(2, *np.shape(amplitude))
+        return below, above
 
     def clip(self, amplitude: Array) -> Array:
         """Return the amplitude within the bounds."""
@@ -82,31 +151,63 @@ class Actuator(Settings):
         return self.clip(rate_limit(amplitude, previous, largest_step))
 
     def amplitude_for(self, command: Array) -> Array:
-        """Return the amplitude for a command, by the paper's thresholded map: equation (5)."""
-        mapped = self.clip(self.map_slope * (command - self.threshold))
-        return np.where(command < self.threshold, 0.0, mapped)
+        """Return the amplitude for a command, by the paper's thresholded map: equation (5).
+
+        A negative command gives the mirror image.
+        """
+        is_positive = command >= self.threshold
+        is_negative = (command <= -self.threshold) & (self.amplitude_min < 0)
+        mapped = self.map_slope * (command - np.where(is_positive, 1, -1) * self.threshold)
+        return np.where(is_positive | is_negative, self.clip(mapped), 0.0)
 
     def command_for(self, amplitude: Array) -> Array:
         """Return the command that gives an amplitude: the inverse map of Algorithm 3."""
-        return np.where(amplitude > 0, self.threshold + amplitude / self.map_slope, 0.0)
+        return np.sign(amplitude) * self.threshold + amplitude / self.map_slope
 
     def field(self, amplitude: Array, gain_error: Array) -> Array:
         """Return the plant's input during a burst, averaged over its micro-pulses: equation (4).
 
         `gain_error` is the share by which the stimulator is too strong.
         """
-        return self.pulse_duty * self.clip(amplitude * (1 + gain_error))
+        return self.input_per_amplitude * self.clip(amplitude * (1 + gain_error))
 
 
 class HoldActuator(Actuator):
     """Holds the amplitude for the whole window, so that it is the plant's input itself."""
 
     is_timed: ClassVar[bool] = False
+    fills_window: ClassVar[bool] = True
 
     @property
     def train(self) -> BurstTrain:
         """One burst that fills the window."""
         return BurstTrain(burst_s=self.window_s, cycle_s=self.window_s, bursts=1)
+
+
+class BolusActuator(Actuator):
+    """Gives the amplitude as an amount, at an even rate over the first part of each window."""
+
+    duration_min: Annotated[Positive, Field(ge=1e-4)]
+
+    is_timed: ClassVar[bool] = False
+    gives_amounts: ClassVar[bool] = True
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.duration_min > self.window_min:
+            allowed = f"must not be longer than the window (window_min={self.window_min:g})"
+            raise KeyValueError("duration_min", self.duration_min, allowed)
+        return self
+
+    @property
+    def input_per_amplitude(self) -> float:
+        """The rate is counted per hour here, so that the dose is the sum of the amounts."""
+        return MINUTES_PER_HOUR / self.duration_min
+
+    @property
+    def train(self) -> BurstTrain:
+        """One burst at the window's start."""
+        return BurstTrain(SECONDS_PER_MINUTE * self.duration_min, self.window_s, bursts=1)
 
 
 class BurstActuator(Actuator):

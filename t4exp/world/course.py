@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ class Course:
 
     trend_per_h: Mapping[str, float | Array] = field(default_factory=dict)  # of each logarithm
     factors: Mapping[str, Steps] = field(default_factory=dict)
-    disturbance: Steps = ()
+    disturbance: Sequence[tuple[float, float | Array]] = ()  # for all outputs, or for each
     # A trend is followed in pieces, over each of which a parameter changes by at most this.
     resolution: float = math.inf
 
@@ -63,5 +64,5 @@ class Course:
         return max(SECONDS_PER_HOUR * self.resolution / fastest_per_h, _SHORTEST_PIECE_S)
 
 
-def _taken_by(steps: Steps, time_h: float) -> list[float]:
+def _taken_by(steps: Sequence[tuple[float, Any]], time_h: float) -> list[Any]:
     return [change for hour, change in steps if hour <= time_h]

@@ -1,4 +1,4 @@
-"""The dose: the input that reaches the plant, integrated over hours."""
+"""The dose: the input that reaches the plant, integrated over hours. Either sign adds to it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,7 +31,7 @@ def hours_on(actuator: Actuator, time_h: ArrayLike, delay_s: ArrayLike = 0.0) ->
 
 @dataclass(frozen=True)
 class Delivery:
-    """What a batch of members was given. Each input holds from its hour until the next one's."""
+    """What a batch of members got of one input. Each value holds from its hour until the next."""
 
     actuator: Actuator
     starts_h: Array  # (changes,), from 0
@@ -49,7 +49,7 @@ class Delivery:
         change = np.searchsorted(self.starts_h, time_h, side="right") - 1
         members = np.arange(len(self.inputs))[:, None]
         on_h = self._on_h(self.starts_h[change], time_h, self.delays_s[members, change])
-        return self._before[members, change] + self.inputs[members, change] * on_h
+        return self._before[members, change] + np.abs(self.inputs[members, change]) * on_h
 
     def within(self, ends_h: Array, period_h: float | None) -> Array:
         """Return the dose of the period that ends at each hour. None is all time until then."""
@@ -83,7 +83,7 @@ class Delivery:
     def _before(self) -> Array:
         """The dose until each change."""
         on_h = self._on_h(self.starts_h[:-1], self.starts_h[1:], self.delays_s[:, :-1])
-        return np.pad(np.cumsum(self.inputs[:, :-1] * on_h, axis=1), ((0, 0), (1, 0)))
+        return np.pad(np.cumsum(np.abs(self.inputs[:, :-1]) * on_h, axis=1), ((0, 0), (1, 0)))
 
     def _on_h(self, from_h: Array, until_h: Array, delay_s: Array) -> Array:
         return hours_on(self.actuator, until_h, delay_s) - hours_on(self.actuator, from_h, delay_s)

@@ -1,7 +1,7 @@
-"""The amplitude and the state at which a plant rests at a given level, whether stable or not.
+"""The amplitudes and the state at which a plant rests at given levels, whether stable or not.
 
-Waiting finds only stable states, and only for a given amplitude (world/settling.py). Here constant
-amplitudes bring the plant near the level, and Newton's method on one window's map does the rest.
+Waiting finds only stable states, and only for given amplitudes (world/settling.py). Here constant
+amplitudes bring the plant near the levels, and Newton's method on one window's map does the rest.
 """
 
 from contextlib import suppress
@@ -14,20 +14,21 @@ import numpy as np
 from t4exp.plants.culture import Cultures, pick
 from t4exp.plants.solvers import TrialSolver
 from t4exp.settings import Array, Indices
+from t4exp.world.actuator import Actuator
 from t4exp.world.linear import (
     NEXT,
-    NOW,
-    LinearModel,
     Points,
+    StateSpace,
     Window,
     columns_of,
     cross_window,
-    linear_models,
     linearised_window,
+    state_spaces,
 )
 from t4exp.world.settling import NoSteadyStateError, settled_state
 from t4exp.world.simulator import Simulator
 from t4exp.world.steady import starting_state
+from t4exp.world.survey import tried_amplitudes
 
 # Of the actuator's range. Some actuators give a million times what the plant needs.
 _SHARES = np.concatenate([[0.0], np.geomspace(1e-7, 0.04, 26), np.linspace(0.05, 1, 20)])
@@ -51,7 +52,7 @@ class _Approach(NamedTuple):
     """Cultures under constant amplitudes. The first axis counts samples, and the second rows."""
 
     states: Array
-    levels: Array  # with NOW, NEXT and MEAN of the window before along the last axis
+    levels: Array  # (samples, rows, 3, outputs), with NOW, NEXT and MEAN of the window before
     least_sizes: Array
 
 
@@ -59,11 +60,12 @@ class _Approach(NamedTuple):
 class Equilibria:
     """The search for one plant under one actuator. Any clock of the plant stands at hour 0.
 
-    `output` is NEXT if the samples are to rest at the level, or MEAN for a window's mean.
+    `level` has an entry for each output, and NaN for one that is free. `output` is NEXT if the
+    samples are to rest there, or MEAN for a window's mean.
     """
 
     given: Simulator
-    level: float
+    level: float | Array
     output: int = NEXT
     settles_first: bool = False  # The approach then begins where waiting would end.
 
@@ -74,13 +76,12 @@ class Equilibria:
 
     @cached_property
     def amplitudes(self) -> Array:
-        """Those that are tried, from the lowest to the highest."""
-        lowest, highest = self.given.actuator.amplitude_range
-        return lowest + (highest - lowest) * _SHARES
+        """Those that are tried: (rows, inputs). One input's go from the lowest to the highest."""
+        return tried_amplitudes(self.given, _SHARES)
 
     @property
     def last_levels(self) -> Array:
-        """Where each of them has brought the nominal plant; NaN if it ran away."""
+        """Where each of them has brought the nominal plant's outputs; NaN if it ran away."""
         return self._approach.levels[-1, :, self.output]
 
     @property
@@ -90,20 +91,21 @@ class Equilibria:
         return points
 
     @cached_property
-    def model(self) -> LinearModel | None:
+    def model(self) -> StateSpace | None:
         """The linear model at the first of them, if there is any."""
-        return next(iter(linear_models(self.simulator, self.nominal)), None)
+        return next(iter(state_spaces(self.simulator, self.nominal)), None)
 
     def halfway(self) -> Points:
-        """Return where the nominal plant is under an amplitude that has half the largest effect."""
-        effects = np.nan_to_num(np.abs(self.last_levels - self.last_levels[0]), nan=-1.0)
+        """Return where one nominal loop is under an amplitude that has half the largest effect."""
+        (levels,) = self.last_levels.T
+        effects = np.nan_to_num(np.abs(levels - levels[0]), nan=-1.0)
         row = np.argmax(effects >= effects.max() / 2)
         return self._nominal_points(np.array([APPROACH_WINDOWS]), np.array([row]))
 
     def of_cultures(self, cultures: Cultures, levels: Array) -> Points:
-        """Return an equilibrium of each culture at its own level; the amplitude is NaN for none.
+        """Return an equilibrium of each culture at its own levels (cultures, outputs).
 
-        Each culture comes from its own start, with its own totals.
+        The amplitudes are NaN for none. Each culture comes from its own start, with its own totals.
         """
         cultures = cultures.copy()
         cultures["disturbance_amplitude"] = 0.0  # One that swings would allow no equilibrium.
@@ -112,14 +114,14 @@ class Equilibria:
         rows = np.arange(len(cultures))
         for sample, row in starts:
             own = pick(cultures, rows)
-            amplitudes = np.full(len(rows), self.amplitudes[row])
+            amplitudes = np.tile(self.amplitudes[row], (len(rows), 1))
             approach = self._follow(own, amplitudes, sample)
             start = Points(own, approach.states[-1], amplitudes, approach.least_sizes[-1])
             points = _newton(self.simulator, start, levels[rows], self.output)
             found = found or points
             for values, new in zip(found[1:], points[1:], strict=True):
                 values[rows] = new
-            rows = rows[np.isnan(points.amplitude)]
+            rows = rows[np.isnan(points.amplitude[:, 0])]
             if not len(rows):
                 break
         assert found is not None
@@ -134,18 +136,19 @@ class Equilibria:
     def _found(self) -> tuple[Points, Indices]:
         """The equilibria, and the starts that lead to the first; with none, all the starts."""
         starts = self._starts()
-        levels = np.full(len(starts), self.level)
+        levels = np.tile(self.level, (len(starts), 1))
         points = _newton(self.simulator, self._nominal_points(*starts.T), levels, self.output)
-        models = linear_models(self.simulator, points)
+        models = state_spaces(self.simulator, points)
         ranks = {
-            row: (model.spectral_radius > 1, points.amplitude[row])
+            row: (model.spectral_radius > 1, *points.amplitude[row])
             for row, model in enumerate(models)
             if model
         }
         columns = columns_of(self.given.plant)
         places = np.column_stack([points.state[:, columns], points.amplitude])
-        sizes = np.abs(places) + np.pad(points.least_sizes, ((0, 0), (0, 1)))
-        sizes[:, -1] += self.amplitudes[1] - self.amplitudes[0]
+        ranges = np.ptp(self.amplitudes, axis=0)
+        least_amplitudes = np.tile(_SHARES[1] * ranges, (len(starts), 1))
+        sizes = np.abs(places) + np.hstack([points.least_sizes, least_amplitudes])
 
         def is_same(row: int, other: int) -> bool:
             return bool((np.abs(places[row] - places[other]) <= _SAME_POINT * sizes[row]).all())
@@ -161,6 +164,21 @@ class Equilibria:
     def _starts(self) -> Indices:
         """Pairs of a sample and a row: where the approach ends near the level, or passes it."""
         errors = self._approach.levels[1:, :, self.output] - self.level
+        errors = errors[..., np.isfinite(np.ravel(self.level))]
+        if errors.shape[-1] == self.amplitudes.shape[-1] == 1:
+            return self._starts_on_line(errors[..., 0])
+
+        # Each error counts against that output's usual one, so that units do not matter.
+        errors = np.nan_to_num(np.abs(errors), nan=np.inf)
+        usual = np.median(errors, axis=(0, 1))
+        distances = (errors / np.where(usual > 0, usual, 1.0).clip(max=np.finfo(float).max)).sum(2)
+        ending = [(APPROACH_WINDOWS, row) for row in distances[-1].argsort()[:_MOST_STARTS]]
+        nearest_rows = distances.min(axis=0).argsort()[:_MOST_STARTS]
+        passing = [(1 + distances[:, row].argmin(), row) for row in nearest_rows]
+        return np.array(list(dict.fromkeys(ending + passing)))
+
+    def _starts_on_line(self, errors: Array) -> Indices:
+        """Along one input's amplitudes, a change of sign brackets one output's level."""
         distances = np.nan_to_num(np.abs(errors), nan=np.inf)
         last = distances[-1]
         between = np.flatnonzero(errors[-1, :-1] * errors[-1, 1:] <= 0)
@@ -174,8 +192,14 @@ class Equilibria:
             starts += [tuple(passing[-1]), tuple(passing[len(passing) // 2])]
         else:
             sample, row = np.unravel_index(distances.argmin(), distances.shape)
-            starts += [(int(sample) + 1, row), (1, np.searchsorted(_SHARES, 0.5))]
+            starts += [
+                (int(sample) + 1, row),
+                (1, np.searchsorted(self.amplitudes[:, 0], self._amplitude_at(0.5)[0])),
+            ]
         return np.array(list(dict.fromkeys(starts)))
+
+    def _amplitude_at(self, share: float) -> Array:
+        return self.amplitudes.min(axis=0) + share * np.ptp(self.amplitudes, axis=0)
 
     def _nominal_points(self, samples: Indices, rows: Indices) -> Points:
         approach = self._approach
@@ -192,7 +216,7 @@ class Equilibria:
         columns = columns_of(simulator.plant)
         start = self._start(cultures, amplitudes)
         states = np.full((windows + 1, *start.shape), np.nan)
-        levels = np.full((windows + 1, len(start), 3), np.nan)
+        levels = np.full((windows + 1, len(start), 3, len(simulator.plant.outputs)), np.nan)
         states[0] = start
         for sample in range(windows):
             rows = np.flatnonzero(np.isfinite(states[sample][:, columns]).all(axis=1))
@@ -211,7 +235,9 @@ class Equilibria:
     def _start(self, cultures: Cultures, amplitudes: Array) -> Array:
         if self.settles_first:
             # Many a plant settles under any amplitude but the lowest.
-            amplitudes = np.maximum(amplitudes, self.amplitudes[_SHARES >= _LEAST_TO_SETTLE][0])
+            amplitudes = np.maximum(
+                amplitudes, self._amplitude_at(_SHARES[_SHARES >= _LEAST_TO_SETTLE][0])
+            )
             with suppress(NoSteadyStateError):
                 return settled_state(self.simulator.precise(), cultures, amplitudes)
         return starting_state(self.given, cultures)
@@ -222,12 +248,12 @@ class Equilibria:
         plant = self.given.plant
         cultures = plant.cultures()
         start = starting_state(self.given, cultures)
-        state, _ = cross_window(self.simulator, cultures, start, self.amplitudes[-1:])
+        state, _ = cross_window(self.simulator, cultures, start, self._amplitude_at(1.0)[None])
         sizes = np.abs(state[0, columns_of(plant)])
         return np.where(sizes > 0, sizes, 1.0)
 
 
-def equilibria_at(simulator: Simulator, level: float, output: int = NEXT) -> Equilibria:
+def equilibria_at(simulator: Simulator, level: float | Array, output: int = NEXT) -> Equilibria:
     """Return the quick search, unless only the one that lets a slow plant settle finds any."""
     quick = Equilibria(simulator, level, output)
     if quick.model:
@@ -239,6 +265,7 @@ def equilibria_at(simulator: Simulator, level: float, output: int = NEXT) -> Equ
 def _newton(simulator: Simulator, start: Points, levels: Array, output: int) -> Points:
     """Damped, and within the bounds. The amplitude is NaN where it does not converge."""
     columns = columns_of(simulator.plant)
+    width = len(columns)
     points = start.of_rows(np.arange(len(levels)))
     is_found = np.zeros(len(levels), bool)
     longest = np.full(len(levels), _LONGEST_STEP)
@@ -248,13 +275,13 @@ def _newton(simulator: Simulator, start: Points, levels: Array, output: int) -> 
         if not len(rows):
             break
         window = linearised_window(simulator, points.of_rows(rows))
-        sizes = window.sizes[:, :-1]
+        sizes = window.sizes[:, :width]
         here = points.state[rows][:, columns] / sizes
         first = start.state[rows][:, columns] / sizes
         residual, jacobian = _equations(window, here, first, levels[rows], output)
         is_lost = ~np.isfinite(np.dstack([jacobian, residual])).all(axis=(1, 2))
         jacobian[is_lost] = residual[is_lost] = 0.0
-        step = -np.einsum("pij,pj->pi", np.linalg.pinv(jacobian, rcond=1e-12), residual)
+        step = _step_within_bounds(simulator.actuator, points.amplitude[rows], jacobian, residual)
 
         length = np.abs(step).max(axis=1)
         is_still = (np.abs(residual).max(axis=1) < _AT_REST) & (length < _LAST_STEP)
@@ -265,8 +292,8 @@ def _newton(simulator: Simulator, start: Points, levels: Array, output: int) -> 
         step *= np.minimum(1, longest[rows] / np.maximum(length, _AT_REST))[:, None]
 
         state = window.end_state  # for what events have recorded
-        state[:, columns] = (here + step[:, :-1]) * sizes
-        amplitude = points.amplitude[rows] + step[:, -1] * window.sizes[:, -1]
+        state[:, columns] = (here + step[:, :width]) * sizes
+        amplitude = points.amplitude[rows] + step[:, width:] * window.sizes[:, width:]
         points.state[rows] = simulator.plant.possible(state)
         points.amplitude[rows] = simulator.actuator.clip(amplitude)
         rows = rows[~is_still & (longest[rows] > _SHORTEST_STEP)]
@@ -279,23 +306,43 @@ def _newton(simulator: Simulator, start: Points, levels: Array, output: int) -> 
     return points
 
 
+def _step_within_bounds(
+    actuator: Actuator, amplitude: Array, jacobian: Array, residual: Array
+) -> Array:
+    """Newton's shortest step. An input that is stopped by its bound leaves the rest to others."""
+
+    def step_by(jacobian: Array) -> Array:
+        return -np.einsum("pij,pj->pi", np.linalg.pinv(jacobian, rcond=1e-12), residual)
+
+    step = step_by(jacobian)
+    inputs = amplitude.shape[1]
+    lowest, highest = actuator.amplitude_range
+    is_blocked = np.where(step[:, -inputs:] > 0, amplitude >= highest, amplitude <= lowest)
+    is_blocked &= ~is_blocked.all(axis=1, keepdims=True)
+    if not is_blocked.any():
+        return step
+    jacobian[..., -inputs:] *= ~is_blocked[:, None]
+    return step_by(jacobian)
+
+
 @np.errstate(all="ignore")
 def _equations(
     window: Window, here: Array, first: Array, levels: Array, output: int
 ) -> tuple[Array, Array]:
-    """The residuals, and their Jacobian: no drift, the totals of the first state, and the level."""
-    width = here.shape[1]
+    """The residuals, and their Jacobian: no drift, the first state's totals, and the levels."""
+    width, causes = window.of_ends.shape[1:]
     totals = window.conserved()
-    by_level = window.jacobian[:, [output]]
+    is_set = np.isfinite(levels[0])
+    by_level = window.of_levels[:, output, is_set]
     level_size = np.abs(by_level).sum(axis=2) + np.finfo(float).tiny
     residuals = [
-        window.outputs[:, :NOW] - here,
+        window.ends - here,
         np.einsum("pij,pj->pi", totals, here - first),
-        (window.outputs[:, [output]] - levels[:, None]) / level_size,
+        (window.levels[:, output] - levels)[:, is_set] / level_size,
     ]
     jacobians = [
-        window.jacobian[:, :NOW] - np.eye(width, width + 1),
-        np.pad(totals, ((0, 0), (0, 0), (0, 1))),
+        window.of_ends - np.eye(width, causes),
+        np.pad(totals, ((0, 0), (0, 0), (0, causes - width))),
         by_level / level_size[..., None],
     ]
     return np.hstack(residuals), np.hstack(jacobians)

@@ -25,6 +25,7 @@ class Stream(IntEnum):
     CONTROLLER = 3
     REPLICATES = 4  # and one more for each further replicate
     BLANK = 1000
+    CHANNEL = 10_000  # is added to those above once for each channel before this one
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class Randomness:
 
     seed: int
     members: Indices
+
+    def of_channels(self, stream: int, window: int, count: int, channels: int) -> Array:
+        """Return uniform numbers (members, channels, count). Each channel has its own stream."""
+        streams = range(stream, stream + Stream.CHANNEL * channels, Stream.CHANNEL)
+        return np.stack([self.uniform(own, window, count) for own in streams], axis=1)
 
     def uniform(self, stream: int, window: int, count: int) -> Array:
         """Return uniform numbers in (0, 1), with the shape (members, count)."""

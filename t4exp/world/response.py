@@ -42,32 +42,39 @@ class OperatingPoint(NamedTuple):
 
 @dataclass(frozen=True)
 class Response:
-    """The plant's answer to steps from its initial state, each measured when it is first needed."""
+    """One loop's answer to steps from its initial state, each measured when it is first needed."""
 
     simulator: Simulator
     targets: tuple[float, ...]
     windows: int
+    survey: Array | None = None  # further curves, under other amplitudes of any other inputs
 
     @cached_property
     def amplitudes(self) -> Array:
         """The size of each step, from the lowest amplitude to the highest."""
-        lowest, highest = self.simulator.actuator.amplitude_range
-        return lowest + (highest - lowest) * _SHARES
+        return self.simulator.actuator.spread(_SHARES)
 
     @cached_property
     def curves(self) -> Array:
         """The output's mean in each window, with the shape (amplitudes, windows)."""
         if not self.simulator.plant.has_input:
-            return np.tile(self._window_means(self.amplitudes[:1]), (len(_SHARES), 1))
+            return np.tile(self._window_means(self.amplitudes[:1]), (len(self.amplitudes), 1))
         return self._window_means(self.amplitudes)
 
     @cached_property
+    def all_curves(self) -> Array:
+        """Those, and the survey's."""
+        return self.curves if self.survey is None else np.vstack([self.curves, self.survey])
+
+    @cached_property
     def span(self) -> float:
-        """How far the input can move the output near the targets; if not at all, its size."""
-        sizes = np.abs(self.curves).max(axis=0)
-        if (np.ptp(self.curves, axis=0) <= _LEAST_RESPONSE * sizes).all():
+        """How far the inputs can move the output near the targets; if not at all, its size."""
+        curves = self.all_curves
+        sizes = np.abs(curves).max(axis=0)
+        if (np.ptp(curves, axis=0) <= _LEAST_RESPONSE * sizes).all():
             return float(sizes.max()) or 1.0
-        return min(float(np.ptp(self._effects, axis=0).max()), _SPAN_OF_TARGET * self._size)
+        effect = np.ptp(self._as_far_as_near(curves), axis=0).max()
+        return min(float(effect), _SPAN_OF_TARGET * self._size)
 
     @cached_property
     def peak_window(self) -> int:
@@ -116,7 +123,7 @@ class Response:
         """The output from which each step begins."""
         plant = self.simulator.plant
         cultures = plant.cultures()
-        (start,) = self.simulator.output(cultures, plant.initial_state(cultures))
+        (start,) = self.simulator.one_loop.output(cultures, plant.initial_state(cultures))
         return float(start)
 
     @cached_property
@@ -132,9 +139,12 @@ class Response:
 
     @cached_property
     def _effects(self) -> Array:
-        """The curves, as far as they are near; but whole, if the input shows nowhere near."""
-        near = np.clip(self.curves, *self._near)
-        return near if np.ptp(near, axis=0).any() else self.curves
+        return self._as_far_as_near(self.curves)
+
+    def _as_far_as_near(self, curves: Array) -> Array:
+        """They stay whole if the input shows nowhere near."""
+        near = np.clip(curves, *self._near)
+        return near if np.ptp(near, axis=0).any() else curves
 
     def _nearest(self, curves: Array, target: float) -> tuple[int, int]:
         """The row, and the middle of the stretch of windows, that lie nearest to the target."""
@@ -156,16 +166,25 @@ class Response:
         return float(window * self.simulator.actuator.window_s)
 
     def _window_means(self, amplitudes: Array, cultures: Cultures | None = None) -> Array:
-        """A course that the solver loses, as when it runs away, keeps its last level."""
-        plant = self.simulator.plant
-        if cultures is None:
-            cultures = plant.cultures(len(amplitudes))
-        start = plant.initial_state(cultures)
-        points = (np.arange(self.windows * _POINTS_PER_WINDOW) + 0.5) / _POINTS_PER_WINDOW
-        times_s = self.simulator.actuator.window_s * points
-        _, output = self.simulator.advance(cultures, start, amplitudes, 0.0, times_s)
-        means = output.reshape(len(cultures), self.windows, -1).mean(axis=2)
-        means = np.column_stack([self.simulator.output(cultures, start), means])
-        known = np.where(np.isfinite(means), np.arange(self.windows + 1), 0)
-        held = np.take_along_axis(means, np.maximum.accumulate(known, axis=1), axis=1)
-        return np.nan_to_num(held[:, 1:]).clip(-1e150, 1e150)
+        return window_means_under(self.simulator, amplitudes[:, None], self.windows, cultures)[:, 0]
+
+
+def window_means_under(
+    simulator: Simulator, amplitudes: Array, windows: int, cultures: Cultures | None = None
+) -> Array:
+    """Return the outputs' means (rows, outputs, windows) under constant amplitudes (rows, inputs).
+
+    A course that the solver loses, as when it runs away, keeps its last level.
+    """
+    plant = simulator.plant
+    if cultures is None:
+        cultures = plant.cultures(len(amplitudes))
+    start = plant.initial_state(cultures)
+    points = (np.arange(windows * _POINTS_PER_WINDOW) + 0.5) / _POINTS_PER_WINDOW
+    times_s = simulator.actuator.window_s * points
+    _, output = simulator.advance(cultures, start, amplitudes, 0.0, times_s)
+    means = output.reshape(*output.shape[:2], windows, -1).mean(axis=-1)
+    means = np.dstack([simulator.output(cultures, start), means])
+    known = np.where(np.isfinite(means), np.arange(windows + 1), 0)
+    held = np.take_along_axis(means, np.maximum.accumulate(known, axis=-1), axis=-1)
+    return np.nan_to_num(held[..., 1:]).clip(-1e150, 1e150)

@@ -1,4 +1,4 @@
-"""The one record of a plant's scales. Each is the plant's declared one, or else is measured.
+"""The one record of a loop's scales. Each is the plant's declared one, or else is measured.
 
 The defaults in conf/ are stated against this record, and controllers read it as `context.scales`.
 """
@@ -9,17 +9,19 @@ from functools import cached_property
 
 import numpy as np
 
+from t4exp.errors import InputError
 from t4exp.plants.base import Plant
 from t4exp.plants.solvers import TrialSolver
 from t4exp.settings import Array
 from t4exp.world.actuator import Actuator
+from t4exp.world.pair import PairPlant
 from t4exp.world.response import Response
 from t4exp.world.schedule import Schedule
 from t4exp.world.simulator import Simulator
 
 _FEWEST_WINDOWS = 48  # for which each amplitude is followed, however short the horizon
 _MOST_WINDOWS = 1000
-_PROBE = TrialSolver(tolerance=1e-3)  # Its figures only set scales.
+PROBE = TrialSolver(tolerance=1e-3)  # Its figures only set scales.
 _MAIN_PARAMETERS = 4
 _NEARLY = 0.97
 _TOLERATED_EXCESS = 0.1  # of the span, beyond a declared extreme
@@ -55,17 +57,20 @@ class Scales:
     @cached_property
     def lowest(self) -> float:
         """The lowest output that any culture of this plant could give."""
-        return float(self.response.curves.min()) - self._margin
+        return float(self.response.all_curves.min()) - self._margin
 
     @cached_property
     def highest(self) -> float:
         """The highest output that any culture of this plant could give."""
-        return float(self.response.curves.max()) + self._margin
+        return float(self.response.all_curves.max()) + self._margin
 
     @cached_property
     def typical_amplitude(self) -> float:
         """One that holds a usual target, and is never 0."""
-        return max(self.holding_amplitudes[0], self.response.amplitudes[1])
+        amplitudes = self.response.amplitudes
+        holding = self.holding_amplitudes[0]
+        _, least = amplitudes[np.argsort(np.abs(amplitudes))[:2]]
+        return holding if abs(holding) > abs(least) else least
 
     @cached_property
     def mean_delay_s(self) -> float:
@@ -112,6 +117,8 @@ class Scales:
     def thriftiest_amplitude(self) -> float:
         """The lowest that has about the most effect for its dose; high for an S-shaped response."""
         response = self.response
+        if response.amplitudes[0] < 0:
+            return 0.0
         levels = response.curves[:, response.peak_window]
         yields = np.abs(levels[1:] - levels[0]) / (response.amplitudes[1:] - response.amplitudes[0])
         return float(response.amplitudes[np.argmax(yields >= _NEARLY * yields.max())])
@@ -142,7 +149,7 @@ class Scales:
         An output's zero may lie anywhere, so a level very near it or very far says nothing.
         """
         least = 0.0
-        if self.plant.has_signed_output or min(self.response.targets) <= 0:
+        if self.plant.signed_outputs.any() or min(self.response.targets) <= 0:
             least = self.output_span / 4
         most = 2 * np.maximum(self.output_span, np.abs(levels - self.response.start))
         return np.clip(np.abs(levels), least, most)
@@ -156,20 +163,27 @@ class Scales:
     def _margin(self) -> float:
         """For cultures that are not nominal."""
         response = self.response
-        return max(self.output_span, float(np.ptp(response.curves[:, response.peak_window])))
+        return max(self.output_span, float(np.ptp(response.all_curves[:, response.peak_window])))
+
+
+def probed_windows(plant: Plant, actuator: Actuator, horizon_h: float) -> int:
+    """Return for how many windows constant amplitudes are followed."""
+    windows = math.ceil(horizon_h / actuator.window_h)
+    return min(max(windows, _FEWEST_WINDOWS), _MOST_WINDOWS) if plant.has_input else windows
 
 
 def scales_of(plant: Plant, actuator: Actuator, schedule: Schedule, horizon_h: float) -> Scales:
     """Return the record, which is made once for each plant, actuator, set of targets and length."""
-    windows = math.ceil(horizon_h / actuator.window_h)
-    if plant.has_input:
-        windows = min(max(windows, _FEWEST_WINDOWS), _MOST_WINDOWS)
+    if not plant.is_one_loop:
+        raise InputError(f"plant.output={plant.label}: this needs one input and one output")
+    windows = probed_windows(plant, actuator, horizon_h)
     key = f"{plant.fingerprint}{actuator!r}{schedule.targets}{windows}"
     scales = _KEPT.get(key)
     if scales is None:
         if len(_KEPT) > _MOST_KEPT:
             _KEPT.clear()
-        response = Response(Simulator(plant, actuator, _PROBE), schedule.targets, windows)
-        scales = Scales(plant, response, actuator.amplitude_max, actuator.window_min)
+        survey = plant.survey if isinstance(plant, PairPlant) else None
+        response = Response(Simulator(plant, actuator, PROBE), schedule.targets, windows, survey)
+        scales = Scales(plant, response, float(actuator.longest_way), actuator.window_min)
         _KEPT[key] = scales
     return scales

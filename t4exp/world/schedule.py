@@ -59,6 +59,10 @@ class Schedule(ABC):
     def outline(self, until_h: float) -> Array:
         """Return hours from 0 on, so that a drawing may hold the level from each to the next."""
 
+    def of_output(self, index: int) -> "Schedule | None":
+        """Return that of one output, if it has any."""
+        return self
+
     @property
     def is_constant(self) -> bool:
         """Whether one level holds throughout."""
@@ -70,6 +74,51 @@ class Schedule(ABC):
     def notice(self, until_h: float) -> str:
         """Return what the user should know of a run that lasts so long, if anything."""
         return ""
+
+
+@dataclass(frozen=True)
+class Schedules(Schedule):
+    """Those of several outputs, of which some may have none."""
+
+    names: tuple[str, ...]
+    parts: tuple[Schedule | None, ...]
+
+    def at(self, time_h: ArrayLike) -> Array:
+        """The outputs lie along a further axis, with NaN for one that has no level."""
+        none = np.full(np.shape(time_h), np.nan)
+        return np.stack([part.at(time_h) if part else none for part in self.parts], axis=-1)
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        """Only one output has any."""
+        raise InputError(f"setpoint={self}: this needs a plant with one output")
+
+    @property
+    def targets(self) -> tuple[float, ...]:
+        """Likewise."""
+        raise InputError(f"setpoint={self}: this needs a plant with one output")
+
+    def outline(self, until_h: float) -> Array:
+        """The hours that any of them needs."""
+        return np.unique(np.concatenate([part.outline(until_h) for part in self.by_name.values()]))
+
+    def of_output(self, index: int) -> Schedule | None:
+        """Return that of one output, if it has any."""
+        return self.parts[index]
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether each holds one level throughout."""
+        return all(part.is_constant for part in self.by_name.values())
+
+    @property
+    def by_name(self) -> dict[str, Schedule]:
+        """Those that there are."""
+        return {name: part for name, part in zip(self.names, self.parts, strict=True) if part}
+
+    def __str__(self) -> str:
+        text = ", ".join(f"{name} {part}" for name, part in self.by_name.items())
+        return shortened(text, _SHOWN_CHARACTERS)
 
 
 @dataclass(frozen=True)

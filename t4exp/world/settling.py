@@ -46,7 +46,7 @@ class NoSteadyStateError(InputError):
 
 
 def settled_state(simulator: Simulator, cultures: Cultures, amplitudes: Array) -> Array:
-    """Return each culture's steady state under its amplitude, with the shape (cultures, states).
+    """Return each culture's steady state (cultures, states) under amplitudes (cultures, inputs).
 
     What cannot affect the output is left as it starts.
     """

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,12 +26,27 @@ class Simulator:
     solver: Solver
     course: Course = field(default_factory=Course)
 
+    @property
+    def one_loop(self) -> "OneLoop":
+        """The same with no axis of channels, for a plant with one input and one output."""
+        return OneLoop(self)
+
+    @cached_property
+    def top_input(self) -> Array:
+        """What the nominal plant's equations get of each input, at the most."""
+        return self.plant_input(self.actuator.strongest_amplitude)
+
+    def plant_input(self, amplitude: Array, gain_error: Array | float = 0.0) -> Array:
+        """Return what the plant's equations get during a burst, for each input."""
+        field = self.actuator.field(amplitude, gain_error + np.zeros(len(self.plant.inputs)))
+        return self._in_plants_time(field) / self.plant.input_scale
+
     def precise(self, tolerance: float = 1e-7) -> "Simulator":
         """Return a simulator that is smooth enough for finite differences."""
         return replace(self, solver=FastSolver(tolerance=tolerance, in_predictions=True))
 
     def output(self, cultures: Cultures, state: Array, time_s: float = 0.0) -> Array:
-        """Return each culture's output in a state of the shape (cultures, states)."""
+        """Return the level (cultures, outputs) in a state of the shape (cultures, states)."""
         return self.plant.output_of(cultures, state, time_s) * cultures["output_scale"]
 
     def advance(
@@ -44,17 +61,16 @@ class Simulator:
     ) -> tuple[Array, Array]:
         """Hold an amplitude from `start_s`, and return the last state and the output on the way.
 
-        `state` is (cultures, states), and `amplitude` (rollouts,). By default each culture has one
-        rollout; with `rows`, amplitude i is tried on row rows[i]. `times_s` (times,) increases from
+        `state` is (cultures, states), and `amplitude` (rollouts, inputs). By default each culture
+        has one rollout; with `rows`, amplitude i is tried on row rows[i]. `times_s` increases from
         `start_s`, while windows count from time 0. `jitter_s` delays each culture's bursts.
 
-        The last state has the shape (rollouts, states), and the output (rollouts, times).
+        The last state is (rollouts, states), and the output (rollouts, outputs, times).
         """
         if rows is None:
             rows = np.arange(len(cultures))
         field = self.actuator.field(amplitude, cultures["gain_error"][rows])
-        input_value = field / cultures["input_scale"][rows]
-        top_input = self.actuator.pulse_duty * self.actuator.amplitude_max / self.plant.input_scale
+        input_value = self._in_plants_time(field) / cultures["input_scale"][rows]
         delay_s = np.zeros(len(cultures))
         if self.actuator.is_timed:
             delay_s = cultures["delay_s"] + jitter_s
@@ -82,7 +98,7 @@ class Simulator:
                 shift_s=delay_s - into_window_s,
                 rows=rows,
                 input_value=input_value,
-                top_input=top_input,
+                top_input=self.top_input,
                 train=self.actuator.train,
                 start_s=float(start_s),
                 times_s=piece_times_s,
@@ -92,7 +108,7 @@ class Simulator:
             if is_last:
                 break
 
-            outputs.append(output[:, :-1])
+            outputs.append(output[..., :-1])
             start_s = start_s + piece_s
             times_s = times_s[times_s >= piece_s] - piece_s
             if not np.array_equal(rows, np.arange(len(delay_s))):
@@ -102,7 +118,7 @@ class Simulator:
                 rows = np.arange(len(rows))
 
         if outputs:
-            output = np.hstack([*outputs, output])
+            output = np.concatenate([*outputs, output], axis=-1)
         return state, output
 
     def follow(
@@ -114,28 +130,28 @@ class Simulator:
         times_s: Array,
         emptied_s: Collection[float] = (),
     ) -> tuple[Array, Array]:
-        """Apply amplitudes[..., k] from changes_s[k] on, beginning at the first change.
+        """Apply amplitudes[..., k, :] from changes_s[k] on, beginning at the first change.
 
-        Return the last state, and the output with the shape (cultures, times). `times_s` holds
+        Return the last state, and the output (cultures, outputs, times). `times_s` holds
         increasing times from the first change on. At the changes in `emptied_s` the medium is
         replaced, just after any reading.
         """
         first_output = self.output(cultures, state, changes_s[0])
         times_at_start = np.count_nonzero(times_s <= changes_s[0])
-        outputs = [np.tile(first_output[:, None], times_at_start)]
+        outputs = [np.tile(first_output[..., None], times_at_start)]
 
         stops_s = np.minimum(np.append(changes_s[1:], np.inf), times_s[-1])
         firsts = np.searchsorted(times_s, changes_s, side="right")
         ends = np.searchsorted(times_s, stops_s, side="right")
-        amplitudes = np.broadcast_to(amplitudes, (len(cultures), len(changes_s)))
+        amplitudes = np.broadcast_to(amplitudes, (len(cultures), *np.shape(amplitudes)[-2:]))
         for k, (start_s, stop_s) in enumerate(zip(changes_s, stops_s, strict=True)):
             if start_s in emptied_s:
                 state = self.emptied(state)
             if stop_s > start_s:
                 ahead_s = np.append(times_s[firsts[k] : ends[k]], stop_s) - start_s
                 state, output = self.advance(cultures, state, amplitudes[:, k], start_s, ahead_s)
-                outputs.append(output[:, :-1])
-        return state, np.hstack(outputs)
+                outputs.append(output[..., :-1])
+        return state, np.concatenate(outputs, axis=-1)
 
     def emptied(self, state: Array) -> Array:
         """Return a copy of the state just after a change of medium."""
@@ -146,9 +162,14 @@ class Simulator:
     @property
     def _holds_across_windows(self) -> bool:
         """A held amplitude knows no windows, but a trend is followed window by window."""
-        if self.actuator.is_timed or self.course:
+        if not self.actuator.fills_window or self.course:
             return False
         return self.plant.can_hold_across_windows(self.solver)
+
+    def _in_plants_time(self, field: Array) -> Array:
+        if self.actuator.gives_amounts:
+            return field * (self.plant.time_unit_s / SECONDS_PER_HOUR)
+        return field
 
     def _into_window_s(self, time_s: float) -> float:
         window_s = self.actuator.window_s
@@ -165,4 +186,38 @@ class Simulator:
         cultures["disturbance_amplitude"] /= scale
         unscaled = rollouts._replace(cultures=cultures).contiguous()
         state, output = self.plant.solve(unscaled, self.solver)
-        return state, output * scale[rollouts.rows, None]
+        return state, output * scale[rollouts.rows, :, None]
+
+
+@dataclass(frozen=True)
+class OneLoop:
+    """A simulator's methods with the axis of channels left out of amplitudes and outputs."""
+
+    whole: Simulator
+
+    def output(self, cultures: Cultures, state: Array, time_s: float = 0.0) -> Array:
+        """Return the level, with the shape (cultures,)."""
+        return self.whole.output(cultures, state, time_s).reshape(cultures.shape)
+
+    def advance(
+        self, cultures: Cultures, state: Array, amplitude: Array, *rest: Any, **keys: Any
+    ) -> tuple[Array, Array]:
+        """Take amplitudes (rollouts,). Return the last state, and the output (rollouts, times)."""
+        state, output = self.whole.advance(cultures, state, amplitude[:, None], *rest, **keys)
+        return state, output.squeeze(axis=1)
+
+    def follow(
+        self,
+        cultures: Cultures,
+        state: Array,
+        changes_s: Array,
+        amplitudes: Array,
+        times_s: Array,
+        emptied_s: Collection[float] = (),
+    ) -> tuple[Array, Array]:
+        """Take amplitudes (..., changes), and return the same."""
+        amplitudes = np.expand_dims(amplitudes, -1)
+        state, output = self.whole.follow(
+            cultures, state, changes_s, amplitudes, times_s, emptied_s
+        )
+        return state, output.squeeze(axis=1)

@@ -18,13 +18,13 @@ def steady_window(
 ) -> tuple[Array, Array]:
     """Return the state at a window's end, and the output at even times through that window.
 
-    Each culture has settled under its amplitude. The shapes are (cultures, states) and
+    Each culture of one loop has settled under its amplitude. The shapes are (cultures, states) and
     (cultures, 120).
     """
     unchanging = replace(simulator, course=Course())
-    state = settled_state(unchanging, cultures, amplitude)
+    state = settled_state(unchanging, cultures, amplitude[:, None])
     times_s = np.linspace(0, simulator.actuator.window_s, _POINTS_PER_WINDOW + 1)[1:]
-    return unchanging.advance(cultures, state, amplitude, 0.0, times_s)
+    return unchanging.one_loop.advance(cultures, state, amplitude, 0.0, times_s)
 
 
 def starting_state(simulator: Simulator, cultures: Cultures) -> Array:
@@ -34,16 +34,24 @@ def starting_state(simulator: Simulator, cultures: Cultures) -> Array:
         return simulator.plant.initial_state(cultures)
     before = replace(simulator, plant=simulator.plant.before_start, course=Course())
     try:
-        return settled_state(before, cultures, np.full(len(cultures), amplitude))
+        return settled_state(before, cultures, np.full(cultures["gain_error"].shape, amplitude))
     except NoSteadyStateError as error:
         raise NoSteadyStateError(
-            f"plant.start_amplitude={amplitude:g}: {error};"
+            f"plant.start_amplitude={_text(amplitude)}: {error};"
             " leave the key out, and set plant.initial instead"
         ) from error
 
 
-def starting_level(simulator: Simulator) -> float:
-    """Return the nominal plant's output at hour 0."""
+def starting_levels(simulator: Simulator) -> Array:
+    """Return the nominal plant's outputs at hour 0."""
     cultures = simulator.plant.cultures()
-    state = starting_state(simulator, cultures)
-    return float(simulator.output(cultures, state)[0])
+    return simulator.output(cultures, starting_state(simulator, cultures))[0]
+
+
+def starting_level(simulator: Simulator) -> float:
+    """Return the same for a plant with one output."""
+    return starting_levels(simulator).item()
+
+
+def _text(amplitudes: float | Array) -> str:
+    return ",".join(f"{own:g}" for own in np.ravel(amplitudes))

@@ -1,19 +1,24 @@
 """How true cultures scatter around the nominal plant."""
 
+from collections.abc import Sequence
+from itertools import chain
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 from scipy.special import ndtri
 
 from t4exp.plants.base import Plant
-from t4exp.plants.culture import IMPERFECTIONS, Cultures
+from t4exp.plants.culture import IMPERFECTIONS, OF_INPUTS, OF_OUTPUTS, Cultures
 from t4exp.settings import (
     Array,
     Columns,
     KeyValueError,
     NonNegative,
     Number,
+    Pair,
+    PerInput,
+    PerOutput,
     Positive,
     Settings,
     ShareBelowOne,
@@ -21,6 +26,7 @@ from t4exp.settings import (
 )
 from t4exp.units import SECONDS_PER_MINUTE
 from t4exp.world.course import Course
+from t4exp.world.randomness import Randomness, Stream
 from t4exp.world.sensor import Sensor
 
 MAX_STEPS = 100
@@ -29,7 +35,29 @@ MAX_STEPS = 100
 def drawn_names(plant: Plant) -> tuple[str, ...]:
     """Return what each member has one uniform draw for. The order is part of what a seed means."""
     factors = [f"{name}_factor" for name in plant.nominal]
-    return (*factors, "delay_factor", *IMPERFECTIONS)
+    channels = max(len(plant.inputs), len(plant.outputs))
+    by_channel = [own[k : k + 1] for k in range(channels) for own in _imperfections(plant).values()]
+    return (*factors, "delay_factor", *chain(*by_channel))
+
+
+def draws_of(plant: Plant, random: Randomness) -> Array:
+    """Return the uniform numbers (members, drawn names). Each channel has its own stream."""
+    of_first_channels = len(plant.nominal) + 1 + len(IMPERFECTIONS)
+    parts = [random.uniform(Stream.CULTURE, 0, of_first_channels)]
+    for channel in range(1, max(len(plant.inputs), len(plant.outputs))):
+        draws = random.uniform(Stream.CULTURE + Stream.CHANNEL * channel, 0, len(IMPERFECTIONS))
+        parts.append(draws[:, [len(own) > channel for own in _imperfections(plant).values()]])
+    return np.hstack(parts)
+
+
+def _imperfections(plant: Plant) -> dict[str, list[str]]:
+    """The drawn names of each. One of several channels adds its own, as in sensor_bias.LacI."""
+    channels = dict.fromkeys(OF_INPUTS, plant.inputs) | dict.fromkeys(OF_OUTPUTS, plant.outputs)
+    names = {}
+    for kind in IMPERFECTIONS:
+        own = channels.get(kind, ())
+        names[kind] = [f"{kind}.{channel}" for channel in own] if len(own) > 1 else [kind]
+    return names
 
 
 class CellDelay(Settings):
@@ -42,10 +70,18 @@ class CellDelay(Settings):
 class Disturbance(Settings):
     """The paper's d₄: an offset and a sine, each drawn up to its largest size; and any steps."""
 
-    offset_max: NonNegative
-    amplitude_max: NonNegative
-    period_min: Positive
-    steps: Annotated[list[tuple[NonNegative, Number]], Field(max_length=MAX_STEPS)] = []
+    offset_max: PerOutput[NonNegative]
+    amplitude_max: PerOutput[NonNegative]
+    period_min: PerOutput[Positive]
+    steps: PerOutput[Annotated[list[tuple[NonNegative, Number]], Field(max_length=MAX_STEPS)]] = []
+
+    @property
+    def additions(self) -> Sequence[tuple[float, float | Array]]:
+        """The hour of each step, and what it adds to all outputs or to each."""
+        if not isinstance(self.steps, np.ndarray):
+            return self.steps
+        by_output = zip(self.steps, np.eye(len(self.steps)), strict=True)
+        return [(hour, change * unit) for steps, unit in by_output for hour, change in steps]
 
     @property
     def rad_per_s(self) -> float:
@@ -56,7 +92,7 @@ class Disturbance(Settings):
 class ActuatorMismatch(Settings):
     """The largest share by which a stimulator is too strong or too weak: the paper's g_A."""
 
-    gain_error_max: ShareBelowOne
+    gain_error_max: PerInput[ShareBelowOne]
 
 
 class Timing(Settings):
@@ -113,6 +149,20 @@ class Uncertainty(Settings):
         str, Annotated[list[tuple[NonNegative, Positive]], Field(max_length=MAX_STEPS)]
     ] = {}
 
+    @field_validator("fixed", mode="before")
+    @classmethod
+    def _by_drawn_name(cls, fixed: object) -> object:
+        """Hydra makes a mapping of a name with a dot in it."""
+        if not isinstance(fixed, dict):
+            return fixed
+        flat: dict[str, object] = {}
+        for name, value in fixed.items():
+            if isinstance(value, dict):
+                flat |= {f"{name}.{channel}": own for channel, own in value.items()}
+            else:
+                flat[name] = value
+        return flat
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         for name, value in self.fixed.items():
@@ -132,43 +182,65 @@ class Uncertainty(Settings):
         require_known("trend_per_h", self.trend_per_h, plant.nominal)
         require_known("steps", self.steps, plant.nominal)
         require_known("fitted.names", self.fitted.names if self.fitted else [], plant.nominal)
-        require_known("fixed", self.fixed, drawn_names(plant))
+        require_known("fixed", self.fixed, dict.fromkeys([*drawn_names(plant), *IMPERFECTIONS]))
         if plant.delay_parameter is None and (self.delay.factor != 1 or self.delay.spread):
             allowed = "this plant names no delay; vary one of its rates in uncertainty.parameters"
             raise KeyValueError("delay.factor", self.delay.factor, allowed)
 
+    def of_loop(self, plant: Plant, pair: Pair) -> Self:
+        """Return the world of one pair of a plant's channels."""
+        fixed = dict(self.fixed)
+        for kind, names in _imperfections(plant).items():
+            name = names[min(pair.input if kind in OF_INPUTS else pair.output, len(names) - 1)]
+            if name in fixed:
+                fixed[kind] = fixed[name]
+        return self.of_pair(pair).model_copy(update={"fixed": fixed})
+
     def course(self, resolution: float = np.inf) -> Course:
         """Return the trends and steps. `resolution` is as in Course."""
         trends = {name: rate for name, rate in self.trend_per_h.items() if rate}
-        return Course(trends, self.steps, self.disturbance.steps, resolution)
+        return Course(trends, self.steps, self.disturbance.additions, resolution)
 
     def values(self, plant: Plant, draws: Array) -> Columns:
         """Turn uniform draws of the shape (members, drawn names) into values, by those names."""
         uniform = dict(zip(drawn_names(plant), draws.T, strict=True))
-        signed = {name: 2 * draw - 1 for name, draw in uniform.items()}
-        factors = {
-            f"{name}_factor": 1 + self.parameters.get(name, 0.0) * signed[f"{name}_factor"]
-            for name in plant.nominal
-        }
-        disturbance = self.disturbance
-        others = {
-            "delay_factor": self.delay.factor * (1 + self.delay.spread * signed["delay_factor"]),
-            "disturbance_offset": disturbance.offset_max * signed["disturbance_offset"],
-            "disturbance_amplitude": disturbance.amplitude_max * uniform["disturbance_amplitude"],
-            "disturbance_phase": 2 * np.pi * uniform["disturbance_phase"],
-            "gain_error": self.actuator.gain_error_max * signed["gain_error"],
-            "delay_s": self.timing.delay_max_s * uniform["delay_s"],
-            "jitter_bound_s": self.timing.jitter_max_s * uniform["jitter_bound_s"],
-            "sensor_bias": self.sensor.bias + self.sensor.bias_spread * signed["sensor_bias"],
-        }
-        values = dict(factors)
-        for name, column in others.items():
-            values.setdefault(name, column)  # A plant's own parameter may be named delay.
+        values = {}
+        for name in plant.nominal:
+            signed = 2 * uniform[f"{name}_factor"] - 1
+            values[f"{name}_factor"] = 1 + self.parameters.get(name, 0.0) * signed
+        delay_factor = self.delay.factor * (
+            1 + self.delay.spread * (2 * uniform["delay_factor"] - 1)
+        )
+        values.setdefault("delay_factor", delay_factor)  # A plant's parameter may be named delay.
+        for kind, names in _imperfections(plant).items():
+            drawn = self._imperfection(kind, np.column_stack([uniform[name] for name in names]))
+            if kind in self.fixed:
+                drawn = np.full_like(drawn, self.fixed[kind])
+            values |= zip(names, drawn.T, strict=True)
         if self.fitted:
             values |= self.fitted.factors(uniform)
         for name, value in self.fixed.items():
-            values[name] = np.full(len(draws), value)
+            if name in values:
+                values[name] = np.full(len(draws), value)
         return values
+
+    def _imperfection(self, kind: str, draws: Array) -> Array:
+        """From uniform draws (members, channels)."""
+        signed = 2 * draws - 1
+        match kind:
+            case "disturbance_offset":
+                return self.disturbance.offset_max * signed
+            case "disturbance_amplitude":
+                return self.disturbance.amplitude_max * draws
+            case "disturbance_phase":
+                return 2 * np.pi * draws
+            case "gain_error":
+                return self.actuator.gain_error_max * signed
+            case "delay_s":
+                return self.timing.delay_max_s * draws
+            case "jitter_bound_s":
+                return self.timing.jitter_max_s * draws
+        return self.sensor.bias + self.sensor.bias_spread * signed
 
     def cultures(self, plant: Plant, draws: Array) -> Cultures:
         """Turn uniform draws of the shape (members, drawn names) into a culture for each member."""
@@ -178,8 +250,9 @@ class Uncertainty(Settings):
             cultures[name] *= values[f"{name}_factor"]
         if plant.delay_parameter:
             cultures[plant.delay_parameter] /= values["delay_factor"]
-        for name in IMPERFECTIONS:
-            cultures[name] = values[name]
+        for kind, names in _imperfections(plant).items():
+            drawn = np.column_stack([values[name] for name in names])
+            cultures[kind] = drawn.reshape(cultures[kind].shape)
         cultures["disturbance_rad_per_s"] = self.disturbance.rad_per_s
         return cultures
 
@@ -188,8 +261,9 @@ class Uncertainty(Settings):
         low_and_high_draws = np.full((2, len(drawn_names(plant))), [[0.25], [0.75]])
         probe = self.values(plant, low_and_high_draws)
         names = [name for name, (low, high) in probe.items() if low != high]
-        if not probe["disturbance_amplitude"].any() and "disturbance_phase" in names:
-            names.remove("disturbance_phase")
+        for phase in _imperfections(plant)["disturbance_phase"]:
+            if not probe[phase.replace("phase", "amplitude", 1)].any() and phase in names:
+                names.remove(phase)
         return names
 
     def classes(self) -> list[str]:
@@ -198,10 +272,10 @@ class Uncertainty(Settings):
         active = {
             "parameters": any(self.parameters.values()) or self.fitted,
             "cell delay": self.delay.spread or self.delay.factor != 1,
-            "disturbance": self.disturbance.offset_max or self.disturbance.amplitude_max,
-            "actuator": self.actuator.gain_error_max,
+            "disturbance": np.any(self.disturbance.offset_max + self.disturbance.amplitude_max),
+            "actuator": np.any(self.actuator.gain_error_max),
             "timing": self.timing.delay_max_s or self.timing.jitter_max_s,
-            "sensor": any(sensor.values()),
+            "sensor": any(map(np.any, sensor.values())),
             "fixed values": self.fixed,
             "trend": any(self.trend_per_h.values()),
             "steps": self.course().steps_h,

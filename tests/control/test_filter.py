@@ -7,10 +7,10 @@ from scipy import stats
 from t4exp.control.base import Sample
 from t4exp.control.ensemble import Ensemble, Filter
 from t4exp.control.estimator import Belief
-from t4exp.control.prior import BIAS, OFFSET, TREND
 from tests.control.linear import linear_experiment, transition
 from tests.support import experiment_of
 
+OFFSET, BIAS, TREND, STRENGTH = -7, -4, -3, -1  # among the unknowns of one loop
 NOISE_SD = 0.3
 STILL = (
     f"assumed.sensor.noise_sd={NOISE_SD}",
@@ -31,7 +31,7 @@ def sample_at(hour, reading, amplitude=0.5, replicates=1, blank=None, age_h=0.0)
         true_state=None,
         reading_age_h=age_h,
         blank=None if blank is None else np.array([blank]),
-    )
+    ).with_channels()
 
 
 def belief_of(experiment):
@@ -44,8 +44,8 @@ def linear_filter(*overrides):
     draws = np.random.default_rng(0).normal([8, 20, 0.5], [1, 2, 0.7], (48, 3))
     unknowns = np.zeros_like(belief.now.unknowns)
     unknowns[0, :, BIAS] = draws[:, 2]
-    prior = Ensemble(0.0, unknowns, draws[None, :, :2].copy(), draws[None, :, 1].copy())
-    return Filter(belief.settings, belief.context, prior)
+    prior = Ensemble(0.0, unknowns, draws[None, :, :2].copy(), draws[None, :, 1:2].copy())
+    return Filter(belief.settings, belief.context, belief.filter.places, prior)
 
 
 def moments(ensemble):
@@ -82,7 +82,7 @@ def test_the_ensemble_filter_equals_the_kalman_filter_on_a_linear_plant(replicat
         assert ours.normalised_innovation[0] == pytest.approx(normalised, abs=1e-5)
         assert moments(ours.ensemble)[0] == pytest.approx(mean, abs=1e-5)
         assert moments(ours.ensemble)[1] == pytest.approx(covariance, abs=1e-5)
-        assert ours.ensemble.output[0] == pytest.approx(ours.ensemble.state[0, :, 1])
+        assert ours.ensemble.output[0, :, 0] == pytest.approx(ours.ensemble.state[0, :, 1])
 
 
 def test_a_random_walk_grows_with_the_root_of_time():

@@ -8,11 +8,18 @@ from t4exp.analysis.limit import least_true_iae
 from t4exp.control.ensemble import Filter
 from t4exp.control.outliers import is_outlier
 from t4exp.control.planner import Planner
-from t4exp.control.prior import BIAS, OFFSET, STRENGTH, TREND
 from t4exp.simulation.loop import run_loop
 from t4exp.world.simulator import Simulator
 from tests.control.linear import linear_experiment
-from tests.control.test_filter import belief_of, linear_filter, sample_at
+from tests.control.test_filter import (
+    BIAS,
+    OFFSET,
+    STRENGTH,
+    TREND,
+    belief_of,
+    linear_filter,
+    sample_at,
+)
 from tests.support import CASES, antimony, experiment_of, run_job
 
 UNSTABLE = "y' = r*y - g*u; y = 0.4; u = 0; r = 1.2; g = 1.2"
@@ -49,10 +56,10 @@ def counted(ours, innovations):
     for innovation in innovations:
         hour = ours.ensemble.time_h + 1
         ours.move_on(sample_at(hour, np.nan))
-        expected = ours.ensemble.output[0] + ours.ensemble.unknowns[0, :, BIAS]
+        expected = ours.expected(ours.ensemble)[0]
         sd = np.hypot(expected.std(ddof=1), ours.noise_sd(expected.mean()))
         ours.weigh(sample_at(hour, expected.mean() + innovation * sd, amplitude=0.5))
-        used.append(int(ours.used[0]))
+        used.append(int(ours.used[0, 0]))
     return used
 
 
@@ -179,7 +186,9 @@ def test_a_trend_acts_from_the_middle_of_each_window():
     exact = linear_experiment(f"+uncertainty.trend_per_h.{gain}=0.1")
     cultures = exact.plant.cultures()
     start = exact.plant.initial_state(cultures)
-    _, output = exact.truth.advance(cultures, start, np.array([0.5]), 0.0, np.array([3600.0]))
+    _, output = exact.truth.one_loop.advance(
+        cultures, start, np.array([0.5]), 0.0, np.array([3600.0])
+    )
     predicted = belief.filter.predicted(belief.now, sample_at(1, np.nan))
     assert predicted.output[0, 0] == pytest.approx(output[0, 0], rel=0.01)
 
@@ -241,13 +250,13 @@ def test_the_first_plan_holds_the_target_and_each_starts_from_the_last(monkeypat
     experiment = experiment_of("controller=mpc", "controller.iterations=1")
     driver = experiment.driver(np.arange(1))
     linearised = calls_of(monkeypatch, Planner, "linearise")
-    driver.step(driver.sample(0.0, np.array([2.0])))
+    driver.step(driver.sample(0.0, np.array([[2.0]])))
     assert linearised[0][1] == pytest.approx(experiment.scales.holding_amplitudes[0])
     assert len(linearised) > 1  # A fresh plan gets more steps.
     linearised.clear()
 
     plan = driver.controller._plan[0].copy()
-    driver.step(driver.sample(2.0, np.array([np.nan])))
+    driver.step(driver.sample(2.0, np.array([[np.nan]])))
     assert linearised[0][1][0] == pytest.approx(plan[[1, 2, 3, 3]])
 
 
@@ -267,7 +276,7 @@ def test_the_planned_scenarios_are_few_and_keep_the_ensembles_mean_and_spread(mo
     driver = experiment_of("controller=mpc").driver(np.arange(1))
     linearised = calls_of(monkeypatch, Planner, "linearise")
     for hour, reading in ((0.0, 2.0), (2.0, 14.0), (4.0, 26.0)):
-        driver.step(driver.sample(hour, np.array([reading])))
+        driver.step(driver.sample(hour, np.array([[reading]])))
     planner, moves = linearised[-1]
     ensemble = driver.controller.belief.now
     t4 = planner.state[0, 1:, 3]
@@ -295,7 +304,7 @@ def test_the_fall_after_a_step_down_is_no_excess():
 def test_a_long_smooth_plan_has_few_points_and_a_held_move_is_followed_by_held_ones(monkeypatch):
     linearised = calls_of(monkeypatch, Planner, "linearise")
     driver = linear_experiment("actuator.window_min=10").driver(np.arange(1))
-    driver.step(driver.sample(0.0, np.array([2.0]), hold_h=1.0))
+    driver.step(driver.sample(0.0, np.array([[2.0]]), hold_h=1.0))
     planner = linearised[0][0]
     assert planner.windows[:4] == [6, 6, 6, 6]
     assert len(planner.times_h) < 2 * 96

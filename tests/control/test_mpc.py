@@ -36,7 +36,7 @@ def test_it_tracks_and_knows_its_error_under_a_labs_conditions(world, required):
     experiment = experiment_of("controller=mpc", "seed=1", *world.split())
     run = run_population(experiment, np.arange(64))
     assert run.metrics["true_iae"].mean() <= required
-    assert 80 <= extra_metrics(experiment, run.kept)["coverage_pct"].mean() <= 97
+    assert 80 <= extra_metrics(experiment, run.kept.one_loop)["coverage_pct"].mean() <= 97
 
 
 @pytest.mark.slow
@@ -81,7 +81,7 @@ def test_the_bias_prior_is_centred_on_zero_and_the_first_reading_moves_it():
 def test_the_interval_covers_the_truth_about_as_often_as_stated():
     world = ["uncertainty.sensor.bias=0", "uncertainty.sensor.bias_spread=3"]
     experiment = experiment_of("controller=mpc", "horizon_h=20", *world)
-    samples = run_loop(experiment, np.arange(60)).samples
+    samples = run_loop(experiment, np.arange(60)).one_loop.samples
     true = samples["output_true"][:, 1:]
     low = samples["output_estimate_low"][:, 1:]
     high = samples["output_estimate_high"][:, 1:]
@@ -93,7 +93,7 @@ def test_the_ceiling_holds_in_most_windows():
         experiment = experiment_of(
             "controller=mpc", "horizon_h=30", f"controller.ceiling={ceiling}"
         )
-        t4 = run_loop(experiment, np.arange(30)).output[:, 1:]
+        t4 = run_loop(experiment, np.arange(30)).one_loop.output[:, 1:]
         return (t4.reshape(30, -1, 120).max(axis=2) <= 25.5).mean()
 
     assert share_under("null") < 0.6

@@ -34,7 +34,8 @@ def linear_planner():
         windows=WINDOWS,
         points_per_window=4,
         reweightings=4,
-        small_amplitude=0.02,
+        outputs=np.arange(1),
+        small_amplitude=np.array([0.02]),
     )
     free, forced = prediction_matrices(planner.times_h, sum(WINDOWS))
     by_move = forced @ np.repeat(np.eye(len(WINDOWS)), WINDOWS, axis=0)
@@ -42,17 +43,17 @@ def linear_planner():
 
 
 def planned(planner, loss, steps, low=0.0):
-    moves = np.full((1, len(WINDOWS)), 0.4)
+    moves = np.full((1, len(WINDOWS), 1), 0.4)
     bounds = (np.full_like(moves, low), np.ones_like(moves))
     for _ in range(steps):
         moves = planner.step(moves, *planner.linearise(moves), loss, *bounds)
-    return moves[0]
+    return moves.ravel()
 
 
 @pytest.mark.parametrize("moves", [[0.3, 0.6, 0.1, 0.5], [1.0, 0.0, 1.0, 0.0]])
 def test_the_prediction_and_its_jacobian_are_exact(moves):
     planner, free, forced = linear_planner()
-    output, jacobian = planner.linearise(np.array([moves]))
+    output, jacobian = planner.linearise(np.reshape(moves, (1, -1, 1)))
     assert planner.times_h == pytest.approx(np.arange(0.125, 7, 0.25))
     assert output.ravel() == pytest.approx(free + forced @ moves, abs=1e-5)
     assert jacobian.reshape(forced.shape) == pytest.approx(forced, abs=2e-3)
@@ -74,7 +75,7 @@ def test_mpcs_loss_leads_to_the_optimum_of_the_linear_programme(excess_weight):
     planner, free, forced = linear_planner()
     target = np.full(len(planner.times_h), 10.0)
     weight = np.linspace(2, 1, len(target))
-    goal = Goal(target, 1e-3 * target, weight[None], 1.05 * target, excess_weight, 1.0)
+    goal = Goal(target, 1e-3 * target, weight[None], 1.05 * target, excess_weight, target / 10)
     weights = np.tile(weight, len(PUSHES))
     optimum, _ = least_absolute_error(free, forced, 10, weights, 10.5, excess_weight)
     assert planned(planner, partial(tracking, goal), 60) == pytest.approx(optimum, abs=0.01)
@@ -91,7 +92,9 @@ def test_the_barriers_gradient_is_that_of_its_penalty():
     moves = np.array([0.9, 0.6, 0.3, 0.5])
     ceiling = np.full(len(planner.times_h), 9.0)
     gradient, _ = barrier(
-        Bound(ceiling, ceiling, 1, 0.95, np.ones(1, bool)), 4, *planner.linearise(moves[None])
+        Bound(ceiling, ceiling, 1, 0.95, np.ones(1, bool)),
+        4,
+        *planner.linearise(moves[None, :, None]),
     )
     exact = [(penalty(moves + step) - penalty(moves - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
     assert gradient[0] == pytest.approx(exact, rel=1e-3)
@@ -115,7 +118,9 @@ def test_the_thyroids_limit_equals_what_another_optimiser_finds():
 
     def true_iae(amplitudes):
         changes_s = experiment.sample_times_s[:-1]
-        _, t4 = experiment.model.follow(cultures, start, changes_s, amplitudes / 100, times_s)
+        _, t4 = experiment.model.one_loop.follow(
+            cultures, start, changes_s, amplitudes / 100, times_s
+        )
         return np.trapezoid(np.abs(t4[0] - 25), times_s / 3600)
 
     other = minimize(true_iae, np.full(5, 2.0), method="Nelder-Mead", bounds=[(0, 10)] * 5)

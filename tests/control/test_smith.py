@@ -32,7 +32,7 @@ def test_its_first_move_is_that_of_least_squares_on_the_exact_model():
     of_moves = forced.reshape(windows, 8, windows).mean(axis=1) @ np.tri(windows)
     cost = 0.2 * design.delay_windows * of_moves[design.delay_windows, 0] * np.eye(windows)
     moves, *_ = np.linalg.lstsq(np.vstack([of_moves, cost]), np.pad(6 - free, (0, windows)))
-    first = driver.step(driver.sample(0.0, np.array([2.0])))["amplitude"]
+    first = driver.step(driver.sample(0.0, np.array([[2.0]])))["amplitude"]
     assert 0.4 < moves[0] < 1
     assert first == pytest.approx(moves[0], rel=2e-3)
 

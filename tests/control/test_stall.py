@@ -24,8 +24,8 @@ def rates(time_s, state, cell, field, start_s):
     drive = 0.0
     if time_s < BURSTS_END_S:
         drive = BURST_SHARE / (1 + (cell["K"] / field) ** cell["n"])
-    wave = np.sin(2 * np.pi * (start_s + time_s) / 21600 + cell["disturbance_phase"])
-    disturbance = cell["disturbance_offset"] + cell["disturbance_amplitude"] * wave
+    wave = np.sin(2 * np.pi * (start_s + time_s) / 21600 + cell["disturbance_phase"][0])
+    disturbance = cell["disturbance_offset"][0] + cell["disturbance_amplitude"][0] * wave
     return [
         cell["alpha_I"] - made - cell["gamma_I"] * iodide,
         made - (cell["omega"] + cell["gamma_int"]) * inner,
@@ -40,7 +40,7 @@ def rates(time_s, state, cell, field, start_s):
 def robust_cost(amplitude, state, time_h, scenarios, sensor_errors):
     costs = []
     for cell, sensor_error in zip(scenarios, sensor_errors, strict=True):
-        known = (cell, PULSE_DUTY * amplitude * (1 + cell["gain_error"]), 3600 * time_h)
+        known = (cell, PULSE_DUTY * amplitude * (1 + cell["gain_error"][0]), 3600 * time_h)
         minutes = 60.0 * np.arange(121)
         path = solve_ivp(rates, (0, 7200), state, "LSODA", minutes, args=known, rtol=1e-8)
         error = path.y[3] + sensor_error - 25

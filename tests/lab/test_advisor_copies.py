@@ -78,5 +78,5 @@ def test_copies_go_on_with_the_same_advice_here_and_in_another_process():
 
 def test_a_formula_of_any_depth_is_pickled_as_the_same_nodes():
     deep = total(symbol(f"k{index}") for index in range(3000))
-    system = System({}, [], [], [], deep, {}, [])
-    assert pickle.loads(pickle.dumps(system)).output is deep
+    system = System({}, [], [], [], [deep], {}, [])
+    assert pickle.loads(pickle.dumps(system)).outputs[0] is deep

@@ -155,7 +155,7 @@ def test_a_rollout_gives_the_same_bits_in_any_batch():
 
     def output(rows):
         state = experiment.plant.initial_state(cultures[rows])
-        return experiment.model.advance(
+        return experiment.model.one_loop.advance(
             cultures[rows], state, amplitudes[rows], 0.0, np.array([3e3, 2e4])
         )[1]
 

@@ -80,7 +80,7 @@ def test_a_timer_rings_at_the_first_moment_of_its_condition(sign):
     times_s = np.sort([near_s + ulps * np.spacing(near_s) for ulps in range(-3, 4)], axis=None)
     holds = np.greater if sign == ">" else np.greater_equal
     expected = holds(times_s[:, None] / 3600, hours).sum(axis=1)
-    output = solved(plant_of("\n".join(["y = 0", *lines])), times_s).output[0]
+    output = solved(plant_of("\n".join(["y = 0", *lines])), times_s).output[0, 0]
     assert output.tolist() == expected.tolist()
 
 

@@ -28,7 +28,7 @@ def t4_each_minute(simulator, plant, cultures, amplitudes):
     changes_s = simulator.actuator.window_s * np.arange(amplitudes.shape[1])
     times_s = np.arange(0, changes_s[-1] + simulator.actuator.window_s + 1, 60.0)
     state = plant.initial_state(cultures)
-    return simulator.follow(cultures, state, changes_s, amplitudes, times_s)[1]
+    return simulator.one_loop.follow(cultures, state, changes_s, amplitudes, times_s)[1]
 
 
 def test_all_three_solvers_agree_in_an_uncertain_world():
@@ -106,9 +106,9 @@ def test_a_stretch_may_be_cut_anywhere():
     cultures = experiment.cultures(np.arange(2))
     start = experiment.plant.initial_state(cultures)
     amplitude = np.array([0.02, 0.06])
-    whole, _ = simulator.advance(cultures, start, amplitude, 0.0, np.array([20_000.0]))
-    half, _ = simulator.advance(cultures, start, amplitude, 0.0, np.array([8_000.7]))
-    rest, _ = simulator.advance(cultures, half, amplitude, 8_000.7, np.array([11_999.3]))
+    whole, _ = simulator.one_loop.advance(cultures, start, amplitude, 0.0, np.array([20_000.0]))
+    half, _ = simulator.one_loop.advance(cultures, start, amplitude, 0.0, np.array([8_000.7]))
+    rest, _ = simulator.one_loop.advance(cultures, half, amplitude, 8_000.7, np.array([11_999.3]))
     assert rest[:, T4] == pytest.approx(whole[:, T4], abs=1e-4)
 
 

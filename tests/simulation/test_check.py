@@ -23,7 +23,7 @@ def test_one_wrong_member_among_many_is_found(monkeypatch, factor):
     experiment = experiment_of(*antimony(TANK, *OPEN, "horizon_h=24", "uncertainty=parameters"))
 
     def spoil(bench, points):
-        bench.output[77, points] *= factor
+        bench.output[77, :, points] *= factor
 
     found = with_wrong_solver(monkeypatch, experiment, 100, spoil)
     assert check.solver_error_pct(experiment, found) == pytest.approx(50, rel=1e-3)
@@ -35,7 +35,7 @@ def test_a_late_fault_in_a_long_run_is_found(monkeypatch):
     def spoil(bench, points):
         if bench.window == 1777:
             bench.state += 2
-            bench.output[:, points] += 2
+            bench.output[..., points] += 2
 
     found = with_wrong_solver(monkeypatch, experiment, 1, spoil)
     assert check.solver_error_pct(experiment, found) == pytest.approx(100 * 2 / 22, rel=0.01)
@@ -52,7 +52,7 @@ def test_an_error_that_builds_up_slowly_is_foreseen(monkeypatch):
 
     def spoil(bench, points):
         bench.state += 0.005
-        bench.output[:, points] += 0.005
+        bench.output[..., points] += 0.005
 
     found = with_wrong_solver(monkeypatch, experiment, 1, spoil)
     assert check.solver_error_pct(experiment, found) == pytest.approx(1.0, rel=0.05)

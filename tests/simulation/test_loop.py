@@ -39,7 +39,7 @@ def test_amplitude_and_rate_limits_always_hold(
         f"seed={seed}",
     ]
     experiment = build_experiment(derive(BASE, overrides))
-    amplitude = run_loop(experiment, np.arange(2)).samples["amplitude"]
+    amplitude = run_loop(experiment, np.arange(2)).one_loop.samples["amplitude"]
     assert 0 <= amplitude.min() <= amplitude.max() <= top
     assert np.abs(np.diff(amplitude)).max() <= step_max + 1e-12
 
@@ -54,11 +54,11 @@ def test_species_stay_non_negative_and_finite(factors, stages, amplitudes):
     config = derive(BASE, ["uncertainty=parameters", f"plant.N={stages}", *values])
     bench = Bench(build_experiment(config), np.arange(4))
     for amplitude in amplitudes:
-        bench.stimulate(np.full(4, amplitude))
+        bench.stimulate(np.full((4, 1), amplitude))
         assert np.isfinite(bench.state).all()
         assert bench.state.min() >= 0
     assert bench.output.min() >= 0
-    assert bench.state[:, T4].tolist() == bench.output[:, -1].tolist()
+    assert bench.state[:, T4].tolist() == bench.output[:, 0, -1].tolist()
 
 
 def test_the_seed_alone_decides_the_result():

@@ -30,7 +30,7 @@ def true_levels(factors):
     state = experiment.plant.initial_state(cultures)
     times_s = 3600 * HOURS
     amplitudes = np.nan_to_num(AMPLITUDES)
-    _, output = experiment.model.follow(cultures, state, times_s, amplitudes, times_s)
+    _, output = experiment.model.one_loop.follow(cultures, state, times_s, amplitudes, times_s)
     return output[0]
 
 

@@ -29,14 +29,14 @@ def run_plate(hours, *overrides):
         doses.writelines(f"-1,{well},0\n" for well in WELLS)
     for hour in range(hours):
         background = 5 + 0.5 * hour
-        readings = [*(bench.read()[0].value - bench.cultures["sensor_bias"]), 0]
+        readings = [*(bench.read()[0].value - bench.cultures["sensor_bias"])[:, 0], 0]
         export.append(f"{hour}:00:00,37," + ",".join(f"{x + background:.4f}" for x in readings))
         Path("export.csv").write_text("Reader,test\n\n" + "\n".join(export), encoding="utf-8")
         run_job("advice", *PLANT, *FILES, *overrides)
         with Path("doses.csv").open("a") as doses:
             doses.write(Path("advice/next_doses.csv").read_text())
-        bench.stimulate(column(rows_of("advice/next_doses.csv"), "amplitude"))
-    return bench.level
+        bench.stimulate(column(rows_of("advice/next_doses.csv"), "amplitude")[:, None])
+    return bench.level[:, 0]
 
 
 @pytest.mark.long

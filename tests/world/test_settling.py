@@ -120,6 +120,6 @@ def test_the_thyroid_settles_within_a_few_windows(amplitude, is_precise, monkeyp
         return advance(*arguments)
 
     monkeypatch.setattr(Simulator, "advance", counted)
-    settled = settled_state(simulator, cultures, np.full(len(cultures), amplitude))
+    settled = settled_state(simulator, cultures, np.full((len(cultures), 1), amplitude))
     assert settled == pytest.approx(late, rel=1e-8)
     assert sum(windows) <= 16

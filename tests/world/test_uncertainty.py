@@ -49,8 +49,8 @@ def test_draws_fill_the_papers_ranges():
 def test_the_sensor_has_its_bias_noise_drift_and_dropouts():
     sensor = ["uncertainty.sensor.drift_per_h=0.5", "uncertainty.sensor.dropout_probability=0.2"]
     bench = Bench(experiment_of(*sensor, "horizon_h=2"), np.arange(4000))
-    bench.stimulate(np.zeros(4000))
-    error = bench.read()[0].value - bench.output[:, -1]
+    bench.stimulate(np.zeros((4000, 1)))
+    error = bench.read()[0].value - bench.output[..., -1]
     assert np.isnan(error).mean() == pytest.approx(0.2, abs=0.02)
     assert (np.nanmean(error), np.nanstd(error)) == pytest.approx((3.0, 0.8), abs=0.04)
 

@@ -82,14 +82,14 @@ class LogExperiments:
 
         cultures = plant.cultures(shape[0] * shape[1])
         for name in (*plant.nominal, *UNITS):
-            cultures[name] = of_rollouts(name)
+            cultures[name] = of_rollouts(name).reshape(cultures[name].shape)
         trend_per_h = of_rollouts(TREND)
         simulator = self._simulator
         if trend_per_h.any():
             simulator = replace(self._simulator, course=Course({self._gain: trend_per_h}))
         try:
             with np.errstate(all="ignore"):
-                _, output = simulator.follow(
+                _, output = simulator.one_loop.follow(
                     cultures,
                     starting_state(self._simulator, cultures),
                     batch.changes_s,

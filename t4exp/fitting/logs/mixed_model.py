@@ -163,6 +163,6 @@ def _sets_the_start(source: Source, problem: Problem) -> Mask:
         for name, share in zip(problem.names, shares.T, strict=True):
             if name in plant.nominal and plant.start_amplitude is None:
                 cultures[name] *= 1 + share
-        return source.simulator.output(cultures, plant.initial_state(cultures))
+        return source.simulator.one_loop.output(cultures, plant.initial_state(cultures))
 
     return linearised(first_output, np.full(len(problem.names), 0.01))[1] != 0

@@ -15,7 +15,7 @@ import numpy as np
 from t4exp.fitting.petab.design import Change, Measurement, Period
 from t4exp.fitting.petab.model import TIME_UNIT_S, BoundModel, placeholder_symbol
 from t4exp.fitting.readings import Expected
-from t4exp.plants.culture import as_matrix, blank_cultures
+from t4exp.plants.culture import as_matrix, culture_type
 from t4exp.plants.equations.events import first_agenda
 from t4exp.plants.equations.solving import Precision, solve_batch, unstimulated
 from t4exp.plants.equations.system import TIME_S
@@ -239,7 +239,7 @@ class PetabExperiments:
         count = len(self._system.parameters)
         if not self._system.states:
             return np.empty((len(lanes), len(times), 0))
-        cultures = blank_cultures(tuple(map(str, range(count))), len(lanes))
+        cultures = np.zeros(len(lanes), culture_type(tuple(map(str, range(count)))))
         as_matrix(cultures)[:, :count] = lanes[:, :count]
         times_s = TIME_UNIT_S * (times - start)
         rollouts = unstimulated(cultures, lanes[:, count:], TIME_UNIT_S * start, times_s)

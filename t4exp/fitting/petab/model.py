@@ -48,14 +48,14 @@ class BoundModel:
         self._symbols = {one.getId() for one in (*elements, *model.getListOfParameters())}
         self._reader = Reader(
             model,
-            driven=None,
+            driven=(),
             unit_s=TIME_UNIT_S,
             changed=self._missing_values(),
             free=self._free_names(),
             reserved=(),
             in_periods=True,
         )
-        self.system = self._reader.system("0")
+        self.system = self._reader.system({"output": "0"})
         self.observed = {name: self._observed(name) for name in design.observables}
         for periods in design.experiments.values():  # so that each parameter in use is known
             for index in range(len(periods)):

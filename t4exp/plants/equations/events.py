@@ -136,7 +136,7 @@ def next_due_s(code: Code, memory: Array, j: int, agenda: Array) -> float:
 
 @inlined
 def _start_of(code: Code, entry: int) -> int:
-    entry_size = _VALUES + code.layout.end - code.layout.values
+    entry_size = _VALUES + code.layout.inputs - code.layout.values
     return len(code.events) + 1 + entry * entry_size
 
 

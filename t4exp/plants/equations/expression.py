@@ -10,7 +10,7 @@ from typing import Annotated, ClassVar, Self
 from pydantic import Field, model_validator
 
 from t4exp.plants.equations.plant import EquationPlant
-from t4exp.plants.equations.system import INPUT, TIME_S, System, state_symbol
+from t4exp.plants.equations.system import TIME_S, System, input_symbol, state_symbol
 from t4exp.plants.equations.terms import ZERO, apply, symbol
 from t4exp.settings import Count, KeyValueError, require_known
 from t4exp.units import SECONDS_PER_HOUR
@@ -38,10 +38,6 @@ class Expression(EquationPlant):
             if value is None or value < 0:
                 raise KeyValueError(f"parameters.{name}", value, "must be 0 or more")
         return self
-
-    @property
-    def label(self) -> str:
-        return "Product"
 
     @property
     def nominal(self) -> dict[str, float]:
@@ -72,7 +68,7 @@ def _system(stages: int) -> System:
     chain = [state_symbol(index) for index in range(stages)]
     product = state_symbol(stages)
 
-    activation = (INPUT / value["K"]) ** value["n"]
+    activation = (input_symbol(0) / value["K"]) ** value["n"]
     drive = activation / (1.0 + activation)
     rates_per_h = [value["a"] * (source - stage) for source, stage in pairwise([drive, *chain])]
 
@@ -87,7 +83,8 @@ def _system(stages: int) -> System:
         state_names=[*named, "product"],
         initial=[ZERO] * stages + [value["initial_level"]],
         rates_per_s=[rate * (1 / SECONDS_PER_HOUR) for rate in rates_per_h],
-        output=product,
+        outputs=[product],
+        output_names=("Product",),
         named=named | {"product": product, "activity": activity},
         signed=[False] * (stages + 1),
     )

@@ -44,10 +44,6 @@ class FilePlant(EquationPlant):
     has_own_units: ClassVar[bool] = True
 
     @property
-    def label(self) -> str:
-        return str(self.output)[:40]
-
-    @property
     def has_input(self) -> bool:
         return self.input is not None
 
@@ -152,8 +148,9 @@ def _read(files: Files, choices: _Choices) -> System:
     if choices.input == "" or not choices.output or not unit_s:
         raise _missing_keys(model, choices, unit_s)
 
-    reader = Reader(model, choices.input, unit_s, dict(choices.parameters), choices.free)
-    system = reader.system(choices.output)
+    driven = [choices.input] if choices.input else []
+    reader = Reader(model, driven, unit_s, dict(choices.parameters), choices.free)
+    system = reader.system({choices.output: choices.output})
     notices = [*opened.notices, *system.notices]
     if declared_s and abs(declared_s / unit_s - 1) > 1e-6:
         notices.append(

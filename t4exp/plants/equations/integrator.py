@@ -1,6 +1,6 @@
 """Drives a system's compiled routines through a batch of rollouts.
 
-It emits each rollout's final state, and its output at the times asked for. Each lane has its own
+It emits each rollout's final state, and its outputs at the times asked for. Each lane has its own
 clock, step size and events, and takes the next rollout when its own has ended. The loop knows
 nothing of the model, so Numba compiles it once for all.
 
@@ -30,11 +30,11 @@ from t4exp.plants.equations.layout import (
     FIRST_STATE,
     GROWTH,
     HIDES_PULSE,
-    INPUT_VALUE,
     MAY_SWITCH,
     OUTPUT_NOW,
     OUTPUT_QUARTIC,
     OUTPUT_SLACK,
+    OUTPUT_SLOTS,
     PROBE_FROM,
     PROBE_UNTIL,
     SHORTEST,
@@ -92,7 +92,7 @@ class Batch(NamedTuple):
     start_s: float
     times_s: Array  # on the same clock as start_s
     moving: Indices  # the states that change between events
-    least_peaks: Array  # of each state, and then of the output
+    least_peaks: Array  # of each state, and then of each output
     tolerance: float
     first_step_s: float
     longest_step_s: float
@@ -103,7 +103,7 @@ class Answers(NamedTuple):
     """A row for each rollout. What one did not reach is left as it was."""
 
     state: Array
-    output: Array
+    output: Array  # (rollouts, outputs, times)
     states_on_the_way: Array  # (rollouts, times, states); with no rows, these are not kept
     failure: Indices  # 0, or one of those in events.py
     failed_at_s: Array
@@ -172,7 +172,8 @@ def _load(
     for i in range(states):
         memory[FIRST_STATE + i, j] = batch.state[row, i]
         memory[layout.peaks + i, j] = max(abs(batch.state[row, i]), batch.least_peaks[i])
-    memory[layout.peaks + states, j] = batch.least_peaks[states]
+    for i in range(states, len(batch.least_peaks)):
+        memory[layout.peaks + i, j] = batch.least_peaks[i]
     for i in range(layout.quartics - layout.parameters):
         memory[layout.parameters + i, j] = batch.values[row, i]
     agendas[j, len(code.events)] = 0
@@ -217,7 +218,7 @@ def _fail(lane: Lane, answers: Answers, failure: int) -> None:
 def _pass_edge(
     batch: Batch, code: Code, memory: Array, lane: Lane, j: int, agendas: Array, answers: Answers
 ) -> None:
-    """Set the lane's input, and the time at which it next changes."""
+    """Set the lane's inputs, and the time at which they next change."""
     if lane.next_output == len(batch.times_s):
         return
     shift_s = batch.start_s + batch.shift_s[batch.rows[lane.rollout]]
@@ -231,7 +232,9 @@ def _pass_edge(
             break
         lane.next_edge += 1
     memory[DUTY, j] = batch.duties[lane.next_edge]
-    memory[INPUT_VALUE, j] = batch.input_value[lane.rollout] if memory[DUTY, j] else 0.0
+    for i in range(batch.input_value.shape[1]):
+        value = batch.input_value[lane.rollout, i]
+        memory[code.layout.inputs + i, j] = value if memory[DUTY, j] else 0.0
     if code.inspect:
         _settle(batch, code, memory, lane, j, agendas, answers)
 
@@ -268,7 +271,7 @@ def _finish_step(
     if code.inspect:
         _finish_among_jumps(batch, code, memory, lane, j, agendas, answers)
     else:
-        _pass_outputs(batch, memory, lane, j, answers, lane.stop_s)
+        _pass_outputs(batch, code, memory, lane, j, answers, lane.stop_s)
         lane.now_s = lane.stop_s
 
 
@@ -294,7 +297,7 @@ def _finish_among_jumps(
             rewind(code, memory, j, batch.moving, switch_s)
 
     until_s = np.nextafter(lane.stop_s, -math.inf) if jumps else lane.stop_s
-    _pass_outputs(batch, memory, lane, j, answers, until_s)
+    _pass_outputs(batch, code, memory, lane, j, answers, until_s)
     lane.now_s = lane.stop_s
     if jumps:
         fired = _settle(batch, code, memory, lane, j, agendas, answers)
@@ -312,7 +315,9 @@ def _settle(
         return 0
     lane.due_s = next_due_s(code, memory, j, agendas[j])
     while lane.next_output < len(batch.times_s) and batch.times_s[lane.next_output] <= lane.now_s:
-        answers.output[lane.rollout, lane.next_output] = memory[OUTPUT_NOW, j]
+        for i in range(answers.output.shape[1]):
+            now = code.layout.outputs + OUTPUT_SLOTS * i + OUTPUT_NOW
+            answers.output[lane.rollout, i, lane.next_output] = memory[now, j]
         _keep_states(memory, lane, j, answers, lane.next_output)
         lane.next_output += 1
     return fired
@@ -348,28 +353,32 @@ def _plan_next_step(batch: Batch, memory: Array, lane: Lane, j: int, accepted: b
 
 @inlined
 def _pass_outputs(
-    batch: Batch, memory: Array, lane: Lane, j: int, answers: Answers, until_s: float
+    batch: Batch, code: Code, memory: Array, lane: Lane, j: int, answers: Answers, until_s: float
 ) -> None:
-    """Give the output at the times within the last step."""
+    """Give the outputs at the times within the last step."""
     times_s = batch.times_s
     k = np.uint64(lane.next_output)  # unsigned, so that indexing needs no sign check
     if times_s[k] > until_s:
         return
-    constant = memory[OUTPUT_QUARTIC, j]
-    linear = memory[OUTPUT_QUARTIC + 1, j]
-    square = memory[OUTPUT_QUARTIC + 2, j]
-    cube = memory[OUTPUT_QUARTIC + 3, j]
-    fourth = memory[OUTPUT_QUARTIC + 4, j]
-    slack = memory[OUTPUT_SLACK, j]
-
     rollout = np.uint64(lane.rollout)
     now_s = lane.now_s
     per_s = 1 / memory[STEP, j]
-    while k < len(times_s) and times_s[k] <= until_s:
-        x = (times_s[k] - now_s) * per_s
-        output = constant + x * (linear + x * (square + x * (cube + x * fourth)))
-        answers.output[rollout, k] = 0.0 if -slack < output < 0 else output
-        k += np.uint64(1)
+    for i in range(np.uint64(answers.output.shape[1])):
+        first = np.uint64(code.layout.outputs + OUTPUT_SLOTS * np.int64(i))
+        quartic = first + np.uint64(OUTPUT_QUARTIC)
+        constant = memory[quartic, j]
+        linear = memory[quartic + np.uint64(1), j]
+        square = memory[quartic + np.uint64(2), j]
+        cube = memory[quartic + np.uint64(3), j]
+        fourth = memory[quartic + np.uint64(4), j]
+        slack = memory[first + np.uint64(OUTPUT_SLACK), j]
+
+        k = np.uint64(lane.next_output)
+        while k < len(times_s) and times_s[k] <= until_s:
+            x = (times_s[k] - now_s) * per_s
+            output = constant + x * (linear + x * (square + x * (cube + x * fourth)))
+            answers.output[rollout, i, k] = 0.0 if -slack < output < 0 else output
+            k += np.uint64(1)
     if len(answers.states_on_the_way):
         for passed in range(lane.next_output, np.int64(k)):
             _keep_states(memory, lane, j, answers, passed)

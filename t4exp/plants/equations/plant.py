@@ -5,7 +5,7 @@ culture's row of state holds the System's states, and then the agenda of its eve
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -26,7 +26,7 @@ from t4exp.plants.equations.solving import (
     unstimulated,
 )
 from t4exp.plants.equations.step import multiplying_states
-from t4exp.plants.equations.system import INPUT, TIME_S, System
+from t4exp.plants.equations.system import TIME_S, System
 from t4exp.plants.equations.terms import Term, Values, evaluate, in_order
 from t4exp.plants.equations.trial import (
     Findings,
@@ -52,7 +52,7 @@ _CHECK_TIGHTENING = 1e-2
 _LEAST_CHECK_STEPS = 50  # in a window, so that a check looks where the run took long steps
 _TRIAL_STEPS = 20_000
 _SIZING = Precision(tolerance=1e-4)
-_FINDINGS: dict[tuple[System, BurstTrain, float], Findings] = {}
+_FINDINGS: dict[tuple[System, BurstTrain, bytes], Findings] = {}
 
 
 class EquationPlant(Plant):
@@ -64,6 +64,18 @@ class EquationPlant(Plant):
     @abstractmethod
     def system(self) -> System:
         """The plant's equations."""
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.system.input_names
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.system.output_names
+
+    @property
+    def time_unit_s(self) -> float:
+        return self.system.time_unit_s
 
     @property
     def nominal(self) -> dict[str, float]:
@@ -81,13 +93,17 @@ class EquationPlant(Plant):
     def continuous_states(self) -> Mask:
         return self._row_mask(self.system.moving)
 
+    def states_behind(self, outputs: Iterable[int]) -> Mask:
+        system = self.system
+        return self._row_mask(system.states_behind([system.outputs[index] for index in outputs]))
+
     @property
-    def states_behind_output(self) -> Mask:
-        return self._row_mask(self.system.states_behind([self.system.output]))
+    def column_names(self) -> list[str]:
+        return self.system.state_names
 
     @property
     def medium_states(self) -> list[int]:
-        used = in_order([self.system.output])
+        used = in_order(self.system.outputs)
         return [index for index in self.system.moving if self.system.states[index] in used]
 
     @property
@@ -115,14 +131,14 @@ class EquationPlant(Plant):
     def events_are_idle(self, cultures: Cultures, state: Array) -> bool:
         system = self.system
         values = [value for event in system.events for value in event.values]
-        read = set(in_order([*system.rates_per_s, system.output, *values]))
+        read = set(in_order([*system.rates_per_s, *system.outputs, *values]))
         jumps = [pair for event in system.events for pair in event.jumps.items()]
         felt = [jump for index, jump in jumps if system.states[index] in read]
         return not np.any(values_of(system, felt, cultures, state, 0.0, 0.0))
 
     def output_of(self, cultures: Cultures, state: Array, time_s: float) -> Array:
-        (output,) = values_of(self.system, [self.system.output], cultures, state, time_s, 0.0)
-        return output
+        outputs = values_of(self.system, self.system.outputs, cultures, state, time_s, 0.0)
+        return np.stack(outputs, axis=-1)
 
     def named_states(
         self, cultures: Cultures, state: Array, time_s: Array, input_value: Array
@@ -151,8 +167,8 @@ class EquationPlant(Plant):
         return self.has_input and isinstance(solver, FastSolver)
 
     @property
-    def has_signed_output(self) -> bool:
-        return self.system.has_signed_output
+    def signed_outputs(self) -> Mask:
+        return np.array(self.system.signed_outputs)
 
     def checks_of(self, solver: Solver) -> list[Solver]:
         """LSODA would take many times as long as the run."""
@@ -172,8 +188,8 @@ class EquationPlant(Plant):
         return max(tolerance * factor, _TIGHTEST_TOLERANCE)
 
     def _precision(self, rollouts: Rollouts, solver: FastSolver) -> Precision:
-        reach = rollouts.top_input if self.has_input else float(rollouts.times_s[-1])
-        key = (self.system, rollouts.train, reach)
+        reach = rollouts.top_input if self.has_input else rollouts.times_s[-1]
+        key = (self.system, rollouts.train, reach.tobytes())
         with COMPILING:
             if key not in _FINDINGS:
                 _FINDINGS[key] = self._trial(rollouts)
@@ -234,10 +250,16 @@ def values_of(
     time_s: Values,
     input_value: Values,
 ) -> list[Array]:
-    """Return each term, with the shape of `state` less its last axis."""
+    """Return each term, with the shape of `state` less its last axis.
+
+    The inputs lie along the last axis of `input_value`, unless one number stands for all.
+    """
     symbols: dict[str, Values] = {name: cultures[name] for name in system.parameters}
     symbols[TIME_S.value] = time_s
-    symbols[INPUT.value] = input_value
+    for index, term in enumerate(system.inputs):
+        symbols[term.value] = (
+            np.take(input_value, index, -1) if np.ndim(input_value) else input_value
+        )
     for index, term in enumerate(system.states[: state.shape[-1]]):
         symbols[term.value] = state[..., index]
     return [np.full(state.shape[:-1], value, dtype=float) for value in evaluate(terms, symbols)]
@@ -246,13 +268,13 @@ def values_of(
 def _disturbed(output: Array, rollouts: Rollouts) -> Array:
     """The equations say nothing of a disturbance, so it is added to their output."""
     cultures = rollouts.cultures
-    rows = rollouts.rows[:, None]
+    rows = rollouts.rows
     if cultures["disturbance_offset"].any():
-        output += cultures["disturbance_offset"][rows]
+        output += cultures["disturbance_offset"][rows, :, None]
     if cultures["disturbance_amplitude"].any():
-        angle = cultures["disturbance_rad_per_s"][0] * (rollouts.start_s + rollouts.times_s)
-        size = cultures["disturbance_amplitude"][rows]
-        phase = cultures["disturbance_phase"][rows]
+        angle = np.outer(cultures["disturbance_rad_per_s"][0], rollouts.start_s + rollouts.times_s)
+        size = cultures["disturbance_amplitude"][rows, :, None]
+        phase = cultures["disturbance_phase"][rows, :, None]
         # This is size·sin(angle + phase), with no sine for each pair of a time and a rollout.
         output += size * np.cos(phase) * np.sin(angle) + size * np.sin(phase) * np.cos(angle)
     return output

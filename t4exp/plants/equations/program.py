@@ -2,7 +2,7 @@
 
 step     attempts one step in every lane
 probe    says whether a switch may have changed within a part of that step
-inspect  sets a lane's modes, and gives its output and the watched events' triggers
+inspect  sets a lane's modes, and gives its outputs and the watched events' triggers
 timers   gives the time at which each timer rings
 read     gives one event's trigger, delay, priority and values
 execute  carries out one event
@@ -31,13 +31,14 @@ from t4exp.plants.equations.layout import (
     TRIGGER,
     layout_of,
     mode_symbol,
+    output_slots,
     slot,
     slot_symbols,
 )
 from t4exp.plants.equations.machine import LANES, Routines
 from t4exp.plants.equations.step import step_of
 from t4exp.plants.equations.switches import Switches
-from t4exp.plants.equations.system import INPUT, Event, System
+from t4exp.plants.equations.system import Event, System
 from t4exp.plants.equations.terms import ZERO, Term, in_order, select, substitute
 from t4exp.plants.equations.timers import timetable_of
 from t4exp.plants.equations.undefined import obstacle_of
@@ -49,7 +50,7 @@ _OPERATION_S = 3e-10
 
 
 class Program:
-    """With `averaged`, the input is on for the share DUTY of the time, and off for the rest."""
+    """With `averaged`, the inputs are on for the share DUTY of the time, and off for the rest."""
 
     def __init__(self, system: System, averaged: bool) -> None:
         self.system = system
@@ -66,7 +67,7 @@ class Program:
     def can_average(self) -> bool:
         """Whether nothing jumps at the edges of each burst."""
         of_events = [term for event in self.system.events for term in event.terms]
-        return INPUT not in in_order([*self._switches.live, *of_events])
+        return set(self.system.inputs).isdisjoint(in_order([*self._switches.live, *of_events]))
 
     @cached_property
     def jump_code(self) -> Code:
@@ -95,22 +96,23 @@ class Program:
     @cached_property
     def _step(self) -> Routines:
         switches = self._switches
-        formulas = self._with_duty([*switches.held_rates, switches.held_output])
+        formulas = self._with_duty([*switches.held_rates, *switches.held_outputs])
         return self._compile(step_of(self.system, formulas, self.layout, switches.need_probes))
 
     @cached_property
     def rates_address(self) -> int:
-        """Of the routine that writes the output, SIDES, and the rates in the quartics' place.
+        """Of the routine that writes the outputs, SIDES, and the rates in the quartics' place.
 
         It first lifts each amount that has overshot 0.
         """
         system = self.system
         switches = self._switches
-        formulas = [*switches.held_rates, switches.held_output]
-        *rates, output = with_guarded_roots(system, formulas, self.layout)
+        formulas = [*switches.held_rates, *switches.held_outputs]
+        guarded = with_guarded_roots(system, formulas, self.layout)
+        count = len(system.states)
         written = dict(enumerate(system.states, FIRST_STATE))
-        written |= dict(enumerate(rates, self.layout.quartics))
-        written[OUTPUT_NOW] = output
+        written |= dict(enumerate(guarded[:count], self.layout.quartics))
+        written |= dict(zip(output_slots(self.layout, OUTPUT_NOW), guarded[count:], strict=True))
         written[SIDES] = sides_of(system, denominators_of(system, formulas), self.layout)
         lifted = substitute(list(written.values()), amounts_of(system, switches.held_rates))
         return self._address_of(dict(zip(written, lifted, strict=True)))
@@ -147,14 +149,16 @@ class Program:
         if not self._averaged:
             return formulas
         means = []
-        for on, off in zip(formulas, substitute(formulas, {INPUT: ZERO}), strict=True):
+        no_input = dict.fromkeys(self.system.inputs, ZERO)
+        for on, off in zip(formulas, substitute(formulas, no_input), strict=True):
             means.append(on if on is off else off + slot(DUTY) * (on - off))
         return means
 
     def _inspect(self) -> dict[int, Term]:
         layout = self.layout
-        output = self._with_duty([self._timetable.system.output])
-        written = {OUTPUT_NOW: with_guarded_roots(self.system, output, layout)[0]}
+        outputs = self._with_duty(self._timetable.system.outputs)
+        guarded = with_guarded_roots(self.system, outputs, layout)
+        written = dict(zip(output_slots(layout, OUTPUT_NOW), guarded, strict=True))
         for index, live in enumerate(self._switches.live):
             written[layout.modes + index] = select(slot(CHOSEN), live, mode_symbol(index))
         for index in self._timetable.watched:

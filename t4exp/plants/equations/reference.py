@@ -29,7 +29,6 @@ from t4exp.plants.equations.layout import (
     DUTY,
     FIRST_STATE,
     HIDES_PULSE,
-    INPUT_VALUE,
     OUTPUT_NOW,
     PROBE_FROM,
     PROBE_UNTIL,
@@ -39,12 +38,13 @@ from t4exp.plants.equations.layout import (
     TIME,
     TO_QUARTIC,
     TOLERANCE,
+    output_slots,
 )
 from t4exp.plants.equations.program import COMPILING, program_of
 from t4exp.plants.equations.system import System
 from t4exp.plants.reference import constant_stretches
 from t4exp.plants.solvers import ReferenceSolver, Rollouts
-from t4exp.settings import Array
+from t4exp.settings import Array, Indices
 
 _ONE_AT_A_TIME = threading.Lock()  # Older SciPy keeps LSODA's state for the whole process.
 _NEAR_SWITCH = 1e-3  # of a step: within this, a quartic follows LSODA's own curve closely
@@ -61,11 +61,12 @@ def _rates(state: Array, time_s: float, address: int, memory: Array, first_rate:
 
 
 @compiled
-def _answers(states: Array, times_s: Array, address: int, memory: Array, slot: int) -> Array:
-    answers = np.empty(len(times_s))
+def _answers(states: Array, times_s: Array, address: int, memory: Array, slots: Indices) -> Array:
+    answers = np.empty((len(times_s), len(slots)))
     for k in range(len(times_s)):
         _rates(states[k], times_s[k], address, memory, 0)
-        answers[k] = memory[slot, 0]
+        for i, slot in enumerate(slots):
+            answers[k, i] = memory[slot, 0]
     return answers
 
 
@@ -109,9 +110,11 @@ class ReferenceRollout:
         self._agenda[: len(kept)] = kept
         self._now_s = rollouts.start_s
         self._times_s = rollouts.start_s + np.maximum(rollouts.times_s, 0.0)
-        self._output: list[float] = []
+        self._output: list[list[float]] = []
 
         layout = program.layout
+        self._inputs = slice(layout.inputs, layout.outputs)
+        self._outputs = np.array(output_slots(layout, OUTPUT_NOW))
         self._memory = program.memory()
         self._lane = self._memory[:, 0]
         values = as_matrix(rollouts.cultures)[row, : len(system.parameters)]
@@ -122,16 +125,16 @@ class ReferenceRollout:
         set_timers(self._code, self._memory, 0, float(self._now_s), self._times_s[-1])
 
     def solve(self) -> tuple[Array, Array]:
-        """Return the final state, and the output at the rollouts' times."""
+        """Return the final state, and the output (outputs, times)."""
         rollouts = self._rollouts._replace(times_s=self._rollouts.times_s[-1:])
         with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
             for stop_s, input_value in zip(*constant_stretches(rollouts, self._index), strict=True):
-                self._lane[INPUT_VALUE] = input_value
+                self._lane[self._inputs] = input_value
                 self._steps_left = self._solver.max_steps
                 self._follow(rollouts.start_s + max(stop_s, 0.0))
         _rates(self._state, self._now_s, self._address, self._memory, 0)
         lifted = self._lane[FIRST_STATE : FIRST_STATE + len(self._state)]
-        return np.append(lifted, self._agenda[: self._kept_size]), np.array(self._output)
+        return np.append(lifted, self._agenda[: self._kept_size]), np.transpose(self._output)
 
     def _follow(self, stop_s: float) -> None:
         """Go on to `stop_s` under one input, from jump to jump."""
@@ -171,7 +174,7 @@ class ReferenceRollout:
         ]
         if len(times_s):
             states = np.ascontiguousarray(states_at(times_s)[: len(self._state)].T)
-            outputs = _answers(states, times_s, self._address, self._memory, OUTPUT_NOW)
+            outputs = _answers(states, times_s, self._address, self._memory, self._outputs)
             if not np.isfinite(outputs).all():
                 raise failure_at(STUCK, self._now_s)
             self._output += outputs.tolist()
@@ -255,7 +258,7 @@ class ReferenceRollout:
 
     def _passes_pole(self, states: Array, times_s: Array) -> bool:
         """Whether a denominator changes its sign among these states, which begin now."""
-        sides = _answers(states, times_s, self._address, self._memory, SIDES)
+        sides = _answers(states, times_s, self._address, self._memory, np.array([SIDES]))
         if (sides == sides[0]).all():
             return False
         if not self._can_halve(times_s[-1]) and not self._may_pass_poles:

@@ -5,7 +5,7 @@ A file does not say which is which, so this goes by where a parameter stands in 
 
 import math
 
-from t4exp.plants.equations.system import INPUT, TIME_S, System, value_symbol
+from t4exp.plants.equations.system import TIME_S, System, value_symbol
 from t4exp.plants.equations.terms import JUMPS, ONE, ZERO, Term, in_order, nodes_above, symbols_in
 
 
@@ -14,7 +14,7 @@ def exact_parameters(system: System) -> set[str]:
     terms = [*system.terms, *system.initial]
     clocks = _clocks(system)
     varying = system.moving_states
-    of_varying = nodes_above({INPUT, *varying} - clocks, terms)
+    of_varying = nodes_above({*system.inputs, *varying} - clocks, terms)
     of_clocks = nodes_above(clocks, terms)
 
     exact = [part for event in system.events for part in (event.delay_s, event.priority)]

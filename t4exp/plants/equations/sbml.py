@@ -10,6 +10,7 @@ meanings are those of SBML Level 3 Version 2 Core, Sections 4.6 to 4.11.
 """
 
 import math
+import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -22,7 +23,7 @@ from t4exp.plants.equations.mathml import Lookup, Scope, Translator
 from t4exp.plants.equations.sbml_events import Target, assigned_by, read_event
 from t4exp.plants.equations.signs import with_signs
 from t4exp.plants.equations.sizes import check_states
-from t4exp.plants.equations.system import INPUT, TIME_S, Event, System, state_symbol
+from t4exp.plants.equations.system import TIME_S, Event, System, input_symbol, state_symbol
 from t4exp.plants.equations.terms import (
     ONE,
     ZERO,
@@ -70,7 +71,7 @@ def output_candidates(model: Sbml) -> str:
 class Reader:
     """Reads one model.
 
-    `driven` is the input's symbol, `unit_s` the seconds in the model's unit of time, and `changed`
+    `driven` names the inputs, `unit_s` the seconds in the model's unit of time, and `changed`
     holds other values for the file's own. The values in `free` become parameters whatever they are:
     a 0, a volume, or the start of a state. Those in `reserved` never do.
 
@@ -81,7 +82,7 @@ class Reader:
     def __init__(
         self,
         model: Sbml,
-        driven: str | None,
+        driven: Collection[str],
         unit_s: float,
         changed: Mapping[str, float],
         free: Collection[str] = (),
@@ -92,7 +93,6 @@ class Reader:
         self._free = free
         self._reserved = reserved
         self._model = model
-        self._driven = driven
         self._unit_s = unit_s
         self._changed = changed
         self._translator = Translator(_by_id(model.getListOfFunctionDefinitions()))
@@ -114,6 +114,8 @@ class Reader:
             if reference.isSetId():
                 self._elements[reference.getId()] = reference
 
+        self._driven = sorted(driven, key=self._place_of)
+
         rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
         self._assignment_rules = {
             rule.getVariable(): rule.getMath() for rule in rules if rule.isAssignment()
@@ -127,13 +129,14 @@ class Reader:
 
         self._events = list(model.getListOfEvents())
         assigned = [name for event in self._events for name in assigned_by(event)]
-        self._set_by_events = [name for name in dict.fromkeys(assigned) if name != driven]
+        self._set_by_events = [name for name in dict.fromkeys(assigned) if name not in driven]
 
         self._notices: list[str] = []
-        if driven in assigned:
-            self._notices.append(f"The plant file's events for {driven} give way to the actuator.")
-        if driven is not None:
-            self._give_way(driven)
+        for name in self._driven:
+            if name in assigned:
+                notice = f"The plant file's events for {name} give way to the actuator."
+                self._notices.append(notice)
+            self._give_way(name)
         self._states = self._state_symbols()
 
         self._counts: set[str] = set()
@@ -160,11 +163,18 @@ class Reader:
         """Return a state as it is kept, over what its symbol means."""
         return self._amount_factor(state, self._now)
 
-    def system(self, output: str) -> System:
-        """Return the model's equations, with this formula as their output."""
+    def system(
+        self, outputs: Mapping[str, str], signed: Collection[str] = (), aimed: Collection[str] = ()
+    ) -> System:
+        """Return the model's equations, with these formulas, by their names, as the outputs.
+
+        The inputs in `signed` may be negative. The channels take the file's order, with the `aimed`
+        outputs first, so that no result depends on how a user lists them.
+        """
+        names = sorted(outputs, key=lambda own: (own not in aimed, self._place_of(outputs[own])))
         for name in list(self._states):
             self._rate(name)
-        measured = self.term_of(output, "plant.output")
+        measured = [self.term_of(outputs[name], "plant.output") for name in names]
         needed = {name for kind, name in self._known if kind == "value"}
         named = {name: self._value(name) for name in self._shown(needed)}
         events = self._needed_events()
@@ -174,7 +184,11 @@ class Reader:
             state_names=list(self._states),
             initial=initial,
             rates_per_s=[self._rate(name) / self._unit_s for name in self._states],
-            output=measured,
+            outputs=measured,
+            input_names=tuple(self._driven) or ("input",),
+            output_names=tuple(names),
+            signed_inputs=tuple(name in signed for name in self._driven) or (False,),
+            time_unit_s=self._unit_s,
             named=named,
             signed=[],
             events=events,
@@ -182,8 +196,10 @@ class Reader:
             written_in=tuple(self._written_in),
             notices=self._notices,
         )
-        if self._driven is not None and INPUT not in in_order(system.terms):
-            raise InputError(f"plant.input={self._driven} acts on nothing in it")
+        used = set(in_order(system.terms))
+        for index, name in enumerate(self._driven):
+            if input_symbol(index) not in used:
+                raise InputError(f"plant.input={name} acts on nothing in it")
         if any(_tests_time_for_equality(event.trigger) for event in events):
             self._notices.append(
                 "An event waits for time == a value. It fires here, as SBML defines;"
@@ -212,6 +228,11 @@ class Reader:
         if node is None:
             raise InputError(f"{key}: {one_line(libsbml.getLastParseL3Error())}")
         return self._translator.term(node, self._now)
+
+    def _place_of(self, formula: str) -> tuple[list[int], str]:
+        """Where the file declares each symbol of a formula."""
+        places = {name: place for place, name in enumerate(self._elements)}
+        return [places.get(word, -1) for word in re.findall(r"\w+", formula)], formula
 
     def _parameters_in(self, terms: list[Term]) -> dict[str, float]:
         used = symbols_in(terms)
@@ -261,11 +282,11 @@ class Reader:
             for name, species in self._species.items()
             if name in self._participations and not _is_held(species)
         ]
-        set_by_events = self._set_by_events if self._driven is None else []
+        set_by_events = [] if self._driven else self._set_by_events
         names = [
             name
             for name in dict.fromkeys([*reacting, *self._rate_rules, *set_by_events])
-            if name != self._driven and name not in self._assignment_rules
+            if name not in self._driven and name not in self._assignment_rules
         ]
         check_states(len(names))
         return {name: state_symbol(index) for index, name in enumerate(names)}
@@ -277,7 +298,7 @@ class Reader:
             is_needed_rule = name in needed and name in self._assignment_rules
             if name in self._states or name in self._species or is_needed_rule:
                 shown.append(name)
-        if self._driven is None or not self._events:
+        if not self._driven or not self._events:
             shown += [name for name in self._assignment_rules if name in self._quantities]
         return shown
 
@@ -306,7 +327,7 @@ class Reader:
         settable = [
             name
             for name in (*self._elements, *local_names)
-            if name != self._driven and name not in self._assignment_rules
+            if name not in self._driven and name not in self._assignment_rules
         ]
         unsettable = [name for name in (*self._changed, *self._free) if name not in settable]
         if unsettable:
@@ -338,8 +359,8 @@ class Reader:
         return self._once("rate", name, self._work_out_rate)
 
     def _work_out_value(self, name: str) -> Term:
-        if name == self._driven:
-            return INPUT
+        if name in self._driven:
+            return input_symbol(self._driven.index(name))
         if name in self._assignment_rules:
             return self._translator.term(self._assignment_rules[name], self._now)
         if name in self._reactions:
@@ -422,14 +443,14 @@ class Reader:
             value = element.getSize() if element.isSetSize() else 1.0
         elif kind == "speciesReference" and not math.isnan(element.getStoichiometry()):
             value = element.getStoichiometry()
-        elif name == self._driven:
+        elif name in self._driven:
             value = 0.0
         else:
             raise InputError(
                 f"{name} has no value; give it one in the file, or as plant.parameters.{name}"
             )
         is_changed_later = name in self._states or name in self._set_by_events
-        if kind == "parameter" and name != self._driven and not is_changed_later:
+        if kind == "parameter" and name not in self._driven and not is_changed_later:
             return self._parameter(name, value)
         return number(value)
 
@@ -494,7 +515,7 @@ class Reader:
             for reaction in self._reactions.values()
             for parameter in _local_parameters(reaction)
         )
-        is_set_elsewhere = name in self._assignment_rules or name == self._driven
+        is_set_elsewhere = name in self._assignment_rules or name in self._driven
         if is_set_elsewhere or is_local or self._volume_changes(name):
             raise InputError(f"it has rateOf({name}), which is not supported for that symbol")
         if name not in self._states:

@@ -9,27 +9,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from t4exp.plants.equations.system import INPUT, TIME_S, Event, System, value_symbol
+from t4exp.plants.equations.system import TIME_S, Event, System, value_symbol
 from t4exp.plants.equations.terms import Term, Values, evaluate, substitute
 
 _TRIALS = 200
-_DECADES = 8  # to either side of 1, over which the states and the input are tried
+_DECADES = 8  # to either side of 1, over which the states and the inputs are tried
 
 
 def with_signs(system: System, may_be_signed: Sequence[bool]) -> System:
-    """Return the system with `signed` and `has_signed_output` worked out."""
+    """Return the system with `signed` and `signed_outputs` worked out."""
     generator = np.random.default_rng(0)
     count = len(system.states)
-    sizes = 10 ** generator.uniform(-_DECADES, _DECADES, (count + 2, _TRIALS))
-    signs = generator.choice([-1.0, 1.0], (count, _TRIALS))
+    sizes = 10 ** generator.uniform(-_DECADES, _DECADES, (count + len(system.inputs) + 1, _TRIALS))
+    signs = generator.choice([-1.0, 1.0], (count + len(system.inputs), _TRIALS))
     signed = [bool(start < 0) for start in evaluate(system.initial, system.parameters)]
 
     def can_be_negative(terms: Sequence[Term], at_zero: int | None = None) -> bool:
         symbols: dict[str, Values] = {**system.parameters}
         symbols[TIME_S.value] = sizes[-1]
-        symbols[INPUT.value] = sizes[-2]
-        for index, state in enumerate(system.states):
-            symbols[state.value] = sizes[index] * (signs[index] if signed[index] else 1.0)
+        are_signed = [*signed, *system.signed_inputs]
+        for index, term in enumerate([*system.states, *system.inputs]):
+            symbols[term.value] = sizes[index] * (signs[index] if are_signed[index] else 1.0)
         if at_zero is not None:
             symbols[system.states[at_zero].value] = np.zeros(_TRIALS)
         return any(np.any(np.less(value, 0)) for value in evaluate(terms, symbols))
@@ -45,9 +45,8 @@ def with_signs(system: System, may_be_signed: Sequence[bool]) -> System:
     while True:  # One state that may be negative can take others with it.
         found = [i for i in range(count) if may_be_signed[i] and not signed[i] and can_pass_zero(i)]
         if not found:
-            return replace(
-                system, signed=signed, has_signed_output=can_be_negative([system.output])
-            )
+            signed_outputs = tuple(can_be_negative([output]) for output in system.outputs)
+            return replace(system, signed=signed, signed_outputs=signed_outputs)
         for index in found:
             signed[index] = True
 

@@ -41,7 +41,7 @@ def solve_batch(
     edges_s, duties = _input_edges(rollouts.train, precision.averaged, rollouts.is_held)
     least_peaks = precision.least_peaks
     if least_peaks is None:
-        least_peaks = np.full(len(system.states) + 1, UNKNOWN_PEAK)
+        least_peaks = np.full(len(system.states) + len(system.outputs), UNKNOWN_PEAK)
     batch = Batch(
         values=as_matrix(rollouts.cultures),
         state=rollouts.state,
@@ -64,7 +64,7 @@ def solve_batch(
     blank = partial(np.full, fill_value=np.nan) if keeps_going else np.empty
     answers = Answers(
         state=np.empty((count, rollouts.state.shape[1])),
-        output=blank((count, times)),
+        output=blank((count, len(system.outputs), times)),
         states_on_the_way=blank((count if keeps_states else 0, times, len(system.states))),
         failure=np.zeros(count, np.int64),
         failed_at_s=np.empty(count),
@@ -96,8 +96,8 @@ def unstimulated(cultures: Cultures, state: Array, start_s: float, times_s: Arra
         state=np.ascontiguousarray(state),
         shift_s=np.zeros(count),
         rows=np.arange(count),
-        input_value=np.zeros(count),
-        top_input=0.0,
+        input_value=np.zeros(cultures["gain_error"].shape),
+        top_input=np.zeros(cultures["gain_error"].shape[1]),
         train=NEVER_ON,
         start_s=start_s,
         times_s=times_s,

@@ -1,7 +1,7 @@
 """One attempt at a step: whether it stands, and how long the next may be.
 
-It takes a system's rates and output, and emits the term that the attempt writes into each slot of a
-lane's memory. machine.py compiles those, and integrator.py calls the result.
+It takes a system's rates and outputs, and emits the term that the attempt writes into each slot of
+a lane's memory. machine.py compiles those, and integrator.py calls the result.
 
 The step size follows the standard rule of Hairer, Nørsett and Wanner, "Solving Ordinary
 Differential Equations I" (1993), Section II.4. Every size here is a share of a state's own.
@@ -9,6 +9,7 @@ Differential Equations I" (1993), Section II.4. Every size here is a share of a 
 
 from functools import reduce
 from operator import mul
+from typing import NamedTuple
 
 from t4exp.plants.equations.domain import (
     approach_of,
@@ -32,6 +33,7 @@ from t4exp.plants.equations.layout import (
     TO_QUARTIC,
     TOLERANCE,
     Layout,
+    output_slots,
     slot,
 )
 from t4exp.plants.equations.rosenbrock import OVERFLOWING, Step, Vector, rounding_noise
@@ -93,12 +95,13 @@ def step_of(
 ) -> dict[int, Term]:
     """Return what one attempt at a step writes into each slot. The state moves if it is accepted.
 
-    `formulas` has the rate of each state, and then the output.
+    `formulas` has the rate of each state, and then the outputs.
     """
     states = system.moving_states
     guarded = with_guarded_roots(system, formulas, layout)
-    *all_rates, output = _with_reciprocals(guarded, states)
-    rates = [all_rates[index] for index in system.moving]
+    guarded = _with_reciprocals(guarded, states)
+    count = len(system.states)
+    rates = [guarded[index] for index in system.moving]
     step = Step(states, rates, slot(STEP))
     shares = _peak_shares(system)
     least_sizes = [share * slot(layout.peaks + column) for column, share in enumerate(shares)]
@@ -118,30 +121,32 @@ def step_of(
             allowed *= larger(1.0, _LENIENCY_IF_FLEETING * smaller(step.decays[i], 1.0))
         errors.append(_share_of(abs(step.error_estimate[i]) + (end - step.ends[i]), allowed))
 
-    # The output's error is that of the quartic through some of its values.
-    outputs = [step.value_at(output, share) for share in SHARES[:-1]]
-    outputs += step.moved([output], 1.0, ends)
-    quartic = _quartic_through(outputs)
-    gap = step.value_at(output, _TESTED_SHARE) - polynomial(quartic, _TESTED_SHARE)
-    size = larger(abs(output), abs(outputs[-1]))
-    sizes[len(system.states)] = size
-    allowed = slot(TOLERANCE) * (size + least_sizes[-1]) + rounding_noise([output])[0]
-    output_error = _share_of(abs(gap), allowed)
+    curves = [
+        _curve_of(output, step, ends, least_size)
+        for output, least_size in zip(guarded[count:], least_sizes[count:], strict=True)
+    ]
+    sizes |= {column: curve.size for column, curve in enumerate(curves, count)}
 
     # The shortest step may pass a denominator's zero, if nothing grows without bound there.
     approach = approach_of(system, denominators_of(system, formulas), layout, step, ends)
-    is_finite = is_below(total(map(abs, [*step.ends, gap])), OVERFLOWING)
-    error = select(is_finite, _largest([*errors, *approach.errors, output_error]), _REJECTED)
+    is_finite = is_below(
+        total(map(abs, [*step.ends, *(curve.gap for curve in curves)])), OVERFLOWING
+    )
+    output_errors = [curve.error for curve in curves]
+    error = select(is_finite, _largest([*errors, *approach.errors, *output_errors]), _REJECTED)
     is_harmless = is_at_most(_largest([*errors, ZERO]), 1.0)
-    if denominators_of(system, formulas[-1:]):
-        is_harmless *= _is_bounded(output, states, ends, step)
+    for formula, output in zip(formulas[count:], guarded[count:], strict=True):
+        if denominators_of(system, [formula]):
+            is_harmless *= _is_bounded(output, states, ends, step)
     may_force = is_finite * select(approach.crossings, is_harmless, 1.0)
     written = _verdict(select(approach.leaps, _REJECTED, error), may_force, step.pivots)
 
-    written |= dict(enumerate(quartic, OUTPUT_QUARTIC))
-    if not system.has_signed_output:
-        is_amount = is_at_most(-slot(TOLERANCE) * least_sizes[-1], smaller(output, outputs[-1]))
-        written[OUTPUT_SLACK] = select(is_amount, _OUTPUT_SLACK_ERRORS * allowed, 0.0)
+    for first, curve, is_signed in zip(
+        output_slots(layout, 0), curves, system.signed_outputs, strict=True
+    ):
+        written |= dict(enumerate(curve.quartic, first + OUTPUT_QUARTIC))
+        if not is_signed:
+            written[first + OUTPUT_SLACK] = curve.slack
     accepted = written[ACCEPTED]
     for column, size in sizes.items():
         peak = slot(layout.peaks + column)
@@ -152,6 +157,28 @@ def step_of(
         if with_quartics:
             written |= dict(enumerate(step.quartic(i), layout.quartics + QUARTIC_TERMS * column))
     return written
+
+
+class _Curve(NamedTuple):
+    """One output through a step. Its error is that of the quartic through some of its values."""
+
+    quartic: list[Term]
+    gap: Term
+    error: Term  # the gap, as a share of what is allowed
+    size: Term
+    slack: Term  # by which the quartic of an amount may dip below 0
+
+
+def _curve_of(output: Term, step: Step, ends: Vector, least_size: Term) -> _Curve:
+    values = [step.value_at(output, share) for share in SHARES[:-1]]
+    values += step.moved([output], 1.0, ends)
+    quartic = _quartic_through(values)
+    gap = step.value_at(output, _TESTED_SHARE) - polynomial(quartic, _TESTED_SHARE)
+    size = larger(abs(output), abs(values[-1]))
+    allowed = slot(TOLERANCE) * (size + least_size) + rounding_noise([output])[0]
+    is_amount = is_at_most(-slot(TOLERANCE) * least_size, smaller(output, values[-1]))
+    slack = select(is_amount, _OUTPUT_SLACK_ERRORS * allowed, 0.0)
+    return _Curve(quartic, gap, _share_of(abs(gap), allowed), size, slack)
 
 
 def _emptied_under_roots(
@@ -186,7 +213,7 @@ def _quartic_through(values: Vector) -> list[Term]:
 
 
 def _peak_shares(system: System) -> list[float]:
-    """For each state, and then for the output."""
+    """For each state, and then for each output."""
     jacobian = derivatives(system.terms, system.states)
     in_jacobian = [derivative for row in jacobian for derivative in row.values()]
     in_jumps = [term for term in in_order(system.terms) if term.operation in JUMPS]
@@ -198,14 +225,14 @@ def _peak_shares(system: System) -> list[float]:
             shares.append(_PEAK_SHARE_IF_MULTIPLYING)
         else:
             shares.append(_PEAK_SHARE if state in bending else _PEAK_SHARE_IF_LINEAR)
-    return [*shares, _PEAK_SHARE]
+    return shares + [_PEAK_SHARE] * len(system.outputs)
 
 
 def _passing_states(system: System, shares: list[float]) -> list[int]:
     """The states that act in proportion, and reach the output only through the rates of others."""
     of_events = [term for event in system.events for term in event.terms]
-    read = set(in_order([system.output, *of_events]))
-    behind = set(system.states_behind([system.output]))
+    read = set(in_order([*system.outputs, *of_events]))
+    behind = set(system.states_behind(system.outputs))
     linear = [index for index in system.moving if shares[index] == _PEAK_SHARE_IF_LINEAR]
     return [index for index in linear if index in behind and system.states[index] not in read]
 

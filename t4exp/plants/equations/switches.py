@@ -61,10 +61,12 @@ class Switches:
         self._timers = set(map(timer_symbol, range(len(timetable.times_s))))
         triggers = [event.trigger for event in system.events]
         watched = [triggers[index] for index in timetable.watched]
-        for term in in_order([*system.rates_per_s, system.output, *watched]):
+        for term in in_order([*system.rates_per_s, *system.outputs, *watched]):
             self._take(term)
         self.triggers = [self._live_of.get(trigger, trigger) for trigger in triggers]
-        *self.held_rates, self.held_output = self._safely_held([*system.rates_per_s, system.output])
+        held = self._safely_held([*system.rates_per_s, *system.outputs])
+        self.held_rates = held[: len(system.states)]
+        self.held_outputs = held[len(system.states) :]
         self._pulses = self._curves_of_time()
 
     @property
@@ -136,7 +138,7 @@ class Switches:
     def _curves_of_time(self) -> list[Term]:
         """The largest parts of the formulas that follow the clock alone, and not as a line."""
         system = self._system
-        roots = [self._held_of[term] for term in (*system.rates_per_s, system.output)]
+        roots = [self._held_of[term] for term in (*system.rates_per_s, *system.outputs)]
         of_states = nodes_above(system.moving_states, roots)
         of_time = nodes_above([TIME_S], roots) - of_states
         parts = [part for term in in_order(roots) if term in of_states for part in term.arguments]

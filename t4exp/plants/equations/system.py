@@ -9,10 +9,15 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from t4exp.plants.equations.terms import ZERO, Term, in_order, number, substitute, symbol
+from t4exp.units import SECONDS_PER_HOUR
 
 # No name in a model can begin with a sign, so these and the states never meet a parameter's.
 TIME_S = symbol("#time_s")
-INPUT = symbol("#input")
+
+
+def input_symbol(index: int) -> Term:
+    """Return the symbol of the input in this column."""
+    return symbol(f"#input_{index}")
 
 
 def state_symbol(index: int) -> Term:
@@ -52,7 +57,7 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The terms hold TIME_S, INPUT, the states' symbols and the parameters by name.
+    """The terms hold TIME_S, the symbols of the inputs and the states, and the parameters by name.
 
     A value that only events change is a state whose rate is 0.
     """
@@ -61,12 +66,16 @@ class System:
     state_names: list[str]
     initial: list[Term]  # for each state, of the parameters alone
     rates_per_s: list[Term]  # for each state
-    output: Term
+    outputs: list[Term]
     named: dict[str, Term]  # what states.csv holds
     signed: list[bool]  # for each state, whether it may be negative
+    input_names: tuple[str, ...] = ("input",)  # With no input, this one acts on nothing.
+    output_names: tuple[str, ...] = ("output",)
+    signed_inputs: tuple[bool, ...] = (False,)
+    signed_outputs: tuple[bool, ...] = (False,)
+    time_unit_s: float = SECONDS_PER_HOUR  # that the model itself counts in
     events: list[Event] = field(default_factory=list)
     counts: frozenset[str] = frozenset()  # the parameters that are stoichiometries
-    has_signed_output: bool = False
     written_in: tuple[str, ...] = ()  # the zeros and the starts that stand as plain numbers
     notices: list[str] = field(default_factory=list)
 
@@ -85,6 +94,11 @@ class System:
         return [state_symbol(index) for index in range(len(self.initial))]
 
     @cached_property
+    def inputs(self) -> list[Term]:
+        """The symbol of each input."""
+        return [input_symbol(index) for index in range(len(self.input_names))]
+
+    @cached_property
     def moving(self) -> list[int]:
         """The states that change between events."""
         return [index for index, rate in enumerate(self.rates_per_s) if rate is not ZERO]
@@ -98,7 +112,7 @@ class System:
     def terms(self) -> list[Term]:
         """The formulas that the solver follows."""
         of_events = [term for event in self.events for term in event.terms]
-        return [*self.rates_per_s, self.output, *of_events]
+        return [*self.rates_per_s, *self.outputs, *of_events]
 
     def states_behind(self, terms: Sequence[Term]) -> list[int]:
         """Return the states that can affect these terms, at once or through other states."""
@@ -130,8 +144,8 @@ class System:
             if TIME_S in in_order([event.trigger]):
                 event = event._replace(trigger=number(event.was_true_before_start))
             events.append(event._replace(values=stopped(*event.values)))
-        (output,) = stopped(self.output)
-        return replace(self, rates_per_s=stopped(*self.rates_per_s), output=output, events=events)
+        rates_per_s = stopped(*self.rates_per_s)
+        return replace(self, rates_per_s=rates_per_s, outputs=stopped(*self.outputs), events=events)
 
 
 def _unpickled(_: list[Term], *values: Any) -> System:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from t4exp.plants.equations.layout import timer_symbol
-from t4exp.plants.equations.system import INPUT, TIME_S, System
+from t4exp.plants.equations.system import TIME_S, System
 from t4exp.plants.equations.terms import (
     COMPARISONS,
     EQUAL_WITHIN,
@@ -59,24 +59,25 @@ def timetable_of(system: System) -> Timetable:
         return [index_of[term] for term in in_order(terms) if term in index_of]
 
     old_triggers = [event.trigger for event in system.events]
-    *rates, output = substitute([*system.rates_per_s, system.output], timed)
+    rates = substitute(system.rates_per_s, timed)
+    outputs = substitute(system.outputs, timed)
     triggers = substitute(old_triggers, timed)
     untimed = substitute(old_triggers, dict.fromkeys(timed, timer_symbol(0)))
-    varying = nodes_above([TIME_S, INPUT, *system.states], untimed)
+    varying = nodes_above([TIME_S, *system.inputs, *system.states], untimed)
     watched = [index for index, trigger in enumerate(untimed) if trigger in varying]
 
     wakes = [(timer, index) for index, own in enumerate(triggers) for timer in timers_in(own)]
-    wakes += [(timer, len(triggers)) for timer in timers_in(*rates, output)]
+    wakes += [(timer, len(triggers)) for timer in timers_in(*rates, *outputs)]
     events = [old._replace(trigger=new) for old, new in zip(system.events, triggers, strict=True)]
-    system = replace(system, rates_per_s=rates, output=output, events=events)
+    system = replace(system, rates_per_s=rates, outputs=outputs, events=events)
     return Timetable(system, times_s, wakes, watched)
 
 
 def _comparisons_with_clock(system: System) -> list[Term]:
     """Those whose sides differ by a straight line in time, at a known slope."""
-    roots = [*system.rates_per_s, system.output, *(event.trigger for event in system.events)]
+    roots = [*system.rates_per_s, *system.outputs, *(event.trigger for event in system.events)]
     terms = in_order(roots)
-    of_clock = nodes_above([TIME_S], roots) - nodes_above([INPUT, *system.states], roots)
+    of_clock = nodes_above([TIME_S], roots) - nodes_above([*system.inputs, *system.states], roots)
     stepped = nodes_above((term for term in of_clock if term.operation in JUMPS), roots)
     found = []
     for term in terms:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from t4exp.plants.equations.domain import denominators_of
-from t4exp.plants.equations.system import INPUT, TIME_S, System
+from t4exp.plants.equations.system import TIME_S, System
 from t4exp.plants.equations.terms import ZERO, Term, evaluate, in_order
 
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "^"}
@@ -24,8 +24,9 @@ def obstacle_of(system: System, point: Numbers, peaks: Sequence[float], shortest
     names = _names(system)
     rates = zip(system.rates_per_s, system.state_names, strict=True)
     formulas = [(rate, f"the rate of {name}") for rate, name in rates]
-    formulas.append((system.output, "the output"))
-    denominators = denominators_of(system, [*system.rates_per_s, system.output])
+    for output, name in zip(system.outputs, system.output_names, strict=True):
+        formulas.append((output, f"the output {name}" if system.outputs[1:] else "the output"))
+    denominators = denominators_of(system, [*system.rates_per_s, *system.outputs])
     roots = [*system.terms, *system.states, *denominators]
     here = _values_at(roots, point)
 
@@ -105,7 +106,8 @@ def _names(system: System) -> dict[Term, str]:
     for name, term in system.named.items():
         if term.arguments or (term.operation == "number" and not math.isfinite(term.value)):
             names.setdefault(term, name)
-    return names | {INPUT: "input", TIME_S: "time"}
+    input_names = system.input_names if system.inputs[1:] else ["input"]
+    return names | dict(zip(system.inputs, input_names, strict=True)) | {TIME_S: "time"}
 
 
 def _written(term: Term, names: Mapping[Term, str], levels: int = _SHOWN_LEVELS) -> str:

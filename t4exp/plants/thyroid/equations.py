@@ -32,10 +32,10 @@ def derivative(state: Array, time_s: float, cell: Record, drive: float, rates: A
     activation = ratio * ratio * ratio if cell.h == 3 else ratio**cell.h
     k1 = cell.kappa * activation / (1 + activation)
     synthesis = k1 * state[IODIDE] * state[THYROGLOBULIN]
-    disturbance = cell.disturbance_offset
-    if cell.disturbance_amplitude:
-        phase = cell.disturbance_rad_per_s * time_s + cell.disturbance_phase
-        disturbance += cell.disturbance_amplitude * math.sin(phase)
+    disturbance = cell.disturbance_offset[0]
+    if cell.disturbance_amplitude[0]:
+        phase = cell.disturbance_rad_per_s[0] * time_s + cell.disturbance_phase[0]
+        disturbance += cell.disturbance_amplitude[0] * math.sin(phase)
 
     rates[IODIDE] = cell.alpha_I - synthesis - cell.gamma_I * state[IODIDE]
     rates[THYROGLOBULIN] = cell.alpha_Tg - synthesis - cell.gamma_Tg * state[THYROGLOBULIN]

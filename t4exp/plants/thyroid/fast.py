@@ -300,14 +300,14 @@ def _pass_outputs(
 @inlined
 def _disturbance_response(cell: Record, start_s: float) -> tuple[float, float, float]:
     """The lasting response of T4: level + sine·sin(ωt) + cosine·cos(ωt), with t from start_s."""
-    level = cell.disturbance_offset / cell.gamma_ext
-    if cell.disturbance_amplitude == 0:
+    level = cell.disturbance_offset[0] / cell.gamma_ext
+    if cell.disturbance_amplitude[0] == 0:
         return level, 0.0, 0.0
-    frequency = cell.disturbance_rad_per_s
-    phase = frequency * start_s + cell.disturbance_phase
+    frequency = cell.disturbance_rad_per_s[0]
+    phase = frequency * start_s + cell.disturbance_phase[0]
     sin = math.sin(phase)
     cos = math.cos(phase)
-    size = cell.disturbance_amplitude / (cell.gamma_ext**2 + frequency**2)
+    size = cell.disturbance_amplitude[0] / (cell.gamma_ext**2 + frequency**2)
     sine = size * (cell.gamma_ext * cos + frequency * sin)
     cosine = size * (cell.gamma_ext * sin - frequency * cos)
     return level, sine, cosine
@@ -326,8 +326,8 @@ def _add_disturbance(rollouts: Rollouts, state: Array, t4: Array) -> None:
             last_row = row
             cell = rollouts.cultures[row]
             level, sine, cosine = _disturbance_response(cell, rollouts.start_s)
-            if cell.disturbance_rad_per_s != frequency:
-                frequency = cell.disturbance_rad_per_s
+            if cell.disturbance_rad_per_s[0] != frequency:
+                frequency = cell.disturbance_rad_per_s[0]
                 for k, time_s in enumerate(rollouts.times_s):
                     sines[k] = math.sin(frequency * time_s)
                     cosines[k] = math.cos(frequency * time_s)

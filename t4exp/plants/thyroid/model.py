@@ -60,8 +60,12 @@ class Thyroid(Plant):
     initial_level: NonNegative
 
     @property
-    def label(self) -> str:
-        return "T4"
+    def inputs(self) -> tuple[str, ...]:
+        return ("field",)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return ("T4",)
 
     @property
     def nominal(self) -> dict[str, float]:
@@ -86,7 +90,7 @@ class Thyroid(Plant):
         return state
 
     def output_of(self, cultures: Cultures, state: Array, time_s: float) -> Array:
-        return state[:, T4].copy()
+        return state[:, [T4]]
 
     def named_states(
         self, cultures: Cultures, state: Array, time_s: Array, input_value: Array
@@ -99,19 +103,21 @@ class Thyroid(Plant):
         """Return the equations of one culture, for solvers that know nothing else of the plant."""
         values = as_matrix(culture)[0]
         rates = np.empty(FIRST_STAGE + self.N + 1)
-        return lambda state, time_s, field: flat_derivative(state, time_s, values, field, rates)
+        return lambda state, time_s, field: flat_derivative(state, time_s, values, field[0], rates)
 
     def solve(self, rollouts: Rollouts, solver: Solver) -> tuple[Array, Array]:
         if isinstance(solver, ReferenceSolver):
             states = reference_states(self.derivative, rollouts, solver)
-            return states[:, -1], states[..., T4]
+            return states[:, -1], states[:, None, :, T4]
         # These two take the promoter's production rate in place of the field.
-        drive = drive_of(rollouts.cultures, rollouts.input_value, rollouts.rows)
+        drive = drive_of(rollouts.cultures, rollouts.input_value[:, 0], rollouts.rows)
         driven = rollouts._replace(input_value=drive)
         if isinstance(solver, FixedStepSolver):
-            return solve_in_fixed_steps(driven, solver.dt_s)
-        assert isinstance(solver, FastSolver)
-        return solve_fast(driven, solver.tolerance)
+            state, t4 = solve_in_fixed_steps(driven, solver.dt_s)
+        else:
+            assert isinstance(solver, FastSolver)
+            state, t4 = solve_fast(driven, solver.tolerance)
+        return state, t4[:, None]
 
     def checks_of(self, solver: Solver) -> list[Solver]:
         """Runge-Kutta meets every burst. Its step must be short beside the fastest rate."""

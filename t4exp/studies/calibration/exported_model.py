@@ -11,7 +11,7 @@ from t4exp.plants.equations.document import UNITS_S, Sbml, declared_time_unit_s,
 from t4exp.plants.equations.expression import Expression
 from t4exp.plants.equations.file import FilePlant
 from t4exp.plants.equations.modules import open_model, read_files
-from t4exp.plants.equations.system import INPUT, TIME_S, System
+from t4exp.plants.equations.system import TIME_S, System
 from t4exp.plants.equations.terms import Term
 from t4exp.plants.thyroid.model import Thyroid
 from t4exp.settings import Array
@@ -93,7 +93,7 @@ def _document_of(system: System) -> Sbml:
     for name in ("input", *system.parameters, *system.named):
         fill(model.createParameter(), Id=name, Value=0.0, Constant=name in system.parameters)
     names = {term: name for name, term in system.named.items()}
-    names |= {INPUT: "input", TIME_S: f"({SECONDS_PER_HOUR} * time)"}
+    names |= {system.inputs[0]: "input", TIME_S: f"({SECONDS_PER_HOUR} * time)"}
 
     def formula(term: Term) -> str:
         parts = [names.get(part) or formula(part) for part in term.arguments]

@@ -66,7 +66,7 @@ class Limit(NamedTuple):
 def limit_of(experiment: Experiment, results: Sequence[Population], most_members: int) -> Limit:
     """Return the limit. The controllers' own amplitudes are among the starts of its search."""
     everyone = results[0].members
-    kept = [result.kept.samples["amplitude"] for result in results]
+    kept = [result.kept.amplitudes for result in results]
     count = min(most_members, *map(len, kept))
     if not experiment.uncertainty.varying(experiment.plant):
         # All members have one culture, so the best run of any of them is a rival.
@@ -79,7 +79,7 @@ def limit_of(experiment: Experiment, results: Sequence[Population], most_members
 
     members = np.append(everyone[:count], everyone[0])
     cultures = np.append(experiment.cultures(members[:-1]), typical_culture(experiment))
-    rivals = [np.vstack([own[:count], np.median(own, axis=0)]) for own in kept]
+    rivals = [np.vstack([own[:count], np.median(own, axis=0, keepdims=True)]) for own in kept]
     limits = least_true_iae(experiment, members, cultures, rivals)
     return Limit(float(limits[-1]), limits[:-1])
 

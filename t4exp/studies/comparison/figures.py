@@ -17,7 +17,8 @@ from t4exp.output.outcome import (
 )
 from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.metrics import Trace, window_means
+from t4exp.simulation.metrics import window_means
+from t4exp.simulation.trace import Trace
 from t4exp.studies.comparison.contest import MEASURED, Contest
 from t4exp.studies.parts.labels import Labels, is_undefined, metric_title, true_twin
 from t4exp.studies.parts.panels import mean_bars, target_marks
@@ -37,7 +38,7 @@ def overlay(contest: Contest) -> Figure:
     outputs = target_marks(experiment)
     amplitudes: list[Mark] = []
     for rank, name in enumerate(ranked):
-        trace = contest.results[name].kept
+        trace = contest.results[name].kept.one_loop
         shade = colour(rank)
         times_h, output = _without_ripple(experiment, trace)
         low, median, high = np.percentile(output, [25, 50, 75], axis=0)

@@ -71,9 +71,9 @@ def case_panels(figure: CaseFigure, cases: Sequence[CaseResult]) -> list[Panel]:
 
 def _panels_of_first_member(case: CaseResult) -> list[Panel]:
     members = case.population.members
-    trace = case.population.kept
+    trace = case.population.kept.one_loop
     if len(members) > 1:  # A population's trajectories are thinned.
-        trace = run_population(case.experiment, members[:1]).kept
+        trace = run_population(case.experiment, members[:1]).kept.one_loop
     return run_panels(case.experiment, trace, int(members[0]))
 
 
@@ -120,7 +120,7 @@ def _less(line: Line, other: Line) -> Line:
 
 def _median_curve(kind: str, case: CaseResult) -> Line | None:
     """None if the case's controller has no such column."""
-    trace = case.population.kept
+    trace = case.population.kept.one_loop
     column = SERIES[kind].column
     if column is None:
         return Line(trace.times_h, np.median(trace.output, axis=0))

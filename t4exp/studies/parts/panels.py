@@ -25,8 +25,8 @@ from t4exp.output.outcome import (
 from t4exp.plants.culture import Cultures
 from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.metrics import Trace
 from t4exp.simulation.summary import defined_mean, mean_interval
+from t4exp.simulation.trace import Trace
 from t4exp.simulation.tracking import target_size
 from t4exp.studies.parts.labels import Labels
 from t4exp.units import SECONDS_PER_HOUR
@@ -101,7 +101,7 @@ def delivered_field(experiment: Experiment, times_h: Array, amplitude: Array, me
     on_h = train.bursts * train.cycle_s / SECONDS_PER_HOUR
     edges_h = np.column_stack([times_h, times_h + on_h]).ravel()
     edges_h = np.minimum(edges_h, experiment.horizon_h)
-    gain_error = experiment.cultures(np.array([member]))["gain_error"]
+    gain_error = experiment.cultures(np.array([member]))["gain_error"][0]
     field = experiment.actuator.field(amplitude, gain_error)
     levels = np.column_stack([field, np.zeros_like(field)]).ravel()
     return Band(edges_h, np.zeros_like(levels), levels, "During bursts", BLUE, 0.8, steps=True)
@@ -219,7 +219,7 @@ class _RunPanels:
         marks: list[Mark] = [
             Band(self._times_h, estimate - half_width, estimate + half_width, _INTERVAL_LABEL, RED),
             Line(self._times_h, estimate, "Estimate", RED),
-            Line(self._times_h, self._culture["sensor_bias"] + drift, "True", BLUE, "dashed"),
+            Line(self._times_h, self._culture["sensor_bias"][0] + drift, "True", BLUE, "dashed"),
         ]
         return Panel("Sensor bias", f"Bias ({self._labels.unit})", marks)
 

@@ -28,7 +28,9 @@ def descent_conditions(
 ) -> Columns:
     """Return each condition for each run that adapts at least twice; nothing if none does."""
     observed = _Observed.model_construct(**dict(controller))
-    samples = run_population(replace(experiment, controller=observed), members).kept.samples
+    samples = run_population(
+        replace(experiment, controller=observed), members
+    ).kept.one_loop.samples
     all_gains = np.stack([samples[name] for name in GAINS], axis=-1)
     all_gradients = np.stack([samples[f"gradient_{name}"] for name in GAINS], axis=-1)
     bounds = np.hstack([controller.adapt.each("min"), controller.adapt.each("max")])

@@ -39,7 +39,7 @@ class SampledLoop:
         self._simulator = equilibria.simulator
         self._points = equilibria.of_cultures(cultures, target - cultures["sensor_bias"])
         self._cultures = self._points.cultures
-        self.amplitude = self._points.amplitude
+        self.amplitude = self._points.amplitude[:, 0]
 
         amplitude = np.nan_to_num(self.amplitude, nan=experiment.actuator.amplitude_max)
         always_read = replace(experiment, protocol=LabProtocol())
@@ -58,7 +58,7 @@ class SampledLoop:
     @property
     def output_scale(self) -> Array:
         """T4 in a.u. for each unit of its scaled state."""
-        return self._scale[:, T4] * self._cultures["output_scale"]
+        return self._scale[:, T4] * self._cultures["output_scale"][:, 0]
 
     def step(self, deviation: Array, disturbance: Array) -> tuple[Array, Array]:
         """Return the next deviation, and the tracking error of this sample's reading in a.u.
@@ -69,14 +69,14 @@ class SampledLoop:
         state, memory = np.hsplit(values, [-len(self._pid.names)])
         sensor_error, added_t4, gain_error = disturbance.T
         cultures = self._cultures.copy()
-        cultures["disturbance_offset"] += added_t4 * self.target * cultures["gamma_ext"]
-        cultures["gain_error"] += gain_error
-        level = self._simulator.output(cultures, state)
-        reading = level + cultures["sensor_bias"] + sensor_error * self.target
+        cultures["disturbance_offset"][:, 0] += added_t4 * self.target * cultures["gamma_ext"]
+        cultures["gain_error"][:, 0] += gain_error
+        level = self._simulator.one_loop.output(cultures, state)
+        reading = level + cultures["sensor_bias"][:, 0] + sensor_error * self.target
 
         memory = self._pid.step(memory, reading)
         window_s = np.array([self._simulator.actuator.window_s])
-        state, _ = self._simulator.advance(cultures, state, memory[:, 0], 0.0, window_s)
+        state, _ = self._simulator.advance(cultures, state, memory[:, :1], 0.0, window_s)
         return (np.hstack([state, memory]) - self._origin) / self._scale, self.target - reading
 
     def transitions(self) -> Array:

@@ -46,7 +46,9 @@ class SolverNoise(ThyroidStudy):
             times_min = times_s / SECONDS_PER_MINUTE
             return np.asarray(np.trapezoid((t4 - target) ** 2, times_min, axis=-1))
 
-        _, accurate_t4 = experiment.model.advance(cultures, state, amplitudes, 0.0, times_s)
+        _, accurate_t4 = experiment.model.one_loop.advance(
+            cultures, state, amplitudes, 0.0, times_s
+        )
         accurate = cost_of(accurate_t4)
         marks = [Line(amplitudes, accurate, "Accurate", BLACK)]
         rows = []
@@ -85,9 +87,8 @@ class SolverNoise(ThyroidStudy):
 
         def rates(time_s: float, y: Array) -> Array:
             is_on = time_s < train.bursts * train.cycle_s and time_s % train.cycle_s < train.burst_s
-            return derivative(
-                np.ascontiguousarray(y), float(time_s), field if is_on else 0.0
-            ).copy()
+            inputs = np.array([field if is_on else 0.0])
+            return derivative(np.ascontiguousarray(y), float(time_s), inputs).copy()
 
         span_s = (0.0, times_s[-1])
         solution = solve_ivp(

@@ -244,7 +244,7 @@ def _loops(job: Job, controller: Pid) -> dict[str, Pid]:
     loops["pid"] = frozen(controller, "pid")
     if isinstance(controller, AdaptivePid):
         nominal = job.variant(["uncertainty=none"]).experiment
-        samples = run_population(nominal, np.arange(1)).kept.samples
+        samples = run_population(nominal, np.arange(1)).kept.one_loop.samples
         final_gains = {gain: samples[gain][0, -1] for gain in GAINS}
         loops["adapted"] = loops["pid"].model_copy(update=final_gains)
     return loops
