@@ -13,6 +13,7 @@ defaults:
   - override hydra/help: t4exp
   - override hydra/job_logging: none
 
+# With several inputs or outputs, a key that belongs to one takes a mapping: {LacI: 750, TetR: 300}.
 setpoint: 25     # a.u.; or [hour, target] pairs, a formula in the hour t, or the path of a table
 horizon_h: 80
 seed: 0
@@ -35,6 +36,11 @@ constraints:  # Every controller is judged on them, and MPC obeys them.
   floor: null
   dose_max: null       # the input that reaches the plant, times hours
   dose_period_h: null  # in any period of this length; null is the whole run
+
+pair:  # the channels of a controller with one loop, where the plant has more
+  input: null
+  output: null
+  held: null  # the other inputs' amplitudes; null takes the operating point
 
 log:  # settles what the reader of `data` cannot tell; docs/logs.md explains each
   time: null

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from t4exp.app.copies import Originals
 from t4exp.app.inputs import inputs_of
 from t4exp.app.results import Report, Result, Saved
@@ -21,6 +23,7 @@ from t4exp.inputs import noting_inputs
 from t4exp.lab.stepper import Stepper, require_advisable
 from t4exp.studies.base import Job
 from t4exp.studies.linear import linearisation_of
+from t4exp.studies.parts.linear_model import matrices_of
 from t4exp.studies.run import Run, simulate_job
 
 if TYPE_CHECKING:
@@ -87,7 +90,7 @@ def linearize(*overrides: str, **keys: Any) -> "StateSpace":
 
     It is discrete, with `dt` in hours, from a window's amplitude to the next reading. All are
     deviations from the `amplitude`, `reading` and `state` in its `params`. The plant is the
-    nominal one, unless `member` names a drawn one.
+    nominal one, unless `member` names a drawn one. Several channels keep their names and order.
 
     >>> plant = linearize(setpoint=25)
     >>> plant.dt, round(plant.dcgain()), round(plant.params["amplitude"], 5)
@@ -99,24 +102,24 @@ def linearize(*overrides: str, **keys: Any) -> "StateSpace":
     job = _job(("study=linear", *overrides), keys)
     job.warn_of_settings()
     linearisation = linearisation_of(job)
-    model = linearisation.model
+    model = matrices_of(linearisation)
     for caution in linearisation.cautions():
         job.warn(caution)
+    plant = job.experiment.plant
+    inputs = model["inputs"] if len(plant.inputs) > 1 else ["amplitude"]
+    outputs = model["outputs"] if len(plant.outputs) > 1 else ["reading"]
     system = control.ss(
-        model.a,
-        model.b[:, None],
-        model.c[None],
-        0.0,
-        dt=job.experiment.window_h,
-        states=[name.replace(".", "_") for name in model.names],  # It allows no dot.
-        inputs="amplitude",
-        outputs="reading",
+        np.reshape(model["A"], (len(model["A"]), len(model["A"]))),
+        np.reshape(model["B"], (-1, len(inputs))),
+        model["C"],
+        model["D"],
+        dt=model["dt_h"],
+        states=[name.replace(".", "_") for name in model["states"]],  # It allows no dot.
+        inputs=inputs,
+        outputs=outputs,
     )
-    system.params = {
-        "amplitude": linearisation.amplitude,
-        "reading": linearisation.target,
-        "state": model.levels,
-    }
+    for key in ("amplitude", "reading", "state"):
+        system.params[key] = np.array(model[key]) if isinstance(model[key], list) else model[key]
     return system
 
 

@@ -14,3 +14,4 @@ threshold: 1.0e-4 * units.input  # commands below this give no field
 map_slope: 0.2                   # amplitude per unit of command
 amplitude_min: 0.0
 amplitude_max: 0.1 * units.input
+levels: null  # or the only amplitudes that the device can give, as in [0,480]

@@ -18,7 +18,7 @@ law:
   integral_leak: 0.0                        # I_leak
   small_error: scales.output_span / 90      # e_small
   small_error_boost: 1.0                    # factor on ki within small_error
-  command_min: 0.0                          # EF_min
+  command_min: first_pid.command_min        # EF_min
   command_max: first_pid.command_max        # EF_max
   command_step_max: first_pid.command_step_max  # ΔEF_max
   amplitude_step_max: scales.amplitude_max  # ΔA_max

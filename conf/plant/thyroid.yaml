@@ -68,6 +68,7 @@ presets:
     law:
       anti_windup: 0.35 / units.gain
       integral_max: 2.0e+6 * units.output
+      command_min: 0.0
       command_max: 100 * units.input
       command_step_max: 25 * units.input
       amplitude_step_max: 0.03 * units.input

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from t4exp.settings import Array, Columns, Mask
+from t4exp.simulation.combining import of_channel_named
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import TIME_OUTSIDE, is_over_budget
 from t4exp.world.constraints import BOUND_NAMES
@@ -21,9 +22,11 @@ def breach_caution(experiment: Experiment, metrics: Columns) -> str:
     if not found:
         return ""
     caution = f"A constraint was broken: {'; '.join(found)}."
-    start = starting_level(experiment.model)
-    bounds = experiment.constraints.bounds.items()
-    starts_outside = any(side * (start - bound.at(0.0)) > 0 for side, bound in bounds)
+    starts_outside = any(
+        side * (starting_level(own.model) - bound.at(0.0)) > 0
+        for own in experiment.of_outputs
+        for side, bound in own.constraints.bounds.items()
+    )
     if starts_outside and not experiment.metrics.from_h:
         caution += " The run starts out of range; metrics.from_h leaves out the start-up."
     return caution
@@ -45,6 +48,15 @@ def breach_caution_of_all(runs: Iterable[tuple[str, Experiment, Columns]]) -> st
 
 def _breaches(experiment: Experiment, metrics: Columns) -> Iterator[str]:
     """Yield a clause for each constraint that some member broke. Metrics are (members,)."""
+    for own in experiment.of_outputs:
+        yield from _of_bounds(own, of_channel_named(metrics, own.plant.outputs[0]))
+    for own in experiment.of_inputs:
+        (name,) = own.plant.inputs
+        dose = f"the dose of {name}" if len(experiment.plant.inputs) > 1 else "the dose"
+        yield from _of_budget(own, of_channel_named(metrics, name), dose)
+
+
+def _of_bounds(experiment: Experiment, metrics: Columns) -> Iterator[str]:
     constraints = experiment.constraints
     for side, bound in constraints.bounds.items():
         hours = metrics[TIME_OUTSIDE[side]]
@@ -55,13 +67,16 @@ def _breaches(experiment: Experiment, metrics: Columns) -> Iterator[str]:
                 f" of {bound} {_for_how_long(hours, hours > 0)}, and reached {extreme:.4g}"
             )
 
+
+def _of_budget(experiment: Experiment, metrics: Columns, dose: str) -> Iterator[str]:
+    constraints = experiment.constraints
     if constraints.dose_max is None:
         return
     is_over = is_over_budget(constraints, metrics["peak_dose"])
     if is_over.any():
         period = f" in {constraints.dose_period_h:g} h" if constraints.dose_period_h else ""
         yield (
-            f"the dose was above its budget of {constraints.dose_max:g}{period}"
+            f"{dose} was above its budget of {constraints.dose_max:g}{period}"
             f" {_for_how_long(metrics['time_over_dose_max_h'], is_over)},"
             f" and reached {metrics['peak_dose'].max():.4g}"
         )
@@ -72,9 +87,12 @@ def unscored_breach(experiment: Experiment, metrics: Columns) -> str:
     hours = metrics.get("time_outside_unscored_h", np.zeros(1))
     if not hours.any():
         return ""
+    outputs = experiment.plant.outputs
+    outside = [name for name in outputs if np.any(metrics.get(f"{name}.time_outside_unscored_h"))]
     return (
         f"Before hour {experiment.metrics.from_h:g}, which is not scored,"
-        f" true {experiment.plant.label} was out of its range {_for_how_long(hours, hours > 0)}."
+        f" true {' or '.join(outside) or experiment.plant.label}"
+        f" was out of its range {_for_how_long(hours, hours > 0)}."
     )
 
 

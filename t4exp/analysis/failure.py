@@ -5,13 +5,17 @@ from collections import Counter
 import numpy as np
 
 from t4exp.analysis.reach import reach_warning
+from t4exp.control.base import takes_channels
 from t4exp.control.bounds import AWAITS_RECOVERY
 from t4exp.control.open_loop import OpenLoop
+from t4exp.settings import Mask
+from t4exp.simulation.combining import of_channel_named
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import far_from
 from t4exp.simulation.population import Population
 from t4exp.simulation.trace import Trace
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
+from t4exp.wording import counted
 
 _CYCLE_CROSSINGS = 3  # of the target, in the second half of the run
 _RUNAWAY_GROWTH = 1.15  # of the distance from the target, over the last quarter
@@ -20,25 +24,54 @@ _AT_LIMIT_WITHIN = 1e-3  # of the actuator's range
 _NEAR_AS_MEASURED = 0.4  # of the distance that counts as a failure
 _DELAYS_TO_ARRIVE = 4
 _EXAMINED = 200  # failed members
+_MOST_SENTENCES = 3
 
 
 def failure_caution(experiment: Experiment, population: Population) -> str:
     """Return the sentence that must come first where a loop has failed, or else ""."""
-    has_failed = population.metrics["loop_failed"] == 1
-    if not has_failed.any() or isinstance(experiment.controller, OpenLoop):
+    if not population.metrics["loop_failed"].any() or isinstance(experiment.controller, OpenLoop):
         return ""
-    trace = population.kept.one_loop
-    rows = np.flatnonzero(has_failed[: len(trace.output)])[:_EXAMINED]
     is_out_of_reach = reach_warning(experiment) is not None
+    sentences = []
+    for own in experiment.of_targets:
+        has_failed = of_channel_named(population.metrics, own.plant.outputs[0])["loop_failed"] == 1
+        if has_failed.any():
+            is_paired = experiment.pairing and not takes_channels(experiment.controller)
+            if is_paired and experiment.of_pairing.pair.output == own.pair.output:
+                own = experiment.of_pairing
+            elif is_paired:
+                sentences.append(_uncontrolled(own, has_failed))
+                continue
+            trace = population.kept.of_pair(own.pair)
+            name = f" for {own.plant.label}" if len(experiment.plant.outputs) > 1 else ""
+            sentences.append(_sentence(own, trace, has_failed, is_out_of_reach, name))
+    further = len(sentences) - _MOST_SENTENCES
+    if further > 0:
+        sentences[_MOST_SENTENCES:] = [f"So it did for {counted(further, 'more output')}."]
+    return " ".join(sentences)
+
+
+def _uncontrolled(experiment: Experiment, has_failed: Mask) -> str:
+    share = f" in {100 * has_failed.mean():.3g}% of the members" if len(has_failed) > 1 else ""
+    label = experiment.plant.label
+    return (
+        f"The loop failed for {label}{share}: it has a target, but is not in the controller's pair."
+    )
+
+
+def _sentence(
+    experiment: Experiment, trace: Trace, has_failed: Mask, is_out_of_reach: bool, name: str
+) -> str:
+    rows = np.flatnonzero(has_failed[: len(trace.output)])[:_EXAMINED]
     causes = Counter(_cause(experiment, trace, row, is_out_of_reach) for row in rows)
     target = experiment.schedule.at(experiment.horizon_h)
     if len(has_failed) == 1:
         (cause,) = causes
         ending = f"{experiment.plant.label} ends at {trace.output[0, -1]:.3g}"
-        return f"The loop failed: {cause}. {ending}, for a target of {target:g}."
+        return f"The loop failed{name}: {cause}. {ending}, for a target of {target:g}."
 
     text = (
-        f"The loop failed in {100 * has_failed.mean():.3g}% of the members"
+        f"The loop failed{name} in {100 * has_failed.mean():.3g}% of the members"
         f" ({has_failed.sum():,} of {len(has_failed):,}), which end far from the target"
     )
     return f"{text}. Most often, {causes.most_common(1)[0][0]}." if causes else f"{text}."

@@ -34,15 +34,18 @@ def pid_with(kp: Any, ki: Any, actuator: Actuator) -> dict[str, Any]:
 
     The gains are numbers or arrays. In conf/, `law.integral_max` is `first_pid.integral_max`.
     """
-    command_max = float(actuator.command_for(np.array(actuator.amplitude_max)))
+    command_min = float(actuator.command_for(np.minimum(actuator.amplitude_min, 0.0)))
+    command_max = float(actuator.command_for(np.maximum(actuator.amplitude_max, 0.0)))
+    width = command_max - command_min
     return {
         "kp": kp,
         "ki": ki,
         "kd": kp * _DERIVATIVE_WINDOWS * actuator.window_min,
+        "law.command_min": command_min,
         "law.command_max": command_max,
-        "law.command_step_max": command_max,
+        "law.command_step_max": width,
         "law.anti_windup": np.minimum(_ANTI_WINDUP_SHARE / (ki * actuator.window_min), 1 / kp),
-        "law.integral_max": 20 * command_max / ki,
+        "law.integral_max": 20 * width / ki,
         "lock.k_lock": kp * actuator.map_slope,
         "lock.eta_basal": ki * actuator.map_slope * actuator.window_min,
     }
@@ -64,13 +67,14 @@ def first_gains(experiment: Experiment) -> dict[str, Any]:
     controller = experiment.controller
     assert isinstance(controller, Pid)
     for key, values in pid_with(kp, ki, actuator).items():
-        if controller.lock or not key.startswith("lock."):
+        if key != "law.command_min" and (controller.lock or not key.startswith("lock.")):
             controller = with_array(controller, key, values)
     windows = np.clip(experiment.horizon_h / actuator.window_h, _FEWEST_WINDOWS, _MOST_WINDOWS)
     target = experiment.schedule.targets[0]
     trial = replace(
         experiment,
         controller=controller,
+        whole=None,
         uncertainty=NOMINAL_WORLD,
         solver=TrialSolver(tolerance=1e-3),
         schedule=Staircase.parse(target),

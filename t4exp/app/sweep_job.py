@@ -19,6 +19,7 @@ from t4exp.errors import InputError, T4expError, one_line
 from t4exp.output.files import hide_passwords, read_json, write_json
 from t4exp.output.tracking import Record
 from t4exp.studies.base import Job
+from t4exp.studies.parts.labels import Labels
 
 STATE = "job.json"
 
@@ -39,6 +40,7 @@ class JobState:
     caution: str = ""  # of its outcome
     output_name: str = ""  # of the plant, for the report
     output_unit: str = ""
+    units: dict[str, str] = field(default_factory=dict)  # of several outputs, along their axis
     sources: Digests = field(default_factory=dict)  # the files on which the result rests
     computed: str = ""  # once its files are written: the fingerprint, but for `tracking`
 
@@ -74,8 +76,12 @@ def run_or_keep(pipeline: Pipeline, number: int) -> None:
     try:
         check_job(pipeline.job)
         protect_inputs(pipeline.job, pipeline.folder, pipeline.inputs)
-        state.output_name = pipeline.job.experiment.plant.label
-        state.output_unit = pipeline.job.experiment.plant.unit
+        experiment = pipeline.job.experiment
+        labels = Labels.of(experiment)
+        state.output_name = labels.name
+        state.output_unit = labels.unit
+        if labels.is_joint:
+            state.units = {own.plant.outputs[0]: own.plant.unit for own in experiment.of_outputs}
         before = _sources(pipeline.job)  # now, as the files may be edited while the job runs
         outcome = pipeline.compute()
         state.caution = outcome.caution

@@ -13,16 +13,16 @@ import numpy as np
 
 from t4exp.app.sweep_cautions import Doubted, caution_sentences, caution_tables
 from t4exp.app.sweep_job import STATE, JobState
-from t4exp.config.schedules import ConstraintKeys, constraints_of, schedule_of
+from t4exp.config.schedules import ConstraintKeys, constraints_of, schedules_of
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
 from t4exp.output.files import read_json
 from t4exp.output.outcome import BLACK, Block, Detail, Mark, Outcome, Table, TableCell
-from t4exp.settings import Array, Columns
+from t4exp.settings import Array, Columns, Pair
 from t4exp.simulation.summary import CONFIDENCE, defined_mean, t_interval
 from t4exp.studies.parts.labels import HEADLINES, TRUE_HEADLINES, WHY_THEY_DIFFER, Labels
 from t4exp.studies.parts.panels import bound_marks, level_line
-from t4exp.studies.parts.sweep_figures import Point, metric_figures, trajectory_figure
+from t4exp.studies.parts.sweep_figures import Point, metric_figures, target_keys, trajectory_figure
 from t4exp.wording import counted
 
 SUMMARY = "summary.csv"
@@ -48,15 +48,17 @@ class _Job:
         value = self.metrics.get(name, self.metrics.get(f"{name}_mean"))
         return math.nan if value is None else value
 
-    def trajectory(self) -> Array | None:
+    def trajectory(self, output: str | None) -> Array | None:
         """A row of hours, and a row of the true output: for a population, its median."""
         assert self.folder
-        for path in (self.folder / "trajectory.csv", self.folder / "percentiles.csv"):
-            if path.exists():
-                with path.open(encoding="utf-8") as file:
-                    _, *rows = csv.reader(file)
+        for file, kind in (("trajectory.csv", "true"), ("percentiles.csv", "p50")):
+            path = self.folder / file
+            if path.exists() and (output in self.state.units or not (output or self.state.units)):
+                with path.open(encoding="utf-8") as lines:
+                    header, *rows = csv.reader(lines)
+                column = header.index(f"{output}_{kind}") if output else 1
                 stride = math.ceil(len(rows) / _TRAJECTORY_POINTS)
-                return np.array([row[:2] for row in rows[::stride]], float).T
+                return np.array([(row[0], row[column]) for row in rows[::stride]], float).T
         return None
 
 
@@ -140,7 +142,7 @@ def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
     def table(title: str, metrics: Sequence[str]) -> Block:
         return _table(title, points, metrics, labels, with_counts=bool(repeats))
 
-    rivals = [key for key in keys if key != "setpoint"]
+    rivals = [key for key in keys if key not in target_keys(keys)]
     if is_loop and rivals:
         outcome.blocks.append(_best(points, rivals, labels))
     if repeats:
@@ -164,6 +166,11 @@ def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
     trajectories = trajectory_figure(points, labels)
     if trajectories:
         outcome.figures["trajectories.png"] = trajectories
+    units = {name: unit for job in jobs for name, unit in job.state.units.items()}
+    for number, (output, unit) in enumerate(units.items(), 1):
+        trajectories = trajectory_figure(_points(jobs, keys, names, output), Labels(output, unit))
+        if trajectories:
+            outcome.figures[f"trajectories_{number}.png"] = trajectories
 
 
 def _labels(jobs: list[_Job]) -> Labels:
@@ -171,25 +178,30 @@ def _labels(jobs: list[_Job]) -> Labels:
     names = {job.state.output_name or "Output" for job in jobs}
     units = {job.state.output_unit or "a.u." for job in jobs}
     name = names.pop() if len(names) == 1 else "Output"
-    return Labels(name, units.pop() if len(units) == 1 else "each plant's unit")
+    unit = units.pop() if len(units) == 1 else "each plant's unit"
+    return Labels(name, unit, is_joint=all(job.state.units for job in jobs))
 
 
-def _points(jobs: list[_Job], keys: list[str], names: list[str]) -> list[Point]:
+def _points(
+    jobs: list[_Job], keys: list[str], names: list[str], output: str | None = None
+) -> list[Point]:
+    """`output` chooses the trajectories of one of several."""
     groups = defaultdict(list)
     for job in jobs:
         groups[tuple(job.state.swept[key] for key in keys)].append(job)
     return [
-        _point(dict(zip(keys, values, strict=True)), group, names)
+        _point(dict(zip(keys, values, strict=True)), group, names, output)
         for values, group in groups.items()
     ]
 
 
-def _point(values: dict[str, str], jobs: list[_Job], names: list[str]) -> Point:
+def _point(values: dict[str, str], jobs: list[_Job], names: list[str], output: str | None) -> Point:
     defined = {}
     for name in names:
         of_each_job = np.array([job.value(name) for job in jobs])
         defined[name] = of_each_job[np.isfinite(of_each_job)]
-    trajectories = [curve for curve in map(_Job.trajectory, jobs) if curve is not None]
+    curves = [job.trajectory(output) for job in jobs]
+    trajectories = [curve for curve in curves if curve is not None]
     return Point(
         values=values,
         count=len(jobs),
@@ -197,24 +209,25 @@ def _point(values: dict[str, str], jobs: list[_Job], names: list[str]) -> Point:
         intervals={name: t_interval(defined[name]) for name in names},
         defined={name: len(defined[name]) for name in names},
         trajectory=np.median(trajectories, axis=0) if trajectories else None,
-        levels=partial(_levels_of, jobs[0]),
+        levels=partial(_levels_of, jobs[0], output),
         breaks_constraint=any(job.value("constraint_broken") > 0 for job in jobs),
         can_settle=any(np.isfinite(job.value("settled")) for job in jobs),
     )
 
 
-def _levels_of(job: _Job) -> list[Mark]:
+def _levels_of(job: _Job, output: str | None) -> list[Mark]:
     """Its target and its bounds; none if they cannot be read, as when a table has gone."""
     with suppress(InputError):
         config = read_yaml(Path(f"{job.folder}/config.yaml"), "config")
         horizon_h = config["horizon_h"]
-        target = schedule_of("setpoint", config["setpoint"], horizon_h)
+        outputs = list(job.state.units) or [""]
+        pair = Pair(output=outputs.index(output or ""))
+        target = schedules_of("setpoint", config["setpoint"], outputs, horizon_h)
         keys = dict.fromkeys(ConstraintKeys.model_fields) | config.get("constraints", {})
-        constraints = constraints_of(config, ConstraintKeys(**keys), horizon_h)
-        return [
-            level_line(target, horizon_h, "Target", BLACK),
-            *bound_marks(constraints, horizon_h),
-        ]
+        constraints = constraints_of(config, ConstraintKeys(**keys), outputs, horizon_h)
+        marks = bound_marks(constraints.of_pair(pair), horizon_h)
+        own = target.of_output(pair.output)
+        return [level_line(own, horizon_h, "Target", BLACK), *marks] if own else marks
     return []
 
 
@@ -240,7 +253,8 @@ def _best(points: list[Point], rivals: list[str], labels: Labels) -> Table:
     """The best two values of the rival keys, at each target."""
     by_target: dict[str | None, list[Point]] = defaultdict(list)
     for point in points:
-        by_target[point.values.get("setpoint")].append(point)
+        targets = [point.values[key] for key in target_keys(point.values)]
+        by_target[", ".join(targets) or None].append(point)
     rows = []
     for target, group in by_target.items():
         defined = [point for point in group if np.isfinite(point.means["true_iae"])]
@@ -256,5 +270,5 @@ def _best(points: list[Point], rivals: list[str], labels: Labels) -> Table:
         rows.append(row)
     header = ["Best", labels.metric("true_iae"), "Next", labels.metric("true_iae")]
     if None not in by_target:
-        header.insert(0, "setpoint")
+        header.insert(0, ", ".join(target_keys(points[0].values)))
     return Table("The least true IAE", header, rows)

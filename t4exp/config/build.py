@@ -1,5 +1,6 @@
 """Build checked objects from a configuration, through each group's _target_."""
 
+import copy
 import json
 import math
 import sys
@@ -7,22 +8,26 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
+import numpy as np
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from pydantic import ConfigDict, Field, ValidationError
 
 from t4exp.analysis.first_gains import first_gains, pid_with
 from t4exp.config import scaling
+from t4exp.config.channel_keys import channel_keys
+from t4exp.config.channels import PairKeys, complete_mappings, narrow_to_levels, pairing_of
 from t4exp.config.compose import GIVEN, default_config, derive
 from t4exp.config.former import brought_up_to_date
 from t4exp.config.overrides import TUNED_ON, Config, escaped, is_ours
-from t4exp.config.schedules import ConstraintKeys, constraints_of, schedule_of
+from t4exp.config.schedules import ConstraintKeys, constraints_of, schedules_of
 from t4exp.control.base import Controller
 from t4exp.control.open_loop import OpenLoop
 from t4exp.control.pid import Pid
 from t4exp.errors import InputError, T4expError, one_line
 from t4exp.lab.keys import LogKeys
 from t4exp.plants.base import Plant
+from t4exp.plants.equations.file import FilePlant, Use
 from t4exp.plants.solvers import Solver
 from t4exp.settings import (
     HAS_NO_BREAK_SPACE,
@@ -30,8 +35,11 @@ from t4exp.settings import (
     Index,
     KeyValueError,
     Number,
+    Pair,
     Settings,
+    Side,
     has_no_break_space,
+    of_channel,
     require_known,
 )
 from t4exp.simulation.experiment import Experiment
@@ -39,8 +47,8 @@ from t4exp.simulation.population import available_threads
 from t4exp.simulation.tracking import MetricSettings
 from t4exp.units import MINUTES_PER_HOUR
 from t4exp.world.actuator import Actuator
+from t4exp.world.channels import Channels, Loop, channels_of
 from t4exp.world.protocol import LabProtocol
-from t4exp.world.scales import scales_of
 from t4exp.world.uncertainty import Uncertainty
 
 Part = TypeVar("Part")
@@ -49,6 +57,7 @@ MAX_HORIZON_H = 2000
 MAX_WINDOWS = 5000
 MAX_POPULATION = 200_000
 _ROUNDING = 1e-9  # of a window
+_OF_ALL_CHANNELS = ("t4exp.control.mpc.Mpc", "t4exp.control.open_loop.OpenLoop")
 
 
 class Options(Settings):
@@ -67,6 +76,7 @@ class Options(Settings):
     code_dirs: list[str]
     metrics: MetricSettings
     constraints: ConstraintKeys
+    pair: PairKeys = PairKeys()
     log: LogKeys
 
 
@@ -94,15 +104,36 @@ def scaled(config: Config) -> Config:
         config = _only_simulated(config, actuator)
     config = scaling.with_presets(config, plant, given=set(config.pop(GIVEN)))
 
-    schedule = schedule_of("setpoint", config["setpoint"], options.horizon_h)
-    scales = scales_of(plant, actuator, schedule, options.horizon_h)
-    symbols = scaling.unit_symbols(plant) | scaling.scale_symbols(scales)
-    config = scaling.with_numbers(config, symbols)
-    if "first_pid." not in str(config["controller"]):
+    schedule = schedules_of("setpoint", config["setpoint"], plant.outputs, options.horizon_h)
+    channels = channels_of(plant, actuator, schedule, options.horizon_h)
+    loop = _loop_of_controller(config, channels)
+    if loop:
+        config["controller"] = scaling.evaluated(config["controller"], scaling.loop_symbols(loop))
+    config = scaling.with_numbers(config, channels)
+    if not loop or "first_pid." not in str(config["controller"]):
         return config
-    stand_in = pid_with(1.0, 1.0, actuator)  # Any gains serve until the first ones are found.
-    draft = scaling.with_numbers(config, symbols | scaling.pid_symbols(stand_in))
-    return scaling.with_numbers(config, symbols | scaling.pid_symbols(_first_pid(draft)))
+
+    def with_gains(gains: dict[str, float]) -> Config:
+        symbols = scaling.loop_symbols(loop) | scaling.pid_symbols(gains)
+        return config | {"controller": scaling.evaluated(config["controller"], symbols)}
+
+    draft = with_gains(pid_with(1.0, 1.0, loop.actuator))  # Any serve until the first are found.
+    return with_gains(_first_pid(draft, loop))
+
+
+def _loop_of_controller(config: Config, channels: Channels) -> Loop | None:
+    """That against which its defaults are stated, unless it is one of ours for all channels."""
+    controller = config["controller"]
+    if controller.get("_target_") in _OF_ALL_CHANNELS:
+        return None
+    pairing = pairing_of(build_options(config).pair, channels)
+    if pairing is None:  # It cannot run then, but a study may need no controller.
+        return channels.of_outputs[channels.aimed[0]]
+    loop = channels.loop(pairing.pair, np.array(pairing.held))
+    for key, (node, last) in channel_keys({"controller": controller}).items():
+        if isinstance(node[last], dict) and key != "controller.ceiling":
+            node[last] = list(node[last].values())[loop.pair.output]
+    return loop
 
 
 def _scale_plant_and_actuator(config: Config) -> tuple[Plant, Actuator]:
@@ -111,13 +142,20 @@ def _scale_plant_and_actuator(config: Config) -> tuple[Plant, Actuator]:
     def plant_under(top_input: float) -> Config:
         return dict(scaling.evaluated(config["plant"], {"actuator.top_input": lambda: top_input}))
 
-    draft = build({"plant": plant_under(1.0)}, "plant", Plant)
-    config["actuator"] = scaling.evaluated(config["actuator"], scaling.unit_symbols(draft))
+    if "{" in str([node[last] for node, last in channel_keys(config).values()]):
+        complete_mappings(config, _with_channels_alone(config | {"plant": plant_under(1.0)}))
+    draft = build_plant(config | {"plant": plant_under(1.0)})
+    units = {
+        name: scaling.unit_symbols(draft, Pair(input=index))
+        for index, name in enumerate(draft.inputs)
+    }
+    scaling.evaluate_by_channel({"actuator": config["actuator"]}, {Side.INPUT: units})
+    config["actuator"] = scaling.evaluated(config["actuator"], units[draft.inputs[0]])
+    narrow_to_levels(config["actuator"], draft.inputs, config[GIVEN])
     actuator = build(config, "actuator", Actuator)
-    config["plant"] = plant_under(
-        actuator.input_per_amplitude * actuator.amplitude_max / draft.input_scale
-    )
-    plant = build(config, "plant", Plant)
+    top_input = actuator.input_per_amplitude * actuator.amplitude_max / draft.input_scale
+    config["plant"] = plant_under(float(np.max(top_input)))
+    plant = build_plant(config, actuator)
     try:
         require_known("plant.uncertain", plant.uncertain or [], plant.nominal)
         main_parameters = plant.scales.main_parameters or ()
@@ -125,6 +163,35 @@ def _scale_plant_and_actuator(config: Config) -> tuple[Plant, Actuator]:
     except KeyValueError as error:
         raise InputError(str(error)) from error
     return plant, actuator
+
+
+def _with_channels_alone(config: Config) -> Plant:
+    """The plant without its keys by channel, which must wait for the order of its axes."""
+    config = copy.deepcopy(config)
+    for node, last in channel_keys({"plant": config["plant"]}).values():
+        if isinstance(node[last], dict):
+            node[last] = next(iter(node[last].values()), None)
+    return build_plant(config)
+
+
+def build_plant(config: Config, actuator: Actuator | None = None) -> Plant:
+    """Return the plant. One from a file is told of the targets, and of signed inputs."""
+    plant = build(config, "plant", Plant)
+    setpoint = config["setpoint"]
+    if isinstance(plant, FilePlant) and isinstance(setpoint, dict):
+        aimed = tuple(sorted(str(name) for name, own in setpoint.items() if own is not None))
+        plant = plant.model_copy(update={"use": Use(aimed=aimed)})
+    if actuator is None or not np.any(np.less(actuator.amplitude_min, 0)):
+        return plant
+    if not isinstance(plant, FilePlant):
+        raise InputError(
+            f"actuator.amplitude_min={actuator.amplitude_min:g}: must be 0 or more, as"
+            f" plant={config['plant']['name']} knows only its input's strength, and no direction;"
+            " a plant from a file may have a signed input"
+        )
+    names = plant.model_copy().inputs  # A copy, since a plant keeps the equations that it reads.
+    signed = [name for k, name in enumerate(names) if of_channel(actuator.amplitude_min, k) < 0]
+    return plant.model_copy(update={"use": Use(aimed=plant.use.aimed, signed=tuple(signed))})
 
 
 def _only_simulated(config: Config, actuator: Actuator) -> Config:
@@ -137,22 +204,22 @@ def _only_simulated(config: Config, actuator: Actuator) -> Config:
     return config
 
 
-def _first_pid(draft: Config) -> dict[str, float]:
+def _first_pid(draft: Config, loop: Loop) -> dict[str, float]:
     """The trial leaves adaptation out, as the user's gains may lie outside its draft bounds."""
     controller = draft["controller"]
     keys = {key: controller[key] for key in controller if key in ("name", *Pid.model_fields)}
     pid = keys | {"_target_": "t4exp.control.pid.Pid"}
-    return first_gains(build_experiment(draft | {"controller": pid}))
+    return first_gains(build_experiment(draft | {"controller": pid}).of_loop(loop))
 
 
 def build_experiment(config: Config, controller: Controller | None = None) -> Experiment:
     """Return the experiment of a configuration, with `controller` in place of its own if given."""
     config = scaled(config)
     options = build_options(config)
-    schedule = schedule_of("setpoint", config["setpoint"], options.horizon_h)
     actuator = build(config, "actuator", Actuator)
     solver = build(config, "solver", Solver)
-    plant = build(config, "plant", Plant)
+    plant = build_plant(config, actuator)
+    schedule = schedules_of("setpoint", config["setpoint"], plant.outputs, options.horizon_h)
     protocol = build(config, "protocol", LabProtocol)
     protocol.check(actuator.window_h)
     _check_against_actuator(plant, options, actuator)
@@ -175,7 +242,8 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
         controller=controller,
         controller_name=name,
         schedule=schedule,
-        constraints=constraints_of(config, options.constraints, options.horizon_h),
+        constraints=constraints_of(config, options.constraints, plant.outputs, options.horizon_h),
+        pairing=pairing_of(options.pair, channels_of(plant, actuator, schedule, options.horizon_h)),
         horizon_h=options.horizon_h,
         seed=options.seed,
         metrics=options.metrics,
@@ -184,10 +252,15 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
 
 
 def _check_against_actuator(plant: Plant, options: Options, actuator: Actuator) -> None:
-    if (plant.start_amplitude or 0) > actuator.amplitude_max:
-        raise InputError(
-            f"plant.start_amplitude={plant.start_amplitude:g}: is above actuator.amplitude_max"
-        )
+    for index in range(len(plant.inputs)):
+        start = of_channel(plant.start_amplitude, index)
+        lowest, highest = actuator.of_pair(Pair(input=index)).amplitude_range
+        if start is None and plant.start_amplitude is not None:
+            raise InputError("plant.start_amplitude: needs a number for every input, or for none")
+        if (start or 0) > max(highest, 0):
+            raise InputError(f"plant.start_amplitude={start:g}: is above actuator.amplitude_max")
+        if (start or 0) < min(lowest, 0):
+            raise InputError(f"plant.start_amplitude={start:g}: is below actuator.amplitude_min")
     windows = options.horizon_h * MINUTES_PER_HOUR / actuator.window_min
     if windows > MAX_WINDOWS and options.data is None:
         raise InputError(
@@ -204,10 +277,10 @@ def _check_against_actuator(plant: Plant, options: Options, actuator: Actuator) 
 
 def _check_controller(controller: Controller, name: str, plant: Plant, actuator: Actuator) -> None:
     if isinstance(controller, OpenLoop):
-        if not actuator.allows(controller.amplitude):
-            raise InputError(
-                f"controller.amplitude={controller.amplitude}:"
-                f" must lie between {actuator.amplitude_min:g} and {actuator.amplitude_max:g}"
+        for index, channel in enumerate(plant.inputs):
+            key = f"controller.amplitude.{channel}" if plant.inputs[1:] else "controller.amplitude"
+            actuator.of_pair(Pair(input=index)).require(
+                key, of_channel(controller.amplitude, index)
             )
     elif not plant.has_input:
         raise InputError(f"controller={name}: has nothing to drive, as plant.input is null")

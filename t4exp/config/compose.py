@@ -152,6 +152,11 @@ def default_config() -> Config:
     return copy.deepcopy(_composed_once((), ()))
 
 
+def shipped_value(key: str, choice: str) -> object:
+    """Return what a shipped choice of the key's group gives the key."""
+    return _value_at(_composed_once((f"{group_of(key)}={choice}",), ()), key)
+
+
 def resolve(composed: DictConfig, settings: DictConfig) -> Config:
     """Fill in the interpolations, name each group after its choice, and list what was given."""
     put_in_numbers(composed, settings)
@@ -294,6 +299,7 @@ def _set_key(config: Config, text: str) -> None:
     override = parse(expand([text]))[0]
     adding = override.is_add() or override.is_force_add()
     assign(config, override.key_or_group, override.value(), adding)
+    config[GIVEN] = [key for key in config[GIVEN] if key != override.key_or_group]
     config[GIVEN] += _keys_set_by(override)
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
 
+from t4exp.config.channel_keys import names_a_channel
 from t4exp.config.overrides import NAME_KEYS, Config, bare_key_of, escaped, flatten, literal, parse
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
@@ -87,7 +88,7 @@ class _Expansion:
             raise InputError(f"{argument}: must be one of {', '.join(choices_of(key))}")
         elif equals and bare_key_of(key) in NAME_KEYS:
             self.typed.append(_with_names_quoted(_quoted_if_needed(argument)))
-        elif _OPEN_KEYS.match(key) or key in RETIRED_KEYS:
+        elif _OPEN_KEYS.match(key) or key in RETIRED_KEYS or names_a_channel(key, value):
             self.typed.append(_quoted_if_needed(f"++{argument}"))
         elif _NO_SPREAD.fullmatch(key) or key.removeprefix("~") in RETIRED_KEYS:
             self.typed.append(f"++{key[1:]}=0")
@@ -101,7 +102,11 @@ class _Expansion:
         if self.code_dirs:
             self.implied["code_dirs"] = literal(list(dict.fromkeys(self.code_dirs)))
         typed_keys = set(map(bare_key_of, self.typed))
-        implied = [f"{key}={value}" for key, value in self.implied.items() if key not in typed_keys]
+        implied = [
+            f"++{key}={value}" if names_a_channel(key, value) else f"{key}={value}"
+            for key, value in self.implied.items()
+            if key not in typed_keys
+        ]
         return implied + self.typed
 
     def _add_whole_config(self, path: Path) -> None:

@@ -26,6 +26,7 @@ _SHIPPED = {
     "Thyroid": "plant/thyroid",
     "Expression": "plant/expression",
     "HoldActuator": "actuator/hold",
+    "BolusActuator": "actuator/bolus",
     "BurstActuator": "actuator/burst",
     "Uncertainty": "uncertainty/none",
     "Mpc": "controller/mpc",

@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache, partial
 from typing import Any
 
+from t4exp.config.channel_keys import SIDES, channel_keys
 from t4exp.config.files import choices_of
 from t4exp.config.overrides import Config, last_part_of, lay_over
 from t4exp.errors import InputError, nearest
@@ -17,7 +18,8 @@ from t4exp.plants.base import Plant
 from t4exp.plants.equations.formulas import parse_formula
 from t4exp.plants.equations.terms import Term, evaluate, symbols_in
 from t4exp.plants.scales import QUANTITIES
-from t4exp.world.scales import Scales
+from t4exp.settings import Pair, Side, of_channel
+from t4exp.world.channels import Channels, Loop
 
 Symbols = dict[str, Callable[[], float]]  # A value may be slow to find, so it is asked for late.
 
@@ -29,19 +31,36 @@ _SYMBOL = re.compile(r"\b(units|actuator|scales|first_pid)\.(?=[a-z])")
 _parsed = lru_cache(maxsize=1024)(parse_formula)
 
 
-def unit_symbols(plant: Plant) -> Symbols:
+def unit_symbols(plant: Plant, pair: Pair = Pair()) -> Symbols:  # noqa: B008
     """Return the lab's units for one of the model's. A gain is an input for each unit of output."""
+    input_scale = of_channel(plant.input_scale, pair.input)
+    output_scale = of_channel(plant.output_scale, pair.output)
     return {
-        "units.input": lambda: plant.input_scale,
-        "units.output": lambda: plant.output_scale,
-        "units.gain": lambda: plant.input_scale / plant.output_scale,
+        "units.input": lambda: input_scale,
+        "units.output": lambda: output_scale,
+        "units.gain": lambda: input_scale / output_scale,
     }
 
 
-def scale_symbols(scales: Scales) -> Symbols:
-    """Return the scales that formulas may name."""
+def loop_symbols(loop: Loop) -> Symbols:
+    """Return the units and the scales that formulas may name."""
     names = (*QUANTITIES, "parameter_sensitivity")
-    return {f"scales.{name}": partial(getattr, scales, name) for name in names}
+    scales: Symbols = {f"scales.{name}": partial(getattr, loop.scales, name) for name in names}
+    return unit_symbols(loop.plant) | scales
+
+
+def evaluate_by_channel(config: Config, symbols: Mapping[Side, Mapping[str, Symbols]]) -> None:
+    """In place: a formula under a key of one channel takes each one's own symbols, by its name."""
+    for key, (node, last) in channel_keys(config).items():
+        of_channels = symbols.get(SIDES[key], {})
+        value = node[last]
+        if not of_channels or not _SYMBOL.search(str(value)):
+            continue
+        values = {
+            name: evaluated(value[name] if isinstance(value, dict) else value, own)
+            for name, own in of_channels.items()
+        }
+        node[last] = values if len(values) > 1 else values.popitem()[1]
 
 
 def pid_symbols(settings: Mapping[str, float]) -> Symbols:
@@ -49,9 +68,28 @@ def pid_symbols(settings: Mapping[str, float]) -> Symbols:
     return {f"first_pid.{last_part_of(key)}": partial(float, x) for key, x in settings.items()}
 
 
-def with_numbers(config: Config, symbols: Symbols) -> Config:
-    """Return a copy in which the formulas of the worlds, controller and study are numbers."""
-    return config | {group: evaluated(config[group], symbols) for group in SCALED_GROUPS}
+def with_numbers(config: Config, channels: Channels) -> Config:
+    """Return a copy in which the formulas of the worlds, controller and study are numbers.
+
+    One that all channels share is the least that any output with a target asks for.
+    """
+    plant = channels.plant
+    config = copy.deepcopy(config)
+    of_inputs = dict(zip(plant.inputs, map(loop_symbols, channels.of_inputs), strict=True))
+    of_outputs = dict(zip(plant.outputs, map(loop_symbols, channels.of_outputs), strict=True))
+    groups = {group: config[group] for group in SCALED_GROUPS}
+    evaluate_by_channel(groups, {Side.INPUT: of_inputs, Side.OUTPUT: of_outputs})
+    aimed = [of_outputs[plant.outputs[index]] for index in channels.aimed]
+    for group, node in groups.items():
+        config[group] = _least([evaluated(node, symbols) for symbols in aimed])
+    return config
+
+
+def _least(nodes: list[Any]) -> Any:
+    first = nodes[0]
+    if isinstance(first, dict):
+        return {key: _least([node[key] for node in nodes]) for key in first}
+    return min(nodes) if isinstance(first, float) else first
 
 
 def evaluated(node: Any, symbols: Symbols, digits: int = 5) -> Any:

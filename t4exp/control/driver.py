@@ -24,6 +24,18 @@ def output_columns(plant: Plant) -> dict[str, str]:
     return {f"output_{kind}": f"{plant.column}_{kind}" for kind in _OUTPUTS}
 
 
+def _own_columns(plant: Plant) -> set[str]:
+    """Those that the loop itself writes."""
+    names = set(_OWN_COLUMNS)
+    if len(plant.outputs) > 1:
+        names |= {
+            f"{name}_{kind}" for name in plant.outputs for kind in ("setpoint", "true", "raw")
+        }
+    if len(plant.inputs) > 1:
+        names |= {f"amplitude_{name}" for name in plant.inputs}
+    return names
+
+
 class Driver:
     """One copy of a controller, and its latest sample's index, hour and amplitudes.
 
@@ -39,6 +51,7 @@ class Driver:
         self.time_h = 0.0
         self.amplitude = np.zeros((context.size, len(context.inputs)))
         self.held_reading = np.tile(starting_levels(context.simulator), (context.size, 1))
+        self._reserved = _own_columns(context.plant)
         self._edge = edge_for(controller, context, pairing)
         self._general_names = {own: name for name, own in output_columns(context.plant).items()}
         with self._blame():
@@ -108,7 +121,7 @@ class Driver:
         if not np.isfinite(amplitude).all():
             hint = " (a missing reading is NaN)" if np.isnan(reading).any() else ""
             raise self._error(f"returned NaN or infinity{hint}")
-        reserved = columns.keys() & _OWN_COLUMNS
+        reserved = columns.keys() & self._reserved
         if reserved:
             name = min(reserved).replace("output", self.context.plant.column)
             raise self._error(f"gave a column the reserved name {name}")

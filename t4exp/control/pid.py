@@ -111,7 +111,8 @@ class Pid(Settings):
         """Where another amplitude was applied than ours, go on from that one, with no bump."""
         memory = self._memory
         actuator = self._context.actuator
-        overruled = np.abs(applied - actuator.clip(memory.amplitude)) > _ROUNDED_SHARE * applied
+        gap = np.abs(applied - actuator.given(memory.amplitude))
+        overruled = gap > _ROUNDED_SHARE * np.abs(applied)
         if overruled.any():
             command = actuator.command_for(applied)
             integral_shift = memory.integral_for(command - memory.command)
@@ -121,7 +122,8 @@ class Pid(Settings):
             )
             memory.basal = memory.basal + np.where(overruled & memory.locked, basal_shift, 0.0)
             memory.command = np.where(overruled, command, memory.command)
-        memory.amplitude = applied
+        # The nearest level is no other amplitude, and the law goes on between the levels.
+        memory.amplitude = np.where(actuator.has_levels & ~overruled, memory.amplitude, applied)
 
     def _follow_target(self, sample: Sample) -> None:
         actuator = self._context.actuator
@@ -167,7 +169,10 @@ class Pid(Settings):
 
     def _move(self, sample: Sample, gains: Array) -> Move:
         memory = self._memory
-        floor = self.lock.floor(memory) if self.lock else np.zeros(self._context.size)
+        lowest = self._context.actuator.amplitude_min
+        floor = np.full(self._context.size, min(lowest, 0.0))
+        if self.lock and lowest >= 0:  # A signed input must be free to turn.
+            floor = self.lock.floor(memory)
         return self.law.move(memory, gains, floor, self._step_min(sample), self._context.actuator)
 
     def _step_min(self, sample: Sample) -> float:

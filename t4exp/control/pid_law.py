@@ -6,7 +6,16 @@ import numpy as np
 from pydantic import model_validator
 
 from t4exp.control.memory import Memory
-from t4exp.settings import Array, Mask, NonNegative, Positive, Settings, Share, require_order
+from t4exp.settings import (
+    Array,
+    Mask,
+    NonNegative,
+    Number,
+    Positive,
+    Settings,
+    Share,
+    require_order,
+)
 from t4exp.world.actuator import Actuator, rate_limit
 
 
@@ -35,13 +44,13 @@ class PidLaw(Settings):
     integral_leak: Share
     small_error: NonNegative
     small_error_boost: Positive
-    command_min: NonNegative
-    command_max: Positive
+    command_min: Number
+    command_max: Number
     command_step_max: Positive
     amplitude_step_max: Positive
     amplitude_smoothing: Share
-    first_amplitude_min: NonNegative
-    first_amplitude_max: NonNegative | None
+    first_amplitude_min: Number
+    first_amplitude_max: Number | None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -52,7 +61,8 @@ class PidLaw(Settings):
         """Return the move of hour 0, from the proportional term alone."""
         kp, _, _ = memory.gains
         command = np.clip(kp * memory.error, self.command_min, self.command_max)
-        amplitude = np.maximum(actuator.amplitude_for(command), self.first_amplitude_min)
+        further = np.maximum if self.first_amplitude_min >= 0 else np.minimum  # from 0
+        amplitude = further(actuator.amplitude_for(command), self.first_amplitude_min)
         if self.first_amplitude_max is not None:
             amplitude = np.minimum(amplitude, self.first_amplitude_max)
         return Move(memory.integral, command, actuator.clip(amplitude))

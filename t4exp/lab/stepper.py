@@ -248,6 +248,8 @@ def require_advisable(experiment: Experiment) -> None:
     """Refuse a plant with no input, and a controller that needs the true state."""
     if not experiment.plant.has_input:
         raise InputError("plant: advice needs plant.input")
+    if not experiment.plant.is_one_loop:
+        raise InputError("plant: advice takes a plant with one input and one output")
     if needs_true_state(experiment.controller):
         raise InputError(
             f"controller={experiment.controller_name}: needs the true state, which readings do not"

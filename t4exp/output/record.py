@@ -56,8 +56,10 @@ def logged_metrics(outcome: Outcome, is_part: bool) -> dict[str, float]:
     metrics = {} if is_part else outcome.metrics
     if len(metrics) > _MOST_METRICS:
         metrics = {key: value for key, value in metrics.items() if not key.startswith("segment_")}
-        if any("_mean" in key for key in metrics):
+        if any(key.endswith("_mean") for key in metrics):
             metrics = {key: value for key, value in metrics.items() if key.endswith("_mean")}
+    if len(metrics) > _MOST_METRICS and outcome.thumbnail:  # A run's channels have headlines.
+        metrics = {key: value for key, value in metrics.items() if "." not in key}
     if len(metrics) > _MOST_METRICS:
         metrics = {}
     return metrics | dict(islice(_headlines(outcome).items(), _MOST_METRICS))

@@ -95,6 +95,16 @@ class Plant(Settings):
         return ", ".join(name[:_LONGEST_LABEL] for name in self.outputs)
 
     @property
+    def listed_inputs(self) -> list[int]:
+        """The inputs' places on their axis, in the order in which the user lists them."""
+        return list(range(len(self.inputs)))
+
+    @property
+    def listed_outputs(self) -> list[int]:
+        """The outputs' places, likewise."""
+        return list(range(len(self.outputs)))
+
+    @property
     def is_one_loop(self) -> bool:
         """Whether it has one input and one output."""
         return len(self.inputs) == len(self.outputs) == 1

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from t4exp.settings import Array, Indices
+from t4exp.settings import Array, Indices, Pair
 
 Cultures = np.ndarray
 
@@ -51,6 +51,16 @@ def as_matrix(cultures: Cultures) -> np.ndarray:
     """
     fields = cultures.itemsize // np.dtype(np.float64).itemsize
     return np.ascontiguousarray(cultures).view(np.float64).reshape(*cultures.shape, fields)
+
+
+def of_one_pair(cultures: Cultures, pair: Pair) -> Cultures:
+    """Return the cultures with one input and one output of theirs."""
+    names = cultures.dtype.names or ()
+    narrow = np.empty(len(cultures), culture_type(names[: -len(SURROUNDS)]))
+    channels = dict.fromkeys(OF_INPUTS, pair.input) | dict.fromkeys(OF_OUTPUTS, pair.output)
+    for name in names:
+        narrow[name] = cultures[name][:, [channels[name]]] if name in channels else cultures[name]
+    return narrow
 
 
 def pick(cultures: Cultures, rows: Indices) -> Cultures:

@@ -1,5 +1,7 @@
 """The metrics of several channels: each one's under its name, and plain ones that stand for all."""
 
+from typing import Any
+
 import numpy as np
 
 from t4exp.settings import Array, Columns
@@ -79,7 +81,7 @@ def _by_name(parts: Parts, channels: list[str]) -> Columns:
     }
 
 
-def of_channel_named(metrics: dict[str, Array], channel: str) -> Columns:
+def of_channel_named(metrics: dict[str, Any], channel: str) -> dict[str, Any]:
     """Return the metrics with one channel's own in the place of the plain ones."""
     prefix = f"{channel}."
     own = {key.removeprefix(prefix): metrics[key] for key in metrics if key.startswith(prefix)}

@@ -6,11 +6,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from t4exp.control.base import Context, Controller
+from t4exp.control.base import Context, Controller, takes_channels
 from t4exp.control.driver import Driver
 from t4exp.control.edges import Pairing
+from t4exp.errors import InputError
 from t4exp.plants.base import Plant
-from t4exp.plants.culture import Cultures
+from t4exp.plants.culture import Cultures, of_one_pair
 from t4exp.plants.solvers import Solver
 from t4exp.settings import Array, Indices, Mask, Pair
 from t4exp.simulation.tracking import TIMING, MetricSettings, Tracking, are_unbroken, real_steps
@@ -55,8 +56,9 @@ class Experiment:
     threads: int
     protocol: LabProtocol = field(default_factory=LabProtocol)
     constraints: Constraints = field(default_factory=Constraints)
-    pairing: Pairing = field(default_factory=Pairing)  # for a controller with one loop
-    pair: Pair = field(default_factory=Pair)  # that this one is, of a larger experiment
+    pairing: Pairing | None = field(default_factory=Pairing)  # for a controller with one loop
+    whole: "Experiment | None" = None  # of which this one is a pair of channels
+    pair: Pair = field(default_factory=Pair)  # which
     has_target: bool = True  # If not, `schedule` only holds the level at which the output rests.
 
     @cached_property
@@ -67,8 +69,6 @@ class Experiment:
     @cached_property
     def of_outputs(self) -> list["Experiment"]:
         """Each output's own, with the input that moves it most."""
-        if self.plant.is_one_loop:
-            return [self]
         return list(map(self.of_loop, self.channels.of_outputs))
 
     @property
@@ -79,24 +79,39 @@ class Experiment:
     @cached_property
     def of_inputs(self) -> list["Experiment"]:
         """Each input's own, with the output that it moves most."""
-        if self.plant.is_one_loop:
-            return [self]
         return list(map(self.of_loop, self.channels.of_inputs))
 
     @property
     def of_pairing(self) -> "Experiment":
         """The one that a controller with one loop is in."""
-        if self.plant.is_one_loop:
-            return self
-        return self.of_loop(self.channels.loop(self.pairing.pair, np.array(self.pairing.held)))
+        pair, held = self.required_pairing()
+        return self.of_loop(self.channels.loop(pair, np.array(held)))
 
     @property
     def weights(self) -> Array:
         """What each output's error counts in the plain IAEs."""
         return self.channels.weights(self.metrics.scale)
 
+    def required_pairing(self) -> Pairing:
+        """Return the pairing, or refuse a controller with one loop that has been given none."""
+        if self.pairing or takes_channels(self.controller):
+            return self.pairing or Pairing()
+        plant = self.plant
+        loop = self.channels.of_outputs[self.channels.aimed[0]].plant
+        is_ours = type(self.controller).__module__.startswith("t4exp.")
+        other_way = (
+            "choose controller=mpc" if is_ours else "let its class set takes_channels = True"
+        )
+        raise InputError(
+            f"controller={self.controller_name}: has one loop, so it needs one pair of channels,"
+            f" from {', '.join(plant.inputs)} to {plant.label}. Give it one, as in"
+            f" pair.input={loop.inputs[0]} pair.output={loop.outputs[0]}, or {other_way}"
+        )
+
     def of_loop(self, loop: Loop) -> "Experiment":
-        """Return the experiment of one pair of several channels."""
+        """Return the experiment of one pair of channels."""
+        if self.plant.is_one_loop:
+            return self
         return replace(
             self,
             plant=loop.plant,
@@ -107,6 +122,7 @@ class Experiment:
             metrics=self.metrics.of_pair(loop.pair),
             constraints=self.constraints.of_pair(loop.pair),
             pairing=Pairing(),
+            whole=self,
             pair=loop.pair,
             has_target=self.schedule.of_output(loop.pair.output) is not None,
         )
@@ -214,6 +230,8 @@ class Experiment:
 
     def cultures(self, members: Indices) -> Cultures:
         """Return the true culture of each member."""
+        if self.whole:
+            return of_one_pair(self.whole.cultures(members), self.pair)
         return self.uncertainty.cultures(self.plant, self.draws(members))
 
     def driver(self, members: Indices) -> Driver:
@@ -231,4 +249,4 @@ class Experiment:
             constraints=self.constraints,
             error_scale=self.metrics.scale,
         )
-        return Driver(self.controller, self.controller_name, context, self.pairing)
+        return Driver(self.controller, self.controller_name, context, self.required_pairing())

@@ -1,6 +1,6 @@
 """The result of one run or of a population, as arrays and numbers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -10,6 +10,7 @@ from t4exp.settings import Columns, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.population import Population, join
 from t4exp.simulation.summary import badness, summarise
+from t4exp.simulation.trace import COLUMNS_OF_INPUTS
 
 Value = TypeVar("Value")
 _DRAWS_AT_ONCE = 10_000  # members; it bounds the memory
@@ -39,17 +40,48 @@ def tables_of(experiment: Experiment, population: Population) -> Tables:
         summary["worst_member"] = int(population.members[worst])
         return Tables(summary, samples={}, trajectory={}, members=members)
 
-    trace = population.kept.one_loop
-    times_h = trace.sample_times_h
-    samples = {"time_h": times_h, "setpoint": experiment.schedule.at(times_h)}
-    samples |= {name: values[0] for name, values in trace.samples.items()}
-    trajectory = {"time_h": trace.times_h, "output_true": trace.output[0]}
+    plant = experiment.plant
+    traces = population.kept
+    times_h = traces.sample_times_h
+    samples = {"time_h": times_h}
+    for own in listed(experiment.of_outputs, plant.listed_outputs):
+        if own.has_target:
+            samples[column_name(plant, "setpoint", own.pair.output)] = own.schedule.at(times_h)
+    samples |= _file_columns(plant, traces.samples)
+    trajectory = {"time_h": traces.times_h} | _file_columns(plant, {"output_true": traces.output})
     return Tables(
         metrics={name: values[0].item() for name, values in population.metrics.items()},
-        samples=named(experiment.plant, samples),
-        trajectory=named(experiment.plant, trajectory),
+        samples=samples,
+        trajectory=trajectory,
         members=members,
     )
+
+
+def listed(of_channels: Sequence[Value], order: Sequence[int]) -> list[Value]:
+    """Return each channel's item in the order in which the user lists the channels."""
+    return [of_channels[index] for index in order]
+
+
+def column_name(plant: Plant, name: str, channel: int) -> str:
+    """Return what one channel's column is called in this plant's files."""
+    if name in COLUMNS_OF_INPUTS:
+        return f"{name}_{plant.inputs[channel]}" if len(plant.inputs) > 1 else name
+    if len(plant.outputs) > 1:
+        return f"{plant.outputs[channel]}_{name.removeprefix('output_')}"
+    return output_columns(plant).get(name, name)
+
+
+def _file_columns(plant: Plant, columns: Columns) -> Columns:
+    """Those of the first member."""
+    found: Columns = {}
+    for name, of_members in columns.items():
+        values = of_members[0]
+        if values.ndim == 1:
+            found |= named(plant, {name: values})
+            continue
+        for channel in plant.listed_inputs if name in COLUMNS_OF_INPUTS else plant.listed_outputs:
+            found[column_name(plant, name, channel)] = values[channel]
+    return found
 
 
 def named(plant: Plant, columns: Mapping[str, Value]) -> dict[str, Value]:
@@ -74,7 +106,9 @@ def _drawn_values(experiment: Experiment, members: Indices) -> Columns:
 
 
 def _is_off_nominal(name: str, value: float) -> bool:
-    if name == "disturbance_phase":  # It is drawn even where there is no disturbance.
+    if (
+        name.partition(".")[0] == "disturbance_phase"
+    ):  # It is drawn even where there is no disturbance.
         return False
-    nominal = 1.0 if name.endswith("_factor") else 0.0
+    nominal = 1.0 if name.partition(".")[0].endswith("_factor") else 0.0
     return value != nominal

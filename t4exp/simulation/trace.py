@@ -9,7 +9,8 @@ import numpy as np
 from t4exp.settings import Array, Columns, Pair
 from t4exp.world.dose import Delivery
 
-COLUMNS_OF_INPUTS = ("amplitude", "is_rationed")  # Any other with an axis of channels has outputs.
+# Any other column with an axis of channels has the outputs along it.
+COLUMNS_OF_INPUTS = ("amplitude", "is_rationed", "dose")
 
 
 @dataclass(frozen=True)

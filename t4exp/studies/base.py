@@ -15,7 +15,7 @@ from t4exp.config.build import Options, build, build_experiment, build_options, 
 from t4exp.config.compose import GIVEN, default_config, derive
 from t4exp.config.files import GROUPS
 from t4exp.config.former import retired_keys
-from t4exp.config.overrides import Config, flatten, group_of, key_of, without
+from t4exp.config.overrides import Config, flatten, group_of, key_of, last_part_of, without
 from t4exp.control.base import Controller
 from t4exp.control.estimator import Estimator
 from t4exp.control.smith import Smith
@@ -43,6 +43,7 @@ _OF_THE_LOOP = (
     "controller",
     "setpoint",
     "constraints",
+    "pair",
     "metrics",
     "horizon_h",
     "assumed",
@@ -62,7 +63,7 @@ _NAMED_SCALES = (
 
 
 def _known_metric(name: str) -> str:
-    if name not in (*METRICS, *STEP_METRICS):
+    if last_part_of(name) not in (*METRICS, *STEP_METRICS):
         raise ValueError(f"must be one of {', '.join((*METRICS, *STEP_METRICS))}")
     return name
 
@@ -108,7 +109,14 @@ class Job:
         unused += [
             f"log.{key}" for key, value in self.settings["log"].items() if value in (None, [])
         ]
-        used = without(flatten(self.settings), unused)
+        if not self.options.pair.is_set:
+            unused.append("pair")
+        if self.settings["actuator"].get("levels") is None:
+            unused.append("actuator.levels")
+        values = flatten(self.settings)
+        if isinstance(self.settings["setpoint"], dict):  # MLflow's table has one column for it.
+            values["setpoint"] = str(self.experiment.schedule)
+        used = without(values, unused)
         return {key: value for key, value in used.items() if not _names_our_class(key, value)}
 
     @cached_property
@@ -174,12 +182,16 @@ class Job:
     @property
     def constant_target(self) -> float:
         """The target, for a study that refuses a schedule."""
+        self.require_constant_targets()
+        return self.experiment.schedule.targets[0]
+
+    def require_constant_targets(self) -> None:
+        """Refuse a target that changes."""
         if not self.experiment.schedule.is_constant:
             raise InputError(
                 f"setpoint={self.config['setpoint']}:"
                 f" study={self.study_name} needs one constant target"
             )
-        return self.experiment.schedule.targets[0]
 
     def check(self) -> None:
         """Build every part, so that bad input is refused before anything runs."""
@@ -189,6 +201,11 @@ class Job:
     def _check(self) -> None:
         study = self.study
         plant = self.experiment.plant
+        if not study.takes_channels and not plant.is_one_loop:
+            raise InputError(
+                f"study={self.study_name}: takes a plant with one input and one output;"
+                " run, compare, tune and linear take more"
+            )
         if study.needs_thyroid and not isinstance(plant, Thyroid):
             raise InputError(
                 f"study={self.study_name}: is about the thyroid alone,"
@@ -232,8 +249,9 @@ class Job:
 
     def warn_if_out_of_reach(self, until_h: float | None = None) -> None:
         """Warn if the nominal plant cannot hold a target, or contradicts the scales it declares."""
-        for contradiction in self.experiment.scales.contradictions():
-            self.warn(contradiction)
+        for own in self.experiment.of_outputs:
+            for contradiction in own.scales.contradictions():
+                self.warn(contradiction)
         warning = reach_warning(self.experiment)
         if warning:
             self.warn(warning)
@@ -299,7 +317,7 @@ class Job:
     def _chosen_scales(self) -> list[Block]:
         plant = self.experiment.plant
         declares_all = all(scale is not None for _, scale in plant.scales)
-        has_model_units = plant.output_scale == plant.input_scale == 1
+        has_model_units = np.all(plant.output_scale == 1) and np.all(plant.input_scale == 1)
         if declares_all and has_model_units and self.settings["plant"].get("presets"):
             return []
         before = flatten(self.config)
@@ -311,7 +329,10 @@ class Job:
         uses_scales = self.study.runs_the_loop and (plant.has_input or self.experiment.is_random)
         if not chosen or not uses_scales:
             return []
-        examples = [f"{key}={cell_text(chosen[key])}" for key in _NAMED_SCALES if key in chosen]
+        named = [
+            key for name in _NAMED_SCALES for key in chosen if f"{key}.".startswith(f"{name}.")
+        ]
+        examples = [f"{key}={cell_text(chosen[key])}" for key in named[: len(_NAMED_SCALES)]]
         widths = {chosen[key] for key in chosen if key.startswith("uncertainty.parameters.")}
         if len(widths) == 1:
             examples.append(f"each uncertain value drawn within ±{100 * min(widths):.2g}%")
@@ -328,6 +349,7 @@ class Study(Settings):
     """A recipe. Its fields are the keys under `study`."""
 
     runs_the_loop: ClassVar[bool] = True  # If not, no controller or target means anything to it.
+    takes_channels: ClassVar[bool] = False  # several inputs or outputs
     needs_amplitudes: ClassVar[bool] = True  # in its log, if it reads one
     unused_keys: ClassVar[tuple[str, ...]] = ()  # further keys and groups that mean nothing to it
 

@@ -1,12 +1,12 @@
 """study=compare: every controller on the same members."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
 
-from t4exp.config.compose import GIVEN
+from t4exp.config.compose import GIVEN, shipped_value
 from t4exp.config.former import brought_up_to_date
 from t4exp.config.overrides import Config, literal, without
 from t4exp.config.scaling import SCALED_GROUPS, with_presets
@@ -26,12 +26,13 @@ from t4exp.studies.comparison.tuning import (
     tuning_cautions,
     tuning_table,
 )
-from t4exp.studies.parts.labels import Labels, world_text
+from t4exp.studies.parts.labels import Labels, pairing_text, world_text
 from t4exp.studies.parts.tuned_on import tuning_caution
 from t4exp.wording import counted
 from t4exp.world.schedule import Staircase
 
 _MAX_RUNS = 1_000_000
+_OF_ALL_CHANNELS = ("mpc", "open_loop")
 
 Entries = dict[str, Job]  # at one setpoint, by the controller's name
 Tunings = dict[str, Tuning | None]  # likewise
@@ -45,6 +46,8 @@ class Compare(Study):
     limit_members: Annotated[Count, Field(le=1000)]
     tune_first: bool
     tuning: Budget
+
+    takes_channels: ClassVar[bool] = True
 
     def check(self, job: Job) -> None:
         runs = sum(map(len, self._entries(job))) * len(job.members)
@@ -82,6 +85,13 @@ class Compare(Study):
         outcome.verdict = wording.verdict(contests)
         outcome.params = self._params(job, all_entries)
         outcome.blocks.append(self._terms(job))
+        if self._left_out(job):
+            outcome.blocks.append(
+                f"Left out, as each has one loop: {', '.join(self._left_out(job))}."
+                " pair.input and pair.output give them a pair of channels."
+            )
+        pairings = [pairing_text(entry.experiment) for entry in all_entries[0].values()]
+        outcome.blocks += filter(None, pairings)
         prefixes = _metric_prefixes(contests)
         for index, contest in enumerate(contests):
             suffix = f"_{index + 1}" if len(contests) > 1 else ""
@@ -98,17 +108,26 @@ class Compare(Study):
             outcome.blocks.append(wording.experiment_text())
         return outcome
 
+    def _left_out(self, job: Job) -> list[str]:
+        """Those of the default controllers that would need a pair of channels, and have none."""
+        if job.experiment.pairing or self.controllers != shipped_value(
+            "study.controllers", "compare"
+        ):
+            return []
+        return [name for name in self.controllers if name not in _OF_ALL_CHANNELS]
+
     def _entries(self, job: Job) -> list[Entries]:
         """For each setpoint, the listed controllers and the one that `controller` names."""
-        variants = [job.variant([f"controller={choice}"]) for choice in self.controllers]
+        choices = [own for own in self.controllers if own not in self._left_out(job)]
+        variants = [job.variant([f"controller={choice}"]) for choice in choices]
         if job.experiment.controller_name != "rapid":  # the default, which nobody asked for
             variants.append(job)
+        for variant in variants:
+            variant.experiment.required_pairing()
         entries = {variant.experiment.controller_name: variant for variant in variants}
-        listed_names = [one.experiment.controller_name for one in variants[: len(self.controllers)]]
+        listed_names = [one.experiment.controller_name for one in variants[: len(choices)]]
         for name in entries:
-            sharing = {
-                c for c, own in zip(self.controllers, listed_names, strict=True) if own == name
-            }
+            sharing = {c for c, own in zip(choices, listed_names, strict=True) if own == name}
             if len(sharing) > 1 or name == "limit":
                 raise InputError(f"study.controllers: two are called {name}; rename one")
         if not self.setpoints:

@@ -1,30 +1,26 @@
 """study=linear: the plant's linear model at the target, and the controller's margins on it."""
 
-import json
 import math
+from typing import ClassVar
 
 import numpy as np
 
 from t4exp.analysis.linearisation import Linearisation
 from t4exp.analysis.loops import Loops
-from t4exp.analysis.margins import NO_MARGINS, Loop, Margins, frequency_response
+from t4exp.analysis.margins import NO_MARGINS, Loop, Margins
 from t4exp.control.pid import Pid
 from t4exp.errors import InputError
-from t4exp.output.outcome import Block, Outcome, Table, TableCell, cell_text
-from t4exp.plants.equations.plant import EquationPlant
+from t4exp.output.outcome import Outcome, Table, TableCell
 from t4exp.progress import each, stage
 from t4exp.settings import Array, Columns
 from t4exp.studies.base import Job, Study
-from t4exp.studies.parts.labels import Labels, world_text
-from t4exp.studies.parts.linear_figures import loop_figure, phase_deg, plant_figure
+from t4exp.studies.parts.labels import pairing_text, world_text
+from t4exp.studies.parts.linear_figures import FREQUENCIES, SLOWEST_CYCLE, loop_figure
+from t4exp.studies.parts.linear_model import plant_outcome
 from t4exp.wording import counted
 
 _MAX_MEMBERS = 2000
 _MEMBERS_AT_ONCE = 100
-_SHOWN_STEP = 0.1  # of the amplitude
-_SHOWN_IMPULSES = 5
-_FREQUENCIES = 400
-_SLOWEST_CYCLE = 30  # times the length of the step response
 _MODES = {"lock": "Lock mode", "pid": "PID", "smith": "Smith"}
 _ROWS = {
     "spectral_radius": "Spectral radius",
@@ -41,24 +37,32 @@ _HEADLINES = ("gain", "spectral_radius", "gain_margin", "phase_margin_deg", "sta
 class Linear(Study):
     """It has no keys of its own."""
 
+    takes_channels: ClassVar[bool] = True
+
     def check(self, job: Job) -> None:
         if len(job.members) > _MAX_MEMBERS:
             raise InputError(
                 f"population={job.options.population}: study=linear takes at most {_MAX_MEMBERS:,}"
             )
-        _ = linearisation_of(job).model
+        _ = linearisation_of(job).state_space
 
     def file_names(self, job: Job) -> list[str]:
         return ["linear_model.json", "responses.csv", "frequency_response.csv"]
 
     def run(self, job: Job) -> Outcome:
         linearisation = linearisation_of(job)
-        outcome = _of_plant(linearisation)
+        outcome = plant_outcome(linearisation)
         cautions = linearisation.cautions()
-        loops = Loops(linearisation)
-        if loops.obstacle:
-            outcome.blocks.append(f"There are no margins: {loops.obstacle}.")
+        experiment = job.experiment
+        if experiment.pairing:
+            loops = Loops(_of_pairing(linearisation))
+            obstacle = loops.obstacle
         else:
+            obstacle = "they are those of one loop, which pair.input and pair.output choose"
+        if obstacle:
+            outcome.blocks.append(f"There are no margins: {obstacle}.")
+        else:
+            outcome.blocks += filter(None, [pairing_text(experiment)])
             cautions = [*_add_margins(job, loops, outcome), *cautions, *loops.cautions()]
         outcome.caution = " ".join(cautions)
         metrics = outcome.metrics
@@ -68,98 +72,21 @@ class Linear(Study):
 
 def linearisation_of(job: Job) -> Linearisation:
     """Return that of the job's nominal plant, or of the member that it names."""
-    return Linearisation(job.experiment, job.constant_target, job.options.member)
+    job.require_constant_targets()
+    return Linearisation(job.experiment, job.options.member)
 
 
-def _of_plant(linearisation: Linearisation) -> Outcome:
-    experiment = linearisation.experiment
-    model = linearisation.model
-    impulse = model.impulse_response(linearisation.samples)
-    hours = experiment.window_h * np.arange(len(impulse))
-    responses = {"time_h": hours, "step": np.cumsum(impulse), "impulse": impulse}
-    angles = _angles(linearisation.samples)
-    response = frequency_response(model.a, model.b, model.c, angles)
-    bode = {
-        "frequency_per_h": angles / (2 * np.pi * experiment.window_h),
-        "gain": np.abs(response),
-        "phase_deg": phase_deg(response),
-    }
-
-    title = f"Linear model at target {linearisation.target:g}"
-    if linearisation.member is not None:
-        title += f", member {linearisation.member}"
-    true_steps = linearisation.true_steps(_SHOWN_STEP)
-    figure = plant_figure(title, Labels.of(experiment), responses, true_steps, bode)
-    return Outcome(
-        title,
-        metrics={
-            "equilibrium_amplitude": linearisation.amplitude,
-            "gain": model.gain,
-            "plant_spectral_radius": model.spectral_radius,
-            "states": len(model.a),
-        },
-        blocks=_plant_text(linearisation),
-        figures={"linear.png": figure},
-        files={
-            "linear_model.json": _model_json(linearisation),
-            "responses.csv": responses,
-            "frequency_response.csv": bode,
-        },
-        opening_figure="linear.png",
-        thumbnail=figure.panels[0],
-    )
-
-
-def _angles(samples: int) -> Array:
-    return np.geomspace(2 * np.pi / (_SLOWEST_CYCLE * samples), np.pi, _FREQUENCIES)
-
-
-def _model_json(linearisation: Linearisation) -> str:
-    model = linearisation.model
-    content = {
-        "A": model.a.tolist(),
-        "B": model.b[:, None].tolist(),
-        "C": [model.c.tolist()],
-        "D": [[0.0]],
-        "dt_h": linearisation.experiment.window_h,
-        "states": model.names,
-        "state": model.levels.tolist(),
-        "amplitude": linearisation.amplitude,
-        "reading": linearisation.target,
-    }
-    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-    return "{\n" + ",\n".join(lines) + "\n}\n"
-
-
-def _plant_text(linearisation: Linearisation) -> list[Block]:
-    experiment = linearisation.experiment
-    plant = experiment.plant
-    model = linearisation.model
-    radius = model.spectral_radius
-    gain = f"its gain is {cell_text(model.gain)} {plant.unit} for each unit of amplitude"
-    if radius < 1:
-        kind = f"It is stable, and {gain}"
-    elif radius == 1:
-        kind = "It integrates or swings undamped, and so has no steady gain"
-    else:
-        kind = f"It is unstable, with a pole of the size {radius:.4g}, so a step never settles"
-    impulses = ", ".join(map(cell_text, model.impulse_response(_SHOWN_IMPULSES)))
-    blocks: list[Block] = [
-        f"The readings rest at the target under an amplitude of {linearisation.amplitude:.5g}."
-        f" The model there has {counted(len(model.a), 'state')}, and steps of"
-        f" {experiment.window_h:.4g} h. {kind}. Its impulse response begins {impulses}."
-    ]
-    if isinstance(plant, EquationPlant) and plant.system.events:
-        blocks.append(
-            "The plant has events. The model holds only while none fires that does not at rest."
-        )
-    return blocks
+def _of_pairing(linearisation: Linearisation) -> Linearisation:
+    """That of the controller's own loop, in which the other inputs are held."""
+    if linearisation.experiment.plant.is_one_loop:
+        return linearisation
+    return Linearisation(linearisation.experiment.of_pairing, linearisation.member)
 
 
 def _add_margins(job: Job, loops: Loops, outcome: Outcome) -> list[str]:
     """Add them to the outcome, and return a caution for each mode that may be unstable."""
     linearisation = loops.linearisation
-    experiment = job.experiment
+    experiment = linearisation.experiment
     step_h = loops.read_every * experiment.window_h
     own_loops = {mode: loop for mode, (loop,) in loops.of(linearisation.culture).items() if loop}
     if not own_loops:
@@ -196,7 +123,7 @@ def _of_members(job: Job, loops: Loops, step_h: float) -> dict[str, Columns]:
     rows: dict[str, list[Margins]] = {}
     parts = np.array_split(job.members, math.ceil(len(job.members) / _MEMBERS_AT_ONCE))
     for part in each("part", parts):
-        for mode, own in loops.of(job.experiment.cultures(part)).items():
+        for mode, own in loops.of(loops.linearisation.experiment.cultures(part)).items():
             margins = [loop.margins(step_h) if loop else NO_MARGINS for loop in own]
             rows.setdefault(mode, []).extend(margins)
     return {
@@ -256,12 +183,12 @@ def _loop_text(job: Job, loops: Loops) -> str:
 
 def _responses(loops: dict[str, Loop], step_h: float) -> tuple[Array, dict[str, Array]]:
     """The frequencies, from well below the lowest crossover, and each loop's response by label."""
-    wide = np.geomspace(1e-6, np.pi, _FREQUENCIES)
-    lowest = np.pi / _SLOWEST_CYCLE
+    wide = np.geomspace(1e-6, np.pi, FREQUENCIES)
+    lowest = np.pi / SLOWEST_CYCLE
     for loop in loops.values():
         is_above = np.abs(loop.response(wide)) > 1
         lowest = wide[:-1][np.diff(is_above)].min(initial=lowest)
-    angles = np.geomspace(lowest / _SLOWEST_CYCLE, np.pi, _FREQUENCIES)
+    angles = np.geomspace(lowest / SLOWEST_CYCLE, np.pi, FREQUENCIES)
     responses = {_MODES[mode]: loop.response(angles) for mode, loop in loops.items()}
     return angles / (2 * np.pi * step_h), responses
 

@@ -11,7 +11,7 @@ from t4exp.analysis.breaches import breach_caution
 from t4exp.analysis.failure import failure_caution
 from t4exp.analysis.tuning import Candidate, Dimension, Method, measure_batched, search
 from t4exp.config.build import MAX_POPULATION
-from t4exp.config.overrides import TUNED_ON
+from t4exp.config.overrides import TUNED_ON, last_part_of
 from t4exp.control.risk import cvar
 from t4exp.errors import InputError
 from t4exp.output.files import yaml_text
@@ -25,8 +25,15 @@ from t4exp.simulation.metrics import STEP_METRICS, TIME_OUTSIDE
 from t4exp.simulation.population import Population, run_population
 from t4exp.simulation.summary import badness, comparable, mean_interval, summarise
 from t4exp.studies.base import Job, MetricName, Study
-from t4exp.studies.parts.labels import Labels, interval_text, is_undefined, scoring_text, world_text
-from t4exp.studies.parts.panels import fan_marks, target_marks
+from t4exp.studies.parts.labels import (
+    Labels,
+    interval_text,
+    is_undefined,
+    pairing_text,
+    scoring_text,
+    world_text,
+)
+from t4exp.studies.parts.panels import fan_marks, outputs_of, target_marks
 from t4exp.studies.parts.search_space import (
     can_batch,
     default_bounds,
@@ -54,6 +61,7 @@ _SLOW_ROLLOUTS = 50  # for each member and window; a controller with an estimato
 _GENERATIONS = 20
 _GENERATIONS_IF_SLOW = 3
 _SHOWN = ("true_iae", "true_time_in_band_pct", "true_overshoot_pct", "raw_iae", "iae", "dose")
+_OF_INPUTS = ("dose", "mean_amplitude", "saturated_pct")
 _NOT_TUNED = (
     "study",
     "tracking",
@@ -92,14 +100,17 @@ class Tune(Study):
     holdout_members: Annotated[Count, Field(le=MAX_POPULATION)]
 
     unused_keys: ClassVar[tuple[str, ...]] = ("member",)
+    takes_channels: ClassVar[bool] = True
 
     def check(self, job: Job) -> None:
+        job.experiment.required_pairing()
+        _require_channel(self.metric, job.experiment)
         if job.own_controller:
             raise InputError(
                 "controller: study=tune searches the keys of a controller's YAML file,"
                 " so give it one"
             )
-        if self.metric in STEP_METRICS and not job.experiment.scored_changes_h:
+        if last_part_of(self.metric) in STEP_METRICS and not job.experiment.scored_changes_h:
             raise InputError(f"study.metric={self.metric}: needs a step, as in uncertainty.steps")
         if is_undefined(self.metric, job.experiment):
             raise InputError(f"study.metric={self.metric}: needs a step of the target to score")
@@ -294,7 +305,7 @@ class Tune(Study):
             overshoot = self._statistic(after.metrics, "true_overshoot_pct")
             side = "within" if overshoot <= cap else "above"
             yield f"The held-out {self.statistic} of true overshoot is {side} the {cap:g}% cap."
-        yield from filter(None, [scoring_text(job.experiment)])
+        yield from filter(None, [pairing_text(job.experiment), scoring_text(job.experiment)])
         if cap != self.max_overshoot_pct:
             yield "With no overshoot to cap, study.max_overshoot_pct has no effect."
         if not {"actuator.rest_share", "actuator.min_rest_s"}.isdisjoint(best):
@@ -307,15 +318,28 @@ class Tune(Study):
         best_so_far = np.minimum.accumulate(scores)
         shown = np.where(best_so_far < _OVER_CAP, abs(best_so_far), np.nan)
         history = Line(1 + np.arange(len(scores)), shown, style="steps")
-        tracking = [
-            *target_marks(experiment),
-            *fan_marks(before.kept.one_loop, GREY, "Start"),
-            *fan_marks(after.kept.one_loop, BLUE, "Tuned"),
+        panels = [
+            Panel("Best so far, in training", self._objective_name, [history], "Candidates tried")
         ]
-        return [
-            Panel("Best so far, in training", self._objective_name, [history], "Candidates tried"),
-            Panel("Held-out true output", Labels.of(experiment).output, tracking),
-        ]
+        for own in outputs_of(experiment):
+            tracking = [
+                *target_marks(own),
+                *fan_marks(before.kept.of_pair(own.pair), GREY, "Start"),
+                *fan_marks(after.kept.of_pair(own.pair), BLUE, "Tuned"),
+            ]
+            panels.append(Panel("Held-out true output", Labels.of(own).output, tracking))
+        return panels
+
+
+def _require_channel(metric: str, experiment: Experiment) -> None:
+    """Refuse a metric of a channel that does not have it."""
+    channel, _, name = metric.rpartition(".")
+    plant = experiment.plant
+    having = [own.plant.outputs[0] for own in experiment.of_targets if len(plant.outputs) > 1]
+    if name in _OF_INPUTS:
+        having = list(plant.inputs) if len(plant.inputs) > 1 else []
+    if channel and (channel not in having or name == "constraint_broken"):
+        raise InputError(f"study.metric={metric}: no channel {channel} has that metric; try {name}")
 
 
 def tuned_yaml(tuned: Job) -> str:

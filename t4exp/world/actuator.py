@@ -7,6 +7,7 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from t4exp.errors import InputError
 from t4exp.plants.solvers import BurstTrain
 from t4exp.settings import (
     Array,
@@ -23,9 +24,11 @@ from t4exp.settings import (
     require_order,
 )
 from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_MINUTE
+from t4exp.wording import first_few_and_count
 
 MAX_LEVELS = 1000
 MAX_BURSTS = 1_000_000  # in one window
+_MOST_NAMED = 10
 _MICROSECONDS_PER_SECOND = 1e6
 _ROUNDING_CYCLES = 1e-9  # keeps a cycle that fits exactly from being lost to rounding
 
@@ -107,6 +110,15 @@ class Actuator(Settings):
     def allows(self, amplitude: float | Array) -> bool:
         """Return whether the amplitude lies within the bounds."""
         return bool(np.all((self.amplitude_min <= amplitude) & (amplitude <= self.amplitude_max)))
+
+    def require(self, key: str, amplitude: float) -> None:
+        """Refuse an amplitude of its one input that it cannot give."""
+        if self.levels is not None and amplitude not in self.levels:
+            levels = first_few_and_count([f"{level:g}" for level in self.levels], _MOST_NAMED)
+            raise InputError(f"{key}={amplitude}: must be one of actuator.levels: {levels}")
+        if not self.allows(amplitude):
+            lowest, highest = self.amplitude_range
+            raise InputError(f"{key}={amplitude}: must lie between {lowest:g} and {highest:g}")
 
     def is_saturated(self, amplitude: Array, share: float) -> Mask:
         """Return which amplitudes lie within this share of a bound that is away from 0."""

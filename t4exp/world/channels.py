@@ -26,6 +26,7 @@ from t4exp.world.survey import tried_amplitudes
 _SHARES = np.linspace(0, 1, 9) ** 2  # of an input's range
 _STAY_SHARE = 0.25  # of the windows, for which the outputs should stay near their targets
 _NARROWINGS = 0.5 ** np.arange(1, 6)  # of the ranges, in the search for constant amplitudes
+_NEAR = 0.03  # of the outputs' sizes, summed
 _FAR = 10.0  # times an output's size; beyond that, it is all one how far it has run away
 _KEPT: dict[tuple, "Channels"] = {}
 _MOST_KEPT = 64
@@ -102,6 +103,13 @@ class Channels:
         return found[0] if len(found) else self._nearest_constant
 
     @cached_property
+    def holds_targets(self) -> bool:
+        """Whether the operating point does hold all of the usual targets, or passes near them."""
+        if len(self.equilibria(self.typical_levels).nominal.amplitude):
+            return True
+        return bool(self._distances(self._curves(self.holding[None]))[0] < _NEAR)
+
+    @cached_property
     def start(self) -> Array:
         """Each output's level at hour 0."""
         return starting_levels(self._simulator.precise())
@@ -134,8 +142,11 @@ class Channels:
         actuator = self.actuator
         schedule = self.targets[pair.output]
         if not plant.is_one_loop:
-            held = self.holding if held is None else held
-            plant = PairPlant.of(self._simulator, pair, held, self._survey[:, pair.output])
+            found = {}
+            if held is None:  # Alone, an input could not find its part in an unstable point.
+                held = self.holding
+                found["typical_amplitude"] = float(actuator.given(held)[pair.input])
+            plant = PairPlant.of(self._simulator, pair, held, self._survey[:, pair.output], found)
             actuator = actuator.of_pair(pair)
         if schedule is None:
             schedule = Staircase((0.0,), (plain(self._resting_levels[pair.output]),))
@@ -196,7 +207,8 @@ class Channels:
         errors = np.abs(curves - self.typical_levels[:, None]) / self._sizes[:, None]
         sums = np.cumsum(np.minimum(errors[:, self.aimed], _FAR), axis=-1)
         stay = max(1, round(_STAY_SHARE * sums.shape[-1]))
-        return (sums[..., stay:] - sums[..., :-stay]).min(axis=-1, initial=np.inf).sum(axis=1)
+        means = (sums[..., stay:] - sums[..., :-stay]) / stay
+        return means.min(axis=-1, initial=np.inf).sum(axis=1)
 
 
 def channels_of(plant: Plant, actuator: Actuator, schedule: Schedule, horizon_h: float) -> Channels:

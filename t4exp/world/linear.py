@@ -82,6 +82,20 @@ class StateSpace(NamedTuple):
         return spectral_radius(self.a)
 
     @property
+    def gains(self) -> Array:
+        """Each reading's steady change for a unit of each amplitude; NaN with an integrator."""
+        if (np.abs(np.linalg.eigvals(self.a) - 1) < _ON_UNIT_CIRCLE).any():
+            return np.full(self.d_mean.shape, np.nan)
+        return self.c @ np.linalg.solve(np.eye(len(self.a)) - self.a, self.b)
+
+    def step_responses(self, samples: int) -> Array:
+        """Return the readings (samples, outputs, inputs) under a lasting unit of each amplitude."""
+        states = [np.zeros_like(self.b)]
+        for _ in range(samples - 1):
+            states.append(self.a @ states[-1] + self.b)
+        return self.c @ np.array(states)
+
+    @property
     def one_loop(self) -> "LinearModel":
         """The same for a plant with one input and one output."""
         return self.of_pair(Pair())
@@ -96,6 +110,7 @@ class StateSpace(NamedTuple):
             d_mean=float(self.d_mean[pair.output, pair.input]),
             names=self.names,
             levels=self.levels,
+            gain=float(self.gains[pair.output, pair.input]),
         )
 
 
@@ -109,18 +124,12 @@ class LinearModel(NamedTuple):
     d_mean: float
     names: list[str]
     levels: Array  # of the states, at the point
+    gain: float
 
     @property
     def spectral_radius(self) -> float:
         """The size of the largest pole."""
         return spectral_radius(self.a)
-
-    @property
-    def gain(self) -> float:
-        """The steady change of the reading for a unit of amplitude; NaN with an integrator."""
-        if (np.abs(np.linalg.eigvals(self.a) - 1) < _ON_UNIT_CIRCLE).any():
-            return np.nan
-        return float(self.c @ np.linalg.solve(np.eye(len(self.a)) - self.a, self.b))
 
     def states_after_pulse(self, samples: int) -> Array:
         """Return the states (samples, states) from the start of one window of unit amplitude."""

@@ -20,10 +20,13 @@ class PairPlant(Plant):
     pair: Pair
     held_input: Any  # an array: what the equations get of each input during a burst
     top_input: Any  # likewise, at the most
+    of_operating_point: Any  # scales that the whole plant has found
     survey: Any  # the output's curves under many amplitudes of all inputs
 
     @classmethod
-    def of(cls, simulator: Simulator, pair: Pair, held: Array, survey: Array) -> "PairPlant":
+    def of(
+        cls, simulator: Simulator, pair: Pair, held: Array, survey: Array, found: dict
+    ) -> "PairPlant":
         """Return that of a simulator's plant, whose other inputs have the amplitudes in `held`."""
         own = simulator.plant.of_pair(pair).model_copy(update={"start_amplitude": None})
         return cls.model_construct(
@@ -33,6 +36,7 @@ class PairPlant(Plant):
             pair=pair,
             held_input=simulator.plant_input(held),
             top_input=simulator.top_input,
+            of_operating_point=found,
             survey=survey,
         )
 
@@ -91,7 +95,16 @@ class PairPlant(Plant):
 
     @property
     def fingerprint(self) -> str:
-        return f"{self.whole.fingerprint}{self.pair}{self.held_input.tolist()}"
+        own = (
+            self.pair,
+            self.held_input.tolist(),
+            self.top_input.tolist(),
+            self.of_operating_point,
+        )
+        return f"{self.whole.fingerprint}{own}"
+
+    def declared_scales(self) -> dict[str, Any]:
+        return self.of_operating_point | super().declared_scales()
 
     def initial_state(self, cultures: Cultures) -> Array:
         return starting_state(self.starting, self._of_whole(cultures))

@@ -66,11 +66,12 @@ class Scales:
 
     @cached_property
     def typical_amplitude(self) -> float:
-        """One that holds a usual target, and is never 0."""
+        """One that holds a usual target. It is never 0, unless that is the nearest level."""
         amplitudes = self.response.amplitudes
         holding = self.holding_amplitudes[0]
         _, least = amplitudes[np.argsort(np.abs(amplitudes))[:2]]
-        return holding if abs(holding) > abs(least) else least
+        typical = holding if abs(holding) > abs(least) else least
+        return float(self.response.simulator.actuator.given(np.array(typical)))
 
     @cached_property
     def mean_delay_s(self) -> float:

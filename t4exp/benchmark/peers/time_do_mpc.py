@@ -1,73 +1,96 @@
-"""Times do-mpc on the tutorial's circuit, told the true state. Argument: the number of rounds."""
+"""Times do-mpc, told the true state. Arguments: a problem as JSON, and the number of rounds.
+
+It gives the best score of three horizons, and the time of the quickest within 5% of that score.
+"""
 
 import json
+import re
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
+import casadi
 import do_mpc
 import numpy as np
-from scipy.integrate import solve_ivp
 
-_TARGET = 20.0
-_WINDOW_H = 0.5
-_WINDOWS = 48
+_HORIZONS = (10, 20, 40)  # windows
+_MOVE_WEIGHT = 1e-4  # for a change over an input's whole range
+_NEARLY = 1.05
+_POINTS_PER_WINDOW = 10
 
-
-def _rates(mrna: Any, unfolded: Any, protein: Any, light: Any) -> list[Any]:
-    production = 0.2 + 8 * light**2 / (0.4**2 + light**2)
-    return [production - 2 * mrna, 5 * mrna - 1.5 * unfolded, 1.5 * unfolded - 0.5 * protein]
+Problem = dict[str, Any]
 
 
-def _controller() -> Any:
+def _model(problem: Problem) -> tuple[Any, list[float]]:
+    """From one of the benchmark's own files, whose lines are rates and plain values."""
+    text = Path(problem["file"]).read_text().replace("^", "**")
+    rates = dict(re.findall(r"(\w+)' = (.*)", text))
+    values = {name: float(value) for name, value in re.findall(r"(\w+) = (.*)", text)}
     model = do_mpc.model.Model("continuous")
-    names = ("mrna", "unfolded", "protein")
-    states = [model.set_variable("_x", name) for name in names]
-    light = model.set_variable("_u", "light")
-    for name, rate in zip(names, _rates(states[0], states[1], states[2], light), strict=True):
-        model.set_rhs(name, rate)
+    symbols = {name: model.set_variable("_x", name) for name in rates}
+    symbols |= {name: model.set_variable("_u", name) for name in problem["ranges"]}
+    known = {"exp": casadi.exp, "sqrt": casadi.sqrt} | values | symbols
+    for name, rate in rates.items():
+        model.set_rhs(name, eval(rate, {"__builtins__": {}}, known))
     model.setup()
+    return model, [values[name] for name in rates]
 
+
+def _controller(problem: Problem, model: Any, start: list[float], horizon: int) -> Any:
     controller = do_mpc.controller.MPC(model)
-    controller.settings.n_horizon = 12
-    controller.settings.t_step = _WINDOW_H
+    controller.settings.n_horizon = horizon
+    controller.settings.t_step = problem["window_min"] / 60
     controller.settings.supress_ipopt_output()
-    error = (model.x["protein"] - _TARGET) ** 2
+    error = sum((model.x[name] / level - 1) ** 2 for name, level in problem["targets"].items())
     controller.set_objective(mterm=error, lterm=error)
-    controller.set_rterm(light=1e-2)
-    controller.bounds["lower", "_u", "light"] = 0.0
-    controller.bounds["upper", "_u", "light"] = 1.0
+    ranges = problem["ranges"]
+    controller.set_rterm(**{name: _MOVE_WEIGHT / np.ptp(ranges[name]) ** 2 for name in ranges})
+    for name, (lowest, highest) in ranges.items():
+        controller.bounds["lower", "_u", name] = lowest
+        controller.bounds["upper", "_u", name] = highest
+        controller.scaling["_u", name] = highest - lowest
+    for name, ceiling in problem["ceilings"].items():
+        controller.bounds["upper", "_x", name] = ceiling
     controller.setup()
-    controller.x0 = np.zeros(3)
-    controller.u0 = np.array([0.5])
+    controller.x0 = np.array(start)
+    controller.u0 = np.mean(list(ranges.values()), axis=1)
     controller.set_initial_guess()
     return controller
 
 
-def _run() -> tuple[float, float]:
-    """The seconds of one decision, and the true IAE. Only the decisions are timed."""
-    controller = _controller()
-    state = np.zeros(3)
-    times_h = np.linspace(0, _WINDOW_H, 31)
+def _run(problem: Problem, horizon: int) -> tuple[float, float]:
+    """The seconds of one decision, and the score. Only the decisions are timed."""
+    model, start = _model(problem)
+    controller = _controller(problem, model, start, horizon)
+    window_h = problem["window_min"] / 60
+    windows = round(problem["horizon_h"] / window_h)
+    times_h = np.linspace(0, window_h, _POINTS_PER_WINDOW + 1)
+    equations = {"x": model.x.cat, "p": model.u.cat, "ode": model._rhs.cat}
+    truth = casadi.integrator("truth", "cvodes", equations, 0, times_h, {"reltol": 1e-9})
+    aimed = [model.x.keys().index(name) for name in problem["targets"]]
+    targets = np.array(list(problem["targets"].values()))[:, None]
+
+    state = np.array(start)
     seconds = 0.0
-    iae = 0.0
-    for _ in range(_WINDOWS):
+    score = 0.0
+    for _ in range(windows):
         began = time.perf_counter()
-        light = controller.make_step(state[:, None])[0, 0]
+        amplitudes = controller.make_step(state[:, None])
         seconds += time.perf_counter() - began
-        course = solve_ivp(
-            lambda _, x, u: _rates(x[0], x[1], x[2], u),
-            (0, _WINDOW_H),
-            state,
-            t_eval=times_h,
-            args=(light,),
-            rtol=1e-8,
-        )
-        state = course.y[:, -1]
-        iae += np.trapezoid(np.abs(course.y[2] - _TARGET), times_h)
-    return seconds / _WINDOWS, iae
+        course = np.array(truth(x0=state, p=amplitudes)["xf"])
+        state = course[:, -1]
+        score += np.trapezoid(np.abs(course[aimed] / targets - 1), times_h).sum()
+    return seconds / windows, score
+
+
+def main(problem: Problem, rounds: int) -> None:
+    """Print the score and the seconds of one decision."""
+    runs = [min(_run(problem, horizon) for _ in range(rounds)) for horizon in _HORIZONS]
+    best = min(score for _, score in runs)
+    decision_s = min(seconds for seconds, score in runs if score <= _NEARLY * best)
+    print(json.dumps({"decision_s": decision_s, "score": best, "runs": runs}))
 
 
 if __name__ == "__main__":
-    decision_s, true_iae = min(_run() for _ in range(int(sys.argv[1])))
-    print(json.dumps({"decision_s": decision_s, "true_iae": true_iae}))
+    main(json.loads(sys.argv[1]), int(sys.argv[2]))

@@ -5,6 +5,7 @@ System is kept by the file's content, so that an edit takes effect and nothing e
 """
 
 import hashlib
+import re
 import threading
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field, field_validator
 
 from t4exp.errors import InputError
 from t4exp.plants.equations import document
@@ -23,11 +24,21 @@ from t4exp.plants.equations.plant import EquationPlant
 from t4exp.plants.equations.roles import exact_parameters
 from t4exp.plants.equations.sbml import Reader, input_candidates, output_candidates
 from t4exp.plants.equations.system import System
-from t4exp.settings import Number
+from t4exp.settings import Number, Settings
 from t4exp.wording import first_few_and_count
 
+MAX_INPUTS = 8
+MAX_OUTPUTS = 16
+_NAME = re.compile(r"[A-Za-z_]\w*", re.ASCII)
 _READING = threading.Lock()
 _MOST_NAMED = 40
+
+
+class Use(Settings):
+    """What the rest of a config says of the channels. config/build.py sets it."""
+
+    aimed: tuple[str, ...] = ()  # the outputs that have a target, unless all have
+    signed: tuple[str, ...] = ()  # the inputs that may be negative
 
 
 class FilePlant(EquationPlant):
@@ -36,12 +47,41 @@ class FilePlant(EquationPlant):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     file: str
-    input: str | None = ""  # empty where it has not been given
-    output: str | None = ""
+    input: str | list[str] | None = ""  # empty where it has not been given
+    output: str | list[str] | dict[str, str] | None = ""
     time_unit: Literal["s", "min", "h", "d"] | None = None
     initial: dict[str, Number] = {}
+    use: Use = Field(default=Use(), exclude=True)
 
     has_own_units: ClassVar[bool] = True
+
+    @field_validator("input", "output")
+    @classmethod
+    def _check_channels(cls, names: Any, info: Any) -> Any:
+        """A list of one is that one."""
+        if not isinstance(names, list | dict):
+            return names
+        most = MAX_INPUTS if info.field_name == "input" else MAX_OUTPUTS
+        if not 1 <= len(names) <= most:
+            raise ValueError(f"has {len(names)} {info.field_name}s, but must have 1 to {most}")
+        if len(names) == 1:
+            return next(iter(names.values() if isinstance(names, dict) else names))
+        if len(set(names)) < len(names):
+            raise ValueError("names one of them twice")
+        formulas = [name for name in names if not _NAME.fullmatch(name)]
+        if formulas and info.field_name == "output":
+            raise ValueError(
+                f"{formulas[0]} is no plain name; name each output, as in {{total:'x+y',x:x}}"
+            )
+        return names
+
+    @property
+    def listed_inputs(self) -> list[int]:
+        return [self.inputs.index(name) for name in _by_name(self.input)] or [0]
+
+    @property
+    def listed_outputs(self) -> list[int]:
+        return [self.outputs.index(name) for name in _by_name(self.output)]
 
     @property
     def has_input(self) -> bool:
@@ -50,7 +90,7 @@ class FilePlant(EquationPlant):
     @property
     def fingerprint(self) -> str:
         content = b"".join(content for _, content in self._files)
-        return super().fingerprint + hashlib.sha256(content).hexdigest()
+        return super().fingerprint + repr(self.use) + hashlib.sha256(content).hexdigest()
 
     @property
     def files(self) -> list[Path]:
@@ -83,7 +123,7 @@ class FilePlant(EquationPlant):
 
     def opened(self, names: Collection[str]) -> Self:
         free = list(dict.fromkeys([*(self.uncertain or []), *names]))
-        return type(self)(**self.model_dump() | {"uncertain": free})
+        return type(self)(**self.model_dump() | {"uncertain": free, "use": self.use})
 
     def config_with(self, values: dict[str, float]) -> dict[str, Any]:
         states = self.system.state_names
@@ -100,7 +140,12 @@ class FilePlant(EquationPlant):
             raise InputError(f"plant.initial.{name}: is given as plant.parameters.{name} too")
         changed = tuple((self.parameters | self.initial).items())
         choices = _Choices(
-            self.input, self.output, self.time_unit, changed, tuple(self.uncertain or ())
+            inputs=None if self.input == "" else tuple(_by_name(self.input)),
+            outputs=tuple(_by_name(self.output).items()),
+            time_unit=self.time_unit,
+            parameters=changed,
+            free=tuple(self.uncertain or ()),
+            use=self.use,
         )
         files = self._files
         with _naming(self.file), _READING:
@@ -119,6 +164,14 @@ class FilePlant(EquationPlant):
             return read_files(Path(self.file))
 
 
+def _by_name(channels: str | list[str] | dict[str, str] | None) -> dict[str, str]:
+    """The symbol or formula of each."""
+    if isinstance(channels, dict):
+        return channels
+    names = channels if isinstance(channels, list) else [channels]
+    return {name: name for name in names if name}
+
+
 @contextmanager
 def _naming(file: str) -> Iterator[None]:
     try:
@@ -132,11 +185,12 @@ def _naming(file: str) -> Iterator[None]:
 class _Choices(NamedTuple):
     """The keys that shape the System."""
 
-    input: str | None
-    output: str | None
+    inputs: tuple[str, ...] | None  # None where they have not been given
+    outputs: tuple[tuple[str, str], ...]  # names and formulas
     time_unit: str | None
     parameters: tuple[tuple[str, float], ...]
     free: tuple[str, ...]
+    use: Use
 
 
 @lru_cache(maxsize=64)
@@ -145,12 +199,11 @@ def _read(files: Files, choices: _Choices) -> System:
     model = opened.document.getModel()
     declared_s = document.declared_time_unit_s(model)
     unit_s = document.UNITS_S[choices.time_unit] if choices.time_unit else declared_s
-    if choices.input == "" or not choices.output or not unit_s:
+    if choices.inputs is None or not choices.outputs or not unit_s:
         raise _missing_keys(model, choices, unit_s)
 
-    driven = [choices.input] if choices.input else []
-    reader = Reader(model, driven, unit_s, dict(choices.parameters), choices.free)
-    system = reader.system({choices.output: choices.output})
+    reader = Reader(model, choices.inputs, unit_s, dict(choices.parameters), choices.free)
+    system = reader.system(dict(choices.outputs), choices.use.signed, choices.use.aimed)
     notices = [*opened.notices, *system.notices]
     if declared_s and abs(declared_s / unit_s - 1) > 1e-6:
         notices.append(
@@ -162,12 +215,12 @@ def _read(files: Files, choices: _Choices) -> System:
 
 def _missing_keys(model: Sbml, choices: _Choices, unit_s: float | None) -> InputError:
     requests = []
-    if choices.input == "":
+    if choices.inputs is None:
         inputs = input_candidates(model)
         requests.append(
             f"plant.input to the symbol that the actuator drives ({inputs}), or to null"
         )
-    if not choices.output:
+    if not choices.outputs:
         outputs = output_candidates(model)
         requests.append(f"plant.output to the symbol or formula that the sensor reads ({outputs})")
     if not unit_s:

@@ -10,6 +10,7 @@ import numpy as np
 
 from t4exp.analysis.limit import least_true_iae, typical_culture
 from t4exp.analysis.power import cultures_per_arm
+from t4exp.config.overrides import last_part_of
 from t4exp.output.outcome import rounded_text
 from t4exp.settings import Array, Columns
 from t4exp.simulation.experiment import Experiment
@@ -103,6 +104,13 @@ class Contest:
         """Whether every member has enough readings for it."""
         return all(np.isfinite(self.values(name, "raw_iae")).all() for name in self.results)
 
+    def of_each_channel(self, of_outputs: str, of_inputs: str) -> list[str]:
+        """Return the names of these metrics for each of several outputs, and of several inputs."""
+        plant = self.experiment.plant
+        names = [f"{plant.outputs[index]}.{of_outputs}" for index in plant.listed_outputs]
+        names += [f"{plant.inputs[index]}.{of_inputs}" for index in plant.listed_inputs]
+        return [name for name in names if name in next(iter(self.results.values())).metrics]
+
     def values(self, name: str, metric: str) -> Array:
         """Return a controller's metric for each member."""
         return self.results[name].metrics[metric]
@@ -133,7 +141,7 @@ class Contest:
         metrics = {
             f"{name}.{metric}_mean": defined_mean(self.values(name, metric))
             for name in self.results
-            for metric in _AVERAGED
+            for metric in (*_AVERAGED, *self.of_each_channel("true_iae", "dose"))
         }
         metrics["limit.true_iae"] = self.limit.typical
         metrics["limit.true_iae_mean"] = self.limit.members.mean()
@@ -149,7 +157,7 @@ class Contest:
                 "member": result.members,
             }
             for metric, values in result.metrics.items():
-                if not metric.startswith("segment"):
+                if not last_part_of(metric).startswith("segment"):
                     columns[metric] = values
             yield columns
 

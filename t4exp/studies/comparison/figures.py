@@ -1,5 +1,7 @@
 """A comparison's two figures."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from t4exp.output.outcome import (
@@ -21,7 +23,7 @@ from t4exp.simulation.metrics import window_means
 from t4exp.simulation.trace import Trace
 from t4exp.studies.comparison.contest import MEASURED, Contest
 from t4exp.studies.parts.labels import Labels, is_undefined, metric_title, true_twin
-from t4exp.studies.parts.panels import mean_bars, target_marks
+from t4exp.studies.parts.panels import columns_for, inputs_of, mean_bars, outputs_of, target_marks
 
 _POINTS_FOR_A_MEAN = 4  # in each window
 _NEARLY_ALWAYS = 0.9  # of the members
@@ -29,41 +31,50 @@ _MARGIN = 0.08  # of an axis
 
 
 def overlay(contest: Contest) -> Figure:
-    """Return all controllers' true outputs in one panel, and their amplitudes in another.
+    """Return all controllers' true outputs in a panel for each, and their amplitudes likewise.
 
     A loop that nearly always fails is faint, and may leave the axes, so that it hides no other.
     """
     experiment = contest.experiment
-    ranked = contest.ranked()
-    outputs = target_marks(experiment)
-    amplitudes: list[Mark] = []
-    for rank, name in enumerate(ranked):
-        trace = contest.results[name].kept.one_loop
-        shade = colour(rank)
+    panels = [_output_panel(contest, own) for own in outputs_of(experiment)]
+    panels += [_amplitude_panel(contest, own) for own in inputs_of(experiment)]
+    return Figure(f"Target {contest.target}", panels, columns_for(panels))
+
+
+def _looks(contest: Contest) -> Iterator[tuple[str, str, LineStyle]]:
+    """Each controller's name, colour and style, the best first."""
+    for rank, name in enumerate(contest.ranked()):
+        if rank and contest.values(name, "loop_failed").mean() > _NEARLY_ALWAYS:
+            yield name, BLACK, "faint"
+        else:
+            yield name, colour(rank), "solid" if rank < len(PALETTE) else "dashed"
+
+
+def _output_panel(contest: Contest, experiment: Experiment) -> Panel:
+    marks = target_marks(experiment)
+    for name, shade, style in _looks(contest):
+        trace = contest.results[name].kept.of_pair(experiment.pair)
         times_h, output = _without_ripple(experiment, trace)
         low, median, high = np.percentile(output, [25, 50, 75], axis=0)
-        style: LineStyle = "solid" if rank < len(PALETTE) else "dashed"
-        if rank and contest.values(name, "loop_failed").mean() > _NEARLY_ALWAYS:
-            style = "faint"
-            shade = BLACK
-        else:
-            outputs.append(Band(times_h, low, high, "", shade, opacity=0.12))
-        outputs.append(Line(times_h, median, f"{name} ({contest.iae_text(name)})", shade, style))
-
-        held = np.median(trace.samples["amplitude"], axis=0)
-        edges_h = np.append(trace.sample_times_h, experiment.horizon_h)
-        amplitudes.append(Line(edges_h.repeat(2)[1:-1], held.repeat(2), "", shade, style))
-
-    labels = Labels.of(experiment)
+        if style != "faint":
+            marks.append(Band(times_h, low, high, "", shade, opacity=0.12))
+        marks.append(Line(times_h, median, f"{name} ({contest.iae_text(name)})", shade, style))
     what = "Each window's mean true output" if _is_averaged(experiment, trace) else "True output"
     title = f"{what}: median and middle half (true IAE)"
-    panels = [
-        Panel(title, labels.output, outputs, y_range=_range_of(outputs)),
-        Panel(
-            "Median amplitude", labels.amplitude, amplitudes[::-1], y_range=_range_of(amplitudes)
-        ),
-    ]
-    return Figure(f"Target {contest.target}", panels, columns=1)
+    return Panel(title, Labels.of(experiment).output, marks, y_range=_range_of(marks))
+
+
+def _amplitude_panel(contest: Contest, experiment: Experiment) -> Panel:
+    marks: list[Mark] = []
+    for name, shade, style in _looks(contest):
+        trace = contest.results[name].kept.of_pair(experiment.pair)
+        held = np.median(trace.samples["amplitude"], axis=0)
+        edges_h = np.append(trace.sample_times_h, experiment.horizon_h)
+        marks.append(Line(edges_h.repeat(2)[1:-1], held.repeat(2), "", shade, style))
+    title = "Median amplitude"
+    if len(contest.experiment.plant.inputs) > 1:
+        title += f" of {experiment.plant.inputs[0]}"
+    return Panel(title, Labels.of(experiment).amplitude, marks[::-1], y_range=_range_of(marks))
 
 
 def _range_of(marks: list[Mark]) -> tuple[float, float] | None:

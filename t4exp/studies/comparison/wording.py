@@ -84,6 +84,13 @@ def blocks(contest: Contest) -> Iterator[Block]:
     if any(job.experiment.constraints for job in contest.jobs.values()):
         on_true.append("constraint_broken")
     yield _ranking(f"{title}, on the true output", contest, on_true)
+    by_channel = contest.of_each_channel("true_iae", "dose")
+    if by_channel:
+        rows = [
+            (name, *(contest.values(name, metric).mean() for metric in by_channel))
+            for name in contest.ranked()
+        ]
+        yield Table(f"{title}, each channel in its own unit", ["Controller", *by_channel], rows)
     yield from filter(None, [scoring_text(contest.experiment)])
     for name, result in contest.results.items():
         unscored = unscored_breach(contest.jobs[name].experiment, result.metrics)
@@ -121,6 +128,8 @@ def _limit_text(contest: Contest) -> str:
     )
     if contest.experiment.constraints:
         text += " That search ignores the constraints."
+    if contest.experiment.actuator.has_levels:
+        text += " It may give any amplitude between the levels, so no device with them reaches it."
     return text
 
 

@@ -71,9 +71,9 @@ def case_panels(figure: CaseFigure, cases: Sequence[CaseResult]) -> list[Panel]:
 
 def _panels_of_first_member(case: CaseResult) -> list[Panel]:
     members = case.population.members
-    trace = case.population.kept.one_loop
+    trace = case.population.kept
     if len(members) > 1:  # A population's trajectories are thinned.
-        trace = run_population(case.experiment, members[:1]).kept.one_loop
+        trace = run_population(case.experiment, members[:1]).kept
     return run_panels(case.experiment, trace, int(members[0]))
 
 

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from t4exp.control.base import takes_channels
 from t4exp.output.outcome import rounded_text
 from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
@@ -66,11 +67,16 @@ class Labels:
     name: str
     unit: str
     amplitude_unit: str = "a.u."
+    is_joint: bool = False  # of several outputs, whose plain IAEs have no unit but the hour
+    has_inputs: bool = False  # several, whose plain dose likewise has none
 
     @classmethod
     def of(cls, experiment: Experiment) -> Self:
         """Return those of an experiment's plant."""
-        return cls(experiment.plant.label, experiment.plant.unit)
+        plant = experiment.plant
+        is_joint = len(plant.outputs) > 1
+        unit = "its own unit" if is_joint else plant.unit
+        return cls(plant.label, unit, is_joint=is_joint, has_inputs=len(plant.inputs) > 1)
 
     @property
     def output(self) -> str:
@@ -84,7 +90,12 @@ class Labels:
 
     def metric(self, name: str) -> str:
         """Return a metric's label, with this plant's unit."""
-        return _label(name).replace("a.u.", self.unit)
+        label = _label(name)
+        if self.is_joint:
+            label = label.replace("a.u.·h", "scales·h")
+        if self.has_inputs:
+            label = label.replace("input·h", "ranges·h")
+        return label.replace("a.u.", self.unit)
 
 
 def _label(name: str) -> str:
@@ -111,7 +122,9 @@ def true_twin(name: str) -> str:
 
 def is_undefined(name: str, experiment: Experiment) -> bool:
     """Return whether no run can have this metric, on whichever signal, for want of a step."""
-    return name.endswith(experiment.undefined_metrics)
+    channel = name.rpartition(".")[0]
+    having = [own for own in experiment.of_targets if own.plant.outputs == (channel,)]
+    return name.endswith(next(iter(having), experiment).undefined_metrics)
 
 
 def world_text(experiment: Experiment) -> str:
@@ -124,9 +137,36 @@ def world_text(experiment: Experiment) -> str:
     return f"Uncertainty: {classes}. Seed {experiment.seed}, {experiment.horizon_h:g} h{scored}."
 
 
+def pairing_text(experiment: Experiment) -> str:
+    """Return what a controller with one loop does on a plant with more, or else ""."""
+    plant = experiment.plant
+    if plant.is_one_loop or not experiment.pairing or takes_channels(experiment.controller):
+        return ""
+    pair, held = experiment.pairing
+    others = [
+        f"{plant.inputs[index]} at {held[index]:.4g}"
+        for index in plant.listed_inputs
+        if index != pair.input
+    ]
+    holding = f", and holds {', '.join(others)}" if others else ""
+    return (
+        f"{experiment.controller_name} drives {plant.inputs[pair.input]}"
+        f" by the readings of {plant.outputs[pair.output]}{holding}."
+    )
+
+
 def scoring_text(experiment: Experiment) -> str:
     """Return what is unusual in how this target is scored, or "" if nothing is."""
     sentences = []
+    if len(experiment.plant.outputs) > 1:
+        scales = ", ".join(
+            f"{own.plant.label} {1 / experiment.weights[own.pair.output]:.4g}"
+            for own in experiment.of_targets
+        )
+        sentences.append(
+            f"The plain IAEs sum each output's over its scale ({scales}),"
+            " and the other plain metrics are the worst output's."
+        )
     undefined = experiment.undefined_metrics
     if "overshoot_pct" in undefined:
         sentences.append(
@@ -134,13 +174,17 @@ def scoring_text(experiment: Experiment) -> str:
         )
     elif undefined:
         sentences.append("The last step precedes metrics.from_h, so it has no rise or settling.")
-    targets = experiment.schedule.targets
-    if experiment.metrics.scale is None and min(targets) <= 0 <= max(targets):
+    if any(map(_passes_zero, experiment.of_targets)):
         sentences.append(
             "Percentages are of the target's size, and at 0 of the largest size of a target or the"
             " start. Set metrics.scale to have a band of one width."
         )
     return " ".join(sentences)
+
+
+def _passes_zero(experiment: Experiment) -> bool:
+    targets = experiment.schedule.targets
+    return experiment.metrics.scale is None and min(targets) <= 0 <= max(targets)
 
 
 def interval_text(values: Array) -> str:

@@ -16,6 +16,8 @@ from t4exp.output.outcome import (
 from t4exp.settings import Array, Columns
 from t4exp.studies.parts.labels import Labels
 
+FREQUENCIES = 400
+SLOWEST_CYCLE = 30  # times the length of the step response
 _FREQUENCY = "Frequency (cycles an hour)"
 _MOST_DOTS = 40
 _LEAST_SHOWN = 1e-6  # of a response's largest size; less may be the solver's error

@@ -25,8 +25,9 @@ from t4exp.output.outcome import (
 from t4exp.plants.culture import Cultures
 from t4exp.settings import Array
 from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.result import listed
 from t4exp.simulation.summary import defined_mean, mean_interval
-from t4exp.simulation.trace import Trace
+from t4exp.simulation.trace import Trace, Traces
 from t4exp.simulation.tracking import target_size
 from t4exp.studies.parts.labels import Labels
 from t4exp.units import SECONDS_PER_HOUR
@@ -37,12 +38,15 @@ from t4exp.world.steady import starting_level
 _INTERVAL_LABEL = f"{INTERVAL:.0%} interval"
 _BOUND_COLOURS = {1: PINK, -1: ORANGE}
 _CLOSE_WINDOWS = 36
+_MOST_IN_TWO_COLUMNS = 12
 _MOST_POINTS = 4000  # of a curve
 
 
 def target_marks(experiment: Experiment, until_h: float | None = None) -> list[Mark]:
     """Return the target, its band and any bounds, by default up to the horizon."""
     until_h = until_h or experiment.horizon_h
+    if not experiment.has_target:
+        return bound_marks(experiment.constraints, until_h)
     schedule = experiment.schedule
     from_h = min(experiment.metrics.from_h, until_h)
     times_h = np.union1d(_thinned(schedule.outline(until_h)), from_h)
@@ -107,9 +111,31 @@ def delivered_field(experiment: Experiment, times_h: Array, amplitude: Array, me
     return Band(edges_h, np.zeros_like(levels), levels, "During bursts", BLUE, 0.8, steps=True)
 
 
-def run_panels(experiment: Experiment, trace: Trace, member: int) -> list[Panel]:
-    """Return the paper's panels that this controller has, and the estimator's, for one run."""
-    return _RunPanels(experiment, trace, member).all()
+def run_panels(experiment: Experiment, traces: Traces, member: int) -> list[Panel]:
+    """Return one run's panels: one for each of several channels, or all that one loop has."""
+    if experiment.plant.is_one_loop:
+        return _RunPanels(experiment, traces.one_loop, member).all()
+
+    def panels_of(own: Experiment) -> _RunPanels:
+        return _RunPanels(own, traces.of_pair(own.pair), member)
+
+    panels = [panels_of(own).tracking(own.plant.label) for own in outputs_of(experiment)]
+    return panels + [panels_of(own).amplitude(own.plant.inputs[0]) for own in inputs_of(experiment)]
+
+
+def outputs_of(experiment: Experiment) -> list[Experiment]:
+    """Return each output's own experiment, as the user lists them."""
+    return listed(experiment.of_outputs, experiment.plant.listed_outputs)
+
+
+def inputs_of(experiment: Experiment) -> list[Experiment]:
+    """Return each input's own experiment, likewise."""
+    return listed(experiment.of_inputs, experiment.plant.listed_inputs)
+
+
+def columns_for(panels: Sequence[Panel]) -> int:
+    """Return how many columns suit a figure with these panels."""
+    return 1 if len(panels) <= 3 else 2 if len(panels) <= _MOST_IN_TWO_COLUMNS else 3
 
 
 class _RunPanels:
@@ -125,14 +151,14 @@ class _RunPanels:
 
     def all(self) -> list[Panel]:
         samples = self._samples
-        panels = [self._tracking()]
+        panels = [self.tracking("Tracking")]
         if len(self._times_h) > 5 * _CLOSE_WINDOWS:
             panels.append(self._close_up())
         if "command" in samples:
             panels.append(Panel("PID command", "Command (a.u.)", [self._held(samples["command"])]))
         if self._experiment.actuator.is_timed:
             panels.append(self._field())
-        panels.append(self._amplitude())
+        panels.append(self.amplitude("Amplitude"))
         gains = self._gains()
         if any(np.ptp(line.y) for line in gains):
             panels.append(Panel("Gains", "Gain over its first value", gains))
@@ -153,7 +179,7 @@ class _RunPanels:
         times_h = np.append(self._times_h, self._experiment.horizon_h)
         return Line(times_h, np.append(values, values[-1]), label, colour, "steps")
 
-    def _tracking(self) -> Panel:
+    def tracking(self, title: str) -> Panel:
         raw = self._samples["output_raw"]
         measured = self._samples["output_measured"]
         marks = target_marks(self._experiment)
@@ -161,7 +187,7 @@ class _RunPanels:
         if not np.allclose(raw[1:], measured[1:], atol=0):
             marks.append(Line(self._times_h, raw, "Reading", GREY, "dots"))
         marks.append(Line(self._times_h, measured, "Measured, as used", RED, "dots"))
-        return Panel("Tracking", self._labels.output, marks)
+        return Panel(title, self._labels.output, marks)
 
     def _close_up(self) -> Panel:
         """A long run's windows are too narrow to see."""
@@ -180,13 +206,16 @@ class _RunPanels:
         envelope = delivered_field(self._experiment, self._times_h, amplitude, self._member)
         return Panel("Delivered field", "Field (a.u.)", [envelope])
 
-    def _amplitude(self) -> Panel:
+    def amplitude(self, title: str) -> Panel:
         amplitude = self._samples["amplitude"]
+        if self._experiment.actuator.gives_amounts:
+            boluses = Line(self._times_h, amplitude, "Bolus", BLUE, "dots")
+            return Panel(title, self._labels.amplitude.replace("Amplitude", "Amount"), [boluses])
         marks = [self._held(amplitude, "Commanded")]
         if "locked" in self._samples and (self._samples["locked"] > 0).any():
             locked = self._samples["locked"] > 0
             marks.append(Line(self._times_h[locked], amplitude[locked], "Locked", RED, "dots"))
-        return Panel("Amplitude", self._labels.amplitude, marks)
+        return Panel(title, self._labels.amplitude, marks)
 
     def _gains(self) -> list[Line]:
         lines = []

@@ -6,14 +6,17 @@ import operator
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from t4exp.analysis.tuning import Candidate, Dimension
 from t4exp.config.build import build_controller, build_experiment
+from t4exp.config.channel_keys import SIDES
 from t4exp.config.compose import assign
-from t4exp.config.overrides import Config, flatten, group_of, is_ours
+from t4exp.config.overrides import Config, flatten, group_of, is_ours, without
 from t4exp.control.open_loop import OpenLoop
 from t4exp.control.pid import Pid
 from t4exp.errors import InputError
-from t4exp.settings import Settings
+from t4exp.settings import Settings, of_channel
 from t4exp.simulation.experiment import Experiment
 from t4exp.studies.base import Job
 from t4exp.world.actuator import BurstActuator
@@ -26,7 +29,10 @@ _REST_SHARE = "actuator.rest_share"
 def default_bounds(job: Job, factor: float, untuned: Sequence[str]) -> Config:
     """Return a range around each of the controller's top-level positive numbers, as allowed."""
     bounds = {}
-    for key, value in job.settings["controller"].items():
+    controller = job.settings["controller"]
+    if isinstance(job.experiment.controller, OpenLoop) and "amplitude" not in untuned:
+        return _bounds_of_inputs(job, factor)
+    for key, value in controller.items():
         if _is_number(value) and key not in untuned and value > 0:
             schema = _schema_of(job, f"controller.{key}")
             least = max(schema.get("ge", 0), schema.get("minimum", 0))
@@ -34,6 +40,23 @@ def default_bounds(job: Job, factor: float, untuned: Sequence[str]) -> Config:
             if "exclusiveMaximum" in schema:
                 most = max(value, _NEARLY * schema["exclusiveMaximum"])
             bounds[key] = [max(value / factor, least), min(value * factor, most)]
+    return bounds
+
+
+def _bounds_of_inputs(job: Job, factor: float) -> Config:
+    """Around each amplitude of an open loop, on its own side of 0."""
+    experiment = job.experiment
+    assert isinstance(experiment.controller, OpenLoop)
+    is_by_name = isinstance(job.settings["controller"]["amplitude"], dict)
+    bounds = {}
+    for index, own in enumerate(experiment.of_inputs):
+        amplitude = of_channel(experiment.controller.amplitude, index)
+        ends = np.sort([amplitude / factor, amplitude * factor])
+        if not experiment.plant.is_one_loop:  # Else most candidates would be refused for one input.
+            ends = own.actuator.clip(ends)
+        key = f"amplitude.{own.plant.inputs[0]}" if is_by_name else "amplitude"
+        if ends[0] < ends[1] and not own.actuator.has_levels:
+            bounds[key] = ends.tolist()
     return bounds
 
 
@@ -64,7 +87,9 @@ def dimensions_of(job: Job, bounds: Config) -> list[Dimension]:
 
 def can_batch(job: Job, dimensions: Sequence[Dimension]) -> bool:
     """Return whether each key can be an array over members. A size or a prior cannot."""
-    takes_arrays = isinstance(job.experiment.controller, Pid | OpenLoop)
+    experiment = job.experiment
+    is_one_number = isinstance(experiment.controller, OpenLoop) and not experiment.plant.inputs[1:]
+    takes_arrays = isinstance(experiment.controller, Pid) or is_one_number
     return takes_arrays and not any(
         dimension.multiple_of or dimension.key.startswith(("controller.estimator.", "actuator."))
         for dimension in dimensions
@@ -102,7 +127,7 @@ def _searchable(job: Job) -> dict[str, float]:
     """The numbers of the controller and the actuator, by their full keys."""
     values = flatten({group: job.settings[group] for group in ("controller", "actuator")})
     if is_ours(job.settings["controller"]):
-        values.pop("controller.ceiling", None)  # It is a constraint.
+        values = without(values, ["controller.ceiling"])  # It is a constraint.
     actuator = job.experiment.actuator
     if isinstance(actuator, BurstActuator) and actuator.rest_share is None:
         values[_REST_SHARE] = actuator.rest_s / actuator.window_s
@@ -120,6 +145,8 @@ def _multiple_of(job: Job, key: str, numbers: Sequence[float]) -> int | None:
 def _schema_of(job: Job, key: str) -> Config:
     """The type and the limits of a number, as its class states them; empty for a user's class."""
     path, _, name = key.rpartition(".")
+    if path in SIDES and (group_of(key) != "controller" or is_ours(job.settings["controller"])):
+        path, _, name = path.rpartition(".")  # The key of one channel is as that of all.
     if not isinstance(getattr(job.experiment, group_of(key)), Settings):
         return {}
     part = operator.attrgetter(path)(job.experiment)

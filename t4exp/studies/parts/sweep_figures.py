@@ -2,12 +2,12 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from t4exp.config.overrides import last_part_of
+from t4exp.config.overrides import group_of, last_part_of
 from t4exp.output.outcome import (
     GREY,
     PALETTE,
@@ -71,6 +71,11 @@ class Point:
 Groups = dict[str, list[Point]]  # by their label
 
 
+def target_keys(swept: Iterable[str]) -> list[str]:
+    """Return those of the swept keys that set a target."""
+    return [key for key in swept if group_of(key) == "setpoint"]
+
+
 def metric_figures(
     file: str, title: str, points: list[Point], names: Sequence[str], labels: Labels
 ) -> dict[str, Figure]:
@@ -109,9 +114,9 @@ def trajectory_figure(points: list[Point], labels: Labels) -> Figure | None:
     if not points:
         return None
     swept = list(points[0].values)
-    keys = [key for key in swept if key != "setpoint"]
-    if keys and "setpoint" in swept:
-        by_target = list(_grouped(points, ["setpoint"]).items())
+    keys = [key for key in swept if key not in target_keys(swept)]
+    if keys and target_keys(swept):
+        by_target = list(_grouped(points, target_keys(swept)).items())
     else:
         keys = swept
         by_target = [("All jobs", points)]
