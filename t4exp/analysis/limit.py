@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from t4exp.control.loss import Goal, tracking
-from t4exp.control.planner import LOST, SMALL_SHARE, Planner
+from t4exp.control.loss import Goal, Objective
+from t4exp.control.planner import LOST, SMALL_SHARE, Plan, Planner, Prediction
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import tolerant
 from t4exp.progress import each, stage
@@ -121,7 +121,7 @@ def _searched(experiment: Experiment, cultures: Cultures, moves: Array) -> Array
     def planner_of(first: int, count: int) -> Planner:
         return Planner(
             simulator,
-            cultures=[cultures[:, None]] * count,
+            cultures=np.tile(cultures[:, None], (count, 1, 1)),
             state=state[:, None],
             start_s=first * window_s,
             windows=[1] * count,
@@ -152,10 +152,10 @@ def _windows_in_reach(experiment: Experiment, planner: Planner, moves: Array) ->
     """On an unstable plant the first move's effect soon swamps all else, so parts must be short."""
     if experiment.plant.scales.settles_monotonically:
         return _LONGEST_SEARCH
-    output, jacobian = planner.linearise(moves)
-    inputs = moves.shape[2]
+    prediction = planner.linearise(_open_loop(moves))
+    output = prediction.output
     strongest = np.abs(experiment.actuator.strongest_amplitude)
-    effect = (np.abs(jacobian[:, 0, :, :inputs]) * strongest).max(axis=-1)
+    effect = (np.abs(prediction.of_first_move[:, 0]) * strongest).max(axis=-1)
     is_lost = np.abs(output[:, 0]) >= LOST
     targets = experiment.of_targets
     sizes = [own.scales.size_of(np.array(own.schedule.targets)).max() for own in targets]
@@ -178,24 +178,30 @@ def _descended(experiment: Experiment, planner: Planner, moves: Array) -> Array:
     weight *= planner.times_h <= experiment.horizon_h
     weight = np.tile(np.outer(experiment.weights[planner.outputs], weight).ravel(), (len(moves), 1))
 
-    def judged(moves: Array) -> tuple[Array, Array, Array]:
-        output, jacobian = planner.linearise(moves)
-        return (weight * np.abs(output[:, 0] - target)).sum(axis=1), output, jacobian
+    def judged(moves: Array) -> tuple[Array, Prediction]:
+        prediction = planner.linearise(_open_loop(moves))
+        return (weight * np.abs(prediction.output[:, 0] - target)).sum(axis=1), prediction
 
-    best = (moves, *judged(moves))
+    errors, best = judged(moves)
     reach = np.ones((len(moves), 1, 1))  # as a share of each range
     for width in each("step", _KINK_WIDTHS):
-        moves, errors, output, jacobian = best
-        loss = partial(
-            tracking, Goal(target, width * size, weight, target, 0.0, np.ones_like(size))
+        moves = best.plan.moves
+        goal = Goal(
+            target, width * size, weight, target, 0.0, np.ones_like(size), np.ones(len(moves))
         )
         low = np.maximum(moves - reach * (highest - lowest), lowest)
         high = np.minimum(moves + reach * (highest - lowest), highest)
-        tried = planner.step(moves, output, jacobian, loss, low, high)
-        found = (tried, *judged(tried))
-        is_better = found[1] < errors
+        tried, _ = planner.step(best, Objective.of(goal, []), low, high)
+        new_errors, found = judged(tried)
+        is_better = new_errors < errors
         taken = (np.abs(tried - moves) / (highest - lowest)).max(axis=(1, 2), keepdims=True)
         reach = np.where(is_better[:, None, None], 2 * reach, _SHRINKING * taken)
-        for kept, new in zip(best, found, strict=True):
+        errors[is_better] = new_errors[is_better]
+        kept_arrays = (best.plan.moves, best.output, best.jacobian)
+        for kept, new in zip(kept_arrays, (tried, found.output, found.jacobian), strict=True):
             kept[is_better] = new[is_better]
-    return best[0]
+    return best.plan.moves
+
+
+def _open_loop(moves: Array) -> Plan:
+    return Plan(moves.copy(), np.empty((*moves.shape[:2], 0)))

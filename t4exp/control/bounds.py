@@ -1,15 +1,18 @@
 """What MPC asks of one output: its target, and how it keeps to a ceiling and a floor.
 
 Less input always serves the bound toward which the input drives: the leading one. The other, the
-trailing one, may be out of reach, and yields to it.
+trailing one, may be out of reach, and yields to it. With several inputs or a signed one, neither
+yields.
 """
 
 import numpy as np
+from scipy.special import ndtri
 
 from t4exp.control.base import Context
 from t4exp.control.estimator import Belief
 from t4exp.control.loss import Bound
 from t4exp.settings import Array, Mask
+from t4exp.units import SECONDS_PER_HOUR
 
 AWAITS_RECOVERY = (
     "since the culture changed suddenly, and would leave its range if it turned back"
@@ -34,11 +37,14 @@ class Range:
         self.has_target = channels.targets[output] is not None
         self.weight = channels.weights(context.error_scale)[output]
         self._belief = belief
-        self._probability = probability
+        self._quantile_sd = float(ndtri(probability))
+        # Until the inputs' effects have shown, good forecasts say nothing of the model.
+        self._tested_h = channels.delay_span_s / SECONDS_PER_HOUR
         self._slack = slack
         self._schedules = context.constraints.of_pair(self.loop.pair).bounds
         self._leading = self.loop.drive
         self._trailing = -self.loop.drive
+        self._is_one_sided = len(context.inputs) == 1 and not self.loop.actuator.is_two_sided
         self._has_arrived = np.zeros(context.size, bool)
 
     @property
@@ -75,24 +81,32 @@ class Range:
         beyond = self.target_at(times_h) - self._schedules[self._leading].at(times_h)
         return bool((self._leading * beyond > 0).any())
 
-    def bounds(self, times_h: Array, points: slice) -> list[Bound]:
-        """Return those of the cultures as they are. The output lies at `points` of a prediction."""
+    def bounds(self, times_h: Array, first_point: int) -> list[Bound]:
+        """Return those of the cultures as they are. The output begins at that point."""
         counts = {self._leading: np.ones_like(self._has_arrived), self._trailing: self._has_arrived}
-        return [self._bound(side, times_h, points, counts[side]) for side in self._schedules]
+        return [self._bound(side, times_h, first_point, counts[side]) for side in self._schedules]
 
-    def former_bounds(self, times_h: Array, points: slice) -> list[Bound]:
+    def former_bounds(self, times_h: Array, first_point: int) -> list[Bound]:
         """Return those of the cultures as they were. A recovery is not certain, so it has slack."""
         is_awaited = self._belief.recovery.is_awaited
         if not self.minds_recovery or not is_awaited.any():
             return []
-        bound = self._bound(self._leading, times_h, points, is_awaited)
-        return [bound._replace(slack=self._slack)]
+        bound = self._bound(self._leading, times_h, first_point, is_awaited)
+        return [bound._replace(slack=self._slack, is_former=True)]
 
-    def _bound(self, side: int, times_h: Array, points: slice, counts: Mask) -> Bound:
+    def _bound(self, side: int, times_h: Array, first_point: int, counts: Mask) -> Bound:
         level = self._schedules[side].at(times_h)
         size = self._size_of(level)
-        yields = side == self._trailing
-        return Bound(level, size, side, self._probability, counts, yields, 0.0, points, self.weight)
+        weight = self.weight * counts
+        yields = side == self._trailing and self._is_one_sided
+        margin_sd = np.full(len(weight), self._quantile_sd)
+        if self._belief.filter.ensemble.time_h >= self._tested_h:
+            margin_sd *= self._belief.credible_spread
+        return Bound(first_point, level, size, side, margin_sd, weight, yields)
+
+    def size_of(self, target: Array) -> Array:
+        """Return what shares of these targets are of."""
+        return self.loop.scales.size_of(target) if self.has_target else self._size_of(target)
 
     def _size_of(self, level: Array) -> Array:
         scales = self.loop.scales

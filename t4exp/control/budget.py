@@ -5,6 +5,7 @@ import numpy as np
 from t4exp.control.base import Context
 from t4exp.settings import Array
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
+from t4exp.world.actuator import Actuator
 from t4exp.world.dose import Delivery, hours_on
 
 
@@ -26,6 +27,7 @@ class Budget:
         self._gain_error = context.assumed.actuator.gain_error_max
         self._input_per_amplitude = actuator.input_per_amplitude * (1 + self._gain_error)
         self.is_rationed = np.zeros(context.size, bool)  # at the latest sample
+        self._saved = np.zeros(context.size)  # what a level has left of the pace, for later ones
         self._times_h = [0.0]
         self._inputs: list[Array] = []  # from each of those times on
 
@@ -35,12 +37,19 @@ class Budget:
             self._times_h.append(time_h)
             self._inputs.append(self._input_of(last_amplitude))
 
-    def granted(self, planned: Array, hold_h: float) -> Array:
-        """Return the first of the planned amplitudes (members, windows), or what there is."""
+    def granted(self, first: Array, planned: Array, hold_h: float) -> Array:
+        """Return the first amplitude of a plan (members, windows), or what there is of it."""
         wanted = np.abs(planned)
-        granted = np.min([wanted[:, 0], self._paced(wanted), self._most(hold_h)], axis=0)
-        self.is_rationed = granted < wanted[:, 0]
-        return np.where(planned[:, 0] < 0, -granted, granted)
+        allowed = self._paced(wanted) + self._saved
+        granted = np.sign(first) * np.min([np.abs(first), allowed, self._most(hold_h)], axis=0)
+        actuator = self._context.actuator
+        if actuator.has_levels:
+            granted = _level_toward_rest(actuator, granted)
+            strongest = abs(actuator.strongest_amplitude)
+            saved = np.clip(allowed - np.abs(granted), 0.0, strongest)
+            self._saved = np.where(np.isfinite(allowed), saved, 0.0)
+        self.is_rationed = np.abs(granted) < np.abs(first)
+        return granted
 
     def _paced(self, planned: Array) -> Array:
         """A cap that lets the budget last, or inf. Past the plan, its end follows the target."""
@@ -102,6 +111,14 @@ class Budget:
 
     def _on_h(self, times_h: Array) -> Array:
         return hours_on(self._context.actuator, times_h)
+
+
+def _level_toward_rest(actuator: Actuator, amplitude: Array) -> Array:
+    """The strongest level that is no stronger than the amplitude, or else the weakest of all."""
+    below, above = actuator.levels_around(actuator.clip(amplitude))
+    is_above = np.where(amplitude > 0, amplitude >= above, amplitude > below)
+    level = np.where(is_above, above, below)
+    return np.where(np.abs(level) <= np.abs(amplitude), level, actuator.resting_amplitude)
 
 
 def water_level(wanted: Array, weights: Array, total: Array) -> Array:

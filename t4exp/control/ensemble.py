@@ -19,7 +19,7 @@ from t4exp.control.base import Context, Sample
 from t4exp.control.outliers import is_outlier
 from t4exp.control.prior import Places, bias_given_offset, cultures_of
 from t4exp.plants.compiling import compiled
-from t4exp.plants.culture import Cultures
+from t4exp.plants.culture import Cultures, as_matrix, pick
 from t4exp.settings import (
     Array,
     Count,
@@ -106,6 +106,7 @@ class Filter:
         self.normalised_innovation = np.zeros(shape)  # of the latest reading
         self.used = np.zeros(shape, bool)  # whether that reading counted
         self.cost = np.zeros(size)  # the negative log-likelihood of all readings
+        self.worst_miss = np.full(size, np.nan)  # of any forecast, in the spread of its levels
         self.has_changed = np.zeros(shape, bool)  # the culture, by its latest readings
         self._has_outliers = np.zeros(shape, bool)  # the sensor, by its earlier readings
         self._last_innovation = np.zeros(shape)  # of the last plausible reading, normalised
@@ -161,11 +162,23 @@ class Filter:
         """Return the readings (members, scenarios, outputs) that each scenario would give."""
         return ensemble.output + ensemble.unknowns[..., self.places.bias]
 
-    def cultures(self, unknowns: Array, ahead_h: float) -> Cultures:
-        """Return a culture for each (member, scenario) of the unknowns, as its trend leaves it."""
-        unknowns = self._aged(unknowns, ahead_h)
-        rows = unknowns.reshape(-1, unknowns.shape[-1])
-        return cultures_of(rows, self.places, self._context).reshape(unknowns.shape[:2])
+    def cultures(self, unknowns: Array, ahead_h: Array | float) -> Cultures:
+        """Return the cultures of unknowns (members, scenarios, ...), as their trends leave them.
+
+        An array of hours adds a first axis.
+        """
+        places = self.places
+        cultures = cultures_of(unknowns.reshape(-1, unknowns.shape[-1]), places, self._context)
+        later = pick(cultures[None], np.zeros(np.size(ahead_h), int))
+        growth = np.exp(np.multiply.outer(ahead_h, unknowns[..., places.trend])).reshape(
+            *later.shape, -1
+        )
+        for index, gain in enumerate(places.gains.tolist()):
+            if gain >= 0:
+                as_matrix(later)[..., gain] *= growth[..., index]
+            else:
+                later["input_scale"][..., gain] /= growth[..., index]
+        return later.reshape(*np.shape(ahead_h), *unknowns.shape[:2])
 
     def noise_sd(self, level: Array) -> Array:
         """Return the standard deviation assumed for one reading at levels (..., outputs)."""
@@ -263,7 +276,11 @@ class Filter:
         noise_variance = self.noise_sd(ensemble.output.mean(axis=1)) ** 2 / sample.replicates
         expected = self.expected(ensemble)
         variance = expected.var(axis=1, ddof=1) + noise_variance
-        self._note(members, sample.reading - expected.mean(axis=1), variance)
+        innovation = sample.reading - expected.mean(axis=1)
+        self._note(members, innovation, variance)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            misses = np.where(members, np.abs(innovation) / ensemble.output.std(axis=1), np.nan)
+        self.worst_miss = np.fmax(self.worst_miss, np.fmax.reduce(misses, axis=1))
         plausible = self._context.is_plausible(sample.reading, self._settings.plausible_margin)
         plausible &= members
         self._take_back_refuted(plausible)
@@ -300,13 +317,10 @@ class Filter:
         """The Kalman update, in place, by the readings that count."""
         ensemble = self.ensemble
         before = ensemble.state.copy()
-        for output in np.flatnonzero(counts.any(axis=0)):
-            expected = ensemble.unknowns[..., self.places.bias.start + output]
-            if not is_blank:
-                expected = ensemble.output[..., output] + expected
-            self._take_in(
-                expected, reading[:, output], noise_variance[:, output], counts[:, output]
-            )
+        arrays = (ensemble.state, ensemble.unknowns, ensemble.output)
+        _take_in(
+            arrays, self.places.bias.start, is_blank, reading.astype(float), noise_variance, counts
+        )
 
         plant = self._context.plant
         possible = plant.possible(ensemble.state)
@@ -316,23 +330,6 @@ class Filter:
         for kind in (self.places.parameters, self.places.strength):
             logarithms = ensemble.unknowns[..., kind]
             np.clip(logarithms, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR, out=logarithms)
-
-    def _take_in(
-        self, expected: Array, reading: Array, noise_variance: Array, counts: Mask
-    ) -> None:
-        """One output's readings (members,), for which the scenarios have these expectations."""
-        deviations = expected - expected.mean(axis=1, keepdims=True)
-        innovation = reading - expected.mean(axis=1)
-        variance = expected.var(axis=1, ddof=1) + noise_variance
-
-        # The mean moves by the Kalman gain times the innovation. The deviations shrink by a
-        # reduced gain, which leaves the right variance with no noise added to the reading.
-        reduction = 1 / (1 + np.sqrt(noise_variance / variance))
-        shift = innovation[:, None] - reduction[:, None] * deviations
-        shift = np.where(counts[:, None], shift, 0.0)
-        weights = deviations / (variance[:, None] * (self._scenarios - 1))
-        for values in (self.ensemble.state, self.ensemble.unknowns, self.ensemble.output):
-            _shift(values, weights, shift)
 
     def _screen_outliers(self, plausible: Mask) -> Mask:
         """Which readings count.
@@ -359,16 +356,41 @@ class Filter:
 
 
 @compiled
+def _take_in(
+    arrays: tuple[Array, Array, Array],
+    first_bias: int,
+    is_blank: bool,
+    reading: Array,
+    noise_variance: Array,
+    counts: Mask,
+) -> None:
+    """Correct the states, the unknowns and the outputs, by one reading after the other."""
+    _, unknowns, output = arrays
+    for member, own in np.argwhere(counts):
+        expected = unknowns[member, :, first_bias + own].copy()
+        if not is_blank:
+            expected += output[member, :, own]
+        deviations = expected - expected.mean()
+        variance = (deviations**2).sum() / (len(expected) - 1) + noise_variance[member, own]
+
+        # The mean moves by the Kalman gain times the innovation. The deviations shrink by a
+        # reduced gain, which leaves the right variance with no noise added to the reading.
+        reduction = 1 / (1 + np.sqrt(noise_variance[member, own] / variance))
+        shift = reading[member, own] - expected.mean() - reduction * deviations
+        weights = deviations / (variance * (len(expected) - 1))
+        for values in arrays:
+            _shift(values[member], weights, shift)
+
+
+@compiled
 def _shift(values: Array, weights: Array, shift: Array) -> None:
-    """Add to each scenario of `values` (members, scenarios, columns) its shift times the gain."""
-    members, scenarios, columns = values.shape
-    for member in range(members):
-        # Counted from the first scenario, a value that all of them share gets a gain of just 0.
-        gain = np.zeros(columns)
-        for scenario in range(scenarios):
-            for k in range(columns):
-                deviation = values[member, scenario, k] - values[member, 0, k]
-                gain[k] += weights[member, scenario] * deviation
-        for scenario in range(scenarios):
-            for k in range(columns):
-                values[member, scenario, k] += shift[member, scenario] * gain[k]
+    """Add to each scenario of `values` (scenarios, columns) its shift times the gain."""
+    scenarios, columns = values.shape
+    # Counted from the first scenario, a value that all of them share gets a gain of just 0.
+    gain = np.zeros(columns)
+    for scenario in range(scenarios):
+        for k in range(columns):
+            gain[k] += weights[scenario] * (values[scenario, k] - values[0, k])
+    for scenario in range(scenarios):
+        for k in range(columns):
+            values[scenario, k] += shift[scenario] * gain[k]

@@ -24,6 +24,7 @@ INTERVAL = 0.9  # the probability within every interval that is reported
 INTERVAL_Z = float(ndtri(0.5 + INTERVAL / 2))  # its half-width, in standard deviations
 
 DOUBTED_SD = 2.5  # A larger normalised innovation puts the model in doubt.
+_SD_PER_WORST_MISS = 2.0
 _MOST_REMEMBERED = 16  # samples; a wrong model shows in the first response, or not at all
 
 
@@ -102,6 +103,14 @@ class Belief:
                 self.filter.move_on(self._passed[-1])
                 self.recovery.move_on(self._passed[-1])
         return self.filter.ensemble
+
+    @property
+    def credible_spread(self) -> Array:
+        """The share of the ensemble's spread that each member's readings bear out.
+
+        It is 1, unless every forecast so far has been far better than the ensemble expected.
+        """
+        return np.fmin(_SD_PER_WORST_MISS * self.filter.worst_miss, 1.0)
 
     def columns(self) -> Columns:
         """Return the estimates for samples.csv, each (members, outputs), or else (members,)."""

@@ -1,22 +1,21 @@
 """What MPC minimises: the expected absolute error, surcharges on excess and dose, and barriers.
 
-A prediction has the points of one output, and then those of the next.
+A prediction has the points of one output, and then those of the next. It is taken as linear in the
+amplitudes, and the loss is minimised by iteratively reweighted least squares.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
-from t4exp.control.planner import normal_equations
-from t4exp.plants.compiling import compiled
+from t4exp.control.quadratic import box_minimum
+from t4exp.plants.compiling import compiled, compiled_sums, inlined
 from t4exp.settings import Array, Indices, Mask
 
 _BARRIER_WEIGHT = 1e5  # against 1 for the absolute error, so that the bound always wins
 _YIELDING_SLOPE = 30.0  # likewise, for each point of a window
+_LEAST_GAIN = 1e-5  # of the loss, for which another reweighting is worth its time
 
 
 class Goal(NamedTuple):
@@ -28,143 +27,315 @@ class Goal(NamedTuple):
     excess_from: Array  # the level past which output is excess
     excess_weight: float
     direction: Array  # the side to which the input drives
+    spread: Array  # for each member alone: the share of the scenarios' deviations that counts
 
 
 class Bound(NamedTuple):
-    """A ceiling or a floor. `level` and `size` have an entry for each of its `points`."""
+    """A ceiling or a floor. `level` and `size` have an entry for each point of its output."""
 
+    first_point: int
     level: Array
     size: Array  # that the penalty is stated against
     side: int  # the forbidden one: 1 is above
-    probability: float  # of keeping to it, in each window
-    counts: Mask  # for which members
+    margin_sd: Array  # for each member, how many standard deviations must keep to it
+    weight: Array  # of that output's error, for each member; 0 where the bound does not count
     yields: bool = False  # its penalty grows only linearly, so that another bound wins
     slack: float = 0.0  # the share of `size` past it at which its penalty is as steep as the error
-    points: slice = slice(None)
-    weight: float = 1.0  # of that output's error
-
-    def of_members(self, rows: Indices) -> "Bound":
-        """Return the bound of some of the members."""
-        return self._replace(counts=self.counts[rows])
+    is_former: bool = False  # it is for the cultures as they were before a sudden change
 
 
-@dataclass(frozen=True)
-class Objective:
-    """All that one plan is judged by. Its method `loss` is the planner's Loss."""
+class Bounds(NamedTuple):
+    """The fields of Bound, each with a further first axis that has an entry for each."""
+
+    first_point: Indices
+    level: Array
+    size: Array
+    side: Indices
+    margin_sd: Array
+    weight: Array
+    yields: Mask
+    slack: Array
+    is_former: Mask
+
+
+class Prices(NamedTuple):
+    """What the dose costs. Each array has an entry for each amplitude of a plan, or none at all."""
+
+    of_unit: Array  # of its size; with a row for each member
+    side: Array  # its sign, or 0 if it may have either
+    width: Array  # within which the corner at 0 is then rounded
+
+
+class Objective(NamedTuple):
+    """All that one plan is judged by, in the form that compiled code takes."""
 
     goal: Goal
+    bounds: Bounds
     points_per_window: int
-    bounds: Sequence[Bound]
-    prices: (
-        Array | None
-    )  # (points, amplitudes): what a unit of each costs, by the point that it serves
-    scenarios: int  # Any further ones are of the former cultures, which have their own bounds.
-    former_bounds: Sequence[Bound]
-    fading: Array | None = None
+    prices: Prices
+    has_former: bool  # The second half of the scenarios are then those cultures.
 
-    def at(self, rows: Indices, fading: Array) -> Self:
-        """Return the objective of some of the members, with their points' weights faded."""
-        return replace(
-            self,
-            goal=self.goal._replace(weight=self.goal.weight * fading),
-            fading=fading,
-            bounds=[bound.of_members(rows) for bound in self.bounds],
-            former_bounds=[bound.of_members(rows) for bound in self.former_bounds],
+    @classmethod
+    def of(cls, goal: Goal, bounds: list[Bound], points_per_window: int = 1) -> "Objective":
+        """Return the objective with no price on the dose."""
+        nothing = Bound(0, np.zeros(0), np.zeros(0), 1, goal.spread, goal.spread)
+        stacked = [np.array(own)[: len(bounds)] for own in zip(*bounds or [nothing], strict=True)]
+        has_former = any(bound.is_former for bound in bounds)
+        no_prices = Prices(np.zeros((len(goal.weight), 0)), np.zeros(0), np.zeros(0))
+        return cls(goal, Bounds(*stacked), points_per_window, no_prices, has_former)
+
+    def at(self, rows: Indices, fading: Array, prices: Prices | None) -> "Objective":
+        """Return that of some of the members, with their points' weights faded.
+
+        `prices` has a row for each point in place of each member: a point pays for what serves it.
+        """
+        goal = self.goal
+        bounds = self.bounds
+        return self._replace(
+            goal=goal._replace(weight=goal.weight[rows] * fading, spread=goal.spread[rows]),
+            bounds=bounds._replace(
+                margin_sd=bounds.margin_sd.take(rows, axis=1),
+                weight=bounds.weight.take(rows, axis=1),
+            ),
+            prices=prices._replace(of_unit=fading @ prices.of_unit) if prices else self.prices,
         )
 
-    def present(self, output: Array, jacobian: Array) -> tuple[Array, Array]:
-        """Return the predictions for the cultures as they are."""
-        return np.ascontiguousarray(output[:, : self.scenarios]), jacobian[:, : self.scenarios]
-
-    def loss(self, output: Array, jacobian: Array) -> tuple[Array, Array]:
-        """Return the gradient and the Hessian by the moves."""
-        present = self.present(output, jacobian)
-        gradient, hessian = tracking(self.goal, *present)
-        if self.prices is not None:
-            gradient += self.fading @ self.prices
-        former = (output[:, self.scenarios :], jacobian[:, self.scenarios :])
-        for bounds, predictions in ((self.bounds, present), (self.former_bounds, former)):
-            for bound in bounds:
-                own_gradient, own_hessian = barrier(bound, self.points_per_window, *predictions)
-                gradient += own_gradient
-                hessian += own_hessian
-        return gradient, hessian
+    def present(self, predicted: Array) -> Array:
+        """Return the part of (members, scenarios, ...) that is of the cultures as they are."""
+        return predicted[:, : predicted.shape[1] // 2] if self.has_former else predicted
 
 
-def fading_weights(output: Array, jacobian: Array, move_sd: Array, trusted: Array) -> Array:
-    """Return each point's weight, which fades once the prediction's spread passes `trusted`.
+class Model(NamedTuple):
+    """One member's prediction as a linear function of changes in its amplitudes."""
 
-    An unstable plant's scenarios part ever faster. Feedback will keep them together, but a plan
-    cannot, and must not be steered by where they end. The spread is that of the scenarios, with
-    the effect of an error of `move_sd` (inputs,) in the first move. The shape is (members, points).
-    """
-    with np.errstate(over="ignore", invalid="ignore"):
-        of_move = np.abs(jacobian[..., : len(move_sd)]).mean(axis=1) @ move_sd
-        spread = np.hypot(output.std(axis=1), of_move)
-        return 1 / (1 + np.nan_to_num(spread / trusted, nan=np.inf) ** 4)
-
-
-def tracking(goal: Goal, output: Array, jacobian: Array) -> tuple[Array, Array]:
-    """Return the gradient and the Hessian of the mean loss over the scenarios: a Loss."""
-    first, second = _derivatives(goal, output, jacobian.shape[1])
-    return normal_equations(first, second, jacobian)
+    amplitudes: Array
+    output: Array  # (scenarios, points)
+    mean: Array  # (points,), over the scenarios of the cultures as they are
+    jacobian: Array  # (groups, points, amplitudes); each group is of as many scenarios
 
 
 @compiled
-def _derivatives(goal: Goal, output: Array, groups: int) -> tuple[Array, Array]:
-    """By each predicted point. With one group, they are summed over the scenarios.
+def model_of(models: Model, member: int) -> Model:
+    """Return one member's, from arrays that have the members along a further first axis."""
+    amplitudes, output, mean, jacobian = models
+    return Model(amplitudes[member], output[member], mean[member], jacobian[member])
 
-    |x| is rounded to √(x² + width²). Its curvature is that of a quadratic which lies above it:
-    iteratively reweighted least squares.
+
+@compiled
+def fading_weights(output: Array, of_first_move: Array, trusted: Array) -> Array:
+    """Return each point's weight, which fades once the prediction's spread passes `trusted`.
+
+    Where nothing holds them together, scenarios may part ever faster, and a plan must not be
+    steered by where they end. The spread is theirs, with the effect of a small error in the first
+    move, (members, groups, points). The result has the shape (members, points).
     """
     members, scenarios, points = output.shape
-    first = np.zeros((members, groups, points))
-    second = np.zeros((members, groups, points))
+    weights = np.empty((members, points))
     for member in range(members):
+        moved = of_first_move[member].sum(axis=0) / of_first_move.shape[1]
+        sums = np.zeros(points)
+        squares = np.zeros(points)
         for scenario in range(scenarios):
-            outputs = output[member, scenario]
-            firsts = first[member, scenario % groups]
-            seconds = second[member, scenario % groups]
             for k in range(points):
-                error = outputs[k] - goal.target[k]
-                curvature = 1 / math.sqrt(error**2 + goal.width[k] ** 2)
-                # The excess is max(0, x) = (x + |x|) / 2.
-                excess = outputs[k] - goal.excess_from[k]
-                excess_curvature = 1 / math.sqrt(excess**2 + goal.width[k] ** 2)
-                excess_slope = (goal.direction[k] + excess * excess_curvature) / 2
-                share = goal.weight[member, k] / scenarios
-                firsts[k] += share * (error * curvature + goal.excess_weight * excess_slope)
-                seconds[k] += share * (curvature + goal.excess_weight * excess_curvature / 2)
-    return first, second
+                deviation = (output[member, scenario, k] - output[member, 0, k]) / trusted[k]
+                sums[k] += deviation / scenarios
+                squares[k] += deviation**2 / scenarios
+        for k in range(points):
+            variance = squares[k] - sums[k] ** 2 + (moved[k] / trusted[k]) ** 2
+            weights[member, k] = 1 / (1 + variance**2) if math.isfinite(variance) else 0.0
+    return weights
 
 
-def barrier(
-    bound: Bound, points_per_window: int, output: Array, jacobian: Array
+@compiled
+def best_changes(
+    objective: Objective, models: Model, least: Array, most: Array, reweightings: int
 ) -> tuple[Array, Array]:
-    """Return a steep penalty's gradient and Hessian, where a window's crest passes the bound.
+    """Return each member's changes within the box, and its loss before and after (members, 2)."""
+    changes = np.zeros_like(least)
+    losses = np.empty((len(least), 2))
+    for member in range(len(least)):
+        model = model_of(models, member)
+        box = (least[member], most[member])
+        losses[member] = minimise(objective, member, model, changes[member], box, reweightings)
+    return changes, losses
+
+
+@compiled
+def minimise(
+    objective: Objective,
+    member: int,
+    model: Model,
+    change: Array,
+    box: tuple[Array, Array],
+    reweightings: int,
+) -> tuple[float, float]:
+    """Improve one member's `change` in place. Return the loss before and after.
+
+    A step may run into a barrier that it did not see, so the best of all steps is kept.
+    """
+    least, most = box
+    change[:] = np.minimum(np.maximum(change, least), most)
+    tried = change.copy()
+    first, gradient, hessian = quadratic_above(objective, member, model, tried)
+    best = first
+    for _ in range(reweightings):
+        tried = tried + box_minimum(gradient, hessian, least - tried, most - tried)
+        loss, gradient, hessian = quadratic_above(objective, member, model, tried)
+        gain = best - loss
+        if gain > 0:
+            best = loss
+            change[:] = tried
+        if abs(gain) <= _LEAST_GAIN * best:
+            break
+    return first, best
+
+
+@compiled
+def quadratic_above(
+    objective: Objective, member: int, model: Model, change: Array
+) -> tuple[float, Array, Array]:
+    """Return the loss after a change, its gradient, and a Hessian that is no less than its own."""
+    groups, points, amplitudes = model.jacobian.shape
+    scenarios = len(model.output)
+    present_groups = groups // 2 if objective.has_former else groups
+    effects = (model.jacobian.reshape(-1, amplitudes) @ change).reshape(groups, points)
+
+    first = np.zeros((present_groups, points))
+    second = np.zeros((present_groups, points))
+    loss = 0.0
+    in_group = scenarios // groups
+    spread = objective.goal.spread[member]
+    centres = effects[:present_groups] + (1 - spread) * model.mean
+    for scenario in range(present_groups * in_group):
+        group = scenario // in_group
+        output = model.output[scenario]
+        loss += _add_errors(
+            objective.goal, member, output, centres[group], first[group], second[group]
+        )
+    share = 1 / (present_groups * in_group)
+    jacobian = model.jacobian[:present_groups].reshape(-1, amplitudes)
+    gradient = share * (first.ravel() @ jacobian)
+    hessian = (jacobian * (share * second.reshape(-1, 1))).T @ jacobian
+
+    loss = share * loss + _add_prices(
+        objective, member, model.amplitudes + change, gradient, hessian
+    )
+    for bound in range(len(objective.bounds.side)):
+        if objective.bounds.weight[bound, member] > 0:
+            loss += _add_barrier(objective, member, bound, model, effects, gradient, hessian)
+    return loss, gradient, hessian
+
+
+@compiled_sums
+def _add_errors(
+    goal: Goal, member: int, output: Array, centre: Array, first: Array, second: Array
+) -> float:
+    """Add one scenario's derivatives by each point, and return its loss.
+
+    |x| is rounded to √(x² + width²). Its curvature is that of a quadratic which lies above it.
+    """
+    weights = goal.weight[member]
+    spread = goal.spread[member]
+    loss = 0.0
+    for k in range(len(output)):
+        level = centre[k] + spread * output[k]
+        error = level - goal.target[k]
+        size = math.sqrt(error**2 + goal.width[k] ** 2)
+        # The excess is max(0, x) = (x + |x|) / 2.
+        excess = goal.direction[k] * (level - goal.excess_from[k])
+        excess_size = math.sqrt(excess**2 + goal.width[k] ** 2)
+        curvature = weights[k] / size
+        excess_weight = weights[k] * goal.excess_weight / 2
+        excess_curvature = excess_weight / excess_size
+        loss += weights[k] * size + excess_weight * (excess + excess_size)
+        first[k] += error * curvature
+        first[k] += goal.direction[k] * (excess_weight + excess * excess_curvature)
+        second[k] += curvature + excess_curvature
+    return loss
+
+
+@inlined
+def _add_prices(
+    objective: Objective, member: int, amplitudes: Array, gradient: Array, hessian: Array
+) -> float:
+    prices = objective.prices
+    loss = 0.0
+    for k in range(len(prices.side)):
+        price = prices.of_unit[member, k]
+        if prices.side[k]:
+            loss += price * prices.side[k] * amplitudes[k]
+            gradient[k] += price * prices.side[k]
+        else:
+            size = math.hypot(amplitudes[k], prices.width[k])
+            loss += price * size
+            gradient[k] += price * amplitudes[k] / size
+            hessian[k, k] += price / size
+    return loss
+
+
+@compiled
+def _add_barrier(
+    objective: Objective,
+    member: int,
+    bound: int,
+    model: Model,
+    effects: Array,
+    gradient: Array,
+    hessian: Array,
+) -> float:
+    """A steep penalty where a window's crest passes the bound.
 
     The crest is the bound's quantile of the scenarios' points that lie furthest toward it.
     """
-    members, scenarios, _ = output.shape
-    jacobian = jacobian[:, :, bound.points]
-    beyond = bound.side * (output[..., bound.points] - bound.level)
-    by_window = beyond.reshape(members, scenarios, -1, points_per_window)
-    furthest = points_per_window * np.arange(by_window.shape[2]) + by_window.argmax(axis=-1)
-    crests = np.take_along_axis(beyond, furthest, axis=2)
-    jacobian = bound.side * np.take_along_axis(jacobian, furthest[..., None], axis=2)
-    size = bound.size[::points_per_window]
-
-    z = ndtri(bound.probability)
-    deviations = crests - crests.mean(axis=1, keepdims=True)
-    sd = crests.std(axis=1) + 1e-10 * size  # never 0, as it divides
-    sd_jacobian = (deviations[..., None] * jacobian).mean(axis=1) / sd[..., None]
-    excess = np.maximum(crests.mean(axis=1) + z * sd, 0.0)
-    excess_jacobian = jacobian.mean(axis=1) + z * sd_jacobian
+    bounds = objective.bounds
+    in_group = len(model.output) // len(effects)
+    scenarios = len(model.output) // 2 if objective.has_former else len(model.output)
+    first_scenario = scenarios if bounds.is_former[bound] else 0
+    per_window = objective.points_per_window
+    side = bounds.side[bound]
+    margin_sd = bounds.margin_sd[bound, member]
+    level = bounds.level[bound]
+    first_point = bounds.first_point[bound]
     stiffness = _BARRIER_WEIGHT
-    if bound.slack:
-        stiffness = min(stiffness, points_per_window / bound.slack)
-    weight = np.where((excess > 0) & bound.counts[:, None], stiffness / size, 0.0)
-    if bound.yields:  # Huber's loss, by reweighting
-        weight /= np.maximum(1.0, weight * excess / (_YIELDING_SLOPE * points_per_window))
-    weight *= bound.weight
-    return normal_equations(weight * excess, weight, excess_jacobian)
+    if bounds.slack[bound]:
+        stiffness = min(stiffness, per_window / bounds.slack[bound])
+
+    crests = np.empty(scenarios)
+    places = np.empty(scenarios, np.int64)
+    slope = np.empty(len(gradient))
+    loss = 0.0
+    for start in range(0, len(level), per_window):
+        for own in range(scenarios):
+            output = model.output[first_scenario + own, first_point:]
+            effect = effects[(first_scenario + own) // in_group, first_point:]
+            crests[own] = -math.inf
+            places[own] = first_point + start
+            for k in range(start, start + per_window):
+                beyond = side * (output[k] + effect[k] - level[k])
+                if beyond > crests[own]:
+                    crests[own] = beyond
+                    places[own] = first_point + k
+        size = bounds.size[bound, start]
+        mean = crests.mean()
+        sd = crests.std() + 1e-10 * size  # never 0, as it divides
+        excess = mean + margin_sd * sd
+        if not excess > 0:
+            continue
+
+        slope[:] = 0.0
+        for own in range(scenarios):
+            share = side * (1 + margin_sd * (crests[own] - mean) / sd) / scenarios
+            row = model.jacobian[(first_scenario + own) // in_group, places[own]]
+            for i in range(len(slope)):
+                slope[i] += share * row[i]
+        weight = stiffness / size
+        within = excess  # of the part in which the penalty is quadratic
+        if bounds.yields[bound]:  # Huber's loss
+            within = min(excess, _YIELDING_SLOPE * per_window / weight)
+        weight *= bounds.weight[bound, member]
+        loss += weight * within * (excess - within / 2)
+        for i in range(len(slope)):
+            gradient[i] += weight * within * slope[i]
+            for k in range(len(slope)):
+                hessian[i, k] += weight * within / excess * slope[i] * slope[k]
+    return loss

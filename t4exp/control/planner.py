@@ -1,184 +1,272 @@
 """Optimise a sequence of amplitudes by Gauss-Newton steps on simulated predictions.
 
 This is direct single shooting, within a trust region. A move is an amplitude of each input, held
-for some windows.
+for some windows. Where a plant is unstable, feedback acts between the moves of each prediction, as
+in the iterative LQR of Li and Todorov (2004).
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from t4exp.plants.compiling import compiled
+from t4exp.control.feedback import Laws
+from t4exp.control.loss import Model, Objective, best_changes
 from t4exp.plants.culture import Cultures, pick
 from t4exp.settings import Array, Indices
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.simulator import Simulator
 
-# A loss maps the predicted output (members, scenarios, points) and its Jacobian by the moves'
-# amplitudes (members, scenarios, points, amplitudes) to the gradient (members, amplitudes), and a
-# Hessian that bounds its own from above. The Jacobian may have one scenario, which stands for all.
-Loss = Callable[[Array, Array], tuple[Array, Array]]
-
-SMALL_SHARE = 0.02  # of the highest amplitude that is of use
+SMALL_SHARE = 0.02  # of the strongest amplitude that is of use
 _DIFFERENCE_STEP = 0.02  # of a move; it must stand out from the solver's error
 _TRUSTED_RATIO = 1.8  # how far one step may move an amplitude: responses saturate
+_FREEDOM_IF_SIGNED = 10.0  # small amplitudes, by which it may move too; 0 is nothing special then
 LOST = 1e120  # stands for the output of a plant that has run away; its square is still a number
 _FADED = 1e-3  # of a change's largest effect on each state
-_COORDINATE_SWEEPS = 50
+
+# From a move's number and amplitudes (lanes, inputs), how far its branches depart from them.
+Departures = Callable[[int, Array], Array]
+
+
+class Plan(NamedTuple):
+    """Under feedback, a move is given as it stands only from the state that goes with it."""
+
+    moves: Array  # (members, moves, inputs)
+    states: Array  # (members, moves, the feedback's columns); with none, that last axis is empty
+
+    def of_members(self, rows: Indices) -> "Plan":
+        """Return a copy with these members."""
+        return Plan(self.moves[rows], self.states[rows])
+
+
+class Prediction(NamedTuple):
+    """What a plan leads to. Each move's amplitudes lie along the last axis of its Jacobians."""
+
+    plan: Plan  # as the first scenario followed it
+    output: Array  # (members, scenarios, points)
+    jacobian: Array  # (members, groups, points, amplitudes), with all other amplitudes unchanged
+    of_first_move: Array  # (members, groups, points, inputs), with feedback answering it
+    answers: Array | None  # (members, amplitudes, amplitudes): what feedback makes of a change
+
+    def models(self, objective: Objective) -> Model:
+        """Return that of each member, as the loss takes it."""
+        amplitudes = self.plan.moves.reshape(len(self.output), -1)
+        mean = objective.present(self.output).mean(axis=1)
+        return Model(amplitudes, self.output, mean, self.jacobian)
 
 
 @dataclass(frozen=True)
 class Planner:
-    """Plans for each member over its scenarios, from the time `start_s`."""
+    """Plans for each member over its scenarios, from the time `start_s`.
+
+    The first `leaders` of those are no scenarios themselves. Each one's Jacobian stands for an
+    equal group of the others. With no leaders, each scenario has its own.
+    """
 
     simulator: Simulator
-    cultures: Sequence[Cultures]  # (members, scenarios), during each move
+    cultures: Cultures  # (moves, members, scenarios)
     state: Array  # (members, scenarios, states)
     start_s: float
-    windows: Sequence[int]  # that each move lasts; any further moves have no effect
+    windows: Sequence[int]  # that each move lasts
     points_per_window: int
     reweightings: int  # of the loss, on one Jacobian
     outputs: Indices  # that are predicted
     small_amplitude: Array  # for each input, one that counts as next to nothing; it lets 0 grow
-    first_is_mean: bool = False  # it is no scenario itself, but its Jacobian stands for all
+    leaders: int = 0
+    laws: Laws | None = None  # of any feedback
     forgets: bool = False  # a change is no longer followed once its effect has faded
 
-    @property
+    @cached_property
     def times_h(self) -> Array:
         """The hours of the predicted points."""
-        return (self.start_s + self._points_s(sum(self.windows))[:-1]) / SECONDS_PER_HOUR
+        return (self.start_s + self.points_s(sum(self.windows))[:-1]) / SECONDS_PER_HOUR
+
+    def points_s(self, windows: int) -> Array:
+        """Return the middles of equal parts of these windows, then their end."""
+        points = np.arange(0.5, windows * self.points_per_window + 1) / self.points_per_window
+        points[-1] = windows
+        return self.simulator.actuator.window_s * points
 
     def of_members(self, rows: Indices) -> Self:
         """Return the planner for some of the members."""
         if len(rows) == len(self.state):
             return self
-        cultures = [pick(own, rows) for own in self.cultures]
+        cultures = pick(self.cultures, rows, axis=1)
         return replace(self, cultures=cultures, state=self.state[rows])
 
+    def fresh_plan(self, amplitudes: Array) -> Plan:
+        """Return one that holds these amplitudes (members, inputs), or that is feedback alone."""
+        shape = (len(amplitudes), len(self.windows))
+        if self.laws is None:
+            return Plan(np.repeat(amplitudes[:, None], shape[1], axis=1), np.empty((*shape, 0)))
+        return Plan(
+            *(np.tile(own, (shape[0], 1, 1)) for own in (self.laws.amplitudes, self.laws.states))
+        )
+
     def step(
-        self, moves: Array, output: Array, jacobian: Array, loss: Loss, low: Array, high: Array
-    ) -> Array:
-        """Return the moves after one Gauss-Newton step, from what `linearise` gave for them.
+        self, prediction: Prediction, objective: Objective, low: Array, high: Array
+    ) -> tuple[Array, Array]:
+        """Return the moves after one Gauss-Newton step, and the loss before and after, as foreseen.
 
-        They and their bounds are (members, moves, inputs).
+        The moves and their bounds are (members, moves, inputs), and the losses (members, 2).
         """
+        moves = prediction.plan.moves
+        is_signed = self.simulator.actuator.is_two_sided
+        freedom = np.where(is_signed, _FREEDOM_IF_SIGNED, 1.0) * self.small_amplitude
         ends = (moves / _TRUSTED_RATIO, moves * _TRUSTED_RATIO)
-        least = np.clip(np.minimum(*ends) - self.small_amplitude, low, high) - moves
-        most = np.clip(np.maximum(*ends) + self.small_amplitude, low, high) - moves
-        least = least.reshape(len(moves), -1)
-        most = most.reshape(len(moves), -1)
-        change = np.zeros_like(least)
-        for _ in range(self.reweightings):
-            effect = jacobian @ change[:, None, :, None]
-            gradient, hessian = loss(output + effect[..., 0], jacobian)
-            change = change + _box_step(gradient, hessian, least - change, most - change)
-        return np.clip(moves + change.reshape(moves.shape), low, high)
+        least = np.clip(np.minimum(*ends) - freedom, low, high) - moves
+        most = np.clip(np.maximum(*ends) + freedom, low, high) - moves
+        box = (least.reshape(len(moves), -1), most.reshape(len(moves), -1))
+        models = prediction.models(objective)
+        changes, losses = best_changes(objective, models, *box, self.reweightings)
+        return np.clip(moves + changes.reshape(moves.shape), low, high), losses
 
-    def linearise(self, moves: Array) -> tuple[Array, Array]:
-        """Return the output (members, scenarios, points) under these moves, and its Jacobian.
+    def plan_for(self, moves: Array, prediction: Prediction) -> Plan:
+        """Return the plan under which, near this prediction, feedback gives these moves."""
+        plan = prediction.plan
+        if prediction.answers is None:
+            return plan._replace(moves=moves)
+        wanted = (moves - plan.moves).reshape(len(moves), -1, 1)
+        changes = np.linalg.solve(prediction.answers, wanted).reshape(moves.shape)
+        return plan._replace(moves=plan.moves + changes)
 
-        That has each move's amplitudes along a further axis. Where a plant has run away it is 0,
-        so that the points before then steer the plan.
+    def small_departures(self, _: int, amplitudes: Array) -> Array:
+        """Return those that give derivatives."""
+        steps = _DIFFERENCE_STEP * (np.abs(amplitudes) + self.small_amplitude)
+        lowest, highest = self.simulator.actuator.amplitude_range
+        steps = np.minimum(steps, _DIFFERENCE_STEP * (highest - lowest + self.small_amplitude))
+        return np.where(amplitudes + steps <= highest, steps, -steps)
+
+    def linearise(self, plan: Plan, departures: Departures | None = None) -> Prediction:
+        """Return the prediction under a plan.
+
+        Where a plant has run away the Jacobian is 0, so that the points before then steer the plan.
         """
-        steps = _DIFFERENCE_STEP * (np.abs(moves) + self.small_amplitude)
-        steps = np.where(moves + steps <= self.simulator.actuator.amplitude_max, steps, -steps)
-        output, changes = self._predict(moves, moves + steps)
-        jacobian = changes / steps.reshape(len(moves), 1, 1, -1)
-        is_lost = ~(np.abs(output) < LOST)
-        if is_lost.any() or not np.isfinite(jacobian).all():
-            output[is_lost] = LOST
-            jacobian = np.where(is_lost[:, : jacobian.shape[1], :, None], 0.0, jacobian)
-            jacobian = np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)
-        if self.first_is_mean:
-            output = output[:, 1:]
-        return output, jacobian
-
-    def _points_s(self, windows: int) -> Array:
-        """The middles of equal parts of these windows, then their end."""
-        middles = (np.arange(windows * self.points_per_window) + 0.5) / self.points_per_window
-        return self.simulator.actuator.window_s * np.append(middles, windows)
-
-    def _predict(self, moves: Array, changed: Array) -> tuple[Array, Array]:
-        """The output under `moves`, and what each changed amplitude adds to it.
-
-        The trunk has a lane for each scenario, and follows `moves`. Where a move begins, a branch
-        parts from it for each input, and takes the changed value for that one amplitude alone. All
-        are solved as one batch.
-        """
+        tree = _Tree(self, plan, departures or self.small_departures)
+        for move in range(len(self.windows)):
+            tree.grow(move)
         members, count, _ = self.state.shape
-        _, move_count, inputs = moves.shape
-        trunk = np.arange(members * count)
-        branching = trunk[::count] if self.first_is_mean else trunk
-        shape = (len(self.outputs), self.points_per_window * sum(self.windows))
-        output = np.empty((len(trunk), *shape))
-        changes = np.zeros((len(branching), *shape, move_count * inputs))
-        state = self.state.reshape(len(trunk), -1)
-        oldest = 0  # of the moves whose branches are still followed
-        peaks = np.zeros((inputs, len(branching), state.shape[1]))
-        first_window = 0
+        output = tree.output.reshape(members, count, -1)
+        effects = tree.effects.reshape(members, self.leaders or count, output.shape[2], -1)
+        effects /= tree.departures.reshape(*effects.shape[:2], 1, -1)
 
-        for move, windows in enumerate(self.windows):
-            branches = slice(inputs * oldest, inputs * (move + 1))
-            state = np.concatenate([state, *[state[branching]] * inputs])
-            rows = np.concatenate([trunk, *[branching] * (branches.stop - branches.start)])
-            amplitude = moves[rows // count, move]
-            newest = amplitude[-inputs * len(branching) :].reshape(inputs, -1, inputs)
-            for index in range(inputs):
-                newest[index, :, index] = changed[branching // count, move, index]
-            state, outputs = self.simulator.advance(
-                cultures=pick(self.cultures[move].ravel(), rows),
-                state=state,
-                amplitude=amplitude,
-                start_s=self.start_s + first_window * self.simulator.actuator.window_s,
-                times_s=self._points_s(windows),
-            )
-            outputs = outputs[..., :-1]
-            if len(self.outputs) < outputs.shape[1]:
-                outputs = outputs[:, self.outputs]
-            first_point = self.points_per_window * first_window
-            own = slice(first_point, first_point + self.points_per_window * windows)
-            output[..., own] = outputs[: len(trunk)]
-            of_branches = outputs[len(trunk) :].reshape(-1, len(branching), *outputs.shape[1:])
-            changes[..., own, branches] = (of_branches - outputs[branching]).transpose(1, 2, 3, 0)
-            first_window += windows
+        is_lost = ~(np.abs(output) < LOST)
+        if is_lost.any() or not np.isfinite(effects).all():
+            output[is_lost] = LOST
+            effects = np.where(is_lost[:, : effects.shape[1], :, None], 0.0, effects)
+            effects = np.nan_to_num(effects, posinf=0.0, neginf=0.0)
+        output = np.ascontiguousarray(output[:, self.leaders :])
+        of_first_move = effects[..., : plan.moves.shape[2]]
+        if self.laws is None:
+            return Prediction(plan, output, effects, of_first_move, None)
 
-            if self.forgets:
-                branch_states = state[len(trunk) :].reshape(move + 1 - oldest, *peaks.shape)
-                gaps = np.abs(branch_states - state[branching])
-                peaks = np.maximum(peaks, gaps.max(axis=0))
-                if oldest < move and (gaps[0] <= _FADED * peaks).all():
-                    oldest += 1
-                    state = np.delete(
-                        state, len(trunk) + np.arange(inputs * len(branching)), axis=0
-                    )
-        output = output.reshape(members, count, -1)
-        return output, changes.reshape(members, -1, output.shape[2], move_count * inputs)
+        answers = tree.answers / tree.departures.reshape(len(tree.answers), 1, -1)
+        answers = answers.reshape(*effects.shape[:2], *answers.shape[1:])
+        jacobian = effects @ np.linalg.inv(answers)
+        return Prediction(tree.followed, output, jacobian, of_first_move, answers[:, 0])
 
 
-def normal_equations(first: Array, second: Array, jacobian: Array) -> tuple[Array, Array]:
-    """Return a Loss's result, from its first and second derivatives by each predicted point."""
-    members = len(jacobian)
-    jacobian = jacobian.reshape(members, -1, jacobian.shape[-1])
-    gradient = first.reshape(members, 1, -1) @ jacobian
-    weighted = jacobian * second.reshape(members, -1, 1)
-    hessian = weighted.transpose(0, 2, 1) @ jacobian
-    return gradient[:, 0], hessian
+class _Tree:
+    """The lanes of one prediction, which are solved as one batch.
 
+    The trunk has a lane for each scenario. Where a move begins, a branch parts from each leader
+    for each input, and departs from the plan in that one amplitude alone.
+    """
 
-@compiled
-def _box_step(gradient: Array, hessian: Array, least: Array, most: Array) -> Array:
-    """Minimise each member's quadratic within its box, by coordinate descent."""
-    members, moves = gradient.shape
-    step = np.zeros((members, moves))
-    for member in range(members):
-        for _ in range(_COORDINATE_SWEEPS):
-            for i in range(moves):
-                derivative = gradient[member, i]
-                for k in range(moves):
-                    derivative += hessian[member, i, k] * step[member, k]
-                if hessian[member, i, i] > 0:
-                    step[member, i] -= derivative / hessian[member, i, i]
-                step[member, i] = min(max(step[member, i], least[member, i]), most[member, i])
-    return step
+    def __init__(self, planner: Planner, plan: Plan, departures: Departures) -> None:
+        members, count, width = planner.state.shape
+        _, moves, inputs = plan.moves.shape
+        self._planner = planner
+        self._departures_of = departures
+        self._trunk = np.arange(members * count)
+        self._branching = self._trunk.reshape(members, count)[:, : planner.leaders or count].ravel()
+        self._state = planner.state.reshape(members * count, width)
+        self._oldest = 0  # of the moves whose branches are still followed
+        self._peaks = np.zeros((inputs, len(self._branching), width))
+        self._first_window = 0
+
+        shape = (len(planner.outputs), planner.points_per_window * sum(planner.windows))
+        lanes = len(self._branching)
+        self.followed = Plan(plan.moves.copy(), plan.states.copy())
+        self.output = np.empty((len(self._trunk), *shape))
+        self.effects = np.zeros((lanes, *shape, moves * inputs))
+        self.departures = np.empty((lanes, moves, inputs))
+        self.answers = np.zeros((lanes if planner.laws else 0, moves * inputs, moves * inputs))
+
+    def grow(self, move: int) -> None:
+        """Go through one more move."""
+        planner = self._planner
+        trunk = len(self._trunk)
+        lanes, _, inputs = self.departures.shape
+        branches = slice(inputs * self._oldest, inputs * (move + 1))
+        self._state = np.concatenate([self._state, *[self._state[self._branching]] * inputs])
+        rows = np.concatenate([self._trunk, *[self._branching] * (branches.stop - branches.start)])
+        self._state, output = planner.simulator.advance(
+            cultures=pick(planner.cultures[move].ravel(), rows),
+            state=self._state,
+            amplitude=self._amplitudes(move, branches, rows),
+            start_s=planner.start_s + self._first_window * planner.simulator.actuator.window_s,
+            times_s=planner.points_s(planner.windows[move]),
+        )
+
+        output = output[..., :-1]
+        if len(planner.outputs) < output.shape[1]:
+            output = output[:, planner.outputs]
+        first_point = planner.points_per_window * self._first_window
+        points = slice(first_point, first_point + output.shape[2])
+        self.output[..., points] = output[:trunk]
+        effects = output[trunk:].reshape(-1, lanes, *output.shape[1:]) - output[self._branching]
+        self.effects[..., points, branches] = effects.transpose(1, 2, 3, 0)
+        self._first_window += planner.windows[move]
+        if planner.forgets:
+            self._forget_faded(move)
+
+    def _amplitudes(self, move: int, branches: slice, rows: Indices) -> Array:
+        """Those of all lanes. Each has the row of the trunk that it grew from."""
+        planner = self._planner
+        lanes, _, inputs = self.departures.shape
+        if planner.laws is None:
+            amplitudes = self.followed.moves[rows // planner.state.shape[1], move]
+        else:
+            amplitudes = self._under_feedback(planner.laws, move, rows)
+        of_leaders = amplitudes[self._branching]
+        self.departures[:, move] = self._departures_of(move, of_leaders)
+        of_branches = amplitudes[len(self._trunk) :].reshape(-1, lanes, inputs)
+        for index in range(inputs):
+            of_branches[index - inputs, :, index] += self.departures[:, move, index]
+        if planner.laws:
+            own = slice(inputs * move, inputs * (move + 1))
+            self.answers[:, own, branches] = (of_branches - of_leaders).transpose(1, 2, 0)
+        return amplitudes
+
+    def _under_feedback(self, laws: Laws, move: int, rows: Indices) -> Array:
+        """The first lane is steered to the plan, other scenarios to it, and branches to theirs."""
+        count = self._planner.state.shape[1]
+        state = self._state[:, laws.columns]
+        trunk = len(self._trunk)
+
+        def steered(amplitudes: Array, deviations: Array) -> Array:
+            answers = np.nan_to_num(np.einsum("ij,lj->li", laws.gains[move], deviations))
+            return self._planner.simulator.actuator.clip(amplitudes + answers)
+
+        first = state[:trunk:count]
+        moves, states = self.followed
+        moves[:, move] = steered(moves[:, move], first - states[:, move])
+        states[:, move] = np.where(np.isfinite(first), first, states[:, move])
+        of_trunk = moves[:, move].repeat(count, axis=0)
+        if move > 0:  # The first move must serve all scenarios alike.
+            of_trunk = steered(of_trunk, state[:trunk] - first.repeat(count, axis=0))
+        of_branches = steered(of_trunk[rows[trunk:]], state[trunk:] - state[rows[trunk:]])
+        return np.concatenate([of_trunk, of_branches])
+
+    def _forget_faded(self, move: int) -> None:
+        trunk = len(self._trunk)
+        of_branches = self._state[trunk:].reshape(move + 1 - self._oldest, *self._peaks.shape)
+        gaps = np.abs(of_branches - self._state[self._branching])
+        self._peaks = np.maximum(self._peaks, gaps.max(axis=0))
+        if self._oldest < move and (gaps[0] <= _FADED * self._peaks).all():
+            self._oldest += 1
+            oldest = trunk + np.arange(self._peaks.shape[0] * self._peaks.shape[1])
+            self._state = np.delete(self._state, oldest, axis=0)

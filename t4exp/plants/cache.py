@@ -10,6 +10,7 @@ import pickle
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -58,13 +59,24 @@ def can_keep(folder: Path) -> bool:
     return os.access(next(existing, folder), os.W_OK)
 
 
+@cache
+def _digest_of_neighbours(folder: Path) -> str:
+    """Of the files with compiled code in a folder, whose functions may call each other's."""
+    sources = [path.read_bytes() for path in sorted(folder.glob("*.py"))]
+    return hashlib.sha256(b"".join(own for own in sources if b"@compiled" in own)).hexdigest()
+
+
 class FunctionCache(caching.FunctionCache):
     """Numba's cache of one function, in Numba's folder and in such files."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file = self
-        self._own_source = self._impl.locator.get_source_stamp()
+        own_stamp = self._impl.locator.get_source_stamp()
+        self._own_source = (
+            own_stamp,
+            _digest_of_neighbours(Path(function.__code__.co_filename).parent),
+        )
 
     def load(self, key: object) -> Any:
         """Return what was saved for a signature and a processor, or None."""

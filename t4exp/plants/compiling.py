@@ -48,15 +48,20 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, **options: Any) -> Function:
     """Compile once and cache on disk. The code releases the GIL, so threads run it in parallel."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS | options)(function)
     try:
         dispatcher._cache = FunctionCache(function)
         _IS_KEPT[dispatcher] = True
     except RuntimeError:  # Numba found no folder that it can write.
         _IS_KEPT[dispatcher] = False
     return cast(Function, dispatcher)
+
+
+def compiled_sums(function: Function) -> Function:
+    """The same, but a sum's terms may be added in any order, so that its loop is vectorised."""
+    return compiled(function, fastmath={"contract", "reassoc"})
 
 
 def inlined(function: Function) -> Function:

@@ -11,6 +11,7 @@ import numpy as np
 from t4exp.settings import Array, Indices, Pair
 
 Cultures = np.ndarray
+_FIELD_BYTES = np.dtype(np.float64).itemsize
 
 # What uncertainty draws for each member, beside the plant's parameters.
 
@@ -49,7 +50,7 @@ def as_matrix(cultures: Cultures) -> np.ndarray:
 
     NumPy copies a matrix many times faster than it does records.
     """
-    fields = cultures.itemsize // np.dtype(np.float64).itemsize
+    fields = cultures.itemsize // _FIELD_BYTES
     return np.ascontiguousarray(cultures).view(np.float64).reshape(*cultures.shape, fields)
 
 
@@ -63,9 +64,9 @@ def of_one_pair(cultures: Cultures, pair: Pair) -> Cultures:
     return narrow
 
 
-def pick(cultures: Cultures, rows: Indices) -> Cultures:
-    """Return cultures[rows], quickly."""
-    return _as_cultures(as_matrix(cultures)[rows], cultures.dtype)
+def pick(cultures: Cultures, rows: Indices, axis: int = 0) -> Cultures:
+    """Return the cultures at these places along an axis, quickly."""
+    return _as_cultures(as_matrix(cultures).take(rows, axis), cultures.dtype)
 
 
 def copied(cultures: Cultures) -> Cultures:

@@ -80,6 +80,15 @@ def tolerant(solver: Solver) -> Solver:
     return TrialSolver(tolerance=solver.tolerance) if type(solver) is FastSolver else solver
 
 
+class PlanningSolver(TrialSolver):
+    """The same, for a plan's many short pieces. It begins each with a long step."""
+
+
+def for_plans(solver: Solver) -> Solver:
+    """Return the fast solver as a PlanningSolver, and any other as it is."""
+    return PlanningSolver(tolerance=solver.tolerance) if type(solver) is FastSolver else solver
+
+
 class FixedStepSolver(Solver):
     """Classical Runge-Kutta at one step size, for the thyroid alone."""
 

@@ -93,6 +93,11 @@ class Actuator(Settings):
         return np.maximum(self.amplitude_max, 0.0) - np.minimum(self.amplitude_min, 0.0)
 
     @property
+    def is_two_sided(self) -> bool:
+        """Whether an amplitude may lie on either side of 0."""
+        return (self.amplitude_min < 0) & (self.amplitude_max > 0)
+
+    @property
     def has_levels(self) -> bool:
         """Whether any input has only some amplitudes."""
         return self.levels is not None

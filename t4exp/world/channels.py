@@ -4,23 +4,24 @@ Scales are those of one loop. So each channel takes them from the pair that it f
 channel of the other kind that it is most closely tied to, with all further inputs held.
 """
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from t4exp.plants.base import Plant
 from t4exp.settings import Array, Indices, Pair, of_channel, plain
 from t4exp.world.actuator import Actuator
-from t4exp.world.equilibrium import Equilibria, equilibria_at
+from t4exp.world.equilibrium import Equilibria
 from t4exp.world.linear import MEAN
 from t4exp.world.pair import PairPlant
-from t4exp.world.response import window_means_under
+from t4exp.world.response import Response, window_means_under
 from t4exp.world.scales import PROBE, Scales, probed_windows, scales_of
 from t4exp.world.schedule import Schedule, Staircase
 from t4exp.world.simulator import Simulator
-from t4exp.world.steady import starting_levels
+from t4exp.world.steady import starting_level, starting_levels
 from t4exp.world.survey import tried_amplitudes
 
 _SHARES = np.linspace(0, 1, 9) ** 2  # of an input's range
@@ -55,7 +56,7 @@ class Channels:
     actuator: Actuator
     schedule: Schedule
     horizon_h: float
-    _equilibria: dict[bytes, Equilibria] = field(default_factory=dict, compare=False)
+    _equilibria: dict[tuple[bytes, bool], Equilibria] = field(default_factory=dict, compare=False)
 
     @cached_property
     def targets(self) -> list[Schedule | None]:
@@ -114,12 +115,26 @@ class Channels:
         """Each output's level at hour 0."""
         return starting_levels(self._simulator.precise())
 
-    def equilibria(self, levels: Array) -> Equilibria:
-        """Return the search for points at which the windows' means rest at these levels."""
-        key = levels.tobytes()
+    def equilibria(self, levels: Array, is_patient: bool = True) -> Equilibria:
+        """Return the search for points at which the windows' means rest at these levels.
+
+        If it is patient, it lets a slow plant settle first where it finds none otherwise.
+        """
+        key = (levels.tobytes(), is_patient)
         if key not in self._equilibria:
-            self._equilibria[key] = equilibria_at(self._simulator.precise(), levels, MEAN)
+            found = Equilibria(self._simulator.precise(), levels, MEAN)
+            if is_patient:
+                found = self.equilibria(levels, is_patient=False).or_patient()
+            self._equilibria[key] = found
         return self._equilibria[key]
+
+    def may_be_unstable(self, levels: Array) -> bool:
+        """Return False if it is plain without any search that the plant settles there."""
+        if self.plant.scales.settles_monotonically:
+            return False
+        return not self.plant.is_one_loop or not self.of_outputs[0].scales.response.settles_at(
+            levels.item()
+        )
 
     def weights(self, declared: float | None) -> Array:
         """Return what each output's error counts beside the others': one over its scale.
@@ -146,8 +161,11 @@ class Channels:
             if held is None:  # Alone, an input could not find its part in an unstable point.
                 held = self.holding
                 found["typical_amplitude"] = float(actuator.given(held)[pair.input])
-            plant = PairPlant.of(self._simulator, pair, held, self._survey[:, pair.output], found)
+            plant = PairPlant.of(self._simulator, pair, held, self._survey[:, pair.output])
             actuator = actuator.of_pair(pair)
+            plant = plant.model_copy(
+                update={"found_scales": found | self._if_unstable(plant, actuator)}
+            )
         if schedule is None:
             schedule = Staircase((0.0,), (plain(self._resting_levels[pair.output]),))
         scales = scales_of(plant, actuator, schedule, self.horizon_h)
@@ -156,6 +174,24 @@ class Channels:
     @cached_property
     def _simulator(self) -> Simulator:
         return Simulator(self.plant, self.actuator, PROBE)
+
+    def _if_unstable(self, plant: PairPlant, actuator: Actuator) -> dict[str, Any]:
+        """From the start, the least change would tip such a plant, and all would seem to matter.
+
+        So parameters are tried at the operating point, for as long as a deviation takes to double.
+        """
+        equilibria = self.equilibria(self.typical_levels)
+        radius = equilibria.model.spectral_radius if equilibria.model else 0.0
+        if radius <= 2 ** (1 / probed_windows(plant, actuator, self.horizon_h)):
+            return {}
+        resting = plant.model_copy(update={"start": equilibria.nominal.state[0]})
+        simulator = Simulator(resting, actuator, PROBE)
+        windows = math.ceil(math.log(2) / math.log(radius))
+        response = Response(simulator, (starting_level(simulator),), windows)
+        scales = Scales(resting, response, float(actuator.longest_way), actuator.window_min)
+        return {
+            name: getattr(scales, name) for name in ("main_parameters", "parameter_sensitivity")
+        }
 
     def _curves(self, amplitudes: Array) -> Array:
         windows = probed_windows(self.plant, self.actuator, self.horizon_h)

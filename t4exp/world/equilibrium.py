@@ -95,6 +95,13 @@ class Equilibria:
         """The linear model at the first of them, if there is any."""
         return next(iter(state_spaces(self.simulator, self.nominal)), None)
 
+    def or_patient(self) -> "Equilibria":
+        """Return this search, unless only the one that lets a slow plant settle finds any."""
+        if self.model:
+            return self
+        patient = replace(self, settles_first=True)
+        return patient if patient.model else self
+
     def halfway(self) -> Points:
         """Return where one nominal loop is under an amplitude that has half the largest effect."""
         (levels,) = self.last_levels.T
@@ -140,7 +147,7 @@ class Equilibria:
         points = _newton(self.simulator, self._nominal_points(*starts.T), levels, self.output)
         models = state_spaces(self.simulator, points)
         ranks = {
-            row: (model.spectral_radius > 1, *points.amplitude[row])
+            row: (model.spectral_radius > 1, *self._preference(points.amplitude[row]))
             for row, model in enumerate(models)
             if model
         }
@@ -160,6 +167,13 @@ class Equilibria:
         distinct.sort(key=ranks.__getitem__)
         leading = [row for row in ranks if is_same(row, distinct[0])]
         return points.of_rows(np.array(distinct, int)), starts[leading] if leading else starts
+
+    def _preference(self, amplitude: Array) -> Array:
+        """One input had best be low. Several had best leave each other room to move."""
+        if len(amplitude) == 1:
+            return amplitude
+        shares = (amplitude - self._amplitude_at(0.5)) / np.ptp(self.amplitudes, axis=0)
+        return np.square(shares).sum(keepdims=True)
 
     def _starts(self) -> Indices:
         """Pairs of a sample and a row: where the approach ends near the level, or passes it."""
@@ -254,12 +268,8 @@ class Equilibria:
 
 
 def equilibria_at(simulator: Simulator, level: float | Array, output: int = NEXT) -> Equilibria:
-    """Return the quick search, unless only the one that lets a slow plant settle finds any."""
-    quick = Equilibria(simulator, level, output)
-    if quick.model:
-        return quick
-    patient = replace(quick, settles_first=True)
-    return patient if patient.model else quick
+    """Return the search that finds any, if one does."""
+    return Equilibria(simulator, level, output).or_patient()
 
 
 def _newton(simulator: Simulator, start: Points, levels: Array, output: int) -> Points:

@@ -20,13 +20,12 @@ class PairPlant(Plant):
     pair: Pair
     held_input: Any  # an array: what the equations get of each input during a burst
     top_input: Any  # likewise, at the most
-    of_operating_point: Any  # scales that the whole plant has found
     survey: Any  # the output's curves under many amplitudes of all inputs
+    found_scales: dict[str, Any] = {}  # at the whole plant's operating point
+    start: Any = None  # a state, in place of the plant's own
 
     @classmethod
-    def of(
-        cls, simulator: Simulator, pair: Pair, held: Array, survey: Array, found: dict
-    ) -> "PairPlant":
+    def of(cls, simulator: Simulator, pair: Pair, held: Array, survey: Array) -> "PairPlant":
         """Return that of a simulator's plant, whose other inputs have the amplitudes in `held`."""
         own = simulator.plant.of_pair(pair).model_copy(update={"start_amplitude": None})
         return cls.model_construct(
@@ -36,7 +35,6 @@ class PairPlant(Plant):
             pair=pair,
             held_input=simulator.plant_input(held),
             top_input=simulator.top_input,
-            of_operating_point=found,
             survey=survey,
         )
 
@@ -99,14 +97,16 @@ class PairPlant(Plant):
             self.pair,
             self.held_input.tolist(),
             self.top_input.tolist(),
-            self.of_operating_point,
+            self.found_scales,
         )
         return f"{self.whole.fingerprint}{own}"
 
     def declared_scales(self) -> dict[str, Any]:
-        return self.of_operating_point | super().declared_scales()
+        return self.found_scales | super().declared_scales()
 
     def initial_state(self, cultures: Cultures) -> Array:
+        if self.start is not None:
+            return np.tile(self.start, (len(cultures), 1))
         return starting_state(self.starting, self._of_whole(cultures))
 
     def output_of(self, cultures: Cultures, state: Array, time_s: float) -> Array:

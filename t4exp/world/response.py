@@ -4,6 +4,7 @@ Nothing here assumes that an amplitude leads to a steady level. A culture that g
 that accumulates, passes the target at some time; what counts is the amplitude that keeps it near.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -22,6 +23,7 @@ _SHARES = np.linspace(0, 1, 33) ** 2  # of the actuator's range; many plants sat
 _SPAN_OF_TARGET = 2.0  # The span is at most this many times the target.
 _STAY_SHARE = 0.25  # of the windows, for which the output should stay near the target
 _PREFERENCE_FOR_LATER = 0.01  # of the span, over all windows; it settles ties
+_CLOSE_SHARE = 0.15  # of the span
 _NOT_FADED = 0.8  # of the input's largest effect
 _LEAST_RESPONSE = 1e-4  # of the output's size; less may be the solver's error
 
@@ -153,6 +155,13 @@ class Response:
         means -= _PREFERENCE_FOR_LATER * self.span * np.linspace(0, 1, means.shape[1])
         row, first = np.unravel_index(means.argmin(), means.shape)
         return int(row), int(first) + stay // 2
+
+    def settles_at(self, level: float) -> bool:
+        """Return whether two neighbouring amplitudes end close to the level, on either side."""
+        ends = self.curves[:, -math.ceil(_STAY_SHARE * self.windows) :] - level
+        is_close = np.abs(ends).max(axis=1) <= _CLOSE_SHARE * self.span
+        lies_between = ends[:-1, -1] * ends[1:, -1] <= 0
+        return bool((lies_between & is_close[:-1] & is_close[1:]).any())
 
     def arrival_s(self, share: float) -> float:
         """Return when that share of the step response has arrived."""

@@ -4,8 +4,10 @@ It takes a System, and gives what every Plant gives. Code is compiled when it is
 culture's row of state holds the System's states, and then the agenda of its events.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from t4exp.errors import InputError, SolverError
 from t4exp.plants.base import Plant
+from t4exp.plants.compiling import compiled
 from t4exp.plants.culture import Cultures
 from t4exp.plants.effort import spend
 from t4exp.plants.equations.events import first_agenda, next_event_s
@@ -37,12 +40,13 @@ from t4exp.plants.solvers import (
     BurstTrain,
     CheckingSolver,
     FastSolver,
+    PlanningSolver,
     ReferenceSolver,
     Rollouts,
     Solver,
     TrialSolver,
 )
-from t4exp.settings import Array, Columns, Mask, Number
+from t4exp.settings import Array, Columns, Indices, Mask, Number
 
 # solver.tolerance times one of these is the relative error of a step.
 _TOLERANCE_FACTOR = 3e-2
@@ -50,6 +54,8 @@ _TOLERANCE_FACTOR_WITHOUT_INPUT = 1e-5  # Such a plant is solved once, not in ev
 _TIGHTEST_TOLERANCE = 1e-12
 _CHECK_TIGHTENING = 1e-2
 _LEAST_CHECK_STEPS = 50  # in a window, so that a check looks where the run took long steps
+_PLANNING_LENIENCY = 3.0
+_FIRST_STEPS_OF_PLANS = 3
 _TRIAL_STEPS = 20_000
 _SIZING = Precision(tolerance=1e-4)
 _FINDINGS: dict[tuple[System, BurstTrain, bytes], Findings] = {}
@@ -87,15 +93,15 @@ class EquationPlant(Plant):
 
     @property
     def signed_states(self) -> Mask:
-        return self._row_mask(np.flatnonzero(self.system.signed)) | ~self.continuous_states
+        return _masks_of(self.system)[0]
 
     @property
     def continuous_states(self) -> Mask:
-        return self._row_mask(self.system.moving)
+        return _masks_of(self.system)[1]
 
     def states_behind(self, outputs: Iterable[int]) -> Mask:
         system = self.system
-        return self._row_mask(system.states_behind([system.outputs[index] for index in outputs]))
+        return _row_mask(system, system.states_behind([system.outputs[index] for index in outputs]))
 
     @property
     def column_names(self) -> list[str]:
@@ -179,10 +185,6 @@ class EquationPlant(Plant):
     def config_with(self, values: dict[str, float]) -> dict[str, Any]:
         return {"parameters": self.parameters | values}
 
-    def _row_mask(self, states: ArrayLike) -> Mask:
-        width = len(self.system.states) + len(first_agenda(self.system))
-        return np.isin(np.arange(width), states)
-
     def _step_tolerance(self, tolerance: float) -> float:
         factor = _TOLERANCE_FACTOR if self.has_input else _TOLERANCE_FACTOR_WITHOUT_INPUT
         return max(tolerance * factor, _TIGHTEST_TOLERANCE)
@@ -197,6 +199,9 @@ class EquationPlant(Plant):
         precision = Precision(self._step_tolerance(solver.tolerance), least_peaks, may_average)
         if isinstance(solver, CheckingSolver):
             return precision._replace(averaged=False, least_steps=_LEAST_CHECK_STEPS)
+        if isinstance(solver, PlanningSolver):
+            tolerance = _PLANNING_LENIENCY * precision.tolerance
+            return precision._replace(tolerance=tolerance, first_steps=_FIRST_STEPS_OF_PLANS)
         return precision
 
     def _trial(self, rollouts: Rollouts) -> Findings:
@@ -234,6 +239,20 @@ class EquationPlant(Plant):
         return np.array(states), np.array(outputs)
 
 
+def _row_mask(system: System, states: ArrayLike) -> Mask:
+    width = len(system.states) + len(first_agenda(system))
+    return np.isin(np.arange(width), states)
+
+
+@lru_cache(maxsize=64)
+def _masks_of(system: System) -> Mask:
+    """The signed and the continuous states, which a filter asks for at every sample."""
+    continuous = _row_mask(system, system.moving)
+    masks = np.array([_row_mask(system, np.flatnonzero(system.signed)) | ~continuous, continuous])
+    masks.flags.writeable = False
+    return masks
+
+
 def start_of(system: System, cultures: Cultures) -> Array:
     """Return each culture's row of state as the model declares it, before any event at hour 0."""
     no_state = np.empty((len(cultures), 0))
@@ -268,13 +287,26 @@ def values_of(
 def _disturbed(output: Array, rollouts: Rollouts) -> Array:
     """The equations say nothing of a disturbance, so it is added to their output."""
     cultures = rollouts.cultures
-    rows = rollouts.rows
-    if cultures["disturbance_offset"].any():
-        output += cultures["disturbance_offset"][rows, :, None]
-    if cultures["disturbance_amplitude"].any():
-        angle = np.outer(cultures["disturbance_rad_per_s"][0], rollouts.start_s + rollouts.times_s)
-        size = cultures["disturbance_amplitude"][rows, :, None]
-        phase = cultures["disturbance_phase"][rows, :, None]
-        # This is size·sin(angle + phase), with no sine for each pair of a time and a rollout.
-        output += size * np.cos(phase) * np.sin(angle) + size * np.sin(phase) * np.cos(angle)
+    kinds = ("disturbance_offset", "disturbance_amplitude", "disturbance_phase")
+    values = np.array([cultures[kind] for kind in kinds])
+    if values[:2].any():
+        angles = cultures["disturbance_rad_per_s"][0, :, None] * (
+            rollouts.start_s + rollouts.times_s
+        )
+        _add_waves(output, rollouts.rows, values, angles)
     return output
+
+
+@compiled
+def _add_waves(output: Array, rows: Indices, values: Array, angles: Array) -> None:
+    """This adds offset + size·sin(angle + phase), with no sine for each time of each rollout."""
+    sines = np.sin(angles)
+    cosines = np.cos(angles)
+    for rollout, row in enumerate(rows):
+        for own in range(len(angles)):
+            offset, size, phase = values[:, row, own]
+            of_sine = size * math.cos(phase)
+            of_cosine = size * math.sin(phase)
+            for k in range(angles.shape[1]):
+                wave = of_sine * sines[own, k] + of_cosine * cosines[own, k]
+                output[rollout, own, k] += offset + wave

@@ -17,7 +17,6 @@ from t4exp.units import ROUNDING_S
 
 NEVER_ON = BurstTrain(burst_s=0, cycle_s=0, bursts=1)
 UNKNOWN_PEAK = 1e-60  # for a state whose size nothing has shown yet
-_FIRST_STEPS = 30  # The first step is so small a part of the span.
 
 
 class Precision(NamedTuple):
@@ -28,6 +27,7 @@ class Precision(NamedTuple):
     averaged: bool = False  # the bursts are replaced by their mean effect
     max_steps: int = 400_000
     least_steps: int = 1  # over the whole span
+    first_steps: int = 30  # The first step is so small a part of the span.
 
 
 def solve_batch(
@@ -55,7 +55,7 @@ def solve_batch(
         moving=np.array(system.moving, np.int64),
         least_peaks=least_peaks,
         tolerance=precision.tolerance,
-        first_step_s=max(rollouts.times_s[-1], ROUNDING_S) / _FIRST_STEPS,
+        first_step_s=max(rollouts.times_s[-1], ROUNDING_S) / precision.first_steps,
         longest_step_s=max(rollouts.times_s[-1], ROUNDING_S) / precision.least_steps,
         max_steps=precision.max_steps,
     )
