@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from t4exp.benchmark.commands import compilation, start_up
-from t4exp.benchmark.control import mpc_speed
+from t4exp.benchmark.decisions import mpc_speed
 from t4exp.benchmark.fit_speed import fit_speed
 from t4exp.benchmark.solvers import own_plant, thyroid, with_events
 from t4exp.errors import T4expError

@@ -1,8 +1,5 @@
-"""Untuned controllers on generated plants of every kind, and MPC's speed beside do-mpc."""
+"""Untuned controllers on generated plants of every kind."""
 
-import math
-import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,36 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.analysis.limit import least_true_iae
+from t4exp.benchmark.coupled import couple
 from t4exp.benchmark.generated import Form, generate
-from t4exp.benchmark.peers import run_peer
 from t4exp.config.build import build_experiment
 from t4exp.config.compose import compose
-from t4exp.output.outcome import Table
 from t4exp.simulation.experiment import Experiment
-from t4exp.simulation.loop import run_loop
-from t4exp.simulation.population import run_population
+from t4exp.simulation.population import Population, run_population
 
 _HYSTERESES = (0.0, 0.02, 0.05, 0.1)  # of the target, among which the switch is tuned
 _MEMBERS = 8
-_CIRCUIT = """
-mRNA' = basal + top*light^2/(half^2 + light^2) - 2*mRNA
-unfolded' = 5*mRNA - 1.5*unfolded
-protein' = 1.5*unfolded - growth*protein
-mRNA = 0; unfolded = 0; protein = 0; light = 0
-basal = 0.2; top = 8; half = 0.4; growth = 0.5
-"""
-_CIRCUIT_KEYS = (
-    "plant.input=light",
-    "plant.output=protein",
-    "plant.time_unit=h",
-    "actuator=hold",
-    "actuator.window_min=30",
-    "actuator.amplitude_max=1",
-    "setpoint=20",
-    "horizon_h=24",
-    "controller=mpc",
-    "threads=1",
-)
 
 
 class Contest(NamedTuple):
@@ -54,13 +30,8 @@ class Contest(NamedTuple):
 def controlled(seed: int, folder: Path, form: Form = Form()) -> list[str]:  # noqa: B008
     """Write a generated plant, and return the overrides that run it to a target within reach."""
     generated = generate(seed, jumps=("none",))
+    target = generated.target(folder / "plant.ant", form)
     overrides = generated.keys(folder / "plant.ant", form)
-    target = 0.5 * form.output_unit
-    if generated.kind != "unstable":
-        steady = f"controller.amplitude={0.6 * form.input_unit!r}"
-        experiment = _experiment([*overrides, "uncertainty=none", "controller=open_loop", steady])
-        output = run_loop(experiment, np.arange(1)).output[0, 0]
-        target = float(f"{output[len(output) // 2 :].mean():.3g}")
     return [*overrides, f"setpoint={target!r}"]
 
 
@@ -79,11 +50,6 @@ def contest(seed: int, folder: Path) -> Contest:
     iaes = [run.metrics["true_iae"][0] for run in runs]
 
     (target,) = nominal["mpc"].schedule.targets
-    misjudged = 0
-    for run in runs:
-        last_errors = np.abs(run.kept.output[0, 0, -90:] / target - 1)
-        has_flag = bool(run.metrics["loop_failed"][0])
-        misjudged += last_errors.max() < 0.1 if has_flag else last_errors[-1] > 0.5
 
     def mean_iae(*keys: str) -> float:
         population = run_population(_experiment([*overrides, *keys]), np.arange(_MEMBERS))
@@ -94,38 +60,31 @@ def contest(seed: int, folder: Path) -> Contest:
         for share in _HYSTERESES
     )
     over_switch = mean_iae("controller=mpc") / switch
-    return Contest(iaes[0] / limit, min(iaes) / unaided, over_switch, int(misjudged))
+    misjudged = sum(_is_misjudged(run, [target]) for run in runs)
+    return Contest(iaes[0] / limit, min(iaes) / unaided, over_switch, misjudged)
 
 
-def mpc_speed(rounds: int, peer_python: str | None) -> Table:
-    """Time a decision on the tutorial's circuit, on one thread. do-mpc is told the state."""
-    timings = {}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "circuit.ant")
-        path.write_text(_CIRCUIT)
-        for label, world, members in (("no uncertainty", "none", 1), ("full, 200", "full", 200)):
-            experiment = _experiment([f"plant={path}", *_CIRCUIT_KEYS, f"uncertainty={world}"])
-            timings[f"t4exp, {label}"] = _own_timing(experiment, members, rounds)
-    if peer_python:
-        timings["do-mpc, no uncertainty"] = run_peer(peer_python, "time_do_mpc.py", str(rounds))
-    peer_s = timings.get("do-mpc, no uncertainty", {}).get("decision_s", math.nan)
-    rows = [
-        (name, timing["true_iae"], 1e3 * timing["decision_s"], peer_s / timing["decision_s"])
-        for name, timing in timings.items()
-    ]
-    header = ["MPC", "True IAE", "For each member (ms)", "Times faster than do-mpc"]
-    return Table("A decision on the circuit", header, rows)
+def coupled_contest(seed: int, folder: Path) -> tuple[float, int]:
+    """Return `over_limit` and `misjudged` for the plant with several channels of one seed.
+
+    Its loops are MPC's, with no uncertainty and under `full`, and one that gives nothing.
+    """
+    overrides = couple(seed, folder).keys(folder / "plant.ant")
+    member = np.arange(1)
+    nominal = _experiment([*overrides, "uncertainty=none", "controller=mpc"])
+    idle = _experiment([*overrides, "controller=open_loop", "controller.amplitude=0"])
+    best = run_population(nominal, member)
+    (limit,) = least_true_iae(nominal, member, rivals=[best.kept.amplitudes])
+    uncertain = run_population(_experiment([*overrides, "controller=mpc"]), member)
+    runs = (best, uncertain, run_population(idle, member))
+    misjudged = sum(_is_misjudged(run, nominal.channels.typical_levels.tolist()) for run in runs)
+    return best.metrics["true_iae"][0] / limit, misjudged
 
 
-def _own_timing(experiment: Experiment, members: int, rounds: int) -> dict[str, float]:
-    """The whole loop is timed: the estimator, the planner and the true cultures too."""
-    seconds = []
-    for _ in range(rounds + 1):  # The first round compiles.
-        began = time.perf_counter()
-        population = run_population(experiment, np.arange(members))
-        seconds.append(time.perf_counter() - began)
-    decision_s = min(seconds) / members / len(experiment.sample_times_s)
-    return {"true_iae": population.metrics["true_iae"].mean(), "decision_s": decision_s}
+def _is_misjudged(run: Population, targets: Sequence[float]) -> bool:
+    last_errors = np.abs(run.kept.output[0, :, -90:].T / targets - 1).max(axis=1)
+    has_flag = bool(run.metrics["loop_failed"][0])
+    return bool(last_errors.max() < 0.1 if has_flag else last_errors[-1] > 0.5)
 
 
 def _experiment(overrides: Sequence[str]) -> Experiment:

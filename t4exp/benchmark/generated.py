@@ -12,7 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from t4exp.config.build import build_experiment
+from t4exp.config.compose import compose
 from t4exp.plants.equations.document import UNITS_S
+from t4exp.simulation.loop import run_loop
 from t4exp.units import SECONDS_PER_HOUR
 
 KINDS = ("stable", "integrating", "unstable", "oscillating", "wrong way first", "slow")
@@ -20,6 +23,8 @@ CULTURE_KINDS = ("batch", "fed batch", "chemostat")  # whose cells y use up a su
 JUMP_KINDS = ("none", "dose", "wash", "division", "pulse", "threshold", "delayed")
 HORIZON_H = 12.0
 WINDOW_MIN = 30.0
+PROTOCOL = ("actuator=hold", f"actuator.window_min={WINDOW_MIN}", f"horizon_h={HORIZON_H}")
+USUAL_INPUT = 0.6
 
 
 class Form(NamedTuple):
@@ -41,6 +46,7 @@ class Generated:
     jump: str
     statements: list[str]
     values: dict[str, float]  # the rates, per hour
+    holding: float  # the one input at which y can rest, or else a usual one
 
     def text(self, form: Form) -> str:
         """Return the plant in Antimony."""
@@ -64,11 +70,21 @@ class Generated:
             f"plant.input={form.prefix}u",
             f"plant.output={form.prefix}y",
             f"plant.time_unit={form.time_unit}",
-            "actuator=hold",
-            f"actuator.window_min={WINDOW_MIN}",
             f"actuator.amplitude_max={form.input_unit!r}",
-            f"horizon_h={HORIZON_H}",
+            *PROTOCOL,
         ]
+
+    def target(self, path: Path, form: Form) -> float:
+        """Write the plant to a file, and return a level of y that is within reach."""
+        keys = self.keys(path, form)
+        if self.kind == "unstable":
+            return 0.5 * form.output_unit
+        steady = f"controller.amplitude={USUAL_INPUT * form.input_unit!r}"
+        experiment = build_experiment(
+            compose([*keys, "uncertainty=none", "controller=open_loop", steady])
+        )
+        output = run_loop(experiment, np.arange(1)).output[0, 0]
+        return float(f"{output[len(output) // 2 :].mean():.3g}")
 
 
 def generate(
@@ -83,6 +99,7 @@ def generate(
     kind = kinds[seed % len(kinds)]
     jump = jumps[int(generator.integers(len(jumps)))]
     drive = "S*(u/U)"
+    half = None
     if generator.random() < 0.5:
         half = between(0.3, 1)
         drive = f"S*(u/U)*{1 + half}/({half} + u/U)"
@@ -101,7 +118,10 @@ def generate(
         output_rate, others = _output_stage(kind, drive)
     further_rate, events = _jump(jump, hour=between(2, 9), level=between(0.3, 0.9))
     statements += [f"y' = {output_rate}{further_rate}", *others, *events]
-    return Generated(kind, jump, statements, values)
+    resting_drive = {"integrating": 0.5, "unstable": 1.0}.get(kind, 0) * values["rate"]
+    resting_drive /= values["gain"]
+    holding = half * resting_drive / (1 + half - resting_drive) if half else resting_drive
+    return Generated(kind, jump, statements, values, holding or USUAL_INPUT)
 
 
 def _output_stage(kind: str, drive: str) -> tuple[str, list[str]]:

@@ -1,0 +1,53 @@
+"""How well and how fast untuned MPC decides, beside do-mpc, on one thread."""
+
+import json
+import math
+import time
+
+import numpy as np
+
+from t4exp.benchmark.peers import run_peer
+from t4exp.benchmark.problems import PROBLEMS, Problem
+from t4exp.config.build import build_experiment
+from t4exp.config.compose import compose
+from t4exp.output.outcome import Table
+from t4exp.simulation.population import run_population
+
+_WORLDS = {"no uncertainty": ("none", 1), "full, 200 members": ("full", 200)}
+
+
+def mpc_speed(rounds: int, peer_python: str | None) -> Table:
+    """Time a decision on each problem. do-mpc is told the state, and only its solver is timed."""
+    rows = []
+    for name, problem in PROBLEMS.items():
+        timings = {
+            f"t4exp, {label}": _own_timing(problem, world, members, rounds)
+            for label, (world, members) in _WORLDS.items()
+        }
+        peer_s = math.nan
+        if peer_python:
+            arguments = (json.dumps(problem._asdict()), str(rounds))
+            peer = run_peer(peer_python, "time_do_mpc.py", *arguments)
+            peer_s = peer["decision_s"]
+            timings["do-mpc, no uncertainty"] = (peer["score"], peer_s)
+        for label, (score, decision_s) in timings.items():
+            rows.append((name, label, score, 1e3 * decision_s, peer_s / decision_s))
+    header = ["Problem", "MPC", "Score", "For each member (ms)", "Times faster than do-mpc"]
+    return Table("A decision", header, rows)
+
+
+def _own_timing(problem: Problem, world: str, members: int, rounds: int) -> tuple[float, float]:
+    """The score, and the seconds of the whole loop: estimator, planner and the true cultures."""
+    experiment = build_experiment(
+        compose([*problem.overrides, f"uncertainty={world}", "threads=1"])
+    )
+    run_population(experiment, np.arange(1))  # to compile
+    seconds = []
+    for _ in range(rounds):
+        began = time.perf_counter()
+        population = run_population(experiment, np.arange(members))
+        seconds.append(time.perf_counter() - began)
+    score = population.metrics["true_iae"].mean()
+    if len(experiment.plant.outputs) == 1:  # Its IAE is not over any scale.
+        score /= sum(problem.targets.values())
+    return score, min(seconds) / members / len(experiment.sample_times_s)
