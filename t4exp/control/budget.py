@@ -110,7 +110,10 @@ class Budget:
         return np.hstack([known, np.clip(ratio * later, *ends)])
 
     def _on_h(self, times_h: Array) -> Array:
-        return hours_on(self._context.actuator, times_h)
+        actuator = self._context.actuator
+        return hours_on(
+            actuator, times_h - self._times_h[-1] if actuator.gives_amounts else times_h
+        )
 
 
 def _level_toward_rest(actuator: Actuator, amplitude: Array) -> Array:

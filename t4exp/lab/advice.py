@@ -151,6 +151,9 @@ def _forecast(belief: Belief, changes_h: Array, amplitudes: Array, windows: int)
     # Go in stretches of at most a window, over which a scenario's trend is taken as constant.
     starts_h = np.union1d(changes_h, now.time_h + ahead_h[:-1:_POINTS_PER_WINDOW]) - now.time_h
 
+    if context.actuator.gives_amounts:  # Each stretch begins with a bolus.
+        starts_h = ahead_h[:-1:_POINTS_PER_WINDOW]
+
     state = now.state.reshape(now.output.size, -1)
     intervals = [interval_of(now.output, context.plant)]
     for start_h, stop_h in pairwise([*starts_h, ahead_h[-1]]):

@@ -138,15 +138,18 @@ def reading(cell: Cell, marks: set[str]) -> tuple[float, int]:
     return number(cell.holding(limit), marks), side
 
 
-def amplitude_in(cell: Cell, marks: set[str], highest: float) -> float:
+def amplitude_in(cell: Cell, marks: set[str], lowest: float, highest: float) -> float:
     """Return the cell's amplitude, or NaN if it is missing."""
     if cell.text.casefold() == "off":
         return 0.0
     amplitude = number(cell, marks)
-    if amplitude < 0:
-        raise cell.error(f"is negative; it must be from 0 to {highest:g}")
+    allowed = f"it must be from {lowest:g} to {highest:g}"
+    if amplitude < lowest:
+        raise cell.error(
+            f"is {'below actuator.amplitude_min' if lowest else 'negative'}; {allowed}"
+        )
     if amplitude > highest:
-        raise cell.error(f"is above actuator.amplitude_max; it must be from 0 to {highest:g}")
+        raise cell.error(f"is above actuator.amplitude_max; {allowed}")
     return amplitude
 
 

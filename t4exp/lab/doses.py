@@ -46,35 +46,47 @@ class _Dose(NamedTuple):
     amplitude: Cell
 
 
-def read_doses(path: str, amplitude_max: float, keys: LogKeys, window_h: float) -> Doses:
+def read_doses(
+    path: str, amplitude_range: tuple[float, float], keys: LogKeys, window_h: float
+) -> Doses:
     """Read columns for the time, culture and amplitude; a column for each well; or a plate map."""
     try:
-        return _read(open_sheets(Path(path).expanduser()), amplitude_max, keys, window_h)
+        return _read(open_sheets(Path(path).expanduser()), amplitude_range, keys, window_h)
     except InputError as error:
         raise InputError(f"log.doses={path}: {error}") from error
 
 
-def with_doses(log: LabLog, doses: Mapping[float, float], shift_h: float) -> LabLog:
+def with_doses(
+    log: LabLog, doses: Mapping[float, float], shift_h: float, are_amounts: bool
+) -> LabLog:
     """Return a log of readings with these doses, whose clock is `shift_h` behind its own.
 
     The amplitude is 0 before the first dose. Doses after the last reading have not acted yet.
+    Amounts are given once, and other amplitudes hold until the next.
     """
     hours = np.array(sorted(doses))
     amplitudes = np.array([0.0, *(doses[hour] for hour in hours.tolist())])
+    if are_amounts and amplitudes[1:][hours + shift_h < -_SAME_TIME_H].any():
+        raise InputError("log.start_h: lies after a bolus of log.doses; start no later than that")
     hours = np.maximum(hours + shift_h, 0.0)
     nearest = log.times_h[np.abs(hours[:, None] - log.times_h).argmin(axis=1)]
     hours = np.where(np.abs(hours - nearest) <= _SAME_TIME_H, nearest, hours)
-    changes = (np.diff(amplitudes) != 0) & (hours <= log.times_h[-1])
-    times_h = np.union1d(log.times_h, hours[changes])
+    changes = amplitudes[1:] if are_amounts else np.diff(amplitudes)
+    times_h = np.union1d(log.times_h, hours[(changes != 0) & (hours <= log.times_h[-1])])
+    given = amplitudes[np.searchsorted(hours, times_h, side="right")]
+    if are_amounts:
+        given = (times_h[:, None] == hours) @ amplitudes[1:]
     return replace(
         log,
         times_h=times_h,
-        amplitudes=amplitudes[np.searchsorted(hours, times_h, side="right")],
+        amplitudes=given,
         reading_at=np.searchsorted(times_h, log.times_h[log.reading_at]),
     )
 
 
-def _read(sheets: list[Sheet], amplitude_max: float, keys: LogKeys, window_h: float) -> Doses:
+def _read(
+    sheets: list[Sheet], amplitude_range: tuple[float, float], keys: LogKeys, window_h: float
+) -> Doses:
     time_header, amplitude_header, rows, form = _found_in(sheets, keys)
     for row in rows:
         says_unknown = row.amplitude.is_missing and any(map(str.isalpha, row.amplitude.text))
@@ -99,7 +111,7 @@ def _read(sheets: list[Sheet], amplitude_max: float, keys: LogKeys, window_h: fl
 
     by_culture: dict[str, dict[float, float]] = defaultdict(dict)
     for row, hour in zip(rows, times.hours, strict=True):
-        amplitude = amplitude_in(row.amplitude, marks, amplitude_max)
+        amplitude = amplitude_in(row.amplitude, marks, *amplitude_range)
         by_hour = by_culture[well_name(row.culture)]
         first_given = by_hour.setdefault(round(hour, 12), amplitude)
         if first_given != amplitude:

@@ -5,10 +5,11 @@ from datetime import datetime
 
 import numpy as np
 
+from t4exp.errors import InputError
 from t4exp.lab.cells import BELOW
 from t4exp.settings import Array, Columns, Indices
 from t4exp.simulation.population import join
-from t4exp.units import SECONDS_PER_HOUR
+from t4exp.units import MINUTES_PER_HOUR, ROUNDING_H, SECONDS_PER_HOUR
 
 MAX_TIME_H = 2000
 MAX_TIMES = 2500
@@ -37,6 +38,18 @@ class LabLog:
         if changes_s[0] > 0:
             return np.append(0.0, changes_s), np.append(0.0, amplitudes)
         return changes_s, amplitudes
+
+
+def require_whole_boluses(times_h: Array, amounts: Array, bolus_h: float) -> None:
+    """Refuse a row that comes while the bolus of the row before is still being given."""
+    is_cut = (np.diff(times_h) < bolus_h - ROUNDING_H) & (np.abs(amounts[: len(times_h) - 1]) > 0)
+    if is_cut.any():
+        row = is_cut.argmax()
+        raise InputError(
+            f"actuator.duration_min={MINUTES_PER_HOUR * bolus_h:g}: the bolus of hour"
+            f" {times_h[row]:g} would still run at the next row, of hour {times_h[row + 1]:g};"
+            " shorten it, or log the rate under actuator=hold"
+        )
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from t4exp.lab.doses import EVERY_CULTURE, Doses, read_doses, with_doses
 from t4exp.lab.exports import Kinetic, blocks_of, chosen_block
 from t4exp.lab.header import UNITS_H
 from t4exp.lab.keys import LogKeys, listed
-from t4exp.lab.log import MAX_TIME_H, MAX_TIMES, LabLog, Logs
+from t4exp.lab.log import MAX_TIME_H, MAX_TIMES, LabLog, Logs, require_whole_boluses
 from t4exp.lab.rows import RowReader, chosen_cultures
 from t4exp.lab.sheet import open_sheets
 from t4exp.lab.table import Names, NoTableError, find_table, sheets_named
@@ -34,6 +34,13 @@ class Needs(NamedTuple):
     names: Names = Names()  # These may head columns, beside the usual words.
     window_h: float = 0.0
     amplitudes: bool = True  # whether a log with none is refused
+    amplitude_min: float = 0.0
+    bolus_h: float = 0.0  # how long one lasts, if the amplitudes are amounts
+
+    @property
+    def amplitude_range(self) -> tuple[float, float]:
+        """It includes 0, as a device may have been off."""
+        return min(self.amplitude_min, 0.0), max(self.amplitude_max, 0.0)
 
 
 def read_logs(path: str | Path, keys: LogKeys, needs: Needs) -> Logs:
@@ -42,9 +49,12 @@ def read_logs(path: str | Path, keys: LogKeys, needs: Needs) -> Logs:
         logs = _without_blanks(_readings(Path(path).expanduser(), keys, needs), keys)
     except InputError as error:
         raise InputError(f"data={path}: {error}") from error
-    if keys.doses is None:
-        return logs
-    return _dosed(logs, read_doses(keys.doses, needs.amplitude_max, keys, needs.window_h), keys)
+    if keys.doses is not None:
+        doses = read_doses(keys.doses, needs.amplitude_range, keys, needs.window_h)
+        logs = _dosed(logs, doses, keys, are_amounts=needs.bolus_h > 0)
+    for log in logs.cultures.values():
+        require_whole_boluses(log.times_h, log.amplitudes, needs.bolus_h)
+    return logs
 
 
 def _readings(path: Path, keys: LogKeys, needs: Needs) -> Logs:
@@ -58,7 +68,7 @@ def _readings(path: Path, keys: LogKeys, needs: Needs) -> Logs:
             raise InputError(f"log.channel={keys.channel}: the file is one log, and has no blocks")
         if keys.doses is not None:
             raise InputError("has amplitudes of its own, beside log.doses; name them in log.ignore")
-        return RowReader(table, needs.amplitude_max, needs.window_h).read()
+        return RowReader(table, needs.amplitude_range, needs.window_h).read()
 
     blocks = blocks_of(sheets)
     if needs.amplitudes and keys.doses is None:
@@ -69,7 +79,7 @@ def _readings(path: Path, keys: LogKeys, needs: Needs) -> Logs:
     if not blocks or max(len(block.wells) for block in blocks) == 1:
         with suppress(NoTableError):
             table = find_table(sheets, keys, needs.names, needs_amplitude=False)
-            return RowReader(table, needs.amplitude_max, needs.window_h).read()
+            return RowReader(table, needs.amplitude_range, needs.window_h).read()
     blocks = blocks or blocks_of(sheets, takes_any_name=True)
     if not blocks:
         raise InputError(f"holds no kinetic block of wells, and as a log: {no_table}")
@@ -156,7 +166,7 @@ def _without_blanks(logs: Logs, keys: LogKeys) -> Logs:
     return replace(logs, cultures=cultures, account=logs.account + taken)
 
 
-def _dosed(logs: Logs, doses: Doses, keys: LogKeys) -> Logs:
+def _dosed(logs: Logs, doses: Doses, keys: LogKeys, are_amounts: bool) -> Logs:
     key = f"log.doses={keys.doses}"
     shift_h = -(keys.start_h or 0.0)
     later_h = 0.0  # by which the readings move, if the first dose came before the first of them
@@ -175,7 +185,7 @@ def _dosed(logs: Logs, doses: Doses, keys: LogKeys) -> Logs:
         if own is None and list(logs.cultures) == [""] and len(doses.by_culture) == 1:
             (own,) = doses.by_culture.values()
         if own:
-            cultures[name] = with_doses(_delayed(log, later_h), own, shift_h + later_h)
+            cultures[name] = with_doses(_delayed(log, later_h), own, shift_h + later_h, are_amounts)
     if not cultures:
         raise InputError(
             f"{key}: has the cultures {first_few(doses.by_culture, 8)},"

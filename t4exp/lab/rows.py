@@ -47,12 +47,12 @@ class _Reading(NamedTuple):
 class RowReader:
     """Reads one table, and keeps count of what it leaves out."""
 
-    def __init__(self, table: Table, amplitude_max: float, window_h: float) -> None:
+    def __init__(self, table: Table, amplitude_range: tuple[float, float], window_h: float) -> None:
         self._table = table
         self._window_h = window_h
         self._starts: list[datetime] = []
         self._keys = table.keys
-        self._amplitude_max = amplitude_max
+        self._amplitude_range = amplitude_range
         self._amplitude_headers = [one.amplitude for one in table.series.values() if one.amplitude]
         self._reading_headers = [header for one in table.series.values() for header in one.readings]
         headers = [*self._amplitude_headers, *self._reading_headers]
@@ -146,7 +146,9 @@ class RowReader:
                     " log.start_h moves the start"
                 )
             amplitude = (
-                0.0 if is_control else amplitude_in(row.amplitude, self._marks, self._amplitude_max)
+                0.0
+                if is_control
+                else amplitude_in(row.amplitude, self._marks, *self._amplitude_range)
             )
             course.add_amplitude(time_h, amplitude, row.amplitude)
             course.readings += self._readings(time_h, row)

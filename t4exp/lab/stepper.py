@@ -14,12 +14,12 @@ from t4exp.control.base import needs_true_state
 from t4exp.control.estimator import Belief, Estimator
 from t4exp.errors import InputError
 from t4exp.lab.cells import EXACT
-from t4exp.lab.log import MAX_TIME_H, LabLog
+from t4exp.lab.log import MAX_TIME_H, LabLog, require_whole_boluses
 from t4exp.lab.watch import Replicates, Watch
 from t4exp.progress import Stage, stage
 from t4exp.settings import Array, Columns
 from t4exp.simulation.experiment import Experiment
-from t4exp.units import HOURS_PER_DAY, ROUNDING_H
+from t4exp.units import HOURS_PER_DAY, MINUTES_PER_HOUR, ROUNDING_H
 
 _SAME_TIME_OF_DAY_H = 0.75
 _CHECKED_POINTS = 100  # of a formula, until the next visit
@@ -77,6 +77,7 @@ class Stepper:
         self._estimator = estimator
         self._members = np.full(size, member)
         self._as_schedule = as_schedule
+        self._gives_amounts = experiment.actuator.gives_amounts
         self._replay(visits, next_visit_h)
 
     def step(
@@ -123,8 +124,10 @@ class Stepper:
 
     def _window_starts_h(self, after_h: float, before_h: float) -> Array:
         window_h = self.experiment.window_h
-        windows = np.arange(after_h // window_h + 1, before_h / window_h - _SAME_WINDOW_EDGE)
-        starts_h = window_h * windows
+        origin_h = after_h if self._gives_amounts else 0.0
+        first = (after_h - origin_h) // window_h + 1
+        windows = np.arange(first, (before_h - origin_h) / window_h - _SAME_WINDOW_EDGE)
+        starts_h = origin_h + window_h * windows
         return starts_h[starts_h > after_h + _SAME_WINDOW_EDGE]
 
     def _check_arguments(
@@ -138,9 +141,11 @@ class Stepper:
             raise InputError(f"reading={reading!r}: must be a number, or None if it is missing")
         if not (isinstance(time_h, Real) and 0 <= time_h <= MAX_TIME_H):
             raise InputError(f"time_h={time_h!r}: must be from 0 to {MAX_TIME_H}")
-        highest = self.experiment.actuator.amplitude_max
-        if applied is not None and not (isinstance(applied, Real) and 0 <= applied <= highest):
-            raise InputError(f"applied={applied!r}: must be from 0 to {highest}")
+        actuator = self.experiment.actuator
+        lowest = min(actuator.amplitude_min, 0)
+        highest = max(actuator.amplitude_max, 0)
+        if applied is not None and not (isinstance(applied, Real) and lowest <= applied <= highest):
+            raise InputError(f"applied={applied!r}: must be from {lowest} to {highest}")
         if next_visit_h is None:
             return
         latest_h = max(time_h, self._driver.time_h)
@@ -167,6 +172,7 @@ class Stepper:
         place = sum(visit.time_h <= late.time_h - ROUNDING_H for visit in visits)
         following = visits[place]
         if following.time_h > late.time_h + ROUNDING_H:
+            visits[place] = replace(following, applied=self._goes_on(following.applied))
             visits.insert(place, replace(late, applied=following.applied))
         elif following.readings:
             raise InputError(f"time_h={late.time_h:g}: that hour has a reading already")
@@ -175,13 +181,15 @@ class Stepper:
         return visits
 
     def _go_through(self, visits: Sequence[Visit], next_visit_h: float | None) -> None:
-        window_h = self.experiment.window_h
+        if self._gives_amounts:
+            self._require_boluses([*self.visits[-1:], *visits], next_visit_h)
         samples = []
         for visit in visits:
+            applied = visit.applied
             for time_h in self._unvisited_h(visit):  # A gap with no rows is one with empty rows.
-                applied = visit.applied if time_h else np.zeros_like(visit.applied)
-                samples.append(Visit(time_h, applied))
-            samples.append(visit)
+                samples.append(Visit(time_h, applied if time_h else np.zeros_like(applied)))
+                applied = self._goes_on(applied) if time_h else applied
+            samples.append(replace(visit, applied=applied))
             self.visits.append(visit)
 
         *earlier, last = samples
@@ -189,12 +197,33 @@ class Stepper:
             for index, sample in enumerate(earlier):
                 self._sample(sample, len(earlier) - index, hold_h=0.0)
                 cultures.update(len(self._members) / len(samples))
-        self.hold_h = (next_visit_h or self._next_visit_h()) - last.time_h
+        times_h = np.array([visit.time_h for visit in self.visits])
+        self.hold_h = (next_visit_h or self._next_visit_h(times_h)) - last.time_h
         advised_h = last.time_h + np.linspace(0, self.hold_h, _CHECKED_POINTS)
         for schedule in (self.experiment.schedule, *self.experiment.constraints.bounds.values()):
             schedule.require_defined(advised_h)  # A real culture may outlast the horizon.
-        is_held = self.hold_h > window_h + _SAME_WINDOW_EDGE and not self._as_schedule
-        self._sample(last, 0, self.hold_h if is_held else 0.0)
+        self._sample(last, 0, self.hold_h if self._is_held(self.hold_h) else 0.0)
+
+    def _goes_on(self, applied: Array) -> Array:
+        """What is applied after the first part of a gap between visits."""
+        return np.zeros_like(applied) if self._gives_amounts else applied
+
+    def _require_boluses(self, visits: Sequence[Visit], next_visit_h: float | None) -> None:
+        """A bolus is given whole, and only once, so it cannot serve for more than a window."""
+        times_h = np.array([visit.time_h for visit in visits])
+        amounts = np.array([np.abs(visit.applied).max() for visit in visits[1:]])
+        require_whole_boluses(times_h, amounts, self.experiment.actuator.bolus_h)
+        earlier_h = [visit.time_h for visit in self.visits[:-1]]
+        hold_h = (next_visit_h or self._next_visit_h(np.append(earlier_h, times_h))) - times_h[-1]
+        if self._is_held(hold_h):
+            raise InputError(
+                f"actuator=bolus: the next visit is {hold_h:g} h away, and a bolus serves for one"
+                f" window; set actuator.window_min={MINUTES_PER_HOUR * hold_h:g}, an earlier"
+                " next_visit_h, or for a pump study.plan=schedule"
+            )
+
+    def _is_held(self, hold_h: float) -> bool:
+        return hold_h > self.experiment.window_h + _SAME_WINDOW_EDGE and not self._as_schedule
 
     def _unvisited_h(self, visit: Visit) -> list[float]:
         """The hours, a window apart, between the last visit and this one."""
@@ -202,7 +231,8 @@ class Stepper:
         if not self.visits:
             return np.arange(0.0, visit.time_h - ROUNDING_H, window_h).tolist()
         first_h = self.visits[-1].time_h + window_h
-        return np.arange(first_h, visit.time_h - window_h / 2, window_h).tolist()
+        least_gap_h = _SAME_WINDOW_EDGE if self._gives_amounts else window_h / 2
+        return np.arange(first_h, visit.time_h - least_gap_h, window_h).tolist()
 
     def _sample(self, visit: Visit, samples_to_go: int, hold_h: float) -> None:
         count = len(self._members)
@@ -222,9 +252,8 @@ class Stepper:
             {"time_h": np.full(count, visit.time_h)} | self.watch.belief.one_loop_columns()
         )
 
-    def _next_visit_h(self) -> float:
-        """As the protocol says, or else as the visits so far suggest."""
-        times_h = np.array([visit.time_h for visit in self.visits])
+    def _next_visit_h(self, times_h: Array) -> float:
+        """As the protocol says, or else as the hours of the visits so far suggest."""
         planned_h = self.experiment.protocol.next_visit_h(times_h[-1])
         if planned_h:
             return planned_h

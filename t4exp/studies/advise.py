@@ -111,7 +111,7 @@ def _outcome(job: Job, advice: dict[str, Advice]) -> Outcome:
         (only,) = advice.values()
         outcome.metrics = named(plant, _metrics(only))
         outcome.headlines = outcome.metrics
-        outcome.blocks = _sentences(only, labels)
+        outcome.blocks = _sentences(only, labels, experiment.actuator.gives_amounts)
     else:
         for name, own in advice.items():
             for key, value in named(plant, _metrics(own)).items():
@@ -179,9 +179,9 @@ def _caution(advice: dict[str, Advice]) -> str:
     return caution
 
 
-def _sentences(advice: Advice, labels: Labels) -> list[Block]:
+def _sentences(advice: Advice, labels: Labels, is_bolus: bool) -> list[Block]:
     steps = list(zip(advice.schedule["time_h"], advice.schedule["amplitude"], strict=True))
-    how = "then as below" if len(steps) > 1 else "held"
+    how = "then as below" if len(steps) > 1 else "given once, and none" if is_bolus else "held"
     blocks: list[Block] = [
         f"Next amplitude: {advice.amplitude:.4g}, from hour {advice.now_h:g},"
         f" {how} until the next visit at hour {advice.next_visit_h:g}"

@@ -149,9 +149,10 @@ class Job:
         plant = self.experiment.plant
         names = Names(input=getattr(plant, "input", "") or "", output=plant.label)
         actuator = self.experiment.actuator
-        needs = Needs(actuator.amplitude_max, names, actuator.window_h)
+        needs = Needs(names=names, amplitude_min=actuator.amplitude_min, bolus_h=actuator.bolus_h)
         if not self.study.needs_amplitudes:
-            return read_logs(path, self.options.log, Needs(names=names, amplitudes=False))
+            return read_logs(path, self.options.log, needs._replace(amplitudes=False))
+        needs = needs._replace(amplitude_max=actuator.amplitude_max, window_h=actuator.window_h)
         logs = read_logs(path, self.options.log, needs)
         for warning in logs.warnings:
             self.warn(warning)

@@ -143,7 +143,7 @@ class Calibrate(Study):
         if not job.experiment.plant.has_input:
             raise InputError("plant: a fit needs plant.input")
         before_readings = [log.amplitudes[: log.reading_at.max(initial=0)] for log in logs]
-        if self.fit is None and not any((own > 0).any() for own in before_readings):
+        if self.fit is None and not any((np.abs(own) > 0).any() for own in before_readings):
             raise InputError(
                 f"{key}: no reading follows any stimulation, so the log cannot show the cells' gain"
                 " or delay; add hours at two or more amplitudes above 0, or list what it can show"

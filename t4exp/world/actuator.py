@@ -98,6 +98,11 @@ class Actuator(Settings):
         return (self.amplitude_min < 0) & (self.amplitude_max > 0)
 
     @property
+    def bolus_h(self) -> float:
+        """How long a bolus lasts, or 0 if it gives none."""
+        return 1 / self.input_per_amplitude if self.gives_amounts else 0.0
+
+    @property
     def has_levels(self) -> bool:
         """Whether any input has only some amplitudes."""
         return self.levels is not None

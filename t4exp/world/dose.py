@@ -86,4 +86,6 @@ class Delivery:
         return np.pad(np.cumsum(np.abs(self.inputs[:, :-1]) * on_h, axis=1), ((0, 0), (1, 0)))
 
     def _on_h(self, from_h: Array, until_h: Array, delay_s: Array) -> Array:
+        if self.actuator.gives_amounts:  # A bolus is given as its amplitude is set.
+            return hours_on(self.actuator, until_h - from_h, delay_s)
         return hours_on(self.actuator, until_h, delay_s) - hours_on(self.actuator, from_h, delay_s)

@@ -66,7 +66,10 @@ class Response:
     @cached_property
     def all_curves(self) -> Array:
         """Those, and the survey's."""
-        return self.curves if self.survey is None else np.vstack([self.curves, self.survey])
+        if self.survey is None:
+            return self.curves
+        as_long = self.survey.take(np.arange(self.windows), axis=1, mode="clip")
+        return np.vstack([self.curves, as_long])
 
     @cached_property
     def span(self) -> float:

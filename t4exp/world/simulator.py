@@ -63,7 +63,8 @@ class Simulator:
 
         `state` is (cultures, states), and `amplitude` (rollouts, inputs). By default each culture
         has one rollout; with `rows`, amplitude i is tried on row rows[i]. `times_s` increases from
-        `start_s`, while windows count from time 0. `jitter_s` delays each culture's bursts.
+        `start_s`, while windows count from time 0, or for boluses from `start_s`. `jitter_s` delays
+        each culture's bursts.
 
         The last state is (rollouts, states), and the output (rollouts, outputs, times).
         """
@@ -79,8 +80,9 @@ class Simulator:
         outputs: list[Array] = []
         culture_of_row = None
         is_held = self._holds_across_windows
+        origin_s = start_s if self.actuator.gives_amounts else 0.0
         while True:
-            into_window_s = self._into_window_s(start_s)
+            into_window_s = self._into_window_s(start_s - origin_s)
             piece_s = math.inf if is_held else self.actuator.window_s - into_window_s
             present = cultures
             if self.course:
@@ -134,8 +136,11 @@ class Simulator:
 
         Return the last state, and the output (cultures, outputs, times). `times_s` holds
         increasing times from the first change on. At the changes in `emptied_s` the medium is
-        replaced, just after any reading.
+        replaced, just after any reading. A bolus is given once.
         """
+        amplitudes = np.broadcast_to(amplitudes, (len(cultures), *np.shape(amplitudes)[-2:]))
+        if self.actuator.gives_amounts:
+            changes_s, amplitudes = self._once(changes_s, amplitudes, times_s[-1])
         first_output = self.output(cultures, state, changes_s[0])
         times_at_start = np.count_nonzero(times_s <= changes_s[0])
         outputs = [np.tile(first_output[..., None], times_at_start)]
@@ -143,7 +148,6 @@ class Simulator:
         stops_s = np.minimum(np.append(changes_s[1:], np.inf), times_s[-1])
         firsts = np.searchsorted(times_s, changes_s, side="right")
         ends = np.searchsorted(times_s, stops_s, side="right")
-        amplitudes = np.broadcast_to(amplitudes, (len(cultures), *np.shape(amplitudes)[-2:]))
         for k, (start_s, stop_s) in enumerate(zip(changes_s, stops_s, strict=True)):
             if start_s in emptied_s:
                 state = self.emptied(state)
@@ -165,6 +169,13 @@ class Simulator:
         if not self.actuator.fills_window or self.course:
             return False
         return self.plant.can_hold_across_windows(self.solver)
+
+    def _once(self, changes_s: Array, amounts: Array, end_s: float) -> tuple[Array, Array]:
+        """With a change to nothing wherever the next window would repeat a bolus."""
+        repeats_s = changes_s + self.actuator.window_s
+        places = np.flatnonzero(repeats_s < np.append(changes_s[1:], end_s) - ROUNDING_S)
+        changes_s = np.insert(np.asarray(changes_s, float), places + 1, repeats_s[places])
+        return changes_s, np.insert(amounts, places + 1, 0.0, axis=1)
 
     def _in_plants_time(self, field: Array) -> Array:
         if self.actuator.gives_amounts:

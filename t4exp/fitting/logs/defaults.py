@@ -150,11 +150,11 @@ def _input_scale(source: Source) -> Parameter:
     """An actuator with quite another range than the plant declares means other units."""
     plant = source.simulator.plant
     declared = plant.declared_scales()
-    highest = source.simulator.actuator.amplitude_max
+    highest = abs(float(source.simulator.actuator.strongest_amplitude))
     is_other = abs(math.log(highest / declared.get("amplitude_max", highest))) > _OTHER_UNITS
     if not (source.finds_units and is_other and _may_find(source, INPUT_SCALE)):
         return _row(INPUT_SCALE, plant.input_scale, _WIDE_LOG_SD)
-    used = max(np.nanmax(log.amplitudes, initial=0.0) for log in source.logs.values())
+    used = max(np.nanmax(np.abs(log.amplitudes), initial=0.0) for log in source.logs.values())
     typical = declared.get("typical_amplitude", declared["amplitude_max"]) / plant.input_scale
     return _row(INPUT_SCALE, (used or highest) / typical, _WIDE_LOG_SD, is_fitted=True)
 

@@ -52,7 +52,10 @@ class LogExperiments:
         batches = defaultdict(list)  # Cultures with the same times are simulated together.
         for index, log in enumerate(self._logs):
             batches[log.times_h.tobytes(), log.medium_changes_h].append(index)
-        self._batches = [_Batch(self._logs, own, self._columns) for own in batches.values()]
+        are_amounts = simulator.actuator.gives_amounts
+        self._batches = [
+            _Batch(self._logs, own, self._columns, are_amounts) for own in batches.values()
+        ]
         windows = sum(len(batch.amplitudes) * len(batch.times_s) for batch in self._batches)
         self.rollouts = sum(len(batch.amplitudes) for batch in self._batches)
         self.work = math.ceil(windows / _WINDOWS_OF_A_ROLLOUT)
@@ -108,7 +111,11 @@ class _Batch:
     """Cultures with the same times. Those alike in amplitudes and parameters share a course."""
 
     def __init__(
-        self, logs: Sequence[LabLog], cultures: list[int], columns: Mapping[str, Indices]
+        self,
+        logs: Sequence[LabLog],
+        cultures: list[int],
+        columns: Mapping[str, Indices],
+        are_amounts: bool,
     ) -> None:
         first = logs[cultures[0]]
         last_read = max(logs[index].reading_at.max() for index in cultures)
@@ -119,6 +126,7 @@ class _Batch:
         changes_s, _ = first.stimulation()
         amplitudes = np.array([logs[index].stimulation()[1] for index in cultures])
         matters = (np.diff(amplitudes, prepend=np.nan) != 0).any(axis=0)
+        matters |= are_amounts & amplitudes.any(axis=0)
         matters |= np.isin(changes_s, list(self.emptied_s))
         own_columns = np.transpose([own[cultures] for own in columns.values()])
         _, places, course_of_culture = np.unique(

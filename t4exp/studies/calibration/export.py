@@ -38,7 +38,10 @@ def check_export(job: Job) -> None:
     """Refuse, by name, what PEtab cannot say."""
     import_extra("libsbml", "sbml")
     plant = job.experiment.plant
-    if not isinstance(plant, Thyroid) and not job.experiment.actuator.train.is_unbroken:
+    actuator = job.experiment.actuator
+    if actuator.gives_amounts:
+        raise InputError("study.export_petab=true: cannot export boluses")
+    if not isinstance(plant, Thyroid) and not actuator.train.is_unbroken:
         raise InputError("study.export_petab=true: on this plant, needs actuator=hold")
     if any(log.medium_changes_h for log in job.logs.cultures.values()):
         raise InputError("study.export_petab=true: PEtab has no way to say a change of medium")

@@ -40,7 +40,7 @@ def needs_fit(job: Job) -> bool:
     is_fitted = job.config["plant"]["name"] == "fitted" or job.experiment.assumed.fitted
     if is_fitted or len(logs) < _FEWEST_CULTURES or not job.experiment.plant.nominal:
         return False
-    if not any((log.amplitudes[:-1] > 0).any() for log in logs):
+    if not any((abs(log.amplitudes[:-1]) > 0).any() for log in logs):
         return False
     source = source_of(job, Choices(), LogPriors(1.0, 1.0, 1.0)).sample
     given = source.given | {NOISE_SD: 1.0, NOISE_CV: 0.0}

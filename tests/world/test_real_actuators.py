@@ -1,0 +1,163 @@
+"""Signed inputs, levels and boluses, against closed forms, in runs and in logs."""
+
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from t4exp import Advisor, InputError, run, simulate
+from t4exp.control import mpc
+from tests.support import antimony, column, rows_of, run_job
+
+LEAKY = "y' = g*u - k*y; y = 0; u = 0; g = 2; k = 0.5"
+EXACT = ("uncertainty=none", "horizon_h=12")
+SIGNED = "actuator.amplitude_min=-1"
+
+
+def bolus(*keys, model=LEAKY):
+    held = antimony(model, *keys)
+    return [key.replace("actuator=hold", "actuator=bolus") for key in held]
+
+
+def after_boluses(times_h, doses, duration_h=1 / 60):
+    """Each is given evenly, from its hour on."""
+    level = np.zeros(len(times_h))
+    for hour, amount in doses.items():
+        since_start, since_end = np.maximum(times_h - hour - [[0], [duration_h]], 0)
+        level += 4 * amount / duration_h * (np.exp(-0.5 * since_end) - np.exp(-0.5 * since_start))
+    return level
+
+
+def write_log(doses, times_h, readings):
+    rows = [f"{t},{doses.get(t, 0)},{y}" for t, y in zip(times_h, readings, strict=True)]
+    Path("log.csv").write_text("\n".join(["time_h,amplitude,reading", *rows]))
+
+
+def test_a_negative_amplitude_drives_the_other_way_and_adds_to_the_dose():
+    keys = antimony(LEAKY, *EXACT, SIGNED, "setpoint=-2", "controller=open_loop")
+    result = simulate(*keys)
+    times_h = result.trajectory["time_h"]
+    assert result.samples["amplitude"] == pytest.approx(-0.5, rel=0.01)
+    exact = 4 * result.samples["amplitude"][0] * (1 - np.exp(-0.5 * times_h))
+    assert result.trajectory["output_true"] == pytest.approx(exact, abs=1e-4)
+    assert result.metrics["dose"] == pytest.approx(6, rel=0.01)
+
+
+@pytest.mark.parametrize("controller", ["mpc", "smith", "fixed_pid", "rapid"])
+def test_a_controller_reverses_a_signed_input(controller):
+    keys = antimony(LEAKY, *EXACT, SIGNED, "horizon_h=48", "setpoint=[[0,2],[24,-2]]")
+    level = simulate(*keys, controller=controller).samples["output_true"]
+    assert level[[18, 47]] == pytest.approx([2, -2], rel=0.1)
+
+
+@pytest.mark.parametrize("controller", ["mpc", "smith", "fixed_pid", "rapid", "on_off"])
+def test_only_levels_are_given(controller):
+    keys = antimony(LEAKY, "horizon_h=12", "setpoint=2", "actuator.levels=[0,0.3,1]")
+    assert set(simulate(*keys, controller=controller).samples["amplitude"]) <= {0, 0.3, 1}
+
+
+def test_mpc_comes_near_the_best_of_all_sequences_of_levels_and_rounding_does_not(monkeypatch):
+    lagging = "x' = u^3/(0.008 + u^3) - x; y' = 2*x - 0.5*y; x = 0; y = 0; u = 0"
+    keys = antimony(lagging, *EXACT, "setpoint=0.7", "actuator.levels=[0,1]", "controller=mpc")
+    times_h = np.linspace(0, 12, 241)
+    since_h = np.maximum(times_h - np.arange(13)[:, None], 0)
+    pulses = -np.diff(4 / 1.008 * (1 - np.exp(-0.5 * since_h)) ** 2, axis=0)
+    outputs = np.array(list(product([0, 1], repeat=12))) @ pulses
+    least = np.trapezoid(np.abs(outputs - 0.7), times_h).min()
+    assert simulate(*keys).metrics["true_iae"] < 1.05 * least
+
+    monkeypatch.setattr(mpc._Run, "_first_levels", lambda run, *_: run.plan.moves[:, 0])
+    assert simulate(*keys).metrics["true_iae"] > 1.3 * least
+
+
+@pytest.mark.parametrize("unit", ["h", "min"])
+def test_a_bolus_is_an_amount_in_any_unit_of_time(unit):
+    model = LEAKY if unit == "h" else LEAKY.replace("0.5", "0.5/60")
+    keys = bolus(*EXACT, f"plant.time_unit={unit}", "actuator.duration_min=6", model=model)
+    result = simulate(*keys, "setpoint=1", "controller=open_loop", "controller.amplitude=0.25")
+    exact = after_boluses(result.trajectory["time_h"], dict.fromkeys(range(12), 0.25), 0.1)
+    assert result.trajectory["output_true"] == pytest.approx(exact, abs=1e-3)
+    assert result.metrics["dose"] == pytest.approx(3)
+
+
+def test_mpc_keeps_boluses_under_a_ceiling_and_within_a_budget():
+    keys = bolus(*EXACT, "controller=mpc", "setpoint=2", "constraints.ceiling=2.2")
+    assert 2 < simulate(*keys).metrics["true_peak"] < 2.2 * 1.01
+    assert 2 < simulate(*keys, "constraints.dose_max=3").metrics["dose"] <= 3
+
+
+DOSES = {0: 0.5, 1: 0.5, 4.25: 1.0, 9: 0.2, 9.5: 0.2}
+TIMES_H = np.array([0, 0.5, 1, 4.25, 5, 7.5, 9, 9.5, 10, 11.4])
+
+
+@pytest.mark.parametrize("in_own_file", [False, True])
+def test_in_a_log_each_amount_is_given_once_at_its_own_hour(in_own_file):
+    readings = after_boluses(TIMES_H, DOSES)
+    write_log(DOSES, TIMES_H.tolist(), readings)
+    keys = bolus("data=log.csv", "setpoint=1")
+    if in_own_file:
+        rows = [f"{t},{y}" for t, y in zip(TIMES_H, readings, strict=True)]
+        Path("log.csv").write_text("\n".join(["time_h,reading", *rows]))
+        rows = [f"{hour},{amount}" for hour, amount in DOSES.items()]
+        Path("doses.csv").write_text("\n".join(["time_h,amplitude", *rows]))
+        keys.append("log.doses=doses.csv")
+
+    run_job("advice", *keys, "study=advise")
+    estimates = rows_of("advice/estimates.csv")
+    exact = after_boluses(column(estimates, "time_h"), DOSES)
+    assert column(estimates, "output_estimate") == pytest.approx(exact, rel=0.02, abs=1e-6)
+
+    fit = run(*keys, "study=calibrate", "study.fit=[g,k]", "plant.parameters.g=3", figures=False)
+    assert [fit.metrics[f"plant.parameters.{name}"] for name in ("g", "k")] == pytest.approx(
+        [2, 0.5], rel=0.02
+    )
+
+
+def test_a_log_may_have_negative_amplitudes_only_if_the_actuator_has():
+    times_h = np.arange(13.0)
+    write_log(dict.fromkeys(times_h, -0.5), times_h.tolist(), -2 * (1 - np.exp(-0.5 * times_h)))
+    keys = antimony(LEAKY, "study=advise", "data=log.csv", "setpoint=-2")
+    assert run_job("advice", *keys, SIGNED)["next_amplitude"] == pytest.approx(-0.5, rel=0.05)
+    with pytest.raises(InputError, match="is negative"):
+        run_job("refused", *keys, "setpoint=2")
+
+
+def test_a_late_result_does_not_repeat_a_bolus():
+    in_order, late = (Advisor(*bolus("setpoint=1", "actuator.window_min=120")) for _ in range(2))
+    first, second = after_boluses(np.array([1.0, 2.0]), {0: 0.5})
+    for advisor in (in_order, late):
+        advisor.step(0.0)
+    in_order.step(first, time_h=1, applied=0.5)
+    late.step(second, time_h=2, applied=0.5)
+    assert late.step(first, time_h=1) == in_order.step(second, time_h=2, applied=0)
+
+
+def test_advice_refuses_a_bolus_that_is_cut_short_or_would_have_to_last():
+    advisor = Advisor(*bolus("setpoint=1", "actuator.duration_min=30"))
+    with pytest.raises(InputError, match=r"a bolus serves for one window.*window_min=360"):
+        advisor.step(0.0, next_visit_h=6)
+    advisor.step(0.0)
+    with pytest.raises(InputError, match="would still run at the next row"):
+        advisor.step(0.3, time_h=0.25)
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        (["actuator.levels=[0.05]"], "must list from 2"),
+        (
+            ["actuator.levels=[0,0.2]", "actuator.amplitude_max=0.1"],
+            "passes actuator.amplitude_max",
+        ),
+        (
+            ["actuator.levels=[0,0.1]", "controller=open_loop", "controller.amplitude=0.02"],
+            "one of",
+        ),
+        (["actuator.amplitude_min=-0.1"], "amplitude_min"),
+        (["actuator=bolus", "actuator.duration_min=200"], "longer than the window"),
+    ],
+)
+def test_what_a_device_cannot_do_is_refused(keys, cause):
+    with pytest.raises(InputError, match=cause):
+        simulate(*keys)
