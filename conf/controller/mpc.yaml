@@ -17,7 +17,7 @@ useful_factor: 20.0        # times the holding amplitude; a stronger actuator ma
 planned_scenarios: 16      # of the ensemble's; null takes all
 amplitude_step_max: scales.amplitude_max
 excess_margin: 0.12        # output beyond this share above the target is excess
-excess_weight: 1.0         # and costs this much more than other error
+excess_weight: 1 - actuator.has_levels  # and costs this much more; levels cannot avoid it
 preview: true              # look ahead in a target that changes
 ceiling: null              # another name for constraints.ceiling
 ceiling_probability: 0.95  # of keeping to the ceiling, and to the floor, in each window

@@ -61,9 +61,11 @@ class Coupled:
         drives = []
         exchange = ""
         for j, form in enumerate(forms):
-            if share := self.mixing[k, j] * part.holding / self.parts[j].holding:
+            share = self.mixing[k, j] * part.holding / self.parts[j].holding
+            rate = self.exchange_per_h[k, j]
+            if share:
                 drives.append(f"{share / form.input_unit:.17g}*{form.prefix}u")
-            if rate := self.exchange_per_h[k, j]:
+            if rate:
                 level = self.targets[k] / self.targets[j] / form.output_unit
                 exchange += f"{rate:.17g}/H*({level:.17g}*S*{form.prefix}y - y) + "
         statements = [re.sub(r"\bu/U\b", f"({' + '.join(drives)})", own) for own in part.statements]

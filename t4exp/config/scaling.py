@@ -46,7 +46,8 @@ def loop_symbols(loop: Loop) -> Symbols:
     """Return the units and the scales that formulas may name."""
     names = (*QUANTITIES, "parameter_sensitivity")
     scales: Symbols = {f"scales.{name}": partial(getattr, loop.scales, name) for name in names}
-    return unit_symbols(loop.plant) | scales
+    levels: Symbols = {"actuator.has_levels": lambda: float(loop.actuator.has_levels)}
+    return unit_symbols(loop.plant) | scales | levels
 
 
 def evaluate_by_channel(config: Config, symbols: Mapping[Side, Mapping[str, Symbols]]) -> None:

@@ -9,7 +9,7 @@ from t4exp.control.feedback import feedback_for
 from t4exp.control.planner import Plan
 
 MAX_WINDOWS = 48  # that a plan looks ahead
-_LEVEL_MOVES = 4  # of one window each, that a plan for levels has before its usual ones
+_LEVEL_MOVES = 8  # of one window each, that a plan for levels has before its usual ones
 
 
 class Moves:

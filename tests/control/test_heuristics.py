@@ -242,7 +242,7 @@ def test_an_actuator_that_is_far_too_strong_makes_the_steps_no_coarser():
 def test_one_step_moves_an_amplitude_by_a_bounded_ratio(monkeypatch):
     steps = calls_of(monkeypatch, Planner, "linearise")
     true_iae("setpoint=[[0,8],[4,45]]", "horizon_h=2", "uncertainty=none")
-    plans = np.array([moves[0] for _, moves in steps[:4]])
+    plans = np.array([plan.moves[0] for _, plan in steps[:4]])
     assert (plans[1:] - 1.8 * plans[:-1]).max() == pytest.approx(0.002)
 
 
@@ -251,13 +251,13 @@ def test_the_first_plan_holds_the_target_and_each_starts_from_the_last(monkeypat
     driver = experiment.driver(np.arange(1))
     linearised = calls_of(monkeypatch, Planner, "linearise")
     driver.step(driver.sample(0.0, np.array([[2.0]])))
-    assert linearised[0][1] == pytest.approx(experiment.scales.holding_amplitudes[0])
+    assert linearised[0][1].moves == pytest.approx(experiment.scales.holding_amplitudes[0])
     assert len(linearised) > 1  # A fresh plan gets more steps.
     linearised.clear()
 
-    plan = driver.controller._plan[0].copy()
+    plan = driver.controller._run.plan.moves[0].copy()
     driver.step(driver.sample(2.0, np.array([[np.nan]])))
-    assert linearised[0][1][0] == pytest.approx(plan[[1, 2, 3, 3]])
+    assert linearised[0][1].moves[0] == pytest.approx(plan[[1, 2, 3, 3]])
 
 
 def test_a_plan_that_has_settled_gets_no_more_steps(monkeypatch):
@@ -277,12 +277,12 @@ def test_the_planned_scenarios_are_few_and_keep_the_ensembles_mean_and_spread(mo
     linearised = calls_of(monkeypatch, Planner, "linearise")
     for hour, reading in ((0.0, 2.0), (2.0, 14.0), (4.0, 26.0)):
         driver.step(driver.sample(hour, np.array([[reading]])))
-    planner, moves = linearised[-1]
+    planner, plan = linearised[-1]
     ensemble = driver.controller.belief.now
     t4 = planner.state[0, 1:, 3]
     assert len(t4) == 16
     assert (t4.mean(), t4.std()) == pytest.approx((ensemble.output.mean(), ensemble.output.std()))
-    assert planner.linearise(moves)[1].shape[1] == 1  # They share one Jacobian.
+    assert planner.linearise(plan).jacobian.shape[1] == 1  # They share one Jacobian.
 
     alphas = np.array([cultures["alpha"][0, 0] for cultures in planner.cultures])
     trend = ensemble.unknowns[0, :, TREND].mean()
@@ -294,7 +294,7 @@ def test_scenarios_with_events_are_not_averaged(monkeypatch):
     linearised = calls_of(monkeypatch, Planner, "linearise")
     model = "y' = g*u - 0.3*y; y = 0; u = 0; g = 2; at (y > 3): y = y/2"
     true_iae(*antimony(model, "setpoint=2", "horizon_h=1"))
-    assert not linearised[0][0].first_is_mean
+    assert not linearised[0][0].leaders
 
 
 def test_the_fall_after_a_step_down_is_no_excess():

@@ -1,14 +1,16 @@
 """The planner and the limit against independent optimisers, on a linear plant."""
 
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear, minimize
 
 from t4exp.analysis.limit import least_true_iae
-from t4exp.control.loss import Bound, Goal, barrier, tracking
-from t4exp.control.planner import Planner, normal_equations
+from t4exp.control.feedback import Laws, regulator
+from t4exp.control.loss import Bound, Goal, Objective, model_of, quadratic_above
+from t4exp.control.planner import Plan, Planner
+from t4exp.control.quadratic import box_minimum
 from tests.control.linear import (
     START,
     least_absolute_error,
@@ -28,7 +30,7 @@ def linear_planner():
     cultures["push"] = PUSHES
     planner = Planner(
         simulator,
-        cultures=[cultures[None]] * len(WINDOWS),
+        cultures=np.tile(cultures, (len(WINDOWS), 1, 1)),
         state=np.tile(START, (1, len(PUSHES), 1)),
         start_s=0.0,
         windows=WINDOWS,
@@ -42,62 +44,94 @@ def linear_planner():
     return planner, np.tile(free, len(PUSHES)), np.vstack([by_move * x / 12 for x in PUSHES])
 
 
-def planned(planner, loss, steps, low=0.0):
-    moves = np.full((1, len(WINDOWS), 1), 0.4)
-    bounds = (np.full_like(moves, low), np.ones_like(moves))
-    for _ in range(steps):
-        moves = planner.step(moves, *planner.linearise(moves), loss, *bounds)
-    return moves.ravel()
+def plan_of(moves):
+    return Plan(np.reshape(moves, (1, -1, 1)).astype(float), np.empty((1, len(WINDOWS), 0)))
+
+
+def goal_of(planner, weight, excess_weight=0.0):
+    target = np.full(len(planner.times_h), 10.0)
+    width = 1e-3 * target
+    return Goal(target, width, weight[None], 1.05 * target, excess_weight, target / 10, np.ones(1))
 
 
 @pytest.mark.parametrize("moves", [[0.3, 0.6, 0.1, 0.5], [1.0, 0.0, 1.0, 0.0]])
 def test_the_prediction_and_its_jacobian_are_exact(moves):
     planner, free, forced = linear_planner()
-    output, jacobian = planner.linearise(np.reshape(moves, (1, -1, 1)))
+    prediction = planner.linearise(plan_of(moves))
     assert planner.times_h == pytest.approx(np.arange(0.125, 7, 0.25))
-    assert output.ravel() == pytest.approx(free + forced @ moves, abs=1e-5)
-    assert jacobian.reshape(forced.shape) == pytest.approx(forced, abs=2e-3)
+    assert prediction.output.ravel() == pytest.approx(free + forced @ moves, abs=1e-5)
+    assert prediction.jacobian.reshape(forced.shape) == pytest.approx(forced, abs=2e-3)
 
 
-def test_the_planner_finds_the_optimum_of_the_quadratic_programme():
+def test_feedback_changes_how_a_plan_is_found_and_not_its_jacobian():
     planner, free, forced = linear_planner()
+    count = len(WINDOWS)
+    gains = np.full((count, 1, len(START)), -0.01)
+    laws = Laws(np.arange(len(START)), gains, np.full((count, 1), 0.5), np.tile(START, (count, 1)))
+    planner = replace(planner, laws=laws)
+    prediction = planner.linearise(planner.fresh_plan(np.zeros((1, 1))))
+    moves = prediction.plan.moves.ravel()
+    points = len(planner.times_h)
+    assert abs(moves[-1] - 0.5) > 0.02
+    assert prediction.output[0, 0] == pytest.approx((free + forced @ moves)[:points], abs=1e-5)
+    assert prediction.jacobian.reshape(forced.shape) == pytest.approx(forced, abs=5e-3)
 
-    def squared_error(output, jacobian):
-        return normal_equations(output - 10, np.ones_like(output), jacobian)
+    wanted = plan_of([0.6, 0.4, 0.5, 0.3]).moves
+    followed = planner.linearise(planner.plan_for(wanted, prediction)).plan.moves
+    assert followed == pytest.approx(wanted, abs=1e-3)
 
-    optimum = lsq_linear(forced, 10 - free, bounds=(0.49, 1), tol=1e-12).x
-    assert optimum[[0, 2]] == pytest.approx([1, 0.49])  # Both kinds of bound are met.
-    assert planned(planner, squared_error, 6, low=0.49) == pytest.approx(optimum, abs=1e-4)
+
+def test_the_regulator_of_a_scalar_plant_is_the_golden_one():
+    one = np.ones((1, 1))
+    assert regulator(one, one, one, 1).item() == pytest.approx(-(5**0.5 - 1) / 2)
+    assert regulator(2 * one, 0 * one, one, 1).item() == 0
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_least_within_a_box_is_scipys(seed):
+    generator = np.random.default_rng(seed)
+    size = 1 + 2 * seed
+    matrix = generator.normal(size=(2 * size, size)) * 10 ** generator.uniform(-3, 3, size)
+    matrix[:, -1] = matrix[:, 0]  # Two inputs may have the same effect.
+    wanted = generator.normal(size=2 * size)
+    least, most = np.sort(generator.normal(size=(2, size)), axis=0) / np.abs(matrix).max(axis=0)
+    found = box_minimum(-wanted @ matrix, matrix.T @ matrix, least, most)
+    best = lsq_linear(matrix, wanted, bounds=(least, most), method="bvls", tol=1e-14)
+    assert ((least <= found) & (found <= most)).all()
+    assert ((matrix @ found - wanted) ** 2).sum() / 2 == pytest.approx(best.cost, rel=1e-6)
 
 
 @pytest.mark.parametrize("excess_weight", [0.0, 5.0])
 def test_mpcs_loss_leads_to_the_optimum_of_the_linear_programme(excess_weight):
     planner, free, forced = linear_planner()
-    target = np.full(len(planner.times_h), 10.0)
-    weight = np.linspace(2, 1, len(target))
-    goal = Goal(target, 1e-3 * target, weight[None], 1.05 * target, excess_weight, target / 10)
+    weight = np.linspace(2, 1, len(planner.times_h))
+    objective = Objective.of(goal_of(planner, weight, excess_weight), [])
+    moves = np.full((1, len(WINDOWS), 1), 0.4)
+    for _ in range(60):
+        prediction = planner.linearise(plan_of(moves))
+        moves, _ = planner.step(prediction, objective, np.zeros_like(moves), np.ones_like(moves))
     weights = np.tile(weight, len(PUSHES))
     optimum, _ = least_absolute_error(free, forced, 10, weights, 10.5, excess_weight)
-    assert planned(planner, partial(tracking, goal), 60) == pytest.approx(optimum, abs=0.01)
+    assert moves.ravel() == pytest.approx(optimum, abs=0.01)
 
 
-def test_the_barriers_gradient_is_that_of_its_penalty():
+def test_the_barrier_and_its_gradient_are_those_of_its_penalty():
     planner, free, forced = linear_planner()
 
     def penalty(moves):
         crests = (free + forced @ moves).reshape(len(PUSHES), -1, 4).max(axis=2)
-        quantile = crests.mean(axis=0) + 1.6448536 * crests.std(axis=0)
+        quantile = crests.mean(axis=0) + 1.645 * crests.std(axis=0)
         return 1e5 / 9 * (np.maximum(quantile - 9, 0) ** 2).sum() / 2
 
     moves = np.array([0.9, 0.6, 0.3, 0.5])
     ceiling = np.full(len(planner.times_h), 9.0)
-    gradient, _ = barrier(
-        Bound(ceiling, ceiling, 1, 0.95, np.ones(1, bool)),
-        4,
-        *planner.linearise(moves[None, :, None]),
-    )
+    bound = Bound(0, ceiling, ceiling, 1, np.full(1, 1.645), np.ones(1))
+    objective = Objective.of(goal_of(planner, 0 * ceiling), [bound], 4)
+    model = model_of(planner.linearise(plan_of(moves)).models(objective), 0)
+    loss, gradient, _ = quadratic_above(objective, 0, model, np.zeros(4))
     exact = [(penalty(moves + step) - penalty(moves - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
-    assert gradient[0] == pytest.approx(exact, rel=1e-3)
+    assert loss == pytest.approx(penalty(moves), rel=1e-4)
+    assert gradient == pytest.approx(exact, rel=1e-3)
 
 
 @pytest.mark.parametrize("setpoint", ["10", "[[0,14],[5,6]]"])

@@ -34,13 +34,15 @@ template: |
   Other choices, as group=choice:
     controller: apid, fixed_pid, mpc, no_band_lock, on_off, open_loop, rapid, smith
     plant: expression, thyroid
-    actuator: burst, hold, paper_baseline
+    actuator: bolus, burst, hold, paper_baseline
     uncertainty: actuator, disturbance, full, none, parameters, sensor, timing
     solver: fast, fixed_step, reference
     tracking: mlflow, none
     assumed: paper
     protocol: paper
 
-  Other keys: setpoint, horizon_h, seed, population, member, figures, save_states, data, log, threads.
+  Other keys: setpoint, horizon_h, seed, population, member, figures, save_states, data, log,
+  pair, threads.
   Change any value with key=value, such as plant.K=1.3 or uncertainty.sensor.bias=0.
+  With several inputs or outputs, give values by name: 'setpoint={LacI:750,TetR:300}'.
   --cfg job shows every key and its value; --hydra-help shows Hydra's own flags.
