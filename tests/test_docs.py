@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from t4exp import simulate
 from t4exp.config.arguments import hydra_arguments
 from t4exp.config.compose import compose
 from t4exp.studies.base import Job
@@ -22,9 +23,9 @@ def commands_of(page):
     return [command[2:] for command in words if command[:2] == ["python", "run.py"]]
 
 
-def run_all(page):
+def run_all(page, count=None):
     results = []
-    for number, arguments in enumerate(commands_of(page)):
+    for number, arguments in enumerate(commands_of(page)[:count]):
         folders = [text.partition("=")[2] for text in arguments if text.startswith("hydra.run.dir")]
         results.append(run_job(folders[0] if folders else f"result_{number}", *arguments))
     return results
@@ -61,16 +62,29 @@ def test_the_walk_from_a_log_ends_in_sound_advice():
 def test_the_walk_from_antimony_ends_in_a_comparison():
     Path("circuit.ant").write_text(code_blocks(WALKS[2], "antimony")[0])
     Path("circuit.yaml").write_text(code_blocks(WALKS[2], "yaml")[0])
-    single, comparison = run_all(WALKS[2])
+    single, comparison = run_all(WALKS[2], 2)
     assert abs(single["true_final_error"]) < 2
     assert "mRNA" in rows_of("result_0/states.csv")[0]
     assert comparison["mpc.true_iae_mean"] < comparison["fixed_pid.true_iae_mean"]
 
 
+def test_the_toggle_switch_is_held_by_mpc_and_by_the_tutorials_controller_but_not_open_loop():
+    Path("toggle.ant").write_text(code_blocks(WALKS[2], "antimony")[1])
+    keys = [*commands_of(WALKS[2])[2], "population=4"]
+    held = run_job("toggle", *keys, "figures=true")
+    assert held["loop_failed_mean"] == 0
+    assert list(Path("toggle").glob("*.png"))
+    assert run_job("open", *keys, "controller=open_loop")["loop_failed_mean"] == 1
+
+    names = {}
+    exec("".join(code_blocks(WALKS[0], "python")), names)
+    assert simulate(*keys, controller=names["Balance"]()).metrics["loop_failed_mean"] == 0
+
+
 def test_the_example_of_scales_and_presets_runs_under_every_controller():
     Path("circuit.ant").write_text(code_blocks(WALKS[2], "antimony")[0])
     Path("circuit.yaml").write_text("".join(code_blocks(WALKS[2], "yaml")))
-    _, comparison = run_all(WALKS[2])
+    _, comparison = run_all(WALKS[2], 2)
     assert comparison["mpc.true_iae_mean"] < comparison["rapid.true_iae_mean"]
     assert (
         "excess_weight: 5" in Path("result_0/config.yaml").read_text().partition("\ncontroller")[2]
@@ -96,7 +110,7 @@ def test_the_lqi_controller_of_the_linear_page_holds_its_target():
 def test_commands_are_valid_and_links_lead_somewhere(page):
     for arguments in commands_of(page):
         needs_more = {"-m", "ui", "--help", "--cfg"} & set(arguments)
-        if not needs_more and not any(".yaml" in text or "data=" in text for text in arguments):
+        if not needs_more and not any(re.search(r"\.yaml|\.ant|data=", text) for text in arguments):
             job = Job(compose(hydra_arguments(arguments)))
             assert job.experiment.horizon_h > 0
             assert job.study
