@@ -3,6 +3,7 @@
 import json
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,14 +11,26 @@ from t4exp.benchmark.peers import run_peer
 from t4exp.benchmark.problems import PROBLEMS, Problem
 from t4exp.config.build import build_experiment
 from t4exp.config.compose import compose
+from t4exp.control.base import Sample
+from t4exp.control.mpc import Mpc
 from t4exp.output.outcome import Table
+from t4exp.settings import Array
 from t4exp.simulation.population import run_population
 
+_SECONDS: list[float] = []  # of each decision; controllers are copied, so none can keep them
 _WORLDS = {"no uncertainty": ("none", 1), "full, 200 members": ("full", 200)}
 
 
+class _TimedMpc(Mpc):
+    def step(self, sample: Sample) -> Array:
+        began = time.perf_counter()
+        amplitudes = super().step(sample)
+        _SECONDS.append(time.perf_counter() - began)
+        return amplitudes
+
+
 def mpc_speed(rounds: int, peer_python: str | None) -> Table:
-    """Time a decision on each problem. do-mpc is told the state, and only its solver is timed."""
+    """Time a decision on each problem. do-mpc is told the state, and t4exp must estimate it."""
     rows = []
     for name, problem in PROBLEMS.items():
         timings = {
@@ -37,16 +50,17 @@ def mpc_speed(rounds: int, peer_python: str | None) -> Table:
 
 
 def _own_timing(problem: Problem, world: str, members: int, rounds: int) -> tuple[float, float]:
-    """The score, and the seconds of the whole loop: estimator, planner and the true cultures."""
+    """The score, and the seconds of one member's decision."""
     experiment = build_experiment(
         compose([*problem.overrides, f"uncertainty={world}", "threads=1"])
     )
+    experiment = replace(experiment, controller=_TimedMpc(**vars(experiment.controller)))
     run_population(experiment, np.arange(1))  # to compile
     seconds = []
     for _ in range(rounds):
-        began = time.perf_counter()
+        _SECONDS.clear()
         population = run_population(experiment, np.arange(members))
-        seconds.append(time.perf_counter() - began)
+        seconds.append(sum(_SECONDS))
     score = population.metrics["true_iae"].mean()
     if len(experiment.plant.outputs) == 1:  # Its IAE is not over any scale.
         score /= sum(problem.targets.values())

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from t4exp.plants.compiling import compiled
 from t4exp.settings import Array, Indices
 from t4exp.world.channels import Channels
 from t4exp.world.linear import StateSpace, amplitude_sizes
@@ -90,6 +91,19 @@ class Feedback:
         return units[:, None] * regulator(
             model.a[:count, :count], model.b[:count] * units, c, windows
         )
+
+
+@compiled
+def answers_to(deviations: Array, gain: Array) -> Array:
+    """Return the change of each lane's amplitudes. A lane that has run away gets none."""
+    answers = np.zeros((len(deviations), len(gain)))
+    for lane in range(len(deviations)):
+        for i in range(len(gain)):
+            answer = 0.0
+            for k in range(gain.shape[1]):
+                answer += gain[i, k] * deviations[lane, k]
+            answers[lane, i] = answer if math.isfinite(answer) else 0.0
+    return answers
 
 
 def regulator(a: Array, b: Array, c: Array, windows: int) -> Array:

@@ -111,7 +111,7 @@ class Model(NamedTuple):
     amplitudes: Array
     output: Array  # (scenarios, points)
     mean: Array  # (points,), over the scenarios of the cultures as they are
-    jacobian: Array  # (groups, points, amplitudes); each group is of as many scenarios
+    jacobian: Array  # (amplitudes, groups, points); each group is of as many scenarios
 
 
 @compiled
@@ -195,27 +195,25 @@ def quadratic_above(
     objective: Objective, member: int, model: Model, change: Array
 ) -> tuple[float, Array, Array]:
     """Return the loss after a change, its gradient, and a Hessian that is no less than its own."""
-    groups, points, amplitudes = model.jacobian.shape
-    scenarios = len(model.output)
+    amplitudes, groups, points = model.jacobian.shape
     present_groups = groups // 2 if objective.has_former else groups
-    effects = (model.jacobian.reshape(-1, amplitudes) @ change).reshape(groups, points)
+    in_group = len(model.output) // groups
+    effects = _effects_of(change, model.jacobian)
+    while points and not objective.goal.weight[member, points - 1]:
+        points -= 1  # Outputs with no target come last.
 
-    first = np.zeros((present_groups, points))
-    second = np.zeros((present_groups, points))
-    loss = 0.0
-    in_group = scenarios // groups
-    spread = objective.goal.spread[member]
-    centres = effects[:present_groups] + (1 - spread) * model.mean
-    for scenario in range(present_groups * in_group):
-        group = scenario // in_group
-        output = model.output[scenario]
-        loss += _add_errors(
-            objective.goal, member, output, centres[group], first[group], second[group]
-        )
     share = 1 / (present_groups * in_group)
-    jacobian = model.jacobian[:present_groups].reshape(-1, amplitudes)
-    gradient = share * (first.ravel() @ jacobian)
-    hessian = (jacobian * (share * second.reshape(-1, 1))).T @ jacobian
+    loss = 0.0
+    gradient = np.zeros(amplitudes)
+    hessian = np.zeros((amplitudes, amplitudes))
+    for group in range(present_groups):
+        centre = effects[group] + (1 - objective.goal.spread[member]) * model.mean
+        first = np.zeros(points)
+        second = np.zeros(points)
+        for scenario in range(group * in_group, (group + 1) * in_group):
+            output = model.output[scenario, :points]
+            loss += _add_errors(objective.goal, member, output, centre, first, second)
+        _add_by_chain_rule(model.jacobian, group, share * first, share * second, gradient, hessian)
 
     loss = share * loss + _add_prices(
         objective, member, model.amplitudes + change, gradient, hessian
@@ -224,6 +222,39 @@ def quadratic_above(
         if objective.bounds.weight[bound, member] > 0:
             loss += _add_barrier(objective, member, bound, model, effects, gradient, hessian)
     return loss, gradient, hessian
+
+
+@compiled_sums
+def _effects_of(change: Array, jacobian: Array) -> Array:
+    """With the shape (groups, points). BLAS would start threads of its own for such products."""
+    effects = np.zeros(jacobian[0].size)
+    for i in range(len(change)):
+        of_unit = jacobian[i].ravel()
+        for k in range(len(effects)):
+            effects[k] += change[i] * of_unit[k]
+    return effects.reshape(jacobian[0].shape)
+
+
+@compiled_sums
+def _add_by_chain_rule(
+    jacobian: Array, group: int, first: Array, second: Array, gradient: Array, hessian: Array
+) -> None:
+    """Add the derivatives by the amplitudes, from those by one group's first points."""
+    weighted = np.empty(len(first))
+    for i in range(len(gradient)):
+        own = jacobian[i, group]
+        slope = 0.0
+        for k in range(len(first)):
+            slope += own[k] * first[k]
+            weighted[k] = own[k] * second[k]
+        gradient[i] += slope
+        for j in range(i + 1):
+            other = jacobian[j, group]
+            curvature = 0.0
+            for k in range(len(first)):
+                curvature += weighted[k] * other[k]
+            hessian[i, j] += curvature
+            hessian[j, i] = hessian[i, j]
 
 
 @compiled_sums
@@ -302,19 +333,22 @@ def _add_barrier(
 
     crests = np.empty(scenarios)
     places = np.empty(scenarios, np.int64)
+    shares = np.empty((len(effects), per_window))  # of each point in the crest's change
     slope = np.empty(len(gradient))
     loss = 0.0
     for start in range(0, len(level), per_window):
-        for own in range(scenarios):
-            output = model.output[first_scenario + own, first_point:]
-            effect = effects[(first_scenario + own) // in_group, first_point:]
-            crests[own] = -math.inf
-            places[own] = first_point + start
-            for k in range(start, start + per_window):
-                beyond = side * (output[k] + effect[k] - level[k])
-                if beyond > crests[own]:
-                    crests[own] = beyond
-                    places[own] = first_point + k
+        for group in range(first_scenario // in_group, (first_scenario + scenarios) // in_group):
+            for scenario in range(group * in_group, (group + 1) * in_group):
+                crest = -math.inf
+                place = 0
+                for k in range(per_window):
+                    point = first_point + start + k
+                    predicted = model.output[scenario, point] + effects[group, point]
+                    beyond = side * (predicted - level[start + k])
+                    place = k if beyond > crest else place
+                    crest = max(crest, beyond)
+                crests[scenario - first_scenario] = crest
+                places[scenario - first_scenario] = place
         size = bounds.size[bound, start]
         mean = crests.mean()
         sd = crests.std() + 1e-10 * size  # never 0, as it divides
@@ -322,12 +356,15 @@ def _add_barrier(
         if not excess > 0:
             continue
 
-        slope[:] = 0.0
+        shares[:] = 0.0
         for own in range(scenarios):
             share = side * (1 + margin_sd * (crests[own] - mean) / sd) / scenarios
-            row = model.jacobian[(first_scenario + own) // in_group, places[own]]
-            for i in range(len(slope)):
-                slope[i] += share * row[i]
+            shares[(first_scenario + own) // in_group, places[own]] += share
+        slope[:] = 0.0
+        for i in range(len(slope)):
+            for group in range(len(shares)):
+                for k in range(per_window):
+                    slope[i] += shares[group, k] * model.jacobian[i, group, first_point + start + k]
         weight = stiffness / size
         within = excess  # of the part in which the penalty is quadratic
         if bounds.yields[bound]:  # Huber's loss

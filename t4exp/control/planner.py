@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from t4exp.control.feedback import Laws
+from t4exp.control.feedback import Laws, answers_to
 from t4exp.control.loss import Model, Objective, best_changes
 from t4exp.plants.culture import Cultures, pick
 from t4exp.settings import Array, Indices
@@ -54,7 +54,8 @@ class Prediction(NamedTuple):
         """Return that of each member, as the loss takes it."""
         amplitudes = self.plan.moves.reshape(len(self.output), -1)
         mean = objective.present(self.output).mean(axis=1)
-        return Model(amplitudes, self.output, mean, self.jacobian)
+        jacobian = np.ascontiguousarray(self.jacobian.transpose(0, 3, 1, 2))
+        return Model(amplitudes, self.output, mean, jacobian)
 
 
 @dataclass(frozen=True)
@@ -244,12 +245,12 @@ class _Tree:
     def _under_feedback(self, laws: Laws, move: int, rows: Indices) -> Array:
         """The first lane is steered to the plan, other scenarios to it, and branches to theirs."""
         count = self._planner.state.shape[1]
-        state = self._state[:, laws.columns]
+        state = self._state.take(laws.columns, axis=1)
         trunk = len(self._trunk)
+        gain = laws.gains[move]
 
         def steered(amplitudes: Array, deviations: Array) -> Array:
-            answers = np.nan_to_num(np.einsum("ij,lj->li", laws.gains[move], deviations))
-            return self._planner.simulator.actuator.clip(amplitudes + answers)
+            return self._planner.simulator.actuator.clip(amplitudes + answers_to(deviations, gain))
 
         first = state[:trunk:count]
         moves, states = self.followed

@@ -190,7 +190,7 @@ class Simulator:
     def _solve(self, rollouts: Rollouts) -> tuple[Array, Array]:
         """Carry the disturbance into the model's units, and the output back into the lab's."""
         scale = rollouts.cultures["output_scale"]
-        if (scale == 1).all():
+        if not np.count_nonzero(scale != 1):
             return self.plant.solve(rollouts.contiguous(), self.solver)
         cultures = copied(rollouts.cultures)
         cultures["disturbance_offset"] /= scale

@@ -287,12 +287,11 @@ def values_of(
 def _disturbed(output: Array, rollouts: Rollouts) -> Array:
     """The equations say nothing of a disturbance, so it is added to their output."""
     cultures = rollouts.cultures
-    kinds = ("disturbance_offset", "disturbance_amplitude", "disturbance_phase")
-    values = np.array([cultures[kind] for kind in kinds])
-    if values[:2].any():
-        angles = cultures["disturbance_rad_per_s"][0, :, None] * (
-            rollouts.start_s + rollouts.times_s
-        )
+    waves = (cultures["disturbance_offset"], cultures["disturbance_amplitude"])
+    if np.count_nonzero(waves):
+        values = np.array([*waves, cultures["disturbance_phase"]])
+        times_s = rollouts.start_s + rollouts.times_s
+        angles = cultures["disturbance_rad_per_s"][0, :, None] * times_s
         _add_waves(output, rollouts.rows, values, angles)
     return output
 

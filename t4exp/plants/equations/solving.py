@@ -78,7 +78,7 @@ def solve_batch(
     memory = program.memory()
     integrate(batch, code, memory, lanes, agendas, answers, keeps_going)
 
-    if answers.failure.any():
+    if np.count_nonzero(answers.failure):
         failed = np.flatnonzero(answers.failure)
         if not keeps_going:
             first = failed[0]
