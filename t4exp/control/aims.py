@@ -8,14 +8,15 @@ from t4exp.control.base import Context
 from t4exp.control.bounds import Range
 from t4exp.control.estimator import Belief
 from t4exp.control.loss import Goal, Objective, Prices, fading_weights
-from t4exp.control.planner import Planner, Prediction
-from t4exp.settings import Array, Indices, of_channel
+from t4exp.control.planner import SMALL_SHARE, Planner, Prediction
+from t4exp.settings import Array, Indices, Mask, of_channel
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.dose import hours_on
 
 _KINK_WIDTH = 0.01  # of the target: how much the corners of the loss are rounded
 _LEAST_EFFECT = 0.01  # of the target, that the whole amplitude has by its gradient
 _SHORT_SHARE = 0.1  # of the target
+_FAR_SHARE = 0.05  # likewise
 
 
 class Wishes(NamedTuple):
@@ -82,12 +83,19 @@ class Aims:
         )
         return objective.at(rows, fading, self._prices(planner) if self._has_price else None)
 
-    def revived(
-        self, prediction: Prediction, planner: Planner, objective: Objective, useful: Array
-    ) -> Array:
+    def is_far(self, time_h: float) -> Mask:
+        """Return which members have an output that is far from its target."""
+        levels = self._belief.now.output.mean(axis=1)
+        is_far = np.zeros(len(levels), bool)
+        for own in filter(lambda own: own.has_target, self._ranges):
+            target = own.target_at(np.array(time_h))
+            is_far |= np.abs(levels[:, own.output] - target) > _FAR_SHARE * own.size_of(target)
+        return is_far
+
+    def revived(self, prediction: Prediction, planner: Planner, objective: Objective) -> Array:
         """Return the moves, in which one that falls short in a dead zone starts again.
 
-        No gradient leads out of such a zone. `useful` is each input's strongest amplitude of use.
+        No gradient leads out of such a zone.
         """
         moves = prediction.plan.moves
         goal = objective.goal
@@ -100,6 +108,7 @@ class Aims:
         window_h = self._context.actuator.window_h
         ends_h = planner.start_s / SECONDS_PER_HOUR + window_h * np.cumsum(planner.windows)
         jacobian = objective.present(prediction.jacobian)
+        useful = planner.small_amplitude / SMALL_SHARE
         revived = moves.copy()
         for index, loop in enumerate(self._context.channels.of_inputs):
             scales = loop.scales

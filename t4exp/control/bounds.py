@@ -18,6 +18,7 @@ AWAITS_RECOVERY = (
     "since the culture changed suddenly, and would leave its range if it turned back"
     " (controller.recovery_h=0 takes such a change as lasting)"
 )
+_TESTING_WINDOWS = 8  # at most
 _LEAST_SIZE = 0.01  # of the output's span
 _ARRIVED_WITHIN = 0.1  # of the trailing bound's size
 
@@ -39,7 +40,8 @@ class Range:
         self._belief = belief
         self._quantile_sd = float(ndtri(probability))
         # Until the inputs' effects have shown, good forecasts say nothing of the model.
-        self._tested_h = channels.delay_span_s / SECONDS_PER_HOUR
+        tested_s = min(channels.delay_span_s, _TESTING_WINDOWS * context.actuator.window_s)
+        self._tested_h = tested_s / SECONDS_PER_HOUR
         self._slack = slack
         self._schedules = context.constraints.of_pair(self.loop.pair).bounds
         self._leading = self.loop.drive

@@ -37,18 +37,23 @@ class Budget:
             self._times_h.append(time_h)
             self._inputs.append(self._input_of(last_amplitude))
 
-    def granted(self, first: Array, planned: Array, hold_h: float) -> Array:
-        """Return the first amplitude of a plan (members, windows), or what there is of it."""
-        wanted = np.abs(planned)
-        allowed = self._paced(wanted) + self._saved
-        granted = np.sign(first) * np.min([np.abs(first), allowed, self._most(hold_h)], axis=0)
+    def cap(self, planned: Array, hold_h: float) -> Array:
+        """Return the most that there is now, for a plan with the shape (members, windows)."""
+        self._allowed = self._paced(np.abs(planned)) + self._saved
+        self._cap = np.minimum(self._allowed, self._most(hold_h))
+        self.is_rationed = self._cap < np.abs(planned[:, 0])
+        return self._cap
+
+    def granted(self, first: Array) -> Array:
+        """Return that plan's first amplitude, or what there is of it."""
+        granted = np.sign(first) * np.minimum(np.abs(first), self._cap)
         actuator = self._context.actuator
         if actuator.has_levels:
             granted = _level_toward_rest(actuator, granted)
             strongest = abs(actuator.strongest_amplitude)
-            saved = np.clip(allowed - np.abs(granted), 0.0, strongest)
-            self._saved = np.where(np.isfinite(allowed), saved, 0.0)
-        self.is_rationed = np.abs(granted) < np.abs(first)
+            saved = np.clip(self._allowed - np.abs(granted), 0.0, strongest)
+            self._saved = np.where(np.isfinite(self._allowed), saved, 0.0)
+        self.is_rationed |= np.abs(granted) < np.abs(first)
         return granted
 
     def _paced(self, planned: Array) -> Array:

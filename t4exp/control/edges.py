@@ -35,7 +35,9 @@ class Edge:
 
     def amplitudes(self, answer: object) -> Array:
         """Return the controller's answer with the shape (members, inputs)."""
-        return np.full((self._whole.size, len(self._whole.inputs)), answer, float)
+        amplitudes = np.asarray(answer, float)
+        shape = (self._whole.size, len(self._whole.inputs))
+        return np.full(shape, amplitudes.reshape(-1, shape[1]) if amplitudes.ndim else amplitudes)
 
     def column(self, value: object) -> Array:
         """Return one of the controller's columns, with a row for each member."""

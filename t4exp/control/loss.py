@@ -84,7 +84,9 @@ class Objective(NamedTuple):
         no_prices = Prices(np.zeros((len(goal.weight), 0)), np.zeros(0), np.zeros(0))
         return cls(goal, Bounds(*stacked), points_per_window, no_prices, has_former)
 
-    def at(self, rows: Indices, fading: Array, prices: Prices | None) -> "Objective":
+    def at(
+        self, rows: Indices, fading: Array | float = 1.0, prices: Prices | None = None
+    ) -> "Objective":
         """Return that of some of the members, with their points' weights faded.
 
         `prices` has a row for each point in place of each member: a point pays for what serves it.
@@ -97,7 +99,9 @@ class Objective(NamedTuple):
                 margin_sd=bounds.margin_sd.take(rows, axis=1),
                 weight=bounds.weight.take(rows, axis=1),
             ),
-            prices=prices._replace(of_unit=fading @ prices.of_unit) if prices else self.prices,
+            prices=prices._replace(of_unit=np.dot(fading, prices.of_unit))
+            if prices
+            else self.prices,
         )
 
     def present(self, predicted: Array) -> Array:

@@ -29,8 +29,6 @@ class Moves:
         self.feedback = feedback_for(context.channels, int(ends[-1]))
         if self.feedback:
             self._usual = self.feedback.cut(self._usual)
-        ends = np.cumsum(self._usual)
-        self._successors = np.searchsorted(ends, ends - np.array(self._usual) / 2 + 1)
 
     def lengths(self, held_windows: int) -> list[int]:
         """Return them for a first move that lasts until the next visit.
@@ -45,5 +43,7 @@ class Moves:
 
     def one_window_on(self, plan: Plan, count: int) -> Plan:
         """Return so many moves from a plan that was made a window ago."""
-        places = np.minimum(self._successors[:count], plan.moves.shape[1] - 1)
-        return Plan(plan.moves.take(places, axis=1), plan.states.take(places, axis=1))
+        own = np.minimum(np.arange(count), plan.moves.shape[1] - 1)
+        following = np.minimum(own + 1, plan.moves.shape[1] - 1)
+        share = 1 / np.take(self._usual, own, mode="clip")[:, None]  # that the next one now fills
+        return Plan(*((1 - share) * x.take(own, 1) + share * x.take(following, 1) for x in plan))

@@ -16,10 +16,11 @@ from t4exp.control.base import ArrayController, Context, Sample
 from t4exp.control.budget import Budget
 from t4exp.control.estimator import Belief, Estimator
 from t4exp.control.levels import between_levels, first_levels
-from t4exp.control.loss import Objective
 from t4exp.control.moves import MAX_WINDOWS, Moves
 from t4exp.control.planner import SMALL_SHARE, Plan, Planner
 from t4exp.control.scenarios import scenarios_of
+from t4exp.control.search import EXTRA_EFFORT, Found, Search
+from t4exp.errors import InputError
 from t4exp.plants.solvers import for_plans
 from t4exp.settings import (
     Array,
@@ -30,6 +31,7 @@ from t4exp.settings import (
     PerInput,
     Positive,
     ShareBelowOne,
+    of_channel,
 )
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.channels import Loop
@@ -38,8 +40,6 @@ _POINTS_PER_WINDOW = 8
 _POINTS_OF_A_SMOOTH_PLAN = 96
 _POINTS_WITHIN_BOUNDS = 24  # enough to catch the crest of the ripple
 _HELD_FROM_WINDOWS = 1.5  # a visit that is further off than this is planned for
-_LEAST_GAIN = 2e-3  # of the loss, for which another step is worth its time
-_EXTRA_EFFORT = 3  # times the iterations, for a fresh plan, or a move that is held long
 
 
 class Mpc(ArrayController):
@@ -94,6 +94,16 @@ class Mpc(ArrayController):
         return self._run.columns()
 
 
+def _require_steps_between_levels(loop: Loop, step_max: float) -> None:
+    step_max = of_channel(step_max, loop.pair.input)
+    gap = np.diff(np.unique(loop.actuator.levels or [])).max(initial=0.0)
+    if gap > step_max * (1 + 1e-4):  # The default is rounded.
+        raise InputError(
+            f"controller.amplitude_step_max={step_max:g}: must reach from each of actuator.levels"
+            f" to the next, which takes {gap:g}"
+        )
+
+
 class _Run:
     """What MPC carries from one sample to the next."""
 
@@ -108,6 +118,8 @@ class _Run:
         self._aims = Aims(context, self.belief, wishes)
         self._moves = Moves(context, settings.moves, settings.move_growth)
         loops = context.channels.of_inputs
+        for loop in loops:
+            _require_steps_between_levels(loop, settings.amplitude_step_max)
         self._budgets = {
             index: Budget(context.of_loop(loop))
             for index, loop in enumerate(loops)
@@ -122,30 +134,33 @@ class _Run:
         self._aims.update()
         for index, budget in self._budgets.items():
             budget.record(sample.time_h, last[:, index])
-        since_restart = sample.index % settings.restart_every
-        if since_restart + sample.samples_to_go >= settings.restart_every:
+        until_restart = settings.restart_every - sample.index % settings.restart_every
+        if sample.samples_to_go >= until_restart and not self._moves.feedback:
             return last  # This plan would be forgotten before it is needed.
 
         planner = self._planner(sample)
         objective = self._aims.objective(planner)
-        iterations = settings.iterations
-        if since_restart == 0 or self._held_windows(sample) > 1:
-            iterations *= _EXTRA_EFFORT
-        if since_restart:
-            self.plan = self._moves.one_window_on(self.plan, len(planner.windows))
-        elif sample.index:
-            self.plan = planner.fresh_plan(last)
-        else:
-            self.plan = planner.fresh_plan(np.full(last.shape, self._context.channels.holding))
-        moves = self._improve_plan(planner, objective, last, iterations)
+        limits = (settings.amplitude_step_max, settings.settled_change)
+        search = Search(planner, self._aims, objective, last, *limits, np.full(last.shape, np.inf))
+        found = self._found(search, sample)
+        self.plan = found.plan
+        if not self._budgets:
+            return self._first_move(search, found)
 
-        first = moves[:, 0].copy()
-        if self._context.actuator.has_levels:
-            first = self._first_levels(planner, objective, last)
         hold_h = sample.hold_h or self._context.actuator.window_h
+        caps = search.caps.copy()
         for index, budget in self._budgets.items():
-            planned = np.repeat(moves[..., index], planner.windows, axis=1)
-            first[:, index] = budget.granted(first[:, index], planned, hold_h)
+            planned = np.repeat(found.moves[..., index], planner.windows, axis=1)
+            caps[:, index] = budget.cap(planned, hold_h)
+        if last.shape[1] > 1:  # The other inputs may make up for one that is rationed.
+            search = replace(search, caps=caps)
+            short = np.flatnonzero((np.abs(found.moves) > caps[:, None]).any(axis=(1, 2)))
+            rationed = search.improved(found.plan, EXTRA_EFFORT * settings.iterations)
+            found = Found(found.plan.of_members(np.arange(len(last))), found.moves)
+            found.put(short, rationed)
+        first = self._first_move(search, found)
+        for index, budget in self._budgets.items():
+            first[:, index] = budget.granted(first[:, index])
         return first
 
     def columns(self) -> Columns:
@@ -163,59 +178,54 @@ class _Run:
         """The scale of the planner's steps in one input."""
         strongest = abs(float(loop.actuator.strongest_amplitude))
         holding = np.abs(loop.scales.holding_amplitudes).max()
+        rest = abs(float(loop.actuator.clip(np.zeros(()))))
+        if rest:
+            return strongest - rest or strongest
         if not holding or loop.actuator.is_two_sided:
             return strongest
         return min(strongest, self._settings.useful_factor * holding)
 
-    def _improve_plan(
-        self, planner: Planner, objective: Objective, last: Array, iterations: int
-    ) -> Array:
-        """Return the moves that it then stands for."""
-        moves = self.plan.moves.copy()
-        unsettled = np.arange(len(moves))
-        for iteration in range(iterations):
-            plan = self.plan.of_members(unsettled)
-            low, high = self._rate_limits(plan.moves, last[unsettled])
-            if planner.laws is None:
-                plan = plan._replace(moves=plan.moves.clip(low, high))
-            prediction = planner.of_members(unsettled).linearise(plan)
-            before = prediction.plan.moves
-            if planner.laws:  # Only now is it known what feedback makes of the plan.
-                low, high = self._rate_limits(before, last[unsettled])
+    def _found(self, search: Search, sample: Sample) -> Found:
+        """Far from the target the loss may have several minima, so a fresh plan has a rival.
 
-            faded = self._aims.faded(objective, unsettled, planner, prediction)
-            after, losses = planner.step(prediction, faded, low, high)
-            is_gaining = losses[:, 1] < (1 - _LEAST_GAIN) * losses[:, 0]
-            if iteration == 0 and iterations > 1:
-                revived = self._aims.revived(prediction, planner, objective, self._useful_amplitude)
-                after = np.where(revived != before, revived.clip(low, high), after)
-                is_gaining |= (revived != before).any(axis=(1, 2))
-            moves[unsettled] = after
-            plan = planner.plan_for(after, prediction)
-            self.plan.moves[unsettled] = plan.moves
-            self.plan.states[unsettled] = plan.states
+        An unstable plant's plan is never given up, as a fresh one might let it run away.
+        """
+        planner = search.planner
+        iterations = self._settings.iterations
+        is_restart = sample.index % self._settings.restart_every == 0
+        is_fresh = sample.index == 0 or (is_restart and not planner.laws)
+        if is_fresh or self._held_windows(sample) > 1:
+            iterations *= EXTRA_EFFORT
+        if is_fresh:
+            plan = planner.held_plan(self._context.actuator.clip(sample.last_amplitude))
+        else:
+            plan = self._moves.one_window_on(self.plan, len(planner.windows))
+        if not is_restart:
+            return search.improved(plan, iterations)
 
-            larger = np.maximum(np.abs(after), np.abs(before))
-            change = np.abs(after - before) / (larger + planner.small_amplitude)
-            is_moving = change.max(axis=(1, 2)) >= self._settings.settled_change
-            unsettled = unsettled[is_gaining & is_moving]
-            if not len(unsettled):
-                break
-        return moves
+        usual = planner.usual_plan(self._context.channels.holding)
+        far = np.flatnonzero(self._aims.is_far(sample.time_h))
+        if sample.index:
+            beaten = search.beaten(plan, usual, far)
+            plan.put(beaten, usual.of_members(beaten))
+            return search.improved(plan, iterations)
+        found = search.improved(usual, iterations)
+        if planner.laws and len(far):  # From afar, feedback alone may overshoot for good.
+            gentle = search.improved(plan, iterations)
+            found.put(search.beaten(found.plan, gentle.plan, far), gentle)
+        return found
 
-    def _first_levels(self, planner: Planner, objective: Objective, last: Array) -> Array:
+    def _first_move(self, search: Search, found: Found) -> Array:
         """Levels are chosen for the moves that are no longer than the first, but for the last."""
+        if not self._context.actuator.has_levels:
+            return found.moves[:, 0].copy()
+        planner = search.planner
+        members = np.arange(self._context.size)
         as_long_as_first = np.cumprod(np.equal(planner.windows[:-1], planner.windows[0])).sum()
-        prediction, levels = between_levels(planner, self.plan, max(1, int(as_long_as_first)))
-        faded = self._aims.faded(objective, np.arange(len(last)), planner, prediction)
-        low, high = self._rate_limits(prediction.plan.moves, last)
+        prediction, levels = between_levels(planner, found.plan, max(1, int(as_long_as_first)))
+        faded = self._aims.faded(search.objective, members, planner, prediction)
+        low, high = search.limits(prediction.plan.moves, members)
         return self._context.actuator.given(first_levels(prediction, levels, faded, low, high))
-
-    def _rate_limits(self, moves: Array, last: Array) -> tuple[Array, Array]:
-        actuator = self._context.actuator
-        before = np.concatenate([last[:, None], moves[:, :-1]], axis=1)
-        step_max = self._settings.amplitude_step_max
-        return actuator.clip(before - step_max), actuator.clip(before + step_max)
 
     def _held_windows(self, sample: Sample) -> int:
         windows = sample.hold_h / self._context.actuator.window_h

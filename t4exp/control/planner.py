@@ -15,14 +15,14 @@ import numpy as np
 from t4exp.control.feedback import Laws, answers_to
 from t4exp.control.loss import Model, Objective, best_changes
 from t4exp.plants.culture import Cultures, pick
-from t4exp.settings import Array, Indices
+from t4exp.settings import Array, Indices, Mask
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.simulator import Simulator
 
 SMALL_SHARE = 0.02  # of the strongest amplitude that is of use
 _DIFFERENCE_STEP = 0.02  # of a move; it must stand out from the solver's error
-_TRUSTED_RATIO = 1.8  # how far one step may move an amplitude: responses saturate
-_FREEDOM_IF_SIGNED = 10.0  # small amplitudes, by which it may move too; 0 is nothing special then
+_TRUSTED_RATIOS = (1 / 1.8, 1.8)  # how far one step may move an amplitude: responses saturate
+_FREEDOM_OFF_ZERO = 10.0  # small amplitudes, by which it may move too if its range has no end at 0
 LOST = 1e120  # stands for the output of a plant that has run away; its square is still a number
 _FADED = 1e-3  # of a change's largest effect on each state
 
@@ -36,9 +36,14 @@ class Plan(NamedTuple):
     moves: Array  # (members, moves, inputs)
     states: Array  # (members, moves, the feedback's columns); with none, that last axis is empty
 
-    def of_members(self, rows: Indices) -> "Plan":
+    def of_members(self, rows: Indices | Mask) -> "Plan":
         """Return a copy with these members."""
         return Plan(self.moves[rows], self.states[rows])
+
+    def put(self, rows: Indices, other: "Plan") -> None:
+        """Give these members the plans of the other."""
+        self.moves[rows] = other.moves
+        self.states[rows] = other.states
 
 
 class Prediction(NamedTuple):
@@ -56,6 +61,12 @@ class Prediction(NamedTuple):
         mean = objective.present(self.output).mean(axis=1)
         jacobian = np.ascontiguousarray(self.jacobian.transpose(0, 3, 1, 2))
         return Model(amplitudes, self.output, mean, jacobian)
+
+    def losses(self, objective: Objective) -> Array:
+        """Return that of each member's plan as it stands."""
+        models = self.models(objective)
+        none = np.zeros_like(models.amplitudes)
+        return best_changes(objective, models, none, none, 0)[1][:, 0]
 
 
 @dataclass(frozen=True)
@@ -87,8 +98,14 @@ class Planner:
     def points_s(self, windows: int) -> Array:
         """Return the middles of equal parts of these windows, then their end."""
         points = np.arange(0.5, windows * self.points_per_window + 1) / self.points_per_window
+        actuator = self.simulator.actuator
+        bolus = actuator.bolus_h / actuator.window_h
+        if 0 < bolus < 1:  # A crest is likely where it ends, so the nearest point moves there.
+            points[int(bolus * self.points_per_window) : -1 : self.points_per_window] = (
+                bolus + np.arange(windows)
+            )
         points[-1] = windows
-        return self.simulator.actuator.window_s * points
+        return actuator.window_s * points
 
     def of_members(self, rows: Indices) -> Self:
         """Return the planner for some of the members."""
@@ -97,14 +114,28 @@ class Planner:
         cultures = pick(self.cultures, rows, axis=1)
         return replace(self, cultures=cultures, state=self.state[rows])
 
-    def fresh_plan(self, amplitudes: Array) -> Plan:
-        """Return one that holds these amplitudes (members, inputs), or that is feedback alone."""
-        shape = (len(amplitudes), len(self.windows))
+    def held_plan(self, amplitudes: Array) -> Plan:
+        """Return the one that holds these amplitudes (members, inputs), whatever the state."""
+        moves = np.repeat(amplitudes[:, None], len(self.windows), axis=1)
+        columns = len(self.laws.columns) if self.laws else 0
+        return Plan(moves, np.full((*moves.shape[:2], columns), np.nan))
+
+    def usual_plan(self, holding: Array) -> Plan:
+        """Return the one that holds the operating point: by feedback, if there is any."""
+        members = len(self.state)
         if self.laws is None:
-            return Plan(np.repeat(amplitudes[:, None], shape[1], axis=1), np.empty((*shape, 0)))
-        return Plan(
-            *(np.tile(own, (shape[0], 1, 1)) for own in (self.laws.amplitudes, self.laws.states))
-        )
+            return self.held_plan(np.tile(holding, (members, 1)))
+        at_rest = (self.laws.amplitudes, self.laws.states)
+        return Plan(*(np.tile(own, (members, 1, 1)) for own in at_rest))
+
+    def sizes_of(self, amplitudes: Array) -> Array:
+        """Return what a change of each is large or small against."""
+        return np.abs(amplitudes - self._rest) + self.small_amplitude
+
+    @cached_property
+    def _rest(self) -> Array:
+        """A range need not begin at 0, as with a temperature."""
+        return self.simulator.actuator.clip(np.zeros(()))
 
     def step(
         self, prediction: Prediction, objective: Objective, low: Array, high: Array
@@ -114,9 +145,9 @@ class Planner:
         The moves and their bounds are (members, moves, inputs), and the losses (members, 2).
         """
         moves = prediction.plan.moves
-        is_signed = self.simulator.actuator.is_two_sided
-        freedom = np.where(is_signed, _FREEDOM_IF_SIGNED, 1.0) * self.small_amplitude
-        ends = (moves / _TRUSTED_RATIO, moves * _TRUSTED_RATIO)
+        is_free = self.simulator.actuator.is_two_sided | (self._rest != 0)
+        freedom = np.where(is_free, _FREEDOM_OFF_ZERO, 1.0) * self.small_amplitude
+        ends = [self._rest + ratio * (moves - self._rest) for ratio in _TRUSTED_RATIOS]
         least = np.clip(np.minimum(*ends) - freedom, low, high) - moves
         most = np.clip(np.maximum(*ends) + freedom, low, high) - moves
         box = (least.reshape(len(moves), -1), most.reshape(len(moves), -1))
@@ -135,9 +166,8 @@ class Planner:
 
     def small_departures(self, _: int, amplitudes: Array) -> Array:
         """Return those that give derivatives."""
-        steps = _DIFFERENCE_STEP * (np.abs(amplitudes) + self.small_amplitude)
-        lowest, highest = self.simulator.actuator.amplitude_range
-        steps = np.minimum(steps, _DIFFERENCE_STEP * (highest - lowest + self.small_amplitude))
+        steps = _DIFFERENCE_STEP * self.sizes_of(amplitudes)
+        highest = self.simulator.actuator.amplitude_max
         return np.where(amplitudes + steps <= highest, steps, -steps)
 
     def linearise(self, plan: Plan, departures: Departures | None = None) -> Prediction:

@@ -65,3 +65,49 @@ def test_plants_that_do_not_touch_are_controlled_as_well_as_each_alone(seed, tmp
     for part, form, target in zip(plant.parts, plant.plain_forms, plant.targets, strict=True):
         alone = simulate(*part.keys(Path("alone.ant"), form), *keys, setpoint=target).metrics
         assert joined[f"{form.prefix}y.true_iae"] <= 1.05 * alone["true_iae"]
+
+
+def two_by_two(model, inputs, outputs, *keys):
+    Path("two.ant").write_text(model)
+    plant = ("plant=two.ant", f"plant.input=[{inputs}]", f"plant.output=[{outputs}]")
+    return simulate(*plant, "actuator=hold", "controller=mpc", "uncertainty=none", *keys)
+
+
+@pytest.mark.parametrize("ceiling", ["null", "{T:360}"])
+def test_an_exothermic_reactor_is_brought_to_its_unstable_point_without_igniting(ceiling):
+    model = """
+    A' = q/100*(1 - A) - k*exp(-8750/T)*A
+    T' = q/100*(350 - T) + 209.2*k*exp(-8750/T)*A + wall*(Tc - T)
+    A = 0.877; T = 324.5; q = 100; Tc = 300; k = 7.2e10; wall = 2.092
+    """
+    ranges = ("actuator.amplitude_min={Tc:270,q:50}", "actuator.amplitude_max={Tc:330,q:150}")
+    timing = ("plant.time_unit=min", "actuator.window_min=0.1", "horizon_h=0.1")
+    aims = ("setpoint={A:0.5,T:350}", f"constraints.ceiling={ceiling}")
+    samples = two_by_two(model, "Tc,q", "A,T", *ranges, *timing, *aims).samples
+    assert samples["T_true"].max() < 360
+    assert samples["A_true"][-1] == pytest.approx(0.5, rel=0.02)
+
+
+def test_a_chemostats_pump_starts_though_it_first_raises_the_density():
+    model = """
+    X' = (mu*S/(0.5 + S)*(1 - 0.2*light/(100 + light)) - D)*X
+    S' = D*(3 - S) - 2*mu*S/(0.5 + S)*X
+    F' = a*light/(100 + light) - (mu*S/(0.5 + S) + 0.1)*F
+    X = 0.2; S = 2; F = 0; D = 0; light = 0; mu = 0.8; a = 1000
+    """
+    keys = ("plant.time_unit=h", "actuator.window_min=20", "horizon_h=24", "setpoint={X:1,F:600}")
+    result = two_by_two(model, "light,D", "X,F", *keys, "actuator.amplitude_max={light:500,D:1}")
+    assert result.samples["X_true"][-1] == pytest.approx(1, rel=0.02)
+
+
+def test_an_output_that_is_kept_at_0_counts_by_how_far_the_other_loop_moves_it():
+    model = "x' = (87.8*L - 86.4*V - x)/75; y' = (108.2*L - 109.6*V - y)/75; x=0; y=0; L=0; V=0"
+    keys = ("plant.time_unit=min", "actuator.window_min=5", "horizon_h=6", "setpoint={x:1,y:0}")
+    keys += ("actuator.amplitude_min=-1", "actuator.amplitude_max=1")
+    metrics = two_by_two(model, "L,V", "x,y", *keys).metrics
+    summed = metrics["x.true_iae"] + metrics["y.true_iae"] * 87.8 / 108.2
+    assert metrics["true_iae"] == pytest.approx(summed, rel=1e-3)
+    assert metrics["loop_failed"] == 0
+    steady = ("controller=open_loop", "controller.amplitude={L:0.0114,V:0}")
+    metrics = two_by_two(model, "L,V", "x,y", *keys, *steady).metrics
+    assert (metrics["x.loop_failed"], metrics["y.loop_failed"]) == (0, 1)
