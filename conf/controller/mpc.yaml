@@ -8,10 +8,10 @@ _presets_: [mpc]
 
 moves: 5                   # free amplitudes; the last is held across the cells' delay
 move_growth: 2.0           # from the third on, each move lasts this many times the one before
-iterations: 4              # Gauss-Newton steps at each sample, at most
+iterations: 4              # Gauss-Newton steps at each sample; more for a plan that is hard to find
 settled_change: 0.1        # they end once no move changes by more than this share
 reweightings: 6            # of the absolute error, within each step
-restart_every: 8           # samples, at which the plan starts afresh; advice needs no older ones
+restart_every: 8           # samples, at which a stable plant's plan starts afresh, to speed advice
 trusted_spread: 0.3        # of the target; predictions that spread further count for ever less
 useful_factor: 20.0        # times the holding amplitude; a stronger actuator makes steps no coarser
 planned_scenarios: 16      # of the ensemble's; null takes all

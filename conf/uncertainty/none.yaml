@@ -11,7 +11,7 @@ disturbance:  # added to the output itself; on the thyroid, to dT4/dt in a.u./s
   offset_max: 0.0
   amplitude_max: 0.0
   period_min: 3 * scales.window_min
-  steps: []  # [hour, addition] pairs
+  steps: null  # or [hour, addition] pairs
 
 actuator:
   gain_error_max: 0.0

@@ -47,7 +47,8 @@ def _of_one_output(experiment: Experiment) -> str | None:
 def schedule_notices(experiment: Experiment, until_h: float) -> Iterator[str]:
     """Yield a warning for a table that ends early, and for a target that a constraint forbids."""
     for own in experiment.of_outputs:
-        yield from _notices_of_one(own, until_h)
+        whose = f"{own.plant.label}: " if len(experiment.of_outputs) > 1 else ""
+        yield from (whose + notice for notice in _notices_of_one(own, until_h))
 
 
 def _notices_of_one(experiment: Experiment, until_h: float) -> Iterator[str]:

@@ -43,6 +43,7 @@ _OF_OUTPUTS = (
     *("controller.estimator.noise_sd_min", "controller.estimator.drift_sd_per_h"),
     "controller.estimator.bias_drift_per_root_h",
 )
+PLAIN_UNITS = {"plant.input_scale": 1.0, "plant.output_scale": 1.0, "plant.unit": "a.u."}
 SIDES = dict.fromkeys(_OF_INPUTS, Side.INPUT) | dict.fromkeys(_OF_OUTPUTS, Side.OUTPUT)
 
 

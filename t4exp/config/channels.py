@@ -1,13 +1,12 @@
 """Completes the mappings by channel, and puts them into the order of the plant's axes."""
 
-import copy
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from pydantic import ConfigDict
 
-from t4exp.config.channel_keys import SIDES, channel_keys
+from t4exp.config.channel_keys import PLAIN_UNITS, SIDES, channel_keys
 from t4exp.config.compose import GIVEN, shipped_value
 from t4exp.config.files import choices_of
 from t4exp.config.overrides import Config, group_of
@@ -22,11 +21,9 @@ from t4exp.world.channels import Channels
 _NEUTRAL: Config = {
     **{key: None for key in SIDES if key.startswith(("constraints.", "plant.scales."))},
     **dict.fromkeys(("setpoint", "controller.ceiling", "metrics.scale", "pair.held")),
-    **{key: [] for key in SIDES if key.endswith(".steps")},
+    **{key: None for key in SIDES if key.endswith(".steps")},
     "actuator.levels": None,
-    "plant.input_scale": 1.0,
-    "plant.output_scale": 1.0,
-    "plant.unit": "a.u.",
+    **PLAIN_UNITS,
 }
 
 
@@ -76,7 +73,7 @@ def _default(config: Config, key: str, channel: str) -> Any:
     group = group_of(key)
     replaces_own = key in config[GIVEN]
     if key in _NEUTRAL and not replaces_own:
-        return copy.copy(_NEUTRAL[key])
+        return _NEUTRAL[key]
     if replaces_own or group == "plant" or config[group]["name"] not in choices_of(group):
         raise InputError(f"{key}: has no value for {channel}; name every {SIDES[key].value} in it")
     return shipped_value(key, config[group]["name"])

@@ -20,6 +20,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from t4exp.config.channel_keys import PLAIN_UNITS
 from t4exp.config.files import CONF_DIR, FILE_CHOICE, GROUPS, choices_of, expand
 from t4exp.config.overrides import (
     NAME_KEYS,
@@ -236,7 +237,10 @@ def _given_keys(settings: DictConfig) -> list[str]:
         choice = str(settings.runtime.choices.get(group))
         stored = ConfigStore.instance().repo.get(group, {}).get(f"{choice}.yaml")
         if FILE_CHOICE in choice and stored:
-            given += flatten({group: OmegaConf.to_container(stored.node)})
+            values = flatten({group: OmegaConf.to_container(stored.node)})
+            given += [
+                key for key, value in values.items() if (key, value) not in PLAIN_UNITS.items()
+            ]
         given += _in_user_folders(settings, group)
     return given
 

@@ -22,6 +22,7 @@ from t4exp.simulation.experiment import Experiment
 from t4exp.units import HOURS_PER_DAY, MINUTES_PER_HOUR, ROUNDING_H
 
 _SAME_TIME_OF_DAY_H = 0.75
+_LATEST_BOLUS_WINDOWS = 1.25  # after the one before
 _CHECKED_POINTS = 100  # of a formula, until the next visit
 _SAME_WINDOW_EDGE = 1e-6  # in hours, and in windows
 
@@ -34,6 +35,7 @@ class Visit:
     applied: Array  # each culture's amplitude since the visit before
     readings: Sequence[Replicates] = ()  # of each culture, or none at all
     medium_changed: bool = False
+    is_scheduled: bool = False  # No one came: a stimulator changed the amplitude.
 
 
 def visits_of(logs: Sequence[LabLog]) -> list[Visit]:
@@ -100,7 +102,8 @@ class Stepper:
             visit = replace(visit, readings=[[(float(reading), EXACT)]])
         is_late_result = bool(self.visits) and time_h <= now_h + ROUNDING_H
         if not is_late_result:
-            self._go_through([visit], next_visit_h)
+            visits = self._under_schedule(visit) if applied is None and self.visits else [visit]
+            self._go_through(visits, next_visit_h)
         elif applied is None:
             self._replay(self._with_late(visit), next_visit_h)
         else:
@@ -121,6 +124,15 @@ class Stepper:
                 times_h.append(time_h)
                 amplitudes.append(self.watch.overruled(row["amplitude"][:, 0]))
         return np.array(times_h), np.column_stack(amplitudes)
+
+    def _under_schedule(self, visit: Visit) -> list[Visit]:
+        """The changes that the advice had before a visit, and then that visit."""
+        times_h, amplitudes = self.schedule()
+        changes_h = times_h[1:][times_h[1:] < visit.time_h - _SAME_WINDOW_EDGE].tolist()
+        changes = [
+            Visit(hour, amplitudes[:, k], is_scheduled=True) for k, hour in enumerate(changes_h)
+        ]
+        return [*changes, replace(visit, applied=amplitudes[:, len(changes)])]
 
     def _window_starts_h(self, after_h: float, before_h: float) -> Array:
         window_h = self.experiment.window_h
@@ -197,12 +209,13 @@ class Stepper:
             for index, sample in enumerate(earlier):
                 self._sample(sample, len(earlier) - index, hold_h=0.0)
                 cultures.update(len(self._members) / len(samples))
-        times_h = np.array([visit.time_h for visit in self.visits])
-        self.hold_h = (next_visit_h or self._next_visit_h(times_h)) - last.time_h
+        self.hold_h = (next_visit_h or self._next_visit_h(self.visits)) - last.time_h
         advised_h = last.time_h + np.linspace(0, self.hold_h, _CHECKED_POINTS)
         for schedule in (self.experiment.schedule, *self.experiment.constraints.bounds.values()):
             schedule.require_defined(advised_h)  # A real culture may outlast the horizon.
-        self._sample(last, 0, self.hold_h if self._is_held(self.hold_h) else 0.0)
+        is_long = self.hold_h > self.experiment.window_h + _SAME_WINDOW_EDGE
+        is_held = is_long and not (self._as_schedule or self._gives_amounts)
+        self._sample(last, 0, self.hold_h if is_held else 0.0)
 
     def _goes_on(self, applied: Array) -> Array:
         """What is applied after the first part of a gap between visits."""
@@ -213,17 +226,13 @@ class Stepper:
         times_h = np.array([visit.time_h for visit in visits])
         amounts = np.array([np.abs(visit.applied).max() for visit in visits[1:]])
         require_whole_boluses(times_h, amounts, self.experiment.actuator.bolus_h)
-        earlier_h = [visit.time_h for visit in self.visits[:-1]]
-        hold_h = (next_visit_h or self._next_visit_h(np.append(earlier_h, times_h))) - times_h[-1]
-        if self._is_held(hold_h):
+        hold_h = (next_visit_h or self._next_visit_h([*self.visits[:-1], *visits])) - times_h[-1]
+        if hold_h > _LATEST_BOLUS_WINDOWS * self.experiment.window_h and not self._as_schedule:
             raise InputError(
                 f"actuator=bolus: the next visit is {hold_h:g} h away, and a bolus serves for one"
                 f" window; set actuator.window_min={MINUTES_PER_HOUR * hold_h:g}, an earlier"
                 " next_visit_h, or for a pump study.plan=schedule"
             )
-
-    def _is_held(self, hold_h: float) -> bool:
-        return hold_h > self.experiment.window_h + _SAME_WINDOW_EDGE and not self._as_schedule
 
     def _unvisited_h(self, visit: Visit) -> list[float]:
         """The hours, a window apart, between the last visit and this one."""
@@ -252,8 +261,9 @@ class Stepper:
             {"time_h": np.full(count, visit.time_h)} | self.watch.belief.one_loop_columns()
         )
 
-    def _next_visit_h(self, times_h: Array) -> float:
-        """As the protocol says, or else as the hours of the visits so far suggest."""
+    def _next_visit_h(self, visits: Sequence[Visit]) -> float:
+        """As the protocol says, or else as these visits suggest."""
+        times_h = np.array([visit.time_h for visit in visits if not visit.is_scheduled])
         planned_h = self.experiment.protocol.next_visit_h(times_h[-1])
         if planned_h:
             return planned_h

@@ -105,14 +105,15 @@ def replay_states(experiment: Experiment, member: int, amplitudes: Array) -> Col
             break
         # The bench gives only the state at the window's end, so go through it again in steps.
         state = bench.state
-        now_s = bench.time_s
+        start_s = bench.time_s
+        now_s = start_s
         jitter_s = bench.jitter_s()
         (input_value,) = experiment.truth.plant_input(amplitude, bench.cultures["gain_error"])
         points = bench.stimulate(amplitude)
         for time_s in bench.times_s[points]:
             ahead_s = np.array([time_s - now_s])
             state, _ = experiment.truth.advance(
-                bench.cultures, state, amplitude, now_s, ahead_s, jitter_s
+                bench.cultures, state, amplitude, now_s, ahead_s, jitter_s, bolus_s=start_s
             )
             states.append(state[0])
             inputs.append(input_value)

@@ -32,6 +32,7 @@ from t4exp.progress import stage
 from t4exp.settings import Indices, Settings
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import METRICS, STEP_METRICS
+from t4exp.units import MINUTES_PER_HOUR
 from t4exp.wording import first_few_and_count
 from t4exp.world.actuator import BurstActuator
 
@@ -247,6 +248,8 @@ class Job:
             self.warn(f"no longer needed, and without effect: {', '.join(retired)}")
         if "actuator.window_min" in given and "actuator.min_rest_s" not in given:
             self._warn_of_unchanged_rest()
+        if self.config["actuator"].get("duration_min"):
+            self._warn_of_unseen_crests()
 
     def warn_if_out_of_reach(self, until_h: float | None = None) -> None:
         """Warn if the nominal plant cannot hold a target, or contradicts the scales it declares."""
@@ -288,6 +291,16 @@ class Job:
         assert isinstance(started, Smith)
         if started.caution:
             self.warn(started.caution)
+
+    def _warn_of_unseen_crests(self) -> None:
+        actuator = self.experiment.actuator
+        minutes = np.array([MINUTES_PER_HOUR * actuator.bolus_h, actuator.window_min])
+        if actuator.gives_amounts and not np.allclose(minutes, minutes.round(), atol=0):
+            self.warn(
+                "the true output is scored at whole minutes, and a bolus ends between them, so a"
+                " peak or a broken bound may be missed; whole minutes in actuator.duration_min and"
+                " window_min avoid that"
+            )
 
     def _warn_of_unchanged_rest(self) -> None:
         actuator = self.experiment.actuator

@@ -23,7 +23,7 @@ from t4exp.settings import (
     of_channel,
     require_order,
 )
-from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_MINUTE
+from t4exp.units import MINUTES_PER_HOUR, ROUNDING_S, SECONDS_PER_MINUTE
 from t4exp.wording import first_few_and_count
 
 MAX_LEVELS = 1000
@@ -172,6 +172,18 @@ class Actuator(Settings):
         """Return the amplitude after a rate limit of `largest_step`, and then the bounds."""
         return self.clip(rate_limit(amplitude, previous, largest_step))
 
+    def as_held(self, changes_s: Array, amplitudes: Array, end_s: float) -> tuple[Array, Array]:
+        """Return a log's times, and its amplitudes (cultures, times, ...), as they hold.
+
+        A bolus is given once, so 0 follows wherever the next window would repeat it.
+        """
+        if not self.gives_amounts:
+            return changes_s, amplitudes
+        repeats_s = changes_s + self.window_s
+        places = np.flatnonzero(repeats_s < np.append(changes_s[1:], end_s) - ROUNDING_S)
+        changes_s = np.insert(np.asarray(changes_s, float), places + 1, repeats_s[places])
+        return changes_s, np.insert(amplitudes, places + 1, 0.0, axis=1)
+
     def amplitude_for(self, command: Array) -> Array:
         """Return the amplitude for a command, by the paper's thresholded map: equation (5).
 
@@ -230,6 +242,10 @@ class BolusActuator(Actuator):
     def train(self) -> BurstTrain:
         """One burst at the window's start."""
         return BurstTrain(SECONDS_PER_MINUTE * self.duration_min, self.window_s, bursts=1)
+
+    def field(self, amplitude: Array, gain_error: Array) -> Array:
+        """Return the rate. An amount of 0 is no bolus, even if the least one is larger."""
+        return np.where(amplitude == 0, 0.0, super().field(amplitude, gain_error))
 
 
 class BurstActuator(Actuator):

@@ -29,6 +29,7 @@ _STAY_SHARE = 0.25  # of the windows, for which the outputs should stay near the
 _NARROWINGS = 0.5 ** np.arange(1, 6)  # of the ranges, in the search for constant amplitudes
 _NEAR = 0.03  # of the outputs' sizes, summed
 _FAR = 10.0  # times an output's size; beyond that, it is all one how far it has run away
+_LEAST_COUPLING = 1e-4  # of an output's reach
 _KEPT: dict[tuple, "Channels"] = {}
 _MOST_KEPT = 64
 
@@ -157,10 +158,11 @@ class Channels:
         actuator = self.actuator
         schedule = self.targets[pair.output]
         if not plant.is_one_loop:
-            found = {}
+            found: dict[str, Any] = {}
             if held is None:  # Alone, an input could not find its part in an unstable point.
                 held = self.holding
                 found["typical_amplitude"] = float(actuator.given(held)[pair.input])
+            found |= self._if_kept_at_zero(pair.output)
             plant = PairPlant.of(self._simulator, pair, held, self._survey[:, pair.output])
             actuator = actuator.of_pair(pair)
             plant = plant.model_copy(
@@ -174,6 +176,20 @@ class Channels:
     @cached_property
     def _simulator(self) -> Simulator:
         return Simulator(self.plant, self.actuator, PROBE)
+
+    def _if_kept_at_zero(self, output: int) -> dict[str, float]:
+        """Its target gives no size. So it takes how far it moves as an input serves another."""
+        sizes = np.array([np.abs(own.targets).max() if own else 0.0 for own in self.targets])
+        if not self.targets[output] or sizes[output] or self.start[output] or not sizes.any():
+            return {}
+        moved = self._movements.mean(axis=-1)
+        served = np.flatnonzero(sizes * moved.max(axis=0))
+        inputs = moved[:, served].argmax(axis=0)
+        size = (sizes[served] * moved[inputs, output] / moved[inputs, served]).max(initial=0.0)
+        reach = self._sizes[output]
+        if not _LEAST_COUPLING * reach < size < reach:
+            return {}
+        return {"output_span": float(size), "early_reach": float(size)}
 
     def _if_unstable(self, plant: PairPlant, actuator: Actuator) -> dict[str, Any]:
         """From the start, the least change would tip such a plant, and all would seem to matter.
@@ -216,15 +232,20 @@ class Channels:
         return np.where(sizes > 0, sizes, 1.0)
 
     @cached_property
-    def _effects(self) -> Array:
-        """How far each input alone moves each output, on average: (inputs, outputs)."""
-        effects = []
+    def _movements(self) -> Array:
+        """How far each input alone moves each output: (inputs, outputs, windows)."""
+        movements = []
         for index in range(len(self.plant.inputs)):
             line = self.actuator.of_pair(Pair(input=index)).spread(_SHARES)
             amplitudes = np.tile(self.holding, (len(line), 1))
             amplitudes[:, index] = line
-            moved = np.ptp(self._curves(amplitudes), axis=0) / self._sizes[:, None]
-            effects.append(np.log1p(moved).mean(axis=1))
+            movements.append(np.ptp(self._curves(amplitudes), axis=0))
+        return np.array(movements)
+
+    @cached_property
+    def _effects(self) -> Array:
+        """The same on average, in each output's size: (inputs, outputs)."""
+        effects = np.log1p(self._movements / self._sizes[:, None]).mean(axis=-1)
         return np.round(effects, 6)  # so that rounding settles no tie
 
     @cached_property
@@ -249,7 +270,7 @@ class Channels:
 
 def channels_of(plant: Plant, actuator: Actuator, schedule: Schedule, horizon_h: float) -> Channels:
     """Return the record, which is made once for each plant, actuator, target and horizon."""
-    key = (plant.fingerprint, actuator.model_dump_json(), schedule, horizon_h)
+    key = (plant.fingerprint, type(actuator), actuator.model_dump_json(), schedule, horizon_h)
     channels = _KEPT.get(key)
     if channels is None:
         if len(_KEPT) > _MOST_KEPT:

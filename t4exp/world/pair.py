@@ -98,6 +98,7 @@ class PairPlant(Plant):
             self.held_input.tolist(),
             self.top_input.tolist(),
             self.found_scales,
+            self.starting.actuator.model_dump_json(),
         )
         return f"{self.whole.fingerprint}{own}"
 

@@ -58,13 +58,14 @@ class Simulator:
         times_s: Array,
         jitter_s: Array | float = 0.0,
         rows: Indices | None = None,
+        bolus_s: float | None = None,
     ) -> tuple[Array, Array]:
         """Hold an amplitude from `start_s`, and return the last state and the output on the way.
 
         `state` is (cultures, states), and `amplitude` (rollouts, inputs). By default each culture
         has one rollout; with `rows`, amplitude i is tried on row rows[i]. `times_s` increases from
-        `start_s`, while windows count from time 0, or for boluses from `start_s`. `jitter_s` delays
-        each culture's bursts.
+        `start_s`, while windows count from time 0, and `jitter_s` delays each culture's bursts.
+        For boluses they count from `bolus_s`, which is `start_s` unless one is under way.
 
         The last state is (rollouts, states), and the output (rollouts, outputs, times).
         """
@@ -80,7 +81,9 @@ class Simulator:
         outputs: list[Array] = []
         culture_of_row = None
         is_held = self._holds_across_windows
-        origin_s = start_s if self.actuator.gives_amounts else 0.0
+        origin_s = 0.0
+        if self.actuator.gives_amounts:
+            origin_s = start_s if bolus_s is None else bolus_s
         while True:
             into_window_s = self._into_window_s(start_s - origin_s)
             piece_s = math.inf if is_held else self.actuator.window_s - into_window_s
@@ -139,8 +142,7 @@ class Simulator:
         replaced, just after any reading. A bolus is given once.
         """
         amplitudes = np.broadcast_to(amplitudes, (len(cultures), *np.shape(amplitudes)[-2:]))
-        if self.actuator.gives_amounts:
-            changes_s, amplitudes = self._once(changes_s, amplitudes, times_s[-1])
+        changes_s, amplitudes = self.actuator.as_held(changes_s, amplitudes, times_s[-1])
         first_output = self.output(cultures, state, changes_s[0])
         times_at_start = np.count_nonzero(times_s <= changes_s[0])
         outputs = [np.tile(first_output[..., None], times_at_start)]
@@ -169,13 +171,6 @@ class Simulator:
         if not self.actuator.fills_window or self.course:
             return False
         return self.plant.can_hold_across_windows(self.solver)
-
-    def _once(self, changes_s: Array, amounts: Array, end_s: float) -> tuple[Array, Array]:
-        """With a change to nothing wherever the next window would repeat a bolus."""
-        repeats_s = changes_s + self.actuator.window_s
-        places = np.flatnonzero(repeats_s < np.append(changes_s[1:], end_s) - ROUNDING_S)
-        changes_s = np.insert(np.asarray(changes_s, float), places + 1, repeats_s[places])
-        return changes_s, np.insert(amounts, places + 1, 0.0, axis=1)
 
     def _in_plants_time(self, field: Array) -> Array:
         if self.actuator.gives_amounts:

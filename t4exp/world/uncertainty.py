@@ -73,15 +73,17 @@ class Disturbance(Settings):
     offset_max: PerOutput[NonNegative]
     amplitude_max: PerOutput[NonNegative]
     period_min: PerOutput[Positive]
-    steps: PerOutput[Annotated[list[tuple[NonNegative, Number]], Field(max_length=MAX_STEPS)]] = []
+    steps: PerOutput[
+        Annotated[list[tuple[NonNegative, Number]], Field(max_length=MAX_STEPS)] | None
+    ] = None
 
     @property
     def additions(self) -> Sequence[tuple[float, float | Array]]:
         """The hour of each step, and what it adds to all outputs or to each."""
         if not isinstance(self.steps, np.ndarray):
-            return self.steps
+            return self.steps or []
         by_output = zip(self.steps, np.eye(len(self.steps)), strict=True)
-        return [(hour, change * unit) for steps, unit in by_output for hour, change in steps]
+        return [(hour, change * unit) for steps, unit in by_output for hour, change in steps or []]
 
     @property
     def rad_per_s(self) -> float:

@@ -193,3 +193,20 @@ def test_a_sweep_may_vary_one_channels_value(keys):
 def test_bad_channels_are_refused_by_name(keys, override, cause):
     with pytest.raises(InputError, match=cause):
         t4exp.run(*keys, "controller=mpc", override)
+
+
+def test_another_input_makes_up_for_one_that_is_rationed(keys):
+    keys += ["controller=mpc", "uncertainty=none", "setpoint={x:0.8,y:null}"]
+    result = simulate(*keys, "constraints.dose_max={a:0.5}")
+    assert result.metrics["a.dose"] <= 0.5
+    assert result.samples["x_true"][8:] == pytest.approx(0.8, rel=0.03)
+
+
+def test_a_mapping_may_leave_out_a_channels_unit_and_its_steps(keys):
+    steps = "uncertainty.disturbance.steps={y:[[6,3]]}"
+    plain = simulate(*keys, *STEADY).samples
+    scaled = ("plant.output_scale={total:10}", "plant.unit={y:nM}")
+    changed = simulate(*keys, *STEADY, steps, *scaled).samples
+    assert changed["x_true"] == pytest.approx(plain["x_true"], abs=1e-4)
+    assert (changed["y_true"] - plain["y_true"])[[6, 18]] == pytest.approx([0, 3], abs=1e-3)
+    assert changed["total_true"] == pytest.approx(10 * plain["total_true"], rel=1e-3)

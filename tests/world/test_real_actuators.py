@@ -67,7 +67,7 @@ def test_mpc_comes_near_the_best_of_all_sequences_of_levels_and_rounding_does_no
     least = np.trapezoid(np.abs(outputs - 0.7), times_h).min()
     assert simulate(*keys).metrics["true_iae"] < 1.05 * least
 
-    monkeypatch.setattr(mpc._Run, "_first_levels", lambda run, *_: run.plan.moves[:, 0])
+    monkeypatch.setattr(mpc._Run, "_first_move", lambda run, search, found: found.moves[:, 0])
     assert simulate(*keys).metrics["true_iae"] > 1.3 * least
 
 
@@ -154,6 +154,10 @@ def test_advice_refuses_a_bolus_that_is_cut_short_or_would_have_to_last():
             ["actuator.levels=[0,0.1]", "controller=open_loop", "controller.amplitude=0.02"],
             "one of",
         ),
+        (
+            ["actuator.levels=[0,0.1]", "controller=mpc", "controller.amplitude_step_max=0.05"],
+            "reach",
+        ),
         (["actuator.amplitude_min=-0.1"], "amplitude_min"),
         (["actuator=bolus", "actuator.duration_min=200"], "longer than the window"),
     ],
@@ -161,3 +165,32 @@ def test_advice_refuses_a_bolus_that_is_cut_short_or_would_have_to_last():
 def test_what_a_device_cannot_do_is_refused(keys, cause):
     with pytest.raises(InputError, match=cause):
         simulate(*keys)
+
+
+def test_saved_states_follow_a_bolus_and_a_crest_between_minutes_is_warned_of():
+    said = []
+    keys = bolus(*EXACT, "setpoint=1", "controller=open_loop", "actuator.duration_min=2.5")
+    run_job("run", *keys, "save_states=true", warnings=said)
+    output = column(rows_of("run/trajectory.csv"), "output_true")
+    assert column(rows_of("run/states.csv"), "y") == pytest.approx(output, abs=1e-3)
+    assert any("a bolus ends between them" in warning for warning in said)
+
+
+def test_advice_adds_no_bolus_in_a_gap_whatever_the_least_amount():
+    times_h = np.array([0.0, 6, 7, 8])
+    readings = after_boluses(times_h, {0: 1.0})
+    write_log({0: 1.0}, times_h.tolist(), readings)
+    keys = bolus("study=advise", "data=log.csv", "setpoint=1", "actuator.levels=[0.4,1]")
+    with pytest.warns(UserWarning, match=r"the dose reaches 1\.4,"):
+        metrics = run(*keys, "constraints.dose_max=1.2", figures=False).metrics
+    assert metrics["output_estimate"] == pytest.approx(readings[-1], abs=0.01)
+
+
+@pytest.mark.parametrize("keys_of", [bolus, lambda *keys: antimony(LEAKY, *keys)])
+def test_an_advisor_takes_its_schedule_as_followed(keys_of):
+    trusting, told = (Advisor(*keys_of("setpoint=1", "study.plan=schedule")) for _ in range(2))
+    for advisor in (trusting, told):
+        advisor.step(0.0, next_visit_h=3)
+    for hour, amplitude in trusting.schedule():
+        expected = told.step(None, hour + 1, applied=amplitude, next_visit_h=4)
+    assert trusting.step(None, 3, next_visit_h=4) == pytest.approx(expected, rel=0.05)

@@ -115,9 +115,10 @@ class Contest:
         """Return a controller's metric for each member."""
         return self.results[name].metrics[metric]
 
-    def iae_text(self, name: str) -> str:
-        """Return a controller's mean true IAE, for a sentence or a legend."""
-        mean = self.values(name, "true_iae").mean()
+    def iae_text(self, name: str, output: str = "") -> str:
+        """Return a controller's mean true IAE, or that of one of several outputs."""
+        metrics = self.results[name].metrics
+        mean = metrics.get(f"{output}.true_iae", metrics["true_iae"]).mean()
         return rounded_text(mean, digits=4 if mean >= 1000 else 3)
 
     def ranked(self, metric: str = "true_iae") -> list[str]:

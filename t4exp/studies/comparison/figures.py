@@ -58,7 +58,12 @@ def _output_panel(contest: Contest, experiment: Experiment) -> Panel:
         low, median, high = np.percentile(output, [25, 50, 75], axis=0)
         if style != "faint":
             marks.append(Band(times_h, low, high, "", shade, opacity=0.12))
-        marks.append(Line(times_h, median, f"{name} ({contest.iae_text(name)})", shade, style))
+        iae = (
+            f" ({contest.iae_text(name, experiment.plant.outputs[0])})"
+            if experiment.has_target
+            else ""
+        )
+        marks.append(Line(times_h, median, name + iae, shade, style))
     what = "Each window's mean true output" if _is_averaged(experiment, trace) else "True output"
     title = f"{what}: median and middle half (true IAE)"
     return Panel(title, Labels.of(experiment).output, marks, y_range=_range_of(marks))

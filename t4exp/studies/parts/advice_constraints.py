@@ -8,6 +8,7 @@ from t4exp.control.bounds import AWAITS_RECOVERY
 from t4exp.lab.advice import Advice
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import is_over_budget
+from t4exp.units import SECONDS_PER_HOUR
 from t4exp.wording import first_few_and_count
 from t4exp.world.constraints import BOUND_NAMES
 from t4exp.world.dose import Delivery
@@ -84,8 +85,14 @@ def _peak_dose(experiment: Experiment, advice: Advice) -> float:
     log = advice.log
     starts_h = np.concatenate([[0.0], log.times_h[:-1], advice.schedule["time_h"]])
     amplitudes = np.concatenate([[0.0], log.amplitudes[:-1], advice.schedule["amplitude"]])
-    inputs = experiment.actuator.field(amplitudes[None], np.zeros(1))
-    delivery = Delivery(experiment.actuator, starts_h, inputs, np.zeros_like(inputs))
+    end_s = SECONDS_PER_HOUR * advice.next_visit_h
+    starts_s, held = experiment.actuator.as_held(
+        SECONDS_PER_HOUR * starts_h, amplitudes[None], end_s
+    )
+    inputs = experiment.actuator.field(held, np.zeros(1))
+    delivery = Delivery(
+        experiment.actuator, starts_s / SECONDS_PER_HOUR, inputs, np.zeros_like(inputs)
+    )
     period_h = experiment.constraints.dose_period_h
     ends_h = delivery.turning_points_h(period_h, advice.next_visit_h)
     return float(delivery.within(np.maximum(ends_h, advice.now_h), period_h).max())
