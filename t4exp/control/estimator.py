@@ -24,7 +24,7 @@ INTERVAL = 0.9  # the probability within every interval that is reported
 INTERVAL_Z = float(ndtri(0.5 + INTERVAL / 2))  # its half-width, in standard deviations
 
 DOUBTED_SD = 2.5  # A larger normalised innovation puts the model in doubt.
-_SD_PER_WORST_MISS = 2.0
+_SD_PER_WORST_MISS = 5.0  # With less, a few lucky forecasts make the first plans too bold.
 _MOST_REMEMBERED = 16  # samples; a wrong model shows in the first response, or not at all
 
 

@@ -85,7 +85,11 @@ class Search:
             after, losses = planner.step(prediction, faded, *near)
 
             loss, foreseen = losses.T
-            is_worse = loss > _TOLERATED_RISE * least_loss[rows]
+            change = np.abs(after - before) / np.maximum(sizes, planner.sizes_of(after))
+            is_moving = change.max(axis=(1, 2)) >= self.settled_change
+            is_best, will_be_best = _TOLERATED_RISE * least_loss[rows] >= losses.T
+            # A slight fault at a steep barrier is no setback, if a slight step mends it.
+            is_worse = ~is_best & (is_moving | ~will_be_best)
             is_gaining = foreseen < (1 - _LEAST_GAIN) * loss
             if iteration == 0 and iterations > 1:
                 revived = self.aims.revived(prediction, planner, self.objective)
@@ -93,8 +97,8 @@ class Search:
                 is_gaining |= (revived != before).any(axis=(1, 2))
             found.moves[rows] = after
             found.plan.put(rows, planner.plan_for(after, prediction))
-            best.put(rows[~is_worse], prediction.plan.of_members(~is_worse))
-            least_loss[rows[~is_worse]] = loss[~is_worse]
+            best.put(rows[is_best], prediction.plan.of_members(is_best))
+            least_loss[rows[is_best]] = loss[is_best]
             reach[rows] *= 2
 
             if is_worse.any():
@@ -103,8 +107,6 @@ class Search:
                 shorter = _SHORTENING * (plan.moves[is_worse] - kept.moves)
                 found.plan.put(worse, kept._replace(moves=kept.moves + shorter))
                 reach[worse, 0, 0] = np.abs(shorter / planner.sizes_of(kept.moves)).max(axis=(1, 2))
-            change = np.abs(after - before) / np.maximum(sizes, planner.sizes_of(after))
-            is_moving = change.max(axis=(1, 2)) >= self.settled_change
             has_steps = np.isfinite(reach[rows, 0, 0]) | (iteration + 1 < iterations)
             rows = rows[has_steps & (is_worse | (is_gaining & is_moving))]
             if not len(rows):

@@ -88,6 +88,12 @@ def test_the_interval_covers_the_truth_about_as_often_as_stated():
     assert 0.8 <= ((low <= true) & (true <= high)).mean() <= 0.97
 
 
+def test_a_plan_that_grazes_a_tight_ceiling_is_mended_and_not_given_up():
+    keys = ("constraints.ceiling=26", "controller.ceiling_probability=0.995")
+    iae = simulate("controller=mpc", "population=48", *keys).metrics["true_iae_mean"]
+    assert iae <= 1.01 * 241.0  # Shortening such steps gives 249.
+
+
 def test_the_ceiling_holds_in_most_windows():
     def share_under(ceiling):
         experiment = experiment_of(

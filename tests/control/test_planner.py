@@ -69,7 +69,7 @@ def test_feedback_changes_how_a_plan_is_found_and_not_its_jacobian():
     gains = np.full((count, 1, len(START)), -0.01)
     laws = Laws(np.arange(len(START)), gains, np.full((count, 1), 0.5), np.tile(START, (count, 1)))
     planner = replace(planner, laws=laws)
-    prediction = planner.linearise(planner.fresh_plan(np.zeros((1, 1))))
+    prediction = planner.linearise(planner.usual_plan(np.zeros(1)))
     moves = prediction.plan.moves.ravel()
     points = len(planner.times_h)
     assert abs(moves[-1] - 0.5) > 0.02
