@@ -1,3 +1,8 @@
+import pytest
+
+from t4exp import simulate
+from t4exp.benchmark.decisions import own_timing
+from t4exp.benchmark.problems import PROBLEMS
 from t4exp.benchmark.windows import FileWindows, ThyroidWindows
 from tests.support import antimony, experiment_of
 
@@ -12,3 +17,10 @@ def test_the_peers_solve_the_same_problem_as_we_do():
             assert windows.error(peer(1e-9, 1e-11)) < windows.allowed_error / 20
         for model in windows.models.values():
             assert windows.error(windows.ours(model)) < windows.allowed_error
+
+
+def test_the_decisions_that_are_timed_are_those_of_a_plain_run():
+    problem = PROBLEMS["four tanks"]
+    score, _ = own_timing(problem, "none", members=1, rounds=1)
+    plain = simulate(*problem.overrides, "uncertainty=none").metrics["true_iae"]
+    assert score == pytest.approx(plain)

@@ -34,7 +34,7 @@ def mpc_speed(rounds: int, peer_python: str | None) -> Table:
     rows = []
     for name, problem in PROBLEMS.items():
         timings = {
-            f"t4exp, {label}": _own_timing(problem, world, members, rounds)
+            f"t4exp, {label}": own_timing(problem, world, members, rounds)
             for label, (world, members) in _WORLDS.items()
         }
         peer_s = math.nan
@@ -49,12 +49,13 @@ def mpc_speed(rounds: int, peer_python: str | None) -> Table:
     return Table("A decision", header, rows)
 
 
-def _own_timing(problem: Problem, world: str, members: int, rounds: int) -> tuple[float, float]:
-    """The score, and the seconds of one member's decision."""
+def own_timing(problem: Problem, world: str, members: int, rounds: int) -> tuple[float, float]:
+    """Return the score, and the seconds of one member's decision."""
     experiment = build_experiment(
         compose([*problem.overrides, f"uncertainty={world}", "threads=1"])
     )
-    experiment = replace(experiment, controller=_TimedMpc(**vars(experiment.controller)))
+    timed = _TimedMpc.model_construct(**vars(experiment.controller))
+    experiment = replace(experiment, controller=timed)
     run_population(experiment, np.arange(1))  # to compile
     seconds = []
     for _ in range(rounds):

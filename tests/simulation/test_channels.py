@@ -210,3 +210,21 @@ def test_a_mapping_may_leave_out_a_channels_unit_and_its_steps(keys):
     assert changed["x_true"] == pytest.approx(plain["x_true"], abs=1e-4)
     assert (changed["y_true"] - plain["y_true"])[[6, 18]] == pytest.approx([0, 3], abs=1e-3)
     assert changed["total_true"] == pytest.approx(10 * plain["total_true"], rel=1e-3)
+
+
+def test_the_most_channels_that_are_allowed_are_controlled():
+    ring = [
+        f"m{k}' = 2*u{k} + 0.5*u{(k + 1) % 8} - m{k}; p{k}' = m{k} - p{k}; m{k}=0; p{k}=0; u{k}=0"
+        for k in range(8)
+    ]
+    Path("ring.ant").write_text("\n".join(ring))
+    targets = {f"p{k}": 1 + k / 10 for k in range(8)}
+    plant = {
+        "input": [f"u{k}" for k in range(8)],
+        "output": [*targets, *(f"m{k}" for k in range(8))],
+    }
+    keys = ("plant=ring.ant", "plant.time_unit=h", "actuator=hold", "actuator.window_min=60")
+    keys += ("actuator.amplitude_max=2", "controller=mpc", "uncertainty=none", "horizon_h=8")
+    samples = simulate(*keys, plant=plant, setpoint=targets).samples
+    last = {name: samples[f"{name}_true"][-1] for name in targets}
+    assert last == pytest.approx(targets, rel=0.01)
