@@ -155,7 +155,8 @@ def _windows_in_reach(experiment: Experiment, planner: Planner, moves: Array) ->
     prediction = planner.linearise(_open_loop(moves))
     output = prediction.output
     strongest = np.abs(experiment.actuator.strongest_amplitude)
-    effect = (np.abs(prediction.of_first_move[:, 0]) * strongest).max(axis=-1)
+    of_first_move = prediction.jacobian[:, 0, :, : moves.shape[2]]
+    effect = (np.abs(of_first_move) * strongest).max(axis=-1)
     is_lost = np.abs(output[:, 0]) >= LOST
     targets = experiment.of_targets
     sizes = [own.scales.size_of(np.array(own.schedule.targets)).max() for own in targets]

@@ -75,12 +75,8 @@ class Aims:
         """Return that of some members, in which a point counts as far as it can be foreseen."""
         widths = objective.goal.width.reshape(len(self._ranges), -1)
         trusted = self._wishes.trusted_spread / _KINK_WIDTH * widths.max(axis=1)
-        of_first_move = np.abs(objective.present(prediction.of_first_move))
-        fading = fading_weights(
-            np.ascontiguousarray(objective.present(prediction.output)),
-            of_first_move @ planner.small_amplitude,
-            trusted.repeat(widths.shape[1]),
-        )
+        output = np.ascontiguousarray(objective.present(prediction.output))
+        fading = fading_weights(output, trusted.repeat(widths.shape[1]))
         return objective.at(rows, fading, self._prices(planner) if self._has_price else None)
 
     def is_far(self, time_h: float) -> Mask:

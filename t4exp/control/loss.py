@@ -126,17 +126,15 @@ def model_of(models: Model, member: int) -> Model:
 
 
 @compiled
-def fading_weights(output: Array, of_first_move: Array, trusted: Array) -> Array:
+def fading_weights(output: Array, trusted: Array) -> Array:
     """Return each point's weight, which fades once the prediction's spread passes `trusted`.
 
     Where nothing holds them together, scenarios may part ever faster, and a plan must not be
-    steered by where they end. The spread is theirs, with the effect of a small error in the first
-    move, (members, groups, points). The result has the shape (members, points).
+    steered by where they end. The result has the shape (members, points).
     """
     members, scenarios, points = output.shape
     weights = np.empty((members, points))
     for member in range(members):
-        moved = of_first_move[member].sum(axis=0) / of_first_move.shape[1]
         sums = np.zeros(points)
         squares = np.zeros(points)
         for scenario in range(scenarios):
@@ -145,7 +143,7 @@ def fading_weights(output: Array, of_first_move: Array, trusted: Array) -> Array
                 sums[k] += deviation / scenarios
                 squares[k] += deviation**2 / scenarios
         for k in range(points):
-            variance = squares[k] - sums[k] ** 2 + (moved[k] / trusted[k]) ** 2
+            variance = squares[k] - sums[k] ** 2
             weights[member, k] = 1 / (1 + variance**2) if math.isfinite(variance) else 0.0
     return weights
 

@@ -52,7 +52,6 @@ class Prediction(NamedTuple):
     plan: Plan  # as the first scenario followed it
     output: Array  # (members, scenarios, points)
     jacobian: Array  # (members, groups, points, amplitudes), with all other amplitudes unchanged
-    of_first_move: Array  # (members, groups, points, inputs), with feedback answering it
     answers: Array | None  # (members, amplitudes, amplitudes): what feedback makes of a change
 
     def models(self, objective: Objective) -> Model:
@@ -189,14 +188,13 @@ class Planner:
             effects = np.where(is_lost[:, : effects.shape[1], :, None], 0.0, effects)
             effects = np.nan_to_num(effects, posinf=0.0, neginf=0.0)
         output = np.ascontiguousarray(output[:, self.leaders :])
-        of_first_move = effects[..., : plan.moves.shape[2]]
         if self.laws is None:
-            return Prediction(plan, output, effects, of_first_move, None)
+            return Prediction(plan, output, effects, None)
 
         answers = tree.answers / tree.departures.reshape(len(tree.answers), 1, -1)
         answers = answers.reshape(*effects.shape[:2], *answers.shape[1:])
         jacobian = effects @ np.linalg.inv(answers)
-        return Prediction(tree.followed, output, jacobian, of_first_move, answers[:, 0])
+        return Prediction(tree.followed, output, jacobian, answers[:, 0])
 
 
 class _Tree:
