@@ -34,14 +34,21 @@ class Budget:
     def record(self, time_h: float, last_amplitude: Array) -> None:
         """Note what was applied since the last sample."""
         if time_h > self._times_h[-1]:
-            self._times_h.append(time_h)
-            self._inputs.append(self._input_of(last_amplitude))
+            since_s, until_s = SECONDS_PER_HOUR * np.array([self._times_h[-1], time_h])
+            changes_s, held = self._context.actuator.as_held(
+                np.array([since_s]), last_amplitude[:, None], until_s
+            )
+            self._times_h += [*changes_s[1:] / SECONDS_PER_HOUR, time_h]
+            self._inputs += map(self._input_of, held.T)
 
     def cap(self, planned: Array, hold_h: float) -> Array:
         """Return the most that there is now, for a plan with the shape (members, windows)."""
         self._allowed = self._paced(np.abs(planned)) + self._saved
-        self._cap = np.minimum(self._allowed, self._most(hold_h))
-        self.is_rationed = self._cap < np.abs(planned[:, 0])
+        self._cap = np.minimum(self._allowed, self._most(hold_h)).clip(min=0.0)
+        actuator = self._context.actuator
+        first = planned[:, 0]
+        wanted = np.abs(actuator.levels_around(first)).max(axis=0)  # Either level may be needed.
+        self.is_rationed = (self._cap < wanted) & (first != actuator.resting_amplitude)
         return self._cap
 
     def granted(self, first: Array) -> Array:
@@ -53,7 +60,6 @@ class Budget:
             strongest = abs(actuator.strongest_amplitude)
             saved = np.clip(self._allowed - np.abs(granted), 0.0, strongest)
             self._saved = np.where(np.isfinite(self._allowed), saved, 0.0)
-        self.is_rationed |= np.abs(granted) < np.abs(first)
         return granted
 
     def _paced(self, planned: Array) -> Array:

@@ -190,12 +190,12 @@ class Filter:
         elapsed_h = until.time_h - ensemble.time_h
         start_s = SECONDS_PER_HOUR * ensemble.time_h
         stop_s = SECONDS_PER_HOUR * until.time_h
-        state, output = self._context.simulator.advance(
+        state, output = self._context.simulator.to_next_sample(
             cultures=self.cultures(ensemble.unknowns, elapsed_h / 2).ravel(),
             state=ensemble.state.reshape(len(ensemble.state) * self._scenarios, -1),
             amplitude=np.repeat(until.last_amplitude, self._scenarios, axis=0),
             start_s=start_s,
-            times_s=np.array([stop_s - start_s]),
+            elapsed_s=stop_s - start_s,
         )
         return Ensemble(
             time_h=until.time_h,

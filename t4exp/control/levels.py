@@ -13,6 +13,7 @@ from t4exp.control.planner import Plan, Planner, Prediction
 from t4exp.plants.compiling import compiled
 from t4exp.settings import Array, Indices
 
+ROUNDING_SHARE = 1e-4  # of the gap between two levels, by which a rate limit may fall short of it
 _BEAM_WIDTH = 4
 _REWEIGHTINGS = 3  # after each choice
 
@@ -62,8 +63,9 @@ def first_levels(
     has_levels = levels[1] > levels[0]
     below = np.where(has_levels, levels[0], low)
     above = np.where(has_levels, levels[1], high)
-    is_too_high = has_levels[:, 0] & (above[:, 0] > high[:, 0])
-    is_too_low = has_levels[:, 0] & (below[:, 0] < low[:, 0]) & ~is_too_high
+    rounding = ROUNDING_SHARE * (above - below)[:, 0]
+    is_too_high = has_levels[:, 0] & (above[:, 0] > high[:, 0] + rounding)
+    is_too_low = has_levels[:, 0] & (below[:, 0] < low[:, 0] - rounding) & ~is_too_high
     above[:, 0] = np.where(is_too_high, below[:, 0], above[:, 0])
     below[:, 0] = np.where(is_too_low, above[:, 0], below[:, 0])
 

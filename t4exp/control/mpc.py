@@ -15,7 +15,7 @@ from t4exp.control.aims import Aims, Wishes
 from t4exp.control.base import ArrayController, Context, Sample
 from t4exp.control.budget import Budget
 from t4exp.control.estimator import Belief, Estimator
-from t4exp.control.levels import between_levels, first_levels
+from t4exp.control.levels import ROUNDING_SHARE, between_levels, first_levels
 from t4exp.control.moves import MAX_WINDOWS, Moves
 from t4exp.control.planner import SMALL_SHARE, Plan, Planner
 from t4exp.control.scenarios import scenarios_of
@@ -97,7 +97,7 @@ class Mpc(ArrayController):
 def _require_steps_between_levels(loop: Loop, step_max: float) -> None:
     step_max = of_channel(step_max, loop.pair.input)
     gap = np.diff(np.unique(loop.actuator.levels or [])).max(initial=0.0)
-    if gap > step_max * (1 + 1e-4):  # The default is rounded.
+    if step_max < (1 - ROUNDING_SHARE) * gap:
         raise InputError(
             f"controller.amplitude_step_max={step_max:g}: must reach from each of actuator.levels"
             f" to the next, which takes {gap:g}"

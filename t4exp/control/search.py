@@ -114,6 +114,6 @@ class Search:
 
         wary = np.flatnonzero(np.isfinite(reach))
         if len(wary):
-            found.plan.put(wary, best.of_members(wary))
             found.moves[wary] = best.moves[wary].clip(*self.limits(best.moves[wary], wary))
+            found.plan.put(wary, Plan(found.moves[wary], best.states[wary]))
         return found

@@ -156,11 +156,11 @@ class Smith(Settings):
         level = np.full(self._context.size, self._context.starting_level)
         if sample.elapsed_h > 0:
             start_s = SECONDS_PER_HOUR * (sample.time_h - sample.elapsed_h)
-            end_s = np.array([SECONDS_PER_HOUR * sample.elapsed_h])
-            self._state, output = simulator.one_loop.advance(
-                self._cultures, self._state, sample.last_amplitude, start_s, end_s
+            elapsed_s = SECONDS_PER_HOUR * sample.elapsed_h
+            self._state, output = simulator.to_next_sample(
+                self._cultures, self._state, sample.last_amplitude[:, None], start_s, elapsed_s
             )
-            level = output[:, 0]
+            level = output[:, 0, 0]
         self._awaiting_result.append((sample.time_h, level))
         if sample.medium_changed:
             self._state = simulator.emptied(self._state)

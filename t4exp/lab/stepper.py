@@ -240,8 +240,7 @@ class Stepper:
         if not self.visits:
             return np.arange(0.0, visit.time_h - ROUNDING_H, window_h).tolist()
         first_h = self.visits[-1].time_h + window_h
-        least_gap_h = _SAME_WINDOW_EDGE if self._gives_amounts else window_h / 2
-        return np.arange(first_h, visit.time_h - least_gap_h, window_h).tolist()
+        return np.arange(first_h, visit.time_h - window_h / 2, window_h).tolist()
 
     def _sample(self, visit: Visit, samples_to_go: int, hold_h: float) -> None:
         count = len(self._members)

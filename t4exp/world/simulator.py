@@ -126,6 +126,18 @@ class Simulator:
             output = np.concatenate([*outputs, output], axis=-1)
         return state, output
 
+    def to_next_sample(
+        self, cultures: Cultures, state: Array, amplitude: Array, start_s: float, elapsed_s: float
+    ) -> tuple[Array, Array]:
+        """Return what `advance` does for that one time, but with any bolus given only once."""
+        window_s = self.actuator.window_s
+        if self.actuator.gives_amounts and elapsed_s > window_s + ROUNDING_S:
+            state, _ = self.advance(cultures, state, amplitude, start_s, np.array([window_s]))
+            amplitude = np.zeros_like(amplitude)
+            start_s += window_s
+            elapsed_s -= window_s
+        return self.advance(cultures, state, amplitude, start_s, np.array([elapsed_s]))
+
     def follow(
         self,
         cultures: Cultures,

@@ -111,3 +111,20 @@ def test_an_output_that_is_kept_at_0_counts_by_how_far_the_other_loop_moves_it()
     steady = ("controller=open_loop", "controller.amplitude={L:0.0114,V:0}")
     metrics = two_by_two(model, "L,V", "x,y", *keys, *steady).metrics
     assert (metrics["x.loop_failed"], metrics["y.loop_failed"]) == (0, 1)
+
+
+@pytest.mark.parametrize("coupling", [0.5, 0.003])
+def test_an_output_is_kept_at_0_however_little_the_other_loop_moves_it(coupling):
+    model = f"x' = a - x; y' = {coupling}*a + b - y; x = 0; y = 0; a = 0; b = 0"
+    keys = ("plant.time_unit=h", "actuator.window_min=30", "horizon_h=8", "setpoint={x:1,y:0}")
+    keys += ("actuator.amplitude_min=-10", "actuator.amplitude_max=10")
+    samples = two_by_two(model, "a,b", "x,y", *keys).samples
+    assert samples["amplitude_b"][8:] == pytest.approx(-coupling, rel=0.05)
+
+
+def test_levels_keep_to_their_rate_limit_under_feedback():
+    levels = {"aTc": list(range(0, 101, 10)), "IPTG": [k / 8 for k in range(9)]}
+    keys = (*PROBLEMS["toggle switch"].overrides, "horizon_h=5")
+    keys += ("controller.amplitude_step_max={aTc:10,IPTG:0.125}",)
+    samples = simulate(*keys, actuator={"levels": levels}).samples
+    assert np.abs(np.diff(samples["amplitude_aTc"], prepend=0)).max() == 10

@@ -194,3 +194,48 @@ def test_an_advisor_takes_its_schedule_as_followed(keys_of):
     for hour, amplitude in trusting.schedule():
         expected = told.step(None, hour + 1, applied=amplitude, next_visit_h=4)
     assert trusting.step(None, 3, next_visit_h=4) == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("most", [100, 10_000])
+def test_a_signed_actuator_may_be_far_stronger_than_the_plant_needs(most):
+    ends = (f"actuator.amplitude_min={-most}", f"actuator.amplitude_max={most}")
+    samples = simulate(*antimony(LEAKY, *EXACT, *ends, "setpoint=2", "controller=mpc")).samples
+    assert samples["amplitude"][6:] == pytest.approx(0.5, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ["controller=fixed_pid"],
+        ["controller=smith"],
+        ["controller.amplitude_step_max=0.1"],
+        ["constraints.dose_max=1", "constraints.dose_period_h=3.5"],
+    ],
+)
+def test_visits_that_are_a_little_late_get_nearly_the_same_boluses(keys):
+    def advised(gap_h):
+        advisor = Advisor(*bolus("setpoint=2", *keys))
+        doses = {}
+        for hour in gap_h * np.arange(8):
+            doses[hour] = advisor.step(after_boluses(np.array([hour]), doses)[0], hour)
+        return list(doses.values())
+
+    assert advised(1.01) == pytest.approx(advised(1), abs=0.02)
+
+
+def test_a_signed_input_that_is_over_its_budget_is_advised_to_rest():
+    advisor = Advisor(*antimony(LEAKY, *EXACT, SIGNED, "setpoint=2", "constraints.dose_max=1.5"))
+    advisor.step(0.0)
+    advisor.step(None, applied=1.0)
+    assert [advisor.step(None, applied=1.0), advisor.step(None)] == [0, 0]
+
+
+def test_rounding_keeps_mpc_from_no_level():
+    keys = antimony(LEAKY, *EXACT, "controller=mpc", "horizon_h=40")
+    thirds = (f"actuator.levels=[0,{1 / 3}]", "actuator.amplitude_max=null", "setpoint=0.7")
+    assert simulate(*keys, *thirds).samples["amplitude"].max() == 1 / 3
+    tenths = {"levels": [k / 10 for k in range(11)]}
+    keys += ["controller.amplitude_step_max=0.1", "setpoint=[[0,3.6],[20,0.4]]"]
+    amplitudes = simulate(*keys, actuator=tenths).samples["amplitude"]
+    assert amplitudes.max() >= 0.9
+    assert amplitudes[-1] == 0.1
