@@ -231,6 +231,6 @@ def test_the_most_channels_that_are_allowed_are_controlled():
 
 
 def test_a_budget_that_withholds_a_level_is_shown_as_rationing(keys):
-    keys += ["controller=mpc", "uncertainty=none", "actuator.levels={a:[0,1]}"]
+    keys += ["controller=mpc", "uncertainty=none", "actuator.levels={a:[0,1]}", "horizon_h=8"]
     assert simulate(*keys, "constraints.dose_max={a:1.5}").samples["is_rationed_a"].mean() > 0.7
     assert not simulate(*keys, "constraints.dose_max={a:20}").samples["is_rationed_a"].any()
