@@ -1,4 +1,5 @@
 import gc
+import importlib
 import os
 import shutil
 import sys
@@ -12,6 +13,7 @@ gc.set_threshold(200_000, 20, 100)  # as the command does
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 
+STORING_FOLDERS = ("app", "output", "tests")
 BROWSER_FLAGS = [
     "--disable-gpu",
     "--disable-quic",
@@ -21,6 +23,22 @@ BROWSER_FLAGS = [
     "--disable-sync",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
+
+
+@pytest.fixture
+def tmp_path(tmp_path, request):
+    """Hydra composes anew for each path of a plant's file, so most tests take turns at one path.
+
+    MLflow keeps a store open by its path, so any test that may use it has a path of its own.
+    """
+    if request.path.parent.name in STORING_FOLDERS or "ready_store" in request.fixturenames:
+        yield tmp_path
+        return
+    shared = tmp_path.with_name("current")
+    shared.mkdir()
+    importlib.invalidate_caches()
+    yield shared
+    shared.rename(tmp_path / "left")
 
 
 @pytest.fixture(autouse=True)

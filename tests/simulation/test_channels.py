@@ -159,6 +159,7 @@ def test_compare_ranks_under_the_limit_and_tune_searches_each_input(keys):
     assert again["true_iae"] == pytest.approx(tuned["objective"])
 
 
+@pytest.mark.long
 def test_the_command_logs_draws_and_repeats_a_run(keys, ready_store):
     done = command(*keys, "controller=mpc", "constraints.floor={total:0}", "hydra.run.dir=first")
     assert done.returncode == 0, done.stderr
