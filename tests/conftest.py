@@ -31,7 +31,8 @@ def tmp_path(tmp_path, request):
 
     MLflow keeps a store open by its path, so any test that may use it has a path of its own.
     """
-    if request.path.parent.name in STORING_FOLDERS or "ready_store" in request.fixturenames:
+    may_store = request.node.get_closest_marker("long") or "ready_store" in request.fixturenames
+    if may_store or request.path.parent.name in STORING_FOLDERS:
         yield tmp_path
         return
     shared = tmp_path.with_name("current")
