@@ -38,8 +38,9 @@ class Budget:
             changes_s, held = self._context.actuator.as_held(
                 np.array([since_s]), last_amplitude[:, None], until_s
             )
-            self._times_h += [*changes_s[1:] / SECONDS_PER_HOUR, time_h]
-            self._inputs += map(self._input_of, held.T)
+            self._times_h.extend(changes_s[1:] / SECONDS_PER_HOUR)  # where a bolus's window ends
+            self._times_h.append(time_h)
+            self._inputs.extend(self._input_of(amplitude) for amplitude in held.T)
 
     def cap(self, planned: Array, hold_h: float) -> Array:
         """Return the most that there is now, for a plan with the shape (members, windows)."""

@@ -87,7 +87,9 @@ class Search:
             loss, foreseen = losses.T
             change = np.abs(after - before) / np.maximum(sizes, planner.sizes_of(after))
             is_moving = change.max(axis=(1, 2)) >= self.settled_change
-            is_best, will_be_best = _TOLERATED_RISE * least_loss[rows] >= losses.T
+            tolerated = _TOLERATED_RISE * least_loss[rows]
+            is_best = loss <= tolerated
+            will_be_best = foreseen <= tolerated
             # A slight fault at a steep barrier is no setback, if a slight step mends it.
             is_worse = ~is_best & (is_moving | ~will_be_best)
             is_gaining = foreseen < (1 - _LEAST_GAIN) * loss
