@@ -33,7 +33,7 @@ def test_the_toggle_switch_is_held_at_its_unstable_point(members):
     assert (np.abs(last - 1).max(axis=(1, 2)) <= 0.2).mean() >= 0.9
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [5, pytest.param(100, marks=pytest.mark.slow)])
 def test_untuned_mpc_is_near_the_limit_and_failures_are_flagged(count, tmp_path):
     over_limit, misjudged = np.transpose([coupled_contest(seed, tmp_path) for seed in range(count)])
     assert (over_limit <= 1.2).mean() >= 0.95

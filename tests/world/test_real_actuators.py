@@ -8,7 +8,7 @@ import pytest
 
 from t4exp import Advisor, InputError, run, simulate
 from t4exp.control import mpc
-from tests.support import antimony, column, rows_of, run_job
+from tests.support import antimony, column, experiment_of, rows_of, run_job
 
 LEAKY = "y' = g*u - k*y; y = 0; u = 0; g = 2; k = 0.5"
 EXACT = ("uncertainty=none", "horizon_h=12")
@@ -239,3 +239,12 @@ def test_rounding_keeps_mpc_from_no_level():
     amplitudes = simulate(*keys, actuator=tenths).samples["amplitude"]
     assert amplitudes.max() >= 0.9
     assert amplitudes[-1] == 0.1
+
+
+@pytest.mark.parametrize("gap_h", [0.5, 1, 1.01, 2.4])
+def test_a_bolus_is_given_once_however_late_the_next_sample(gap_h):
+    simulator = experiment_of(*bolus("setpoint=2")).model
+    cultures = simulator.plant.cultures(1)
+    state = simulator.plant.initial_state(cultures)
+    _, output = simulator.to_next_sample(cultures, state, np.array([[0.7]]), 0.0, 3600 * gap_h)
+    assert output.ravel() == pytest.approx(after_boluses(np.array([gap_h]), {0: 0.7}), rel=1e-3)
