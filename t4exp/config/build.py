@@ -109,7 +109,7 @@ def scaled(config: Config) -> Config:
     loop = _loop_of_controller(config, channels)
     if loop:
         config["controller"] = scaling.evaluated(config["controller"], scaling.loop_symbols(loop))
-    config = scaling.with_numbers(config, channels)
+    scaling.evaluate_groups(config, channels)
     if not loop or "first_pid." not in str(config["controller"]):
         return config
 

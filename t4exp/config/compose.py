@@ -231,6 +231,7 @@ def typed_overrides(overrides: ListConfig) -> list[str]:
 def _given_keys(settings: DictConfig) -> list[str]:
     """The keys that were typed, and those in the user's own files."""
     given: list[str] = []
+    folders = user_folders(settings)
     for override in parse(typed_overrides(settings.overrides.task)):
         given += _keys_set_by(override)
     for group in GROUPS:
@@ -241,15 +242,15 @@ def _given_keys(settings: DictConfig) -> list[str]:
             given += [
                 key for key, value in values.items() if (key, value) not in PLAIN_UNITS.items()
             ]
-        given += _in_user_folders(settings, group)
+        given += _in_folders(folders, group, choice)
     return given
 
 
-def _in_user_folders(settings: DictConfig, group: str) -> Config:
-    """The values of the group's choice by dotted key, if its file is in a --config-dir."""
+def _in_folders(folders: Sequence[str], group: str, choice: str) -> Config:
+    """The values of a group's choice by dotted key, if its file is in one of the folders."""
     values: Config = {}
-    for folder in user_folders(settings):
-        path = Path(folder, group, f"{settings.runtime.choices.get(group)}.yaml")
+    for folder in folders:
+        path = Path(folder, group, f"{choice}.yaml")
         if path.is_file():
             content = read_yaml(path, group)
             values |= flatten(content if group in content else {group: content})
@@ -261,7 +262,8 @@ def _respell_names(config: Config, settings: DictConfig) -> None:
     for key in NAME_KEYS:
         is_typed = key in map(bare_key_of, typed_overrides(settings.overrides.task))
         if isinstance(_value_at(config, key), int | float) and not is_typed:
-            spelled = _in_user_folders(settings, group_of(key)).get(key)
+            choice = str(settings.runtime.choices.get(group_of(key)))
+            spelled = _in_folders(user_folders(settings), group_of(key), choice).get(key)
             if spelled and "${" not in spelled:
                 assign(config, key, spelled)
 

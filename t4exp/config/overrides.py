@@ -4,6 +4,7 @@ import copy
 import json
 import re
 from collections.abc import Callable, Collection, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,13 @@ def ceiling_of_controller(config: Config) -> Any:
 
 def parse(overrides: Sequence[str]) -> list[Override]:
     """Return the overrides as Hydra understands them."""
-    return OverridesParser.create().parse_overrides(list(overrides))
+    return _parser().parse_overrides(list(overrides))
+
+
+@cache
+def _parser() -> OverridesParser:
+    """To make one takes longer than to parse an override, and it remembers nothing of any."""
+    return OverridesParser.create()
 
 
 def flatten(config: Config, prefix: str = "") -> Config:
@@ -82,11 +89,12 @@ def without(values: Config, keys: Collection[str]) -> Config:
 def lay_over(node: Config, values: Config, kept: Collection[str], prefix: str = "") -> None:
     """Set these values in the node, at any depth, but for the dotted keys that are `kept`."""
     for key, value in values.items():
+        if prefix + key in kept:
+            continue
         start = f"{prefix}{key}."
-        are_nodes = isinstance(value, dict) and isinstance(node.get(key), dict)
-        if are_nodes and prefix + key not in kept:
+        if isinstance(value, dict) and isinstance(node.get(key), dict):
             lay_over(node[key], value, kept, start)
-        elif not any(f"{name}.".startswith(start) for name in kept):
+        elif not any(name.startswith(start) for name in kept):
             node[key] = copy.deepcopy(value)
 
 

@@ -69,13 +69,12 @@ def pid_symbols(settings: Mapping[str, float]) -> Symbols:
     return {f"first_pid.{last_part_of(key)}": partial(float, x) for key, x in settings.items()}
 
 
-def with_numbers(config: Config, channels: Channels) -> Config:
-    """Return a copy in which the formulas of the worlds, controller and study are numbers.
+def evaluate_groups(config: Config, channels: Channels) -> None:
+    """In place: the formulas of the worlds, controller and study become numbers.
 
     One that all channels share is the least that any output with a target asks for.
     """
     plant = channels.plant
-    config = copy.deepcopy(config)
     of_inputs = dict(zip(plant.inputs, map(loop_symbols, channels.of_inputs), strict=True))
     of_outputs = dict(zip(plant.outputs, map(loop_symbols, channels.of_outputs), strict=True))
     groups = {group: config[group] for group in SCALED_GROUPS}
@@ -83,11 +82,12 @@ def with_numbers(config: Config, channels: Channels) -> Config:
     aimed = [of_outputs[plant.outputs[index]] for index in channels.aimed]
     for group, node in groups.items():
         config[group] = _least([evaluated(node, symbols) for symbols in aimed])
-    return config
 
 
 def _least(nodes: list[Any]) -> Any:
-    first = nodes[0]
+    first, *others = nodes
+    if not others:
+        return first
     if isinstance(first, dict):
         return {key: _least([node[key] for node in nodes]) for key in first}
     return min(nodes) if isinstance(first, float) else first
