@@ -66,8 +66,10 @@ class GainAdapter(Settings):
     def each(self, setting: str) -> Array:
         """Return one setting of the three gains, with the shape (3, 1) or (3, members)."""
         ranges = (self.kp, self.ki, self.kd)
-        values = [np.atleast_1d(getattr(gain_range, setting)) for gain_range in ranges]
-        return np.array(np.broadcast_arrays(*values))
+        values = [getattr(gain_range, setting) for gain_range in ranges]
+        if not all(map(np.isscalar, values)):  # A search gives each member its own.
+            values = list(np.broadcast_arrays(*values))
+        return np.array(values).reshape(len(ranges), -1)
 
     def _cost_and_gradient(
         self, gains: Array, cost_of: Callable[[Array], Array]

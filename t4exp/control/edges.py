@@ -1,7 +1,6 @@
 """How a controller sees the channels: as an axis, by their names, or as one loop."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,14 +65,14 @@ class _OneLoop(_OfUsers):
     def shown(self, sample: Sample) -> Sample:
         output = self._pair.output
         replicates = sample.replicates
-        return replace(
-            sample,
-            setpoint=float(of_channel(sample.setpoint, output)),
-            reading=sample.reading[:, output],
-            replicates=replicates[:, 0] if isinstance(replicates, np.ndarray) else replicates,
-            last_amplitude=sample.last_amplitude[:, self._pair.input],
-            blank=None if sample.blank is None else sample.blank[:, output],
-        )
+        of_pair: dict[str, Any] = {
+            "setpoint": float(of_channel(sample.setpoint, output)),
+            "reading": sample.reading[:, output],
+            "replicates": replicates[:, 0] if isinstance(replicates, np.ndarray) else replicates,
+            "last_amplitude": sample.last_amplitude[:, self._pair.input],
+            "blank": None if sample.blank is None else sample.blank[:, output],
+        }
+        return Sample(**vars(sample) | of_pair)
 
     def amplitudes(self, answer: object) -> Array:
         amplitudes = np.empty((self._whole.size, len(self._held)))

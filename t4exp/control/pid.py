@@ -169,11 +169,11 @@ class Pid(Settings):
 
     def _move(self, sample: Sample, gains: Array) -> Move:
         memory = self._memory
-        lowest = self._context.actuator.amplitude_min
-        floor = np.full(self._context.size, min(lowest, 0.0))
-        if self.lock and lowest >= 0:  # A signed input must be free to turn.
+        actuator = self._context.actuator
+        floor: Array | float = min(actuator.amplitude_min, 0.0)
+        if self.lock and floor == 0:  # A signed input must be free to turn.
             floor = self.lock.floor(memory)
-        return self.law.move(memory, gains, floor, self._step_min(sample), self._context.actuator)
+        return self.law.move(memory, gains, floor, self._step_min(sample), actuator)
 
     def _step_min(self, sample: Sample) -> float:
         """The paper's T_s: the time that a reading stands for. Missing ones add nothing to it."""

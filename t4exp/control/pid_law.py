@@ -68,7 +68,12 @@ class PidLaw(Settings):
         return Move(memory.integral, command, actuator.clip(amplitude))
 
     def move(
-        self, memory: Memory, gains: Array, floor: Array, step_min: float, actuator: Actuator
+        self,
+        memory: Memory,
+        gains: Array,
+        floor: Array | float,
+        step_min: float,
+        actuator: Actuator,
     ) -> Move:
         """Return what these gains would do now, and change nothing.
 

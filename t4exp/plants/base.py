@@ -230,9 +230,10 @@ class Plant(Settings):
 
     def cultures(self, count: int = 1) -> Cultures:
         """Return copies of the nominal plant, with perfect hardware and no disturbance."""
-        kind = culture_type(tuple(self.nominal), len(self.inputs), len(self.outputs))
+        nominal = self.nominal
+        kind = culture_type(tuple(nominal), len(self.inputs), len(self.outputs))
         cultures = np.zeros(count, kind)
-        as_matrix(cultures)[:, : len(self.nominal)] = list(self.nominal.values())
+        as_matrix(cultures)[:, : len(nominal)] = list(nominal.values())
         cultures["output_scale"] = self.output_scale
         cultures["input_scale"] = self.input_scale
         return cultures

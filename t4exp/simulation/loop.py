@@ -163,6 +163,8 @@ class Bench:
         self._blanks = np.append(experiment.blanks, False)
         self._no_reading = Reading(np.full_like(self.level, np.nan), 1)
         self._awaiting_result = deque([self._no_reading] * delay_windows)
+        self._jitter_s = np.zeros(len(self.cultures))
+        self._window_of_jitter: int | None = None
 
     @property
     def time_s(self) -> float:
@@ -187,8 +189,11 @@ class Bench:
 
     def jitter_s(self) -> Array:
         """Return how much later than usual each member's bursts start in this window."""
-        draws = self._random.uniform(Stream.JITTER, self.window, 1)
-        return self.cultures["jitter_bound_s"] * (2 * draws[:, 0] - 1)
+        if self._simulator.actuator.is_timed and self._window_of_jitter != self.window:
+            draws = self._random.uniform(Stream.JITTER, self.window, 1)
+            self._jitter_s = self.cultures["jitter_bound_s"] * (2 * draws[:, 0] - 1)
+            self._window_of_jitter = self.window
+        return self._jitter_s
 
     def delay_s(self) -> Array:
         """Return how long after this window's start each member's bursts begin."""

@@ -191,8 +191,8 @@ class Actuator(Settings):
         """
         is_positive = command >= self.threshold
         is_negative = (command <= -self.threshold) & (self.amplitude_min < 0)
-        mapped = self.map_slope * (command - np.where(is_positive, 1, -1) * self.threshold)
-        return np.where(is_positive | is_negative, self.clip(mapped), 0.0)
+        beyond = command - np.where(is_positive, self.threshold, -self.threshold)
+        return np.where(is_positive | is_negative, self.clip(self.map_slope * beyond), 0.0)
 
     def command_for(self, amplitude: Array) -> Array:
         """Return the command that gives an amplitude: the inverse map of Algorithm 3."""

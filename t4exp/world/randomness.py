@@ -7,6 +7,7 @@ do not depend on the controller, the population size, the chunks or the horizon.
 import math
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -38,14 +39,17 @@ class Randomness:
     def of_channels(self, stream: int, window: int, count: int, channels: int) -> Array:
         """Return uniform numbers (members, channels, count). Each channel has its own stream."""
         streams = range(stream, stream + Stream.CHANNEL * channels, Stream.CHANNEL)
-        return np.stack([self.uniform(own, window, count) for own in streams], axis=1)
+        return np.array([self.uniform(own, window, count) for own in streams]).swapaxes(0, 1)
 
     def uniform(self, stream: int, window: int, count: int) -> Array:
         """Return uniform numbers in (0, 1), with the shape (members, count)."""
-        first = int(self.members.min())
-        last = int(self.members.max())
+        first, last = self._ends
         counters_each = math.ceil(count / _PER_COUNTER)
         start = [first * counters_each, window, 0, 0]
         generator = np.random.Generator(np.random.Philox(key=[self.seed, stream], counter=start))
         draws = generator.random((last - first + 1, counters_each * _PER_COUNTER))
         return np.maximum(draws[self.members - first, :count], _SMALLEST)
+
+    @cached_property
+    def _ends(self) -> tuple[int, int]:
+        return int(self.members.min()), int(self.members.max())

@@ -1,7 +1,8 @@
 """How true cultures scatter around the nominal plant."""
 
-from collections.abc import Sequence
-from itertools import chain
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from itertools import chain, zip_longest
 from typing import Annotated, Self
 
 import numpy as np
@@ -35,9 +36,8 @@ MAX_STEPS = 100
 def drawn_names(plant: Plant) -> tuple[str, ...]:
     """Return what each member has one uniform draw for. The order is part of what a seed means."""
     factors = [f"{name}_factor" for name in plant.nominal]
-    channels = max(len(plant.inputs), len(plant.outputs))
-    by_channel = [own[k : k + 1] for k in range(channels) for own in _imperfections(plant).values()]
-    return (*factors, "delay_factor", *chain(*by_channel))
+    by_channel = zip_longest(*_imperfections(plant).values())
+    return (*factors, "delay_factor", *filter(None, chain(*by_channel)))
 
 
 def draws_of(plant: Plant, random: Randomness) -> Array:
@@ -50,14 +50,28 @@ def draws_of(plant: Plant, random: Randomness) -> Array:
     return np.hstack(parts)
 
 
-def _imperfections(plant: Plant) -> dict[str, list[str]]:
+def _imperfections(plant: Plant) -> Mapping[str, Sequence[str]]:
     """The drawn names of each. One of several channels adds its own, as in sensor_bias.LacI."""
-    channels = dict.fromkeys(OF_INPUTS, plant.inputs) | dict.fromkeys(OF_OUTPUTS, plant.outputs)
+    return _imperfections_of(plant.inputs, plant.outputs)
+
+
+@lru_cache
+def _imperfections_of(inputs: tuple[str, ...], outputs: tuple[str, ...]) -> dict[str, list[str]]:
+    channels = dict.fromkeys(OF_INPUTS, inputs) | dict.fromkeys(OF_OUTPUTS, outputs)
     names = {}
     for kind in IMPERFECTIONS:
         own = channels.get(kind, ())
         names[kind] = [f"{kind}.{channel}" for channel in own] if len(own) > 1 else [kind]
     return names
+
+
+def _side_by_side(columns: Columns, names: Iterable[str]) -> Array:
+    """As np.column_stack, which is too slow for the scenarios that RAPID draws at every sample."""
+    return np.array([columns[name] for name in names]).T
+
+
+def _signed(draws: Array) -> Array:
+    return 2 * draws - 1
 
 
 class CellDelay(Settings):
@@ -206,16 +220,15 @@ class Uncertainty(Settings):
     def values(self, plant: Plant, draws: Array) -> Columns:
         """Turn uniform draws of the shape (members, drawn names) into values, by those names."""
         uniform = dict(zip(drawn_names(plant), draws.T, strict=True))
-        values = {}
-        for name in plant.nominal:
-            signed = 2 * uniform[f"{name}_factor"] - 1
-            values[f"{name}_factor"] = 1 + self.parameters.get(name, 0.0) * signed
+        widths = {f"{name}_factor": self.parameters.get(name, 0.0) for name in plant.nominal}
+        factors = 1 + np.array(list(widths.values())) * _signed(_side_by_side(uniform, widths))
+        values = dict(zip(widths, factors.T, strict=True))
         delay_factor = self.delay.factor * (
-            1 + self.delay.spread * (2 * uniform["delay_factor"] - 1)
+            1 + self.delay.spread * _signed(uniform["delay_factor"])
         )
         values.setdefault("delay_factor", delay_factor)  # A plant's parameter may be named delay.
         for kind, names in _imperfections(plant).items():
-            drawn = self._imperfection(kind, np.column_stack([uniform[name] for name in names]))
+            drawn = self._imperfection(kind, _side_by_side(uniform, names))
             if kind in self.fixed:
                 drawn = np.full_like(drawn, self.fixed[kind])
             values |= zip(names, drawn.T, strict=True)
@@ -228,21 +241,20 @@ class Uncertainty(Settings):
 
     def _imperfection(self, kind: str, draws: Array) -> Array:
         """From uniform draws (members, channels)."""
-        signed = 2 * draws - 1
         match kind:
             case "disturbance_offset":
-                return self.disturbance.offset_max * signed
+                return self.disturbance.offset_max * _signed(draws)
             case "disturbance_amplitude":
                 return self.disturbance.amplitude_max * draws
             case "disturbance_phase":
                 return 2 * np.pi * draws
             case "gain_error":
-                return self.actuator.gain_error_max * signed
+                return self.actuator.gain_error_max * _signed(draws)
             case "delay_s":
                 return self.timing.delay_max_s * draws
             case "jitter_bound_s":
                 return self.timing.jitter_max_s * draws
-        return self.sensor.bias + self.sensor.bias_spread * signed
+        return self.sensor.bias + self.sensor.bias_spread * _signed(draws)
 
     def cultures(self, plant: Plant, draws: Array) -> Cultures:
         """Turn uniform draws of the shape (members, drawn names) into a culture for each member."""
@@ -253,8 +265,7 @@ class Uncertainty(Settings):
         if plant.delay_parameter:
             cultures[plant.delay_parameter] /= values["delay_factor"]
         for kind, names in _imperfections(plant).items():
-            drawn = np.column_stack([values[name] for name in names])
-            cultures[kind] = drawn.reshape(cultures[kind].shape)
+            cultures[kind] = _side_by_side(values, names).reshape(cultures[kind].shape)
         cultures["disturbance_rad_per_s"] = self.disturbance.rad_per_s
         return cultures
 
