@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -130,13 +131,13 @@ class Simulator:
         self, cultures: Cultures, state: Array, amplitude: Array, start_s: float, elapsed_s: float
     ) -> tuple[Array, Array]:
         """Return what `advance` does for that one time, but with any bolus given only once."""
-        window_s = self.actuator.window_s
-        if self.actuator.gives_amounts and elapsed_s > window_s + ROUNDING_S:
-            state, _ = self.advance(cultures, state, amplitude, start_s, np.array([window_s]))
-            amplitude = np.zeros_like(amplitude)
-            start_s += window_s
-            elapsed_s -= window_s
-        return self.advance(cultures, state, amplitude, start_s, np.array([elapsed_s]))
+        changes_s, amplitudes = self.actuator.as_held(np.zeros(1), amplitude[:, None], elapsed_s)
+        for k, (from_s, until_s) in enumerate(pairwise([*changes_s.tolist(), elapsed_s])):
+            ahead_s = np.array([until_s - from_s])
+            state, output = self.advance(
+                cultures, state, amplitudes[:, k], start_s + from_s, ahead_s
+            )
+        return state, output
 
     def follow(
         self,
