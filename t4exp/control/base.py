@@ -138,6 +138,13 @@ class Sample:
     medium_changed: bool = False  # just after this sample was taken
     blank: Array | None = None  # the reading of a blank that was taken with `reading`, if any
     samples_to_go: int = 0  # where a log is replayed: only the last sample's answer is used
+    was_between: Mask | None = None  # in advice on boluses: none was due at the previous sample
+    last_bolus: Array | None = None  # there too: what was given when one was last due
+
+    @property
+    def last_move(self) -> Array:
+        """The amplitude to go on from. A reading between two boluses is no move to 0."""
+        return self.last_amplitude if self.last_bolus is None else self.last_bolus
 
     def of_members(self, rows: Indices) -> "Sample":
         """Return the sample of these members, which may repeat."""
@@ -150,7 +157,7 @@ class Sample:
     def with_channels(self) -> "Sample":
         """Return the sample of one loop with its axes of channels."""
         fields = dict(vars(self))
-        for name in ("reading", "replicates", "last_amplitude", "blank"):
+        for name in ("reading", "replicates", "last_amplitude", "last_bolus", "blank"):
             if isinstance(fields[name], np.ndarray):
                 fields[name] = fields[name][:, None]
         return Sample(**fields)

@@ -65,11 +65,13 @@ class _OneLoop(_OfUsers):
     def shown(self, sample: Sample) -> Sample:
         output = self._pair.output
         replicates = sample.replicates
+        bolus = sample.last_bolus
         of_pair: dict[str, Any] = {
             "setpoint": float(of_channel(sample.setpoint, output)),
             "reading": sample.reading[:, output],
             "replicates": replicates[:, 0] if isinstance(replicates, np.ndarray) else replicates,
             "last_amplitude": sample.last_amplitude[:, self._pair.input],
+            "last_bolus": None if bolus is None else bolus[:, self._pair.input],
             "blank": None if sample.blank is None else sample.blank[:, output],
         }
         return Sample(**vars(sample) | of_pair)
@@ -87,13 +89,15 @@ class _ByName(_OfUsers):
         self.measured_columns = {f"{name}_measured": k for k, name in enumerate(context.outputs)}
 
     def shown(self, sample: Sample) -> Sample:
+        inputs = self.context.inputs
         outputs = self.context.outputs
         targets = zip(outputs, plain(np.ravel(sample.setpoint)), strict=True)
         by_name: dict[str, Any] = {
             "setpoint": {name: target for name, target in targets if not np.isnan(target)},
             "reading": _by_name(outputs, sample.reading),
-            "last_amplitude": _by_name(self.context.inputs, sample.last_amplitude),
-            "blank": None if sample.blank is None else _by_name(outputs, sample.blank),
+            "last_amplitude": _by_name(inputs, sample.last_amplitude),
+            "last_bolus": _by_name(inputs, sample.last_bolus),
+            "blank": _by_name(outputs, sample.blank),
         }
         return Sample(**vars(sample) | by_name)
 
@@ -105,8 +109,8 @@ class _ByName(_OfUsers):
         return np.column_stack([self.column(answer[name]) for name in inputs])
 
 
-def _by_name(names: tuple[str, ...], values: Array) -> dict[str, Array]:
-    return dict(zip(names, values.T, strict=True))
+def _by_name(names: tuple[str, ...], values: Array | None) -> dict[str, Array] | None:
+    return None if values is None else dict(zip(names, values.T, strict=True))
 
 
 def edge_for(controller: Controller, context: Context, pairing: Pairing) -> Edge:

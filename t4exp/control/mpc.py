@@ -129,11 +129,11 @@ class _Run:
 
     def step(self, sample: Sample) -> Array:
         settings = self._settings
-        last = sample.last_amplitude
+        last = sample.last_move
         self.belief.update(sample)
         self._aims.update()
         for index, budget in self._budgets.items():
-            budget.record(sample.time_h, last[:, index])
+            budget.record(sample.time_h, sample.last_amplitude[:, index])
         until_restart = settings.restart_every - sample.index % settings.restart_every
         if sample.samples_to_go >= until_restart and not self._moves.feedback:
             return last  # This plan would be forgotten before it is needed.
@@ -197,7 +197,7 @@ class _Run:
         if is_fresh or self._held_windows(sample) > 1:
             iterations *= EXTRA_EFFORT
         if is_fresh:
-            plan = planner.held_plan(self._context.actuator.clip(sample.last_amplitude))
+            plan = planner.held_plan(self._context.actuator.clip(sample.last_move))
         else:
             plan = self._moves.one_window_on(self.plan, len(planner.windows))
         if not is_restart:

@@ -116,7 +116,7 @@ class Smith(Settings):
         actuator = self._context.actuator
         gains = self._design.gains_if_held(round(sample.hold_h / actuator.window_h))
         ahead_h = actuator.window_h * points_ahead(len(gains))
-        held = actuator.clip(sample.last_amplitude)[:, None]
+        held = actuator.clip(sample.last_move)[:, None]
         if_held = self._predict(held, sample.time_h, ahead_h)
         targets = window_means(self._context.schedule.at(sample.time_h + ahead_h))
         errors = targets - if_held - self._mismatch[:, None, None]

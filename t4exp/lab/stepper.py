@@ -13,6 +13,7 @@ import numpy as np
 from t4exp.control.base import needs_true_state
 from t4exp.control.estimator import Belief, Estimator
 from t4exp.errors import InputError
+from t4exp.lab.boluses import Boluses
 from t4exp.lab.cells import EXACT
 from t4exp.lab.log import MAX_TIME_H, LabLog, require_whole_boluses
 from t4exp.lab.watch import Replicates, Watch
@@ -171,6 +172,7 @@ class Stepper:
         if not isinstance(belief, Belief) or belief.settings != self._estimator:
             belief = Belief(self._estimator, self._driver.context)
         self.watch = Watch(belief)
+        self._boluses = Boluses(len(self._members), self.experiment.window_h)
         self.visits: list[Visit] = []
         self.estimates: list[Columns] = []  # at each sample, with an entry for each culture
         self.amplitudes = np.zeros(len(self._members))
@@ -252,6 +254,8 @@ class Stepper:
             medium_changed=visit.medium_changed,
         )
         unread = replace(unread, samples_to_go=samples_to_go)
+        if self._gives_amounts:
+            unread = self._boluses.noted(unread)
         sample = self.watch.weigh(unread, visit.readings or [()] * count, self.amplitudes)
         row = self._driver.step(sample)
         self.amplitudes = self.watch.overruled(row["amplitude"][:, 0])

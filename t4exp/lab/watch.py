@@ -46,7 +46,7 @@ class Watch:
 
         is_blind = np.isin(np.arange(len(means)), self._blind_rows)
         innovations = self.belief.filter.normalised_innovation[:, 0]
-        columns = (means, innovations, expected, sample.last_amplitude[:, 0], advised)
+        columns = (means, innovations, expected, sample.last_move[:, 0], advised)
         for row, numbers in enumerate(np.transpose(columns).tolist()):
             if counted[row]:
                 is_blind[row] = not self.doubts[row].judge(Weighed(sample.time_h, *numbers))

@@ -133,6 +133,58 @@ def test_a_late_result_does_not_repeat_a_bolus():
     assert late.step(first, time_h=1) == in_order.step(second, time_h=2, applied=0)
 
 
+def advised_boluses(keys, readings_a_window, hours=12):
+    advisor = Advisor(*bolus(*keys))
+    doses = {}
+    applied = 0.0
+    for count in range(hours * readings_a_window + 1):
+        hour = count / readings_a_window
+        advice = advisor.step(after_boluses(np.array([hour]), doses)[0], hour, applied)
+        applied = doses[hour] = advice if hour.is_integer() else 0.0
+    return [doses[hour] for hour in range(hours + 1)]
+
+
+FROM_ESTIMATE = "controller.predict_from=estimator"
+FIXED_GAINS = [f"controller.adapt.{gain}.step_size=0" for gain in ("kp", "ki", "kd")]
+
+
+@pytest.mark.parametrize(
+    ("keys", "tolerance"),
+    [
+        (["controller=fixed_pid"], 1e-9),
+        (["controller=apid", FROM_ESTIMATE, *FIXED_GAINS], 1e-9),
+        (["controller=rapid", FROM_ESTIMATE, *FIXED_GAINS], 1e-9),
+        (["controller=smith"], 0.01),
+        (["controller.amplitude_step_max=0.2"], 0.04),
+    ],
+)
+def test_readings_between_boluses_leave_the_advice_as_it_is(keys, tolerance):
+    keys = [*keys, "setpoint=[[0,2],[6.3,0.2],[10.3,1]]"]  # with a pause in the boluses
+    assert advised_boluses(keys, 4) == pytest.approx(advised_boluses(keys, 1), abs=tolerance)
+
+
+@pytest.mark.parametrize("source", ["late result", "log"])
+def test_a_rate_limit_counts_from_the_last_bolus_and_not_from_a_reading_after_it(source):
+    keys = bolus("setpoint=3", "controller.amplitude_step_max=0.1")
+    doses = {0: 0.1, 1: 0.2, 2: 0.3}
+    times_h = [0, 1, 2, 2.5, 3]
+    readings = dict(zip(times_h, after_boluses(np.array(times_h), doses), strict=True))
+    if source == "log":
+        write_log(doses, times_h, readings.values())
+        advice = run(*keys, "study=advise", "data=log.csv", figures=False).metrics["next_amplitude"]
+    else:
+        advisor = Advisor(*keys)
+        *_, advice = (advisor.step(readings[hour], hour) for hour in (0, 1, 2, 3, 2.5))
+    assert advice == pytest.approx(0.4)
+
+
+def test_a_rate_limit_counts_from_0_once_a_bolus_was_left_out():
+    advisor = Advisor(*bolus("setpoint=3", "controller.amplitude_step_max=0.1"))
+    for hour, applied in {0: 0, 0.98: 0.5, 1.96: 0}.items():
+        advice = advisor.step(after_boluses(np.array([hour]), {0: 0.5})[0], hour, applied)
+    assert advice == pytest.approx(0.1)
+
+
 def test_advice_refuses_a_bolus_that_is_cut_short_or_would_have_to_last():
     advisor = Advisor(*bolus("setpoint=1", "actuator.duration_min=30"))
     with pytest.raises(InputError, match=r"a bolus serves for one window.*window_min=360"):
