@@ -7,8 +7,8 @@ import numpy as np
 
 from t4exp.control.aims import Aims
 from t4exp.control.loss import Objective
-from t4exp.control.planner import Plan, Planner
-from t4exp.settings import Array, Indices
+from t4exp.control.planner import Plan, Planner, Prediction
+from t4exp.settings import Array, Indices, Mask
 
 EXTRA_EFFORT = 3  # times the steps, for a plan that is hard to find
 _LEAST_GAIN = 2e-3  # of the loss, for which another step is worth its time
@@ -26,6 +26,17 @@ class Found(NamedTuple):
         """Give these members what another search of all members found."""
         self.plan.put(rows, other.plan.of_members(rows))
         self.moves[rows] = other.moves[rows]
+
+
+class _Step(NamedTuple):
+    """From the plan of `prediction` to `moves`. All else has an entry for each member."""
+
+    prediction: Prediction
+    moves: Array
+    loss: Array  # before it
+    foreseen_loss: Array
+    is_moving: Mask
+    is_gaining: Mask
 
 
 @dataclass(frozen=True)
@@ -66,51 +77,37 @@ class Search:
         A step that made matters worse is shortened, and so are those after it. That member then
         gets more steps, and none on trust.
         """
-        planner = self.planner
         rows = np.arange(len(self.last))  # whose plans have not settled
         found = Found(start.of_members(rows), start.moves.copy())
         best = start.of_members(rows)
         least_loss = np.full(len(rows), np.inf)
-        reach = np.full((len(rows), 1, 1), np.inf)  # of a step, in the sizes of the amplitudes
+        reach = np.full(len(rows), np.inf)  # of a step, in the sizes of the amplitudes
         for iteration in range(EXTRA_EFFORT * iterations):
             plan = found.plan.of_members(rows)
-            if planner.laws is None:
+            if self.planner.laws is None:
                 plan = plan._replace(moves=plan.moves.clip(*self.limits(plan.moves, rows)))
-            prediction = planner.of_members(rows).linearise(plan)
-            before = prediction.plan.moves
-            low, high = self.limits(before, rows)
-            sizes = planner.sizes_of(before)
-            near = [(before + side * reach[rows] * sizes).clip(low, high) for side in (-1, 1)]
-            faded = self.aims.faded(self.objective, rows, planner, prediction)
-            after, losses = planner.step(prediction, faded, *near)
-
-            loss, foreseen = losses.T
-            change = np.abs(after - before) / np.maximum(sizes, planner.sizes_of(after))
-            is_moving = change.max(axis=(1, 2)) >= self.settled_change
-            tolerated = _TOLERATED_RISE * least_loss[rows]
-            is_best = loss <= tolerated
-            will_be_best = foreseen <= tolerated
-            # A slight fault at a steep barrier is no setback, if a slight step mends it.
-            is_worse = ~is_best & (is_moving | ~will_be_best)
-            is_gaining = foreseen < (1 - _LEAST_GAIN) * loss
-            if iteration == 0 and iterations > 1:
-                revived = self.aims.revived(prediction, planner, self.objective)
-                after = np.where(revived != before, revived.clip(low, high), after)
-                is_gaining |= (revived != before).any(axis=(1, 2))
-            found.moves[rows] = after
-            found.plan.put(rows, planner.plan_for(after, prediction))
-            best.put(rows[is_best], prediction.plan.of_members(is_best))
-            least_loss[rows[is_best]] = loss[is_best]
+            step = self._step(plan, rows, reach[rows], revives=iteration == 0 and iterations > 1)
+            found.moves[rows] = step.moves
+            found.plan.put(rows, self.planner.plan_for(step.moves, step.prediction))
             reach[rows] *= 2
 
+            tolerated = _TOLERATED_RISE * least_loss[rows]
+            is_best = step.loss <= tolerated
+            best.put(rows[is_best], step.prediction.plan.of_members(is_best))
+            least_loss[rows[is_best]] = step.loss[is_best]
+
+            # A slight fault at a steep barrier is no setback, if a slight step mends it.
+            will_be_best = step.foreseen_loss <= tolerated
+            is_worse = ~is_best & (step.is_moving | ~will_be_best)
             if is_worse.any():
                 worse = rows[is_worse]
-                kept = best.of_members(worse)
-                shorter = _SHORTENING * (plan.moves[is_worse] - kept.moves)
-                found.plan.put(worse, kept._replace(moves=kept.moves + shorter))
-                reach[worse, 0, 0] = np.abs(shorter / planner.sizes_of(kept.moves)).max(axis=(1, 2))
-            has_steps = np.isfinite(reach[rows, 0, 0]) | (iteration + 1 < iterations)
-            rows = rows[has_steps & (is_worse | (is_gaining & is_moving))]
+                shorter, reach[worse] = self._shortened(
+                    best.of_members(worse), plan.moves[is_worse]
+                )
+                found.plan.put(worse, shorter)
+
+            has_steps = np.isfinite(reach[rows]) | (iteration + 1 < iterations)
+            rows = rows[has_steps & (is_worse | (step.is_gaining & step.is_moving))]
             if not len(rows):
                 break
 
@@ -119,3 +116,30 @@ class Search:
             found.moves[wary] = best.moves[wary].clip(*self.limits(best.moves[wary], wary))
             found.plan.put(wary, Plan(found.moves[wary], best.states[wary]))
         return found
+
+    def _step(self, plan: Plan, rows: Indices, reach: Array, revives: bool) -> _Step:
+        planner = self.planner
+        prediction = planner.of_members(rows).linearise(plan)
+        before = prediction.plan.moves
+        low, high = self.limits(before, rows)
+        sizes = planner.sizes_of(before)
+        longest = reach[:, None, None] * sizes
+        near = [end.clip(low, high) for end in (before - longest, before + longest)]
+        faded = self.aims.faded(self.objective, rows, planner, prediction)
+        after, losses = planner.step(prediction, faded, *near)
+
+        loss, foreseen_loss = losses.T
+        change = np.abs(after - before) / np.maximum(sizes, planner.sizes_of(after))
+        is_moving = change.max(axis=(1, 2)) >= self.settled_change
+        is_gaining = foreseen_loss < (1 - _LEAST_GAIN) * loss
+        if revives:
+            revived = self.aims.revived(prediction, planner, self.objective)
+            after = np.where(revived != before, revived.clip(low, high), after)
+            is_gaining |= (revived != before).any(axis=(1, 2))
+        return _Step(prediction, after, loss, foreseen_loss, is_moving, is_gaining)
+
+    def _shortened(self, best: Plan, worse_moves: Array) -> tuple[Plan, Array]:
+        """The plan a part of the way from the best to the worse one, and that step's reach."""
+        step = _SHORTENING * (worse_moves - best.moves)
+        reach = np.abs(step / self.planner.sizes_of(best.moves)).max(axis=(1, 2))
+        return best._replace(moves=best.moves + step), reach
