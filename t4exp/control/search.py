@@ -60,6 +60,15 @@ class Search:
         low, high = (actuator.clip(np.minimum(np.maximum(end, -caps), caps)) for end in ends)
         return low, high
 
+    def feasible(self, moves: Array, rows: Indices) -> Array:
+        """Return the moves within their limits, each of which follows from the move before."""
+        for _ in range(moves.shape[1]):
+            clipped = moves.clip(*self.limits(moves, rows))
+            if np.array_equal(clipped, moves):
+                break
+            moves = clipped
+        return moves
+
     def beaten(self, plan: Plan, rival: Plan, rows: Indices) -> Indices:
         """Return those of these members for whom the rival plan has the lower loss."""
         if not len(rows):
@@ -85,7 +94,7 @@ class Search:
         for iteration in range(EXTRA_EFFORT * iterations):
             plan = found.plan.of_members(rows)
             if self.planner.laws is None:
-                plan = plan._replace(moves=plan.moves.clip(*self.limits(plan.moves, rows)))
+                plan = plan._replace(moves=self.feasible(plan.moves, rows))
             step = self._step(plan, rows, reach[rows], revives=iteration == 0 and iterations > 1)
             found.moves[rows] = step.moves
             found.plan.put(rows, self.planner.plan_for(step.moves, step.prediction))
