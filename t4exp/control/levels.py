@@ -81,6 +81,7 @@ def _beam_search(
 ) -> Array:
     """Each member's changes, in which each of `choices` lies at one end of its box."""
     changes = np.empty_like(least)
+    no_steps = np.zeros((0, 1))  # The boxes hold the rate limits.
     for member in range(len(least)):
         model = model_of(models, member)
         # A node has three rows: its change, and the two ends of its box.
@@ -91,7 +92,7 @@ def _beam_search(
             children[len(nodes) :, 1, choice] = most[member, choice]
             losses = np.empty(len(children))
             for k, child in enumerate(children):
-                box = (child[1], child[2])
+                box = (child[1], child[2], no_steps)
                 _, losses[k] = minimise(objective, member, model, child[0], box, _REWEIGHTINGS)
             nodes = children[np.argsort(losses, kind="mergesort")[:_BEAM_WIDTH]]
         changes[member] = nodes[0, 0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.control.quadratic import box_minimum
+from t4exp.control.quadratic import rate_limited_minimum
 from t4exp.plants.compiling import compiled, compiled_sums, inlined
 from t4exp.settings import Array, Indices, Mask
 
@@ -150,14 +150,14 @@ def fading_weights(output: Array, trusted: Array) -> Array:
 
 @compiled
 def best_changes(
-    objective: Objective, models: Model, least: Array, most: Array, reweightings: int
+    objective: Objective, models: Model, least: Array, most: Array, steps: Array, reweightings: int
 ) -> tuple[Array, Array]:
     """Return each member's changes within the box, and its loss before and after (members, 2)."""
     changes = np.zeros_like(least)
     losses = np.empty((len(least), 2))
     for member in range(len(least)):
         model = model_of(models, member)
-        box = (least[member], most[member])
+        box = (least[member], most[member], steps)
         losses[member] = minimise(objective, member, model, changes[member], box, reweightings)
     return changes, losses
 
@@ -168,20 +168,22 @@ def minimise(
     member: int,
     model: Model,
     change: Array,
-    box: tuple[Array, Array],
+    box: tuple[Array, Array, Array],
     reweightings: int,
 ) -> tuple[float, float]:
     """Improve one member's `change` in place. Return the loss before and after.
 
+    The box has the least and the most of each change, and the rate limits from move to move.
     A step may run into a barrier that it did not see, so the best of all steps is kept.
     """
-    least, most = box
+    least, most, steps = box
     change[:] = np.minimum(np.maximum(change, least), most)
     tried = change.copy()
     first, gradient, hessian = quadratic_above(objective, member, model, tried)
     best = first
     for _ in range(reweightings):
-        tried = tried + box_minimum(gradient, hessian, least - tried, most - tried)
+        limits = (least - tried, most - tried, model.amplitudes + tried, steps)
+        tried = tried + rate_limited_minimum(gradient, hessian, *limits)
         loss, gradient, hessian = quadratic_above(objective, member, model, tried)
         gain = best - loss
         if gain > 0:

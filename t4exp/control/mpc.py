@@ -18,6 +18,7 @@ from t4exp.control.estimator import Belief, Estimator
 from t4exp.control.levels import ROUNDING_SHARE, between_levels, first_levels
 from t4exp.control.moves import MAX_WINDOWS, Moves
 from t4exp.control.planner import SMALL_SHARE, Plan, Planner
+from t4exp.control.rates import RateLimits
 from t4exp.control.scenarios import scenarios_of
 from t4exp.control.search import EXTRA_EFFORT, Found, Search
 from t4exp.errors import InputError
@@ -138,10 +139,13 @@ class _Run:
         if sample.samples_to_go >= until_restart and not self._moves.feedback:
             return last  # This plan would be forgotten before it is needed.
 
-        planner = self._planner(sample)
+        lengths = self._moves.lengths(self._held_windows(sample))
+        ramps = not self._context.constraints.bounds  # A ramp may pass a bound that its mean keeps.
+        rates = RateLimits.of(last, settings.amplitude_step_max, lengths, ramps)
+        planner = self._planner(sample, lengths, rates)
         objective = self._aims.objective(planner)
-        limits = (settings.amplitude_step_max, settings.settled_change)
-        search = Search(planner, self._aims, objective, last, *limits, np.full(last.shape, np.inf))
+        no_caps = np.full(last.shape, np.inf)
+        search = Search(planner, self._aims, objective, rates, settings.settled_change, no_caps)
         found = self._found(search, sample)
         self.plan = found.plan
         if not self._budgets:
@@ -231,9 +235,8 @@ class _Run:
         windows = sample.hold_h / self._context.actuator.window_h
         return min(round(windows), MAX_WINDOWS) if windows > _HELD_FROM_WINDOWS else 1
 
-    def _planner(self, sample: Sample) -> Planner:
+    def _planner(self, sample: Sample, lengths: list[int], rates: RateLimits) -> Planner:
         context = self._context
-        lengths = self._moves.lengths(self._held_windows(sample))
         middles_h = (np.cumsum(lengths) - np.array(lengths) / 2) * context.actuator.window_h
         count = None if context.constraints.bounds else self._settings.planned_scenarios
         with_former = self._aims.minds_recovery and bool(self.belief.recovery.is_awaited.any())
@@ -251,6 +254,7 @@ class _Run:
             small_amplitude=SMALL_SHARE * self._useful_amplitude,
             leaders=scenarios.leaders,
             laws=feedback.laws(sample.time_h, lengths) if feedback else None,
+            rates=rates,
         )
 
     def _points_per_window(self, windows: int) -> int:

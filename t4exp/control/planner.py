@@ -14,6 +14,7 @@ import numpy as np
 
 from t4exp.control.feedback import Laws, answers_to
 from t4exp.control.loss import Model, Objective, best_changes
+from t4exp.control.rates import NO_STEPS, RateLimits
 from t4exp.plants.culture import Cultures, pick
 from t4exp.settings import Array, Indices, Mask
 from t4exp.units import SECONDS_PER_HOUR
@@ -65,7 +66,7 @@ class Prediction(NamedTuple):
         """Return that of each member's plan as it stands."""
         models = self.models(objective)
         none = np.zeros_like(models.amplitudes)
-        return best_changes(objective, models, none, none, 0)[1][:, 0]
+        return best_changes(objective, models, none, none, NO_STEPS, 0)[1][:, 0]
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ class Planner:
     small_amplitude: Array  # for each input, one that counts as next to nothing; it lets 0 grow
     leaders: int = 0
     laws: Laws | None = None  # of any feedback
+    rates: RateLimits | None = None
     forgets: bool = False  # a change is no longer followed once its effect has faded
 
     @cached_property
@@ -111,7 +113,8 @@ class Planner:
         if len(rows) == len(self.state):
             return self
         cultures = pick(self.cultures, rows, axis=1)
-        return replace(self, cultures=cultures, state=self.state[rows])
+        rates = self.rates and self.rates.of_members(rows)
+        return replace(self, cultures=cultures, state=self.state[rows], rates=rates)
 
     def held_plan(self, amplitudes: Array) -> Plan:
         """Return the one that holds these amplitudes (members, inputs), whatever the state."""
@@ -141,7 +144,8 @@ class Planner:
     ) -> tuple[Array, Array]:
         """Return the moves after one Gauss-Newton step, and the loss before and after, as foreseen.
 
-        The moves and their bounds are (members, moves, inputs), and the losses (members, 2).
+        The moves and their bounds are (members, moves, inputs), and the losses (members, 2). The
+        first move's bounds must hold its rate limit.
         """
         moves = prediction.plan.moves
         is_free = self.simulator.actuator.is_two_sided | (self._rest != 0)
@@ -150,8 +154,9 @@ class Planner:
         least = np.clip(np.minimum(*ends) - freedom, low, high) - moves
         most = np.clip(np.maximum(*ends) + freedom, low, high) - moves
         box = (least.reshape(len(moves), -1), most.reshape(len(moves), -1))
+        steps = self.rates.steps[1:] if self.rates else NO_STEPS
         models = prediction.models(objective)
-        changes, losses = best_changes(objective, models, *box, self.reweightings)
+        changes, losses = best_changes(objective, models, *box, steps, self.reweightings)
         return np.clip(moves + changes.reshape(moves.shape), low, high), losses
 
     def plan_for(self, moves: Array, prediction: Prediction) -> Plan:
@@ -276,13 +281,17 @@ class _Tree:
         state = self._state.take(laws.columns, axis=1)
         trunk = len(self._trunk)
         gain = laws.gains[move]
+        actuator = self._planner.simulator.actuator
+        rates = self._planner.rates
 
         def steered(amplitudes: Array, deviations: Array) -> Array:
-            return self._planner.simulator.actuator.clip(amplitudes + answers_to(deviations, gain))
+            return actuator.clip(amplitudes + answers_to(deviations, gain))
 
         first = state[:trunk:count]
         moves, states = self.followed
         moves[:, move] = steered(moves[:, move], first - states[:, move])
+        if rates:
+            moves[:, move] = actuator.clip(rates.limited(moves, move))
         states[:, move] = np.where(np.isfinite(first), first, states[:, move])
         of_trunk = moves[:, move].repeat(count, axis=0)
         if move > 0:  # The first move must serve all scenarios alike.

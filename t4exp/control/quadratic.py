@@ -12,8 +12,61 @@ from t4exp.plants.compiling import compiled, inlined
 from t4exp.settings import Array, Indices
 
 _DAMPING = 1e-9  # of each diagonal entry, so that inputs with the same effect do no harm
+_STIFFNESS = 1e4  # of the spring that holds a rate limit, against the quadratic's own
 _MOST_STEPS = 30
 _MOST_HALVINGS = 12
+
+
+@compiled
+def rate_limited_minimum(
+    gradient: Array, hessian: Array, least: Array, most: Array, start: Array, steps: Array
+) -> Array:
+    """Return the least within the box at which each row of `start` + x is near the one before.
+
+    Row k + 1 may differ from row k by steps[k]. A stiff spring holds each limit that is passed, for
+    as long as it pulls. So it is still passed, but only by a trifle.
+    """
+    width = steps.shape[1]
+    x = box_minimum(gradient, hessian, least, most)
+    sides = np.zeros(steps.size)
+    for _ in range(_MOST_STEPS):
+        if not _note_passed(sides, start + x, steps):
+            break
+        pulled = gradient.copy()
+        stiffened = hessian.copy()
+        for i, step in enumerate(steps.flat):
+            if sides[i]:
+                j = i + width
+                stiffness = _STIFFNESS * (hessian[i, i] + hessian[j, j])
+                length = sides[i] * step - (start[j] - start[i])
+                _add_spring(pulled, stiffened, i, j, stiffness, length)
+        x = box_minimum(pulled, stiffened, least, most)
+    return x
+
+
+@inlined
+def _note_passed(sides: Array, values: Array, steps: Array) -> bool:
+    """Note the side on which each limit is passed, or 0. Return whether any of that is new."""
+    is_new = False
+    for i, step in enumerate(steps.flat):
+        change = values[i + steps.shape[1]] - values[i]
+        side = np.sign(change) if abs(change) > step else 0.0
+        is_new |= side != sides[i]
+        sides[i] = side
+    return is_new
+
+
+@inlined
+def _add_spring(
+    gradient: Array, hessian: Array, i: int, j: int, stiffness: float, length: float
+) -> None:
+    """Add stiffness·(x[j] - x[i] - length)²/2."""
+    gradient[i] += stiffness * length
+    gradient[j] -= stiffness * length
+    hessian[i, i] += stiffness
+    hessian[j, j] += stiffness
+    hessian[i, j] -= stiffness
+    hessian[j, i] -= stiffness
 
 
 @compiled

@@ -8,6 +8,7 @@ import numpy as np
 from t4exp.control.aims import Aims
 from t4exp.control.loss import Objective
 from t4exp.control.planner import Plan, Planner, Prediction
+from t4exp.control.rates import RateLimits
 from t4exp.settings import Array, Indices, Mask
 
 EXTRA_EFFORT = 3  # times the steps, for a plan that is hard to find
@@ -41,33 +42,18 @@ class _Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    """That of one sample. `last` has the amplitudes (members, inputs) until now."""
+    """That of one sample."""
 
     planner: Planner
     aims: Aims
     objective: Objective
-    last: Array
-    step_max: float  # of each input
+    rates: RateLimits
     settled_change: float
     caps: Array  # (members, inputs), on the size of each amplitude
 
     def limits(self, moves: Array, rows: Indices) -> tuple[Array, Array]:
         """Return the bounds that the actuator, rate limits and caps set for these members."""
-        actuator = self.planner.simulator.actuator
-        before = np.concatenate([self.last[rows, None], moves[:, :-1]], axis=1)
-        caps = self.caps[rows, None]
-        ends = (before - self.step_max, before + self.step_max)
-        low, high = (actuator.clip(np.minimum(np.maximum(end, -caps), caps)) for end in ends)
-        return low, high
-
-    def feasible(self, moves: Array, rows: Indices) -> Array:
-        """Return the moves within their limits, each of which follows from the move before."""
-        for _ in range(moves.shape[1]):
-            clipped = moves.clip(*self.limits(moves, rows))
-            if np.array_equal(clipped, moves):
-                break
-            moves = clipped
-        return moves
+        return self._capped(self.rates.of_members(rows).around(moves), rows)
 
     def beaten(self, plan: Plan, rival: Plan, rows: Indices) -> Indices:
         """Return those of these members for whom the rival plan has the lower loss."""
@@ -75,9 +61,8 @@ class Search:
             return rows
         planner = self.planner.of_members(rows)
         objective = self.objective.at(rows)
-        own, rivals = (
-            planner.linearise(x.of_members(rows)).losses(objective) for x in (plan, rival)
-        )
+        plans = (self._feasible(whole.of_members(rows), rows) for whole in (plan, rival))
+        own, rivals = (planner.linearise(one).losses(objective) for one in plans)
         return rows[rivals < own]
 
     def improved(self, start: Plan, iterations: int) -> Found:
@@ -86,15 +71,13 @@ class Search:
         A step that made matters worse is shortened, and so are those after it. That member then
         gets more steps, and none on trust.
         """
-        rows = np.arange(len(self.last))  # whose plans have not settled
+        rows = np.arange(len(self.caps))  # whose plans have not settled
         found = Found(start.of_members(rows), start.moves.copy())
         best = start.of_members(rows)
         least_loss = np.full(len(rows), np.inf)
         reach = np.full(len(rows), np.inf)  # of a step, in the sizes of the amplitudes
         for iteration in range(EXTRA_EFFORT * iterations):
-            plan = found.plan.of_members(rows)
-            if self.planner.laws is None:
-                plan = plan._replace(moves=self.feasible(plan.moves, rows))
+            plan = self._feasible(found.plan.of_members(rows), rows)
             step = self._step(plan, rows, reach[rows], revives=iteration == 0 and iterations > 1)
             found.moves[rows] = step.moves
             found.plan.put(rows, self.planner.plan_for(step.moves, step.prediction))
@@ -126,11 +109,28 @@ class Search:
             found.plan.put(wary, Plan(found.moves[wary], best.states[wary]))
         return found
 
+    def _feasible(self, plan: Plan, rows: Indices) -> Plan:
+        """The plan within its limits, move after move. Under feedback the prediction sees to it."""
+        if self.planner.laws:
+            return plan
+        for _ in self.planner.windows:
+            moves = plan.moves.clip(*self.limits(plan.moves, rows))
+            if np.array_equal(moves, plan.moves):
+                break
+            plan = plan._replace(moves=moves)
+        return plan
+
+    def _capped(self, ends: tuple[Array, Array], rows: Indices) -> tuple[Array, Array]:
+        actuator = self.planner.simulator.actuator
+        caps = self.caps[rows, None]
+        low, high = (actuator.clip(np.minimum(np.maximum(end, -caps), caps)) for end in ends)
+        return low, high
+
     def _step(self, plan: Plan, rows: Indices, reach: Array, revives: bool) -> _Step:
         planner = self.planner
         prediction = planner.of_members(rows).linearise(plan)
         before = prediction.plan.moves
-        low, high = self.limits(before, rows)
+        low, high = self._capped(self.rates.of_members(rows).outermost(), rows)
         sizes = planner.sizes_of(before)
         longest = reach[:, None, None] * sizes
         near = [end.clip(low, high) for end in (before - longest, before + longest)]

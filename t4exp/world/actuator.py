@@ -310,6 +310,6 @@ class BurstActuator(Actuator):
         return BurstTrain(burst_s, cycle_s, bursts)
 
 
-def rate_limit(value: Array, previous: Array, largest_step: float) -> Array:
+def rate_limit(value: Array, previous: Array, largest_step: Array | float) -> Array:
     """Return the value at most `largest_step` from the previous one: the paper's rlim."""
     return np.minimum(np.maximum(value, previous - largest_step), previous + largest_step)
