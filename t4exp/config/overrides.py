@@ -89,7 +89,7 @@ def without(values: Config, keys: Collection[str]) -> Config:
 def lay_over(node: Config, values: Config, kept: Collection[str], prefix: str = "") -> None:
     """Set these values in the node, at any depth, but for the dotted keys that are `kept`."""
     for key, value in values.items():
-        if prefix + key in kept:
+        if f"{prefix}{key}" in kept:
             continue
         start = f"{prefix}{key}."
         if isinstance(value, dict) and isinstance(node.get(key), dict):

@@ -54,17 +54,14 @@ class BandLock(Settings):
         command = law.limit_command(actuator.command_for(amplitude), memory.command)
         return Move(memory.integral, command, amplitude)
 
-    def follow_target(self, memory: Memory, target: float, actuator: Actuator) -> None:
+    def release(self, memory: Memory, actuator: Actuator) -> None:
         """Start afresh for a new target, a case that the paper does not treat.
 
         The old floor would bar any lower target. The integral takes over the basal amplitude, or
         the field would collapse; and the old error's sign must not trip the sign-flip guard.
         """
-        released = memory.entered & (memory.target != target)
-        if not released.any():
-            return
         carried = memory.integral_for(actuator.command_for(memory.basal))
-        memory.integral = np.where(released, carried, memory.integral)
-        memory.error = np.where(released, 0.0, memory.error)
-        memory.locked = memory.locked & ~released
-        memory.entered = memory.entered & ~released
+        memory.integral = np.where(memory.entered, carried, memory.integral)
+        memory.error = np.where(memory.entered, 0.0, memory.error)
+        memory.locked = np.zeros_like(memory.locked)
+        memory.entered = np.zeros_like(memory.entered)

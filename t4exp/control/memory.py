@@ -28,7 +28,6 @@ class Memory:
     entered: Mask  # the paper's first_band_hit: the band around this target has been reached
     filtered: Array  # RAPID's filtered reading; NaN until the first
     bias: Array  # RAPID's estimate of the sensor's bias
-    target: Array  # r, at the last sample
     reference: Array  # r_f, the target as the error sees it
 
     def integral_for(self, command: Array) -> Array:

@@ -5,7 +5,6 @@ filter and scenario risk.
 """
 
 import copy
-from dataclasses import replace
 from typing import Literal, Self
 
 import numpy as np
@@ -43,7 +42,7 @@ class Pid(Settings):
 
     _context: Context
     _memory: Memory
-    _before_step: Memory
+    _target: float
 
     @property
     def memory(self) -> Memory:
@@ -57,7 +56,7 @@ class Pid(Settings):
             return np.full(context.size, value, dtype=float)
 
         self._context = context
-        target = float(context.schedule.at(0.0))
+        self._target = float(context.schedule.at(0.0))
         direction = context.scales.direction
         gains = np.array([for_each_member(gain) for gain in (self.kp, self.ki, self.kd)])
         memory = Memory(
@@ -66,7 +65,7 @@ class Pid(Settings):
             gradient=np.zeros_like(gains),
             cost=for_each_member(0),
             measured=for_each_member(context.starting_level),
-            error=for_each_member(direction * (target - context.starting_level)),
+            error=for_each_member(direction * (self._target - context.starting_level)),
             derivative=for_each_member(0),
             integral=for_each_member(0),
             command=for_each_member(0),
@@ -76,15 +75,13 @@ class Pid(Settings):
             entered=np.zeros(context.size, bool),
             filtered=for_each_member(np.nan),
             bias=for_each_member(0),
-            target=for_each_member(target),
-            reference=for_each_member(target),
+            reference=for_each_member(self._target),
         )
         first = self.law.first_move(memory, context.actuator)
         memory.command = first.command
         memory.amplitude = first.amplitude
         memory.basal = first.amplitude
         self._memory = memory
-        self._before_step = copy.copy(memory)
 
     def step(self, sample: Sample) -> Array:
         """Return the next amplitude, with the shape (members,).
@@ -94,9 +91,7 @@ class Pid(Settings):
         memory = self._memory
         if sample.index == 0:
             return memory.amplitude
-        if sample.was_between is not None:
-            sample = self._since_last_bolus(sample, sample.was_between)
-        self._take_over(sample.last_move)
+        self._take_over(sample.last_amplitude)
         self._follow_target(sample)
 
         usable = self._context.is_plausible(sample.reading, self.plausible_margin)
@@ -111,12 +106,6 @@ class Pid(Settings):
         memory = self._memory
         gains = dict(zip(GAINS, memory.gains, strict=True))
         return {"output_measured": memory.measured, "command": memory.command, **gains}
-
-    def _since_last_bolus(self, sample: Sample, was_between: Mask) -> Sample:
-        """Take back a step that was made between two boluses, as their ripple is no error."""
-        self._memory.restore(self._before_step, was_between)
-        self._before_step = copy.copy(self._memory)
-        return replace(sample, elapsed_h=max(sample.elapsed_h, self._context.actuator.window_h))
 
     def _take_over(self, applied: Array) -> None:
         """Where another amplitude was applied than ours, go on from that one, with no bump."""
@@ -137,16 +126,15 @@ class Pid(Settings):
         memory.amplitude = np.where(actuator.has_levels & ~overruled, memory.amplitude, applied)
 
     def _follow_target(self, sample: Sample) -> None:
-        memory = self._memory
         actuator = self._context.actuator
-        if self.lock:
-            self.lock.follow_target(memory, sample.setpoint, actuator)
-        memory.target = np.full(self._context.size, sample.setpoint)
+        if self.lock and sample.setpoint != self._target:
+            self.lock.release(self._memory, actuator)
+        self._target = sample.setpoint
         if self.filter:
             elapsed_windows = MINUTES_PER_HOUR * sample.elapsed_h / actuator.window_min
-            self.filter.follow_target(memory, sample.setpoint, elapsed_windows)
+            self.filter.follow_target(self._memory, sample.setpoint, elapsed_windows)
         else:
-            memory.reference = memory.target
+            self._memory.reference = np.full(self._context.size, sample.setpoint)
 
     def _update(self, sample: Sample, reading: Array) -> None:
         """One pass through the loop of Algorithm 1."""

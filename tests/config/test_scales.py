@@ -187,6 +187,7 @@ def test_one_spread_can_be_changed_alone(override, alpha, K):
         ("plant.scales.main_parameters=[gain]", "main_parameters=gain: must be one of"),
         ("plant.presets.mcp.moves=3", "did you mean mpc"),
         ("plant.presets.rapid.kq=3", "controller.kq=3: no such key"),
+        ("plant.presets.rapid={1:2}", "controller.1=2: no such key"),
         ("controller.kp=scales.width", "controller.kp=scales.width: must be a valid number"),
     ],
 )
