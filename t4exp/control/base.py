@@ -138,8 +138,7 @@ class Sample:
     medium_changed: bool = False  # just after this sample was taken
     blank: Array | None = None  # the reading of a blank that was taken with `reading`, if any
     samples_to_go: int = 0  # where a log is replayed: only the last sample's answer is used
-    was_between: Mask | None = None  # in advice on boluses: none was due at the previous sample
-    last_bolus: Array | None = None  # there too: what was given when one was last due
+    last_bolus: Array | None = None  # in advice on boluses: the latest, or 0 if one was left out
 
     @property
     def last_move(self) -> Array:

@@ -91,10 +91,14 @@ class Pid(Settings):
         memory = self._memory
         if sample.index == 0:
             return memory.amplitude
-        self._take_over(sample.last_amplitude)
+        usable = self._context.is_plausible(sample.reading, self.plausible_margin)
+        applied = sample.last_move
+        if sample.last_bolus is not None:  # One that is yet to be given stands until a reading.
+            is_pending = ~usable & (sample.last_amplitude == 0)
+            applied = np.where(is_pending, self._context.actuator.given(memory.amplitude), applied)
+        self._take_over(applied)
         self._follow_target(sample)
 
-        usable = self._context.is_plausible(sample.reading, self.plausible_margin)
         before = copy.copy(memory)
         self._update(sample, np.where(usable, sample.reading, memory.measured))
         if not usable.all():

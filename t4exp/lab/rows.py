@@ -250,7 +250,7 @@ class _Course:
         unfilled_h = [time_h for time_h in times_h[:-1] if time_h not in self.amplitudes]
         if unfilled_h and self.needs_amplitudes:
             cell = self.amplitude_cells[unfilled_h[0]]
-            raise cell.error("gives no amplitude; write 0, or repeat the last one")
+            raise cell.error("gives no amplitude; write 0 for none, or repeat one that is held")
         hours, values, bounds = np.array(sorted(self.readings)).reshape(-1, 3).T
         return LabLog(
             times_h=np.array(times_h),

@@ -12,8 +12,9 @@ import numpy as np
 
 from t4exp.control.base import needs_true_state
 from t4exp.control.estimator import Belief, Estimator
+from t4exp.control.pid import Pid
 from t4exp.errors import InputError
-from t4exp.lab.boluses import Boluses
+from t4exp.lab.boluses import Boluses, require_one_reading_a_bolus
 from t4exp.lab.cells import EXACT
 from t4exp.lab.log import MAX_TIME_H, LabLog, require_whole_boluses
 from t4exp.lab.watch import Replicates, Watch
@@ -104,6 +105,7 @@ class Stepper:
         is_late_result = bool(self.visits) and time_h <= now_h + ROUNDING_H
         if not is_late_result:
             visits = self._under_schedule(visit) if applied is None and self.visits else [visit]
+            self._require_boluses([*self.visits, *visits], next_visit_h)
             self._go_through(visits, next_visit_h)
         elif applied is None:
             self._replay(self._with_late(visit), next_visit_h)
@@ -167,6 +169,7 @@ class Stepper:
 
     def _replay(self, visits: Sequence[Visit], next_visit_h: float | None) -> None:
         """Start afresh, and go through these. What was advised before the last is history."""
+        self._require_boluses(visits, next_visit_h)  # first, so that a refusal loses nothing
         self._driver = self.experiment.driver(self._members)
         belief = getattr(self._driver.controller, "belief", None)
         if not isinstance(belief, Belief) or belief.settings != self._estimator:
@@ -195,8 +198,6 @@ class Stepper:
         return visits
 
     def _go_through(self, visits: Sequence[Visit], next_visit_h: float | None) -> None:
-        if self._gives_amounts:
-            self._require_boluses([*self.visits[-1:], *visits], next_visit_h)
         samples = []
         for visit in visits:
             applied = visit.applied
@@ -225,11 +226,19 @@ class Stepper:
 
     def _require_boluses(self, visits: Sequence[Visit], next_visit_h: float | None) -> None:
         """A bolus is given whole, and only once, so it cannot serve for more than a window."""
+        experiment = self.experiment
+        if not self._gives_amounts or not visits:
+            return
         times_h = np.array([visit.time_h for visit in visits])
-        amounts = np.array([np.abs(visit.applied).max() for visit in visits[1:]])
-        require_whole_boluses(times_h, amounts, self.experiment.actuator.bolus_h)
-        hold_h = (next_visit_h or self._next_visit_h([*self.visits[:-1], *visits])) - times_h[-1]
-        if hold_h > _LATEST_BOLUS_WINDOWS * self.experiment.window_h and not self._as_schedule:
+        applied = np.array([visit.applied for visit in visits])
+        require_whole_boluses(times_h, np.abs(applied[1:]).max(axis=1), experiment.actuator.bolus_h)
+        if isinstance(experiment.controller, Pid):
+            name = experiment.controller_name
+            for row, own in enumerate(applied.T):
+                is_read = np.array([bool(one.readings and one.readings[row]) for one in visits])
+                require_one_reading_a_bolus(name, times_h, is_read, own, experiment.window_h)
+        hold_h = (next_visit_h or self._next_visit_h(visits)) - times_h[-1]
+        if hold_h > _LATEST_BOLUS_WINDOWS * experiment.window_h and not self._as_schedule:
             raise InputError(
                 f"actuator=bolus: the next visit is {hold_h:g} h away, and a bolus serves for one"
                 f" window; set actuator.window_min={MINUTES_PER_HOUR * hold_h:g}, an earlier"

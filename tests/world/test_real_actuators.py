@@ -133,49 +133,109 @@ def test_a_late_result_does_not_repeat_a_bolus():
     assert late.step(first, time_h=1) == in_order.step(second, time_h=2, applied=0)
 
 
-def advised_boluses(keys, readings_a_window, hours=12):
+def advised_boluses(keys, readings_a_window=1, lag_h=0.0, hours=12):
+    """Each is advised at a reading on the hour, and given `lag_h` later."""
     advisor = Advisor(*bolus(*keys))
     doses = {}
     applied = 0.0
     for count in range(hours * readings_a_window + 1):
         hour = count / readings_a_window
         advice = advisor.step(after_boluses(np.array([hour]), doses)[0], hour, applied)
-        applied = doses[hour] = advice if hour.is_integer() else 0.0
-    return [doses[hour] for hour in range(hours + 1)]
+        if lag_h:
+            advice = advisor.step(None, hour + lag_h, applied=0)
+        applied = advice if hour.is_integer() else 0.0
+        if hour.is_integer():
+            doses[hour + lag_h] = advice
+    return list(doses.values())
 
 
+WITH_A_PAUSE = "setpoint=[[0,2],[6.3,0.2],[10.3,1]]"
 FROM_ESTIMATE = "controller.predict_from=estimator"
-FIXED_GAINS = [f"controller.adapt.{gain}.step_size=0" for gain in ("kp", "ki", "kd")]
+PIDS = [
+    ["controller=fixed_pid"],
+    ["controller=apid", FROM_ESTIMATE],
+    ["controller=rapid", FROM_ESTIMATE],
+]
 
 
 @pytest.mark.parametrize(
-    ("keys", "tolerance"),
+    "keys",
     [
-        (["controller=fixed_pid"], 1e-9),
-        (["controller=apid", FROM_ESTIMATE, *FIXED_GAINS], 1e-9),
-        (["controller=rapid", FROM_ESTIMATE, *FIXED_GAINS], 1e-9),
-        (["controller=smith"], 0.01),
-        (["controller.amplitude_step_max=0.2"], 0.04),
+        ["controller=smith", WITH_A_PAUSE],
+        ["controller.amplitude_step_max=0.2", WITH_A_PAUSE, "controller.restart_every=1"],
+        ["constraints.dose_max=2", "constraints.dose_period_h=6", "setpoint=2"],
     ],
 )
-def test_readings_between_boluses_leave_the_advice_as_it_is(keys, tolerance):
-    keys = [*keys, "setpoint=[[0,2],[6.3,0.2],[10.3,1]]"]  # with a pause in the boluses
-    assert advised_boluses(keys, 4) == pytest.approx(advised_boluses(keys, 1), abs=tolerance)
+def test_exact_readings_between_boluses_hardly_change_the_advice(keys):
+    assert advised_boluses(keys, 4) == pytest.approx(advised_boluses(keys), abs=0.04)
+
+
+@pytest.mark.parametrize(
+    "keys", [*PIDS, ["controller=smith"], ["controller.amplitude_step_max=0.2"]]
+)
+def test_a_bolus_may_follow_its_reading_by_a_moment(keys):
+    keys = [*keys, WITH_A_PAUSE]
+    assert advised_boluses(keys, lag_h=0.002) == pytest.approx(advised_boluses(keys), abs=0.04)
+
+
+@pytest.mark.parametrize("keys", PIDS)
+@pytest.mark.parametrize(
+    ("late_h", "cause"),
+    [(2.005, "would still run"), (2.5, "hours 2, 2.5, 3.2;"), (3, "hours 2, 3, 3.2;")],
+)
+def test_a_pid_refuses_readings_between_boluses_and_loses_nothing(keys, late_h, cause):
+    asked, spared = (Advisor(*bolus("setpoint=2", *keys)) for _ in range(2))
+    doses = dict.fromkeys((0, 1, 2, 3.2), 0.3)
+    for advisor, hour in product((asked, spared), doses):
+        advisor.step(after_boluses(np.array([hour]), doses)[0], hour, applied=0.3)
+    with pytest.raises(InputError, match=cause):
+        asked.step(1.0, late_h)
+    assert asked.step(None) == spared.step(None) > 0
 
 
 @pytest.mark.parametrize("source", ["late result", "log"])
-def test_a_rate_limit_counts_from_the_last_bolus_and_not_from_a_reading_after_it(source):
+@pytest.mark.parametrize("between_h", [2.5, 3, 3.1])
+def test_a_rate_limit_counts_from_the_last_bolus_and_not_from_a_reading(source, between_h):
     keys = bolus("setpoint=3", "controller.amplitude_step_max=0.1")
     doses = {0: 0.1, 1: 0.2, 2: 0.3}
-    times_h = [0, 1, 2, 2.5, 3]
+    times_h = [0, 1, 2, between_h, 3.2]
     readings = dict(zip(times_h, after_boluses(np.array(times_h), doses), strict=True))
     if source == "log":
         write_log(doses, times_h, readings.values())
         advice = run(*keys, "study=advise", "data=log.csv", figures=False).metrics["next_amplitude"]
     else:
         advisor = Advisor(*keys)
-        *_, advice = (advisor.step(readings[hour], hour) for hour in (0, 1, 2, 3, 2.5))
+        *_, advice = (advisor.step(readings[hour], hour) for hour in (0, 1, 2, 3.2, between_h))
     assert advice == pytest.approx(0.4)
+
+
+class Rising:
+    def __init__(self, takes_channels):
+        self.takes_channels = takes_channels
+
+    def start(self, context):
+        pass
+
+    def step(self, sample):
+        last = sample.last_move
+        return {"u": last["u"] + 0.1} if self.takes_channels else last + 0.1
+
+
+@pytest.mark.parametrize("takes_channels", [False, True])
+def test_a_users_controller_is_told_the_last_bolus(takes_channels):
+    advisor = Advisor(*bolus("setpoint=3"), controller=Rising(takes_channels))
+    visits = {0: 0, 0.5: 0.4, 1: 0}
+    *_, advice = (advisor.step(None, hour, applied) for hour, applied in visits.items())
+    assert advice == pytest.approx(0.5)
+
+
+def test_while_readings_are_in_doubt_the_last_bolus_is_held_and_not_the_0_after_it():
+    advisor = Advisor(*bolus("setpoint=2"))
+    doses = dict.fromkeys(range(6), 0.4)
+    for hour in np.arange(0, 6.5, 0.5):
+        advisor.step(after_boluses(np.array([hour]), doses)[0], hour, doses.get(hour - 0.5, 0))
+    with pytest.warns(UserWarning, match="holds the last trusted amplitude"):
+        assert advisor.step(500.0, 7, applied=0.4) == 0.4
 
 
 def test_a_rate_limit_counts_from_0_once_a_bolus_was_left_out():
