@@ -23,6 +23,12 @@ _LEAST_SIZE = 0.01  # of the output's span
 _ARRIVED_WITHIN = 0.1  # of the trailing bound's size
 
 
+def _tightest_nearby(levels: Array, side: int) -> Array:
+    """Each point takes its neighbours' bounds too, as one may step between two points."""
+    beyond = side * np.concatenate([levels[:1], levels, levels[-1:]])
+    return side * np.minimum(np.minimum(beyond[:-2], beyond[2:]), beyond[1:-1])
+
+
 class Range:
     """One output's bounds for a batch of members, as far as their estimates make them count.
 
@@ -97,7 +103,7 @@ class Range:
         return [bound._replace(slack=self._slack, is_former=True)]
 
     def _bound(self, side: int, times_h: Array, first_point: int, counts: Mask) -> Bound:
-        level = self._schedules[side].at(times_h)
+        level = _tightest_nearby(self._schedules[side].at(times_h), side)
         size = self._size_of(level)
         weight = self.weight * counts
         yields = side == self._trailing and self._is_one_sided

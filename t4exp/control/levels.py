@@ -92,8 +92,8 @@ def _beam_search(
             children[len(nodes) :, 1, choice] = most[member, choice]
             losses = np.empty(len(children))
             for k, child in enumerate(children):
-                box = (child[1], child[2], no_steps)
-                _, losses[k] = minimise(objective, member, model, child[0], box, _REWEIGHTINGS)
+                limits = (child[1], child[2], no_steps)
+                _, losses[k] = minimise(objective, member, model, child[0], limits, _REWEIGHTINGS)
             nodes = children[np.argsort(losses, kind="mergesort")[:_BEAM_WIDTH]]
         changes[member] = nodes[0, 0]
     return changes

@@ -157,8 +157,8 @@ def best_changes(
     losses = np.empty((len(least), 2))
     for member in range(len(least)):
         model = model_of(models, member)
-        box = (least[member], most[member], steps)
-        losses[member] = minimise(objective, member, model, changes[member], box, reweightings)
+        limits = (least[member], most[member], steps)
+        losses[member] = minimise(objective, member, model, changes[member], limits, reweightings)
     return changes, losses
 
 
@@ -168,22 +168,24 @@ def minimise(
     member: int,
     model: Model,
     change: Array,
-    box: tuple[Array, Array, Array],
+    limits: tuple[Array, Array, Array],
     reweightings: int,
 ) -> tuple[float, float]:
     """Improve one member's `change` in place. Return the loss before and after.
 
-    The box has the least and the most of each change, and the rate limits from move to move.
+    `limits` has the least and the most of each change, and the steps from move to move.
     A step may run into a barrier that it did not see, so the best of all steps is kept.
     """
-    least, most, steps = box
+    least, most, steps = limits
     change[:] = np.minimum(np.maximum(change, least), most)
     tried = change.copy()
     first, gradient, hessian = quadratic_above(objective, member, model, tried)
     best = first
     for _ in range(reweightings):
-        limits = (least - tried, most - tried, model.amplitudes + tried, steps)
-        tried = tried + rate_limited_minimum(gradient, hessian, *limits)
+        amplitudes = model.amplitudes + tried
+        tried = tried + rate_limited_minimum(
+            gradient, hessian, least - tried, most - tried, amplitudes, steps
+        )
         loss, gradient, hessian = quadratic_above(objective, member, model, tried)
         gain = best - loss
         if gain > 0:

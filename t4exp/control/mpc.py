@@ -140,8 +140,7 @@ class _Run:
             return last  # This plan would be forgotten before it is needed.
 
         lengths = self._moves.lengths(self._held_windows(sample))
-        ramps = not self._context.constraints.bounds  # A ramp may pass a bound that its mean keeps.
-        rates = RateLimits.of(last, settings.amplitude_step_max, lengths, ramps)
+        rates = RateLimits.of(last, settings.amplitude_step_max, lengths)
         planner = self._planner(sample, lengths, rates)
         objective = self._aims.objective(planner)
         no_caps = np.full(last.shape, np.inf)

@@ -18,17 +18,13 @@ class RateLimits(NamedTuple):
     steps: Array  # (moves, inputs)
 
     @classmethod
-    def of(
-        cls, last: Array, step_max: Array | float, windows: Sequence[int], ramps: bool
-    ) -> "RateLimits":
+    def of(cls, last: Array, step_max: Array | float, windows: Sequence[int]) -> "RateLimits":
         """Return them for moves of these lengths, the first of which is the time between changes.
 
-        With `ramps` a longer move stands for one, and gets the steps from the middle of the move
-        before. Otherwise it gets one step.
+        A move may lie where a ramp through the move before it would end. The real amplitude can
+        thus brake earlier than the plan's, and keeps any bound that the plan keeps.
         """
-        changes = np.ones(len(windows))
-        if ramps:
-            changes[1:] = np.add(windows[:-1], windows[1:]) / (2 * windows[0])
+        changes = np.divide([windows[0], *windows[:-1]], windows[0])
         return cls(last, np.outer(changes, np.full(last.shape[1], step_max)))
 
     def of_members(self, rows: Indices) -> "RateLimits":

@@ -90,6 +90,14 @@ def test_mpc_brakes_in_time_for_a_ceiling(step_max):
     assert 4.9 < simulate(*keys).metrics["true_peak"] <= 5.2
 
 
+@pytest.mark.parametrize("step_max", [0.07, 0.4, 3])
+@pytest.mark.parametrize("target", ["1", "[[0,2.4],[12,2]]"])
+def test_mpc_rises_in_time_for_a_floor(step_max, target):
+    aims = (f"setpoint={target}", "constraints.floor=[[0,-9],[12,1.9]]")
+    course = simulate(*keys_of(INTEGRATING, step_max, *aims)).trajectory
+    assert course["output_true"][course["time_h"] >= 12].min() >= 1.9 * 0.999
+
+
 @pytest.mark.parametrize("applied", [0.3, 0.5, 0.8])
 def test_advice_far_below_the_target_rises_from_a_dose_that_was_not_its_own(applied):
     advisor = Advisor(*keys_of(LAGGING, 0.1, "setpoint=10"))
