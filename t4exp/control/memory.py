@@ -18,6 +18,7 @@ class Memory:
     gradient: Array  # g, of the window cost, likewise
     cost: Array  # J, at the gains of the last sample
     measured: Array  # z, the reading as the controller uses it
+    measured_h: Array  # when
     error: Array  # e
     derivative: Array  # d^(f), of the measurement, filtered, per minute
     integral: Array  # I, of the error, over minutes

@@ -22,6 +22,7 @@ from t4exp.control.window_cost import WindowCost
 from t4exp.settings import Array, Columns, KeyValueError, Mask, NonNegative, Positive, Settings
 from t4exp.units import MINUTES_PER_HOUR
 
+DUE_AFTER_WINDOWS = 0.75  # since a bolus, from which on a visit is one for the next
 _ROUNDED_SHARE = 0.002  # An amplitude that was only rounded in a log is still ours.
 _DISTINCT_TRIALS = 4  # of the seven trial gains, about this many give amplitudes of their own
 
@@ -65,6 +66,7 @@ class Pid(Settings):
             gradient=np.zeros_like(gains),
             cost=for_each_member(0),
             measured=for_each_member(context.starting_level),
+            measured_h=for_each_member(0),
             error=for_each_member(direction * (self._target - context.starting_level)),
             derivative=for_each_member(0),
             integral=for_each_member(0),
@@ -91,14 +93,10 @@ class Pid(Settings):
         memory = self._memory
         if sample.index == 0:
             return memory.amplitude
-        usable = self._context.is_plausible(sample.reading, self.plausible_margin)
-        applied = sample.last_move
-        if sample.last_bolus is not None:  # One that is yet to be given stands until a reading.
-            is_pending = ~usable & (sample.last_amplitude == 0)
-            applied = np.where(is_pending, self._context.actuator.given(memory.amplitude), applied)
-        self._take_over(applied)
+        self._take_over(self._applied(sample))
         self._follow_target(sample)
 
+        usable = self._context.is_plausible(sample.reading, self.plausible_margin)
         before = copy.copy(memory)
         self._update(sample, np.where(usable, sample.reading, memory.measured))
         if not usable.all():
@@ -110,6 +108,14 @@ class Pid(Settings):
         memory = self._memory
         gains = dict(zip(GAINS, memory.gains, strict=True))
         return {"output_measured": memory.measured, "command": memory.command, **gains}
+
+    def _applied(self, sample: Sample) -> Array:
+        """What became of our last answer. A bolus may be given a while after it was advised."""
+        actuator = self._context.actuator
+        if sample.last_bolus is None or sample.elapsed_h >= DUE_AFTER_WINDOWS * actuator.window_h:
+            return sample.last_move
+        is_awaited = sample.last_amplitude == 0
+        return np.where(is_awaited, actuator.given(self._memory.amplitude), sample.last_move)
 
     def _take_over(self, applied: Array) -> None:
         """Where another amplitude was applied than ours, go on from that one, with no bump."""
@@ -157,6 +163,7 @@ class Pid(Settings):
         memory.integral = move.integral
         memory.command = move.command
         memory.amplitude = move.amplitude
+        memory.measured_h = np.full_like(memory.measured_h, sample.time_h)
 
     def _measure(self, sample: Sample, reading: Array) -> None:
         """Form z, the filtered derivative on measurement d^(f) and the error e: Section 4.1."""
@@ -179,9 +186,14 @@ class Pid(Settings):
             floor = self.lock.floor(memory)
         return self.law.move(memory, gains, floor, self._step_min(sample), actuator)
 
-    def _step_min(self, sample: Sample) -> float:
+    def _step_min(self, sample: Sample) -> Array | float:
         """The paper's T_s: the time that a reading stands for. Missing ones add nothing to it."""
-        return MINUTES_PER_HOUR * max(sample.elapsed_h, self._context.protocol.read_every_h or 0.0)
+        context = self._context
+        step_h = max(sample.elapsed_h, context.protocol.read_every_h or 0.0)
+        if sample.last_bolus is None:
+            return MINUTES_PER_HOUR * step_h
+        unread_h = sample.time_h - self._memory.measured_h  # A bolus may have had its own sample.
+        return MINUTES_PER_HOUR * np.maximum(step_h, unread_h.clip(max=context.actuator.window_h))
 
 
 class AdaptivePid(Pid):

@@ -72,7 +72,7 @@ class PidLaw(Settings):
         memory: Memory,
         gains: Array,
         floor: Array | float,
-        step_min: float,
+        step_min: Array | float,
         actuator: Actuator,
     ) -> Move:
         """Return what these gains would do now, and change nothing.

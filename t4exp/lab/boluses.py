@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from t4exp.control.base import Sample
+from t4exp.control.pid import DUE_AFTER_WINDOWS
 from t4exp.errors import InputError
 from t4exp.settings import Array, Mask
 from t4exp.units import ROUNDING_H
@@ -29,20 +30,20 @@ class Boluses:
         return replace(sample, last_bolus=np.where(is_recent, self._amount, 0.0))
 
 
-def require_one_reading_a_bolus(
+def require_due_readings(
     controller_name: str, times_h: Array, is_read: Mask, applied: Array, window_h: float
 ) -> None:
-    """Refuse readings of one culture that a PID would take steps for, which no bolus follows.
+    """Refuse a reading soon after a bolus, whose ripple a PID would take for an error.
 
-    It would take the ripple for an error. `applied` is what was given since the time before.
+    The arrays are of one culture's visits, and `applied` is what was given at the visit before.
     """
-    read_h = times_h[is_read]
-    has_bolus = np.diff(np.cumsum(applied != 0)[is_read]) > 0  # from each reading to the next
-    are_close = read_h[2:] - read_h[:-2] < _MISSED_AFTER_WINDOWS * window_h
-    crowded = np.flatnonzero(are_close & ~(has_bolus[:-1] & has_bolus[1:]))
-    if len(crowded):
-        hours = ", ".join(f"{hour:g}" for hour in read_h[crowded[0] :][:3])
+    given_h = np.where(applied[1:] != 0, times_h[:-1], -np.inf)
+    latest_h = np.maximum.accumulate(given_h)
+    is_early = is_read[1:] & (times_h[1:] - latest_h < DUE_AFTER_WINDOWS * window_h - ROUNDING_H)
+    if is_early.any():
+        first = is_early.argmax()
         raise InputError(
-            f"controller={controller_name}: takes one reading for each bolus, but has those of"
-            f" hours {hours}; keep one for each window, or choose mpc or smith, which use them all"
+            f"controller={controller_name}: takes readings only where a bolus is due, but that of"
+            f" hour {times_h[1:][first]:g} comes soon after the bolus of hour {latest_h[first]:g};"
+            " leave it out, shorten actuator.window_min, or choose mpc or smith, which use it"
         )

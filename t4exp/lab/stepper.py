@@ -14,7 +14,7 @@ from t4exp.control.base import needs_true_state
 from t4exp.control.estimator import Belief, Estimator
 from t4exp.control.pid import Pid
 from t4exp.errors import InputError
-from t4exp.lab.boluses import Boluses, require_one_reading_a_bolus
+from t4exp.lab.boluses import Boluses, require_due_readings
 from t4exp.lab.cells import EXACT
 from t4exp.lab.log import MAX_TIME_H, LabLog, require_whole_boluses
 from t4exp.lab.watch import Replicates, Watch
@@ -225,7 +225,7 @@ class Stepper:
         return np.zeros_like(applied) if self._gives_amounts else applied
 
     def _require_boluses(self, visits: Sequence[Visit], next_visit_h: float | None) -> None:
-        """A bolus is given whole, and only once, so it cannot serve for more than a window."""
+        """Refuse a bolus that is cut short or would have to last, and what a PID cannot use."""
         experiment = self.experiment
         if not self._gives_amounts or not visits:
             return
@@ -236,7 +236,7 @@ class Stepper:
             name = experiment.controller_name
             for row, own in enumerate(applied.T):
                 is_read = np.array([bool(one.readings and one.readings[row]) for one in visits])
-                require_one_reading_a_bolus(name, times_h, is_read, own, experiment.window_h)
+                require_due_readings(name, times_h, is_read, own, experiment.window_h)
         hold_h = (next_visit_h or self._next_visit_h(visits)) - times_h[-1]
         if hold_h > _LATEST_BOLUS_WINDOWS * experiment.window_h and not self._as_schedule:
             raise InputError(

@@ -1,6 +1,6 @@
 """Signed inputs, levels and boluses, against closed forms, in runs and in logs."""
 
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -181,7 +181,11 @@ def test_a_bolus_may_follow_its_reading_by_a_moment(keys):
 @pytest.mark.parametrize("keys", PIDS)
 @pytest.mark.parametrize(
     ("late_h", "cause"),
-    [(2.005, "would still run"), (2.5, "hours 2, 2.5, 3.2;"), (3, "hours 2, 3, 3.2;")],
+    [
+        (2.005, "would still run"),
+        (2.1, "2.1 comes soon after"),
+        (0.7, "after the bolus of hour 0;"),
+    ],
 )
 def test_a_pid_refuses_readings_between_boluses_and_loses_nothing(keys, late_h, cause):
     asked, spared = (Advisor(*bolus("setpoint=2", *keys)) for _ in range(2))
@@ -191,6 +195,32 @@ def test_a_pid_refuses_readings_between_boluses_and_loses_nothing(keys, late_h, 
     with pytest.raises(InputError, match=cause):
         asked.step(1.0, late_h)
     assert asked.step(None) == spared.step(None) > 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("lag_h", [0.1, 0.25])
+def test_a_pids_integral_counts_the_whole_window_however_late_the_bolus(lag_h):
+    gains = ("controller.kp=0", "controller.kd=0", "controller.ki=0.001")
+    keys = ["controller=fixed_pid", "setpoint=2", *gains, "assumed.sensor.noise_sd=5"]
+    on_time, late = (Advisor(*bolus(*keys)) for _ in range(2))
+    for hour, reading in enumerate([0, 0.3, 0.6, 0.9]):
+        expected = on_time.step(reading, hour)
+        assert late.step(reading, hour) == pytest.approx(expected)
+        assert late.step(None, hour + lag_h, applied=0) == pytest.approx(expected)
+
+
+def test_a_pid_takes_repeated_readings_before_a_bolus_and_drops_advice_that_was_not_followed():
+    def advised(times_h):
+        advisor = Advisor(*bolus("setpoint=2", "controller=fixed_pid"))
+        doses = dict.fromkeys(range(6), 0.4)
+        for before_h, hour in pairwise([-1, *range(6), *times_h]):
+            reading = after_boluses(np.array([hour]), doses)[0] if hour < 7 else None
+            advice = advisor.step(reading, hour, doses.get(before_h, 0))
+        return advice
+
+    assert advised([6, 6.001]) == pytest.approx(advised([6]), abs=0.01)
+    assert advised([6]) > 0.3
+    assert advised([6, 10]) == 0
 
 
 @pytest.mark.parametrize("source", ["late result", "log"])
