@@ -21,6 +21,6 @@ def test_the_peers_solve_the_same_problem_as_we_do():
 
 def test_the_decisions_that_are_timed_are_those_of_a_plain_run():
     problem = PROBLEMS["four tanks"]
-    score, _ = own_timing(problem, "none", members=1, rounds=1)
+    score = own_timing(problem, "none", members=1).score
     plain = simulate(*problem.overrides, "uncertainty=none").metrics["true_iae"]
     assert score == pytest.approx(plain)

@@ -4,6 +4,7 @@ import json
 import math
 import time
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,14 @@ from t4exp.simulation.population import run_population
 
 _SECONDS: list[float] = []  # of each decision; controllers are copied, so none can keep them
 _WORLDS = {"no uncertainty": ("none", 1), "full, 200 members": ("full", 200)}
+_PEER = "do-mpc, no uncertainty"
+
+
+class Timing(NamedTuple):
+    """The time of one member's decision, and the run's score."""
+
+    decision_s: float
+    score: float
 
 
 class _TimedMpc(Mpc):
@@ -33,36 +42,35 @@ def mpc_speed(rounds: int, peer_python: str | None) -> Table:
     """Time a decision on each problem. do-mpc is told the state, and t4exp must estimate it."""
     rows = []
     for name, problem in PROBLEMS.items():
-        timings = {
-            f"t4exp, {label}": own_timing(problem, world, members, rounds)
-            for label, (world, members) in _WORLDS.items()
-        }
-        peer_s = math.nan
-        if peer_python:
-            arguments = (json.dumps(problem._asdict()), str(rounds))
-            peer = run_peer(peer_python, "time_do_mpc.py", *arguments)
-            peer_s = peer["decision_s"]
-            timings["do-mpc, no uncertainty"] = (peer["score"], peer_s)
-        for label, (score, decision_s) in timings.items():
+        # The two take turns, so that a slow spell of the machine does not fall on one alone.
+        turns = [_one_turn(problem, peer_python) for _ in range(rounds)]
+        timings = {label: min(turn[label] for turn in turns) for label in turns[0]}
+        peer_s = timings[_PEER].decision_s if peer_python else math.nan
+        for label, (decision_s, score) in timings.items():
             rows.append((name, label, score, 1e3 * decision_s, peer_s / decision_s))
     header = ["Problem", "MPC", "Score", "For each member (ms)", "Times faster than do-mpc"]
     return Table("A decision", header, rows)
 
 
-def own_timing(problem: Problem, world: str, members: int, rounds: int) -> tuple[float, float]:
-    """Return the score, and the seconds of one member's decision."""
+def _one_turn(problem: Problem, peer_python: str | None) -> dict[str, Timing]:
+    timings = {f"t4exp, {label}": own_timing(problem, *world) for label, world in _WORLDS.items()}
+    if peer_python:
+        peer = run_peer(peer_python, "time_do_mpc.py", json.dumps(problem._asdict()))
+        timings[_PEER] = Timing(peer["decision_s"], peer["score"])
+    return timings
+
+
+def own_timing(problem: Problem, world: str, members: int) -> Timing:
+    """Return that of one run."""
     experiment = build_experiment(
         compose([*problem.overrides, f"uncertainty={world}", "threads=1"])
     )
     timed = _TimedMpc.model_construct(**vars(experiment.controller))
     experiment = replace(experiment, controller=timed)
     run_population(experiment, np.arange(1))  # to compile
-    seconds = []
-    for _ in range(rounds):
-        _SECONDS.clear()
-        population = run_population(experiment, np.arange(members))
-        seconds.append(sum(_SECONDS))
+    _SECONDS.clear()
+    population = run_population(experiment, np.arange(members))
     score = population.metrics["true_iae"].mean()
     if len(experiment.plant.outputs) == 1:  # Its IAE is not over any scale.
         score /= sum(problem.targets.values())
-    return score, min(seconds) / members / len(experiment.sample_times_s)
+    return Timing(sum(_SECONDS) / members / len(experiment.sample_times_s), score)

@@ -1,4 +1,4 @@
-"""Times do-mpc, told the true state. Arguments: a problem as JSON, and the number of rounds.
+"""Times do-mpc, told the true state. Its argument is a problem as JSON.
 
 It gives the best score of three horizons, and the time of the quickest within 5% of that score.
 """
@@ -84,13 +84,13 @@ def _run(problem: Problem, horizon: int) -> tuple[float, float]:
     return seconds / windows, score
 
 
-def main(problem: Problem, rounds: int) -> None:
+def main(problem: Problem) -> None:
     """Print the score and the seconds of one decision."""
-    runs = [min(_run(problem, horizon) for _ in range(rounds)) for horizon in _HORIZONS]
+    runs = [_run(problem, horizon) for horizon in _HORIZONS]
     best = min(score for _, score in runs)
     decision_s = min(seconds for seconds, score in runs if score <= _NEARLY * best)
     print(json.dumps({"decision_s": decision_s, "score": best, "runs": runs}))
 
 
 if __name__ == "__main__":
-    main(json.loads(sys.argv[1]), int(sys.argv[2]))
+    main(json.loads(sys.argv[1]))
