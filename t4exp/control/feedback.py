@@ -60,14 +60,20 @@ class Feedback:
 
     def laws(self, start_h: float, windows: list[int]) -> Laws:
         """Return those of moves that last so many windows, each at its own nearest target."""
-        ends_h = start_h + self._channels.actuator.window_h * np.cumsum(windows)
-        levels = np.array([point.levels for point in self._points])
-        nearest = _distances(self._channels, _levels_at(self._channels, ends_h), levels).argmin(1)
-        gains = [self._gain(*key) for key in zip(nearest.tolist(), windows, strict=True)]
+        nearest = self._nearest_points(start_h, windows)
+        gains = [self._gain(*key) for key in zip(nearest, windows, strict=True)]
         points = [self._points[index] for index in nearest]
         amplitudes = np.array([point.amplitudes for point in points])
         states = np.array([point.state[self._columns] for point in points])
         return Laws(self._columns, np.array(gains), amplitudes, states)
+
+    def _nearest_points(self, start_h: float, windows: list[int]) -> list[int]:
+        if len(self._points) == 1:
+            return [0] * len(windows)
+        ends_h = start_h + self._channels.actuator.window_h * np.cumsum(windows)
+        levels = np.array([point.levels for point in self._points])
+        distances = _distances(self._channels, _levels_at(self._channels, ends_h), levels)
+        return list(distances.argmin(axis=1).tolist())
 
     def _gain(self, index: int, windows: int) -> Array:
         if (index, windows) not in self._gains:
@@ -94,16 +100,17 @@ class Feedback:
 
 
 @compiled
-def answers_to(deviations: Array, gain: Array) -> Array:
-    """Return the change of each lane's amplitudes. A lane that has run away gets none."""
-    answers = np.zeros((len(deviations), len(gain)))
+def with_answers(amplitudes: Array, deviations: Array, gain: Array, ends: Array) -> Array:
+    """Return each lane's amplitudes, steered within their `ends`. One that has run away stays."""
+    steered = np.empty((len(deviations), len(gain)))
     for lane in range(len(deviations)):
         for i in range(len(gain)):
             answer = 0.0
             for k in range(gain.shape[1]):
                 answer += gain[i, k] * deviations[lane, k]
-            answers[lane, i] = answer if math.isfinite(answer) else 0.0
-    return answers
+            amplitude = amplitudes[lane, i] + (answer if math.isfinite(answer) else 0.0)
+            steered[lane, i] = min(max(amplitude, ends[0, i]), ends[1, i])
+    return steered
 
 
 def regulator(a: Array, b: Array, c: Array, windows: int) -> Array:

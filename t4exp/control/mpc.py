@@ -126,6 +126,7 @@ class _Run:
             for index, loop in enumerate(loops)
             if context.constraints.of_pair(loop.pair).dose_max is not None
         }
+        self._is_rate_limited = np.any(settings.amplitude_step_max < context.actuator.longest_way)
         self._useful_amplitude = np.array([self._useful_amplitude_of(loop) for loop in loops])
 
     def step(self, sample: Sample) -> Array:
@@ -253,7 +254,7 @@ class _Run:
             small_amplitude=SMALL_SHARE * self._useful_amplitude,
             leaders=scenarios.leaders,
             laws=feedback.laws(sample.time_h, lengths) if feedback else None,
-            rates=rates,
+            rates=rates if self._is_rate_limited else None,
         )
 
     def _points_per_window(self, windows: int) -> int:

@@ -7,12 +7,12 @@ in the iterative LQR of Li and Todorov (2004).
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from t4exp.control.feedback import Laws, answers_to
+from t4exp.control.feedback import Laws, with_answers
 from t4exp.control.loss import Model, Objective, best_changes
 from t4exp.control.rates import NO_STEPS, RateLimits
 from t4exp.plants.culture import Cultures, pick
@@ -98,15 +98,9 @@ class Planner:
 
     def points_s(self, windows: int) -> Array:
         """Return the middles of equal parts of these windows, then their end."""
-        points = np.arange(0.5, windows * self.points_per_window + 1) / self.points_per_window
         actuator = self.simulator.actuator
         bolus = actuator.bolus_h / actuator.window_h
-        if 0 < bolus < 1:  # A crest is likely where it ends, so the nearest point moves there.
-            points[int(bolus * self.points_per_window) : -1 : self.points_per_window] = (
-                bolus + np.arange(windows)
-            )
-        points[-1] = windows
-        return actuator.window_s * points
+        return actuator.window_s * _points(windows, self.points_per_window, bolus)
 
     def of_members(self, rows: Indices) -> Self:
         """Return the planner for some of the members."""
@@ -202,11 +196,22 @@ class Planner:
         return Prediction(tree.followed, output, jacobian, answers[:, 0])
 
 
+@lru_cache
+def _points(windows: int, per_window: int, bolus: float) -> Array:
+    """In windows, as is the length of any bolus."""
+    points = np.arange(0.5, windows * per_window + 1) / per_window
+    if 0 < bolus < 1:  # A crest is likely where it ends, so the nearest point moves there.
+        points[int(bolus * per_window) : -1 : per_window] = bolus + np.arange(windows)
+    points[-1] = windows
+    return points
+
+
 class _Tree:
     """The lanes of one prediction, which are solved as one batch.
 
     The trunk has a lane for each scenario. Where a move begins, a branch parts from each leader
-    for each input, and departs from the plan in that one amplitude alone.
+    for each input, and departs from the plan in that one amplitude alone. Rows are picked with
+    `take`, which is several times as quick as indexing on arrays so small.
     """
 
     def __init__(self, planner: Planner, plan: Plan, departures: Departures) -> None:
@@ -220,6 +225,8 @@ class _Tree:
         self._oldest = 0  # of the moves whose branches are still followed
         self._peaks = np.zeros((inputs, len(self._branching), width))
         self._first_window = 0
+        lowest, highest = planner.simulator.actuator.amplitude_range
+        self._range = np.array([np.full(inputs, lowest), np.full(inputs, highest)], float)
 
         shape = (len(planner.outputs), planner.points_per_window * sum(planner.windows))
         lanes = len(self._branching)
@@ -235,7 +242,9 @@ class _Tree:
         trunk = len(self._trunk)
         lanes, _, inputs = self.departures.shape
         branches = slice(inputs * self._oldest, inputs * (move + 1))
-        self._state = np.concatenate([self._state, *[self._state[self._branching]] * inputs])
+        self._state = np.concatenate(
+            [self._state, *[self._state.take(self._branching, 0)] * inputs]
+        )
         rows = np.concatenate([self._trunk, *[self._branching] * (branches.stop - branches.start)])
         self._state, output = planner.simulator.advance(
             cultures=pick(planner.cultures[move].ravel(), rows),
@@ -251,7 +260,8 @@ class _Tree:
         first_point = planner.points_per_window * self._first_window
         points = slice(first_point, first_point + output.shape[2])
         self.output[..., points] = output[:trunk]
-        effects = output[trunk:].reshape(-1, lanes, *output.shape[1:]) - output[self._branching]
+        of_branches = output[trunk:].reshape(-1, lanes, *output.shape[1:])
+        effects = of_branches - output.take(self._branching, 0)
         self.effects[..., points, branches] = effects.transpose(1, 2, 3, 0)
         self._first_window += planner.windows[move]
         if planner.forgets:
@@ -262,10 +272,10 @@ class _Tree:
         planner = self._planner
         lanes, _, inputs = self.departures.shape
         if planner.laws is None:
-            amplitudes = self.followed.moves[rows // planner.state.shape[1], move]
+            amplitudes = self.followed.moves[:, move].take(rows // planner.state.shape[1], 0)
         else:
             amplitudes = self._under_feedback(planner.laws, move, rows)
-        of_leaders = amplitudes[self._branching]
+        of_leaders = amplitudes.take(self._branching, 0)
         self.departures[:, move] = self._departures_of(move, of_leaders)
         of_branches = amplitudes[len(self._trunk) :].reshape(-1, lanes, inputs)
         for index in range(inputs):
@@ -285,7 +295,7 @@ class _Tree:
         rates = self._planner.rates
 
         def steered(amplitudes: Array, deviations: Array) -> Array:
-            return actuator.clip(amplitudes + answers_to(deviations, gain))
+            return with_answers(np.ascontiguousarray(amplitudes), deviations, gain, self._range)
 
         first = state[:trunk:count]
         moves, states = self.followed
@@ -296,7 +306,8 @@ class _Tree:
         of_trunk = moves[:, move].repeat(count, axis=0)
         if move > 0:  # The first move must serve all scenarios alike.
             of_trunk = steered(of_trunk, state[:trunk] - first.repeat(count, axis=0))
-        of_branches = steered(of_trunk[rows[trunk:]], state[trunk:] - state[rows[trunk:]])
+        stems = rows[trunk:]
+        of_branches = steered(of_trunk.take(stems, 0), state[trunk:] - state.take(stems, 0))
         return np.concatenate([of_trunk, of_branches])
 
     def _forget_faded(self, move: int) -> None:

@@ -73,7 +73,8 @@ class Recovery:
         begins = is_far & ~self.is_awaited & self._is_trusted
         if begins.any() and self._plant_forgets:
             self._begin(begins, forecast)
-        self._is_trusted |= is_read & ~is_far & self._is_near_target(forecast)
+        if not self._is_trusted.all():
+            self._is_trusted |= is_read & ~is_far & self._is_near_target(forecast)
         if sample.medium_changed:
             self.former = replace(
                 self.former, state=self._context.simulator.emptied(self.former.state)

@@ -77,4 +77,4 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     size_bytes = math.prod(shape) * dtype.itemsize
     memory = np.zeros(size_bytes + _CACHE_LINE_BYTES, np.uint8)
     first = -memory.ctypes.data % _CACHE_LINE_BYTES
-    return memory[first : first + size_bytes].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, memory, first)

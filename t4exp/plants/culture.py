@@ -50,8 +50,8 @@ def as_matrix(cultures: Cultures) -> np.ndarray:
 
     NumPy copies a matrix many times faster than it does records.
     """
-    fields = cultures.itemsize // _FIELD_BYTES
-    return np.ascontiguousarray(cultures).view(np.float64).reshape(*cultures.shape, fields)
+    shape = (*cultures.shape, cultures.itemsize // _FIELD_BYTES)
+    return np.ndarray(shape, np.float64, np.ascontiguousarray(cultures))  # quicker than a view
 
 
 def of_one_pair(cultures: Cultures, pair: Pair) -> Cultures:
@@ -75,4 +75,4 @@ def copied(cultures: Cultures) -> Cultures:
 
 
 def _as_cultures(matrix: Array, dtype: np.dtype) -> Cultures:
-    return matrix.view(dtype)[..., 0]
+    return np.ndarray(matrix.shape[:-1], dtype, matrix)

@@ -72,8 +72,8 @@ class Simulator:
         """
         if rows is None:
             rows = np.arange(len(cultures))
-        field = self.actuator.field(amplitude, cultures["gain_error"][rows])
-        input_value = self._in_plants_time(field) / cultures["input_scale"][rows]
+        field = self.actuator.field(amplitude, cultures["gain_error"].take(rows, 0))
+        input_value = self._in_plants_time(field) / cultures["input_scale"].take(rows, 0)
         delay_s = np.zeros(len(cultures))
         if self.actuator.is_timed:
             delay_s = cultures["delay_s"] + jitter_s

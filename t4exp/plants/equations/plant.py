@@ -159,10 +159,8 @@ class EquationPlant(Plant):
         if isinstance(solver, FastSolver):
             precision = self._precision(rollouts, solver)
             is_trial = isinstance(solver, TrialSolver)
-            if is_trial:
-                precision = precision._replace(max_steps=_TRIAL_STEPS)
             answers = solve_batch(self.system, rollouts, precision, keeps_going=is_trial)
-            spend(answers.calls[0] * program_of(self.system, precision.averaged).step_effort_s)
+            spend(answers.calls.item() * program_of(self.system, precision.averaged).step_effort_s)
             return answers.state, _disturbed(answers.output, rollouts)
         if isinstance(solver, ReferenceSolver):
             state, output = self._solve_by_reference(rollouts, solver)
@@ -196,13 +194,18 @@ class EquationPlant(Plant):
             if key not in _FINDINGS:
                 _FINDINGS[key] = self._trial(rollouts)
         least_peaks, may_average = _FINDINGS[key]
-        precision = Precision(self._step_tolerance(solver.tolerance), least_peaks, may_average)
-        if isinstance(solver, CheckingSolver):
-            return precision._replace(averaged=False, least_steps=_LEAST_CHECK_STEPS)
-        if isinstance(solver, PlanningSolver):
-            tolerance = _PLANNING_LENIENCY * precision.tolerance
-            return precision._replace(tolerance=tolerance, first_steps=_FIRST_STEPS_OF_PLANS)
-        return precision
+        tolerance = self._step_tolerance(solver.tolerance)
+        kind = type(solver)  # isinstance is slow on pydantic's classes, and every move asks.
+        if kind is CheckingSolver:
+            return Precision(tolerance, least_peaks, least_steps=_LEAST_CHECK_STEPS)
+        if kind is PlanningSolver:
+            tolerance *= _PLANNING_LENIENCY
+            return Precision(
+                tolerance, least_peaks, may_average, _TRIAL_STEPS, first_steps=_FIRST_STEPS_OF_PLANS
+            )
+        if kind is TrialSolver:
+            return Precision(tolerance, least_peaks, may_average, _TRIAL_STEPS)
+        return Precision(tolerance, least_peaks, may_average)
 
     def _trial(self, rollouts: Rollouts) -> Findings:
         nominal = self.cultures()
@@ -287,9 +290,10 @@ def values_of(
 def _disturbed(output: Array, rollouts: Rollouts) -> Array:
     """The equations say nothing of a disturbance, so it is added to their output."""
     cultures = rollouts.cultures
-    waves = (cultures["disturbance_offset"], cultures["disturbance_amplitude"])
-    if np.count_nonzero(waves):
-        values = np.array([*waves, cultures["disturbance_phase"]])
+    offset = cultures["disturbance_offset"]
+    size = cultures["disturbance_amplitude"]
+    if np.count_nonzero(offset) or np.count_nonzero(size):
+        values = np.array([offset, size, cultures["disturbance_phase"]])
         times_s = rollouts.start_s + rollouts.times_s
         angles = cultures["disturbance_rad_per_s"][0, :, None] * times_s
         _add_waves(output, rollouts.rows, values, angles)

@@ -42,6 +42,7 @@ def solve_batch(
     least_peaks = precision.least_peaks
     if least_peaks is None:
         least_peaks = np.full(len(system.states) + len(system.outputs), UNKNOWN_PEAK)
+    span_s = max(float(rollouts.times_s[-1]), ROUNDING_S)
     batch = Batch(
         values=as_matrix(rollouts.cultures),
         state=rollouts.state,
@@ -55,8 +56,8 @@ def solve_batch(
         moving=np.array(system.moving, np.int64),
         least_peaks=least_peaks,
         tolerance=precision.tolerance,
-        first_step_s=max(rollouts.times_s[-1], ROUNDING_S) / precision.first_steps,
-        longest_step_s=max(rollouts.times_s[-1], ROUNDING_S) / precision.least_steps,
+        first_step_s=span_s / precision.first_steps,
+        longest_step_s=span_s / precision.least_steps,
         max_steps=precision.max_steps,
     )
     count = len(rollouts.rows)
