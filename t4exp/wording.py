@@ -32,3 +32,8 @@ def shortened(text: str, most: int) -> str:
     if len(text) > most:
         return f"{text[:most]}…"
     return text
+
+
+def set_of(words: str) -> set[str]:
+    """Return the words of a text that lists them with spaces between."""
+    return set(words.split())

@@ -4,25 +4,12 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from t4exp.errors import InputError, one_line
+from t4exp.wording import set_of
 
-_MISSING = {
-    "",
-    "n/a",
-    "#n/a",
-    "na",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "missing",
-    "-",
-    "--",
-    "–",
-    "—",
-    ".",
-}
+_MISSING = {"", "-", "--", "–", "—", "."} | set_of("n/a #n/a na n.a. nan null none missing")
 SHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|#+)", re.IGNORECASE)
 # Beyond the assay's range, with no number to say where that ends.
 _OUT_OF_RANGE = re.compile(
@@ -37,6 +24,10 @@ _OUT_OF_RANGE = re.compile(
 )
 _BOUND = re.compile(r"([<>≤≥])=? ?(.+)")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?P<thousands>[.,'’ ])\d{3}((?P=thousands)\d{3})*"
+    r"((?!(?P=thousands))(?P<decimal>[.,])\d+)?"
+)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _YES = {"1", "1.0", "x", "y", "yes", "true", "✓"}
 _NO = {"0", "0.0", "n", "no", "false"}
@@ -57,6 +48,11 @@ def clean(value: object) -> str:
         text = re.sub("[\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}]", "", text)
         text = text.replace("\N{MINUS SIGN}", "-")
     return text.strip().removeprefix("'")
+
+
+def is_number(text: str) -> bool:
+    """Return whether a text is a number, with either decimal mark."""
+    return bool(_NUMBER.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
 class Cell:
@@ -81,8 +77,8 @@ class Cell:
 
     @property
     def is_number(self) -> bool:
-        """Whether it is a number, with either decimal mark."""
-        return bool(_NUMBER.fullmatch(self.text))
+        """Whether its text is one."""
+        return is_number(self.text)
 
     @property
     def is_out_of_range(self) -> bool:
@@ -95,36 +91,52 @@ class Cell:
         return InputError(f"row {self.row}, {one_line(self.column)}: '{shown}' {cause}")
 
 
-def decimal_marks(cells: Iterable[Cell]) -> set[str]:
-    """Return the decimal marks that the file uses beyond doubt."""
-    texts = {cell.text for cell in cells if isinstance(cell.value, str) and cell.is_number}
-    unambiguous = [text for text in texts if not _MAYBE_THOUSANDS.fullmatch(text)]
-    return {mark for mark in ".," if any(mark in text for text in unambiguous)}
+class Marks(NamedTuple):
+    """The marks that a file uses in its numbers beyond doubt."""
+
+    decimal: set[str]
+    thousands: set[str]
 
 
-def declared_marks(decimal: str | None) -> set[str]:
-    """Return the decimal mark that log.decimal names, or none."""
-    return {"point": {"."}, "comma": {","}}.get(decimal or "", set())
+def marks_of(values: Iterable[object], declared: str | None = None) -> Marks:
+    """Return the marks that these cells show, or else that log.decimal declares."""
+    marks = Marks(set(), set())
+    for text in {clean(value) for value in set(values) if isinstance(value, str)}:
+        grouped = _GROUPED.fullmatch(text)
+        if grouped and not _MAYBE_THOUSANDS.fullmatch(text):
+            marks.thousands.add(grouped["thousands"])
+            marks.decimal.update(grouped["decimal"] or "")
+        elif not grouped and _NUMBER.fullmatch(text):
+            marks.decimal.update({".", ","} & set(text))
+    if declared is None:
+        return marks
+    decimal, other = ".," if declared == "point" else ",."
+    return Marks({decimal}, {other} - marks.decimal)
 
 
-def number(cell: Cell, marks: set[str], remedy: str = _DECLARE_THE_MARK) -> float:
-    """Return the cell's number, or NaN if it is missing. `marks` are the file's decimal marks."""
+def number(cell: Cell, marks: Marks, remedy: str = _DECLARE_THE_MARK) -> float:
+    """Return the cell's number, or NaN if it is missing."""
     if cell.is_missing:
         return math.nan
     if cell.text.startswith("="):
         raise cell.error(
-            "is a formula with no stored result; open and save the file in a spreadsheet"
+            "is a formula that was never computed; recalculate and save it in a spreadsheet"
         )
-    value = float(cell.text.replace(",", ".")) if cell.is_number else math.nan
+    grouped = isinstance(cell.value, str) and _GROUPED.fullmatch(cell.text)
+    thousands = grouped["thousands"] if grouped else ""
+    if thousands and _MAYBE_THOUSANDS.fullmatch(cell.text):
+        if thousands not in marks.thousands and {thousands} == (marks.decimal or {"."}):
+            thousands = ""
+        elif thousands not in marks.thousands - marks.decimal:
+            raise cell.error(f"may have a decimal mark or a thousands mark; {remedy}")
+    plain = cell.text.replace(thousands, "").replace(",", ".")
+    value = float(plain) if cell.is_number else math.nan
     if not math.isfinite(value):
         raise cell.error("is not a number")
-    ambiguous = isinstance(cell.value, str) and _MAYBE_THOUSANDS.fullmatch(cell.text)
-    if ambiguous and {ambiguous[1]} != (marks or {"."}):
-        raise cell.error(f"may have a decimal mark or a thousands mark; {remedy}")
     return value
 
 
-def reading(cell: Cell, marks: set[str]) -> tuple[float, int]:
+def reading(cell: Cell, marks: Marks) -> tuple[float, int]:
     """Return the value, and whether the true reading lies BELOW it, ABOVE it or is EXACT."""
     if cell.is_number:
         return number(cell, marks), EXACT
@@ -138,7 +150,7 @@ def reading(cell: Cell, marks: set[str]) -> tuple[float, int]:
     return number(cell.holding(limit), marks), side
 
 
-def amplitude_in(cell: Cell, marks: set[str], lowest: float, highest: float) -> float:
+def amplitude_in(cell: Cell, marks: Marks, lowest: float, highest: float) -> float:
     """Return the cell's amplitude, or NaN if it is missing."""
     if cell.text.casefold() == "off":
         return 0.0

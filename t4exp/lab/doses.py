@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.errors import InputError, one_line
-from t4exp.lab.cells import SHEET_ERROR, Cell, amplitude_in, clean, decimal_marks, declared_marks
+from t4exp.lab.cells import SHEET_ERROR, Cell, amplitude_in, clean, marks_of
 from t4exp.lab.exports import blocks_of
 from t4exp.lab.header import CULTURE, Header
 from t4exp.lab.keys import LogKeys, listed
@@ -96,8 +96,8 @@ def _read(
     if not rows:
         raise InputError("holds no amplitude")
     timed = [row.time for row in rows if row.time]
-    marks = declared_marks(keys.decimal) or decimal_marks(
-        [*timed, *(row.amplitude for row in rows)]
+    marks = marks_of(
+        (cell.value for cell in [*timed, *(row.amplitude for row in rows)]), keys.decimal
     )
     times = Times([0.0] * len(rows), "")
     if timed:  # log.time_unit is the readings' own, and holds here only where no other is named.

@@ -98,7 +98,9 @@ def _hours(cell: Cell, first_of_two_h: float) -> float:
         unit_h = 1 / MINUTES_PER_HOUR if fraction else first_of_two_h  # Only seconds have one.
         return unit_h * (int(first) + float(second + fraction.replace(",", ".")) / 60)
     if _EARLY_DATE.fullmatch(cell.text):
-        return (datetime.fromisoformat(cell.text) - _DAY_0) / timedelta(hours=1)
+        shown = datetime.fromisoformat(cell.text)
+        false_leap_day_h = HOURS_PER_DAY if shown.month > 2 else 0
+        return (shown - _DAY_0) / timedelta(hours=1) + false_leap_day_h
     return _whole_h(cell) or 0.0
 
 

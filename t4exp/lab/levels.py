@@ -6,7 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from t4exp.errors import InputError
-from t4exp.lab.cells import SHEET_ERROR, Cell, clean, decimal_marks, number
+from t4exp.lab.cells import SHEET_ERROR, Cell, Marks, clean, marks_of, number
 from t4exp.lab.sheet import Row, open_sheets
 from t4exp.world.schedule import MAX_TARGET
 
@@ -28,7 +28,7 @@ def read_levels(path: Path, names: Sequence[str]) -> tuple[tuple[float, ...], tu
 
     time_cells = [_cell(row, titles, _TIME) for row in rows]
     level_cells = [_cell(row, titles, name) for row in rows]
-    marks = decimal_marks([*time_cells, *level_cells])
+    marks = marks_of(cell.value for cell in [*time_cells, *level_cells])
     hours = tuple(_value(cell, marks) for cell in time_cells)
     levels = tuple(_value(cell, marks) for cell in level_cells)
     _check_order(time_cells, hours)
@@ -70,7 +70,7 @@ def _cell(row: Row, titles: list[str], name: str) -> Cell:
     return Cell(row.number, name, row.values[place] if place < len(row.values) else None)
 
 
-def _value(cell: Cell, marks: set[str]) -> float:
+def _value(cell: Cell, marks: Marks) -> float:
     value = number(cell, marks, remedy="write it like the others, or add a decimal digit")
     if math.isnan(value):
         raise cell.error("has no value; give one, or delete the row")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.errors import InputError
-from t4exp.lab.cells import EXACT, decimal_marks, declared_marks, reading
+from t4exp.lab.cells import EXACT, marks_of, reading
 from t4exp.lab.doses import EVERY_CULTURE, Doses, read_doses, with_doses
 from t4exp.lab.exports import Kinetic, blocks_of, chosen_block
 from t4exp.lab.header import UNITS_H
@@ -90,7 +90,7 @@ def _logs_of_block(block: Kinetic, keys: LogKeys, needs: Needs) -> Logs:
     ignored = set(map(well_name, listed(keys.ignore)))
     names = chosen_cultures([name for name in block.wells if name not in ignored], keys)
     cells = chain(block.times, *(block.wells[name] for name in names))
-    marks = declared_marks(keys.decimal) or decimal_marks(cells)
+    marks = marks_of((cell.value for cell in cells), keys.decimal)
     clues = clues_of(block.time_header, keys, needs.window_h)._replace(is_elapsed=True)
     if block.is_softmax:
         clues = clues._replace(unit_h=UNITS_H["min"])

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from t4exp.errors import InputError
-from t4exp.lab.cells import Cell, is_marked, number
+from t4exp.lab.cells import Cell, Marks, is_marked, number
 from t4exp.lab.header import CULTURE, GROUP, Header, names_replicates
 from t4exp.lab.keys import listed
 from t4exp.lab.table import Table
@@ -86,9 +86,7 @@ class Remarks:
     account: list[str] = field(default_factory=list)
 
 
-def read_remarks(
-    table: Table, used: set[Header], moments: Sequence[str], marks: set[str]
-) -> Remarks:
+def read_remarks(table: Table, used: set[Header], moments: Sequence[str], marks: Marks) -> Remarks:
     """Read every column that is not `used`, and refuse one that may matter in an unknown way.
 
     `moments` has each row's time as text, and is empty for a row with no data.
@@ -154,7 +152,7 @@ def _culture_names(table: Table, headers: list[Header], moments: Sequence[str]) 
     return names
 
 
-def _dilution(cell: Cell, marks: set[str]) -> float:
+def _dilution(cell: Cell, marks: Marks) -> float:
     """Tenfold may be written as 10, 1:10, 1/10 or 10x. A spreadsheet makes 1:10 a time."""
     bare = re.sub(r"(?i)^1 ?[:/] ?| ?[x×]$", "", cell.text)
     factor = number(cell.holding(bare), marks)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.errors import InputError, nearest
-from t4exp.lab.cells import EXACT, Cell, amplitude_in, decimal_marks, declared_marks, reading
+from t4exp.lab.cells import EXACT, Cell, amplitude_in, marks_of, reading
 from t4exp.lab.durations import Clues
 from t4exp.lab.header import Header
 from t4exp.lab.keys import LogKeys, listed
@@ -59,7 +59,7 @@ class RowReader:
         self._columns = {header: table.column(header) for header in headers}
         self._times = _time_cells(table)
         cells = chain(self._times, *self._columns.values())
-        self._marks = declared_marks(self._keys.decimal) or decimal_marks(cells)
+        self._marks = marks_of((cell.value for cell in cells), self._keys.decimal)
         self._counts: Counter[str] = Counter()
         self._time_form = ""
         self._first_backward_row: int | None = None

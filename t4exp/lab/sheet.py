@@ -4,22 +4,20 @@ import codecs
 import csv
 import io
 import re
-import warnings
-import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from t4exp.errors import InputError, one_line
+from t4exp.errors import InputError
 from t4exp.inputs import read_input
+from t4exp.lab.workbook import worksheets
 
-MAX_BYTES = 20_000_000
-MAX_ROWS = 250_000
-UNCLOSED_QUOTE = "\0unclosed quote"  # stands for a row that could not be split
-_MAX_UNPACKED_BYTES = 200_000_000
+MAX_BYTES = 100_000_000
+MAX_ROWS = 1_000_000
 MAX_COLUMNS = 4000
+MAX_CELLS = 12_000_000
+UNCLOSED_QUOTE = "\0unclosed quote"  # stands for a row that could not be split
 _NUMERIC = re.compile(r" *[-+.,/:T]*\d[-+.,/:\dTeE ]*")  # a number or a timestamp
 _DELIMITERS = ",;\t|"
 _BYTE_ORDER_MARKS = {
@@ -31,6 +29,9 @@ _BYTE_ORDER_MARKS = {
 _OLD_EXCEL_START = b"\xd0\xcf\x11\xe0"
 _ZIP_START = b"PK\x03\x04"
 _SNIFFED_BYTES = 200
+_SNIFFED_FOR_DELIMITERS = 200_000  # characters
+_WIDE_NUMBERS = re.compile(rb"([\d.,]\0){3}")
+_NARROW_NUMBERS = re.compile(rb"\d,[^,\0]*,[\d.e-]+\r?\n")
 
 
 class Row(NamedTuple):
@@ -47,6 +48,8 @@ class Sheet:
     name: str
     rows: list[Row]
     delimiter: str | None = None
+    hidden: str = ""  # what a workbook does not show of it
+    is_ended: bool = True  # A text whose last line has no end may still be being written.
 
 
 def open_sheets(path: Path) -> list[Sheet]:
@@ -55,11 +58,15 @@ def open_sheets(path: Path) -> list[Sheet]:
     if content.startswith(_OLD_EXCEL_START):
         raise InputError("is an old or locked Excel file; save it as xlsx or CSV, with no password")
     if content.startswith(_ZIP_START):
-        return _worksheets(content)
+        return worksheets(content, _sheet)
 
     text = _decode(content)
-    delimiters = [mark for mark in _DELIMITERS if mark == "," or mark in text]
-    return [Sheet("", _limited(_split(text, mark)), mark) for mark in delimiters]
+    is_ended = text.rstrip(" ").endswith(("\n", "\r"))
+    return [
+        replace(_sheet("", _split(text, mark)), delimiter=mark, is_ended=is_ended)
+        for mark in _DELIMITERS
+        if mark == "," or mark in text[:_SNIFFED_FOR_DELIMITERS]
+    ]
 
 
 def read_text(path: Path) -> str:
@@ -81,6 +88,8 @@ def _content_of(path: Path) -> bytes:
 def _decode(content: bytes) -> str:
     """Any legacy code page will do: numbers, and the column names that matter, are ASCII."""
     encoding = _wide_encoding(content)
+    if (_NARROW_NUMBERS if encoding else _WIDE_NUMBERS).search(content):
+        raise InputError("mixes two encodings, as when one file is appended to another")
     try:
         text = content.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError:
@@ -99,14 +108,14 @@ def _wide_encoding(content: bytes) -> str | None:
     return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
 
 
-def _split(text: str, delimiter: str) -> Iterator[Row]:
+def _split(text: str, delimiter: str) -> Iterator[list[str]]:
     lines = io.StringIO(text, newline=None)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
-        for number, values in enumerate(reader, 1):
+        for values in reader:
             if any(_holds_rows(value, delimiter) for value in values if "\n" in value):
                 values = [UNCLOSED_QUOTE]
-            yield Row(number, values)
+            yield values
     except csv.Error as error:
         raise InputError(f"row {reader.line_num}: is not CSV ({error})") from error
 
@@ -121,48 +130,17 @@ def _holds_rows(cell: str, delimiter: str) -> bool:
     return False
 
 
-def _worksheets(content: bytes) -> list[Sheet]:
-    import openpyxl
-
-    try:
-        parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
-        if sum(part.file_size for part in parts) > _MAX_UNPACKED_BYTES:
-            raise InputError(f"unpacks to more than the limit of {_MAX_UNPACKED_BYTES:,} bytes")
-        with warnings.catch_warnings(action="ignore"):
-            computed = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            typed = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
-            return [
-                Sheet(results.title, _limited(_worksheet_rows(results, formulas)))
-                for results, formulas in zip(computed.worksheets, typed.worksheets, strict=True)
-            ]
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl has no error type of its own for a damaged file.
-        raise InputError(f"is not a readable xlsx workbook ({one_line(error)})") from error
-
-
-def _worksheet_rows(results: Any, formulas: Any) -> Iterator[Row]:
-    """A formula with no stored result stays as its text, so that it is not taken as missing."""
-    results.reset_dimensions()  # Some programs state them wrongly.
-    formulas.reset_dimensions()
-    rows = zip(results.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
-    for number, (cells, typed_values) in enumerate(rows, 1):
-        values = []
-        for cell, typed in zip(cells, typed_values, strict=True):
-            has_no_result = cell.value is None and cell.data_type == "n"
-            values.append(typed if has_no_result else cell.value)
-        yield Row(number, values)
-
-
-def _has_content(values: list[Any]) -> bool:
-    return any(value not in (None, "") for value in values)
-
-
-def _limited(rows: Iterator[Row]) -> list[Row]:
-    filled = (row for row in rows if _has_content(row.values))
-    kept = list(islice(filled, MAX_ROWS + 1))
-    if len(kept) > MAX_ROWS:
-        raise InputError(f"has more than the limit of {MAX_ROWS:,} rows")
-    if any(_has_content(row.values[MAX_COLUMNS:]) for row in kept):
-        raise InputError(f"has more than the limit of {MAX_COLUMNS:,} columns")
-    return kept
+def _sheet(name: str, lines: Iterator[list[Any]], hidden: str = "") -> Sheet:
+    rows: list[Row] = []
+    width = 0
+    for number, values in enumerate(lines, 1):
+        while values and values[-1] is None:
+            values.pop()
+        if any(value not in (None, "") for value in values):
+            if any(values[MAX_COLUMNS:]):
+                raise InputError(f"has more than the limit of {MAX_COLUMNS:,} columns")
+            rows.append(Row(number, values[:MAX_COLUMNS]))
+            width = max(width, len(rows[-1].values))
+        if len(rows) > MAX_ROWS or len(rows) * width > MAX_CELLS:
+            raise InputError(f"has more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells")
+    return Sheet(name, rows, hidden=hidden)

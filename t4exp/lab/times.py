@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from dateutil import parser
 
 from t4exp.errors import InputError
-from t4exp.lab.cells import Cell, number
+from t4exp.lab.cells import Cell, Marks, number
 from t4exp.lab.durations import Clues, durations_h, is_duration
 from t4exp.lab.header import UNITS_H, Header
 from t4exp.lab.keys import LogKeys
@@ -81,7 +81,7 @@ class Times:
         return self.start.hour + self.start.minute / MINUTES_PER_HOUR if self.start else None
 
 
-def read_times(cells: list[Cell], clues: Clues, marks: set[str], keys: LogKeys) -> Times:
+def read_times(cells: list[Cell], clues: Clues, marks: Marks, keys: LogKeys) -> Times:
     """Return the elapsed hours, in the form that the first cell has.
 
     Timestamps and serial dates count from the earliest.
@@ -151,7 +151,7 @@ def _with_unit(cell: Cell) -> re.Match[str] | None:
     return match if match and match["unit"] in UNITS_H else None
 
 
-def _elapsed_h(cell: Cell, unit_h: float | None, marks: set[str]) -> float:
+def _elapsed_h(cell: Cell, unit_h: float | None, marks: Marks) -> float:
     parts = _with_unit(cell)
     if parts:
         return number(cell.holding(parts["number"]), marks) * UNITS_H[parts["unit"]]

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from t4exp import InputError
+from t4exp.lab import sheet
 from t4exp.lab.keys import LogKeys
 from t4exp.lab.reader import Needs, read_logs
-from t4exp.lab.sheet import MAX_BYTES, MAX_ROWS
 from tests.support import CASES, LAB_LOG
 
 CLEAN = LAB_LOG.read_text().replace("80,,", "80,0.017,")
@@ -89,15 +89,15 @@ def test_a_file_reads_the_same_however_it_was_saved(name):
 def test_a_workbook_may_have_a_title_dates_and_another_sheet():
     book = openpyxl.Workbook()
     book.active.append(["notes"])
-    sheet = book.create_sheet("Run 1")
+    page = book.create_sheet("Run 1")
     for row in [["Culture 7"], [], ["Time", "Amplitude", "T4"]]:
-        sheet.append(row)
+        page.append(row)
     for time_h, amplitude, t4 in ROWS:
-        sheet.append([START + timedelta(hours=time_h), amplitude, t4])
+        page.append([START + timedelta(hours=time_h), amplitude, t4])
     book.save("log.xlsx")
     assert as_lists(read_logs("log.xlsx", LogKeys(), Needs(0.1)).cultures[""]) == EXPECTED
 
-    sheet["A6"] = "#REF!"
+    page["A6"] = "#REF!"
     book.save("log.xlsx")
     with pytest.raises(InputError, match="row 6, Time: '#REF!'"):
         read_logs("log.xlsx", LogKeys(), Needs(0.1))
@@ -138,14 +138,45 @@ def test_what_is_ambiguous_or_impossible_names_its_row(rows, message):
         ("time,amplitude,t4\n0,0,1\n2,0,1", "has no unit"),
         ("time_h,t4\n0,1", "no column amplitude"),
         (b"PK\x03\x04 damaged", "not a readable xlsx"),
-        (b"0" * (MAX_BYTES + 1), "larger than the limit"),
-        (HEADER + "\n0,0,1" * MAX_ROWS, "more than the limit"),
+        (CLEAN.encode("utf-16") + b"82.0,,0.5\n", "mixes two encodings"),
+        (CLEAN.encode() + "82.0,,0.5\n".encode("utf-16"), "mixes two encodings"),
     ],
-    ids=["unit", "column", "workbook", "bytes", "rows"],
+    ids=["unit", "column", "workbook", "narrow after wide", "wide after narrow"],
 )
 def test_a_file_that_cannot_be_a_log_is_refused_whole(content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_ROWS", "MAX_COLUMNS", "MAX_CELLS"])
+def test_a_file_past_a_limit_is_refused(limit, monkeypatch):
+    monkeypatch.setattr(sheet, limit, 2)
+    with pytest.raises(InputError, match="than the limit"):
+        read(CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("cells", "keys", "values"),
+    [
+        (["1,234.5", "2,000", "987"], {}, [1234.5, 2000, 987]),
+        (["1.234,5", "2.000", "0,5"], {}, [1234.5, 2000, 0.5]),
+        (["1,234,567", "2,000"], {}, [1234567, 2000]),
+        (["1 234,5", "1'234", "12\N{NO-BREAK SPACE}000"], {}, [1234.5, 1234, 12000]),
+        (["1,234", "987"], {"decimal": "point"}, [1234, 987]),
+        (["1,234", "987"], {"decimal": "comma"}, [1.234, 987]),
+        (["1.234", "987"], {}, [1.234, 987]),
+        (["1,234", "987"], {}, None),
+        (["1,234.5", "2,000", "0,5"], {}, None),
+        (["1.234", "0.5"], {"decimal": "comma"}, None),
+    ],
+)
+def test_thousands_are_read_where_they_can_mean_only_one_thing(cells, keys, values):
+    text = "time_h;amplitude;t4\n" + "".join(f"{k};0;{cell}\n" for k, cell in enumerate(cells))
+    if values:
+        assert read(text, **keys)[2] == values
+    else:
+        with pytest.raises(InputError, match="a decimal mark or a thousands mark"):
+            read(text, **keys)
 
 
 @pytest.mark.parametrize(
