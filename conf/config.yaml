@@ -54,10 +54,14 @@ log:  # settles what the reader of `data` cannot tell; docs/logs.md explains eac
   dilution: null
   medium_change: null
   doses: null
+  targets: null
   blanks: []
   channel: null
+  where: null
   sheet: null
+  rows: null
   start_h: null
+  bin_min: null
   sort: false
   zone: null
   day_first: null

@@ -16,7 +16,7 @@ from t4exp.app.inputs import inputs_of
 from t4exp.app.results import Report, Result, Saved
 from t4exp.config.compose import compose
 from t4exp.config.files import GROUPS
-from t4exp.config.overrides import flatten, literal
+from t4exp.config.overrides import by_override, literal
 from t4exp.control.base import Controller
 from t4exp.errors import InputError, T4expError, import_extra, missing_extra
 from t4exp.inputs import noting_inputs
@@ -206,7 +206,7 @@ def _as_overrides(keys: dict[str, Any]) -> Iterator[str]:
             for choosing_key in ("name", "file"):  # These two choose, as `plant=` does.
                 if choosing_key in value:
                     yield f"{key}={value.pop(choosing_key)}"
-        for name, item in flatten({key: value}).items():
+        for name, item in by_override(key, value).items():
             yield f"{name}={item}" if name in GROUPS else f"{name}={literal(item)}"
 
 

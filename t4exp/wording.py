@@ -1,6 +1,7 @@
 """Small pieces of English that messages share."""
 
 from collections.abc import Iterable
+from itertools import groupby
 
 
 def counted(count: int, noun: str) -> str:
@@ -37,3 +38,16 @@ def shortened(text: str, most: int) -> str:
 def set_of(words: str) -> set[str]:
     """Return the words of a text that lists them with spaces between."""
     return set(words.split())
+
+
+def ranges(numbers: Iterable[int], most: int = 20) -> str:
+    """Return whole numbers with each run as a range, as in "1–4, 7"."""
+    distinct = sorted(set(map(int, numbers)))
+    runs = [[number for _, number in run] for _, run in groupby(enumerate(distinct), _offset)]
+    texts = [f"{run[0]}–{run[-1]}" if len(run) > 1 else run[0] for run in runs]
+    return first_few_and_count(texts, most)
+
+
+def _offset(place_and_number: tuple[int, int]) -> int:
+    place, number = place_and_number
+    return number - place

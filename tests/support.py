@@ -24,6 +24,12 @@ DATA = ROOT / "tests" / "data"
 LAB_LOG = ROOT / "docs" / "lab_log.csv"
 COMMAND = [sys.executable, str(ROOT / "run.py")]
 CASES = DATA / "cases"
+RECORDS = CASES / "records"
+TANK = (
+    f"plant={RECORDS / 'tank.ant'}",
+    *("plant.input=u", "plant.output=x", "plant.time_unit=h", "setpoint=20"),
+    *("actuator=hold", "actuator.window_min=60", "actuator.amplitude_max=1"),
+)
 QUICK = ("tracking=none", "figures=false")
 
 

@@ -34,4 +34,5 @@ trend_per_h: {}  # for a parameter, the rate of change of its logarithm
 steps: {}        # for a parameter, [hour, factor] pairs
 
 fitted: null  # the joint spread that study=calibrate finds
+blanked: false  # the fit was to readings less their blanks, so its bias is what those left
 fixed: {}     # drawn values to pin, named as in members.csv

@@ -349,7 +349,11 @@ def _explain(error: Exception, overrides: Sequence[str]) -> InputError:
         return _unknown_key(argument, flatten(compose(choices)))
     ambiguous = re.match(r"Ambiguous value for argument '(.*)'", report)
     if ambiguous:
-        return InputError(f"{ambiguous[1]}: several values need -m, which sweeps over them")
+        key, _, value = ambiguous[1].replace("'", "").partition("=")
+        as_one = (
+            f"""; to give one name, quote it as '{key}="{value}"'""" if key in NAME_KEYS else ""
+        )
+        return InputError(f"{key}={value}: several values need -m, which sweeps over them{as_one}")
     cause, *_ = re.split(r"\n    (?:reference|object)_type", report)
     return InputError(one_line(cause))
 

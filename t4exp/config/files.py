@@ -10,7 +10,15 @@ from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
 
 from t4exp.config.channel_keys import names_a_channel
-from t4exp.config.overrides import NAME_KEYS, Config, bare_key_of, escaped, flatten, literal, parse
+from t4exp.config.overrides import (
+    NAME_KEYS,
+    Config,
+    bare_key_of,
+    by_override,
+    escaped,
+    literal,
+    parse,
+)
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
 from t4exp.inputs import note_input
@@ -51,6 +59,7 @@ RETIRED_KEYS = (
 _NO_NAME = re.compile(r"|true|false|null|[-+.\d]+|\{.*", re.IGNORECASE)
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _PLAIN_VALUES = re.compile(rf"""choice\((.+)\)|((?:{_QUOTED}|[^'"(\[{{\\])+)""")
+_ONE_ITEM = re.compile(rf"{_QUOTED}|(?<=[\[,:]) *[\w.+-]+(?= *[\],}}])")  # of a list or a mapping
 _ONE_VALUE = re.compile(rf"{_QUOTED}|[^,\s](?:[^,]*[^,\s])?")
 
 
@@ -116,7 +125,7 @@ class _Expansion:
             if name in GROUPS:
                 self.implied[name] = _store(name, path, node)
             else:
-                for key, value in flatten({name: node}).items():
+                for key, value in by_override(name, node).items():
                     self.implied[key] = literal(value)
 
     def _choice(self, group: str, text: str) -> str:
@@ -197,14 +206,19 @@ def _default_choice(group: str) -> str:
 def _with_names_quoted(argument: str) -> str:
     """Hydra would read a name such as 2026_01_15 as a number, alone or among a sweep's values."""
     key, _, value = argument.partition("=")
+
+    def quoted_if_number(word: re.Match[str]) -> str:
+        try:
+            (override,) = parse([f"name={word[0]}"])
+        except HydraException:  # Hydra names the fault later, in the whole argument.
+            return word[0]
+        return literal(word[0].strip()) if isinstance(override.value(), int | float) else word[0]
+
+    if value.startswith(("[", "{")):
+        return f"{key}={_ONE_ITEM.sub(quoted_if_number, value)}"
     values = _PLAIN_VALUES.fullmatch(value.strip())
     if not values:
         return argument
-
-    def quoted_if_number(word: re.Match[str]) -> str:
-        (override,) = parse([f"name={word[0]}"])
-        return literal(word[0]) if isinstance(override.value(), int | float) else word[0]
-
     return f"{key}={_ONE_VALUE.sub(quoted_if_number, values[1] or values[2])}"
 
 

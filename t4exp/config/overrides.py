@@ -11,12 +11,18 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 
+from t4exp.lab.keys import NAMING_KEYS
+
 # A composed configuration, or a part of one: nested dictionaries, as in the YAML files. It is
 # checked when config/build.py makes objects of it.
 Config = dict[str, Any]
 
 # The value of each is a name, even if it looks like a number: 1.10 is not 1.1, nor 007 7.
-NAME_KEYS = ("tracking.experiment",)
+NAME_KEYS = (
+    "tracking.experiment",
+    "study.holdout_cultures",
+    *(f"log.{key}" for key in NAMING_KEYS),
+)
 TUNED_ON = "tuned_on"  # a key of any controller: the members on which it was tuned
 # An interpolation whose value comes from outside the config, such as ${oc.env:HOME}.
 RESOLVER = re.compile(r"\$\{(hydra\.|[\w.]+:)")
@@ -78,6 +84,13 @@ def flatten(config: Config, prefix: str = "") -> Config:
         else:
             flat[f"{prefix}{name}"] = value
     return flat
+
+
+def by_override(name: str, value: object) -> Config:
+    """Return a top key's values as overrides set them. A log's mappings stay whole."""
+    if name == "log" and isinstance(value, dict):
+        return {f"log.{key}": own for key, own in value.items()}
+    return flatten({name: value})
 
 
 def without(values: Config, keys: Collection[str]) -> Config:

@@ -15,6 +15,7 @@ from t4exp.plants.equations.document import decoded
 from t4exp.settings import HAS_NO_BREAK_SPACE, NO_BREAK_SPACES
 
 MAX_FILE_BYTES = 1_000_000
+_DEEPEST = 3  # level of a name, as in log.reading.LacI
 # YAML 1.1 would read 025 as 21, and 1:30 as 90.
 _MISREAD = re.compile(r"[-+]?(0[0-9_]+|[0-9][0-9_]*(:[0-5]?[0-9])+(\.[0-9_]*)?)")
 
@@ -45,24 +46,25 @@ def _with_names_quoted(text: str, group: str) -> str:
     """YAML would read a name such as 2026_01_15 as a number. A group's file may omit the group."""
     if not any(last_part_of(key) in text for key in NAME_KEYS):
         return text
-    for key, node in reversed(list(_scalars(yaml.compose(text)))):
+    by_end = {node.end_mark.index: (key, node) for key, node in _scalars(yaml.compose(text))}
+    for end, (key, node) in sorted(by_end.items(), reverse=True):
         is_name = key in NAME_KEYS or f"{group}.{key}" in NAME_KEYS
         is_bare_word = node.style is None and re.fullmatch(r"[\w.:+-]+", node.value)
         if is_name and is_bare_word and not node.tag.endswith(":null"):
-            end = node.end_mark.index
             text = f"{text[: end - len(node.value)]}'{node.value}'{text[end:]}"
     return text
 
 
-def _scalars(node: object, prefix: str = "") -> Iterator[tuple[str, yaml.ScalarNode]]:
-    """Those of the first two levels, by dotted key."""
-    if not isinstance(node, yaml.MappingNode):
-        return
-    for name, value in node.value:
-        if isinstance(value, yaml.ScalarNode):
-            yield f"{prefix}{name.value}", value
-        elif not prefix:
-            yield from _scalars(value, f"{name.value}.")
+def _scalars(node: object, keys: tuple[str, ...] = ()) -> Iterator[tuple[str, yaml.ScalarNode]]:
+    """Each with the first two levels of its dotted key."""
+    if isinstance(node, yaml.ScalarNode):
+        yield ".".join(keys[:2]), node
+    elif isinstance(node, yaml.SequenceNode):
+        items = [item for item in node.value if isinstance(item, yaml.ScalarNode)]
+        yield from ((".".join(keys[:2]), item) for item in items)
+    elif isinstance(node, yaml.MappingNode) and len(keys) < _DEEPEST:
+        for name, value in node.value:
+            yield from _scalars(value, (*keys, str(name.value)))
 
 
 def _refuse_misread_numbers(text: str, source: str) -> None:

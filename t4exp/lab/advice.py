@@ -21,6 +21,7 @@ from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 _POINTS_PER_WINDOW = 24  # of the forecast
 _MOST_AT_ONCE = 128  # cultures; it bounds the memory
 _FEWEST_FOR_A_THREAD = 16
+_STALE_AFTER_GAPS = 2.5  # between readings
 
 
 class Request(NamedTuple):
@@ -37,6 +38,7 @@ class Advice:
     """For one culture."""
 
     log: LabLog
+    experiment: Experiment  # with its own target
     estimates: Columns
     schedule: Columns
     forecast: Columns
@@ -66,6 +68,18 @@ class Advice:
         )
 
     @property
+    def target(self) -> float:
+        """The one in force now."""
+        return float(self.experiment.schedule.at(self.now_h))
+
+    @property
+    def reading_age_h(self) -> float:
+        """The hours from the last reading until now, or NaN with none."""
+        return (
+            self.now_h - self.log.times_h[self.log.reading_at[-1]] if self.has_readings else np.nan
+        )
+
+    @property
     def has_readings(self) -> bool:
         """Whether the log has any."""
         return len(self.log.readings) > 0
@@ -75,6 +89,9 @@ class Advice:
         """Why the advice should be treated with care, if it should."""
         if not self.has_readings:
             return "the log has no readings, so the advice rests on the model alone"
+        usual_gap_h = max(self.log.usual_gap_h, self.experiment.window_h)
+        if not self.misfit and self.reading_age_h > _STALE_AFTER_GAPS * usual_gap_h:
+            return f"its last reading is {self.reading_age_h:.3g} h old"
         return self.misfit
 
 
@@ -130,6 +147,7 @@ def _advise(
     return [
         Advice(
             log=log,
+            experiment=experiment,
             estimates={key: values[row] for key, values in estimates.items()},
             schedule={"time_h": times_h, "amplitude": amplitudes[row]},
             forecast={key: values[row] for key, values in forecast.items()},

@@ -1,211 +1,229 @@
-"""The file of log.doses: what each culture was given, from which time on."""
+"""What each culture was given: from a log's own amplitudes or from log.doses, as one history."""
 
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from datetime import datetime
-from pathlib import Path
-from typing import NamedTuple
+from datetime import datetime, timedelta
 
 import numpy as np
 
-from t4exp.errors import InputError, one_line
-from t4exp.lab.cells import SHEET_ERROR, Cell, amplitude_in, clean, marks_of
-from t4exp.lab.exports import blocks_of
-from t4exp.lab.header import CULTURE, Header
-from t4exp.lab.keys import LogKeys, listed
-from t4exp.lab.log import LabLog
-from t4exp.lab.sheet import UNCLOSED_QUOTE, Row, Sheet, open_sheets
-from t4exp.lab.times import Times, clues_of, read_times
-from t4exp.lab.wells import cell_at, place_of, plate_below, well_name
+from t4exp.errors import InputError
+from t4exp.lab.entries import Content
+from t4exp.lab.header import AMPLITUDE, READING
+from t4exp.lab.record import Record
+from t4exp.lab.wells import CONTROL, culture_named, place_of
+from t4exp.settings import Array, Indices
 from t4exp.units import SECONDS_PER_HOUR
-from t4exp.wording import first_few
+from t4exp.wording import first_few, first_few_and_count
 
-_SEARCHED_ROWS = 100
-_SAME_TIME_H = 1 / SECONDS_PER_HOUR  # A dose this near to a reading was given with it.
-EVERY_CULTURE = ""
+SAME_TIME_H = 1 / SECONDS_PER_HOUR  # A dose this near to a reading was given with it.
+_SAME_START_H = 0.25  # An instrument reads a whole plate within this.
+_TYPED_TOLERANCE = 5e-3  # of an amplitude that was copied into a log with fewer digits
 
 
 @dataclass(frozen=True)
 class Doses:
-    """Each culture's amplitudes by the hour from which they hold."""
+    """Each culture's entries in order of time, on their own file's clock. Targets are alike."""
 
-    by_culture: dict[str, dict[float, float]]
-    start: datetime | None  # hour 0, if the file has timestamps
-    unit: str
-    form: str  # for the account of what was read
+    by_culture: dict[str, Record]
+    unit: str = ""
+    start: datetime | None = None  # hour 0 of that clock, if it has timestamps
+    ahead_h: float = 0.0  # and by how much that is after the readings' own
 
-    def of(self, culture: str) -> dict[float, float] | None:
-        """Return a culture's doses, or None if the file has none for it."""
-        return self.by_culture.get(well_name(culture)) or self.by_culture.get(EVERY_CULTURE)
+    @property
+    def inputs(self) -> list[str]:
+        """The channels."""
+        return list(dict.fromkeys(name for own in self.by_culture.values() for name in own.channel))
 
-
-class _Dose(NamedTuple):
-    culture: str
-    time: Cell | None  # None holds from hour 0
-    amplitude: Cell
-
-
-def read_doses(
-    path: str, amplitude_range: tuple[float, float], keys: LogKeys, window_h: float
-) -> Doses:
-    """Read columns for the time, culture and amplitude; a column for each well; or a plate map."""
-    try:
-        return _read(open_sheets(Path(path).expanduser()), amplitude_range, keys, window_h)
-    except InputError as error:
-        raise InputError(f"log.doses={path}: {error}") from error
+    def of(self, culture: str, first_h: float, zero_h: float) -> Record:
+        """Return a culture's, from `zero_h` on the readings' clock. Hours count from `first_h`."""
+        own = self.by_culture[culture]
+        shift_h = (self.ahead_h if self.start else first_h) - zero_h
+        return replace(own, time_h=np.round(own.time_h + shift_h, 12))
 
 
-def with_doses(
-    log: LabLog, doses: Mapping[float, float], shift_h: float, are_amounts: bool
-) -> LabLog:
-    """Return a log of readings with these doses, whose clock is `shift_h` behind its own.
-
-    The amplitude is 0 before the first dose. Doses after the last reading have not acted yet.
-    Amounts are given once, and other amplitudes hold until the next.
-    """
-    hours = np.array(sorted(doses))
-    amplitudes = np.array([0.0, *(doses[hour] for hour in hours.tolist())])
-    if are_amounts and amplitudes[1:][hours + shift_h < -_SAME_TIME_H].any():
-        raise InputError("log.start_h: lies after a bolus of log.doses; start no later than that")
-    hours = np.maximum(hours + shift_h, 0.0)
-    nearest = log.times_h[np.abs(hours[:, None] - log.times_h).argmin(axis=1)]
-    hours = np.where(np.abs(hours - nearest) <= _SAME_TIME_H, nearest, hours)
-    changes = amplitudes[1:] if are_amounts else np.diff(amplitudes)
-    times_h = np.union1d(log.times_h, hours[(changes != 0) & (hours <= log.times_h[-1])])
-    given = amplitudes[np.searchsorted(hours, times_h, side="right")]
-    if are_amounts:
-        given = (times_h[:, None] == hours) @ amplitudes[1:]
-    return replace(
-        log,
-        times_h=times_h,
-        amplitudes=given,
-        reading_at=np.searchsorted(times_h, log.times_h[log.reading_at]),
-    )
-
-
-def _read(
-    sheets: list[Sheet], amplitude_range: tuple[float, float], keys: LogKeys, window_h: float
-) -> Doses:
-    time_header, amplitude_header, rows, form = _found_in(sheets, keys)
-    for row in rows:
-        says_unknown = row.amplitude.is_missing and any(map(str.isalpha, row.amplitude.text))
-        if row.time and says_unknown:
-            raise row.amplitude.error("is no dose; fill it in, or empty it if the last one held")
-    rows = [row for row in rows if not row.amplitude.is_missing]
-    if not rows:
-        raise InputError("holds no amplitude")
-    timed = [row.time for row in rows if row.time]
-    marks = marks_of(
-        (cell.value for cell in [*timed, *(row.amplitude for row in rows)]), keys.decimal
-    )
-    times = Times([0.0] * len(rows), "")
-    if timed:  # log.time_unit is the readings' own, and holds here only where no other is named.
-        own_keys = keys.model_copy(update={"time_unit": None})
-        has_unit = time_header is not None and time_header.unit_h is not None
-        clues = clues_of(time_header, own_keys if has_unit else keys, window_h)
-        distinct = list({cell.text: cell for cell in timed}.values())
-        found = read_times(distinct, clues._replace(is_elapsed=True), marks, keys)
-        hour_of = dict(zip((cell.text for cell in distinct), found.hours, strict=True))
-        times = replace(found, hours=[hour_of[cell.text] for cell in timed])
-
-    by_culture: dict[str, dict[float, float]] = defaultdict(dict)
-    for row, hour in zip(rows, times.hours, strict=True):
-        amplitude = amplitude_in(row.amplitude, marks, *amplitude_range)
-        by_hour = by_culture[well_name(row.culture)]
-        first_given = by_hour.setdefault(round(hour, 12), amplitude)
-        if first_given != amplitude:
-            raise row.amplitude.error(
-                f"differs from an earlier dose of {row.culture or 'the culture'} at hour {hour:g};"
-                " keep the one that was given"
+def own_doses(data: Content) -> Doses:
+    """Return those beside a log's readings. With no log.doses, all times but the last have one."""
+    keys = data.ledger.keys
+    if AMPLITUDE not in data.records:
+        if data.needs.for_a_model and keys.doses is None:
+            raise InputError(
+                "has no column amplitude; name it in log.amplitude, or their file in log.doses"
             )
-    if EVERY_CULTURE in by_culture and len(by_culture) > 1:
-        nameless = next(row for row in rows if not row.culture)
-        raise nameless.amplitude.error("is given to no culture; fill that in")
-    unit = amplitude_header.unit if amplitude_header else ""
-    return Doses(dict(by_culture), times.start, unit, form)
+        return Doses({})
+    readings = data.records[READING].by("culture")
+    found = data.records[AMPLITUDE].by("culture")
+    by_culture = {}
+    for name, first_h in data.firsts_h.items():
+        own = found.get(name, readings[name])
+        if CONTROL.fullmatch(name) and not (name in found and own.has_value.any()):
+            data.ledger.count("control cultures with no amplitude, taken as 0", [True])
+            own = own.with_values(np.zeros(len(own)))
+        own = _in_order(own, "if they are two cultures, name their column in log.culture")
+        is_needed = own.time_h < own.time_h[-1]
+        is_needed &= keys.start_h is None or own.time_h >= first_h + keys.start_h
+        is_lacking = is_needed & ~own.has_value
+        if is_lacking.any() and keys.doses is None:
+            raise own.cell(is_lacking.argmax()).error(
+                "gives no amplitude; write 0 for none, or repeat one that is held"
+            )
+        by_culture[name] = own
+    return Doses(by_culture, data.units[AMPLITUDE], data.start)
 
 
-def _found_in(
-    sheets: list[Sheet], keys: LogKeys
-) -> tuple[Header | None, Header | None, list[_Dose], str]:
-    """The headers of the time and the amplitude, the doses, and the file's form in words."""
-    for sheet in sheets:
-        for index in range(min(len(sheet.rows), _SEARCHED_ROWS)):
-            found = _in_columns(sheet.rows, index, keys)
-            if found:
-                return (*found, "a row for each dose")
-
-    plates = [plate_below(sheet.rows, k) for sheet in sheets for k in range(len(sheet.rows))]
-    plates = list(filter(None, plates))
-    blocks = []
-    if not plates:
-        blocks = blocks_of(sheets) or blocks_of(sheets, takes_any_name=True)
-    if len(plates) + len(blocks) > 1:
-        raise InputError("holds several tables; keep the one with the amplitudes")
-    if plates:
-        doses = [_Dose(well, None, cell) for well, cell in plates[0].items()]
-        return None, None, doses, "a plate map"
-    if not blocks:
-        raise InputError(
-            "must have columns for the time, the culture and the amplitude;"
-            " or a time and a column for each well; or be a plate map"
+def given_doses(given: Content, data: Content, own: Doses) -> Doses:
+    """Return those of log.doses, with which the log's `own` must agree."""
+    firsts_h = data.firsts_h
+    readings = data.records[READING]
+    visits_h = readings.time_h - [firsts_h.get(name, 0.0) for name in readings.culture]
+    _refuse_appended_hours(given, np.unique(visits_h))
+    doses = placed(given, data)
+    are_amounts = data.needs.bolus_h > 0
+    data.ledger.say("each is given once" if are_amounts else "each holds until the next")
+    if not doses.start and np.ptp([*firsts_h.values()] or [0]) > _SAME_START_H:
+        data.ledger.warnings.append(
+            "the cultures are first read at different times, and the hours of log.doses count from"
+            " each one's first; timestamps there would leave no doubt"
         )
-    (block,) = blocks
-    doses = [
-        _Dose(well, time, cell)
-        for well, cells in block.wells.items()
-        for time, cell in zip(block.times, cells, strict=True)
-    ]
-    return block.time_header, None, doses, "a table of wells and times"
+    for name in own.by_culture.keys() & doses.by_culture.keys():
+        _require_agreement(own.by_culture[name], doses.of(name, firsts_h[name], 0.0), are_amounts)
+    return replace(doses, unit=doses.unit or own.unit)
 
 
-def _in_columns(
-    rows: list[Row], index: int, keys: LogKeys
-) -> tuple[Header | None, Header, list[_Dose]] | None:
-    texts = [one_line(clean(value)) for value in rows[index].values]
-    headers = [Header(k, text) for k, text in enumerate(texts) if text]
-    times = [header for header in headers if header.is_time or header.text in listed(keys.time)]
-    named = [header for header in headers if header.text in listed(keys.culture)]
-    cultures = named or [header for header in headers if header.words & CULTURE]
-    others = [header for header in headers if header not in (*times, *cultures)]
-    amplitudes = [header for header in others if header.text == keys.amplitude] or [
-        header
-        for header in others
-        if header.amplitude_label({"dose"}) == "" or header.is_amplitude_alone
-    ]
-    if not amplitudes and cultures and len(others) == 1 and not place_of(others[0].text):
-        amplitudes = others
-    if not amplitudes or not (times or cultures):
-        return None
-    for key, found in {"time": times, "amplitude": amplitudes, "culture": cultures}.items():
-        if len(found) > 1 and not (key == "culture" and named):
-            raise InputError(f"the columns {first_few(found, 6)} could each be the {key}; keep one")
-    if not times and len(others) > 1:
-        _refuse_unknown_time(rows, index, [one for one in others if one not in amplitudes])
+def placed(given: Content, data: Content) -> Doses:
+    """Return the entries of log.doses or log.targets by the readings' cultures, or refuse them."""
+    record = given.records[given.kind]
+    is_excluded = record.is_excluded & record.has_value
+    if is_excluded.any():
+        remedy = "delete its row, or name that column in log.ignore"
+        raise record.cell(is_excluded.argmax()).error(f"is marked as excluded; {remedy}")
+    if not record.has_value.any():
+        raise InputError(f"holds no {given.kind}")
 
-    doses = []
-    for row in rows[index + 1 :]:
-        if row.values == [UNCLOSED_QUOTE]:
-            raise InputError(f"row {row.number}: a quotation mark is opened and not closed")
-        cells = {header: cell_at(row, header.index, header.text) for header in headers}
-        opening = cell_at(row, 0).text
-        is_comment = opening.startswith("#") and not SHEET_ERROR.fullmatch(opening)
-        # next_doses.csv may have been appended with its header.
-        if is_comment or cells[amplitudes[0]].text == amplitudes[0].text:
-            continue
-        if cells[amplitudes[0]].text == "amplitude":
-            raise cells[amplitudes[0]].error(
-                "heads other columns than those above; make them alike"
+    found = record.by("culture")
+    is_only_one = list(data.cultures) == [""] and len(found.keys() - {""}) == 1
+    parts = defaultdict(list)
+    for name, own in found.items():
+        is_for_all = not name or is_only_one
+        for culture in (
+            data.cultures if is_for_all else [culture_named(name, data.cultures) or name]
+        ):
+            parts[culture].append(own)
+    if parts.keys().isdisjoint(data.cultures):
+        theirs = first_few(data.cultures, 8)
+        raise InputError(f"has the cultures {first_few(found, 8)}, but the readings have {theirs}")
+    strangers = {name: own[0] for name, own in parts.items() if name not in data.cultures}
+    _name_strangers(strangers, given)
+    joined = {name: Record.joined(own) for name, own in parts.items()}
+    by_culture = {
+        name: _in_order(own, "keep the one that was given")
+        for name, own in joined.items()
+        if own.has_value.any()
+    }
+
+    doses = Doses(by_culture, given.units[given.kind])
+    if not given.start:
+        return doses
+    if data.start is None or (data.start.tzinfo is None) != (given.start.tzinfo is None):
+        raise InputError(
+            "has timestamps, but the readings have none, or only one file names its zone;"
+            " set log.zone, or give its times in hours, as time_h"
+        )
+    ahead_h = (given.start - data.start) / timedelta(hours=1)
+    return replace(doses, start=given.start, ahead_h=ahead_h)
+
+
+def nearest_among(hours: Array, times_h: Array) -> tuple[Indices, Array]:
+    """Return the index of the nearest of some increasing times to each hour, and its distance."""
+    places = np.searchsorted((times_h[1:] + times_h[:-1]) / 2, hours)
+    return places, np.abs(times_h[places] - hours)
+
+
+def in_force(doses: Record, times_h: Array, are_amounts: bool, slack_h: float = 0.0) -> Array:
+    """Return one input at these times. An amount is given once; any other holds, from 0 on."""
+    if are_amounts:
+        places, distances_h = nearest_among(doses.time_h, times_h)
+        return np.bincount(places, doses.value * (distances_h <= slack_h), len(times_h)) + 0.0
+    return np.append(0.0, doses.value)[np.searchsorted(doses.time_h, times_h + slack_h, "right")]
+
+
+def _name_strangers(strangers: Mapping[str, Record], given: Content) -> None:
+    """A plate's doses may cover, from their start, wells that were not read. Others are slips."""
+    ledger = given.ledger
+    first_h = given.records[given.kind].time_h.min()
+    unread = []
+    for name, own in strangers.items():
+        ignored = culture_named(name, ledger.keys.names("ignore"))
+        if ignored:
+            ledger.obey("ignore", ignored)
+        elif not place_of(name) or own.time_h.min() > first_h:
+            remedy = "mend the name, or list it in log.ignore"
+            raise own.cell(0).error(f"is for {name}, which has no readings; {remedy}")
+        elif own.has_value.any():
+            unread.append(name)
+    if unread:
+        what = "doses" if given.kind == AMPLITUDE else "targets"
+        wells = first_few_and_count(unread, 100)
+        ledger.warnings.append(
+            f"these wells have {what} but no readings, and are left out: {wells}"
+        )
+
+
+def _in_order(record: Record, remedy: str) -> Record:
+    """One entry for each time and channel. A row that stands twice is still one dose."""
+    record = replace(record, time_h=np.round(record.time_h, 12))
+    channels = np.zeros(len(record), int)
+    for number, name in enumerate(dict.fromkeys(record.channel)):
+        channels[record.channel == name] = number
+    order = np.lexsort((~record.has_value, channels, record.time_h))
+    record = record[order]
+    is_again = np.append(False, (np.diff(record.time_h) == 0) & (np.diff(channels[order]) == 0))
+    differs = is_again & record.has_value & (record.value != np.roll(record.value, 1))
+    if differs.any():
+        entry = differs.argmax()
+        whose = record.culture[entry] or "the culture"
+        raise record.cell(entry).error(
+            f"differs from an earlier value of {whose} at hour {record.time_h[entry]:g}; {remedy}"
+        )
+    changed = np.isin(record.time_h, record.time_h[record.medium_changed])
+    return replace(record, medium_changed=changed)[~is_again]
+
+
+def _require_agreement(logged: Record, doses: Record, are_amounts: bool) -> None:
+    """The log's last amplitude may have been written before the advice."""
+    past = logged[logged.has_value & (logged.time_h < logged.time_h[-1])]
+    for channel, own in past.by("channel").items():
+        of_input = doses[doses.has_value & (doses.channel == channel)]
+        given = in_force(of_input, own.time_h, are_amounts, SAME_TIME_H)
+        differs = ~np.isclose(given, own.value, rtol=_TYPED_TOLERANCE)
+        if differs.any():
+            raise own.cell(differs.argmax()).error(
+                f"in the log differs from {given[differs.argmax()]:g} here;"
+                " mend one, or name the log's column in log.ignore"
             )
-        if cell_at(row, len(texts)).is_number:
-            raise cell_at(row, len(texts)).error("has no header; is a decimal comma splitting it?")
-        culture = "_".join(cells[header].text for header in cultures)
-        doses.append(_Dose(culture, cells[times[0]] if times else None, cells[amplitudes[0]]))
-    return times[0] if times else None, amplitudes[0], doses
 
 
-def _refuse_unknown_time(rows: list[Row], index: int, unread: list[Header]) -> None:
-    for header in unread:
-        if any(cell_at(row, header.index).is_number for row in rows[index + 1 :]):
-            raise InputError(f"the column {header} may hold times; call it time_h, or remove it")
+def _refuse_appended_hours(given: Content, visits_h: Array) -> None:
+    """Refuse what may be rows of next_doses.csv, which are in hours, under another unit.
+
+    Such a row has the hour of a visit, and it runs back, is spelled anew, or is among the last.
+    """
+    unit_h = given.time_unit_h
+    record = given.records[AMPLITUDE]
+    has_its_columns = all(column.indices[0] == 2 for column in set(record.column))
+    if unit_h is None or unit_h == 1 or given.start or not has_its_columns:
+        return
+    for own in record.by("culture").values():
+        numbers = own.time_h / unit_h
+        runs_back = numbers < np.maximum.accumulate(numbers)
+        are_last = np.maximum.accumulate(numbers[::-1])[::-1] <= visits_h[-1] + SAME_TIME_H
+        is_suspect = runs_back | (are_last if unit_h < 1 else own.time_h > visits_h[-1])
+        is_at_visit = (numbers > 0) & (nearest_among(numbers, visits_h)[1] <= SAME_TIME_H)
+        for entry in np.flatnonzero(is_at_visit):
+            cell = own.time_cell(entry)
+            is_respelled = cell.text.endswith(".0") and "." not in own.time_cell(0).text
+            if cell.is_number and (is_suspect[entry] or is_respelled):
+                raise cell.error(
+                    "may be in hours, as next_doses.csv has it; write its true unit beside it, as"
+                    " in '6 h' or '6 min', or use the all_doses.csv of the last advice"
+                )

@@ -45,7 +45,7 @@ def durations_h(cells: list[Cell], clues: Clues) -> list[float]:
     """Return the hours of a column of durations, or refuse one that may mean two things."""
     for cell in cells:
         if not is_duration(cell) and not _EARLY_DATE.fullmatch(cell.text):
-            raise cell.error("is not a duration, as the first time is")
+            raise cell.error("is no time in the form of the first, a duration")
     as_hours = [_hours(cell, 1.0) for cell in cells]
     as_minutes = [_hours(cell, 1 / MINUTES_PER_HOUR) for cell in cells]
     names_minutes = clues.unit_h is not None and clues.unit_h < 1

@@ -6,12 +6,17 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from t4exp.errors import InputError
+import numpy as np
+
+from t4exp.errors import InputError, one_line
 from t4exp.inputs import read_input
+from t4exp.lab.cells import SHEET_ERROR, clean, is_number
 from t4exp.lab.workbook import worksheets
+from t4exp.settings import Indices
 
 MAX_BYTES = 100_000_000
 MAX_ROWS = 1_000_000
@@ -40,6 +45,41 @@ class Row(NamedTuple):
     number: int  # in the file, from 1
     values: list[Any]  # text; or in a workbook also numbers, dates and None
 
+    @property
+    def texts(self) -> list[str]:
+        """Each cell's, on one line."""
+        return [one_line(clean(value)) for value in self.values]
+
+    @property
+    def only_text(self) -> str:
+        """That of its one filled cell, or else ""."""
+        texts = list(filter(None, self.texts))
+        return texts[0] if len(texts) == 1 else ""
+
+    def at(self, index: int) -> Any:
+        """Return a cell's value. It is None past the row's end."""
+        return self.values[index] if index < len(self.values) else None
+
+    def text(self, index: int) -> str:
+        """Return a cell's text."""
+        return clean(self.at(index))
+
+    def count_numbers(self) -> int:
+        """Return how many of its cells are numbers."""
+        return sum(map(is_number, self.texts))
+
+    def is_comment(self, time_index: int = 0) -> bool:
+        """Return whether it begins with #, which begins no sheet's error, and has no time."""
+        opening = self.text(0)
+        if not opening.startswith("#") or SHEET_ERROR.fullmatch(opening):
+            return False
+        return not re.match(r"[-+.]?\d", self.text(time_index))
+
+    def is_filled_like(self, other: "Row") -> bool:
+        """Return whether more than half of the cells that the other fills are filled here."""
+        filled = [bool(self.text(k)) for k, text in enumerate(other.texts) if text]
+        return sum(filled) > len(filled) / 2
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -50,6 +90,20 @@ class Sheet:
     delimiter: str | None = None
     hidden: str = ""  # what a workbook does not show of it
     is_ended: bool = True  # A text whose last line has no end may still be being written.
+
+    def follows_gap(self, index: int) -> bool:
+        """Return whether the line above one of its rows is empty, or there is none."""
+        return not index or self.rows[index].number > self.rows[index - 1].number + 1
+
+    @cached_property
+    def width(self) -> int:
+        """The cells of its longest row."""
+        return max(len(row.values) for row in self.rows)
+
+    @cached_property
+    def numbers(self) -> Indices:
+        """Those of its rows."""
+        return np.array([row.number for row in self.rows])
 
 
 def open_sheets(path: Path) -> list[Sheet]:

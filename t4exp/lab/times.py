@@ -2,46 +2,24 @@
 
 import re
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta, timezone, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import partial
 from zoneinfo import ZoneInfo
 
 from dateutil import parser
 
 from t4exp.errors import InputError
-from t4exp.lab.cells import Cell, Marks, number
+from t4exp.lab.cells import Cell, Marks, is_number, number
 from t4exp.lab.durations import Clues, durations_h, is_duration
 from t4exp.lab.header import UNITS_H, Header
 from t4exp.lab.keys import LogKeys
-from t4exp.units import MINUTES_PER_HOUR, SECONDS_PER_HOUR
+from t4exp.units import HOURS_PER_DAY, SECONDS_PER_HOUR
 
 # Only names with one meaning: CST, IST and BST, among others, have several.
-_ZONES_H = {
-    "UTC": 0,
-    "GMT": 0,
-    "Z": 0,
-    "WET": 0,
-    "WEST": 1,
-    "CET": 1,
-    "CEST": 2,
-    "MEZ": 1,
-    "MESZ": 2,
-    "EET": 2,
-    "EEST": 3,
-    "JST": 9,
-    "KST": 9,
-    "HKT": 8,
-    "SGT": 8,
-    "AEST": 10,
-    "AEDT": 11,
-    "EST": -5,
-    "EDT": -4,
-    "MDT": -6,
-    "PST": -8,
-    "PDT": -7,
-    "NZST": 12,
-    "NZDT": 13,
-}
+_ZONES_H = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1}
+_ZONES_H |= {"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "HKT": 8, "SGT": 8, "AEST": 10}
+_ZONES_H |= {"AEDT": 11, "NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4, "MDT": -6, "PST": -8}
+_ZONES_H |= {"PDT": -7}
 _LARGEST_OFFSET = timedelta(hours=14)
 _HOUR = timedelta(hours=1)
 # Each kind's start, its unit in hours, and its numbers for about the years from 1990 to 2090.
@@ -51,6 +29,7 @@ _SERIAL_DATES = (
     (datetime(1970, 1, 1), 1 / 3.6e6, 6e11, 4e12),
 )
 _LONGEST_SERIAL_H = 2000
+_SAMPLED_CELLS = 50
 
 _WITH_OFFSET = re.compile(  # 1 March 2026 08:00 GMT+0200 (EET)
     r"(?P<stamp>.*?) ?\(?(?:GMT|UTC) ?(?P<sign>[+-])(?P<hours>\d{1,2}):?(?P<minutes>\d\d)?\)?"
@@ -64,7 +43,12 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d[\d:.+Z-]*)?")
 _DAY_AND_MONTH = re.compile(r"(?:[^\W\d]+,? )?(\d{1,2})[./-](\d{1,2})[./-]\d")  # in either order
 _NUMBER_THEN_UNIT = re.compile(r"(?P<number>[+-]?[\d.,]+) ?(?P<unit>[a-z]+)")
 _DAY_THEN_NUMBER = re.compile(r"(?P<unit>d|day) ?(?P<number>[\d.,]+)")
-CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d)?( ?[ap]m)?", re.IGNORECASE)
+_OTHER_DATE = re.compile(  # 2026/03/01, 20260301T0800, Sun Mar 1 or 1 March
+    r"\d{4}[./-]\d\d?[./-]\d|\d{8}[T _]\d|([a-z]+day,? |[a-z]{3},? )?(\d\d?\w{0,2}[ ./-]+)?"
+    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ .,/-]+\d",
+    re.IGNORECASE,
+)
+_CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d)?( ?[ap]m)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -75,11 +59,6 @@ class Times:
     form: str  # for the account of what was read
     start: datetime | None = None  # hour 0, for timestamps
 
-    @property
-    def clock_h(self) -> float | None:
-        """The time of day of hour 0, where it is known."""
-        return self.start.hour + self.start.minute / MINUTES_PER_HOUR if self.start else None
-
 
 def read_times(cells: list[Cell], clues: Clues, marks: Marks, keys: LogKeys) -> Times:
     """Return the elapsed hours, in the form that the first cell has.
@@ -89,10 +68,15 @@ def read_times(cells: list[Cell], clues: Clues, marks: Marks, keys: LogKeys) -> 
     for cell in cells:
         if cell.is_missing:
             raise cell.error("gives no time")
+        if cell.text.startswith(("#", "=")):
+            raise cell.error("is no time; recalculate the sheet, or fill it in")
     first = cells[0]
     if all(cell.is_number for cell in cells):
         stamps = _serial_dates([number(cell, marks) for cell in cells], clues.unit_h)
         if stamps:
+            if keys.zone and number(first, marks) > _SERIAL_DATES[0][3]:
+                stamps = [stamp.replace(tzinfo=UTC) for stamp in stamps]  # as Unix counts
+            stamps = [_in_zone(*pair, keys.zone, "") for pair in zip(cells, stamps, strict=True)]
             return _since_earliest(cells, stamps)
     has_only_numbers = all(cell.is_number or _with_unit(cell) for cell in cells)
     if is_duration(first) and not has_only_numbers:
@@ -107,10 +91,10 @@ def read_times(cells: list[Cell], clues: Clues, marks: Marks, keys: LogKeys) -> 
     return _timestamps(cells, keys)
 
 
-def clues_of(header: Header | None, keys: LogKeys, window_h: float = 0.0) -> Clues:
+def clues_of(header: Header, keys: LogKeys, window_h: float = 0.0) -> Clues:
     """Return what a time's header and the keys say of its unit."""
-    own_h = header.unit_h if header else None
-    if header and header.unit.casefold() in ("mm:ss", "m:ss"):
+    own_h = header.unit_h
+    if header.unit.casefold() in ("mm:ss", "m:ss"):
         own_h = UNITS_H["min"]
     if not keys.time_unit:
         return Clues(own_h, window_h=window_h)
@@ -119,11 +103,22 @@ def clues_of(header: Header | None, keys: LogKeys, window_h: float = 0.0) -> Clu
     return Clues(UNITS_H[keys.time_unit], is_declared=True, window_h=window_h)
 
 
-def looks_like_time(cell: Cell) -> bool:
-    """Return whether a cell could be a time, in any of the forms."""
-    is_date = isinstance(cell.value, date) or _ISO_DATE.match(cell.text)
-    is_date = is_date or _DAY_AND_MONTH.match(cell.text)
-    return bool(cell.is_number or _with_unit(cell) or is_duration(cell) or is_date)
+def kind_of_time(text: str) -> str:
+    """Return "number", "date" or "duration" for a text that could be a time, or else ""."""
+    if is_number(text):
+        return "number"
+    if _DAY_AND_MONTH.match(text) or _OTHER_DATE.match(text):
+        return "date"
+    cell = Cell(0, "", text)
+    return "duration" if _with_unit(cell) or is_duration(cell) or _CLOCK.fullmatch(text) else ""
+
+
+def holds_clock(texts: list[str]) -> bool:
+    """Return whether a column holds times of day, by its first cells."""
+    filled = list(filter(None, texts[:_SAMPLED_CELLS]))
+    return bool(filled) and all(
+        _CLOCK.fullmatch(text) and int(text.partition(":")[0]) < HOURS_PER_DAY for text in filled
+    )
 
 
 def _serial_dates(numbers: list[float], unit_h: float | None) -> list[datetime]:
@@ -163,7 +158,8 @@ def _elapsed_h(cell: Cell, unit_h: float | None, marks: Marks) -> float:
 
 def _timestamps(cells: list[Cell], keys: LogKeys) -> Times:
     """Read the column day first and month first. If both work, they must agree."""
-    orders = (True, False) if keys.day_first is None else (keys.day_first,)
+    may_differ = keys.day_first is None and any(_DAY_AND_MONTH.match(cell.text) for cell in cells)
+    orders = (True, False) if may_differ else (bool(keys.day_first),)
     readings = []
     failures = []
     for day_first in orders:
@@ -190,7 +186,7 @@ def _since_earliest(cells: list[Cell], stamps: list[datetime]) -> Times:
             raise cell.error("and the first time do not both name a time zone; set log.zone")
     start = min(stamps)
     hours = [(stamp - start) / _HOUR for stamp in stamps]
-    return Times(hours, "as dates, from the earliest", start)
+    return Times(hours, "as dates", start)
 
 
 def _timestamp(cell: Cell, day_first: bool, zone: str | None) -> datetime:
@@ -259,13 +255,8 @@ def _in_zone(cell: Cell, stamp: datetime, zone: str | None, zone_name: str) -> d
         raise cell.error(
             f"names the zone {zone_name}, which may mean several; set log.zone, as in Europe/London"
         )
-    try:
-        # When the clocks go back, an hour comes twice.
-        candidates = [stamp.replace(tzinfo=ZoneInfo(zone), fold=fold) for fold in (0, 1)]
-    except (KeyError, ValueError, OSError) as error:
-        raise InputError(
-            f"log.zone={zone}: must be a name like Europe/London (row {cell.row})"
-        ) from error
+    # When the clocks go back, an hour comes twice.
+    candidates = [stamp.replace(tzinfo=ZoneInfo(zone), fold=fold) for fold in (0, 1)]
     if zone_name:
         candidates = [local for local in candidates if local.tzname() == zone_name]
     offsets = {local.utcoffset() for local in candidates}

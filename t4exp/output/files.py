@@ -48,7 +48,8 @@ def save(
     """
     with writing(folder), staging_in(folder) as staging:
         copied = [(staging / name, content) for name, content in (copies or {}).items()]
-        for path, content in chain(copied, _contents(outcome, config, staging, figures)):
+        read = [path.name for path, _ in copied if path.parent != staging]
+        for path, content in chain(copied, _contents(outcome, config, staging, figures, read)):
             with writing(folder / path.relative_to(staging)):
                 _write(path, content)
         return replace_result(folder, staging, inputs)
@@ -110,11 +111,11 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
 
 
 def _contents(
-    outcome: Outcome, config: Config | None, folder: Path, figures: bool | str
+    outcome: Outcome, config: Config | None, folder: Path, figures: bool | str, read: Sequence[str]
 ) -> Iterator[tuple[Path, _Content]]:
     """Write each before asking for the next, since the report embeds the figures' files."""
     for name, part in outcome.parts.items():
-        yield from _contents(part, part.config or config, folder / name, figures)
+        yield from _contents(part, part.config or config, folder / name, figures, read)
 
     for name, content in outcome.files.items():
         yield folder / name, content
@@ -126,7 +127,7 @@ def _contents(
     if outcome.has_report:
         from t4exp.output.report import report_html
 
-        yield folder / "report.html", report_html(outcome, folder)
+        yield folder / "report.html", report_html(outcome, folder, read)
     if config:
         yield folder / "config.yaml", yaml_text(config)
         yield folder / "versions.json", _json_text(versions())

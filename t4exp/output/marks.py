@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, TwoSlopeNorm
-from matplotlib.patches import Patch
+from matplotlib.colors import TwoSlopeNorm
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
 from t4exp.output.outcome import (
@@ -22,9 +21,9 @@ from t4exp.output.outcome import (
     Panel,
     PlateMap,
     cell_text,
-    colour,
     rounded_text,
 )
+from t4exp.output.plate_map import draw_plate
 
 _LINES: dict[LineStyle, dict[str, Any]] = {
     "solid": {},
@@ -39,8 +38,6 @@ _LINES: dict[LineStyle, dict[str, Any]] = {
 _CROWDED = 100  # dots; more would hide the lines under them
 _HISTOGRAM_BINS = 30
 _MOST_CELL_TICKS = 9
-_MOST_WELL_TICKS = 12
-_PLAIN_WELL = "#dddddd"
 _MOST_LABELLED_CELLS = 8  # along either side of a heat map
 
 
@@ -84,7 +81,7 @@ def _mark(axes: Axes, mark: Mark, panel: Panel) -> Any:
             _heat_map(axes, mark)
             return None
         case PlateMap():
-            _plate_map(axes, mark)
+            draw_plate(axes, mark)
             return None
 
 
@@ -200,33 +197,3 @@ def _labelled_cells(axes: Axes, heat: HeatMap, z: np.ma.MaskedArray) -> None:
             axes.text(column, row, text, ha="center", va="center", color=shade, fontsize=8)
     if z.count():
         axes.figure.colorbar(image, ax=axes, label=heat.label)
-
-
-def _plate_map(axes: Axes, plate: PlateMap) -> None:
-    rows, columns = np.transpose(plate.places)
-    values = np.asarray(plate.values, dtype=float)
-    wells = np.full((len(plate.row_names), plate.columns), np.nan)
-    wells[rows, columns] = 0.0
-    axes.imshow(wells, cmap=ListedColormap([_PLAIN_WELL]), interpolation="nearest")
-    wells[rows, columns] = values
-    if plate.kinds:
-        shades = [colour(index + 1) for index in range(len(plate.kinds))]
-        axes.imshow(wells, cmap=ListedColormap(shades), vmin=-0.5, vmax=len(shades) - 0.5)
-        kinds = enumerate(plate.kinds)
-        patches = [Patch(color=shades[k], label=kind) for k, kind in kinds if (values == k).any()]
-        patches.append(Patch(color=_PLAIN_WELL, label="fine"))
-        axes.legend(handles=patches, loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0)
-    else:
-        image = axes.imshow(wells, cmap="viridis", interpolation="nearest")
-        axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=plate.label)
-
-    stride = math.ceil(plate.columns / _MOST_WELL_TICKS)
-    numbers = range(0, plate.columns, stride)
-    axes.set_xticks(numbers, [str(number + 1) for number in numbers])
-    axes.set_yticks(range(0, len(wells), stride), plate.row_names[::stride])
-    axes.tick_params(length=0)
-    axes.grid(visible=False)
-    axes.spines[:].set_visible(False)
-    axes.hlines(np.arange(len(wells)) + 0.5, -0.5, plate.columns - 0.5, "white", linewidth=1)
-    axes.vlines(np.arange(plate.columns) + 0.5, -0.5, len(wells) - 0.5, "white", linewidth=1)
-    axes.set(xlim=(-0.5, plate.columns - 0.5), ylim=(len(wells) - 0.5, -0.5))

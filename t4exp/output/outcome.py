@@ -20,7 +20,8 @@ SKY = "#56B4E9"
 BLACK = "#222222"
 GREY = "#999999"
 PALETTE = (BLUE, RED, GREEN, ORANGE, PINK, SKY, BLACK, GREY)
-
+BLANK = "blank"
+UNREAD = "no reading"
 
 LineStyle = Literal["solid", "dashed", "steps", "target", "dots", "linked", "faint", "ringed"]
 TableCell = str | float | None
@@ -95,6 +96,9 @@ class PlateMap:
     columns: int
     places: Sequence[tuple[int, int]]  # each well's row and column
     values: ArrayLike
+    marks: Sequence[str]  # for each: BLANK, UNREAD or ""
+    value_range: tuple[float, float]  # of the colours, which several plates share
+    names: Sequence[str] = ()  # of vessels that are no wells
     label: str = ""
     kinds: Sequence[str] = ()
 

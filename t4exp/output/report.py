@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from collections.abc import Collection
 from pathlib import Path
 
 import jinja2
@@ -21,8 +22,8 @@ for (const link of document.querySelectorAll("nav a")) {
 """
 
 
-def report_html(outcome: Outcome, folder: Path | None) -> str:
-    """Return the page, with the figures under `folder` embedded.
+def report_html(outcome: Outcome, folder: Path | None, inputs: Collection[str] = ()) -> str:
+    """Return the page, with the figures under `folder` embedded. It names the `inputs`.
 
     With no folder, return only its body, for a notebook.
     """
@@ -38,6 +39,7 @@ def report_html(outcome: Outcome, folder: Path | None) -> str:
     page = environment.from_string(template)
     return page.render(
         outcome=outcome,
+        inputs=inputs,
         embedded=embedded,
         version=__version__,
         signs=VERDICT_SIGNS,

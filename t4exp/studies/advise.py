@@ -1,5 +1,7 @@
 """study=advise: replay a lab's log through a controller, and give the next amplitude."""
 
+from collections.abc import Iterator
+from datetime import timedelta
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -8,7 +10,8 @@ from pydantic import Field
 from t4exp.control.estimator import INTERVAL
 from t4exp.errors import InputError
 from t4exp.lab.advice import Advice, Request, advise_all
-from t4exp.lab.stepper import require_advisable
+from t4exp.lab.logs import Logs
+from t4exp.lab.stepper import counting_cultures, require_advisable
 from t4exp.output.outcome import Block, Detail, Outcome, Table
 from t4exp.plants.base import Plant
 from t4exp.settings import Columns, Count, Positive
@@ -22,12 +25,20 @@ from t4exp.studies.parts.advice_constraints import (
     notes_on_constraints,
     rationing_caution,
 )
-from t4exp.studies.parts.advice_figures import Concern, concern_of, forecast_figure, plate_figure
+from t4exp.studies.parts.advice_figures import Concern, concern_of, forecast_figure, plate_maps
+from t4exp.studies.parts.advice_targets import (
+    blanks_caution,
+    jobs_by_target,
+    with_bias_once,
+    without_target,
+)
 from t4exp.studies.parts.labels import Labels
+from t4exp.studies.parts.plate import plate_figure
 from t4exp.wording import first_few_and_count
 
 _FURTHEST_VISIT_H = 240
 _MOST_SHOWN_CULTURES = 24  # in the terminal
+_MOST_CHECKED_TARGETS = 12  # for their reach; of more, the lowest and the highest
 _NO_UNIT = {"", "a.u.", "au"}
 
 
@@ -43,6 +54,7 @@ class Advise(Study):
 
     def check(self, job: Job) -> None:
         require_advisable(job.experiment)
+        without_target(job)
         if self.fit_first is True:
             calibrating = job.with_config(job.variant(["study=calibrate"]).config)
             calibrating.study.check(calibrating)
@@ -62,7 +74,7 @@ class Advise(Study):
             )
 
     def file_names(self, job: Job) -> list[str]:
-        names = ["next_doses.csv", "forecast.csv", "estimates.csv", "schedule.csv"]
+        names = ["next_doses.csv", "all_doses.csv", "forecast.csv", "estimates.csv", "schedule.csv"]
         if self._fits_first(job):
             names += ["plant.yaml", "uncertainty.yaml"]
         return [*names, "log_as_read.csv"]
@@ -75,11 +87,10 @@ class Advise(Study):
         if self._fits_first(job):
             fitted = first_fit(job)
             job = fitted.job
-        experiment = job.experiment
+        job, note_on_bias = with_bias_once(job)
         as_schedule = self.plan == "schedule"
         request = Request(self.forecast_windows, self.next_visit_h, as_schedule, job.members[0])
-        advice = advise_all(experiment, job.estimator, job.logs.cultures, request)
-        job.warn_if_out_of_reach(until_h=max(own.next_visit_h for own in advice.values()))
+        advice = _advice(job, request)
 
         outcome = _outcome(job, advice)
         if as_schedule and len(advice) > 1:
@@ -88,24 +99,41 @@ class Advise(Study):
             outcome.caution = " ".join(filter(None, (fitted.caution, outcome.caution)))
             outcome.blocks.append(fitted.text)
             outcome.files |= fitted.files
-        outcome.blocks.append(job.logs.account)
+        outcome.blocks += filter(None, (note_on_bias, job.logs.account))
         outcome.blocks.append("This is a research tool for cell cultures, not for patients.")
         return outcome
+
+
+def _advice(job: Job, request: Request) -> dict[str, Advice]:
+    logs = job.logs.cultures
+    jobs = jobs_by_target(job)
+    advice: dict[str, Advice] = {}
+    with counting_cultures(len(logs)):
+        for own, names in jobs:
+            own_logs = {name: logs[name] for name in names}
+            advice |= advise_all(own.experiment, own.estimator, own_logs, request)
+    until_h = max(own.next_visit_h for own in advice.values())
+    for own, _ in jobs if len(jobs) < _MOST_CHECKED_TARGETS else (jobs[0], jobs[-1]):
+        own.warn_if_out_of_reach(until_h)
+    return {name: advice[name] for name in logs}
 
 
 def _outcome(job: Job, advice: dict[str, Advice]) -> Outcome:
     experiment = job.experiment
     plant = experiment.plant
     unit = job.logs.reading_unit or plant.unit
-    labels = Labels(plant.label, unit, job.logs.amplitude_unit or "a.u.")
-    title = f"Advice of {experiment.controller_name} for target {experiment.schedule}"
-    cautions = (forecast_caution(experiment, advice), rationing_caution(advice), _caution(advice))
+    labels = Labels(plant.label, unit, job.logs.doses.unit or "a.u.")
+    targets = {str(own.experiment.schedule) for own in advice.values()}
+    aim = f"target {min(targets)}" if len(targets) == 1 else f"{len(targets):,} targets"
+    title = f"Advice of {experiment.controller_name} for {aim}"
+    cautions = [blanks_caution(job), forecast_caution(experiment, advice)]
+    cautions += [rationing_caution(advice), _caution(advice), _replaced_caution(job, advice)]
     caution = " ".join(filter(None, cautions))
-    outcome = Outcome(title, caution=caution, files=_files(plant, advice))
+    outcome = Outcome(title, caution=caution, files=_files(plant, job.logs, advice))
     outcome.files["log_as_read.csv"] = job.logs.as_read()
     _warn_of_left_out(job, advice)
 
-    found = {name: concern_of(own, experiment) for name, own in advice.items()}
+    found = {name: concern_of(own) for name, own in advice.items()}
     concerns = {name: concern for name, concern in found.items() if concern}
     if len(advice) == 1:
         (only,) = advice.values()
@@ -118,10 +146,13 @@ def _outcome(job: Job, advice: dict[str, Advice]) -> Outcome:
                 outcome.metrics[f"{name}.{key}"] = value
         outcome.headlines = {"cultures": len(advice), "cultures_to_look_at": len(concerns)}
         outcome.blocks = _plate_blocks(advice, concerns, labels)
-        outcome.figures["plate.png"] = plate_figure(title, advice, concerns, labels)
+        outcome.figures["plate.png"] = plate_figure(
+            title, job.logs, plate_maps(advice, concerns, labels)
+        )
         outcome.opening_figure = "plate.png"
+    outcome.blocks += _notes_on_the_record(job, advice)
     outcome.blocks += notes_on_constraints(experiment, advice)
-    outcome.figures["forecast.png"] = forecast_figure(title, advice, concerns, experiment, labels)
+    outcome.figures["forecast.png"] = forecast_figure(title, advice, concerns, labels)
     return outcome
 
 
@@ -130,6 +161,7 @@ def _metrics(advice: Advice) -> dict[str, float]:
         "next_amplitude": advice.amplitude,
         "time_h": advice.now_h,
         "next_visit_h": advice.next_visit_h,
+        "reading_age_h": advice.reading_age_h,
         "output_estimate": advice.level[0],
         "readings_fit_model": int(advice.misfit is None) if advice.has_readings else np.nan,
     }
@@ -142,11 +174,42 @@ def _plate_blocks(
     tables = [Table("Need a look", ["Culture", "Why", "In detail"], rows), _table(advice, labels)]
     blocks: list[Block] = [
         f"Of {len(advice):,} cultures, {len(concerns):,} need a look. next_doses.csv has the next"
-        " doses, ready to append to the file of log.doses."
+        " doses."
     ]
     for table in filter(lambda table: table.rows, tables):
         blocks.append(table if len(table.rows) <= _MOST_SHOWN_CULTURES else Detail(table))
     return blocks
+
+
+def _notes_on_the_record(job: Job, advice: dict[str, Advice]) -> Iterator[str]:
+    read = [own for own in advice.values() if own.has_readings]
+    if read:
+        oldest = max(read, key=lambda own: own.reading_age_h)
+        hour = oldest.now_h - oldest.reading_age_h
+        start = oldest.log.start
+        stamp = f" ({start + timedelta(hours=hour):%Y-%m-%d %H:%M})" if start else ""
+        which = "last reading" if len(read) == 1 else "oldest of the last readings"
+        yield f"The {which} is {oldest.reading_age_h:.3g} h old, of hour {hour:g}{stamp}."
+    if job.logs.start_h:
+        yield (
+            f"These hours count from the file's hour {job.logs.start_h:g};"
+            " next_doses.csv and all_doses.csv keep the file's own."
+        )
+    if without_target(job):
+        names = first_few_and_count(without_target(job), _MOST_SHOWN_CULTURES)
+        yield f"log.targets has none for {names}, whose target is the setpoint."
+    yield "Once these doses are given, all_doses.csv is the next log.doses."
+
+
+def _replaced_caution(job: Job, advice: dict[str, Advice]) -> str:
+    """A held amplitude simply changes, but a second bolus would add to the first."""
+    names = [name for name, own in advice.items() if np.nan_to_num(own.log.amplitudes[-1])]
+    if not (names and job.experiment.actuator.gives_amounts):
+        return ""
+    return (
+        f"The log has a bolus at this visit already{for_whom(names, advice)}."
+        " This advice is in place of that one: do not give both."
+    )
 
 
 def _state_of_readings(advice: Advice) -> str:
@@ -199,15 +262,25 @@ def _sentences(advice: Advice, labels: Labels, is_bolus: bool) -> list[Block]:
 
 def _table(advice: dict[str, Advice], labels: Labels) -> Table:
     header = ["Culture", "Next amplitude", "From (h)", "Until (h)"]
-    header += [labels.output, f"{INTERVAL:.0%} from", "to", "Readings"]
+    header += [labels.output, f"{INTERVAL:.0%} from", "to", "Target"]
+    header += ["Readings", "Their age (h)"]
     rows = [
-        (name, own.amplitude, own.now_h, own.next_visit_h, *own.level, _state_of_readings(own))
+        (
+            name,
+            own.amplitude,
+            own.now_h,
+            own.next_visit_h,
+            *own.level,
+            own.target,
+            _state_of_readings(own),
+            own.reading_age_h,
+        )
         for name, own in advice.items()
     ]
     return Table("", header, rows)
 
 
-def _files(plant: Plant, advice: dict[str, Advice]) -> dict[str, str | Columns]:
+def _files(plant: Plant, logs: Logs, advice: dict[str, Advice]) -> dict[str, str | Columns]:
     def of_all_cultures(tables: list[Columns]) -> Columns:
         whole = named(plant, join(tables))
         if len(tables) == 1:
@@ -215,12 +288,11 @@ def _files(plant: Plant, advice: dict[str, Advice]) -> dict[str, str | Columns]:
         lengths = [len(table["time_h"]) for table in tables]
         return {"culture": np.repeat(list(advice), lengths)} | whole
 
-    schedules = [own.schedule for own in advice.values()]
-    doses = join(schedules)
-    cultures = np.repeat(list(advice), [len(schedule["time_h"]) for schedule in schedules])
+    schedules = {name: own.schedule for name, own in advice.items()}
     return {
-        "next_doses.csv": {"time_h": doses["time_h"], "culture": cultures} | doses,
+        "next_doses.csv": logs.next_doses(schedules),
+        "all_doses.csv": logs.all_doses(schedules),
         "forecast.csv": of_all_cultures([own.forecast for own in advice.values()]),
         "estimates.csv": of_all_cultures([own.estimates for own in advice.values()]),
-        "schedule.csv": of_all_cultures(schedules),
+        "schedule.csv": of_all_cultures(list(schedules.values())),
     }

@@ -1,5 +1,6 @@
 """What a study is given, and what it must do."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -21,9 +22,9 @@ from t4exp.control.estimator import Estimator
 from t4exp.control.smith import Smith
 from t4exp.errors import InputError, nearest
 from t4exp.inputs import Inputs, noting_inputs
-from t4exp.lab.log import Logs
-from t4exp.lab.reader import Needs, read_logs
-from t4exp.lab.table import Names
+from t4exp.lab.entries import Needs
+from t4exp.lab.logs import Logs
+from t4exp.lab.reader import read_logs
 from t4exp.output import terminal
 from t4exp.output.outcome import Block, Detail, Outcome, Table, cell_text
 from t4exp.output.status import showing_progress
@@ -148,15 +149,26 @@ class Job:
         if path is None:
             raise InputError("data=null: this study needs a lab log, as in data=log.csv")
         plant = self.experiment.plant
-        names = Names(input=getattr(plant, "input", "") or "", output=plant.label)
         actuator = self.experiment.actuator
-        needs = Needs(names=names, amplitude_min=actuator.amplitude_min, bolus_h=actuator.bolus_h)
+        needs = Needs(inputs=plant.inputs, outputs=plant.outputs, bolus_h=actuator.bolus_h)
         if not self.study.needs_amplitudes:
-            return read_logs(path, self.options.log, needs._replace(amplitudes=False))
-        needs = needs._replace(amplitude_max=actuator.amplitude_max, window_h=actuator.window_h)
+            unlimited = needs._replace(for_a_model=False, amplitude_min=-math.inf)
+            return read_logs(path, self.options.log, unlimited)
+        needs = needs._replace(
+            amplitude_min=actuator.amplitude_min,
+            amplitude_max=actuator.amplitude_max,
+            window_h=actuator.window_h,
+        )
         logs = read_logs(path, self.options.log, needs)
-        for warning in logs.warnings:
-            self.warn(warning)
+        for key, mapped, own in (
+            ("amplitude", logs.doses.inputs, plant.inputs),
+            ("reading", logs.outputs, plant.outputs),
+        ):
+            strangers = [name for name in mapped if name not in ("", *own)]
+            if strangers:
+                raise InputError(
+                    f"log.{key}: maps {strangers[0]}, but the plant has {', '.join(own)}"
+                )
         changes_medium = any(log.medium_changes_h for log in logs.cultures.values())
         if changes_medium and len(plant.medium_states) != 1:
             raise InputError(
@@ -229,6 +241,11 @@ class Job:
         self.warn_of_settings()
         with noting_inputs(self.files_read), self.shown():
             outcome = self.study.run(self)
+        if "logs" in vars(self):
+            doubts = [f"{text[0].upper()}{text[1:]}." for text in self.logs.warnings]
+            outcome.caution = " ".join(filter(None, (*doubts, outcome.caution)))
+        elif self.options.log.given:
+            self.warn(f"no log is read, so log.{self.options.log.given[0]} has no effect")
         if outcome.params is None:
             outcome.params = self.params
         outcome.blocks += self.experiment.plant.notices

@@ -120,6 +120,10 @@ class Calibrate(Study):
         for key in ("per_culture", "holdout_cultures", "export_petab"):
             if getattr(self, key):
                 raise InputError(f"study.{key}: is for a lab's log, not for a PEtab problem")
+        if job.options.log.given:
+            raise InputError(
+                f"log.{job.options.log.given[0]}: is for a lab's log, not for a PEtab problem"
+            )
         if job.experiment.plant.files:
             raise InputError("plant: a PEtab problem brings its own; leave the key out")
 

@@ -160,6 +160,7 @@ class Uncertainty(Settings):
     sensor: Sensor
     fitted: FittedSpread | None
     fixed: dict[str, Number]
+    blanked: bool = False
     trend_per_h: dict[str, Annotated[Number, Field(ge=-10, le=10)]] = {}
     steps: dict[
         str, Annotated[list[tuple[NonNegative, Positive]], Field(max_length=MAX_STEPS)]

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from t4exp import InputError
 from t4exp.lab import sheet
+from t4exp.lab.entries import Needs
 from t4exp.lab.keys import LogKeys
-from t4exp.lab.reader import Needs, read_logs
+from t4exp.lab.reader import read_logs
 from tests.support import CASES, LAB_LOG
 
 CLEAN = LAB_LOG.read_text().replace("80,,", "80,0.017,")

@@ -7,8 +7,9 @@ import openpyxl
 import pytest
 
 from t4exp import InputError
+from t4exp.lab.entries import Needs
 from t4exp.lab.keys import LogKeys
-from t4exp.lab.reader import Needs, read_logs
+from t4exp.lab.reader import read_logs
 from tests.support import real_data, rows_of, run_job
 
 HOURS = [0, 1 / 6, 1 / 3]
@@ -44,7 +45,7 @@ def read(export, doses=None, **keys):
     if doses:
         Path("doses.csv").write_text(doses)
         keys["doses"] = "doses.csv"
-    return read_logs("export.txt", LogKeys(**keys), Needs(1.0, amplitudes=False))
+    return read_logs("export.txt", LogKeys(**keys), Needs(1.0, for_a_model=False))
 
 
 def hours_of(*times, header="time", **keys):
@@ -64,7 +65,7 @@ def test_a_workbook_may_hold_times_and_durations_as_a_spreadsheet_does():
     for row in (["Time", "A1", "A2"], [time(0, 5), 1, 2], [datetime(1900, 1, 1, 2), 3, "OVRFLW"]):
         book.active.append(row)
     book.save("export.xlsx")
-    cultures = read_logs("export.xlsx", LogKeys(), Needs(amplitudes=False)).cultures
+    cultures = read_logs("export.xlsx", LogKeys(), Needs(for_a_model=False)).cultures
     assert cultures["A1"].times_h == pytest.approx([5 / 60, 26])
     assert cultures["A2"].readings.tolist() == [2]
 

@@ -8,8 +8,9 @@ import pytest
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 from t4exp import InputError
+from t4exp.lab.entries import Needs
 from t4exp.lab.keys import LogKeys
-from t4exp.lab.reader import Needs, read_logs
+from t4exp.lab.reader import read_logs
 from tests.support import CASES
 
 CALENDARS = pytest.mark.parametrize("epoch", [WINDOWS_EPOCH, MAC_EPOCH], ids=["1900", "1904"])

@@ -71,6 +71,7 @@ def _world(job: Job, fit: LogFit, result: Fit, drawn: list[str]) -> Config:
             bias_sd = row.size * math.sqrt(np.diag(covariance)[names.index(BIAS)])
 
     world = job.variant(["uncertainty=none"]).settings["uncertainty"] | {"name": "fitted"}
+    world["blanked"] = bool(job.logs.blanks)
     world["sensor"] = world["sensor"] | {
         "bias": result.value_of(BIAS),
         "bias_spread": math.sqrt(3) * bias_sd,  # A uniform spread this wide has that variance.

@@ -123,7 +123,7 @@ def logs_outcome(job: Job, settings: LogSettings) -> Outcome:
     outcome.files["predictions.csv"] = _predictions(list(logs), plant.column, holdout)
     if settings.export_petab:
         outcome.files |= petab_files(fit, result, job.warn)
-    labels = Labels(plant.label, unit, job.logs.amplitude_unit or "a.u.")
+    labels = Labels(plant.label, unit, job.logs.doses.unit or "a.u.")
     outcome.figures = fit_figures(outcome.title, labels, logs, holdout)
     if len(logs) > 1:
         outcome.figures["residuals.png"] = shared.residual_figure(result, "Time (h)")

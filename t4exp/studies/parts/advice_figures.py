@@ -8,14 +8,18 @@ import numpy as np
 from t4exp.control.estimator import INTERVAL
 from t4exp.lab.advice import Advice
 from t4exp.output.outcome import BLACK, BLUE, RED, Band, Figure, Line, Panel
-from t4exp.simulation.experiment import Experiment
 from t4exp.studies.parts.labels import Labels
 from t4exp.studies.parts.panels import target_marks
-from t4exp.studies.parts.plate import plate_panel
+from t4exp.studies.parts.plate import Shown
 
 _DRAWN_CULTURES = 6
 _FAR_SHARE = 0.2  # of the target; a well this far away, now and in the forecast, needs a look
-_KINDS = ("no readings", "readings do not fit", "at the actuator's limit", "far from the target")
+_KINDS = (
+    "no recent reading",
+    "readings do not fit",
+    "at the actuator's limit",
+    "far from the target",
+)
 
 
 class Concern(NamedTuple):
@@ -25,13 +29,16 @@ class Concern(NamedTuple):
     reason: str
 
 
-def concern_of(advice: Advice, experiment: Experiment) -> Concern | None:
+def concern_of(advice: Advice) -> Concern | None:
     """Return the first that applies, or None for a well that is fine."""
     no_readings, misfit, at_limit, far = _KINDS
     if advice.doubt:
         first_sentence, _, _ = advice.doubt.partition(". ")
-        return Concern(misfit if advice.has_readings else no_readings, first_sentence)
-    target = float(experiment.schedule.at(advice.now_h))
+        return Concern(
+            misfit if advice.has_readings and advice.misfit else no_readings, first_sentence
+        )
+    experiment = advice.experiment
+    target = advice.target
     level, _, _ = advice.level
     ahead = advice.forecast[experiment.plant.column][-1]
     target_ahead = float(experiment.schedule.at(advice.forecast["time_h"][-1]))
@@ -43,37 +50,38 @@ def concern_of(advice: Advice, experiment: Experiment) -> Concern | None:
     return Concern(at_limit if is_at_limit else far, reason)
 
 
-def plate_figure(
-    title: str, advice: Mapping[str, Advice], concerns: Mapping[str, Concern], labels: Labels
-) -> Figure:
-    """Return plate maps of the level, the next dose and the wells that need a look."""
-    names = list(advice)
-    levels = [own.level[0] for own in advice.values()]
-    doses = [own.amplitude for own in advice.values()]
-    kinds = [_KINDS.index(concerns[name].kind) if name in concerns else np.nan for name in names]
-    panels = [
-        plate_panel("The level now", names, levels, labels.output),
-        plate_panel("The next dose", names, doses, labels.amplitude),
-        plate_panel(f"Need a look: {len(concerns)}", names, kinds, kinds=_KINDS),
+def plate_maps(
+    advice: Mapping[str, Advice], concerns: Mapping[str, Concern], labels: Labels
+) -> list[Shown]:
+    """Return those of the level, the next dose, the wells that need a look, and any own targets."""
+    levels = {name: own.level[0] for name, own in advice.items() if own.has_readings}
+    doses = {name: own.amplitude for name, own in advice.items()}
+    kinds = {name: _KINDS.index(concern.kind) for name, concern in concerns.items()}
+    maps = [
+        Shown("The level now", levels, labels.output),
+        Shown("The next dose", doses, labels.amplitude),
+        Shown("Need a look", kinds, kinds=_KINDS),
     ]
-    return Figure(title, panels)
+    targets = {name: own.target for name, own in advice.items()}
+    if len(set(targets.values())) > 1:
+        maps.append(Shown("The target", targets, labels.output))
+    return maps
 
 
 def forecast_figure(
     title: str,
     advice: Mapping[str, Advice],
     first: Collection[str],
-    experiment: Experiment,
     labels: Labels,
 ) -> Figure:
     """Return the past and the forecast of a few cultures, among them those in `first`."""
     if len(advice) == 1:
         (only,) = advice.values()
-        level = _level_panel(f"True {labels.name}", only, experiment, labels)
+        level = _level_panel(f"True {labels.name}", only, labels)
         return Figure(title, [level, _amplitude_panel(only, labels)], columns=1)
     drawn = list(dict.fromkeys([*first, *advice]))[:_DRAWN_CULTURES]
     panels = [
-        _level_panel(f"Culture {name}", own, experiment, labels)
+        _level_panel(f"Culture {name}", own, labels)
         for name, own in advice.items()
         if name in drawn
     ]
@@ -82,7 +90,8 @@ def forecast_figure(
     return Figure(title, panels, columns=1 if len(advice) < 4 else 2)
 
 
-def _level_panel(title: str, advice: Advice, experiment: Experiment, labels: Labels) -> Panel:
+def _level_panel(title: str, advice: Advice, labels: Labels) -> Panel:
+    experiment = advice.experiment
     log = advice.log
     estimates = advice.estimates
     forecast = advice.forecast

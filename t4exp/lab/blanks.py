@@ -1,0 +1,78 @@
+"""Takes the blanks from all other readings, which removes the sensor's bias and drift."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from t4exp.errors import InputError
+from t4exp.lab.cells import EXACT
+from t4exp.lab.ledger import Ledger
+from t4exp.lab.log import usual_gap_h
+from t4exp.lab.record import Record
+from t4exp.settings import Array
+from t4exp.wording import first_few, first_few_and_count
+
+_REACH_IN_GAPS = 1.5  # between readings: so far a blank is carried past its first and its last
+_DISAGREEING_SHARE = 0.1  # of the cultures' level
+_DISAGREEING_SD = 6.0  # of the blanks' own noise
+
+
+def without_blanks(record: Record, blanks: Collection[str], ledger: Ledger) -> Record:
+    """Return the other cultures, less the mean of the blanks at each time on the plate's clock."""
+    if not blanks:
+        return record
+    ledger.say(f"the mean of the blanks ({first_few(blanks, 8)}) is taken from each reading")
+    channels = [_of_one_channel(own, blanks, ledger) for own in record.by("channel").values()]
+    return Record.joined(channels)
+
+
+def _of_one_channel(record: Record, blanks: Collection[str], ledger: Ledger) -> Record:
+    is_blank = np.array([name in blanks for name in record.culture])
+    others = record[~is_blank]
+    if not others:
+        raise InputError("log.blanks: leaves no culture")
+    gap_h = usual_gap_h(others.time_h[others.culture == others.culture[0]])
+    of_blanks = ledger.without(
+        record[is_blank], record.bound[is_blank] != EXACT, "of blanks that are bounds"
+    )
+    hours, at = np.unique(others.time_h, return_inverse=True)
+    courses = {}
+    noise_sd = 0.0
+    for name in blanks:
+        own = of_blanks[(of_blanks.culture == name) & of_blanks.has_value]
+        if not own:
+            raise InputError(f"log.blanks={name}: has no reading")
+        times_h, places = np.unique(own.time_h, return_inverse=True)
+        means = np.bincount(places, own.value) / np.bincount(places)
+        reach_h = _REACH_IN_GAPS * max(usual_gap_h(times_h), gap_h, 1 / 60)
+        is_near = (times_h[0] - reach_h <= hours) & (hours <= times_h[-1] + reach_h)
+        courses[name] = np.where(is_near, np.interp(hours, times_h, means), np.nan)
+        if len(means) > 2:  # Second differences hold no drift.
+            noise_sd += np.median(np.abs(np.diff(means, 2))) / (0.6745 * np.sqrt(6)) / len(blanks)
+
+    levels = np.ma.masked_invalid(list(courses.values()))
+    mean = levels.mean(axis=0).filled(np.nan)[at]
+    is_lost = np.isnan(mean) & others.has_value
+    if is_lost.any():
+        lost_h = others.time_h[is_lost]
+        ledger.warnings.append(
+            f"no blank was read near the file's hours {lost_h.min():.4g} to {lost_h.max():.4g},"
+            " so the readings then are left out; add the blanks' readings"
+        )
+    others = ledger.without(others, is_lost, "with no blank")
+    others = others.with_values(others.value - mean)
+    signal = np.median(np.abs(others.value[others.has_value])) if others.has_value.any() else 0.0
+    _name_disagreeing(courses, max(_DISAGREEING_SHARE * signal, _DISAGREEING_SD * noise_sd), ledger)
+    return others
+
+
+def _name_disagreeing(courses: Mapping[str, Array], limit: float, ledger: Ledger) -> None:
+    levels = np.ma.masked_invalid(list(courses.values()))
+    distances = np.abs(levels - np.ma.median(levels, axis=0)).filled(0.0).max(axis=1)
+    distances *= 2 if len(courses) == 2 else 1  # Of two, each is half way from their median.
+    names = [name for name, distance in zip(courses, distances, strict=True) if distance > limit]
+    if names:
+        ledger.warnings.append(
+            f"the blanks disagree, {first_few_and_count(names, 12)} by up to {distances.max():.3g};"
+            " move one that is spoilt from log.blanks to log.ignore"
+        )

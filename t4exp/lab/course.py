@@ -1,0 +1,105 @@
+"""The last steps: one culture's readings are binned, and meet its changes of medium and doses."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from t4exp.errors import InputError
+from t4exp.lab.bins import binned, mean_amplitudes
+from t4exp.lab.doses import SAME_TIME_H, in_force, nearest_among
+from t4exp.lab.entries import Needs
+from t4exp.lab.ledger import Ledger
+from t4exp.lab.log import MAX_TIMES, LabLog, require_whole_boluses
+from t4exp.lab.record import Record
+from t4exp.settings import Array
+
+
+@dataclass
+class Courses:
+    """Makes each culture's log. `later_rows` gathers the doses that have not acted yet."""
+
+    inputs: list[str]
+    outputs: list[str]
+    bin_min: float | None
+    needs: Needs
+    ledger: Ledger
+    later_rows: list[int]
+
+    def log_of(self, readings: Record, doses: Record) -> LabLog:
+        """Return the log of two records that count from the culture's hour 0."""
+        are_amounts = self.needs.bolus_h > 0
+        times_h = np.unique(readings.time_h)
+        doses = self._until_now(doses, times_h)
+        emptied_h = np.union1d(*(own.time_h[own.medium_changed] for own in (readings, doses)))
+        by_input = [doses[(doses.channel == name) & doses.has_value] for name in self.inputs]
+        changes_h = np.empty(0)
+        for own in by_input:
+            changes = own.value if are_amounts else np.diff(own.value, prepend=0.0)
+            changes_h = np.union1d(changes_h, own.time_h[changes != 0])
+
+        readings = readings[readings.has_value]
+        if self.bin_min:
+            readings = self._binned(readings, emptied_h, changes_h if are_amounts else np.empty(0))
+            times_h = np.union1d(readings.time_h, times_h[-1:])
+        readings = readings[np.lexsort((readings.value, readings.time_h))]
+        times_h, amplitudes = self._amplitudes(by_input, np.union1d(times_h, emptied_h), changes_h)
+        return LabLog(
+            times_h=times_h,
+            amplitudes=amplitudes if len(self.inputs) > 1 else amplitudes[:, 0],
+            readings=readings.value,
+            reading_at=np.searchsorted(times_h, readings.time_h),
+            bounds=readings.bound,
+            output_of=np.array([self.outputs.index(name) for name in readings.channel], int),
+            medium_changes_h=tuple(emptied_h.tolist()),
+        )
+
+    def _until_now(self, doses: Record, times_h: Array) -> Record:
+        """Those that have acted, each at the time of the reading that it came with, if any."""
+        is_early = doses.time_h < -SAME_TIME_H
+        is_given = np.nan_to_num(doses.value) != 0
+        if self.needs.bolus_h and (is_early & is_given).any():
+            raise InputError("a bolus comes before hour 0; set log.start_h no later than that")
+        self.ledger.count("doses before hour 0, of which the last holds on", is_early & is_given)
+        self.ledger.count("changes of medium before hour 0", is_early & doses.medium_changed)
+        hours = np.maximum(doses.time_h, 0.0)
+        places, distances_h = nearest_among(hours, times_h)
+        hours = np.where(distances_h <= SAME_TIME_H, times_h[places], hours)
+        is_later = hours > times_h[-1]
+        self.later_rows += doses[is_later & (doses.has_value | doses.medium_changed)].rows
+        doses = replace(doses, time_h=hours, medium_changed=doses.medium_changed & ~is_early)
+        return doses[~is_later]
+
+    def _binned(self, readings: Record, emptied_h: Array, boluses_h: Array) -> Record:
+        assert self.bin_min
+        latest_h = np.append(-np.inf, boluses_h)[np.searchsorted(boluses_h, readings.time_h)]
+        is_during = readings.time_h - latest_h < self.needs.bolus_h
+        self.ledger.count("readings during a bolus, left out of the bins", is_during)
+        jumps_h = np.union1d(emptied_h, boluses_h)
+        channels = [readings[(readings.channel == name) & ~is_during] for name in self.outputs]
+        return Record.joined([binned(own, self.bin_min, jumps_h) for own in channels])
+
+    def _amplitudes(
+        self, by_input: list[Record], times_h: Array, changes_h: Array
+    ) -> tuple[Array, Array]:
+        """The log's times, and the amplitudes (times, inputs)."""
+        needs = self.needs
+        every_h = np.union1d(times_h, changes_h)
+        columns = [in_force(own, every_h, needs.bolus_h > 0) for own in by_input]
+        if self.bin_min and len(every_h) > MAX_TIMES and not needs.bolus_h:
+            self.ledger.say("amplitudes that change as often are averaged too, to the same dose")
+            times_h = np.union1d(times_h, every_h[:1])
+            columns = [mean_amplitudes(every_h, own, times_h) for own in columns]
+            every_h = times_h
+        for own, column in zip(by_input, columns, strict=True):
+            if self.ledger.keys.doses is None and every_h[-1] not in own.time_h:
+                column[-1] = np.nan  # A log may leave its last amplitude open.
+        amplitudes = np.column_stack(columns or [np.full(len(every_h), np.nan)])
+
+        if needs.for_a_model and len(every_h) > MAX_TIMES:
+            raise InputError(
+                f"a culture's readings and doses have {len(every_h):,} distinct times, and the"
+                f" limit is {MAX_TIMES:,}; widen log.bin_min, or start later with log.start_h"
+            )
+        if needs.for_a_model:
+            require_whole_boluses(every_h, np.abs(amplitudes).max(axis=1), needs.bolus_h)
+        return every_h, amplitudes

@@ -1,0 +1,130 @@
+"""Reads one file, of readings, doses or targets, into a record."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from t4exp.errors import InputError
+from t4exp.lab.blocks import chosen_block, tables_in
+from t4exp.lab.entries import Content
+from t4exp.lab.header import READING
+from t4exp.lab.keys import by_channel
+from t4exp.lab.ledger import Ledger
+from t4exp.lab.roles import Roles, Series
+from t4exp.lab.sheet import Sheet, open_sheets
+from t4exp.lab.table import Table
+from t4exp.wording import first_few
+
+_OF_DOSES = ("time", "culture", "amplitude", "medium_change", "where", "ignore")
+_NO_TABLE = (
+    "has no rows of times under a header that names them; name their column in log.time,"
+    " by its header or its number, and declare the table's first and last row in log.rows"
+)
+_NO_FORM = (
+    "must have columns for the time, the culture and the {};"
+    " or a time and a column for each well; or be a plate map"
+)
+
+
+def read_file(path: str | Path, content: Content, of: Content | None = None) -> Content:
+    """Fill in what a file holds, and return it. Doses and targets are `of` some readings."""
+    ledger = content.ledger
+    ledger.begin(f"From {Path(path).name}")
+    sheets = open_sheets(Path(path).expanduser())
+    sheets, tables = _tables(sheets if of else _declared_part(sheets, ledger), content)
+    channels = {} if of else by_channel(ledger.keys.channel)
+    for channel, (name,) in (channels or {"": [""]}).items():
+        block = chosen_block(tables, name)
+        table = block or tables[0]
+        ledger.headers += [column.text for column in table.columns]
+        if table.label and (len(tables) > 1 or block):
+            ledger.say(f"the block '{table.label}'")
+        elif table.sheet.name:
+            ledger.say(f"the sheet '{table.sheet.name}'")
+        own = table[np.arange(len(table))] if len(channels) > 1 else table  # It will lose lines.
+        roles = Roles(own, content.kind, content.needs.names, ledger)
+        if name and not block:
+            _choose_within(roles, name)
+        ledger.obey("channel", name)
+        content.add(roles, channel)
+        if roles.is_ours:
+            ledger.excuse(_OF_DOSES)
+    ledger.close_file(sheets, of.cultures if of else None)
+    return content
+
+
+def _declared_part(sheets: list[Sheet], ledger: Ledger) -> list[Sheet]:
+    """The sheet of log.sheet, with the rows of log.rows."""
+    keys = ledger.keys
+    names = [sheet.name for sheet in sheets]
+    if keys.sheet is not None:
+        if keys.sheet not in names:
+            choices = f"must be one of {', '.join(names)}" if any(names) else "a text has no sheets"
+            raise InputError(f"log.sheet={keys.sheet}: {choices}")
+        ledger.obey("sheet", keys.sheet)
+        ledger.say(f"of the sheets {first_few(names, 30)}, only one is read")
+        sheets = [sheets[names.index(keys.sheet)]]
+    if keys.rows is None:
+        return sheets
+    first, last = keys.rows
+    ledger.obey("rows")
+    ledger.say(f"left out all but the rows {first} to {last}")
+    parts = []
+    for sheet in sheets:
+        rows = [row for row in sheet.rows if first <= row.number <= last]
+        is_ended = sheet.is_ended or rows[-1:] != sheet.rows[-1:]
+        parts.append(replace(sheet, rows=rows, is_ended=is_ended))
+    return parts
+
+
+def _tables(sheets: list[Sheet], content: Content) -> tuple[list[Sheet], list[Table]]:
+    """The sheets, of a text only that with its true delimiter, and the likeliest tables in them."""
+    kind = content.kind
+    is_text = sheets[0].delimiter is not None
+    tables: list[Table] = []
+    failures = []
+    for sheet in sheets:
+        try:
+            tables += tables_in(sheet, content.ledger.keys, needs_times=kind == READING)
+        except InputError as error:
+            failures.append(error)
+    if failures and not (is_text and tables):
+        raise failures[0]
+    if not tables:
+        raise InputError(_NO_TABLE if kind == READING else _NO_FORM.format(kind))
+
+    def rank(table: Table) -> int:
+        return Roles(table, kind, content.needs.names, content.ledger).rank
+
+    if is_text:  # Rows that were appended to doses may have another delimiter.
+        likeliest = min(tables, key=lambda table: (rank(table), -len(table.columns)))
+        earliest = min(tables, key=lambda table: table.sheet.rows[table.span.start].number)
+        sheets = [(likeliest if kind == READING else earliest).sheet]
+        tables = [table for table in tables if table.sheet is sheets[0]]
+    best_rank = min(map(rank, tables))
+    best = [table for table in tables if rank(table) == best_rank]
+    neighbours = [table for table in tables if table.sheet is best[0].sheet]
+    if kind != READING and max(len(best), len(neighbours)) > 1:
+        raise InputError(f"holds several tables; give all its {kind}s one form")
+    if len({table.sheet.name for table in best}) > 1:
+        best = [replace(one, plate=f"{one.sheet.name}/{one.plate}".strip("/")) for one in best]
+    return sheets, best
+
+
+def _choose_within(roles: Roles, channel: str) -> None:
+    """Keep the lines that name a channel, or else take the column that it heads as the readings."""
+    table = roles.table
+    wanted = channel.casefold()
+    naming = [column for column in table.columns if wanted in map(str.casefold, column.texts)]
+    naming = [column for column in naming if "channel" in column.words] or naming
+    headed = [column for column in table.columns if column.is_among([channel])]
+    if len(naming) == 1:
+        is_its = np.array([text.casefold() == wanted for text in naming[0].texts])
+        roles.ledger.keep_lines(table, is_its, f"whose {naming[0]} is not {channel}")
+    elif naming:
+        raise InputError(f"log.channel={channel}: stands in {first_few(naming, 6)}; use log.where")
+    elif len(headed) == 1 and not roles.ledger.keys.reading:
+        roles.values = [Series(headed[0])]
+    else:
+        raise InputError(f"log.channel={channel}: names no block, column or cell of the table")

@@ -1,0 +1,297 @@
+"""Finds the tables whose times run down a column or along a row, by shape and for any source."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+
+from t4exp.errors import InputError
+from t4exp.lab.cells import SHEET_ERROR, Cell, is_number
+from t4exp.lab.header import CULTURE, UNITS_H, Header
+from t4exp.lab.keys import LogKeys
+from t4exp.lab.record import grouped
+from t4exp.lab.remarks import MEDIUM_CHANGE, is_remark
+from t4exp.lab.sheet import UNCLOSED_QUOTE, Row, Sheet
+from t4exp.lab.table import TIME, Column, Table, cells_of
+from t4exp.lab.times import kind_of_time
+from t4exp.lab.wells import ROW_LETTERS, well_in
+from t4exp.wording import set_of
+
+SEARCHED_ROWS = 1000  # past a table's end, for more of it or for another
+_HEADER_ROWS = 6  # that may stand between a header and its first line
+_OVER_WELLS = set_of("well wells sample content id")
+
+
+def times_down(sheet: Sheet, index: int, keys: LogKeys) -> list[Table]:
+    """Return the table that this row heads, with a row for each time."""
+    at = _time_index(sheet.rows[index], keys)
+    first = None if at is None else _first_line(sheet, index, at, keys)
+    if at is None or first is None:
+        return []
+    start, headers, heads = _headers(sheet, index, first, at)
+    body, end = _body(sheet, index, first, at, keys)
+    return [_table_down(sheet, headers, body, range(start, end), heads)]
+
+
+def with_no_times(sheet: Sheet, index: int, keys: LogKeys) -> list[Table]:
+    """Return the table that this row heads, with a row for each culture."""
+    top = sheet.rows[index]
+    headers = [Header(text) for text in top.texts if text]
+    named = keys.names("culture")
+    if len(headers) < 2 or not any(one.words & CULTURE or one.is_among(named) for one in headers):
+        return []
+    body = [
+        row for row in sheet.rows[index + 1 :] if not row.is_comment() and row.texts != top.texts
+    ]
+    if top.count_numbers() or not any(row.count_numbers() for row in body[:_HEADER_ROWS]):
+        return []
+    return [_table_down(sheet, top.texts, body, range(index, len(sheet.rows)), [top])]
+
+
+def times_across(sheet: Sheet, index: int, keys: LogKeys) -> list[Table]:
+    """Return the tables whose times are in this row, with a row for each culture."""
+    top = sheet.rows[index]
+    at = _times_in(top)
+    below = sheet.rows[index + 1 : index + 1 + _HEADER_ROWS]
+    if len(at) < 2 or not below:
+        return []
+    labels = [Header(text) for text in top.texts[: at[0]] if text]
+    time = next((label.text for label in labels if _heads_time(label, keys)), "")
+    wells = list(filter(_well_of, below))
+    if not time:
+        rises = len({top.text(k) for k in at}) == len(at)
+        is_unnamed = rises and all(label.words & _OVER_WELLS for label in labels)
+        # Over lone letters, plain numbers are the columns of a plate.
+        if not (wells and is_unnamed) or wells[0].text(0).isalpha():
+            return []
+    elif not wells and _may_run_down(top, below, top.texts.index(time)):
+        return []
+
+    end = index + 1
+    declared_cultures = [*keys.names("blanks"), *keys.names("only")]
+    for k, row in enumerate(islice(sheet.rows, end, None), end):
+        label = Header(_label_of(row, at[0]))
+        has_numbers = sum(is_number(row.text(place)) for place in at) > 1
+        is_known = is_remark(label) or label.is_among(declared_cultures)
+        is_in_footer = wells and row.number > wells[0].number and sheet.follows_gap(k)
+        if _heads_time(label, keys):
+            break
+        if _well_of(row) or (label.text and (has_numbers or is_known) and not is_in_footer):
+            end = k + 1
+        elif is_in_footer or (k > end + _HEADER_ROWS) or (not wells and not row.only_text):
+            break
+    return _tables_across(sheet, range(index, end), time or TIME)
+
+
+def declared(sheet: Sheet, keys: LogKeys) -> list[Table]:
+    """Return all of a sheet as one table, whatever its words. It may have no header."""
+    top, *body = sheet.rows
+    span = range(len(sheet.rows))
+    numbers = [int(name) - 1 for name in keys.names("time") if name.isdigit()]
+    if numbers and kind_of_time(top.text(numbers[0])):
+        return [_table_down(sheet, [""] * len(top.values), sheet.rows, span, [])]
+    if body and len(_times_in(top)) > 1 and not (numbers or kind_of_time(body[0].text(0))):
+        return _tables_across(
+            sheet, span, top.text(0) if _heads_time(Header(top.text(0)), keys) else TIME
+        )
+    return [_table_down(sheet, top.texts, body, span, [top])] if body else []
+
+
+def _heads_time(header: Header, keys: LogKeys) -> bool:
+    return header.may_be_time or header.is_among(keys.names("time"))
+
+
+def _count_wells(row: Row) -> int:
+    return sum(bool(well_in(text)) for text in row.texts)
+
+
+def _time_index(row: Row, keys: LogKeys) -> int | None:
+    """Of the column of times that a row heads. Beside wells it may have no header."""
+    if row.only_text or row.is_comment():
+        return None
+    headers = list(map(Header, row.texts))
+    times = [header for header in headers if _heads_time(header, keys)]
+    if not times:
+        return 0 if not row.text(0) and _count_wells(row) and not row.count_numbers() else None
+
+    def rank(time: Header) -> tuple[bool, ...]:
+        return time.is_among(keys.names("time")), time.text != "T", bool(time.unit_h), time.is_time
+
+    return headers.index(max(times, key=rank))
+
+
+def _first_line(sheet: Sheet, index: int, at: int, keys: LogKeys) -> int | None:
+    """Of the table under a header, or None if no times follow. Units or names may come between."""
+    has_wells = _count_wells(sheet.rows[index]) > 1
+    for k, row in enumerate(sheet.rows[index + 1 : index + 1 + _HEADER_ROWS], index + 1):
+        _refuse_unclosed(row)
+        has_time = re.search(r"\d", row.text(at)) or SHEET_ERROR.fullmatch(row.text(at))
+        if not row.is_comment(at) and (has_time or (row.count_numbers() and not has_wells)):
+            lines = sheet.rows[k : k + _HEADER_ROWS]
+            return k if any(kind_of_time(line.text(at)) for line in lines) else None
+        if row.text(at) not in UNITS_H and _time_index(row, keys) is not None:
+            return None
+    return None
+
+
+def _headers(sheet: Sheet, index: int, first: int, at: int) -> tuple[int, list[str], list[Row]]:
+    """Where they start, their texts and their rows. Wells and units may have rows of their own."""
+    rows = sheet.rows
+    header = rows[index]
+    above = index if sheet.follows_gap(index) else index - 1
+    names_at = max([index, *range(above, first)], key=lambda k: _count_wells(rows[k]))
+    if _count_wells(rows[names_at]) <= len(list(filter(None, header.texts))) / 2:
+        names_at = index
+    texts = rows[names_at].texts
+    texts += [""] * (at + 1 - len(texts))
+    over_time = rows[above].text(at)
+    texts[at] = header.text(at) or (over_time if Header(over_time).is_time else TIME)
+    heads = [header, rows[names_at]]
+
+    units = [text.strip("()[]") for text in rows[index + 1].texts]
+    if index + 1 < first and not UNITS_H.keys().isdisjoint(units):
+        heads.append(rows[index + 1])
+        for k, unit in enumerate(units[: len(texts)]):
+            texts[k] += f" ({unit})" if unit else ""
+    return min(index, names_at), texts, heads
+
+
+def _body(sheet: Sheet, index: int, first: int, at: int, keys: LogKeys) -> tuple[list[Row], int]:
+    """A table's rows, and the index after its last. A row in doubt is kept, to be refused later."""
+    rows = sheet.rows
+    top = rows[first]
+    kind = next(filter(None, (kind_of_time(row.text(at)) for row in islice(rows, first, None))))
+    has_wells = _count_wells(rows[index]) > 1
+
+    def belongs(k: int, own_kind: str) -> bool:
+        row = rows[k]
+        if k == end and not sheet.follows_gap(k):
+            is_summary = has_wells and row.text(0).isalpha() and not top.text(0).isalpha()
+            is_change = any(MEDIUM_CHANGE.fullmatch(text.casefold()) for text in row.texts)
+            return bool(own_kind or row.count_numbers() or is_change) and not is_summary
+        is_alike = is_number(row.text(0)) == is_number(top.text(0)) and row.is_filled_like(top)
+        return is_alike and (k == end or own_kind == kind)
+
+    body = [top]
+    end = first + 1
+    for k, row in enumerate(islice(rows, end, None), end):
+        _refuse_unclosed(row)
+        own_kind = kind_of_time(row.text(at))
+        if k == end and (row.values == rows[index].values or row.is_comment(at)):
+            end += 1
+        elif k > end + SEARCHED_ROWS or (not own_kind and _heads_table(sheet, k, keys)):
+            break
+        elif (k == end and own_kind == kind) or belongs(k, own_kind):
+            body += [one for one in rows[end : k + 1] if not one.is_comment(at)]
+            end = k + 1
+    # A lone number over the next table is its title, such as 600.
+    has_wells_below = end < len(rows) and _count_wells(rows[end]) > 1
+    if has_wells_below and body[-1].only_text and sheet.follows_gap(end - 1):
+        return body[:-1], end - 1
+    return body, end
+
+
+def _heads_table(sheet: Sheet, index: int, keys: LogKeys) -> bool:
+    at = _time_index(sheet.rows[index], keys)
+    has_times_down = at is not None and _first_line(sheet, index, at, keys) is not None
+    return has_times_down or bool(times_across(sheet, index, keys))
+
+
+def _table_down(
+    sheet: Sheet, headers: list[str], body: list[Row], span: range, heads: list[Row]
+) -> Table:
+    while heads and not headers[-1]:
+        headers = headers[:-1]
+    for row in body:
+        _refuse_unclosed(row)
+        surplus = next(filter(is_number, map(row.text, range(len(headers), len(row.values)))), "")
+        if surplus and sheet.delimiter == ",":
+            raise Cell(row.number, "past the last column", surplus).error(
+                "has no header; is a decimal comma splitting a number, or are two rows on one line?"
+            )
+    columns = []
+    for k, header in enumerate(headers):
+        column = Column.of(header or f"column {k + 1}", body, k)
+        if header or any(column.texts):
+            columns += [column, *_fields_of(column)]
+    return Table(sheet, columns, span, list(map(cells_of, heads)))
+
+
+def _refuse_unclosed(row: Row) -> None:
+    if row.values == [UNCLOSED_QUOTE]:
+        raise InputError(f"row {row.number}: a quotation mark is opened and not closed")
+
+
+def _fields_of(column: Column) -> list[Column]:
+    """A column of JSON objects, as a reactor's events have, holds a column for each key."""
+    if not any(str(value).startswith('{"') for value in column.values[:SEARCHED_ROWS]):
+        return []
+    try:
+        objects = [dict(json.loads(text or "{}")) for text in column.texts]
+    except (ValueError, TypeError, RecursionError):
+        return []
+    names = dict.fromkeys(name for own in objects for name in own)
+    return [
+        replace(column, text=name, values=[_plain(own.get(name)) for own in objects])
+        for name in islice(names, _HEADER_ROWS * 10)
+    ]
+
+
+def _plain(value: object) -> object:
+    return str(value) if isinstance(value, list | dict) else value
+
+
+def _times_in(row: Row) -> list[int]:
+    """The well D2 is no day."""
+    return [k for k, text in enumerate(row.texts) if k and kind_of_time(text) and not well_in(text)]
+
+
+def _may_run_down(top: Row, below: Sequence[Row], at: int) -> bool:
+    """Numbers beside a time's header may name cultures, if times stand below it too."""
+    first = top.text(_times_in(top)[0])
+    under = [row.text(at) for row in below if row.count_numbers()]
+    if not is_number(first) or not all(map(kind_of_time, under)):
+        return False
+    starts_at_0 = re.fullmatch(r"[0.,]+", first)
+    if starts_at_0 and under and re.fullmatch(r"0*[1-9][\d.,]*", under[0]):
+        raise InputError(
+            f"row {top.number}: the times may run along it or down; give the names a letter"
+        )
+    return True
+
+
+def _well_of(row: Row) -> str:
+    """It is in the first cell that is filled, or its letter and its number are in the first two."""
+    first = row.text(0)
+    return well_in(first + row.text(1) if first in ROW_LETTERS else first or row.text(1))
+
+
+def _label_of(row: Row, first_time: int) -> str:
+    return _well_of(row) or next(filter(None, map(row.text, range(first_time))), "")
+
+
+def _tables_across(sheet: Sheet, span: range, time: str) -> list[Table]:
+    """One, or one for each channel where the row above the times names a few many times."""
+    top, *body = (sheet.rows[k] for k in span)
+    if not body:
+        return []
+    at = _times_in(top)
+    for k in range(at[0], max(len(row.values) for row in body)):
+        # A cell in doubt over readings is kept, to be refused later. A word heads a summary.
+        is_summary = k > at[-1] and top.text(k).isalpha()
+        if k not in at and not is_summary and any(is_number(row.text(k)) for row in body):
+            at = sorted([*at, k])
+    above = sheet.rows[span.start - 1] if span.start else Row(0, [])
+    channels = {name: [at[k] for k in own] for name, own in grouped(map(above.text, at)).items()}
+    has_series = all(len(own) > 1 and any(map(str.isalpha, name)) for name, own in channels.items())
+    if len(channels) < 2 or not has_series:
+        channels = {"": at}
+
+    lines = [(time, top), *((_label_of(row, at[0]), row) for row in body)]
+    heads = [cells_of(row, 2 if row.text(0) in ROW_LETTERS else 1) for row in body]
+    tables = []
+    for title, own in channels.items():
+        columns = [Column.of(name, [row] * len(own), own) for name, row in lines if name]
+        tables.append(Table(sheet, columns, span, heads, title))
+    return tables

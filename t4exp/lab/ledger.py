@@ -1,0 +1,164 @@
+"""The two rules of reading: every number is used or named, and every key is obeyed or refused."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from t4exp.errors import InputError, nearest
+from t4exp.lab.cells import Cell, is_number
+from t4exp.lab.keys import NAMING_KEYS, LogKeys
+from t4exp.lab.record import Record
+from t4exp.lab.sheet import Row, Sheet
+from t4exp.lab.table import Column, Table
+from t4exp.settings import Indices, Mask
+from t4exp.wording import counted, first_few_and_count, ranges
+
+_UNSEEN, _NAMED, _USED = range(3)
+# These say how to read a kind of cell, so a file with no such cell obeys them.
+_OF_SPELLING = ("time_unit", "zone", "day_first", "decimal", "sort")
+_END_OF_A_DOSE = re.compile(r"\d,([^,]*),[-+.\de]+\Z")  # as next_doses.csv writes one
+
+
+class Ledger:
+    """Told what is used and obeyed, it names or refuses all the rest."""
+
+    def __init__(self, keys: LogKeys) -> None:
+        self.keys = keys
+        self.warnings: list[str] = []
+        self.headers: list[str] = []  # that a key could have named
+        self._sentences: list[dict[str, None]] = []
+        self._counts: Counter[str] = Counter()
+        self._obeyed: set[tuple[str, str]] = set()
+        self._excused = set(_OF_SPELLING)
+        self._states: dict[int, Indices] = {}  # by a sheet's id, that of each of its cells
+
+    def begin(self, text: str) -> None:
+        """Start a sentence of the account."""
+        self._sentences.append({text: None})
+
+    def say(self, text: str) -> None:
+        """Add to the latest sentence, once."""
+        self._sentences[-1][text] = None
+
+    def count(self, what: str, flags: Mask | Sequence[bool]) -> None:
+        """Add to a number that ends the account."""
+        self._counts[what] += int(np.sum(flags))
+
+    def obey(self, key: str, name: str = "") -> None:
+        """Note that a key has acted, or one of the names in it."""
+        self._obeyed.add((key, name))
+
+    def excuse(self, keys: Iterable[str]) -> None:
+        """Note keys that may be about a file of doses, which all_doses.csv has replaced."""
+        self._excused.update(keys)
+
+    def use(self, table: Table, columns: Collection[Column]) -> None:
+        """Note that these columns have gone into the record, and name the table's others."""
+        self._mark(table.sheet, [*table.heads, *columns], _USED)
+        others = [column for column in table.columns if column not in columns]
+        if others:
+            self._mark(table.sheet, others, _NAMED)
+            self.say(f"left out {first_few_and_count(others, 100)}")
+
+    def keep_lines(self, table: Table, is_kept: Mask, why: str) -> None:
+        """Take a table's other lines out of it, and name them."""
+        if is_kept.all():
+            return
+        if not is_kept.any():
+            raise InputError(f"has no rows but those {why}")
+        others = table[np.flatnonzero(~is_kept)].columns
+        self._mark(table.sheet, others, _NAMED)
+        if np.ptp(table.columns[0].rows):
+            self.say(f"left out the rows {ranges(others[0].rows)} {why}")
+        else:
+            self.say(f"left out the columns {ranges(others[0].indices + 1)} {why}")
+        for column in table.columns:
+            column.become(column[np.flatnonzero(is_kept)])
+
+    def without(self, record: Record, is_left_out: Mask, why: str) -> Record:
+        """Return a record in which some values are missing, and name them. Their times stay."""
+        lost = record[is_left_out & record.has_value]
+        if lost:
+            self.say(f"left out {counted(len(lost), 'reading')} {why} (rows {ranges(lost.rows)})")
+        return record.with_values(np.where(is_left_out, np.nan, record.value))
+
+    def close_file(self, sheets: Sequence[Sheet], cultures: Collection[str] | None) -> None:
+        """Name what is left of a file. In one of doses for these `cultures`, refuse it."""
+        for sheet in sheets:
+            if id(sheet) in self._states:
+                self._close_sheet(sheet, cultures)
+            elif sheet.rows:
+                self.say(f"left out the sheet '{sheet.name}'")
+            if sheet.hidden:
+                self.say(f"the sheet '{sheet.name}' hides {sheet.hidden}, which changes nothing")
+        self._states.clear()
+
+    def close(self) -> str:
+        """Refuse each key that has not acted, and return the account."""
+        for key in self.keys.given:
+            names = self.keys.names(key) if key in NAMING_KEYS else [""]
+            idle = [name for name in names if (key, name) not in self._obeyed]
+            if idle and key not in self._excused:
+                raise self.unknown(key, idle[0] or getattr(self.keys, key))
+            if idle:
+                self.say(f"no cell needed log.{key}={idle[0] or getattr(self.keys, key)}")
+        for what, count in (+self._counts).items():
+            self.say(f"{what}: {count:,}")
+        sentences = [f"{first}: {'; '.join(parts)}." for first, *parts in self._sentences if parts]
+        return " ".join(sentences)
+
+    def unknown(self, key: str, name: str) -> InputError:
+        """Return the error for a key that names nothing."""
+        headers = first_few_and_count(dict.fromkeys(self.headers), 30)
+        hint = nearest(str(name), self.headers)
+        return InputError(f"log.{key}={name}: no column has that header, of {headers}{hint}")
+
+    def _mark(self, sheet: Sheet, columns: Iterable[Column], state: int) -> None:
+        """The last row and column stand for cells that the file lacks."""
+        if id(sheet) not in self._states:
+            self._states[id(sheet)] = np.zeros((len(sheet.rows) + 1, sheet.width + 1), np.int8)
+        states = self._states[id(sheet)]
+        for column in columns:
+            rows = np.where(column.rows > 0, np.searchsorted(sheet.numbers, column.rows), -1)
+            at = (rows, np.minimum(column.indices, sheet.width))
+            states[at] = np.maximum(states[at], state)
+
+    def _close_sheet(self, sheet: Sheet, cultures: Collection[str] | None) -> None:
+        states = self._states[id(sheet)][:-1]
+        is_there = np.arange(states.shape[1]) < np.array([[len(row.values)] for row in sheet.rows])
+        is_open = is_there & (states == _UNSEEN if cultures is None else states != _USED)
+        top = int(states.any(axis=1).argmax())
+        whole_rows = []
+        strays = []
+        for index in np.flatnonzero(is_open.any(axis=1)).tolist():
+            row = sheet.rows[index]
+            if cultures is not None:
+                _refuse_unplaced(row, states[index], cultures, is_above=index < top)
+            if states[index].any():
+                unseen = np.flatnonzero(states[index] == _UNSEEN).tolist()
+                strays += [(row.number, k + 1) for k in unseen if is_number(row.text(k))]
+            else:
+                whole_rows.append(row.number)
+        if whole_rows:
+            self.say(f"left out the rows {ranges(whole_rows)}, around the table")
+        if strays:
+            rows, columns = map(ranges, zip(*strays, strict=True))
+            self.say(f"left out the numbers in the columns {columns} of the rows {rows}")
+
+
+def _refuse_unplaced(row: Row, states: Indices, cultures: Collection[str], is_above: bool) -> None:
+    """A row that was appended with no line break may hide in a note. A title may have a number."""
+    last_used = max((k for k in np.flatnonzero(states == _USED).tolist() if row.text(k)), default=0)
+    appended = _END_OF_A_DOSE.search(",".join(row.texts[last_used:]))
+    unseen = [text for text, state in zip(row.texts, states, strict=False) if state == _UNSEEN]
+    numbers = [text for text in unseen if re.match(r"[-+.]?\d", text) and not row.is_comment()]
+    if appended and appended[1] in cultures:
+        numbers = [appended[0]]
+    elif is_above and len(numbers) < 2:
+        return
+    if numbers:
+        raise Cell(row.number, "outside the table", numbers[0]).error(
+            "cannot be placed; give the file one form, or use the all_doses.csv of the last advice"
+        )

@@ -1,0 +1,136 @@
+"""Which of a table's lines hold entries, and whose they are."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from t4exp.errors import InputError, nearest
+from t4exp.lab.half_written import distrust_last_row
+from t4exp.lab.header import CULTURE, READING
+from t4exp.lab.keys import listed
+from t4exp.lab.ledger import Ledger
+from t4exp.lab.log import MAX_CULTURES
+from t4exp.lab.remarks import culture_columns, medium_changes_in, tells_apart
+from t4exp.lab.roles import Roles, joined_time
+from t4exp.lab.table import Column, any_filled
+from t4exp.lab.wells import culture_named
+from t4exp.settings import Mask
+from t4exp.wording import first_few, first_few_and_count
+
+_STRAY_MARKS = ".,;:?*`\0"
+
+
+def keep_entries(roles: Roles) -> list[Column]:
+    """Take out the lines that hold no entry, and return the columns that name cultures."""
+    table = roles.table
+    ledger = roles.ledger
+    for name, wanted in (ledger.keys.where or {}).items():
+        for column in roles.named("where", [name]):
+            why = f"whose {column} is not {' or '.join(listed(wanted))}"
+            ledger.keep_lines(table, np.isin(column.texts, listed(wanted)), why)
+    if not table.sheet.is_ended:
+        distrust_last_row(roles)
+    if roles.times:
+        ledger.keep_lines(table, _has_time(roles) | _says_something(roles), "with no time or value")
+
+    labels = _labels(roles)
+    is_named = any_filled(labels)
+    if is_named.any() and not is_named.all():
+        # An instrument's own rows, such as references, have a word that no culture's row has.
+        are_its_own = any(tells_apart(column, ~is_named) for column in roles.others)
+        is_lost = ~is_named & _says_something(roles)
+        if is_lost.any() and not (are_its_own and roles.kind == READING):
+            raise labels[0].cell(is_lost.argmax()).error("names no culture; fill it in")
+        ledger.keep_lines(table, is_named, f"with no {labels[0]}")
+    return labels
+
+
+def _has_time(roles: Roles) -> Mask:
+    """An instrument lays rows out ahead, with the time 0, for readings that it never takes."""
+    texts = roles.times[0].texts
+    digit = re.compile("[1-9]" if len(roles.table.wells) > 1 else r"\d")
+    return np.array(
+        [bool(re.search(r"\d", texts[0])), *(bool(digit.search(one)) for one in texts[1:])]
+    )
+
+
+def _says_something(roles: Roles) -> Mask:
+    declared = roles.named("medium_change")
+    changes = [medium_changes_in(one, one in declared) for one in (*declared, *roles.others)]
+    has_value = any_filled([series.column for series in (*roles.values, *roles.amplitudes)])
+    return np.any([has_value, *changes], axis=0)
+
+
+def _labels(roles: Roles) -> list[Column]:
+    named = roles.named("culture")
+    are_headed = any(series.culture for series in roles.values)
+    if roles.kind != READING:
+        found = [one for one in roles.others if one.words & CULTURE and not are_headed]
+        if len(found) > 1 and not named:
+            columns = first_few(found, 6)
+            raise InputError(f"the columns {columns} could each be the culture; set log.culture")
+        return named or found
+
+    wells = named or [one for one in roles.others if one.names_cultures]
+    for column in (one for one in roles.others if "channel" in one.words and wells):
+        pairs = set(zip(column.texts, *(one.texts for one in wells), strict=True))
+        if len(pairs) > len({pair[1:] for pair in pairs}):
+            channels = first_few(dict.fromkeys(column.texts), 12)
+            raise InputError(f"has channels in {column}; set log.channel to one of {channels}")
+    moments = joined_time(roles.time_columns(roles.values[0])).texts
+    found = named or culture_columns(roles.others, moments)
+    if not are_headed or named:
+        return found
+    if found and len(set(found[0].texts)) > 1:
+        raise InputError(
+            f"has cultures both in columns and in {found[0]}; if that tells plates apart,"
+            " name it in log.culture"
+        )
+    return []
+
+
+def names_in(labels: Sequence[Column], count: int) -> list[str]:
+    """Return the culture that each line names, or ""."""
+    if len(labels) < 2:
+        return labels[0].texts if labels else [""] * count
+    return ["_".join(filter(None, own)) for own in zip(*(one.texts for one in labels), strict=True)]
+
+
+def chosen_cultures(cultures: Collection[str], ledger: Ledger) -> set[str]:
+    """Return those that log.only and log.ignore keep, with the blanks."""
+    _refuse_near_twins(cultures)
+
+    def named_in(key: str) -> set[str]:
+        found = {name: culture_named(name, cultures) for name in ledger.keys.names(key)}
+        for name, culture in found.items():
+            if culture is not None:
+                ledger.obey(key, name)
+            elif key != "ignore":  # That may name a column.
+                known = first_few(filter(None, cultures), 40) or "none, as log.culture names none"
+                hint = nearest(name, cultures)
+                raise InputError(f"log.{key}={name}: its cultures are {known}{hint}")
+        return {culture for culture in found.values() if culture is not None}
+
+    asked = named_in("only") | named_in("blanks")
+    ignored = named_in("ignore")
+    if asked & ignored:
+        raise InputError(f"log.ignore={min(asked & ignored)}: another key asks for that culture")
+    chosen = (asked if ledger.keys.only else set(cultures)) - ignored
+    if not 0 < len(chosen) <= MAX_CULTURES:
+        raise InputError(f"must have from 1 to the limit of {MAX_CULTURES:,} cultures")
+    others = [name for name in cultures if name not in chosen]
+    if others:
+        ledger.say(f"the keys leave out the cultures {first_few_and_count(others, 100)}")
+    return chosen
+
+
+def _refuse_near_twins(names: Collection[str]) -> None:
+    spellings: dict[str, str] = {}
+    for name in names:
+        twin = spellings.setdefault(name.casefold().strip(_STRAY_MARKS), name)
+        if twin != name:
+            raise InputError(
+                f"the cultures {twin!r} and {name!r} differ only in case or a stray mark;"
+                " rename one"
+            )

@@ -1,0 +1,113 @@
+"""The record: one long table of time, culture, channel and value, whatever form its file had."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from t4exp.lab.cells import EXACT, Cell
+from t4exp.lab.table import Column
+from t4exp.settings import Array, Indices, Mask
+
+
+@dataclass(frozen=True)
+class Record:
+    """Each field has an element for each entry. One whose value is NaN is still a time."""
+
+    time_h: Array  # on its file's clock
+    culture: Array
+    channel: Array  # the plant's name for it, or "" where there is one
+    value: Array
+    bound: Indices  # BELOW, EXACT or ABOVE
+    # What its line says beside it:
+    dilution: Array
+    is_excluded: Mask
+    medium_changed: Mask
+    # Its place: the Columns of its value and of its time, and its line in them.
+    column: Array
+    time_column: Array
+    line: Indices
+
+    @classmethod
+    def of_lines(cls, times_h: Array, cultures: Sequence[str], times: Column) -> Self:
+        """Return an entry for each line of a table, with no value and no remark."""
+        count = len(times_h)
+        return cls(
+            time_h=times_h,
+            culture=np.array(cultures, object),
+            channel=_repeated("", count),
+            value=np.full(count, np.nan),
+            bound=np.full(count, EXACT),
+            dilution=np.ones(count),
+            is_excluded=np.zeros(count, bool),
+            medium_changed=np.zeros(count, bool),
+            column=_repeated(times, count),
+            time_column=_repeated(times, count),
+            line=np.arange(count),
+        )
+
+    def of_series(
+        self, culture: str, channel: str, column: Column, value: Array, bound: Array
+    ) -> Self:
+        """Return these lines with a column's values. Its culture follows any that they name."""
+        names = self.culture
+        if culture:
+            names = np.array(
+                [f"{plate}_{culture}" if plate else culture for plate in names], object
+            )
+        fields = {"channel": _repeated(channel, len(self)), "column": _repeated(column, len(self))}
+        return replace(self, culture=names, value=value, bound=bound, **fields)
+
+    @classmethod
+    def joined(cls, records: Sequence[Self]) -> Self:
+        """Return the entries of all, in order."""
+        names = [field.name for field in fields(cls)]
+        return cls(*(np.concatenate([getattr(own, name) for own in records]) for name in names))
+
+    def __len__(self) -> int:
+        return len(self.time_h)
+
+    def __getitem__(self, kept: Any) -> Self:
+        return type(self)(*(getattr(self, field.name)[kept] for field in fields(self)))
+
+    @property
+    def has_value(self) -> Mask:
+        """For each entry."""
+        return ~np.isnan(self.value)
+
+    @property
+    def rows(self) -> list[int]:
+        """Each entry's row in its file."""
+        return [own.rows[line] for own, line in zip(self.column, self.line, strict=True)]
+
+    def with_values(self, values: Array) -> Self:
+        """Return the same entries with other values."""
+        return replace(self, value=values)
+
+    def by(self, field: str) -> dict[Any, Self]:
+        """Return the entries of each culture, channel or column."""
+        return {key: self[lines] for key, lines in grouped(getattr(self, field)).items()}
+
+    def cell(self, entry: int | np.integer) -> Cell:
+        """Return the cell of an entry's value."""
+        return self.column[entry].cell(self.line[entry])
+
+    def time_cell(self, entry: int | np.integer) -> Cell:
+        """Return the cell of an entry's time."""
+        return self.time_column[entry].cell(self.line[entry])
+
+
+def _repeated(value: object, count: int) -> Array:
+    values = np.empty(count, object)
+    values.fill(value)
+    return values
+
+
+def grouped(labels: Iterable[Any]) -> dict[Any, Indices]:
+    """Return where each label stands, in the order in which they first come."""
+    places = defaultdict(list)
+    for place, label in enumerate(labels):
+        places[label].append(place)
+    return {label: np.array(own) for label, own in places.items()}

@@ -1,0 +1,308 @@
+"""Which of a table's columns is what. A key beats any guess."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cached_property
+from typing import NamedTuple
+
+from t4exp.errors import InputError
+from t4exp.lab.cells import clean, is_number
+from t4exp.lab.header import AMPLITUDE, READING, TARGET, Header, is_replicate_label
+from t4exp.lab.keys import COLUMN_KEYS, by_channel
+from t4exp.lab.ledger import Ledger
+from t4exp.lab.remarks import is_remark
+from t4exp.lab.table import Column, Table, any_filled
+from t4exp.lab.times import holds_clock
+from t4exp.lab.wells import CONTROL
+from t4exp.units import HOURS_PER_DAY
+from t4exp.wording import first_few
+
+_SHARE_OF_A_PLATE = 0.75  # With more of the columns headed as wells, the table is a plate's.
+_REPLICATE_AT_END = re.compile(r"([_-]rep(licate)?[_-]?|[_-])(\d+|[a-z])$", re.IGNORECASE)
+_OURS = [[time, "culture", "amplitude"] for time in ("time_h", "timestamp")]
+
+Labelled = dict[Column, str]  # columns of one kind, each with its label
+
+
+class Series(NamedTuple):
+    """A column of values."""
+
+    column: Column
+    culture: str = ""  # or "" if the lines say whose they are
+    channel: str = ""
+
+
+@dataclass
+class Roles:
+    """`kind` is what the file is read for, and `names` are the plant's own for each kind."""
+
+    table: Table
+    kind: str
+    names: Mapping[str, Sequence[str]]
+    ledger: Ledger
+
+    def column(self, key: str, name: str) -> Column | None:
+        """Return the one that a key names: by its header, or in its own file by its number."""
+        columns = self.table.columns
+        matches = [column for column in columns if column.text == name]
+        matches = matches or [column for column in columns if column.is_among([name])]
+        if len(matches) > 1:
+            raise InputError(f"log.{key}={name}: several columns have that header; give its number")
+        own_kind = AMPLITUDE if key == AMPLITUDE and self.ledger.keys.doses else READING
+        if name.isdigit() and not matches and self.kind == own_kind and not self.is_ours:
+            matches = [column for column in columns if (column.indices == int(name) - 1).all()]
+        return matches[0] if matches else None
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it has the columns of all_doses.csv, which needs no key."""
+        return self.kind == AMPLITUDE and [one.text for one in self.table.columns[:3]] in _OURS
+
+    def named(self, key: str, names: Sequence[str] | None = None) -> list[Column]:
+        """Return the columns that a key names. One that the table lacks may be in another file."""
+        keys = self.ledger.keys
+        is_only_file = key == READING or not (keys.doses or keys.targets)
+        columns = []
+        for name in keys.names(key) if names is None else names:
+            column = self.column(key, name)
+            if column:
+                self.ledger.obey(key, name)
+                columns.append(column)
+            elif is_only_file and key in ("time", "culture", READING, AMPLITUDE):
+                raise self.ledger.unknown(key, name)
+        return columns
+
+    @cached_property
+    def open(self) -> list[Column]:
+        """The columns that no key has named."""
+        keys = self.ledger.keys
+        own_keys = [key for key in COLUMN_KEYS if key != READING or self.kind == READING]
+        named = {self.column(key, name) for key in own_keys for name in keys.names(key)}
+        ignored = keys.names("ignore")
+        return [one for one in self.table.columns if one not in named and not one.is_among(ignored)]
+
+    @cached_property
+    def others(self) -> list[Column]:
+        """The open columns that hold neither times nor values."""
+        taken = {*self.times, *(series.column for series in (*self.values, *self.amplitudes))}
+        return [column for column in self.open if column not in taken]
+
+    @property
+    def rank(self) -> int:
+        """How surely this is the table that is wanted, by its headers. The surest is 0."""
+
+        def is_named(kind: str) -> bool:
+            names = [] if kind == TARGET else self.ledger.keys.names(kind)
+            return any(self.column(kind, name) for name in names)
+
+        has_values = bool(self._labelled(self.kind))
+        has_amplitude = self.kind != READING or is_named(AMPLITUDE) or bool(self._amplitude_labels)
+        is_whole = is_named(self.kind) or (has_values and has_amplitude)
+        wells = len(self.table.wells)
+        return [is_whole, wells > 1, has_values, wells > 0, True].index(True)
+
+    @cached_property
+    def times(self) -> list[Column]:
+        """None, one, or a date and a time of day; or alike in name, one before each channel."""
+        loose = [column for column in self.open if column.may_be_time]
+        named = self.named("time")
+        times = named or [one for one in loose if one.is_time and one.text != "T"] or loose
+        if not times and self.kind == READING:
+            headers = first_few(self.table.columns, 30)
+            raise InputError(f"has no column time; name one in log.time, of {headers}")
+        are_alike = len({column.text for column in times}) == 1
+        if len(times) < 2 or (are_alike and (self.ledger.keys.reading or self.ledger.keys.channel)):
+            return times
+        clocks = [column for column in times if holds_clock(column.texts)]
+        elapsed = [column for column in times if column.unit_h and column not in clocks]
+        elapsed = [column for column in elapsed if column.is_plain_time] or elapsed
+        if len(elapsed) == 1 and not named and not (clocks and elapsed[0].unit_h == HOURS_PER_DAY):
+            return elapsed
+        if len(times) == 2 and len(clocks) == 1 and not are_alike:
+            return sorted(times, key=clocks.__contains__)
+        if len(self.table.wells) > 1 and not named:  # An instrument's clocks say the same.
+            return (elapsed or times)[:1]
+        if are_alike:
+            raise _ambiguous([one for one in self.open if one not in times], self.kind)
+        raise _ambiguous(times, "time")
+
+    def time_columns(self, series: Series) -> tuple[Column, ...]:
+        """Return those of `times` that belong to a column of values."""
+        if len(self.times) < 2 or self.times[0].text != self.times[1].text:
+            return tuple(self.times)
+        before = self.table.columns[: self.table.columns.index(series.column)]
+        return (next((one for one in reversed(before) if one in self.times), self.times[0]),)
+
+    @cached_property
+    def amplitudes(self) -> list[Series]:
+        """Those beside a log's readings."""
+        if self.kind != READING:
+            return []
+        if len(self._amplitude_labels) > 1 and self.ledger.keys.reading:
+            return self._declared(AMPLITUDE) or _one_of(self._amplitude_labels, AMPLITUDE)
+        return self._declared(AMPLITUDE) or _each_of(self._amplitude_labels, AMPLITUDE)
+
+    @cached_property
+    def values(self) -> list[Series]:
+        """Those that the file is read for."""
+        if self.kind == READING:
+            return self._declared(READING) or self._readings()
+        if self.kind == TARGET:
+            return _each_of(self._labelled(TARGET), TARGET) or self._of_cultures()
+        found = self._declared(AMPLITUDE) or _each_of(self._amplitude_labels, AMPLITUDE)
+        return found or self._of_cultures()
+
+    def _declared(self, kind: str) -> list[Series]:
+        """By a key; or else, where several channels are known, by their names."""
+        mapping = by_channel(getattr(self.ledger.keys, kind))
+        columns = {channel: self.named(kind, names) for channel, names in mapping.items()}
+        channels = self.names[kind] if not any(columns.values()) else []
+        if len(channels) > 1:
+            for name in channels:
+                spellings = [name, f"{kind}_{name}", f"{name}_raw"]
+                columns[name] = [column for column in self.open if column.is_among(spellings)]
+        return [Series(one, "", channel) for channel, own in columns.items() for one in own]
+
+    def _labelled(self, kind: str) -> Labelled:
+        names = [*self.names[kind], *(["dose"] if kind == self.kind == AMPLITUDE else [])]
+        columns = self.open
+        if kind == READING:
+            columns = [one for one in columns if one not in self._amplitude_labels]
+            columns = [one for one in columns if not one.words & {"time", "date", "dilution"}]
+        labels = {column: column.label(kind, names) for column in columns}
+        return {column: label for column, label in labels.items() if label is not None}
+
+    @cached_property
+    def _amplitude_labels(self) -> Labelled:
+        labelled = self._labelled(AMPLITUDE)
+        plain = [column for column, label in labelled.items() if not label]
+        plain = plain or [column for column in self.open if column.is_amplitude_alone]
+        return dict.fromkeys(plain, "") or labelled
+
+    @property
+    def _has_culture_column(self) -> bool:
+        return bool(self.named("culture")) or any(one.names_cultures for one in self.open)
+
+    def _readings(self) -> list[Series]:
+        readings = self._labelled(READING)
+        owners = {series.culture for series in self.amplitudes}
+        is_plate = len(self.table.wells) > 1 and not owners and not self._has_culture_column
+        if not readings or is_plate:
+            return self._of_cultures()
+        raw = [one for one in readings if one.text in ("t4_raw", "output_raw")]
+        if raw and any(one.text in ("t4_measured", "output_measured") for one in readings):
+            return [Series(raw[0])]  # A run's own samples.csv has the controller's version too.
+
+        # One stimulated culture may stand beside controls, which need no amplitude.
+        labels = readings.values()
+        are_cultures = all(own in owners or (own and not is_replicate_label(own)) for own in labels)
+        if len(owners) > 1 or (len(readings) > 1 and are_cultures and "" not in owners):
+            return _paired(readings, owners)
+        if len(readings) > 1 and not _are_replicates(readings):
+            raise _ambiguous(list(readings), READING, "; a list of several makes them replicates")
+        first, label = next(iter(readings.items()))
+        if first.is_instrument_signal or not (label in {"", *owners} or is_replicate_label(label)):
+            raise InputError(
+                f"the column {first} may not be the level itself; if it is, name it in log.reading"
+            )
+        return list(map(Series, readings))
+
+    def _of_cultures(self) -> list[Series]:
+        """Where no header names the kind of value, the headers name the cultures."""
+        keys = self.ledger.keys
+        owners = {series.culture for series in self.amplitudes} - {""}
+        declared = [*keys.names("only"), *keys.names("blanks"), *owners]
+        taken = {*self.times, *(series.column for series in self.amplitudes)}
+        ignored_wells = [one for one in self.table.wells if one.is_among(keys.names("ignore"))]
+        free = {*self.open, *ignored_wells} - taken
+        sure = {one for one in free if one.well or one.is_among(declared)}
+        unsure = {one for one in free - sure if _may_be_culture(one)}
+        columns = [one for one in self.table.columns if one in sure or one in unsure]
+        if self._has_culture_column and len(columns) == 1 and self.kind != READING:
+            return [Series(columns[0])]
+
+        wells = [column for column in columns if column.well]
+        if self.amplitudes or self._has_culture_column:
+            columns = [one for one in columns if one in sure]
+        elif len(wells) > _SHARE_OF_A_PLATE * len(columns):
+            first = columns.index(wells[0])
+            columns = [one for k, one in enumerate(columns) if k >= first or one in sure]
+        elif 0 < sum(one.is_instrument_signal for one in unsure) < len(columns):
+            raise _ambiguous(columns, self.kind, ", or list them in log.only if they are cultures")
+        if not columns:
+            remedy = "call one so" if self.kind == TARGET else f"name one in log.{self.kind}"
+            headers = first_few(self.table.columns, 30)
+            raise InputError(f"has no column {self.kind}; {remedy}, of {headers}")
+
+        is_of_wells = len(wells) > _SHARE_OF_A_PLATE * len({*wells, *unsure} & {*columns})
+        names = {one: (is_of_wells and one.well) or one.text for one in columns}
+        ((commonest, count),) = Counter(names.values()).most_common(1)
+        if count > 1:
+            raise InputError(f"the table has the well {commonest} twice")
+        if owners:  # as the labels of their amplitudes are
+            names = {one: "_".join(one.stem.split()) for one in columns}
+        return _paired(names, owners)
+
+
+def joined_time(columns: Sequence[Column]) -> Column:
+    """Return one column of times, from itself or from a date and a time of day."""
+    if len(columns) == 1:
+        return columns[0]
+    days, clocks = columns
+    is_half = any_filled([days]) != any_filled([clocks])
+    if is_half.any():
+        lone = days if days.texts[is_half.argmax()] else clocks
+        raise lone.cell(is_half.argmax()).error("needs both a date and a time of day")
+    dates = [one.date() if isinstance(one, datetime) else clean(one) for one in days.values]
+    stamps = [f"{date} {clock}" for date, clock in zip(dates, clocks.texts, strict=True)]
+    return replace(days, values=stamps)
+
+
+def _may_be_culture(column: Column) -> bool:
+    filled = list(filter(None, column.texts))
+    is_other = column.is_beside_wells or column.may_be_time or column.names_cultures
+    has_header = not re.fullmatch(r"column \d+", column.text)
+    has_numbers = any(map(is_number, filled)) or not filled
+    return has_header and has_numbers and not (is_other or is_remark(column))
+
+
+def _each_of(labelled: Labelled, kind: str) -> list[Series]:
+    """One column for all cultures, or one for each."""
+    if len(set(labelled.values())) < len(labelled):
+        raise _ambiguous(list(labelled), kind)
+    return [Series(column, label) for column, label in labelled.items()]
+
+
+def _one_of(labelled: Labelled, kind: str) -> list[Series]:
+    return _each_of(dict.fromkeys(labelled, ""), kind)
+
+
+def _paired(readings: Labelled, owners: set[str]) -> list[Series]:
+    """Each culture's readings, by the labels that they share with its amplitude, if any."""
+    paired = []
+    for column, label, _ in _each_of(readings, READING):
+        name = label if not owners or label in owners else _REPLICATE_AT_END.sub("", label)
+        if owners and name not in owners and not CONTROL.fullmatch(name):
+            raise InputError(
+                f"the column {column} has no amplitude column of its own;"
+                f" add amplitude_{label}, name it in log.ignore,"
+                " or choose one culture with log.reading and log.amplitude"
+            )
+        paired.append(Series(column, name))
+    return paired
+
+
+def _are_replicates(readings: Labelled) -> bool:
+    """Do the headers differ in a last number or lone letter, and in nothing else?"""
+    last_part = r"(?<![^\W\d])\w$|\d+$"
+    stems = {re.sub(last_part, "", " ".join(one.tokens)) + one.unit for one in readings}
+    labels = set(readings.values())
+    return len(stems) == 1 and len(labels) == len(readings) and all(map(is_replicate_label, labels))
+
+
+def _ambiguous(headers: Sequence[Header], key: str, more: str = "") -> InputError:
+    remedy = "keep one" if key == TARGET else f"choose with log.{key}{more}"
+    return InputError(f"the columns {first_few(headers, 8)} could each be the {key}; {remedy}")

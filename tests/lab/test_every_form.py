@@ -1,0 +1,90 @@
+"""One experiment gives one record and one dose, in whichever form it was saved.
+
+T4EXP_EXPERIMENTS=2000 draws so many.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import t4exp
+from t4exp import InputError
+from t4exp.lab.entries import Needs
+from t4exp.lab.keys import LogKeys
+from t4exp.lab.reader import read_logs
+from t4exp.output.files import write_csv
+from tests.lab.experiments import draw, forms_of, record_of
+from tests.support import TANK
+
+SEEDS = [
+    pytest.param(seed, marks=[pytest.mark.long] if seed > 1 else [])
+    for seed in range(int(os.environ.get("T4EXP_EXPERIMENTS", 50)))
+]
+
+
+def as_record(log):
+    return {
+        "times_h": log.times_h,
+        "amplitudes": log.amplitudes[:-1],
+        "read_h": log.times_h[log.reading_at],
+        "readings": log.readings,
+        "emptied_h": log.medium_changes_h,
+    }
+
+
+def write(path, table):
+    write_csv(Path(path), list(table), zip(*(own.tolist() for own in table.values()), strict=True))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_each_form_gives_the_true_record_and_a_history_that_grows_rightly(seed):
+    experiment = draw(seed)
+    needs = Needs(1.0, window_h=1.0, bolus_h=1 / 60 if experiment.is_bolus else 0.0)
+    for form, path, keys in forms_of(experiment, seed):
+        logs = read_logs(path, LogKeys(**keys), needs)
+        assert logs.cultures.keys() == experiment.doses.keys(), form
+        assert logs.targets == {name: [(0, own)] for name, own in experiment.targets.items()}
+        for name, log in logs.cultures.items():
+            for what, expected in record_of(experiment, name).items():
+                assert as_record(log)[what] == pytest.approx(expected, abs=1e-6), (form, what)
+
+        schedules = {
+            name: {"time_h": log.times_h[-1:], "amplitude": np.array([0.123456789])}
+            for name, log in logs.cultures.items()
+        }
+        write("all_doses.csv", logs.all_doses(schedules))
+        write("next_doses.csv", logs.next_doses(schedules))
+        with_header = Path("next_doses.csv").read_bytes()
+        histories = [Path("all_doses.csv").read_bytes()]
+        if "doses" in keys:
+            before = Path(keys["doses"]).read_bytes()
+            for rows in (with_header, with_header.partition(b"\n")[2]):
+                histories += [before + rows, before.rstrip(b"\r\n") + rows]
+        for number, history in enumerate(histories):
+            Path("history").write_bytes(history)
+            try:
+                again = read_logs(path, LogKeys(**keys | {"doses": "history"}), needs)
+            except InputError as error:
+                assert number, (form, error)  # noqa: PT017
+                continue
+            assert again.cultures.keys() == logs.cultures.keys()
+            for name, log in again.cultures.items():
+                assert log.amplitudes[-1] == 0.123456789, (form, number)
+                for what, expected in as_record(logs.cultures[name]).items():
+                    assert as_record(log)[what] == pytest.approx(expected), (form, number, what)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", SEEDS)
+def test_each_form_gives_the_same_doses(seed):
+    experiment = draw(seed)
+    bolus = ["actuator=bolus", "actuator.duration_min=1"] if experiment.is_bolus else []
+    plant = [word for word in TANK if not bolus or word != "actuator=hold"]
+    doses = {}
+    for form, path, keys in forms_of(experiment, seed):
+        found = t4exp.run("study=advise", *bolus, *plant, data=path, log=keys).metrics
+        doses[form] = [found[f"{name}.next_amplitude"] for name in experiment.doses]
+    for form, own in doses.items():
+        assert own == pytest.approx(doses["long_table"], abs=1e-6), form

@@ -1,0 +1,369 @@
+"""The two rules of reading, and each step of the record, against values that are known."""
+
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+
+from t4exp import InputError
+from t4exp.lab.entries import Needs
+from t4exp.lab.keys import LogKeys
+from t4exp.lab.reader import read_logs
+from tests.support import RECORDS, real_data
+
+PLATE = "Time (h),A1,A2\n0,1.50,2.50\n1,3.50,4.50\n2,5.50,6.50\n"
+SHOWING = Needs(for_a_model=False)
+
+
+def read(data, needs=SHOWING, **keys):
+    """`data`, `doses` and `targets` are a file's text, or the name of one of the cases."""
+
+    def path_of(name, text):
+        if "\n" not in text:
+            return str(RECORDS / text)
+        Path(f"{name}.csv").write_text(text, encoding="utf-8")
+        return f"{name}.csv"
+
+    keys |= {name: path_of(name, keys[name]) for name in ("doses", "targets") if name in keys}
+    return read_logs(path_of("data", data), LogKeys(**keys), needs)
+
+
+def readings_of(logs):
+    return {name: log.readings.round(9).tolist() for name, log in logs.cultures.items()}
+
+
+@pytest.mark.parametrize(
+    ("file", "keys", "culture", "readings"),
+    [
+        ("blank_column.csv", {"blanks": ["blank"]}, "A1", [0.1, 0.28, 0.46]),
+        ("channel_column.csv", {"channel": "GFP"}, "A1", [500, 1000, 1500]),
+        ("stacked_channels.csv", {"channel": "GFP"}, "A1", [200, 400, 600]),
+        ("comma_channel.txt", {"channel": "GFP:485,528"}, "A1", [100, 250, 600]),
+        ("times_down_content.csv", {}, "A2", [0.12, 0.17, 0.25]),
+        ("strain_names.csv", {}, "dLacI", [0.05, 0.09, 0.21]),
+        ("inner_wells.txt", {}, "G11", [0.711, 0.731, 0.751]),
+        ("reference_rows.csv", {"reading": "AMPLITUDE", "culture": "WELLNUM"}, "A01", [10, 20, 30]),
+        ("time_per_channel.txt", {"reading": "GFP (Counts)"}, "A01", [900, 1800, 2700]),
+        ("time_per_channel.txt", {"channel": "GFP"}, "A01", [900, 1800, 2700]),
+        (
+            "reactor_columns.csv",
+            {"time_unit": "s", "reading": "od_measured", "amplitude": "pump_1_rate"},
+            "",
+            [0.1, 0.18, 0.31, 0.52],
+        ),
+    ],
+)
+def test_each_layout_gives_its_own_cells(file, keys, culture, readings):
+    assert readings_of(read(file, **keys))[culture] == readings
+
+
+def test_each_channel_has_the_time_that_stands_before_it():
+    logs = read("time_per_channel.txt", reading={"OD": "Absorbance", "GFP": "GFP"})
+    log = logs.cultures["A01"]
+    assert 3600 * log.times_h[log.reading_at[:2]] == pytest.approx([10, 70])
+    assert log.output_of.tolist() == [0, 1] * 3
+    table = logs.as_read()
+    assert list(table) == ["time_h", "culture", "amplitude", "reading_OD", "reading_GFP"]
+    np.testing.assert_equal(table["reading_GFP"][:4], [np.nan, 900, np.nan, 1800])
+
+
+@pytest.mark.parametrize(
+    ("data", "keys"),
+    [
+        ("time_h,well,od,gfp\n0,A1,1,10\n1,A1,2,20\n", {"reading": {"X": "od", "P": "gfp"}}),
+        ("time_h,well,od,gfp\n0,A1,1,10\n1,A1,2,20\n", {"channel": {"X": "od", "P": "gfp"}}),
+        ("time_h,well,reading_X,reading_P\n0,A1,1,10\n1,A1,2,20\n", {}),
+        (
+            "time_h,well,channel,reading\n0,A1,od,1\n0,A1,gfp,10\n1,A1,od,2\n1,A1,gfp,20\n",
+            {"channel": {"X": "od", "P": "gfp"}},
+        ),
+        (
+            "od\ntime_h,A1,A2\n0,1,0\n1,2,0\n\ngfp\ntime_h,A1,A2\n0,10,0\n1,20,0\n",
+            {"channel": {"X": "od", "P": "gfp"}, "only": "A1"},
+        ),
+    ],
+)
+def test_several_channels_give_one_table_in_every_form(data, keys):
+    doses = "time_h,well,atc,iptg\n0,A1,5,0\n1,A1,,1\n"
+    needs = SHOWING._replace(outputs=("X", "P"))
+    logs = read(data, needs, doses=doses, amplitude={"aTc": "atc", "IPTG": "iptg"}, **keys)
+    assert {name: own.tolist() for name, own in logs.as_read().items()} == {
+        "time_h": [0, 1],
+        "culture": ["A1", "A1"],
+        "amplitude_aTc": [5, 5],
+        "amplitude_IPTG": [0, 1],
+        "reading_X": [1, 2],
+        "reading_P": [10, 20],
+    }
+
+
+@pytest.mark.parametrize(
+    ("data", "keys", "readings"),
+    [
+        ("run 7\n0,1.5\n60,2.5\n", {"time": "1", "reading": "2", "rows": (2, 3)}, {"": [1.5, 2.5]}),
+        ("Zyklus,x,y\n0,1,3\n60,2,4\n", {"time": "Zyklus"}, {"x": [1, 2], "y": [3, 4]}),
+        ("strain,0,60\nwt,1,2\nmut,3,4\n", {"rows": (1, 3)}, {"wt": [1, 2], "mut": [3, 4]}),
+        (
+            "t,set,reading\n0,1,7\n1,2,70\n60,1,8\n61,2,80\n",
+            {"where": {"set": "2"}},
+            {"": [70, 80]},
+        ),
+        (
+            "t,plate,A1,A2\n0,p,1,2\n0,q,3,4\n60,p,5,6\n60,q,7,8\n",
+            {"culture": "plate", "only": ["p_A1", "q_A2"]},
+            {"p_A1": [1, 5], "q_A2": [4, 8]},
+        ),
+    ],
+)
+def test_a_layout_may_be_declared(data, keys, readings):
+    assert readings_of(read(data, time_unit="min", **keys)) == readings
+
+
+@pytest.mark.parametrize(
+    ("data", "keys", "message"),
+    [
+        ("channel_column.csv", {}, "set log.channel to one of Biomass, GFP"),
+        ("stacked_channels.csv", {}, "set log.channel to one of 1 'OD600', 2 'GFP'"),
+        ("stacked_channels.csv", {"sort": True}, "set log.channel"),
+        ("time_per_channel.txt", {}, "log.reading"),
+        ("reactor_columns.csv", {"time_unit": "s"}, "choose with log.reading"),
+        ("diluted.csv", {}, "name it in log.dilution"),
+        ("time_h,0,1,2\n1.1,5,6,7\n1.10,8,9,10\n", {}, "along it or down"),
+        (
+            "time_h,well,reading\n0,A1,1\n1,,2\n0,A2,3\n1,A2,4\n2,A1,5\n",
+            {"culture": "well"},
+            "names no culture",
+        ),
+        (
+            "time_h,set,reading\n" + "".join(f"{k},{k % 2},{k}\n" for k in range(6)),
+            {},
+            "'set' may tell cultures or channels apart",
+        ),
+    ],
+)
+def test_what_may_mean_two_things_is_refused(data, keys, message):
+    with pytest.raises(InputError, match=message):
+        read(data, **keys)
+
+
+def test_no_message_suggests_sorting_times_that_come_twice():
+    with pytest.raises(InputError, match="makes time run back") as refusal:
+        read("time_h,reading\n" + "".join(f"{k % 4},{k}\n" for k in range(8)))
+    assert "log.sort" not in str(refusal.value)
+
+
+def test_every_number_that_is_not_used_is_named():
+    data = (
+        "Gain,60\n\nCycle,Time (h),Temp,A1,A2,A3,exclude\n1,0,37,1,2,3,0\n2,1,37,4,5,6,1\n"
+        "3,2,37,7,8,9,0\n\nResults\n,1,2\nA,7,8\n"
+    )
+    account = read(data, ignore="A3", start_h=0.5).account
+    for text in (
+        "From data.csv",
+        "left out the rows 1, 8–10, around the table",
+        "left out 'Cycle', 'Temp', 'A3'",
+        "left out 2 readings before log.start_h (rows 4)",
+        "left out 2 readings marked as excluded (rows 5)",
+    ):
+        assert text in account
+    assert "the numbers in the columns 2 of the rows 5, 14, 23" in read("inner_wells.txt").account
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        *({key: "nothing"} for key in ("time", "reading", "sheet")),
+        *({key: "nothing"} for key in ("amplitude", "culture", "only", "ignore", "exclude")),
+        *({key: "nothing"} for key in ("dilution", "medium_change", "blanks", "channel")),
+        {"where": {"nothing": "1"}},
+        {"zone": "nothing"},
+    ],
+    ids=lambda keys: next(iter(keys)),
+)
+@pytest.mark.parametrize("doses", [{}, {"doses": "well,amplitude\nA1,1\nA2,1\n"}])
+def test_a_key_that_names_nothing_is_refused(keys, doses):
+    with pytest.raises(ValueError, match="nothing"):
+        read(PLATE, **keys, **doses)
+
+
+def test_a_key_that_no_cell_needs_is_named():
+    assert "no cell needed log.day_first" in read(PLATE, day_first=True).account
+
+
+def test_a_key_beats_the_guess_of_an_instruments_unit():
+    export = "##BLOCKS= 1\n\tTemperature\t1\t2\n0:00\t37\t1\t2\n\n0:30\t37\t3\t4\n"
+    assert read(export).cultures["A1"].times_h[1] == pytest.approx(30 / 3600)
+    assert read(export, time_unit="h").cultures["A1"].times_h[1] == 0.5
+
+
+def test_a_remark_may_be_of_one_culture():
+    data = "time_h,A1,A2,dilution_A2,medium_change_A1\n0,1,2,1,1\n1,3,4,10,0\n"
+    logs = read(data, dilution="dilution")
+    assert readings_of(logs) == {"A1": [1, 3], "A2": [2, 40]}
+    assert [log.medium_changes_h for log in logs.cultures.values()] == [(0,), ()]
+
+
+def test_hidden_rows_and_sheets_are_mentioned():
+    book = openpyxl.Workbook()
+    for row in (["time_h", "A1", "A2", "note"], [0, 1, 2], [1, 3, 4], [2, 5, 6]):
+        book.active.append(row)
+    book.active.row_dimensions[3].hidden = True
+    book.active.column_dimensions["C"].hidden = True
+    book.create_sheet("old").append([7])
+    book["old"].sheet_state = "hidden"
+    book.save("data.xlsx")
+    logs = read_logs("data.xlsx", LogKeys(), SHOWING)
+    assert readings_of(logs) == {"A1": [1, 3, 5], "A2": [2, 4, 6]}
+    assert "'Sheet' hides the rows 3 and the columns 3" in logs.account
+    assert "left out the sheet 'old'; the sheet 'old' hides all of itself" in logs.account
+
+
+@pytest.mark.parametrize(
+    "last_row", ["3", "3,7", "3,7.5", "3,7.50", "3,7.50,8", "3,7.50,8.", "3,7.50,8.5"]
+)
+def test_a_last_row_that_was_cut_is_left_out(last_row):
+    logs = read(PLATE + last_row)
+    assert readings_of(logs) == readings_of(read(PLATE))
+    assert logs.cultures["A1"].times_h[-1] == 2
+    assert "row 5 has no line break after it" in logs.warnings[0]
+
+
+def test_a_count_that_lost_a_digit_is_left_out_and_a_whole_row_is_not():
+    counts = "time_h,A1\n0,980\n1,1040\n2,1100\n3,"
+    assert readings_of(read(counts + "11")) == {"A1": [980, 1040, 1100]}
+    assert readings_of(read(counts + "990")) == {"A1": [980, 1040, 1100, 990]}
+    assert not read(PLATE + "3,7.50,8.50").warnings
+
+
+@pytest.mark.parametrize(
+    ("doses", "message"),
+    [
+        ("doses_map_appended.csv", "row 3, outside the table: .* cannot be placed"),
+        ("doses_minutes_appended.csv", "row 4, .*'6.0' may be in hours"),
+        ("Time (d),culture,amplitude\n0,A1,0.4\n6.0,A1,0.5\n", "may be in hours"),
+        ("Time (min),well,amplitude\n0,A1,0.4\n300,A1,0\n1,A1,1\n400,A1,0\n", "may be in hours"),
+        ("time_h,culture,amplitude\n0,A1,0.4\n# given6.0,A1,0.5\n", "cannot be placed"),
+        ("time_h;well;amplitude;note\n0;A1;0,4;fine6.0,A1,0.5\n", "cannot be placed"),
+        ("time_h,culture,amplitude\n0,A1,0.4\n6,A21,0.5\n", "is for A21, which has no readings"),
+        ("time_h,culture,amplitude\n0,A1,0.4\n0,flask,0.5\n", "is for flask"),
+        ("time_h,culture,amplitude\n0,A1,0.4\n,A1,0.5\n", "gives no time"),
+        ("time_h,culture,amplitude\n0,A1,0.4\n6,A1,0.", "may be half-written"),
+        ("time_h,culture,amplitude\n0,A1,0.4\n6,A1,", "may be half-written"),
+        ("time_h,well,amplitude,exclude\n0,A1,0.4,1\n", "is marked as excluded"),
+    ],
+)
+def test_a_dose_that_cannot_be_placed_is_an_error(doses, message):
+    with pytest.raises(InputError, match=message):
+        read("plate.csv", doses=doses)
+
+
+def test_doses_in_minutes_are_read_where_they_cannot_be_hours():
+    doses = "Time (min),culture,amplitude\n0,A1,0.4\n5,A1,0.2\n6 min,A1,0.3\n120,A1,0.5\n"
+    log = read("plate.csv", doses=doses, only="A1").cultures["A1"]
+    assert log.amplitudes[:5].tolist() == [0.4, 0.2, 0.3, 0.3, 0.5]
+
+
+def test_doses_after_the_last_time_are_named_first():
+    logs = read(PLATE, doses="time_h,amplitude\n0,0.4\n5,1\n")
+    assert "the rows 3 of log.doses come after the last time" in logs.warnings[0]
+
+
+def test_a_logs_own_amplitudes_must_agree_with_the_file_of_doses():
+    log = "time_h,amplitude,reading\n0,0.333,1\n1,,2\n2,0.5,3\n3,,4\n"
+    logs = read(log, doses="time_h,amplitude\n0,0.33333\n2,0.5\n")
+    assert logs.cultures[""].amplitudes.tolist() == [0.33333, 0.33333, 0.5, 0.5]
+    with pytest.raises(InputError, match=r"row 4, amplitude: '0.5' in the log differs from 0.7"):
+        read(log, doses="time_h,amplitude\n0,0.33333\n2,0.7\n")
+
+
+def test_a_blank_is_not_carried_far_and_another_takes_over():
+    rows = [f"{hour},{10 + hour},{hour if hour < 3 else ''}" for hour in range(7)]
+    logs = read("time_h,A1,H1\n" + "\n".join(rows) + "\n", blanks="H1")
+    assert readings_of(logs) == {"A1": [10, 10, 10, 11]}
+    assert "no blank was read near the file's hours 4 to 6" in logs.warnings[0]
+    both = "time_h,A1,H1,H2\n" + "".join(f"{row},{k}\n" for k, row in enumerate(rows))
+    assert readings_of(read(both, blanks=["H1", "H2"])) == {"A1": [10, 10, 10, 10.5, 10, 10, 10]}
+
+
+def test_blanks_that_disagree_are_named_and_noise_is_not():
+    noise = np.random.default_rng(0).normal(0, 0.2, (30, 3))
+
+    def warnings(growth):
+        rows = [
+            f"{k},12,{2 + a},{2 + b},{2 + c + growth * k}\n" for k, (a, b, c) in enumerate(noise)
+        ]
+        return read("time_h,A1,H1,H2,H3\n" + "".join(rows), blanks=["H1", "H2", "H3"]).warnings
+
+    assert warnings(0) == ()
+    assert "the blanks disagree, H3 by up to" in warnings(0.2)[0]
+
+
+def dense_log(count, amplitude_of):
+    rows = [f"{5 * k},{amplitude_of(k)},{k}\n" for k in range(count)]
+    return "time_s,amplitude,reading\n" + "".join(rows)
+
+
+def test_dense_readings_are_read_whole_and_binned_for_a_model():
+    data = dense_log(3001, lambda k: k % 2)
+    assert len(read(data).cultures[""].readings) == 3001
+    logs = read(data, Needs(1.0))
+    log = logs.cultures[""]
+    assert "averaged over 0.5 min" in logs.account
+    assert log.readings == pytest.approx(720 * log.times_h[log.reading_at])  # as the line was
+    assert log.times_h[-1] == pytest.approx(15000 / 3600)
+    assert np.diff(log.times_h) @ log.amplitudes[:-1] == pytest.approx(7500 / 3600)
+
+
+def test_no_bin_spans_a_bolus():
+    data = dense_log(25, lambda k: 7.5 * (k == 6))
+    log = read(data, Needs(10.0, bolus_h=12 / 3600), bin_min=1).cultures[""]
+    assert log.readings.tolist() == [0, 3.5, 10.5, 18.5]
+    assert log.amplitudes[log.amplitudes > 0].tolist() == [7.5]
+
+
+def test_a_target_may_be_a_map_a_list_or_a_course():
+    constant = {"A1": [(0, 5)], "A2": [(0, -7)]}
+    assert read(PLATE, targets=",1,2\nA,5,-7\n").targets == constant
+    assert read(PLATE, targets="well,strain,target\nA01,wt,5\nA02,mut,-7\n").targets == constant
+    course = read(PLATE, targets="time_h,A1,A2\n0,1,5\n0.5,2,\n9,3,\n", start_h=1).targets
+    assert course == {"A1": [(0, 2), (8, 3)], "A2": [(0, 5)]}
+
+
+@pytest.mark.parametrize(
+    ("file", "keys", "cultures", "times", "culture", "first"),
+    [
+        ("plates/clariostar.xlsx", {}, 96, 409, "A1", 0.407),
+        ("plates/victor.txt", {"reading": "Absorbance @ 600"}, 96, 17, "A01", 0.057),
+        ("plates/stacked.csv", {"channel": "OD600"}, 80, 32, "A2", 0.1289),
+        ("lemos/fl_per_od.csv", {"time_unit": "min"}, 13, 132, "G1", 1143.8787),
+        (
+            "reactors/chibio.csv",
+            {"reading": "od_measured", "time_unit": "s"},
+            1,
+            9922,
+            "",
+            15880.75,
+        ),
+        ("reactors/pioreactor_od.csv", {"reading": "od_reading"}, 4, 5712, "P06", 0.0038328),
+    ],
+)
+def test_real_files_are_read_whole(file, keys, cultures, times, culture, first):
+    logs = read_logs(real_data(file), LogKeys(**keys), SHOWING)
+    log = logs.cultures[culture]
+    assert (len(logs.cultures), len(log.times_h)) == (cultures, times)
+    assert log.readings[0] == pytest.approx(first, rel=1e-4)
+
+
+def test_a_real_reactors_dilutions_are_boluses_at_which_its_density_falls():
+    events = str(real_data("reactors/pioreactor_events.csv"))
+    keys = LogKeys(reading="od_reading", doses=events, amplitude="volume")
+    logs = read_logs(real_data("reactors/pioreactor_od.csv"), keys, Needs(10, bolus_h=1 / 60))
+    falls = []
+    for log in logs.cultures.values():
+        for at in np.flatnonzero(log.amplitudes):
+            assert log.amplitudes[at] == 7.5
+            before = np.searchsorted(log.reading_at, at, "right") - 1
+            falls.append(log.readings[before + 1] / log.readings[before - 1])
+    assert len(falls) == 15
+    assert max(falls) < 0.95

@@ -1,0 +1,179 @@
+"""Advice from a lab's files: x' = 20 u - x / 2 is held at 20 by the dose 0.5."""
+
+import math
+import re
+from pathlib import Path
+
+import pytest
+from matplotlib.colors import to_rgb
+
+import t4exp
+from t4exp import InputError
+from t4exp.config.compose import compose
+from t4exp.output.drawing import draw
+from t4exp.studies.base import Job
+from tests.support import RECORDS, TANK, column, command, rows_of, run_job
+
+
+def advise(data, *keys, folder="advice"):
+    keys = [key.replace("@", f"{RECORDS}/") for key in (f"data={data}", *keys)]
+    return run_job(folder, "study=advise", *TANK, *keys)
+
+
+def report():
+    return Path("advice/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("data", "keys", "dose", "hour"),
+    [
+        ("plate", ["log.doses=@doses_rows.csv"], 0.652, 7),
+        ("diluted", ["log.doses=@doses_half.csv", "log.dilution=dilution"], 0.5, 12),
+        ("medium_changed", ["log.doses=@doses_half.csv"], 1.0, 12),
+        ("diluted_with_blank", ["log.dilution=dilution", "log.blanks=[H1]"], 0.5, 12),
+        ("blank_starts_earlier", ["log.blanks=[H1]"], 0.5, 12),
+    ],
+)
+def test_each_case_gets_its_dose(data, keys, dose, hour):
+    advise(f"@{data}.csv", *keys)
+    first = rows_of("advice/next_doses.csv")[0]
+    assert (first["culture"], float(first["time_h"])) == ("A1", hour)
+    assert float(first["amplitude"]) == pytest.approx(dose, abs=0.02)
+
+
+def test_a_blank_that_stops_is_said_first():
+    found = advise("@blank_stops.csv", "log.doses=@doses_one_well.csv", "log.blanks=[H1]")
+    assert found["next_amplitude"] == pytest.approx(0.5, abs=0.05)
+    assert 'class="caution">No blank was read near' in report()
+
+
+def test_rows_that_await_their_results_count_as_in_a_log_made_by_hand():
+    rows = [
+        f"{row['Time (h)']},{0.1 if float(row['Time (h)']) < 10 else 1},{row['A1']}\n"
+        for row in rows_of(RECORDS / "late.csv")
+    ]
+    Path("log.csv").write_text("time_h,amplitude,reading\n" + "".join(rows))
+    by_hand = advise("log.csv")
+    found = advise("@late.csv", "log.doses=@late_doses.csv")
+    assert (found["A1.time_h"], found["A1.next_amplitude"]) == (12, by_hand["next_amplitude"])
+    assert found["A1.output_estimate"] == pytest.approx(40 - 36.03 / math.e, rel=0.01)
+
+
+def test_advice_says_how_old_its_reading_is_and_which_files_it_read():
+    found = advise("@late.csv", "log.doses=@late_doses.csv")
+    assert found["A1.reading_age_h"] == 3
+    assert "Treat this with care for A1: its last reading is 3 h old" in report()
+    assert re.search(r"<footer>.*late\.csv, late_doses\.csv", report())
+
+
+def test_doses_keep_the_files_clock_and_all_doses_is_the_next_history():
+    first = advise("@late_start.csv", "log.doses=@late_start_doses.csv", "log.start_h=4")
+    assert column(rows_of("advice/next_doses.csv"), "time_h").tolist() == [12, 12]
+    assert column(rows_of("advice/all_doses.csv"), "time_h").tolist() == [4, 4, 12, 12]
+    keys = ("log.doses=advice/all_doses.csv", "log.start_h=4", "log.only=[A2]")
+    again = advise("@late_start.csv", *keys, folder="again")
+    assert again["next_amplitude"] == first["A2.next_amplitude"]
+    assert rows_of("again/all_doses.csv") == rows_of("advice/all_doses.csv")
+
+
+def test_all_doses_serves_under_the_keys_of_the_file_that_it_replaces():
+    Path("given.csv").write_text("Stunde;Probe;Licht\n0;A1;0,4\n0;A2;0,4\n6;A1;0,5\n6;A2;0,5\n")
+    keys = ("log.amplitude=Licht", "log.culture=Probe", "log.time=Stunde", "log.time_unit=h")
+    first = advise("@plate.csv", "log.doses=given.csv", *keys)
+    assert advise("@plate.csv", "log.doses=advice/all_doses.csv", *keys, folder="again") == first
+
+
+def test_each_culture_gets_the_dose_that_its_own_target_would_give_it_alone():
+    Path("targets.csv").write_text(",1,2\nA,12,19\n")
+    doses = "log.doses=@doses_rows.csv"
+    together = advise("@plate.csv", doses, "log.targets=targets.csv")
+    for well, target in {"A1": 12, "A2": 19}.items():
+        alone = advise("@plate.csv", doses, f"log.only={well}", f"setpoint={target}")
+        assert together[f"{well}.next_amplitude"] == alone["next_amplitude"]
+
+
+def test_a_culture_with_no_target_needs_a_setpoint():
+    Path("targets.csv").write_text("well,target\nA1,12\n")
+    keys = [key for key in TANK if key != "setpoint=20"]
+    log = {"doses": RECORDS / "doses_rows.csv", "targets": "targets.csv"}
+    with pytest.raises(InputError, match="has none for A2"):
+        t4exp.run("study=advise", *keys, data=RECORDS / "plate.csv", log=log)
+
+
+def test_a_fitted_bias_is_taken_off_once():
+    rows = [f"{hour},0.5,{5 + 20 * (1 - math.exp(-hour / 2)):.3f},5" for hour in range(13)]
+    Path("log.csv").write_text("\n".join(["time_h,amplitude,A1,H1", *rows, ""]))
+    fit = (
+        "study=calibrate",
+        *TANK,
+        "data=log.csv",
+        "study.profiles=none",
+        "study.fit=[k,sensor_bias]",
+        "study.prior_bias_sd=50",
+    )
+    for folder, key in {"raw": "log.ignore=H1", "blanked": "log.blanks=H1"}.items():
+        run_job(folder, *fit, key)
+        fitted = [f"{group}={folder}/{group}.yaml" for group in ("plant", "uncertainty")]
+        advice = ("advice", "study=advise", "data=log.csv", "setpoint=20", *fitted)
+        assert run_job(*advice, "log.blanks=H1")["next_amplitude"] == pytest.approx(0.5, abs=0.02)
+        assert ("is not taken off again" in report()) == (folder == "raw")
+    run_job(*advice, "log.ignore=H1")
+    assert "fitted to readings less their blanks" in report()
+
+
+@pytest.mark.parametrize("name", ["1.10", "1_2", "NO", "007", "1e3", "true"])
+def test_names_stay_as_typed(name):
+    Path("keys.yaml").write_text(f"log:\n  only: [{name}]\n  reading:\n    x: {name}\n")
+    typed = [f"log.only=[{name}]", f"log.reading={{x:{name}}}"]
+    for config in map(compose, (typed, ["keys.yaml"])):
+        assert (config["log"]["only"], config["log"]["reading"]) == ([name], {"x": name})
+    assert compose([f"log.blanks={name}"])["log"]["blanks"] == name
+
+
+@pytest.mark.long
+def test_a_name_with_a_comma_is_met_with_how_to_quote_it():
+    ended = command("study=log", f"data={RECORDS}/comma_channel.txt", "log.channel=GFP:485,528")
+    assert """quote it as 'log.channel="GFP:485,528"'""" in ended.stderr
+
+
+def plate_of(names, *keys):
+    cells = ",".join("" if name == "B3" else str(k + 1) for k, name in enumerate(names))
+    Path("log.csv").write_text(f"time_h,{','.join(names)}\n0,{cells}\n1,{cells}\n")
+    job = Job(compose(["study=log", "data=log.csv", *keys]), quiet=True)
+    return job.run().figures["plate.png"]
+
+
+def test_a_small_plate_shows_its_values_its_blanks_and_its_unread_wells():
+    figure = plate_of(["A1", "A2", "B1", "B3"], "log.blanks=[A1]")
+    (axes,) = draw(figure).axes
+    assert sorted(filter(None, (text.get_text() for text in axes.texts))) == ["1", "2"]
+    assert sorted(str(patch.get_hatch()) for patch in axes.patches) == [
+        "....",
+        "None",
+        "None",
+        "xxxx",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("names", "titles", "vessels"),
+    [
+        (["p_A1", "p_A2", "q_A1"], ["p: The last reading", "q: The last reading"], []),
+        (
+            ["P06", "P07", "wt", "mutant", "K12"],
+            ["The last reading"],
+            ["P06", "P07", "wt", "mutant", "K12"],
+        ),
+        (["R1", "R2"], ["The last reading"], ["R1", "R2"]),
+    ],
+)
+def test_several_plates_and_plain_vessels_are_drawn_as_what_they_are(names, titles, vessels):
+    panels = plate_of(names).panels
+    assert [panel.title for panel in panels] == titles
+    assert list(panels[0].marks[0].names) == vessels
+
+
+def test_a_well_in_trouble_is_not_green():
+    from t4exp.output.plate_map import _TROUBLES
+
+    assert all(green <= red for red, green, _ in map(to_rgb, _TROUBLES))
