@@ -13,7 +13,7 @@ from t4exp.settings import Array
 from t4exp.units import MINUTES_PER_HOUR, ROUNDING_H
 
 _WIDTHS_MIN = (0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30, 60, 120)
-_MOST_BINS = 1000  # of those that the reader chooses
+MOST_BINS = 1000  # of those that the reader chooses
 
 
 def width_min_for(all_times_h: Iterable[Array], needs: Needs, ledger: Ledger) -> float | None:
@@ -22,7 +22,7 @@ def width_min_for(all_times_h: Iterable[Array], needs: Needs, ledger: Ledger) ->
     width_min = ledger.keys.bin_min
     spans_h = [np.ptp(own) for own in all_times_h if len(np.unique(own)) > MAX_TIMES]
     if not width_min and spans_h and needs.for_a_model:
-        least_min = MINUTES_PER_HOUR * max(spans_h) / _MOST_BINS
+        least_min = MINUTES_PER_HOUR * max(spans_h) / MOST_BINS
         width_min = next(width for width in _WIDTHS_MIN if width >= least_min)
         ledger.say(f"a model takes at most {MAX_TIMES:,} times")
     if width_min:

@@ -1,17 +1,20 @@
 """The last steps: one culture's readings are binned, and meet its changes of medium and doses."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from t4exp.errors import InputError
-from t4exp.lab.bins import binned, mean_amplitudes
+from t4exp.lab.bins import MOST_BINS, binned, mean_amplitudes
 from t4exp.lab.doses import SAME_TIME_H, in_force, nearest_among
 from t4exp.lab.entries import Needs
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.log import MAX_TIMES, LabLog, require_whole_boluses
 from t4exp.lab.record import Record
 from t4exp.settings import Array
+
+_MOST_TIMES_WITH_DOSES = 10_000
 
 
 @dataclass
@@ -85,9 +88,11 @@ class Courses:
         needs = self.needs
         every_h = np.union1d(times_h, changes_h)
         columns = [in_force(own, every_h, needs.bolus_h > 0) for own in by_input]
-        if self.bin_min and len(every_h) > MAX_TIMES and not needs.bolus_h:
-            self.ledger.say("amplitudes that change as often are averaged too, to the same dose")
-            times_h = np.union1d(times_h, every_h[:1])
+        if needs.for_a_model and len(changes_h) > MAX_TIMES and not needs.bolus_h:
+            self.ledger.say(
+                f"amplitudes are averaged over {MOST_BINS:,} stretches, to the same dose"
+            )
+            times_h = np.union1d(times_h, changes_h[:: math.ceil(len(changes_h) / MOST_BINS)])
             columns = [mean_amplitudes(every_h, own, times_h) for own in columns]
             every_h = times_h
         for own, column in zip(by_input, columns, strict=True):
@@ -95,10 +100,10 @@ class Courses:
                 column[-1] = np.nan  # A log may leave its last amplitude open.
         amplitudes = np.column_stack(columns or [np.full(len(every_h), np.nan)])
 
-        if needs.for_a_model and len(every_h) > MAX_TIMES:
+        if needs.for_a_model and len(every_h) > _MOST_TIMES_WITH_DOSES:
             raise InputError(
-                f"a culture's readings and doses have {len(every_h):,} distinct times, and the"
-                f" limit is {MAX_TIMES:,}; widen log.bin_min, or start later with log.start_h"
+                f"a culture's readings and doses have {len(every_h):,} times, and the limit is"
+                f" {_MOST_TIMES_WITH_DOSES:,}; widen log.bin_min, or log a rate for the boluses"
             )
         if needs.for_a_model:
             require_whole_boluses(every_h, np.abs(amplitudes).max(axis=1), needs.bolus_h)

@@ -39,7 +39,7 @@ def plate_figure(title: str, logs: Logs, maps: Sequence[Shown]) -> Figure:
         for plate, places in (plates or {"": _in_rows(list(marks))}).items()
         for shown in maps
     ]
-    columns = len(maps) if len(plates) > 1 and len(maps) > 1 else 2
+    columns = 3 if len(plates) > 1 and len(maps) == 3 else 2
     return Figure(title, panels, columns)
 
 
