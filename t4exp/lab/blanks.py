@@ -10,9 +10,11 @@ from t4exp.lab.ledger import Ledger
 from t4exp.lab.log import usual_gap_h
 from t4exp.lab.record import Record
 from t4exp.settings import Array
+from t4exp.units import ROUNDING_H
 from t4exp.wording import first_few, first_few_and_count
 
-_REACH_IN_GAPS = 1.5  # between readings: so far a blank is carried past its first and its last
+_REACH_IN_GAPS = 1.5  # between the cultures' readings; so far a blank is carried, or its own gap
+_LEAST_REACH_H = 0.1  # as a plate takes minutes to read
 _DISAGREEING_SHARE = 0.1  # of the cultures' level
 _DISAGREEING_SD = 6.0  # of the blanks' own noise
 
@@ -44,7 +46,7 @@ def _of_one_channel(record: Record, blanks: Collection[str], ledger: Ledger) -> 
             raise InputError(f"log.blanks={name}: has no reading")
         times_h, places = np.unique(own.time_h, return_inverse=True)
         means = np.bincount(places, own.value) / np.bincount(places)
-        reach_h = _REACH_IN_GAPS * max(usual_gap_h(times_h), gap_h, 1 / 60)
+        reach_h = max(usual_gap_h(times_h), _REACH_IN_GAPS * gap_h, _LEAST_REACH_H) + ROUNDING_H
         is_near = (times_h[0] - reach_h <= hours) & (hours <= times_h[-1] + reach_h)
         courses[name] = np.where(is_near, np.interp(hours, times_h, means), np.nan)
         if len(means) > 2:  # Second differences hold no drift.

@@ -10,12 +10,13 @@ from itertools import pairwise
 import numpy as np
 
 from t4exp.errors import InputError, one_line
+from t4exp.lab.across import times_across
 from t4exp.lab.cells import marks_of
 from t4exp.lab.durations import Clues
 from t4exp.lab.grids import grids_beside_times, grids_under_titles, plate_map
 from t4exp.lab.keys import LogKeys
-from t4exp.lab.layouts import SEARCHED_ROWS, declared, times_across, times_down, with_no_times
-from t4exp.lab.sheet import Row, Sheet
+from t4exp.lab.layouts import SEARCHED_ROWS, declared, times_down, with_no_times
+from t4exp.lab.sheet import Sheet
 from t4exp.lab.table import Table, any_filled
 from t4exp.lab.times import read_times
 from t4exp.wording import first_few
@@ -39,11 +40,11 @@ def tables_in(sheet: Sheet, keys: LogKeys, needs_times: bool) -> list[Table]:
         tables += found
         index = found[0].span.stop if found else index + 1
         end = index if found else end
-    is_declared = keys.rows or any(name.isdigit() for name in keys.names("time"))
+    is_declared = keys.rows or any(name.isdecimal() for name in keys.names("time"))
     if sheet.rows and is_declared and needs_times and not tables:
         tables = declared(sheet, keys)
 
-    plates = [_plate_above(sheet.rows, table.span.start) for table in tables]
+    plates = _plates_above(sheet, tables)
     titled = [
         replace(
             table,
@@ -88,9 +89,13 @@ def _title_of(table: Table) -> str:
     return "".join(lines[-1:]) or next((name[1] for name in names if name), "")
 
 
-def _plate_above(rows: Sequence[Row], index: int) -> str:
-    keyed = (row for row in reversed(rows[:index]) if _PLATE_KEY.fullmatch(row.text(0)))
-    return next((row.text(1) for row in keyed), "")
+def _plates_above(sheet: Sheet, tables: Sequence[Table]) -> list[str]:
+    """The name of each table's plate, from the latest line such as "Plate Number, 2"."""
+    plates = [""]
+    for start, stop in pairwise([0, *(table.span.start for table in tables)]):
+        names = [row.text(1) for row in sheet.rows[start:stop] if _PLATE_KEY.fullmatch(row.text(0))]
+        plates.append(names[-1] if names else plates[-1])
+    return plates[1:]
 
 
 def _joined(tables: Sequence[Table]) -> list[Table]:
@@ -128,7 +133,8 @@ def _unstacked(table: Table, keys: LogKeys) -> list[Table]:
     if len(starts) < 2 or lengths.min() < 2 or hours[starts].max() >= hours[1]:
         return [table]
 
-    names = [row.only_text for row in table.sheet.rows[: table.span.start][-len(starts) :]]
+    above = range(table.span.start)[-len(starts) :]
+    names = [table.sheet.rows[k].only_text for k in above if not table.sheet.follows_gap(k + 1)]
     if len(names) < len(starts) or not all(names):
         names = [f"from row {time.rows[line]}" for line in lines[starts]]
     parts = pairwise([0, *lines[starts[1:]], len(is_read)])

@@ -9,7 +9,7 @@ import numpy as np
 
 from t4exp.lab.doses import Doses
 from t4exp.lab.entries import Content
-from t4exp.lab.header import AMPLITUDE, READING
+from t4exp.lab.header import AMPLITUDE, READING, REPLICATE
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.log import MAX_TIME_H
 from t4exp.lab.record import Record
@@ -72,6 +72,9 @@ def check_order(data: Content) -> None:
     # Results that are entered late come with no amplitude.
     record = data.records.get(AMPLITUDE, data.records[READING])
     ledger = data.ledger
+    headers = [column for table in data.tables for column in table.columns]
+    others = set(headers) - set(data.records[READING].column)
+    may_repeat = ledger.keys.sort or any(header.words & REPLICATE for header in others)
     for of_culture in record[record.has_value].by("culture").values():
         for own in of_culture.by("column").values():
             steps_h = np.diff(own.time_h)
@@ -79,7 +82,7 @@ def check_order(data: Content) -> None:
             if len(back):
                 ledger.obey("sort")
                 ledger.say("time runs back, so the rows are sorted")
-            if len(back) and not (ledger.keys.sort or data.has_replicates or (steps_h < 0).all()):
+            if len(back) and not (may_repeat or (steps_h < 0).all()):
                 _refuse_step_back(own, back[0] if data.is_export else _reset(own.time_h, back))
 
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from t4exp.errors import InputError
 from t4exp.lab.bins import MOST_BINS, binned, mean_amplitudes
-from t4exp.lab.doses import SAME_TIME_H, in_force, nearest_among
+from t4exp.lab.doses import SAME_START_H, SAME_TIME_H, in_force, nearest_among
 from t4exp.lab.entries import Needs
 from t4exp.lab.ledger import Ledger
-from t4exp.lab.log import MAX_TIMES, LabLog, require_whole_boluses
+from t4exp.lab.log import MAX_TIME_H, MAX_TIMES, LabLog, require_whole_boluses, usual_gap_h
 from t4exp.lab.record import Record
 from t4exp.settings import Array
 
+_MISSED_AFTER_GAPS = 0.99  # Within one, an instrument is still reading the other cultures.
 _MOST_TIMES_WITH_DOSES = 10_000
 
 
@@ -28,10 +29,17 @@ class Courses:
     ledger: Ledger
     later_rows: list[int]
 
-    def log_of(self, readings: Record, doses: Record) -> LabLog:
-        """Return the log of two records that count from the culture's hour 0."""
+    def log_of(self, readings: Record, doses: Record, last_h: float) -> LabLog:
+        """Return the log of two records that count from hour 0, as the file's last time does."""
         are_amounts = self.needs.bolus_h > 0
         times_h = np.unique(readings.time_h)
+        gap_h = usual_gap_h(times_h) or SAME_START_H
+        has_missed_a_visit = last_h - times_h[-1] > _MISSED_AFTER_GAPS * gap_h
+        if has_missed_a_visit and last_h <= MAX_TIME_H and self.ledger.keys.doses:
+            self.ledger.count(
+                "cultures whose rows stop early, and that go on to the last time", [True]
+            )
+            times_h = np.append(times_h, round(last_h, 12))
         doses = self._until_now(doses, times_h)
         emptied_h = np.union1d(*(own.time_h[own.medium_changed] for own in (readings, doses)))
         by_input = [doses[(doses.channel == name) & doses.has_value] for name in self.inputs]

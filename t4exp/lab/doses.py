@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from t4exp.errors import InputError
+from t4exp.lab.appended import refuse_appended
 from t4exp.lab.entries import Content
 from t4exp.lab.header import AMPLITUDE, READING
 from t4exp.lab.record import Record
@@ -17,7 +18,8 @@ from t4exp.units import SECONDS_PER_HOUR
 from t4exp.wording import first_few, first_few_and_count
 
 SAME_TIME_H = 1 / SECONDS_PER_HOUR  # A dose this near to a reading was given with it.
-_SAME_START_H = 0.25  # An instrument reads a whole plate within this.
+SAME_START_H = 0.25  # An instrument reads a whole plate within this.
+_SWAPPED_DATE_H = 600  # by which a date moves at least, if its day and month are swapped
 _TYPED_TOLERANCE = 5e-3  # of an amplitude that was copied into a log with fewer digits
 
 
@@ -76,11 +78,20 @@ def given_doses(given: Content, data: Content, own: Doses) -> Doses:
     firsts_h = data.firsts_h
     readings = data.records[READING]
     visits_h = readings.time_h - [firsts_h.get(name, 0.0) for name in readings.culture]
-    _refuse_appended_hours(given, np.unique(visits_h))
+    refuse_appended(given, data.ledger.cultures, np.unique(visits_h))
     doses = placed(given, data)
     are_amounts = data.needs.bolus_h > 0
     data.ledger.say("each is given once" if are_amounts else "each holds until the next")
-    if not doses.start and np.ptp([*firsts_h.values()] or [0]) > _SAME_START_H:
+    record = given.records[AMPLITUDE]
+    data.ledger.count("empty cells among the doses", ~record.has_value & ~record.medium_changed)
+    dosed_blanks = [
+        name
+        for name in data.blanks
+        if name in doses.by_culture and np.nansum(abs(doses.by_culture[name].value))
+    ]
+    if dosed_blanks:
+        data.ledger.say(f"left out the doses of the blanks {first_few(dosed_blanks, 12)}")
+    if not doses.start and np.ptp([*firsts_h.values()] or [0]) > SAME_START_H:
         data.ledger.warnings.append(
             "the cultures are first read at different times, and the hours of log.doses count from"
             " each one's first; timestamps there would leave no doubt"
@@ -100,19 +111,18 @@ def placed(given: Content, data: Content) -> Doses:
     if not record.has_value.any():
         raise InputError(f"holds no {given.kind}")
 
+    cultures = data.ledger.cultures
     found = record.by("culture")
-    is_only_one = list(data.cultures) == [""] and len(found.keys() - {""}) == 1
+    is_only_one = list(cultures) == [""] and len(found.keys() - {""}) == 1
     parts = defaultdict(list)
     for name, own in found.items():
         is_for_all = not name or is_only_one
-        for culture in (
-            data.cultures if is_for_all else [culture_named(name, data.cultures) or name]
-        ):
+        for culture in cultures if is_for_all else [culture_named(name, cultures) or name]:
             parts[culture].append(own)
-    if parts.keys().isdisjoint(data.cultures):
-        theirs = first_few(data.cultures, 8)
+    if parts.keys().isdisjoint(cultures):
+        theirs = first_few(cultures, 8)
         raise InputError(f"has the cultures {first_few(found, 8)}, but the readings have {theirs}")
-    strangers = {name: own[0] for name, own in parts.items() if name not in data.cultures}
+    strangers = {name: own[0] for name, own in parts.items() if name not in cultures}
     _name_strangers(strangers, given)
     joined = {name: Record.joined(own) for name, own in parts.items()}
     by_culture = {
@@ -130,6 +140,11 @@ def placed(given: Content, data: Content) -> Doses:
             " set log.zone, or give its times in hours, as time_h"
         )
     ahead_h = (given.start - data.start) / timedelta(hours=1)
+    if ahead_h < -_SWAPPED_DATE_H and data.ledger.keys.day_first is None:
+        raise InputError(
+            f"begins {-ahead_h:,.0f} h before the readings; if that is so, or if day and month were"
+            " swapped, set log.day_first to true or false"
+        )
     return replace(doses, start=given.start, ahead_h=ahead_h)
 
 
@@ -201,29 +216,3 @@ def _require_agreement(logged: Record, doses: Record, are_amounts: bool) -> None
                 f"in the log differs from {given[differs.argmax()]:g} here;"
                 " mend one, or name the log's column in log.ignore"
             )
-
-
-def _refuse_appended_hours(given: Content, visits_h: Array) -> None:
-    """Refuse what may be rows of next_doses.csv, which are in hours, under another unit.
-
-    Such a row has the hour of a visit, and it runs back, is spelled anew, or is among the last.
-    """
-    unit_h = given.time_unit_h
-    record = given.records[AMPLITUDE]
-    has_its_columns = all(column.indices[0] == 2 for column in set(record.column))
-    if unit_h is None or unit_h == 1 or given.start or not has_its_columns:
-        return
-    for own in record.by("culture").values():
-        numbers = own.time_h / unit_h
-        runs_back = numbers < np.maximum.accumulate(numbers)
-        are_last = np.maximum.accumulate(numbers[::-1])[::-1] <= visits_h[-1] + SAME_TIME_H
-        is_suspect = runs_back | (are_last if unit_h < 1 else own.time_h > visits_h[-1])
-        is_at_visit = (numbers > 0) & (nearest_among(numbers, visits_h)[1] <= SAME_TIME_H)
-        for entry in np.flatnonzero(is_at_visit):
-            cell = own.time_cell(entry)
-            is_respelled = cell.text.endswith(".0") and "." not in own.time_cell(0).text
-            if cell.is_number and (is_suspect[entry] or is_respelled):
-                raise cell.error(
-                    "may be in hours, as next_doses.csv has it; write its true unit beside it, as"
-                    " in '6 h' or '6 min', or use the all_doses.csv of the last advice"
-                )

@@ -11,18 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.errors import InputError
-from t4exp.lab.cells import EXACT, Cell, Marks, amplitude_in, is_marked, marks_of, number, reading
-from t4exp.lab.header import AMPLITUDE, READING, REPLICATE, TARGET, UNITS_H
+from t4exp.lab.beside import remarks_of, with_remarks
+from t4exp.lab.cells import EXACT, Cell, Marks, amplitude_in, marks_of, number, reading
+from t4exp.lab.durations import Clues
+from t4exp.lab.header import AMPLITUDE, READING, TARGET, UNITS_H
+from t4exp.lab.keys import LogKeys
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.lines import chosen_cultures, keep_entries, names_in
-from t4exp.lab.record import Record, grouped
-from t4exp.lab.remarks import EXCLUDE, dilution_in, medium_changes_in, refuse_if_it_matters
+from t4exp.lab.record import Record, grouped, whose
 from t4exp.lab.roles import Roles, Series, joined_time
-from t4exp.lab.table import Column
-from t4exp.lab.times import clues_of, holds_clock, read_times
+from t4exp.lab.table import Column, Table
+from t4exp.lab.times import clues_of, kind_of_time, read_times
 from t4exp.lab.wells import culture_named
 from t4exp.settings import Array
-from t4exp.units import HOURS_PER_DAY
+from t4exp.units import ROUNDING_H
 from t4exp.wording import first_few_and_count
 
 
@@ -43,15 +45,6 @@ class Needs(NamedTuple):
         return {READING: self.outputs, AMPLITUDE: self.inputs, TARGET: ()}
 
 
-class _Remark(NamedTuple):
-    """A column that fills a field of the record, for one culture or for all."""
-
-    column: Column
-    culture: str
-    field: str
-    values: Array
-
-
 @dataclass
 class Content:
     """What a file holds, as its tables are added."""
@@ -61,10 +54,10 @@ class Content:
     ledger: Ledger
     records: dict[str, Record] = field(default_factory=dict)  # by the kind of their values
     units: dict[str, str] = field(default_factory=dict)  # likewise
-    cultures: dict[str, None] = field(default_factory=dict)  # with those that keys leave out
+    tables: list[Table] = field(default_factory=list)
+    last_h: float = -math.inf  # of any culture
     time_unit_h: float | None = None  # of a time that is a plain number
     is_export: bool = False  # An instrument wrote it, in order.
-    has_replicates: bool = False  # by a column that numbers them
     _starts: list[datetime | None] = field(default_factory=list)
 
     @property
@@ -76,7 +69,9 @@ class Content:
     def blanks(self) -> list[str]:
         """The cultures of log.blanks."""
         names = self.ledger.keys.names("blanks")
-        return list(dict.fromkeys(culture_named(name, self.cultures) or "" for name in names))
+        return list(
+            dict.fromkeys(culture_named(name, self.ledger.cultures) or "" for name in names)
+        )
 
     @cached_property
     def firsts_h(self) -> dict[str, float]:
@@ -91,45 +86,43 @@ class Content:
     def add(self, roles: Roles, channel: str = "") -> None:
         """Take in a table, whose readings are of the plant's `channel` if that is given."""
         labels = keep_entries(roles)
-        values, chosen = self._chosen(roles, labels)
         owners = names_in(labels, len(roles.table))
+        values, chosen = self._chosen(roles.values, owners)
+        values = [series._replace(channel=series.channel or channel) for series in values]
         by_kind = {AMPLITUDE: _of_each_culture(roles.amplitudes, values), self.kind: values}
         times = {series: roles.time_columns(series) for series in chain(*by_kind.values())}
         read = {*(series.column for series in times), *chain(*times.values())}
         marks = self._marks(roles, [*read, *roles.named("dilution")])
-        lines = {own: self._lines(own, owners, roles, marks) for own in set(times.values())}
-        remarks = self._remarks(roles, {*read, *labels}, owners, marks)
+        lines = {
+            own: self._lines(own, owners, roles, marks) for own in dict.fromkeys(times.values())
+        }
+        remarks = remarks_of(roles, {*read, *labels}, owners, marks)
 
-        for kind, own in by_kind.items():
-            parts = []
-            for series in own:
-                entries = _with_remarks(lines[times[series]], remarks, series.culture)
-                value, bound = self._values(series.column, kind, marks, bool(roles.times))
-                of_channel = series.channel or (channel if kind == READING else "")
-                entries = entries.of_series(series.culture, of_channel, series.column, value, bound)
-                parts.append(entries[[name in chosen for name in entries.culture]])
-            if parts:
-                earlier = [self.records[kind]] if kind in self.records else []
-                self.records[kind] = Record.joined([*earlier, *parts])
-                self._note_columns(kind, own)
+        for kind in filter(by_kind.get, by_kind):
+            parts = [self.records[kind]] if kind in self.records else []
+            for series in by_kind[kind]:
+                entries = with_remarks(lines[times[series]], remarks, series.culture)
+                entries = entries.of_series(*series)
+                entries = entries[[name in chosen for name in entries.culture]]
+                parts.append(self._with_values(entries, kind, marks, bool(roles.times)))
+            self.records[kind] = Record.joined(parts)
+            self._note_columns(kind, by_kind[kind])
         if labels:
             self.ledger.say(f"cultures from {' with '.join(map(str, labels))}")
-        self.is_export = len(roles.table.wells) > 1 and not roles.amplitudes
+        self.tables.append(roles.table)
+        self.last_h = max(self.last_h, *(own.time_h.max() for own in lines.values()))
+        self.is_export = not roles.amplitudes and all(series.is_bare for series in values)
         self.ledger.use(roles.table, {*read, *labels, *(remark.column for remark in remarks)})
 
-    def _chosen(self, roles: Roles, labels: Sequence[Column]) -> tuple[list[Series], set[str]]:
-        """The series and cultures that the keys keep. The others' lines are taken out."""
-        owners = names_in(labels, len(roles.table))
-        pairs = [(owner, series) for owner in dict.fromkeys(owners) for series in roles.values]
-        names = {pair: "_".join(filter(None, (pair[0], pair[1].culture))) for pair in pairs}
-        self.cultures |= dict.fromkeys(names.values())
+    def _chosen(self, values: list[Series], owners: list[str]) -> tuple[list[Series], set[str]]:
+        """The series and the cultures that the keys keep."""
+        distinct = list(dict.fromkeys(owners))
+        names = {one: [whose(owner, one.culture) for owner in distinct] for one in values}
         if self.kind != READING:
-            return roles.values, set(self.cultures)
-        chosen = chosen_cultures(self.cultures, self.ledger)
-        kept = set(chain.from_iterable(pair for pair in pairs if names[pair] in chosen))
-        is_kept = np.array([owner in kept for owner in owners])
-        self.ledger.keep_lines(roles.table, is_kept, "of those")
-        return [series for series in roles.values if series in kept], chosen
+            return values, set(chain(*names.values()))
+        self.ledger.cultures |= dict.fromkeys(chain(*names.values()))
+        chosen = chosen_cultures(self.ledger)
+        return [series for series in values if not chosen.isdisjoint(names[series])], chosen
 
     def _marks(self, roles: Roles, columns: Sequence[Column]) -> Marks:
         """log.decimal is the readings' own, and holds for another file only if that shows none."""
@@ -158,42 +151,36 @@ class Content:
             clues = clues._replace(unit_h=UNITS_H["min"])  # SoftMax Pro writes 0:30 for 30 s.
         self.time_unit_h = clues.unit_h
 
-        # A culture's cells are read together, since their order explains them.
-        known: dict[tuple[object, ...], dict[object, float]] = {}
-        for lines in grouped(owners if self.kind == READING else [""] * len(owners)).values():
-            values = [time.values[line] for line in lines.tolist()]
-            firsts = dict(zip(reversed(values), reversed(lines.tolist()), strict=True))
-            distinct = tuple(dict.fromkeys(values))
-            if distinct not in known:
-                cells = [time.cell(firsts[value]) for value in distinct]
-                found = read_times(cells, clues, marks, keys)
-                shift_h = self._since_start_h(found.start, cells[0])
-                known[distinct] = dict(zip(distinct, np.add(found.hours, shift_h), strict=True))
-                self.ledger.say(f"time from {first_few_and_count(times, 2)}, {found.form}")
-            hours[lines] = list(map(known[distinct].get, values))
+        # Dates explain each other, but durations only by their order within a culture.
+        is_whole = self.kind != READING or kind_of_time(time.texts[0]) == "date"
+        known: dict[tuple[object, ...], Array] = {}
+        for lines in grouped([""] * len(owners) if is_whole else owners).values():
+            own = time[lines]
+            if tuple(own.values) not in known:
+                known[tuple(own.values)] = self._hours(own, clues, marks, keys)
+            hours[lines] = known[tuple(own.values)]
         for key in ("zone", "day_first") if self.start else ("time_unit",):
             if getattr(keys, key) is not None:
                 self.ledger.obey(key)
         return Record.of_lines(hours, owners, time)
 
-    def _since_start_h(self, start: datetime | None, cell: Cell) -> float:
-        self._starts.append(start)
-        if len({own and bool(own.tzinfo) for own in (start, self.start)}) > 1:
-            raise cell.error("differs from the first time in its kind, or in naming a zone")
-        return (start - self.start) / timedelta(hours=1) if start and self.start else 0.0
+    def _hours(self, time: Column, clues: Clues, marks: Marks, keys: LogKeys) -> Array:
+        cells = {value: time.cell(lines[0]) for value, lines in grouped(time.values).items()}
+        found = read_times(list(cells.values()), clues, marks, keys)
+        self.ledger.say(f"time from {time}, {found.form}")
+        self._starts.append(found.start)
+        if len({own and bool(own.tzinfo) for own in (found.start, self.start)}) > 1:
+            raise time.cell(0).error("differs from the first time in its kind, or in naming a zone")
+        shift_h = (
+            (found.start - self.start) / timedelta(hours=1) if found.start and self.start else 0
+        )
+        hour_of = dict(zip(cells, found.hours, strict=True))
+        return np.array([hour_of[value] for value in time.values]) + shift_h
 
-    def _values(
-        self, column: Column, kind: str, marks: Marks, is_timed: bool
-    ) -> tuple[Array, Array]:
+    def _with_values(self, entries: Record, kind: str, marks: Marks, is_timed: bool) -> Record:
+        column = entries.column[0][entries.line]
         if kind == READING:
-            value, bound = column.read(partial(reading, marks=marks)).T
-            is_beyond = column[np.flatnonzero(np.isnan(value))].read(
-                lambda cell: cell.is_out_of_range
-            )
-            self.ledger.count("readings out of range with no number, taken as missing", is_beyond)
-            self.ledger.count("readings missing", np.logical_not(is_beyond))
-            self.ledger.count("readings that are bounds", bound != EXACT)
-            return value, bound.astype(int)
+            return self._with_readings(entries, column, marks)
 
         def amplitude_of(cell: Cell) -> float:
             says_unknown = cell.is_missing and any(map(str.isalpha, cell.text))
@@ -202,58 +189,28 @@ class Content:
             lowest = min(self.needs.amplitude_min, 0.0)  # A device may have been off.
             return amplitude_in(cell, marks, lowest, max(self.needs.amplitude_max, 0.0))
 
-        value = column.read(partial(number, marks=marks) if kind == TARGET else amplitude_of)
-        return value, np.full(len(value), EXACT)
+        value_of = partial(number, marks=marks) if kind == TARGET else amplitude_of
+        return entries.with_values(column.read(value_of))
 
-    def _remarks(
-        self, roles: Roles, read: set[Column], owners: list[str], marks: Marks
-    ) -> list[_Remark]:
-        """Those of the other columns. One whose header ends in a culture's name is its alone."""
-        headed = [series.culture for series in roles.values if series.culture]
-        remarks = []
-        for whole in (one for one in roles.table.columns if one not in read):
-            ends = (name for name in headed if whole.text.endswith((f"_{name}", f" {name}")))
-            culture = next(ends, "")
-            column = replace(whole, text=whole.text[: -len(culture) - 1]) if culture else whole
-            key = self._key_naming(roles, whole, column)
-            says_exclude = column.words & EXCLUDE and column.words <= EXCLUDE | {READING}
-            if key == "ignore" or (not key and whole not in roles.others):
-                self.has_replicates |= bool(column.words & REPLICATE)
-            elif key == "dilution":
-                factors = column.read(partial(dilution_in, marks=marks))
-                remarks.append(_Remark(whole, culture, "dilution", factors))
-                self.ledger.say(f"readings are multiplied by {whole}")
-            elif key == "exclude" or (says_exclude and not key):
-                marked = column.read(lambda cell: is_marked(cell, *EXCLUDE))
-                remarks.append(_Remark(whole, culture, "is_excluded", marked))
-                self.ledger.say(f"{whole} excludes the readings of {marked.sum()} rows")
-            elif key or medium_changes_in(column, is_declared=False).any():
-                marked = medium_changes_in(column, is_declared=bool(key))
-                remarks.append(_Remark(whole, culture, "medium_changed", marked))
-                self.ledger.say(f"{whole} marks {marked.sum()} changes of medium")
-            else:
-                _refuse_unread(column, roles, owners)
-                self.has_replicates |= bool(column.words & REPLICATE)
-        return remarks
-
-    def _key_naming(self, roles: Roles, whole: Column, without_culture: Column) -> str:
-        of_readings = ("dilution", "exclude") if self.kind == READING else ()
-        for key in ("ignore", "medium_change", *of_readings):
-            for name in self.ledger.keys.names(key):
-                is_named = whole.is_among([name]) or without_culture.is_among([name])
-                if is_named or (name.isdigit() and roles.column(key, name) is whole):
-                    self.ledger.obey(key, name)
-                    return key
-        return ""
+    def _with_readings(self, entries: Record, column: Column, marks: Marks) -> Record:
+        """A cell that will be left out may hold any words, such as why."""
+        is_left_out = entries.is_excluded.copy()
+        if self.ledger.keys.start_h is not None:
+            first_h = entries.time_h.min() if self.start else 0.0
+            is_left_out |= entries.time_h < first_h + self.ledger.keys.start_h - ROUNDING_H
+        for line in np.flatnonzero(is_left_out):
+            if not column.cell(line).is_number:
+                column.values[line] = None
+        value, bound = column.read(partial(reading, marks=marks)).T
+        is_beyond = [column.cell(line).is_out_of_range for line in np.flatnonzero(np.isnan(value))]
+        self.ledger.count("readings out of range with no number, taken as missing", is_beyond)
+        self.ledger.count("readings missing", np.logical_not(is_beyond))
+        self.ledger.count("readings that are bounds", bound != EXACT)
+        return replace(entries, value=value, bound=bound.astype(int))
 
     def _note_columns(self, kind: str, series: Sequence[Series]) -> None:
         columns = list(dict.fromkeys(one.column for one in series))
-        named_only = [
-            one.column
-            for one in series
-            if one.culture in (one.column.text, one.column.well or None)
-        ]
-        labelled = set(columns).difference(named_only)
+        labelled = [one.column for one in series if not one.is_bare]
         units = {column.unit.casefold(): column.unit for column in labelled if column.unit}
         if len(units) > 1 and len({one.channel for one in series}) == 1:
             both = " and ".join(units.values())
@@ -274,28 +231,3 @@ def _of_each_culture(amplitudes: Sequence[Series], readings: Sequence[Series]) -
         for series in amplitudes
         if series.culture in ("", culture) or not culture
     ]
-
-
-def _with_remarks(lines: Record, remarks: Sequence[_Remark], culture: str) -> Record:
-    for remark in (one for one in remarks if one.culture in ("", culture)):
-        combine = np.multiply if remark.field == "dilution" else np.logical_or
-        lines = replace(
-            lines, **{remark.field: combine(getattr(lines, remark.field), remark.values)}
-        )
-    return lines
-
-
-def _refuse_unread(column: Column, roles: Roles, owners: Sequence[str]) -> None:
-    ignore = "or name it in log.ignore"
-    if not roles.times:
-        if roles.kind == AMPLITUDE and column.read(lambda cell: cell.is_number).any():
-            raise InputError(f"the column {column} may hold times; call it time_h, {ignore}")
-        return
-    time = joined_time(roles.time_columns(roles.values[0]))
-    is_in_days = time.unit_h in (None, HOURS_PER_DAY) and ":" not in time.texts[0]
-    has_clocks = holds_clock(column.texts) and len(set(column.texts)) > 1
-    if is_in_days and has_clocks and not roles.named("time"):
-        remedy = f"list both columns in log.time, {ignore}"
-        raise InputError(f"the column {column} may hold the time of day; {remedy}")
-    if roles.kind == READING:
-        refuse_if_it_matters(column, time.texts, owners)

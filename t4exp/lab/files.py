@@ -27,13 +27,15 @@ _NO_FORM = (
 )
 
 
-def read_file(path: str | Path, content: Content, of: Content | None = None) -> Content:
-    """Fill in what a file holds, and return it. Doses and targets are `of` some readings."""
+def read_file(path: str | Path, content: Content) -> Content:
+    """Fill in what a file holds, and return it. The readings' file comes first."""
+    is_data = content.kind == READING
     ledger = content.ledger
     ledger.begin(f"From {Path(path).name}")
     sheets = open_sheets(Path(path).expanduser())
-    sheets, tables = _tables(sheets if of else _declared_part(sheets, ledger), content)
-    channels = {} if of else by_channel(ledger.keys.channel)
+    sheets, tables = _tables(_declared_part(sheets, ledger) if is_data else sheets, content)
+    is_all_doses = Path(path).name == "all_doses.csv" and not is_data
+    channels = by_channel(ledger.keys.channel) if is_data else {}
     for channel, (name,) in (channels or {"": [""]}).items():
         block = chosen_block(tables, name)
         table = block or tables[0]
@@ -43,14 +45,14 @@ def read_file(path: str | Path, content: Content, of: Content | None = None) -> 
         elif table.sheet.name:
             ledger.say(f"the sheet '{table.sheet.name}'")
         own = table[np.arange(len(table))] if len(channels) > 1 else table  # It will lose lines.
-        roles = Roles(own, content.kind, content.needs.names, ledger)
+        roles = Roles(own, content.kind, content.needs.names, ledger, is_all_doses)
         if name and not block:
             _choose_within(roles, name)
         ledger.obey("channel", name)
         content.add(roles, channel)
-        if roles.is_ours:
-            ledger.excuse(_OF_DOSES)
-    ledger.close_file(sheets, of.cultures if of else None)
+    if is_all_doses:
+        ledger.excuse(_OF_DOSES)
+    ledger.close_file(sheets, is_strict=not is_data)
     return content
 
 
@@ -88,7 +90,8 @@ def _tables(sheets: list[Sheet], content: Content) -> tuple[list[Sheet], list[Ta
         try:
             tables += tables_in(sheet, content.ledger.keys, needs_times=kind == READING)
         except InputError as error:
-            failures.append(error)
+            of_sheet = f"the sheet '{sheet.name}', {error}, or choose another in log.sheet"
+            failures.append(InputError(of_sheet) if len(sheets) > 1 and sheet.name else error)
     if failures and not (is_text and tables):
         raise failures[0]
     if not tables:

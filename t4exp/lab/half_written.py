@@ -20,7 +20,10 @@ def distrust_last_row(roles: Roles) -> None:
     end = len(last.values) - 1
     values = [series.column for series in roles.values]
     labels = roles.named("culture") or [one for one in table.columns if one.names_cultures]
-    is_cut = any(((one.rows == last.number) & (one.indices > end)).any() for one in values)
+    in_last = [(one, line) for one in values for line in np.flatnonzero(one.rows == last.number)]
+    lacks_cells = any(one.indices[line] > end for one, line in in_last)
+    is_a_visit = not last.text(end) and not any(one.texts[line] for one, line in in_last)
+    is_cut = lacks_cells and not is_a_visit
     is_in_doubt = False
     for column in (*values, *roles.times, *labels, *roles.named("dilution")):
         for line in np.flatnonzero((column.rows == last.number) & (column.indices == end)):
@@ -32,7 +35,9 @@ def distrust_last_row(roles: Roles) -> None:
             alike = {text for one in kin for text in one.texts[:line]}
             text = column.texts[line]
             is_cut |= _looks_cut(text, earlier, alike) if text else roles.kind != READING
-            is_in_doubt = text.isdigit() and bool(earlier) and not any(map(str.isdigit, earlier))
+            is_in_doubt = (
+                text.isdecimal() and bool(earlier) and not any(map(str.isdecimal, earlier))
+            )
 
     problem = f"row {last.number} has no line break after it, and may be half-written"
     if is_cut and roles.kind != READING:
@@ -51,15 +56,15 @@ def _looks_cut(text: str, earlier: list[str], alike: set[str]) -> bool:
     if not is_number(text):
         return any(other.startswith(text) for other in alike - {text})
     decimals = [_parts(other)[1] for other in alike if is_number(other)]
-    is_fixed = len(set(map(len, decimals))) == 1 and any(own.endswith("0") for own in decimals)
+    is_fixed = len(set(map(len, decimals))) == 1 and any(
+        re.search(r"\d0$", own) for own in decimals
+    )
     if text.endswith((".", ",")) or (is_fixed and len(_parts(text)[1]) < len(decimals[0])):
         return True
     wholes = [_parts(other)[0] for other in earlier if re.match(r"\d", other)]
-    # A lost digit leaves a tenth.
-    lost_digits = [
-        len(text) < len(own) and 3 * int(text) < int(own) for own in wholes if text.isdigit()
-    ]
-    return len(lost_digits) == _COMPARED and all(lost_digits)
+    if not text.isdecimal() or len(wholes) < 2:
+        return False
+    return all(len(text) < len(own) and 3 * int(text) < int(own) for own in wholes)  # a tenth
 
 
 def _parts(number: str) -> tuple[str, str]:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from t4exp.errors import one_line
 from t4exp.lab.cells import clean
+from t4exp.lab.keys import LogKeys
 from t4exp.lab.wells import well_in
 from t4exp.wording import set_of
 
@@ -14,6 +15,7 @@ UNITS_H = (
     dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 1.0)
     | dict.fromkeys(["min", "mins", "minute", "minutes"], 1 / 60)
     | dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1 / 3600)
+    | dict.fromkeys(["ms", "milliseconds"], 1 / 3.6e6)
     | dict.fromkeys(["d", "day", "days"], 24.0)
 )
 
@@ -26,7 +28,7 @@ TARGET = "target"
 _TIME = set_of("time t elapsed timestamp datetime date stamp timepoint clock")
 _TIME |= set_of("hour hours minutes day days")
 _TIME_DETAILS = set_of("in of point sample sampling sampled since start utc local")
-_PART_OF_A_TIME = set_of("time duration zeit temps")
+_PART_OF_A_TIME = set_of("time timestamp duration zeit temps")
 # These mean the amplitude only where no column is named so.
 _AMPLITUDE_ALONE = set_of("field ef stimulus stimulation input")
 _NAMES = {
@@ -58,8 +60,10 @@ _INSTRUMENT = re.compile(
 )
 # What an instrument writes beside its wells.
 _BESIDE_WELLS = re.compile(
-    r"t\W.*|t|kinetic read|(.*[\W_])?(temp\w*|cycle|index|reading|mean|average|stdev)([\W_].*)?",
-    re.IGNORECASE,
+    r"t(\W.*)?|.*°.*|(c?o2|rh)?\W*%\W*|(.*[\W_])?temp(erature?)?([\W_].*)?", re.IGNORECASE
+)
+_BESIDE_WELLS_WORDS = set_of(
+    "cycle index reading mean median average sum total ph co2 humidity lid"
 )
 _WORD = re.compile(r"[^\W_]+")
 _IN_BRACKETS = re.compile(r"[(\[](.*?)[)\]]")
@@ -111,7 +115,7 @@ class Header:
     @cached_property
     def well(self) -> str:
         """The well that it names, or else ""."""
-        return well_in(self.text) or well_in(self.stem)
+        return well_in(self.text)
 
     @property
     def unit_h(self) -> float | None:
@@ -151,12 +155,17 @@ class Header:
     @property
     def is_beside_wells(self) -> bool:
         """Whether it names a temperature, a cycle or the like."""
-        return bool(_BESIDE_WELLS.fullmatch(self.text) or self.words & _STATISTICS)
+        has_word = self.words & (_STATISTICS | _BESIDE_WELLS_WORDS)
+        return bool(has_word or _BESIDE_WELLS.fullmatch(self.text))
 
     @property
     def is_amplitude_alone(self) -> bool:
         """Whether it names the input with another word than "amplitude", and nothing else."""
         return bool(self.words & _AMPLITUDE_ALONE) and self.words <= _DETAILS[AMPLITUDE]
+
+    def heads_time(self, keys: LogKeys) -> bool:
+        """Return whether it may be the time's, by its words or by log.time."""
+        return self.may_be_time or self.is_among(keys.names("time"))
 
     def is_among(self, names: Collection[str]) -> bool:
         """Return whether one of these names it: in any case, and with or without its unit."""

@@ -1,26 +1,23 @@
-"""Finds the tables whose times run down a column or along a row, by shape and for any source."""
+"""Finds the tables whose times run down a column, by their shape and for any source."""
 
 import json
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
 
 from t4exp.errors import InputError
+from t4exp.lab.across import tables_across, times_across, times_in
 from t4exp.lab.cells import SHEET_ERROR, Cell, is_number
 from t4exp.lab.header import CULTURE, UNITS_H, Header
 from t4exp.lab.keys import LogKeys
-from t4exp.lab.record import grouped
-from t4exp.lab.remarks import MEDIUM_CHANGE, is_remark
+from t4exp.lab.remarks import MEDIUM_CHANGE
 from t4exp.lab.sheet import UNCLOSED_QUOTE, Row, Sheet
-from t4exp.lab.table import TIME, Column, Table, cells_of
+from t4exp.lab.table import HEADER_ROWS, TIME, Column, Table, cells_of
 from t4exp.lab.times import kind_of_time
-from t4exp.lab.wells import ROW_LETTERS, well_in
-from t4exp.wording import set_of
+from t4exp.lab.wells import well_in
 
 SEARCHED_ROWS = 1000  # past a table's end, for more of it or for another
-_HEADER_ROWS = 6  # that may stand between a header and its first line
-_OVER_WELLS = set_of("well wells sample content id")
+_MOST_FIELDS = 60
 
 
 def times_down(sheet: Sheet, index: int, keys: LogKeys) -> list[Table]:
@@ -44,62 +41,23 @@ def with_no_times(sheet: Sheet, index: int, keys: LogKeys) -> list[Table]:
     body = [
         row for row in sheet.rows[index + 1 :] if not row.is_comment() and row.texts != top.texts
     ]
-    if top.count_numbers() or not any(row.count_numbers() for row in body[:_HEADER_ROWS]):
+    if top.count_numbers() or not any(row.count_numbers() for row in body[:HEADER_ROWS]):
         return []
     return [_table_down(sheet, top.texts, body, range(index, len(sheet.rows)), [top])]
-
-
-def times_across(sheet: Sheet, index: int, keys: LogKeys) -> list[Table]:
-    """Return the tables whose times are in this row, with a row for each culture."""
-    top = sheet.rows[index]
-    at = _times_in(top)
-    below = sheet.rows[index + 1 : index + 1 + _HEADER_ROWS]
-    if len(at) < 2 or not below:
-        return []
-    labels = [Header(text) for text in top.texts[: at[0]] if text]
-    time = next((label.text for label in labels if _heads_time(label, keys)), "")
-    wells = list(filter(_well_of, below))
-    if not time:
-        rises = len({top.text(k) for k in at}) == len(at)
-        is_unnamed = rises and all(label.words & _OVER_WELLS for label in labels)
-        # Over lone letters, plain numbers are the columns of a plate.
-        if not (wells and is_unnamed) or wells[0].text(0).isalpha():
-            return []
-    elif not wells and _may_run_down(top, below, top.texts.index(time)):
-        return []
-
-    end = index + 1
-    declared_cultures = [*keys.names("blanks"), *keys.names("only")]
-    for k, row in enumerate(islice(sheet.rows, end, None), end):
-        label = Header(_label_of(row, at[0]))
-        has_numbers = sum(is_number(row.text(place)) for place in at) > 1
-        is_known = is_remark(label) or label.is_among(declared_cultures)
-        is_in_footer = wells and row.number > wells[0].number and sheet.follows_gap(k)
-        if _heads_time(label, keys):
-            break
-        if _well_of(row) or (label.text and (has_numbers or is_known) and not is_in_footer):
-            end = k + 1
-        elif is_in_footer or (k > end + _HEADER_ROWS) or (not wells and not row.only_text):
-            break
-    return _tables_across(sheet, range(index, end), time or TIME)
 
 
 def declared(sheet: Sheet, keys: LogKeys) -> list[Table]:
     """Return all of a sheet as one table, whatever its words. It may have no header."""
     top, *body = sheet.rows
     span = range(len(sheet.rows))
-    numbers = [int(name) - 1 for name in keys.names("time") if name.isdigit()]
+    numbers = [int(name) - 1 for name in keys.names("time") if name.isdecimal()]
     if numbers and kind_of_time(top.text(numbers[0])):
         return [_table_down(sheet, [""] * len(top.values), sheet.rows, span, [])]
-    if body and len(_times_in(top)) > 1 and not (numbers or kind_of_time(body[0].text(0))):
-        return _tables_across(
-            sheet, span, top.text(0) if _heads_time(Header(top.text(0)), keys) else TIME
+    if body and len(times_in(top)) > 1 and not (numbers or kind_of_time(body[0].text(0))):
+        return tables_across(
+            sheet, span, top.text(0) if Header(top.text(0)).heads_time(keys) else TIME
         )
     return [_table_down(sheet, top.texts, body, span, [top])] if body else []
-
-
-def _heads_time(header: Header, keys: LogKeys) -> bool:
-    return header.may_be_time or header.is_among(keys.names("time"))
 
 
 def _count_wells(row: Row) -> int:
@@ -111,7 +69,7 @@ def _time_index(row: Row, keys: LogKeys) -> int | None:
     if row.only_text or row.is_comment():
         return None
     headers = list(map(Header, row.texts))
-    times = [header for header in headers if _heads_time(header, keys)]
+    times = [header for header in headers if header.heads_time(keys)]
     if not times:
         return 0 if not row.text(0) and _count_wells(row) and not row.count_numbers() else None
 
@@ -124,11 +82,11 @@ def _time_index(row: Row, keys: LogKeys) -> int | None:
 def _first_line(sheet: Sheet, index: int, at: int, keys: LogKeys) -> int | None:
     """Of the table under a header, or None if no times follow. Units or names may come between."""
     has_wells = _count_wells(sheet.rows[index]) > 1
-    for k, row in enumerate(sheet.rows[index + 1 : index + 1 + _HEADER_ROWS], index + 1):
+    for k, row in enumerate(sheet.rows[index + 1 : index + 1 + HEADER_ROWS], index + 1):
         _refuse_unclosed(row)
         has_time = re.search(r"\d", row.text(at)) or SHEET_ERROR.fullmatch(row.text(at))
         if not row.is_comment(at) and (has_time or (row.count_numbers() and not has_wells)):
-            lines = sheet.rows[k : k + _HEADER_ROWS]
+            lines = sheet.rows[k : k + HEADER_ROWS]
             return k if any(kind_of_time(line.text(at)) for line in lines) else None
         if row.text(at) not in UNITS_H and _time_index(row, keys) is not None:
             return None
@@ -153,7 +111,9 @@ def _headers(sheet: Sheet, index: int, first: int, at: int) -> tuple[int, list[s
     if index + 1 < first and not UNITS_H.keys().isdisjoint(units):
         heads.append(rows[index + 1])
         for k, unit in enumerate(units[: len(texts)]):
-            texts[k] += f" ({unit})" if unit else ""
+            texts[k] += (
+                f" ({unit})" if unit and (k == at or _count_wells(rows[names_at]) < 2) else ""
+            )
     return min(index, names_at), texts, heads
 
 
@@ -170,8 +130,11 @@ def _body(sheet: Sheet, index: int, first: int, at: int, keys: LogKeys) -> tuple
             is_summary = has_wells and row.text(0).isalpha() and not top.text(0).isalpha()
             is_change = any(MEDIUM_CHANGE.fullmatch(text.casefold()) for text in row.texts)
             return bool(own_kind or row.count_numbers() or is_change) and not is_summary
-        is_alike = is_number(row.text(0)) == is_number(top.text(0)) and row.is_filled_like(top)
-        return is_alike and (k == end or own_kind == kind)
+        starts_alike = is_number(row.text(0)) == is_number(top.text(0))
+        if k == end:
+            has_digit = re.search(r"\d", row.text(at))
+            return bool(starts_alike or (has_digit and not has_wells)) and row.is_filled_like(top)
+        return starts_alike and own_kind == kind and row.is_filled_like(top)
 
     body = [top]
     end = first + 1
@@ -234,64 +197,9 @@ def _fields_of(column: Column) -> list[Column]:
     names = dict.fromkeys(name for own in objects for name in own)
     return [
         replace(column, text=name, values=[_plain(own.get(name)) for own in objects])
-        for name in islice(names, _HEADER_ROWS * 10)
+        for name in islice(names, _MOST_FIELDS)
     ]
 
 
 def _plain(value: object) -> object:
     return str(value) if isinstance(value, list | dict) else value
-
-
-def _times_in(row: Row) -> list[int]:
-    """The well D2 is no day."""
-    return [k for k, text in enumerate(row.texts) if k and kind_of_time(text) and not well_in(text)]
-
-
-def _may_run_down(top: Row, below: Sequence[Row], at: int) -> bool:
-    """Numbers beside a time's header may name cultures, if times stand below it too."""
-    first = top.text(_times_in(top)[0])
-    under = [row.text(at) for row in below if row.count_numbers()]
-    if not is_number(first) or not all(map(kind_of_time, under)):
-        return False
-    starts_at_0 = re.fullmatch(r"[0.,]+", first)
-    if starts_at_0 and under and re.fullmatch(r"0*[1-9][\d.,]*", under[0]):
-        raise InputError(
-            f"row {top.number}: the times may run along it or down; give the names a letter"
-        )
-    return True
-
-
-def _well_of(row: Row) -> str:
-    """It is in the first cell that is filled, or its letter and its number are in the first two."""
-    first = row.text(0)
-    return well_in(first + row.text(1) if first in ROW_LETTERS else first or row.text(1))
-
-
-def _label_of(row: Row, first_time: int) -> str:
-    return _well_of(row) or next(filter(None, map(row.text, range(first_time))), "")
-
-
-def _tables_across(sheet: Sheet, span: range, time: str) -> list[Table]:
-    """One, or one for each channel where the row above the times names a few many times."""
-    top, *body = (sheet.rows[k] for k in span)
-    if not body:
-        return []
-    at = _times_in(top)
-    for k in range(at[0], max(len(row.values) for row in body)):
-        # A cell in doubt over readings is kept, to be refused later. A word heads a summary.
-        is_summary = k > at[-1] and top.text(k).isalpha()
-        if k not in at and not is_summary and any(is_number(row.text(k)) for row in body):
-            at = sorted([*at, k])
-    above = sheet.rows[span.start - 1] if span.start else Row(0, [])
-    channels = {name: [at[k] for k in own] for name, own in grouped(map(above.text, at)).items()}
-    has_series = all(len(own) > 1 and any(map(str.isalpha, name)) for name, own in channels.items())
-    if len(channels) < 2 or not has_series:
-        channels = {"": at}
-
-    lines = [(time, top), *((_label_of(row, at[0]), row) for row in body)]
-    heads = [cells_of(row, 2 if row.text(0) in ROW_LETTERS else 1) for row in body]
-    tables = []
-    for title, own in channels.items():
-        columns = [Column.of(name, [row] * len(own), own) for name, row in lines if name]
-        tables.append(Table(sheet, columns, span, heads, title))
-    return tables

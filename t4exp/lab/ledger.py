@@ -1,5 +1,6 @@
 """The two rules of reading: every number is used or named, and every key is obeyed or refused."""
 
+import difflib
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
@@ -28,10 +29,10 @@ class Ledger:
         self.keys = keys
         self.warnings: list[str] = []
         self.headers: list[str] = []  # that a key could have named
+        self.cultures: dict[str, None] = {}  # of the readings, with those that keys leave out
         self._sentences: list[dict[str, None]] = []
         self._counts: Counter[str] = Counter()
         self._obeyed: set[tuple[str, str]] = set()
-        self._excused = set(_OF_SPELLING)
         self._states: dict[int, Indices] = {}  # by a sheet's id, that of each of its cells
 
     def begin(self, text: str) -> None:
@@ -50,9 +51,20 @@ class Ledger:
         """Note that a key has acted, or one of the names in it."""
         self._obeyed.add((key, name))
 
+    def has_obeyed(self, key: str, name: str) -> bool:
+        """Return whether a name in a key has acted so far."""
+        return (key, name) in self._obeyed
+
     def excuse(self, keys: Iterable[str]) -> None:
-        """Note keys that may be about a file of doses, which all_doses.csv has replaced."""
-        self._excused.update(keys)
+        """Pass the names that were those of a file which all_doses.csv replaces, but no slips."""
+        for key in keys:
+            for name in self.keys.names(key):
+                is_slip = difflib.get_close_matches(
+                    name, [*self.headers, *self.cultures], cutoff=0.75
+                )
+                if not is_slip and not self.has_obeyed(key, name):
+                    self.say(f"it needs no log.{key}={name}")
+                    self.obey(key, name)
 
     def use(self, table: Table, columns: Collection[Column]) -> None:
         """Note that these columns have gone into the record, and name the table's others."""
@@ -84,11 +96,11 @@ class Ledger:
             self.say(f"left out {counted(len(lost), 'reading')} {why} (rows {ranges(lost.rows)})")
         return record.with_values(np.where(is_left_out, np.nan, record.value))
 
-    def close_file(self, sheets: Sequence[Sheet], cultures: Collection[str] | None) -> None:
-        """Name what is left of a file. In one of doses for these `cultures`, refuse it."""
+    def close_file(self, sheets: Sequence[Sheet], is_strict: bool) -> None:
+        """Name what is left of a file; or in a strict one, as of doses, refuse it."""
         for sheet in sheets:
             if id(sheet) in self._states:
-                self._close_sheet(sheet, cultures)
+                self._close_sheet(sheet, is_strict)
             elif sheet.rows:
                 self.say(f"left out the sheet '{sheet.name}'")
             if sheet.hidden:
@@ -100,7 +112,7 @@ class Ledger:
         for key in self.keys.given:
             names = self.keys.names(key) if key in NAMING_KEYS else [""]
             idle = [name for name in names if (key, name) not in self._obeyed]
-            if idle and key not in self._excused:
+            if idle and key not in _OF_SPELLING:
                 raise self.unknown(key, idle[0] or getattr(self.keys, key))
             if idle:
                 self.say(f"no cell needed log.{key}={idle[0] or getattr(self.keys, key)}")
@@ -125,17 +137,17 @@ class Ledger:
             at = (rows, np.minimum(column.indices, sheet.width))
             states[at] = np.maximum(states[at], state)
 
-    def _close_sheet(self, sheet: Sheet, cultures: Collection[str] | None) -> None:
+    def _close_sheet(self, sheet: Sheet, is_strict: bool) -> None:
         states = self._states[id(sheet)][:-1]
         is_there = np.arange(states.shape[1]) < np.array([[len(row.values)] for row in sheet.rows])
-        is_open = is_there & (states == _UNSEEN if cultures is None else states != _USED)
+        is_open = is_there & (states != _USED if is_strict else states == _UNSEEN)
         top = int(states.any(axis=1).argmax())
         whole_rows = []
         strays = []
         for index in np.flatnonzero(is_open.any(axis=1)).tolist():
             row = sheet.rows[index]
-            if cultures is not None:
-                _refuse_unplaced(row, states[index], cultures, is_above=index < top)
+            if is_strict:
+                _refuse_unplaced(row, states[index], self.cultures, is_above=index < top)
             if states[index].any():
                 unseen = np.flatnonzero(states[index] == _UNSEEN).tolist()
                 strays += [(row.number, k + 1) for k in unseen if is_number(row.text(k))]
@@ -156,7 +168,7 @@ def _refuse_unplaced(row: Row, states: Indices, cultures: Collection[str], is_ab
     numbers = [text for text in unseen if re.match(r"[-+.]?\d", text) and not row.is_comment()]
     if appended and appended[1] in cultures:
         numbers = [appended[0]]
-    elif is_above and len(numbers) < 2:
+    elif is_above and (len(numbers) < 2 or re.match(r"[^\W\d]{2}", row.text(0))):
         return
     if numbers:
         raise Cell(row.number, "outside the table", numbers[0]).error(

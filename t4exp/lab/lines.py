@@ -14,10 +14,12 @@ from t4exp.lab.log import MAX_CULTURES
 from t4exp.lab.remarks import culture_columns, medium_changes_in, tells_apart
 from t4exp.lab.roles import Roles, joined_time
 from t4exp.lab.table import Column, any_filled
+from t4exp.lab.times import kind_of_time
 from t4exp.lab.wells import culture_named
 from t4exp.settings import Mask
 from t4exp.wording import first_few, first_few_and_count
 
+_SAMPLED_LINES = 100
 _STRAY_MARKS = ".,;:?*`\0"
 
 
@@ -32,7 +34,7 @@ def keep_entries(roles: Roles) -> list[Column]:
     if not table.sheet.is_ended:
         distrust_last_row(roles)
     if roles.times:
-        ledger.keep_lines(table, _has_time(roles) | _says_something(roles), "with no time or value")
+        ledger.keep_lines(table, _is_a_visit(roles), "with no time or value")
 
     labels = _labels(roles)
     is_named = any_filled(labels)
@@ -46,13 +48,21 @@ def keep_entries(roles: Roles) -> list[Column]:
     return labels
 
 
-def _has_time(roles: Roles) -> Mask:
-    """An instrument lays rows out ahead, with the time 0, for readings that it never takes."""
+def _is_a_visit(roles: Roles) -> Mask:
+    """A line with no value is one if its time is spelled as the others are, unlike "Day 2".
+
+    An instrument lays rows out ahead, with the time 0, for readings that it never takes.
+    """
     texts = roles.times[0].texts
-    digit = re.compile("[1-9]" if len(roles.table.wells) > 1 else r"\d")
-    return np.array(
-        [bool(re.search(r"\d", texts[0])), *(bool(digit.search(one)) for one in texts[1:])]
+    is_visit = _says_something(roles)
+    kinds = set(
+        map(kind_of_time, {texts[line] for line in np.flatnonzero(is_visit)[:_SAMPLED_LINES]})
     )
+    for line in np.flatnonzero(~is_visit):
+        digit = "[1-9]" if line and len(roles.table.wells) > 1 else r"\d"
+        is_alike = not kinds or kind_of_time(texts[line]) in {*kinds, ""}
+        is_visit[line] = is_alike and bool(re.search(digit, texts[line]))
+    return is_visit
 
 
 def _says_something(roles: Roles) -> Mask:
@@ -97,8 +107,9 @@ def names_in(labels: Sequence[Column], count: int) -> list[str]:
     return ["_".join(filter(None, own)) for own in zip(*(one.texts for one in labels), strict=True)]
 
 
-def chosen_cultures(cultures: Collection[str], ledger: Ledger) -> set[str]:
+def chosen_cultures(ledger: Ledger) -> set[str]:
     """Return those that log.only and log.ignore keep, with the blanks."""
+    cultures = ledger.cultures
     _refuse_near_twins(cultures)
 
     def named_in(key: str) -> set[str]:

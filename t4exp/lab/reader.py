@@ -40,14 +40,14 @@ def read_logs(path: str | Path, keys: LogKeys, needs: Needs) -> Logs:
         doses = own_doses(data)
     if keys.doses is not None:
         with _about("log.doses", keys.doses):
-            given = read_file(keys.doses, Content(AMPLITUDE, needs, ledger), of=data)
+            given = read_file(keys.doses, Content(AMPLITUDE, needs, ledger))
             doses = given_doses(given, data, doses)
             ledger.obey("doses")
     clock = Clock.of(data, doses)
     targets = {}
     if keys.targets is not None:
         with _about("log.targets", keys.targets):
-            given = read_file(keys.targets, Content(TARGET, needs, ledger), of=data)
+            given = read_file(keys.targets, Content(TARGET, needs, ledger))
             targets = _targets(placed(given, data), clock)
             ledger.obey("targets")
 
@@ -61,13 +61,13 @@ def read_logs(path: str | Path, keys: LogKeys, needs: Needs) -> Logs:
         outputs = list(dict.fromkeys(record.channel))
         bin_min = width_min_for([own.time_h for own in readings.values()], needs, ledger)
         courses = Courses(doses.inputs, outputs, bin_min, needs, ledger, later_rows=[])
-        cultures = {
-            name: replace(
-                courses.log_of(clock.since_zero(own), clock.doses_of(name, doses) or own[:0]),
-                start=clock.start_of(name),
+        cultures = {}
+        for name, own in readings.items():
+            last_h = data.last_h - clock.zeros_h[name]
+            log = courses.log_of(
+                clock.since_zero(own), clock.doses_of(name, doses) or own[:0], last_h
             )
-            for name, own in readings.items()
-        }
+            cultures[name] = replace(log, start=clock.start_of(name))
     if courses.later_rows:
         ledger.warnings.append(
             f"the rows {ranges(courses.later_rows)} of log.doses come after the last time of the"
@@ -100,12 +100,15 @@ def _targets(targets: Doses, clock: Clock) -> dict[str, list[tuple[float, float]
     steps = {}
     for name in clock.zeros_h:
         own = clock.doses_of(name, targets)
-        if own and own.has_value.any():
-            own = own[own.has_value]
-            if own.time_h[0] > SAME_TIME_H:
-                raise own.cell(0).error("is its culture's first target, and comes after hour 0")
-            hours = np.where(own.time_h > SAME_TIME_H, own.time_h, 0.0)
-            steps[name] = list(dict(zip(hours.tolist(), own.value.tolist(), strict=True)).items())
+        if own:
+            is_early = own.time_h <= SAME_TIME_H
+            if not targets.start:  # The file's hour 0 stands for the start, wherever that is.
+                is_early |= targets.by_culture[name].time_h <= 0
+            hours = np.where(is_early, 0.0, own.time_h)[own.has_value]
+            if hours[0]:
+                raise own[own.has_value].cell(0).error("is its culture's first, but after hour 0")
+            levels = own.value[own.has_value]
+            steps[name] = list(dict(zip(hours.tolist(), levels.tolist(), strict=True)).items())
     return steps
 
 

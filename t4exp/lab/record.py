@@ -48,17 +48,13 @@ class Record:
             line=np.arange(count),
         )
 
-    def of_series(
-        self, culture: str, channel: str, column: Column, value: Array, bound: Array
-    ) -> Self:
-        """Return these lines with a column's values. Its culture follows any that they name."""
-        names = self.culture
-        if culture:
-            names = np.array(
-                [f"{plate}_{culture}" if plate else culture for plate in names], object
-            )
-        fields = {"channel": _repeated(channel, len(self)), "column": _repeated(column, len(self))}
-        return replace(self, culture=names, value=value, bound=bound, **fields)
+    def of_series(self, column: Column, culture: str, channel: str) -> Self:
+        """Return these lines as the entries of a column, which a culture may head."""
+        cultures = np.array([whose(owner, culture) for owner in self.culture], object)
+        channels = _repeated(channel, len(self))
+        return replace(
+            self, culture=cultures, channel=channels, column=_repeated(column, len(self))
+        )
 
     @classmethod
     def joined(cls, records: Sequence[Self]) -> Self:
@@ -97,6 +93,11 @@ class Record:
     def time_cell(self, entry: int | np.integer) -> Cell:
         """Return the cell of an entry's time."""
         return self.time_column[entry].cell(self.line[entry])
+
+
+def whose(of_line: str, of_column: str) -> str:
+    """Return the culture of a cell. If both name one, the line names its plate."""
+    return f"{of_line}_{of_column}" if of_line and of_column else of_line or of_column
 
 
 def _repeated(value: object, count: int) -> Array:

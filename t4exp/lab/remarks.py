@@ -1,4 +1,4 @@
-"""The columns beside time, amplitude and reading: those that change the result, and the rest."""
+"""Tells, by its header and its cells, what a column beside the times and values may be."""
 
 import re
 from collections import defaultdict
@@ -16,7 +16,7 @@ from t4exp.wording import set_of
 
 # Headers by their words: those that exclude readings, may judge them, may scale them, or do none.
 EXCLUDE = set_of("exclude excluded omit omitted skip discard outlier ignore drop reject rejected")
-_JUDGING = set_of("include included use keep valid qc flag flags status quality ok bad")
+JUDGING = set_of("include included use keep valid qc flag flags status quality ok bad")
 _SCALING = set_of("dilution diluted df dil factor multiplier")
 _HARMLESS = set_of("note notes comment comments remark remarks operator user initials by who")
 _HARMLESS |= set_of("event events")
@@ -35,7 +35,7 @@ _LONGEST_CYCLE = 12  # of channels that are read in turn
 def is_remark(header: Header) -> bool:
     """Return whether a header is about the readings, and so names no culture."""
     is_about_medium = MEDIUM_CHANGE.search(" ".join(header.tokens).casefold())
-    return bool(is_about_medium or header.words & (EXCLUDE | _JUDGING | _SCALING | _HARMLESS))
+    return bool(is_about_medium or header.words & (EXCLUDE | JUDGING | _SCALING | _HARMLESS))
 
 
 def dilution_in(cell: Cell, marks: Marks) -> float:
@@ -119,7 +119,7 @@ def refuse_if_it_matters(column: Column, moments: Sequence[str], cultures: Seque
         raise InputError(f"the column {column} may scale the readings; {remedy}")
     if len(labels) < 2:
         return
-    if column.words & (_JUDGING | EXCLUDE):
+    if column.words & (JUDGING | EXCLUDE):
         remedy = "name it in log.exclude if 1 does so, or else in log.ignore"
         raise InputError(f"the column {column} may rule out readings; {remedy}")
     if column.words & {"unit", "units"} and not column.words & CULTURE and len(labels - {""}) > 1:

@@ -16,13 +16,12 @@ from t4exp.lab.ledger import Ledger
 from t4exp.lab.remarks import is_remark
 from t4exp.lab.table import Column, Table, any_filled
 from t4exp.lab.times import holds_clock
-from t4exp.lab.wells import CONTROL
+from t4exp.lab.wells import CONTROL, culture_named
 from t4exp.units import HOURS_PER_DAY
 from t4exp.wording import first_few
 
 _SHARE_OF_A_PLATE = 0.75  # With more of the columns headed as wells, the table is a plate's.
-_REPLICATE_AT_END = re.compile(r"([_-]rep(licate)?[_-]?|[_-])(\d+|[a-z])$", re.IGNORECASE)
-_OURS = [[time, "culture", "amplitude"] for time in ("time_h", "timestamp")]
+_REPLICATE_AT_END = re.compile(r"([_.-]rep(licate)?[_.-]?|[_.-])(\d+|[a-z])$", re.IGNORECASE)
 
 Labelled = dict[Column, str]  # columns of one kind, each with its label
 
@@ -34,6 +33,11 @@ class Series(NamedTuple):
     culture: str = ""  # or "" if the lines say whose they are
     channel: str = ""
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether its header is its culture's name alone, as an instrument writes it."""
+        return bool(self.culture) and self.culture in (self.column.text, self.column.well)
+
 
 @dataclass
 class Roles:
@@ -43,6 +47,7 @@ class Roles:
     kind: str
     names: Mapping[str, Sequence[str]]
     ledger: Ledger
+    is_all_doses: bool = False  # which advice wrote, and which needs no key
 
     def column(self, key: str, name: str) -> Column | None:
         """Return the one that a key names: by its header, or in its own file by its number."""
@@ -52,14 +57,9 @@ class Roles:
         if len(matches) > 1:
             raise InputError(f"log.{key}={name}: several columns have that header; give its number")
         own_kind = AMPLITUDE if key == AMPLITUDE and self.ledger.keys.doses else READING
-        if name.isdigit() and not matches and self.kind == own_kind and not self.is_ours:
+        if name.isdecimal() and not matches and self.kind == own_kind and not self.is_all_doses:
             matches = [column for column in columns if (column.indices == int(name) - 1).all()]
         return matches[0] if matches else None
-
-    @property
-    def is_ours(self) -> bool:
-        """Whether it has the columns of all_doses.csv, which needs no key."""
-        return self.kind == AMPLITUDE and [one.text for one in self.table.columns[:3]] in _OURS
 
     def named(self, key: str, names: Sequence[str] | None = None) -> list[Column]:
         """Return the columns that a key names. One that the table lacks may be in another file."""
@@ -80,8 +80,13 @@ class Roles:
         """The columns that no key has named."""
         keys = self.ledger.keys
         own_keys = [key for key in COLUMN_KEYS if key != READING or self.kind == READING]
-        named = {self.column(key, name) for key in own_keys for name in keys.names(key)}
+        named = {self.column(key, name): key for key in own_keys for name in keys.names(key)}
         ignored = keys.names("ignore")
+        if self.kind != READING:  # The readings' own amplitudes are ignored, and not these.
+            ignored = [name for name in ignored if not self.ledger.has_obeyed("ignore", name)]
+        for column, key in named.items():
+            if column and column.is_among(ignored) and key != "where":
+                raise InputError(f"log.ignore={column.text}: log.{key} names that column too")
         return [one for one in self.table.columns if one not in named and not one.is_among(ignored)]
 
     @cached_property
@@ -102,12 +107,15 @@ class Roles:
         has_amplitude = self.kind != READING or is_named(AMPLITUDE) or bool(self._amplitude_labels)
         is_whole = is_named(self.kind) or (has_values and has_amplitude)
         wells = len(self.table.wells)
-        return [is_whole, wells > 1, has_values, wells > 0, True].index(True)
+        names_cultures = any(column.names_cultures for column in self.open)
+        return [is_whole, wells > 1, has_values, wells > 0 or names_cultures, True].index(True)
 
     @cached_property
     def times(self) -> list[Column]:
         """None, one, or a date and a time of day; or alike in name, one before each channel."""
         loose = [column for column in self.open if column.may_be_time]
+        if self.kind != READING and (self._amplitude_labels or self._has_culture_column):
+            loose = [column for column in loose if column.is_time]  # A duration is no start.
         named = self.named("time")
         times = named or [one for one in loose if one.is_time and one.text != "T"] or loose
         if not times and self.kind == READING:
@@ -141,9 +149,10 @@ class Roles:
         """Those beside a log's readings."""
         if self.kind != READING:
             return []
-        if len(self._amplitude_labels) > 1 and self.ledger.keys.reading:
-            return self._declared(AMPLITUDE) or _one_of(self._amplitude_labels, AMPLITUDE)
-        return self._declared(AMPLITUDE) or _each_of(self._amplitude_labels, AMPLITUDE)
+        labels = self._amplitude_labels
+        if self.ledger.keys.reading:  # That is of one culture.
+            labels = dict.fromkeys(labels, "")
+        return self._declared(AMPLITUDE) or _each_of(labels, AMPLITUDE)
 
     @cached_property
     def values(self) -> list[Series]:
@@ -198,7 +207,10 @@ class Roles:
 
         # One stimulated culture may stand beside controls, which need no amplitude.
         labels = readings.values()
-        are_cultures = all(own in owners or (own and not is_replicate_label(own)) for own in labels)
+        are_cultures = all(
+            culture_named(own, owners) is not None or (own and not is_replicate_label(own))
+            for own in labels
+        )
         if len(owners) > 1 or (len(readings) > 1 and are_cultures and "" not in owners):
             return _paired(readings, owners)
         if len(readings) > 1 and not _are_replicates(readings):
@@ -212,39 +224,37 @@ class Roles:
 
     def _of_cultures(self) -> list[Series]:
         """Where no header names the kind of value, the headers name the cultures."""
-        keys = self.ledger.keys
         owners = {series.culture for series in self.amplitudes} - {""}
-        declared = [*keys.names("only"), *keys.names("blanks"), *owners]
-        taken = {*self.times, *(series.column for series in self.amplitudes)}
-        ignored_wells = [one for one in self.table.wells if one.is_among(keys.names("ignore"))]
-        free = {*self.open, *ignored_wells} - taken
-        sure = {one for one in free if one.well or one.is_among(declared)}
-        unsure = {one for one in free - sure if _may_be_culture(one)}
-        columns = [one for one in self.table.columns if one in sure or one in unsure]
+        columns, sure = self._headed_as_cultures(owners)
         if self._has_culture_column and len(columns) == 1 and self.kind != READING:
             return [Series(columns[0])]
-
         wells = [column for column in columns if column.well]
-        if self.amplitudes or self._has_culture_column:
-            columns = [one for one in columns if one in sure]
-        elif len(wells) > _SHARE_OF_A_PLATE * len(columns):
-            first = columns.index(wells[0])
-            columns = [one for k, one in enumerate(columns) if k >= first or one in sure]
-        elif 0 < sum(one.is_instrument_signal for one in unsure) < len(columns):
+        is_plate = len(wells) > _SHARE_OF_A_PLATE * len({*wells, *(set(columns) - sure)})
+        if is_plate or self.amplitudes or self._has_culture_column:
+            columns = [column for column in columns if column in sure]
+        elif 0 < sum(one.is_instrument_signal for one in columns if one not in sure) < len(columns):
             raise _ambiguous(columns, self.kind, ", or list them in log.only if they are cultures")
         if not columns:
             remedy = "call one so" if self.kind == TARGET else f"name one in log.{self.kind}"
             headers = first_few(self.table.columns, 30)
             raise InputError(f"has no column {self.kind}; {remedy}, of {headers}")
 
-        is_of_wells = len(wells) > _SHARE_OF_A_PLATE * len({*wells, *unsure} & {*columns})
-        names = {one: (is_of_wells and one.well) or one.text for one in columns}
+        names = {column: (is_plate and column.well) or column.text for column in columns}
         ((commonest, count),) = Counter(names.values()).most_common(1)
         if count > 1:
             raise InputError(f"the table has the well {commonest} twice")
-        if owners:  # as the labels of their amplitudes are
-            names = {one: "_".join(one.stem.split()) for one in columns}
-        return _paired(names, owners)
+        return _paired({one: one.stem for one in columns} if owners else names, owners)
+
+    def _headed_as_cultures(self, owners: set[str]) -> tuple[list[Column], set[Column]]:
+        """The columns that may be a culture's, and among them the wells and the named ones."""
+        keys = self.ledger.keys
+        named = {*keys.names("only"), *keys.names("blanks"), *owners, *self.ledger.cultures}
+        taken = {*self.times, *(series.column for series in self.amplitudes)}
+        ignored_wells = [one for one in self.table.wells if one.is_among(keys.names("ignore"))]
+        free = {*self.open, *ignored_wells} - taken
+        sure = {one for one in free if one.well or one.is_among(named)}
+        likely = {one for one in free if one in sure or _may_be_culture(one)}
+        return [column for column in self.table.columns if column in likely], sure
 
 
 def joined_time(columns: Sequence[Column]) -> Column:
@@ -276,15 +286,16 @@ def _each_of(labelled: Labelled, kind: str) -> list[Series]:
     return [Series(column, label) for column, label in labelled.items()]
 
 
-def _one_of(labelled: Labelled, kind: str) -> list[Series]:
-    return _each_of(dict.fromkeys(labelled, ""), kind)
-
-
 def _paired(readings: Labelled, owners: set[str]) -> list[Series]:
     """Each culture's readings, by the labels that they share with its amplitude, if any."""
     paired = []
     for column, label, _ in _each_of(readings, READING):
-        name = label if not owners or label in owners else _REPLICATE_AT_END.sub("", label)
+        stem = _REPLICATE_AT_END.sub("", label)
+        name = (
+            culture_named(label, owners)
+            or culture_named(stem, owners)
+            or (stem if owners else label)
+        )
         if owners and name not in owners and not CONTROL.fullmatch(name):
             raise InputError(
                 f"the column {column} has no amplitude column of its own;"

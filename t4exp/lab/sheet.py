@@ -190,7 +190,7 @@ def _sheet(name: str, lines: Iterator[list[Any]], hidden: str = "") -> Sheet:
     for number, values in enumerate(lines, 1):
         while values and values[-1] is None:
             values.pop()
-        if any(value not in (None, "") for value in values):
+        if any(value is not None and str(value).strip() for value in values):
             if any(values[MAX_COLUMNS:]):
                 raise InputError(f"has more than the limit of {MAX_COLUMNS:,} columns")
             rows.append(Row(number, values[:MAX_COLUMNS]))

@@ -13,6 +13,7 @@ from t4exp.lab.sheet import Row, Sheet
 from t4exp.settings import Array, Indices, Mask
 
 TIME = "time"  # heads the times that the file does not
+HEADER_ROWS = 6  # that may stand between a header and its first line
 
 
 @dataclass(eq=False)

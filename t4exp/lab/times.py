@@ -136,7 +136,7 @@ def _serial_dates(numbers: list[float], unit_h: float | None) -> list[datetime]:
 
 
 def _unit_name(unit_h: float) -> str:
-    return next(name for name in ("hours", "days", "minutes", "seconds") if UNITS_H[name] == unit_h)
+    return max((name for name in UNITS_H if UNITS_H[name] == unit_h), key=len)
 
 
 def _with_unit(cell: Cell) -> re.Match[str] | None:

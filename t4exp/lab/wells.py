@@ -3,6 +3,7 @@
 import re
 import string
 from collections.abc import Collection
+from functools import lru_cache
 
 _WELL = re.compile(r"(A[A-F]|[A-Z])[ _-]?0?([1-9]|[1-3]\d|4[0-8])", re.IGNORECASE)
 _WELL_IN_BRACKETS = re.compile(r".*\((\w+)\)")
@@ -32,9 +33,17 @@ def well_in(text: str) -> str:
     return well_name(name) if place_of(name) else ""
 
 
+@lru_cache(maxsize=4096)
+def spelling_of(name: str) -> str:
+    """Return what the spellings of one name share: A1 for a01, and wt_1 for wt-1."""
+    if place_of(name):
+        return well_name(name)
+    return re.sub(r"(?<=[^\W\d_])[ .-](?=[^\W_])", "_", name)
+
+
 def culture_named(name: str, cultures: Collection[str]) -> str | None:
-    """Return the one of these cultures that a name means: as typed, or as a well in any form."""
+    """Return the one of these cultures that a name means: as typed, or else in another spelling."""
     if name in cultures:
         return name
-    well = well_name(name)
-    return next((culture for culture in cultures if well_name(culture) == well), None)
+    alike = [culture for culture in cultures if spelling_of(culture) == spelling_of(name)]
+    return alike[0] if len(alike) == 1 else None

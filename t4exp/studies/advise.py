@@ -127,7 +127,12 @@ def _outcome(job: Job, advice: dict[str, Advice]) -> Outcome:
     aim = f"target {min(targets)}" if len(targets) == 1 else f"{len(targets):,} targets"
     title = f"Advice of {experiment.controller_name} for {aim}"
     cautions = [blanks_caution(job), forecast_caution(experiment, advice)]
-    cautions += [rationing_caution(advice), _caution(advice), _replaced_caution(job, advice)]
+    cautions += [
+        rationing_caution(advice),
+        _caution(advice),
+        _replaced_caution(job, advice),
+        _ended_caution(advice),
+    ]
     caution = " ".join(filter(None, cautions))
     outcome = Outcome(title, caution=caution, files=_files(plant, job.logs, advice))
     outcome.files["log_as_read.csv"] = job.logs.as_read()
@@ -209,6 +214,23 @@ def _replaced_caution(job: Job, advice: dict[str, Advice]) -> str:
     return (
         f"The log has a bolus at this visit already{for_whom(names, advice)}."
         " This advice is in place of that one: do not give both."
+    )
+
+
+def _ended_caution(advice: dict[str, Advice]) -> str:
+    """The cultures of one log may each have a clock of their own, or share one."""
+    starts = [own.log.start for own in advice.values()]
+    ends_h = {}  # on the clock of the first
+    for (name, own), start in zip(advice.items(), starts, strict=True):
+        later_h = (start - starts[0]) / timedelta(hours=1) if start and starts[0] else 0.0
+        ends_h[name] = (own.now_h + later_h, own.next_visit_h + later_h)
+    last_h = max(now_h for now_h, _ in ends_h.values())
+    names = [name for name, (_, next_visit_h) in ends_h.items() if next_visit_h <= last_h]
+    if not names:
+        return ""
+    return (
+        f"The log ends early{for_whom(names, advice)}, and the advice is from that end."
+        " If it goes on beside the others, add a row for this visit."
     )
 
 

@@ -259,6 +259,11 @@ def rows_of_doses(experiment, form, clock, with_medium):
     if form == "map" and _is_plate(experiment) and is_constant and not emptied:
         return plate_map({name: own[0] for name, own in doses.items()})
     hours = sorted({*emptied, *(hour for own in doses.values() for hour in own)})
+    if form == "noted" and not emptied:
+        rows = [
+            [spelled(hour), name, "me", own[hour]] for name, own in doses.items() for hour in own
+        ]
+        return [[header, "well", "by", "dose"], *rows]
     if form == "rows":
         rows = [
             [spelled(hour), name, own.get(hour), *([int(hour in emptied)] if emptied else [])]
@@ -313,7 +318,7 @@ def forms_of(experiment, seed):
         rows, keys = found
         keys = experiment.keys | keys
         if layout not in LOGS:
-            form = rng.choice(["rows", "rows", "table", "across", "map"])
+            form = rng.choice(["rows", "rows", "noted", "table", "across", "map"])
             own_clock = rng.choice([clock, "hours", "seconds"])
             doses = rows_of_doses(experiment, form, own_clock, layout in GRIDS)
             keys["doses"] = save(doses, "doses", rng)

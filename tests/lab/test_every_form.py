@@ -62,18 +62,22 @@ def test_each_form_gives_the_true_record_and_a_history_that_grows_rightly(seed):
             before = Path(keys["doses"]).read_bytes()
             for rows in (with_header, with_header.partition(b"\n")[2]):
                 histories += [before + rows, before.rstrip(b"\r\n") + rows]
+        refusals = {}
         for number, history in enumerate(histories):
             Path("history").write_bytes(history)
             try:
                 again = read_logs(path, LogKeys(**keys | {"doses": "history"}), needs)
             except InputError as error:
-                assert number, (form, error)  # noqa: PT017
+                refusals[number] = str(error)
                 continue
             assert again.cultures.keys() == logs.cultures.keys()
             for name, log in again.cultures.items():
                 assert log.amplitudes[-1] == 0.123456789, (form, number)
                 for what, expected in as_record(logs.cultures[name]).items():
                     assert as_record(log)[what] == pytest.approx(expected), (form, number, what)
+        assert all(text.startswith("log.doses=history: ") for text in refusals.values())
+        has_our_form = histories[-1].startswith(b"time_h,culture,amplitude\n")
+        assert refusals.keys().isdisjoint([0, 1, 3] if has_our_form else [0]), (form, refusals)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -129,6 +129,11 @@ def test_a_layout_may_be_declared(data, keys, readings):
         ("time_per_channel.txt", {}, "log.reading"),
         ("reactor_columns.csv", {"time_unit": "s"}, "choose with log.reading"),
         ("diluted.csv", {}, "name it in log.dilution"),
+        ("diluted.csv", {"dilution": "dilution", "ignore": "dilution"}, "names that column too"),
+        ("day,hour,A1\n1,8,1\n1,12,2\n2,16,3\n", {}, "'day' may be a part of the time"),
+        ("time_h,wt,ko\n0,1,1\n1,1,1\n0,5,5\n1,6,6\n", {}, "makes time run back"),
+        ("time_h,amplitude,t4\n0,1,1\n1,1,2\n\n2.5.,0,2\n", {}, "'2.5.' is not a number"),
+        ("Time [ms],A1\n0,1\n600000,2\n", {"time_unit": "s"}, "says otherwise"),
         ("time_h,0,1,2\n1.1,5,6,7\n1.10,8,9,10\n", {}, "along it or down"),
         (
             "time_h,well,reading\n0,A1,1\n1,,2\n0,A2,3\n1,A2,4\n2,A1,5\n",
@@ -181,7 +186,7 @@ def test_every_number_that_is_not_used_is_named():
     ],
     ids=lambda keys: next(iter(keys)),
 )
-@pytest.mark.parametrize("doses", [{}, {"doses": "well,amplitude\nA1,1\nA2,1\n"}])
+@pytest.mark.parametrize("doses", [{}, {"doses": "doses_half.csv"}])
 def test_a_key_that_names_nothing_is_refused(keys, doses):
     with pytest.raises(ValueError, match="nothing"):
         read(PLATE, **keys, **doses)
@@ -197,8 +202,69 @@ def test_a_key_beats_the_guess_of_an_instruments_unit():
     assert read(export, time_unit="h").cultures["A1"].times_h[1] == 0.5
 
 
+@pytest.mark.parametrize(
+    ("data", "keys", "readings"),
+    [
+        ("time_h,T4 (ng/mL),O2 (%)\n0,1,20\n1,2,21\n", {}, {"": [1, 2]}),
+        ("UNIX Timestamp,Duration (h),CO2 %,Lid,A1\n1767225600,0,5,0,1\n", {}, {"A1": [1]}),
+        ("time_h,A1,A2,A3,A4,other\n0,1,2,3,4,5\n", {"only": "A4"}, {"A4": [4]}),
+        ("time_h,amplitude,t4\n0,1,1\n\n2 h,0,2\n3 h,0,3\n", {}, {"": [1, 2, 3]}),
+        ("time_h,t4,exclude\n0,1,0\n1,contaminated,1\n", {}, {"": [1]}),
+        ("time_h,t4\n0,warming\n1,2\n", {"start_h": 1}, {"": [2]}),
+        (
+            "time_h,amplitude wt-1,t4_wt_1.1,t4_wt_1.2,amp_x,t4_x\n0,0,1,2,0,3\n",
+            {"only": "wt_1"},
+            {"wt-1": [1, 2]},
+        ),
+        (
+            "t (h),vessel,amp,t4,exclude\n0,1,0,9,1\n1,1,0,2,0\n0,5,0,3,0\n1,5,0,4,0\n",
+            {"ignore": "5"},
+            {"1": [2]},
+        ),
+        (
+            "well,strain,dilution,0 h,1 h\nA01,wt,1,1,2\nA02,ko,10,3,4\n",
+            {"dilution": "dilution"},
+            {"A1": [1, 2], "A2": [30, 40]},
+        ),
+        (
+            "WELL No.;CHANNEL;;;\n;TIME [h] ->;0.1;0.3\nA01;1;10;11\nA01;2;7;6\n"
+            "A02;1;12;13\nA02;2;5;4\n",
+            {"channel": "2"},
+            {"A1": [7, 6], "A2": [5, 4]},
+        ),
+        (
+            "date,well,reading\n01/12/2026 20:00,A1,5\n01/13/2026 08:00,A1,7\n"
+            "01/12/2026 20:00,H1,1\n",
+            {"blanks": "H1", "culture": "well"},
+            {"A1": [4, 6]},
+        ),
+    ],
+)
+def test_only_the_cultures_cells_are_their_readings(data, keys, readings):
+    assert readings_of(read(data, **keys)) == readings
+
+
+def test_a_label_among_the_rows_is_no_visit():
+    logs = read("time_h,A1,A2\n0,1,2\n1,2,3\nDay 2\n24,4,5\n25,,\n")
+    assert logs.cultures["A1"].times_h.tolist() == [0, 1, 24, 25]
+
+
+@pytest.mark.parametrize("keys", [{}, {"only": "A2"}])
+def test_a_culture_whose_rows_stop_goes_on_to_the_last_visit(keys):
+    data = "time_h,well,reading\n0,A1,1\n0,A2,1\n1,A1,2\n1,A2,2\n2,A1,3\n3,A1,4\n"
+    log = read(data, doses="time_h,amplitude\n0,0.2\n2,0.3\n", **keys).cultures["A2"]
+    assert (log.times_h.tolist(), log.amplitudes.tolist()) == ([0, 1, 2, 3], [0.2, 0.2, 0.3, 0.3])
+
+
+def test_ignoring_a_logs_amplitudes_leaves_those_of_the_doses():
+    logs = read(
+        "time_h,amplitude,t4\n0,9,1\n1,9,2\n", doses="time_h,amplitude\n0,1\n", ignore="amplitude"
+    )
+    assert logs.cultures[""].amplitudes.tolist() == [1, 1]
+
+
 def test_a_remark_may_be_of_one_culture():
-    data = "time_h,A1,A2,dilution_A2,medium_change_A1\n0,1,2,1,1\n1,3,4,10,0\n"
+    data = "time_h,A01,A02,dilution_A02,medium_change_a1\n0,1,2,1,1\n1,3,4,10,0\n"
     logs = read(data, dilution="dilution")
     assert readings_of(logs) == {"A1": [1, 3], "A2": [2, 40]}
     assert [log.medium_changes_h for log in logs.cultures.values()] == [(0,), ()]
@@ -250,6 +316,11 @@ def test_a_count_that_lost_a_digit_is_left_out_and_a_whole_row_is_not():
         ("time_h,culture,amplitude\n0,A1,0.4\n,A1,0.5\n", "gives no time"),
         ("time_h,culture,amplitude\n0,A1,0.4\n6,A1,0.", "may be half-written"),
         ("time_h,culture,amplitude\n0,A1,0.4\n6,A1,", "may be half-written"),
+        ("time_h,well,by,amplitude\n0,A1,me,0.4\n6.0,A1,0.5\n", "like those of next_doses.csv"),
+        ("amplitude,well,time_h\n0.4,A1,0\n1,A1,0.5\n", "like those of next_doses.csv"),
+        ("time_min,well,amplitude\n0,A1,0.4\n6.5,A1,0.5\n", "may be in hours"),
+        ("well,dose,duration (h)\nA1,1,2\n", "may hold times"),
+        ("time_h,well,dose,status\n0,A1,1,done\n1,A1,1,cancelled\n", "may bear on the amp"),
         ("time_h,well,amplitude,exclude\n0,A1,0.4,1\n", "is marked as excluded"),
     ],
 )
@@ -327,6 +398,7 @@ def test_a_target_may_be_a_map_a_list_or_a_course():
     assert read(PLATE, targets=",1,2\nA,5,-7\n").targets == constant
     assert read(PLATE, targets="well,strain,target\nA01,wt,5\nA02,mut,-7\n").targets == constant
     course = read(PLATE, targets="time_h,A1,A2\n0,1,5\n0.5,2,\n9,3,\n", start_h=1).targets
+    assert read(PLATE, targets=",1,2\nA,5,-7\n", start_h=-2).targets == constant
     assert course == {"A1": [(0, 2), (8, 3)], "A2": [(0, 5)]}
 
 

@@ -11,6 +11,7 @@ import t4exp
 from t4exp import InputError
 from t4exp.config.compose import compose
 from t4exp.output.drawing import draw
+from t4exp.output.outcome import Figure, Panel, PlateMap
 from t4exp.studies.base import Job
 from tests.support import RECORDS, TANK, column, command, rows_of, run_job
 
@@ -81,6 +82,21 @@ def test_all_doses_serves_under_the_keys_of_the_file_that_it_replaces():
     keys = ("log.amplitude=Licht", "log.culture=Probe", "log.time=Stunde", "log.time_unit=h")
     first = advise("@plate.csv", "log.doses=given.csv", *keys)
     assert advise("@plate.csv", "log.doses=advice/all_doses.csv", *keys, folder="again") == first
+
+
+def test_a_slip_in_a_key_is_refused_beside_all_doses_too():
+    advise("@plate.csv", "log.doses=@doses_rows.csv")
+    with pytest.raises(InputError, match=r"log\.ignore=A22"):
+        advise("@plate.csv", "log.doses=advice/all_doses.csv", "log.ignore=A22", folder="again")
+
+
+def test_a_log_that_ends_before_the_others_is_said_first():
+    rows = [
+        f"{hour},{well},0,0\n" for well, end in {"A1": 6, "A2": 3}.items() for hour in range(end)
+    ]
+    Path("log.csv").write_text("time_h,well,amplitude,reading\n" + "".join(rows))
+    advise("log.csv")
+    assert "The log ends early for A2" in report()
 
 
 def test_each_culture_gets_the_dose_that_its_own_target_would_give_it_alone():
@@ -174,6 +190,10 @@ def test_several_plates_and_plain_vessels_are_drawn_as_what_they_are(names, titl
 
 
 def test_a_well_in_trouble_is_not_green():
-    from t4exp.output.plate_map import _TROUBLES
-
-    assert all(green <= red for red, green, _ in map(to_rgb, _TROUBLES))
+    kinds = ["first", "second", "third", "fourth"]
+    places = [(0, column) for column in range(4)]
+    plate = PlateMap(["A"], 4, places, range(4), [""] * 4, (0, 3), kinds=kinds)
+    (axes,) = draw(Figure("", [Panel("", "", [plate])])).axes
+    colours = {to_rgb(well.get_facecolor()) for well in axes.patches}
+    assert len(colours) == 4
+    assert all(green <= red for red, green, _ in colours)
