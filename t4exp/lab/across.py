@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import islice
+
+import numpy as np
 
 from t4exp.errors import InputError
 from t4exp.lab.cells import is_number
-from t4exp.lab.header import READING, Header
-from t4exp.lab.keys import LogKeys
+from t4exp.lab.header import AMPLITUDE, READING, Header
+from t4exp.lab.keys import COLUMN_KEYS, LogKeys
 from t4exp.lab.record import grouped
 from t4exp.lab.remarks import is_remark
 from t4exp.lab.sheet import Row, Sheet
@@ -20,8 +21,8 @@ from t4exp.wording import set_of
 _OVER_WELLS = set_of("well wells sample content id row col column no position positions")
 
 
-def times_across(sheet: Sheet, index: int, keys: LogKeys) -> list[Table]:
-    """Return the tables whose times are in this row."""
+def times_across(sheet: Sheet, index: int, keys: LogKeys, kind: str = READING) -> list[Table]:
+    """Return the tables whose times are in this row, and whose values are of that kind."""
     top = sheet.rows[index]
     at = times_in(top)
     below = sheet.rows[index + 1 : index + 1 + HEADER_ROWS]
@@ -39,7 +40,7 @@ def times_across(sheet: Sheet, index: int, keys: LogKeys) -> list[Table]:
     elif not wells and _may_run_down(top, below, top.texts.index(time)):
         return []
     end = _end_of(sheet, index, at, wells[0].number if wells else None, keys)
-    return tables_across(sheet, range(index, end), time or TIME)
+    return tables_across(sheet, range(index, end), time or TIME, keys, kind)
 
 
 def times_in(row: Row) -> list[int]:
@@ -47,7 +48,7 @@ def times_in(row: Row) -> list[int]:
     return [k for k, text in enumerate(row.texts) if k and kind_of_time(text) and not well_in(text)]
 
 
-def tables_across(sheet: Sheet, span: range, time: str) -> list[Table]:
+def tables_across(sheet: Sheet, span: range, time: str, keys: LogKeys, kind: str) -> list[Table]:
     """Return one, or one for each channel where the row above names a few many times."""
     top, *body = (sheet.rows[k] for k in span)
     if not body:
@@ -59,22 +60,19 @@ def tables_across(sheet: Sheet, span: range, time: str) -> list[Table]:
     if len(channels) < 2 or not has_series:
         channels = {"": at}
 
-    # The cells before the readings may say more of each well, such as its channel or dilution.
-    headers = [
-        top.text(k) if top.text(k) not in ("", time) else above.text(k) for k in range(at[0])
-    ]
-    traits = {
-        k: text for k, text in enumerate(headers) if k and not Header(text).words <= _OVER_WELLS
-    }
+    labels = [_label_of(row, at[0]) for row in body]
+    traits = _traits(top, above, body, at, time)
+    needs_long_form = any(_matters(trait, keys) for trait in traits)
     heads = [cells_of(row, 2 if row.text(0) in ROW_LETTERS else 1) for row in body]
     tables = []
     for title, own in channels.items():
-        if traits and all(map(_well_of, body)):
-            columns = _long_form(top, body, own, time, traits)
+        rows = zip([time, *labels], [top, *body], strict=True)
+        columns = [Column.of(label, [row] * len(own), own) for label, row in rows]
+        if needs_long_form:
+            tables.append(Table(sheet, _long_form(columns, traits, kind), span, heads, title))
         else:
-            lines = [(time, top), *((_label_of(row, at[0]), row) for row in body)]
-            columns = [Column.of(name, [row] * len(own), own) for name, row in lines if name]
-        tables.append(Table(sheet, columns, span, heads, title))
+            labelled = [column for column in columns if column.text]
+            tables.append(Table(sheet, labelled, span, heads, title, asides=traits))
     return tables
 
 
@@ -102,12 +100,8 @@ def _end_of(sheet: Sheet, index: int, at: list[int], first_well: int | None, key
         if label.heads_time(keys) or (is_in_footer and not label.well):
             break
         has_numbers = sum(is_number(row.text(place)) for place in at) > 1
-        if (
-            label.well
-            or is_remark(label)
-            or label.is_among(declared)
-            or (label.text and has_numbers)
-        ):
+        is_known = label.well or is_remark(label) or label.is_among(declared)
+        if is_known or (label.text and has_numbers):
             end = k + 1
         elif k > end + HEADER_ROWS or not (first_well or row.only_text):
             break
@@ -119,21 +113,45 @@ def _times_over(top: Row, body: Sequence[Row], time: str) -> list[int]:
     at = times_in(top)
     first = top.texts.index(time) + 1 if time in top.texts[: at[0]] else at[0]
     others = [k for k in range(first, max(len(row.values) for row in body)) if k not in at]
-    others = [k for k in others if at[0] < k < at[-1] or not top.text(k).isalpha()]
+    others = [k for k in others if at[0] < k < at[-1] or not top.text(k)[:1].isalpha()]
     others = [k for k in others if k > at[0] or top.text(k)]
     return sorted(at + [k for k in others if any(is_number(row.text(k)) for row in body)])
 
 
-def _long_form(
-    top: Row, body: Sequence[Row], at: list[int], time: str, traits: dict[int, str]
-) -> list[Column]:
-    """The columns of a table with a line for each row and time."""
-    rows = [row for row in body for _ in at]
-    indices = at * len(body)
-    wells = replace(Column.of("well", rows, 0), values=list(map(_well_of, rows)))
-    others = [Column.of(header, rows, k) for k, header in traits.items()]
-    times = Column.of(time, [top] * len(rows), indices)
-    return [wells, times, Column.of(READING, rows, indices), *others]
+def _traits(top: Row, above: Row, body: Sequence[Row], at: list[int], time: str) -> list[Column]:
+    """The columns that say more of each row's culture, such as its channel or its dilution."""
+    traits = []
+    for k in sorted(set(range(1, len(top.values))) - set(at)):
+        is_open = top.text(k) in ("", time)
+        trait = Column.of(above.text(k) if is_open else top.text(k), body, k)
+        if not trait.words <= _OVER_WELLS and any(trait.texts):
+            traits.append(trait)
+    return traits
+
+
+def _matters(trait: Column, keys: LogKeys) -> bool:
+    names = [name for key in (*COLUMN_KEYS, "ignore") for name in keys.names(key)]
+    return is_remark(trait) or bool(trait.words & {"channel", AMPLITUDE}) or trait.is_among(names)
+
+
+def _long_form(columns: list[Column], traits: list[Column], kind: str) -> list[Column]:
+    """A line for each culture and time. A row that is no culture's goes with each of them."""
+    time, *rows = columns
+    is_aside = [not one.text or is_remark(one) or one.is_beside_wells for one in rows]
+    cultures = [one for one, aside in zip(rows, is_aside, strict=True) if not aside] or rows
+    count = len(time.values)
+    at_times = np.tile(np.arange(count), len(cultures))
+    at_rows = np.repeat([rows.index(one) for one in cultures], count)
+    values = Column(
+        kind,
+        [value for one in cultures for value in one.values],
+        np.concatenate([one.rows for one in cultures]),
+        time.indices[at_times],
+    )
+    names = [one.text for one in cultures for _ in range(count)]
+    labels = Column("culture", names, values.rows, np.zeros_like(at_rows))
+    shared = [one[at_times] for one in rows if one.text and one not in cultures]
+    return [labels, time[at_times], values, *shared, *(trait[at_rows] for trait in traits)]
 
 
 def _well_of(row: Row) -> str:

@@ -3,14 +3,19 @@
 import re
 from collections.abc import Collection
 
+import numpy as np
+
 from t4exp.lab.cells import Cell, is_number
 from t4exp.lab.entries import Content
 from t4exp.lab.header import AMPLITUDE
+from t4exp.lab.record import grouped
 from t4exp.lab.sheet import Row
 from t4exp.lab.wells import spelling_of
 from t4exp.settings import Array
 from t4exp.units import SECONDS_PER_HOUR
 
+_OTHER_COLUMNS = "begins a row like those of next_doses.csv; give the file its columns"
+_OTHER_UNIT = "may be in hours, as in next_doses.csv; write its unit beside it, as in '6 min'"
 _USE_ALL_DOSES = "or use the all_doses.csv of the last advice"
 
 
@@ -23,36 +28,31 @@ def refuse_appended(given: Content, cultures: Collection[str], visits_h: Array) 
     if is_alike and (given.start or given.time_unit_h in (None, 1.0)):
         return
     spellings = set(map(spelling_of, cultures))
-    first, *others = table.sheet.rows[table.span.start + 1 :]
-    rows = [row for row in others if _is_a_dose(row, spellings)]
-    numbers = [float(row.text(0)) for row in rows]
+    body = table.sheet.rows[table.span.start + 1 :]
+    rows = [row for row in body if _is_a_dose(row, spellings)]
     visits_s = set((SECONDS_PER_HOUR * visits_h).round().tolist())
     unit_h = given.time_unit_h or 1.0
-    all_are_early = max(numbers, default=0.0) <= visits_h[-1]
-    highest: dict[str, float] = {}  # of each culture so far
-    for row, number in zip(rows, numbers, strict=True):
-        highest[row.text(1)] = max(number, highest.get(row.text(1), 0.0))
-        if not 0 < number <= visits_h[-1] + 1 / SECONDS_PER_HOUR:
-            continue
-        cell = Cell(row.number, "column 1", row.values[0])
-        is_at_a_visit = round(SECONDS_PER_HOUR * number) in visits_s
-        if not is_alike and (is_at_a_visit or value_at):
-            raise cell.error(
-                "begins a row like those of next_doses.csv, whose columns differ from these;"
-                f" give the file its columns, {_USE_ALL_DOSES}"
-            )
-        runs_back = number < highest[row.text(1)]
-        is_implausible = all_are_early if unit_h < 1 else number * unit_h > visits_h[-1]
-        is_respelled = cell.text.endswith(".0") and "." not in first.text(0)
-        may_be_ours = is_alike and (is_at_a_visit or "." in cell.text)
-        if may_be_ours and (runs_back or is_implausible or is_respelled):
-            raise cell.error(
-                "may be in hours, as next_doses.csv has it; write its true unit beside it,"
-                f" as in '6 h' or '6 min', {_USE_ALL_DOSES}"
-            )
+    furthest_h = visits_h[-1] + 2 * np.diff(visits_h).max(initial=0.0)  # that a schedule reaches
+    for lines in grouped(spelling_of(row.text(1)) for row in rows).values():
+        numbers = np.array([float(rows[line].text(0)) for line in lines])
+        runs_back = numbers < np.maximum.accumulate(numbers)
+        is_implausible = (
+            numbers.max() <= furthest_h if unit_h < 1 else numbers * unit_h > visits_h[-1]
+        )
+        is_odd = runs_back | is_implausible
+        for k in np.flatnonzero((numbers > 0) & (numbers <= visits_h[-1] + 1 / SECONDS_PER_HOUR)):
+            row = rows[lines[k]]
+            cell = Cell(row.number, "column 1", row.values[0])
+            is_at_a_visit = round(SECONDS_PER_HOUR * numbers[k]) in visits_s
+            if not is_alike and (is_at_a_visit or value_at):
+                raise cell.error(f"{_OTHER_COLUMNS}, {_USE_ALL_DOSES}")
+            is_respelled = cell.text.endswith(".0") and "." not in body[0].text(0)
+            if is_alike and (is_at_a_visit or "." in cell.text) and (is_odd[k] or is_respelled):
+                raise cell.error(f"{_OTHER_UNIT}, {_USE_ALL_DOSES}")
 
 
 def _is_a_dose(row: Row, spellings: Collection[str]) -> bool:
-    has_three_cells = len(row.values) == 3 or (len(row.values) > 3 and not any(row.values[3:]))
-    has_numbers = re.fullmatch(r"\d+\.?\d*", row.text(0)) and is_number(row.text(2))
-    return bool(has_three_cells and has_numbers) and spelling_of(row.text(1)) in spellings
+    """Beside a name with no letter, only the point that advice writes in an hour shows it."""
+    hour = r"\d+\.?\d*" if any(map(str.isalpha, row.text(1))) else r"\d+\.\d+"
+    has_numbers = re.fullmatch(hour, row.text(0)) and is_number(row.text(2))
+    return bool(has_numbers) and not any(row.values[3:]) and spelling_of(row.text(1)) in spellings

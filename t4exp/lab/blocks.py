@@ -14,6 +14,7 @@ from t4exp.lab.across import times_across
 from t4exp.lab.cells import marks_of
 from t4exp.lab.durations import Clues
 from t4exp.lab.grids import grids_beside_times, grids_under_titles, plate_map
+from t4exp.lab.header import READING
 from t4exp.lab.keys import LogKeys
 from t4exp.lab.layouts import SEARCHED_ROWS, declared, times_down, with_no_times
 from t4exp.lab.sheet import Sheet
@@ -26,12 +27,17 @@ _PLATE_KEY = re.compile(r"plate( number| id| name)?:?", re.IGNORECASE)
 Layout = Callable[[Sheet, int], list[Table]]  # gives the tables that begin at a row, or none
 
 
-def tables_in(sheet: Sheet, keys: LogKeys, needs_times: bool) -> list[Table]:
-    """Return a sheet's tables, each with its title."""
-    timed: list[Layout] = [partial(layout, keys=keys) for layout in (times_across, times_down)]
-    layouts = [grids_under_titles, grids_beside_times, *timed]
-    if not needs_times:
-        layouts = [*layouts[:2], plate_map, *timed, partial(with_no_times, keys=keys)]
+def tables_in(sheet: Sheet, keys: LogKeys, kind: str) -> list[Table]:
+    """Return a sheet's tables, each with its title. Only those of readings must have times."""
+    across = partial(times_across, keys=keys, kind=kind)
+    layouts: list[Layout] = [
+        grids_under_titles,
+        grids_beside_times,
+        across,
+        partial(times_down, keys=keys),
+    ]
+    if kind != READING:
+        layouts = [plate_map, *layouts, partial(with_no_times, keys=keys)]
 
     tables: list[Table] = []
     index = end = 0
@@ -41,16 +47,13 @@ def tables_in(sheet: Sheet, keys: LogKeys, needs_times: bool) -> list[Table]:
         index = found[0].span.stop if found else index + 1
         end = index if found else end
     is_declared = keys.rows or any(name.isdecimal() for name in keys.names("time"))
-    if sheet.rows and is_declared and needs_times and not tables:
+    if sheet.rows and is_declared and kind == READING and not tables:
         tables = declared(sheet, keys)
 
     plates = _plates_above(sheet, tables)
+    has_several = len(set(plates)) > 1
     titled = [
-        replace(
-            table,
-            title=table.title or _title_of(table),
-            plate=plate if len(set(plates)) > 1 else "",
-        )
+        replace(table, title=table.title or _title_of(table), plate=plate if has_several else "")
         for table, plate in zip(tables, plates, strict=True)
     ]
     return [part for table in _joined(titled) for part in _unstacked(table, keys)]

@@ -24,6 +24,7 @@ _OUT_OF_RANGE = re.compile(
 )
 _BOUND = re.compile(r"([<>≤≥])=? ?(.+)")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_PLAIN = re.compile(r"-?\d{1,20}(\.\d+)?")
 _GROUPED = re.compile(
     r"[+-]?[1-9]\d{0,2}(?P<thousands>[.,'’ ])\d{3}((?P=thousands)\d{3})*"
     r"((?!(?P=thousands))(?P<decimal>[.,])\d+)?"
@@ -116,6 +117,8 @@ def marks_of(values: Iterable[object], declared: str | None = None) -> Marks:
 
 def number(cell: Cell, marks: Marks, remedy: str = _DECLARE_THE_MARK) -> float:
     """Return the cell's number, or NaN if it is missing."""
+    if _PLAIN.fullmatch(cell.text) and marks.decimal == {"."} and "." not in marks.thousands:
+        return float(cell.text)  # Nearly all are such.
     if cell.is_missing:
         return math.nan
     if cell.text.startswith("="):

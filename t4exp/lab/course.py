@@ -14,7 +14,6 @@ from t4exp.lab.log import MAX_TIME_H, MAX_TIMES, LabLog, require_whole_boluses, 
 from t4exp.lab.record import Record
 from t4exp.settings import Array
 
-_MISSED_AFTER_GAPS = 0.99  # Within one, an instrument is still reading the other cultures.
 _MOST_TIMES_WITH_DOSES = 10_000
 
 
@@ -32,14 +31,7 @@ class Courses:
     def log_of(self, readings: Record, doses: Record, last_h: float) -> LabLog:
         """Return the log of two records that count from hour 0, as the file's last time does."""
         are_amounts = self.needs.bolus_h > 0
-        times_h = np.unique(readings.time_h)
-        gap_h = usual_gap_h(times_h) or SAME_START_H
-        has_missed_a_visit = last_h - times_h[-1] > _MISSED_AFTER_GAPS * gap_h
-        if has_missed_a_visit and last_h <= MAX_TIME_H and self.ledger.keys.doses:
-            self.ledger.count(
-                "cultures whose rows stop early, and that go on to the last time", [True]
-            )
-            times_h = np.append(times_h, round(last_h, 12))
+        times_h = self._visits_h(np.unique(readings.time_h), last_h)
         doses = self._until_now(doses, times_h)
         emptied_h = np.union1d(*(own.time_h[own.medium_changed] for own in (readings, doses)))
         by_input = [doses[(doses.channel == name) & doses.has_value] for name in self.inputs]
@@ -63,6 +55,16 @@ class Courses:
             output_of=np.array([self.outputs.index(name) for name in readings.channel], int),
             medium_changes_h=tuple(emptied_h.tolist()),
         )
+
+    def _visits_h(self, times_h: Array, last_h: float) -> Array:
+        """A culture that has missed a visit goes on to the last, if log.doses tells its doses."""
+        gap_h = usual_gap_h(times_h) or SAME_START_H
+        # Within its cycle, an instrument is still reading the other cultures.
+        slack_h = max(min(0.99 * gap_h, SAME_START_H), gap_h / 2)
+        if not (times_h[-1] + slack_h < last_h <= MAX_TIME_H and self.ledger.keys.doses):
+            return times_h
+        self.ledger.count("cultures whose rows stop early, and that go on to the last time", [True])
+        return np.append(times_h, round(last_h, 12))
 
     def _until_now(self, doses: Record, times_h: Array) -> Record:
         """Those that have acted, each at the time of the reading that it came with, if any."""

@@ -84,11 +84,8 @@ def given_doses(given: Content, data: Content, own: Doses) -> Doses:
     data.ledger.say("each is given once" if are_amounts else "each holds until the next")
     record = given.records[AMPLITUDE]
     data.ledger.count("empty cells among the doses", ~record.has_value & ~record.medium_changed)
-    dosed_blanks = [
-        name
-        for name in data.blanks
-        if name in doses.by_culture and np.nansum(abs(doses.by_culture[name].value))
-    ]
+    dosed = {name for name, one in doses.by_culture.items() if np.nan_to_num(one.value).any()}
+    dosed_blanks = [name for name in data.blanks if name in dosed]
     if dosed_blanks:
         data.ledger.say(f"left out the doses of the blanks {first_few(dosed_blanks, 12)}")
     if not doses.start and np.ptp([*firsts_h.values()] or [0]) > SAME_START_H:

@@ -55,7 +55,7 @@ class Content:
     records: dict[str, Record] = field(default_factory=dict)  # by the kind of their values
     units: dict[str, str] = field(default_factory=dict)  # likewise
     tables: list[Table] = field(default_factory=list)
-    last_h: float = -math.inf  # of any culture
+    spans_h: list[tuple[float, float]] = field(default_factory=list)  # of all but ignored cultures
     time_unit_h: float | None = None  # of a time that is a plain number
     is_export: bool = False  # An instrument wrote it, in order.
     _starts: list[datetime | None] = field(default_factory=list)
@@ -83,11 +83,17 @@ class Content:
             name: record.time_h[own].min() if self.start else 0.0 for name, own in places.items()
         }
 
+    def last_visit_h(self, ending_h: float) -> float:
+        """Return the last time of any culture that had begun when one ended."""
+        return max([ending_h, *(last for first, last in self.spans_h if first <= ending_h)])
+
     def add(self, roles: Roles, channel: str = "") -> None:
         """Take in a table, whose readings are of the plant's `channel` if that is given."""
         labels = keep_entries(roles)
         owners = names_in(labels, len(roles.table))
         values, chosen = self._chosen(roles.values, owners)
+        if not values:
+            raise InputError(f"the keys leave no culture in the block '{roles.table.label}'")
         values = [series._replace(channel=series.channel or channel) for series in values]
         by_kind = {AMPLITUDE: _of_each_culture(roles.amplitudes, values), self.kind: values}
         times = {series: roles.time_columns(series) for series in chain(*by_kind.values())}
@@ -110,7 +116,10 @@ class Content:
         if labels:
             self.ledger.say(f"cultures from {' with '.join(map(str, labels))}")
         self.tables.append(roles.table)
-        self.last_h = max(self.last_h, *(own.time_h.max() for own in lines.values()))
+        for own in lines.values():
+            for name, at in grouped(owners).items():
+                if not culture_named(name, self.ledger.keys.names("ignore")):
+                    self.spans_h.append((own.time_h[at].min(), own.time_h[at].max()))
         self.is_export = not roles.amplitudes and all(series.is_bare for series in values)
         self.ledger.use(roles.table, {*read, *labels, *(remark.column for remark in remarks)})
 

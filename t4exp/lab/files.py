@@ -88,7 +88,7 @@ def _tables(sheets: list[Sheet], content: Content) -> tuple[list[Sheet], list[Ta
     failures = []
     for sheet in sheets:
         try:
-            tables += tables_in(sheet, content.ledger.keys, needs_times=kind == READING)
+            tables += tables_in(sheet, content.ledger.keys, kind)
         except InputError as error:
             of_sheet = f"the sheet '{sheet.name}', {error}, or choose another in log.sheet"
             failures.append(InputError(of_sheet) if len(sheets) > 1 and sheet.name else error)

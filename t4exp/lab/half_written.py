@@ -35,9 +35,8 @@ def distrust_last_row(roles: Roles) -> None:
             alike = {text for one in kin for text in one.texts[:line]}
             text = column.texts[line]
             is_cut |= _looks_cut(text, earlier, alike) if text else roles.kind != READING
-            is_in_doubt = (
-                text.isdecimal() and bool(earlier) and not any(map(str.isdecimal, earlier))
-            )
+            follows_fractions = bool(earlier) and not any(map(str.isdecimal, earlier))
+            is_in_doubt = text.isdecimal() and follows_fractions
 
     problem = f"row {last.number} has no line break after it, and may be half-written"
     if is_cut and roles.kind != READING:
@@ -56,9 +55,8 @@ def _looks_cut(text: str, earlier: list[str], alike: set[str]) -> bool:
     if not is_number(text):
         return any(other.startswith(text) for other in alike - {text})
     decimals = [_parts(other)[1] for other in alike if is_number(other)]
-    is_fixed = len(set(map(len, decimals))) == 1 and any(
-        re.search(r"\d0$", own) for own in decimals
-    )
+    keeps_zeros = any(re.search(r"\d0$", own) for own in decimals)
+    is_fixed = keeps_zeros and len(set(map(len, decimals))) == 1
     if text.endswith((".", ",")) or (is_fixed and len(_parts(text)[1]) < len(decimals[0])):
         return True
     wholes = [_parts(other)[0] for other in earlier if re.match(r"\d", other)]

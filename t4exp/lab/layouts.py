@@ -8,7 +8,7 @@ from itertools import islice
 from t4exp.errors import InputError
 from t4exp.lab.across import tables_across, times_across, times_in
 from t4exp.lab.cells import SHEET_ERROR, Cell, is_number
-from t4exp.lab.header import CULTURE, UNITS_H, Header
+from t4exp.lab.header import CULTURE, READING, UNITS_H, Header
 from t4exp.lab.keys import LogKeys
 from t4exp.lab.remarks import MEDIUM_CHANGE
 from t4exp.lab.sheet import UNCLOSED_QUOTE, Row, Sheet
@@ -54,9 +54,8 @@ def declared(sheet: Sheet, keys: LogKeys) -> list[Table]:
     if numbers and kind_of_time(top.text(numbers[0])):
         return [_table_down(sheet, [""] * len(top.values), sheet.rows, span, [])]
     if body and len(times_in(top)) > 1 and not (numbers or kind_of_time(body[0].text(0))):
-        return tables_across(
-            sheet, span, top.text(0) if Header(top.text(0)).heads_time(keys) else TIME
-        )
+        time = top.text(0) if Header(top.text(0)).heads_time(keys) else TIME
+        return tables_across(sheet, span, time, keys, READING)
     return [_table_down(sheet, top.texts, body, span, [top])] if body else []
 
 

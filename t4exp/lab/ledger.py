@@ -19,6 +19,7 @@ from t4exp.wording import counted, first_few_and_count, ranges
 _UNSEEN, _NAMED, _USED = range(3)
 # These say how to read a kind of cell, so a file with no such cell obeys them.
 _OF_SPELLING = ("time_unit", "zone", "day_first", "decimal", "sort")
+_OF_ALL_DOSES = ("time_h", "timestamp", "culture", "amplitude")
 _END_OF_A_DOSE = re.compile(r"\d,([^,]*),[-+.\de]+\Z")  # as next_doses.csv writes one
 
 
@@ -57,11 +58,10 @@ class Ledger:
 
     def excuse(self, keys: Iterable[str]) -> None:
         """Pass the names that were those of a file which all_doses.csv replaces, but no slips."""
+        known = [*self.headers, *self.cultures]
         for key in keys:
             for name in self.keys.names(key):
-                is_slip = difflib.get_close_matches(
-                    name, [*self.headers, *self.cultures], cutoff=0.75
-                )
+                is_slip = _resembles(name, known) and not _resembles(name, _OF_ALL_DOSES)
                 if not is_slip and not self.has_obeyed(key, name):
                     self.say(f"it needs no log.{key}={name}")
                     self.obey(key, name)
@@ -69,7 +69,7 @@ class Ledger:
     def use(self, table: Table, columns: Collection[Column]) -> None:
         """Note that these columns have gone into the record, and name the table's others."""
         self._mark(table.sheet, [*table.heads, *columns], _USED)
-        others = [column for column in table.columns if column not in columns]
+        others = [column for column in (*table.columns, *table.asides) if column not in columns]
         if others:
             self._mark(table.sheet, others, _NAMED)
             self.say(f"left out {first_few_and_count(others, 100)}")
@@ -158,6 +158,10 @@ class Ledger:
         if strays:
             rows, columns = map(ranges, zip(*strays, strict=True))
             self.say(f"left out the numbers in the columns {columns} of the rows {rows}")
+
+
+def _resembles(name: str, others: Iterable[str]) -> bool:
+    return bool(difflib.get_close_matches(name, others, cutoff=0.75))
 
 
 def _refuse_unplaced(row: Row, states: Indices, cultures: Collection[str], is_above: bool) -> None:

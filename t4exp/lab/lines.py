@@ -28,7 +28,7 @@ def keep_entries(roles: Roles) -> list[Column]:
     table = roles.table
     ledger = roles.ledger
     for name, wanted in (ledger.keys.where or {}).items():
-        for column in roles.named("where", [name]):
+        for column in roles.named("where", [] if roles.is_all_doses else [name]):
             why = f"whose {column} is not {' or '.join(listed(wanted))}"
             ledger.keep_lines(table, np.isin(column.texts, listed(wanted)), why)
     if not table.sheet.is_ended:

@@ -9,10 +9,12 @@ import numpy as np
 from t4exp.lab.cells import BELOW
 from t4exp.lab.doses import SAME_TIME_H, Doses
 from t4exp.lab.log import LabLog
+from t4exp.lab.record import Record
 from t4exp.settings import Array, Columns
 from t4exp.simulation.population import join
 
 _HOUR = timedelta(hours=1)
+_NO_DOSES: Columns = {"time_h": np.empty(0), "amplitude": np.empty(0)}
 
 
 @dataclass(frozen=True)
@@ -43,21 +45,11 @@ class Logs:
         start = self.doses.start
         parts = []
         for name, given in self.doses.by_culture.items():
-            now_h = np.inf
-            if name in schedules:
-                zero = self.cultures[name].start
-                shift_h = (zero - start) / _HOUR if zero and start else self.start_h
-                parts.append(_doses(name, schedules[name], shift_h))
-                now_h = parts[-1]["time_h"][0]
-                parts[-1]["medium_change"] = np.zeros(len(parts[-1]["time_h"]), int)
-            given = given.with_values(
-                np.where(given.time_h < now_h - SAME_TIME_H, given.value, np.nan)
-            )
-            past = given[
-                given.has_value | (given.medium_changed & (given.time_h <= now_h + SAME_TIME_H))
-            ]
-            rows = _doses(name, {"time_h": past.time_h, "amplitude": past.value}, 0.0)
-            parts.append(rows | {"medium_change": past.medium_changed.astype(int)})
+            zero = self.cultures[name].start if name in schedules else None
+            shift_h = (zero - start) / _HOUR if zero and start else self.start_h
+            coming = _doses(name, schedules.get(name, _NO_DOSES), shift_h)
+            parts.append(_before(coming["time_h"].min(initial=np.inf), name, given))
+            parts.append(coming | {"medium_change": np.zeros(len(coming["time_h"]), int)})
 
         table = join(parts)
         if not table["medium_change"].any():
@@ -81,9 +73,8 @@ class Logs:
             own_at = log.reading_at[is_its]
             replicates = np.arange(len(own_at)) - np.searchsorted(own_at, own_at)
             rows[column] = np.full(len(at), np.nan, object if log.bounds.any() else float)
-            rows[column][np.searchsorted(at, own_at) + replicates] = _as_written(
-                log.readings[is_its], log.bounds[is_its]
-            )
+            written = _as_written(log.readings[is_its], log.bounds[is_its])
+            rows[column][np.searchsorted(at, own_at) + replicates] = written
         return rows
 
 
@@ -94,6 +85,16 @@ def _columns(kind: str, channels: list[str]) -> list[str]:
 def _as_written(readings: Array, bounds: Array) -> list[float | str]:
     pairs = zip(readings.tolist(), bounds.tolist(), strict=True)
     return [f"{'<' if side == BELOW else '>'}{value!r}" if side else value for value, side in pairs]
+
+
+def _before(now_h: float, culture: str, given: Record) -> Columns:
+    """A change of medium at this visit has happened, but a dose is the advice's to give."""
+    amplitudes = np.where(given.time_h < now_h - SAME_TIME_H, given.value, np.nan)
+    is_changed = given.medium_changed & (given.time_h <= now_h + SAME_TIME_H)
+    is_past = is_changed | ~np.isnan(amplitudes)
+    rows = _doses(culture, {"time_h": given.time_h, "amplitude": amplitudes}, 0.0)
+    rows["medium_change"] = is_changed.astype(int)
+    return {key: values[is_past] for key, values in rows.items()}
 
 
 def _doses(culture: str, schedule: Columns, shift_h: float) -> Columns:

@@ -63,7 +63,7 @@ def read_logs(path: str | Path, keys: LogKeys, needs: Needs) -> Logs:
         courses = Courses(doses.inputs, outputs, bin_min, needs, ledger, later_rows=[])
         cultures = {}
         for name, own in readings.items():
-            last_h = data.last_h - clock.zeros_h[name]
+            last_h = data.last_visit_h(own.time_h.max()) - clock.zeros_h[name]
             log = courses.log_of(
                 clock.since_zero(own), clock.doses_of(name, doses) or own[:0], last_h
             )

@@ -79,6 +79,8 @@ class Roles:
     def open(self) -> list[Column]:
         """The columns that no key has named."""
         keys = self.ledger.keys
+        if self.is_all_doses:
+            return self.table.columns
         own_keys = [key for key in COLUMN_KEYS if key != READING or self.kind == READING]
         named = {self.column(key, name): key for key in own_keys for name in keys.names(key)}
         ignored = keys.names("ignore")

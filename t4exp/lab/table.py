@@ -73,6 +73,7 @@ class Table:
     heads: Sequence[Column]  # the cells that name its columns and lines
     title: str = ""
     plate: str = ""
+    asides: Sequence[Column] = ()  # that run across its lines, and are left out
 
     def __len__(self) -> int:
         return len(self.columns[0].values)

@@ -223,9 +223,10 @@ def _ended_caution(advice: dict[str, Advice]) -> str:
     ends_h = {}  # on the clock of the first
     for (name, own), start in zip(advice.items(), starts, strict=True):
         later_h = (start - starts[0]) / timedelta(hours=1) if start and starts[0] else 0.0
-        ends_h[name] = (own.now_h + later_h, own.next_visit_h + later_h)
-    last_h = max(now_h for now_h, _ in ends_h.values())
-    names = [name for name, (_, next_visit_h) in ends_h.items() if next_visit_h <= last_h]
+        ends_h[name] = own.now_h + later_h
+    last_h = max(ends_h.values())
+    gaps_h = {name: own.next_visit_h - own.now_h for name, own in advice.items()}
+    names = [name for name in advice if ends_h[name] + gaps_h[name] / 2 < last_h]
     if not names:
         return ""
     return (

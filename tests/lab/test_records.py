@@ -244,6 +244,48 @@ def test_only_the_cultures_cells_are_their_readings(data, keys, readings):
     assert readings_of(read(data, **keys)) == readings
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        "time_h,exclude,dilution,0,1\nwt,no,10,1,2\nko,yes,1,3,4\n",
+        "well,0h,1h,exclude,dilution\nA1,1,2,no,10\nA2,3,4,yes,1\n",
+        "well,exclude,0h,1h\nTemp,,37,37\nA1,no,1,2\nA2,yes,3,4\ndilution,,10,10\n",
+    ],
+)
+def test_a_culture_in_a_row_may_have_remarks_on_any_side(data):
+    assert list(readings_of(read(data, dilution="dilution")).values()) == [[10, 20], []]
+
+
+@pytest.mark.parametrize("trait", ["Batch", "note"])
+def test_a_column_beside_doses_that_run_along_a_row_is_named(trait):
+    logs = read(PLATE, doses=f"Well,{trait},0 h,1 h\nA1,1,0.2,0.3\nA2,2,0.4,0.5\n")
+    assert logs.cultures["A2"].amplitudes.tolist() == [0.4, 0.5, 0.5]
+    assert f"left out '{trait}'" in logs.account
+
+
+def test_vessels_may_be_numbered():
+    doses = "vessel,time_h,amplitude\n1,0,0.1\n2,0,0.1\n1,1,0.5\n2,1,0.4\n"
+    logs = read("time_h,1,2\n0,5,6\n1,7,8\n2,9,10\n", doses=doses)
+    assert logs.cultures["2"].amplitudes.tolist() == [0.1, 0.4, 0.4]
+    with pytest.raises(InputError, match=r"like those of next_doses\.csv"):
+        read("time_h,1,2\n0,5,6\n1,7,8\n2,9,10\n", doses="time_h,1,2\n0,0.3,0.3\n2.0,1,0.5\n")
+
+
+@pytest.mark.parametrize(
+    ("others", "keys", "last_h"),
+    [
+        ("0,A2,1\n71.5,A2,1\n", {}, 71.5),
+        ("0,A2,1\n48.1,A2,1\n", {}, 48),
+        ("0,A2,1\n480,A2,1\n", {"ignore": "A2"}, 48),
+        ("100,A2,1\n124,A2,1\n", {}, 48),
+    ],
+)
+def test_the_present_is_the_last_visit_to_the_cultures_that_ran_together(others, keys, last_h):
+    data = "time_h,well,reading\n0,A1,1\n24,A1,1\n48,A1,1\n" + others
+    logs = read(data, doses="time_h,amplitude\n0,1\n", culture="well", **keys)
+    assert logs.cultures["A1"].times_h[-1] == last_h
+
+
 def test_a_label_among_the_rows_is_no_visit():
     logs = read("time_h,A1,A2\n0,1,2\n1,2,3\nDay 2\n24,4,5\n25,,\n")
     assert logs.cultures["A1"].times_h.tolist() == [0, 1, 24, 25]
@@ -319,6 +361,8 @@ def test_a_count_that_lost_a_digit_is_left_out_and_a_whole_row_is_not():
         ("time_h,well,by,amplitude\n0,A1,me,0.4\n6.0,A1,0.5\n", "like those of next_doses.csv"),
         ("amplitude,well,time_h\n0.4,A1,0\n1,A1,0.5\n", "like those of next_doses.csv"),
         ("time_min,well,amplitude\n0,A1,0.4\n6.5,A1,0.5\n", "may be in hours"),
+        ("time_min,well,dose\n0,A01,0.4\n90,A01,0.2\n2.5,A1,0.5\n", "may be in hours"),
+        ("time_min,well,dose\n0,A1,0.4\n6.5,A1,0.2\n7.5,A1,0.5\n", "may be in hours"),
         ("well,dose,duration (h)\nA1,1,2\n", "may hold times"),
         ("time_h,well,dose,status\n0,A1,1,done\n1,A1,1,cancelled\n", "may bear on the amp"),
         ("time_h,well,amplitude,exclude\n0,A1,0.4,1\n", "is marked as excluded"),

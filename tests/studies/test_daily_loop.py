@@ -78,8 +78,10 @@ def test_doses_keep_the_files_clock_and_all_doses_is_the_next_history():
 
 
 def test_all_doses_serves_under_the_keys_of_the_file_that_it_replaces():
-    Path("given.csv").write_text("Stunde;Probe;Licht\n0;A1;0,4\n0;A2;0,4\n6;A1;0,5\n6;A2;0,5\n")
-    keys = ("log.amplitude=Licht", "log.culture=Probe", "log.time=Stunde", "log.time_unit=h")
+    Path("given.csv").write_text(
+        "Stunde;Probe;amplitude_V\n0;A1;0,4\n0;A2;0,4\n6;A1;0,5\n6;A2;0,5\n"
+    )
+    keys = ("log.amplitude=amplitude_V", "log.culture=Probe", "log.time=Stunde", "log.time_unit=h")
     first = advise("@plate.csv", "log.doses=given.csv", *keys)
     assert advise("@plate.csv", "log.doses=advice/all_doses.csv", *keys, folder="again") == first
 
