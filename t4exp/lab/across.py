@@ -37,7 +37,9 @@ def times_across(sheet: Sheet, index: int, keys: LogKeys, kind: str = READING) -
         # Over lone letters, plain numbers are the columns of a plate.
         if not (wells and rises and is_over_wells) or wells[0].text(0).isalpha():
             return []
-    elif not wells and _may_run_down(top, below, top.texts.index(time)):
+    elif not wells and (
+        "1" in keys.names("time") or _may_run_down(top, below, top.texts.index(time))
+    ):
         return []
     end = _end_of(sheet, index, at, wells[0].number if wells else None, keys)
     return tables_across(sheet, range(index, end), time or TIME, keys, kind)
@@ -85,7 +87,8 @@ def _may_run_down(top: Row, below: Sequence[Row], at: int) -> bool:
     starts_at_0 = re.fullmatch(r"[0.,]+", first)
     if starts_at_0 and under and re.fullmatch(r"0*[1-9][\d.,]*", under[0]):
         raise InputError(
-            f"row {top.number}: the times may run along it or down; give the names a letter"
+            f"row {top.number}: the times may run along it or down;"
+            " give the names a letter, or set log.time=1 if they run down the first column"
         )
     return True
 

@@ -46,8 +46,9 @@ def refuse_appended(given: Content, cultures: Collection[str], visits_h: Array) 
             is_at_a_visit = round(SECONDS_PER_HOUR * numbers[k]) in visits_s
             if not is_alike and (is_at_a_visit or value_at):
                 raise cell.error(f"{_OTHER_COLUMNS}, {_USE_ALL_DOSES}")
+            may_be_ours = "." in cell.text or (is_at_a_visit and unit_h < 1)
             is_respelled = cell.text.endswith(".0") and "." not in body[0].text(0)
-            if is_alike and (is_at_a_visit or "." in cell.text) and (is_odd[k] or is_respelled):
+            if is_alike and may_be_ours and (is_odd[k] or is_respelled):
                 raise cell.error(f"{_OTHER_UNIT}, {_USE_ALL_DOSES}")
 
 

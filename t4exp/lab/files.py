@@ -11,7 +11,7 @@ from t4exp.lab.entries import Content
 from t4exp.lab.header import READING
 from t4exp.lab.keys import by_channel
 from t4exp.lab.ledger import Ledger
-from t4exp.lab.roles import Roles, Series
+from t4exp.lab.roles import WITH_VALUES, Roles, Series
 from t4exp.lab.sheet import Sheet, open_sheets
 from t4exp.lab.table import Table
 from t4exp.wording import first_few
@@ -110,6 +110,13 @@ def _tables(sheets: list[Sheet], content: Content) -> tuple[list[Sheet], list[Ta
     neighbours = [table for table in tables if table.sheet is best[0].sheet]
     if kind != READING and max(len(best), len(neighbours)) > 1:
         raise InputError(f"holds several tables; give all its {kind}s one form")
+    for table in neighbours:
+        if table not in best and rank(table) <= WITH_VALUES:
+            row = table.sheet.rows[table.span.start].number
+            content.ledger.warnings.append(
+                f"row {row} heads another table of readings, which is left out;"
+                " join them, or choose one with log.rows"
+            )
     if len({table.sheet.name for table in best}) > 1:
         best = [replace(one, plate=f"{one.sheet.name}/{one.plate}".strip("/")) for one in best]
     return sheets, best

@@ -36,7 +36,10 @@ def distrust_last_row(roles: Roles) -> None:
             text = column.texts[line]
             is_cut |= _looks_cut(text, earlier, alike) if text else roles.kind != READING
             follows_fractions = bool(earlier) and not any(map(str.isdecimal, earlier))
-            is_in_doubt = text.isdecimal() and follows_fractions
+            begins_another = column in labels and any(
+                one.startswith(text) for one in alike - {text}
+            )
+            is_in_doubt = begins_another or (text.isdecimal() and follows_fractions)
 
     problem = f"row {last.number} has no line break after it, and may be half-written"
     if is_cut and roles.kind != READING:
@@ -53,7 +56,7 @@ def distrust_last_row(roles: Roles) -> None:
 def _looks_cut(text: str, earlier: list[str], alike: set[str]) -> bool:
     """Is it the beginning of a cell like its culture's `earlier` ones, or all that are `alike`?"""
     if not is_number(text):
-        return any(other.startswith(text) for other in alike - {text})
+        return text not in alike and any(other.startswith(text) for other in alike)
     decimals = [_parts(other)[1] for other in alike if is_number(other)]
     keeps_zeros = any(re.search(r"\d0$", own) for own in decimals)
     is_fixed = keeps_zeros and len(set(map(len, decimals))) == 1

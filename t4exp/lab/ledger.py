@@ -142,7 +142,7 @@ class Ledger:
         is_there = np.arange(states.shape[1]) < np.array([[len(row.values)] for row in sheet.rows])
         is_open = is_there & (states != _USED if is_strict else states == _UNSEEN)
         top = int(states.any(axis=1).argmax())
-        whole_rows = []
+        whole_rows: list[int] = []
         strays = []
         for index in np.flatnonzero(is_open.any(axis=1)).tolist():
             row = sheet.rows[index]
@@ -152,7 +152,8 @@ class Ledger:
                 unseen = np.flatnonzero(states[index] == _UNSEEN).tolist()
                 strays += [(row.number, k + 1) for k in unseen if is_number(row.text(k))]
             else:
-                whole_rows.append(row.number)
+                goes_on = whole_rows[-1:] == [sheet.rows[index - 1].number]  # over empty lines
+                whole_rows += range(whole_rows[-1] + 1 if goes_on else row.number, row.number + 1)
         if whole_rows:
             self.say(f"left out the rows {ranges(whole_rows)}, around the table")
         if strays:

@@ -20,6 +20,7 @@ from t4exp.lab.wells import CONTROL, culture_named
 from t4exp.units import HOURS_PER_DAY
 from t4exp.wording import first_few
 
+WITH_VALUES = 2  # the last rank of a table whose headers name its values or its wells
 _SHARE_OF_A_PLATE = 0.75  # With more of the columns headed as wells, the table is a plate's.
 _REPLICATE_AT_END = re.compile(r"([_.-]rep(licate)?[_.-]?|[_.-])(\d+|[a-z])$", re.IGNORECASE)
 

@@ -63,7 +63,7 @@ def any_filled(columns: Sequence[Column]) -> Mask:
     return np.any([np.array(column.texts, object) != "" for column in columns], axis=0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     """One channel of one plate, or a whole log."""
 

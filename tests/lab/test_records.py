@@ -102,6 +102,7 @@ def test_several_channels_give_one_table_in_every_form(data, keys):
     ("data", "keys", "readings"),
     [
         ("run 7\n0,1.5\n60,2.5\n", {"time": "1", "reading": "2", "rows": (2, 3)}, {"": [1.5, 2.5]}),
+        ("t,0,0.5\n10,5,6\n20,7,8\n", {"time": "1"}, {"0": [5, 7], "0.5": [6, 8]}),
         ("Zyklus,x,y\n0,1,3\n60,2,4\n", {"time": "Zyklus"}, {"x": [1, 2], "y": [3, 4]}),
         ("strain,0,60\nwt,1,2\nmut,3,4\n", {"rows": (1, 3)}, {"wt": [1, 2], "mut": [3, 4]}),
         (
@@ -284,6 +285,11 @@ def test_the_present_is_the_last_visit_to_the_cultures_that_ran_together(others,
     data = "time_h,well,reading\n0,A1,1\n24,A1,1\n48,A1,1\n" + others
     logs = read(data, doses="time_h,amplitude\n0,1\n", culture="well", **keys)
     assert logs.cultures["A1"].times_h[-1] == last_h
+
+
+def test_a_second_table_that_is_left_out_is_said_first():
+    logs = read("time_h,amplitude,t4\n0,1,1\n1,1,2\n\ntime_h,t4\n2,3\n3,4\n")
+    assert "row 5 heads another table of readings" in logs.warnings[0]
 
 
 def test_a_label_among_the_rows_is_no_visit():
