@@ -20,7 +20,7 @@ from t4exp.config.overrides import Config, escaped, with_texts
 from t4exp.output.folder import replace_result, staging_in, writing
 from t4exp.output.latex import tables_tex
 from t4exp.output.outcome import Outcome
-from t4exp.settings import Columns
+from t4exp.settings import Array, Columns
 
 _Content = str | bytes | Columns
 
@@ -104,10 +104,14 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a table. Numbers keep every digit, and undefined ones are empty."""
+    _write_cells(path, header, (map(_cell, row) for row in rows))
+
+
+def _write_cells(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_cell, header))
-        writer.writerows(map(_cell, row) for row in rows)
+        writer.writerows(rows)
 
 
 def _contents(
@@ -153,7 +157,7 @@ def _write(path: Path, content: _Content) -> None:
     elif isinstance(content, str):
         path.write_text(content, encoding="utf-8")
     else:
-        write_csv(path, list(content), _rows(content))
+        _write_cells(path, list(content), _rows(content))
 
 
 def plain_numbers(metrics: dict[str, float]) -> dict[str, float | None]:
@@ -172,8 +176,19 @@ def plain_numbers(metrics: dict[str, float]) -> dict[str, float | None]:
 def _rows(columns: Columns) -> Iterator[Sequence[object]]:
     length = len(next(iter(columns.values())))
     for start in range(0, length, _ROWS_AT_ONCE):
-        part = [values[start : start + _ROWS_AT_ONCE].tolist() for values in columns.values()]
+        part = [_cells(values[start : start + _ROWS_AT_ONCE]) for values in columns.values()]
         yield from zip(*part, strict=True)
+
+
+def _cells(values: Array) -> list[object]:
+    """Most numbers are written as they are, so only the others are looked at one by one."""
+    cells = values.tolist()
+    is_odd = np.ones(len(cells), bool)
+    if values.dtype.kind == "f":
+        is_odd = np.isnan(values) | (values == 0) | (values == 1)
+    for index in np.flatnonzero(is_odd).tolist():
+        cells[index] = _cell(cells[index])
+    return cells
 
 
 def _cell(value: object) -> object:
