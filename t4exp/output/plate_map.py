@@ -6,8 +6,9 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap, Normalize, to_rgb
-from matplotlib.patches import Patch, Rectangle
+from matplotlib.patches import Patch
 
 from t4exp.output.outcome import BLACK, BLANK, GREY, ORANGE, PINK, RED, UNREAD, PlateMap
 from t4exp.wording import shortened
@@ -15,6 +16,7 @@ from t4exp.wording import shortened
 _TROUBLES = (BLACK, RED, ORANGE, PINK, "#8B4513")  # None is green, which would say "fine".
 _FINE = "#dddddd"
 _HATCHES = {BLANK: "....", UNREAD: "xxxx"}
+_CORNERS = 0.46 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
 _MOST_TICKS = 12
 _MOST_LABELLED_COLUMNS = 8
 _LETTERS_ACROSS = 54  # that fit in a panel
@@ -32,16 +34,22 @@ def draw_plate(axes: Axes, plate: PlateMap) -> None:
         blues = ListedColormap(matplotlib.colormaps["Blues"](np.linspace(0.15, 1, 256)))
         scale = matplotlib.cm.ScalarMappable(Normalize(*plate.value_range), blues)
         axes.figure.colorbar(scale, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=plate.label)
-        shades = [scale.to_rgba(value) for value in values]
+        shades = list(scale.to_rgba(values))
         keys = []
 
-    for index, (row, column) in enumerate(plate.places):
-        mark = plate.marks[index]
-        shade = "white" if mark and np.isnan(values[index]) else shades[index]
-        corner = (column - 0.46, row - 0.46)
-        style: dict[str, Any] = {"facecolor": shade, "edgecolor": GREY, "linewidth": 0.3}
-        axes.add_artist(Rectangle(corner, 0.92, 0.92, hatch=_HATCHES.get(mark), **style))
-        if plate.columns <= _MOST_LABELLED_COLUMNS:
+    marks = np.array(plate.marks)
+    for index in np.flatnonzero((marks != "") & np.isnan(values)).tolist():
+        shades[index] = "white"
+    squares = np.flip(plate.places, axis=1)[:, None] + _CORNERS
+    for mark in dict.fromkeys(plate.marks):
+        own = np.flatnonzero(marks == mark)
+        wells = PolyCollection(
+            list(squares[own]), edgecolors=GREY, linewidths=0.3, hatch=_HATCHES.get(mark)
+        )
+        wells.set_facecolor([shades[index] for index in own])
+        axes.add_collection(wells)
+    if plate.columns <= _MOST_LABELLED_COLUMNS:
+        for index, shade in enumerate(shades):
             _label(axes, plate, index, values[index], is_dark=sum(to_rgb(shade)) < 1.3)
     keys += [
         Patch(facecolor="white", edgecolor=GREY, hatch=hatch, label=mark)

@@ -165,12 +165,8 @@ def test_a_small_plate_shows_its_values_its_blanks_and_its_unread_wells():
     figure = plate_of(["A1", "A2", "B1", "B3"], "log.blanks=[A1]")
     (axes,) = draw(figure).axes
     assert sorted(filter(None, (text.get_text() for text in axes.texts))) == ["1", "2"]
-    assert sorted(str(patch.get_hatch()) for patch in axes.patches) == [
-        "....",
-        "None",
-        "None",
-        "xxxx",
-    ]
+    hatches = {wells.get_hatch(): len(wells.get_paths()) for wells in axes.collections}
+    assert hatches == {None: 2, "....": 1, "xxxx": 1}
 
 
 @pytest.mark.parametrize(
@@ -196,6 +192,6 @@ def test_a_well_in_trouble_is_not_green():
     places = [(0, column) for column in range(4)]
     plate = PlateMap(["A"], 4, places, range(4), [""] * 4, (0, 3), kinds=kinds)
     (axes,) = draw(Figure("", [Panel("", "", [plate])])).axes
-    colours = {to_rgb(well.get_facecolor()) for well in axes.patches}
+    colours = set(map(to_rgb, axes.collections[0].get_facecolor()))
     assert len(colours) == 4
     assert all(green <= red for red, green, _ in colours)
