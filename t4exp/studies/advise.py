@@ -56,7 +56,9 @@ class Advise(Study):
         require_advisable(job.experiment)
         without_target(job)
         if self.fit_first is True:
-            calibrating = job.with_config(job.variant(["study=calibrate"]).config)
+            calibrating = job.with_config(
+                job.variant(["study=calibrate", "log.targets=null"]).config
+            )
             calibrating.study.check(calibrating)
         now_h = max(log.times_h[-1] for log in job.logs.cultures.values())
         if self.next_visit_h and not now_h < self.next_visit_h <= now_h + _FURTHEST_VISIT_H:

@@ -128,6 +128,8 @@ class Calibrate(Study):
             raise InputError("plant: a PEtab problem brings its own; leave the key out")
 
     def _check_log(self, job: Job) -> None:
+        if job.options.log.targets:
+            raise InputError("log.targets: is for advice, and a fit has no target; leave it out")
         cultures = job.logs.cultures
         held_out = listed(self.holdout_cultures)
         for name in held_out:

@@ -118,6 +118,21 @@ def test_a_culture_with_no_target_needs_a_setpoint():
         t4exp.run("study=advise", *keys, data=RECORDS / "plate.csv", log=log)
 
 
+def test_a_fit_refuses_targets():
+    with pytest.raises(InputError, match=r"log\.targets: is for advice"):
+        run_job("fit", "study=calibrate", *TANK, "data=log.csv", "log.targets=targets.csv")
+
+
+def test_a_saved_config_keeps_a_logs_names_and_mappings():
+    Path("log.csv").write_text("time_h,well,gain set,a.b\n0,1.1,1,5\n0,1.10,1,6\n0,1.10,2,7\n")
+    keys = ("log.only=1.10", "log.where={gain set:1}", "log.reading={x:a.b}", "log.rows=[1,4]")
+    run_job("first", "study=log", "data=log.csv", *keys)
+    run_job("again", "first/config.yaml")
+    for folder in ("first", "again"):
+        (row,) = rows_of(f"{folder}/log_as_read.csv")
+        assert (row["culture"], row["reading"]) == ("1.10", "6.0")
+
+
 def test_a_fitted_bias_is_taken_off_once():
     rows = [f"{hour},0.5,{5 + 20 * (1 - math.exp(-hour / 2)):.3f},5" for hour in range(13)]
     Path("log.csv").write_text("\n".join(["time_h,amplitude,A1,H1", *rows, ""]))
