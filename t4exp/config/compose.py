@@ -350,10 +350,10 @@ def _explain(error: Exception, overrides: Sequence[str]) -> InputError:
     ambiguous = re.match(r"Ambiguous value for argument '(.*)'", report)
     if ambiguous:
         key, _, value = ambiguous[1].replace("'", "").partition("=")
-        as_one = (
-            f"""; to give one name, quote it as '{key}="{value}"'""" if key in NAME_KEYS else ""
-        )
-        return InputError(f"{key}={value}: several values need -m, which sweeps over them{as_one}")
+        message = f"{key}={value}: several values need -m, which sweeps over them"
+        if key in NAME_KEYS:
+            message += f"""; to give one name, quote it as '{key}="{value}"'"""
+        return InputError(message)
     cause, *_ = re.split(r"\n    (?:reference|object)_type", report)
     return InputError(one_line(cause))
 

@@ -59,7 +59,8 @@ RETIRED_KEYS = (
 _NO_NAME = re.compile(r"|true|false|null|[-+.\d]+|\{.*", re.IGNORECASE)
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _PLAIN_VALUES = re.compile(rf"""choice\((.+)\)|((?:{_QUOTED}|[^'"(\[{{\\])+)""")
-_ONE_ITEM = re.compile(rf"{_QUOTED}|(?<=[\[,:]) *[\w.+-]+(?= *[\],}}])")  # of a list or a mapping
+_ONE_ITEM = re.compile(rf"{_QUOTED}|(?<=[\[,]) *[\w.+-]+(?= *[\],])")  # of a list
+_ONE_MAPPED = re.compile(rf"({_QUOTED}|\[[^\]]*\])|([{{,][^:,]*:)( *[\w.+-]+)(?= *[,}}])")
 _ONE_VALUE = re.compile(rf"{_QUOTED}|[^,\s](?:[^,]*[^,\s])?")
 
 
@@ -207,19 +208,21 @@ def _with_names_quoted(argument: str) -> str:
     """Hydra would read a name such as 2026_01_15 as a number, alone or among a sweep's values."""
     key, _, value = argument.partition("=")
 
-    def quoted_if_number(word: re.Match[str]) -> str:
+    def quoted_if_number(word: str) -> str:
         try:
-            (override,) = parse([f"name={word[0]}"])
+            (override,) = parse([f"name={word}"])
         except HydraException:  # Hydra names the fault later, in the whole argument.
-            return word[0]
-        return literal(word[0].strip()) if isinstance(override.value(), int | float) else word[0]
+            return word
+        return literal(word.strip()) if isinstance(override.value(), int | float) else word
 
+    if value.startswith("{"):
+        value = _ONE_MAPPED.sub(lambda one: one[1] or one[2] + quoted_if_number(one[3]), value)
     if value.startswith(("[", "{")):
-        return f"{key}={_ONE_ITEM.sub(quoted_if_number, value)}"
+        return f"{key}={_ONE_ITEM.sub(lambda item: quoted_if_number(item[0]), value)}"
     values = _PLAIN_VALUES.fullmatch(value.strip())
     if not values:
         return argument
-    return f"{key}={_ONE_VALUE.sub(quoted_if_number, values[1] or values[2])}"
+    return f"{key}={_ONE_VALUE.sub(lambda one: quoted_if_number(one[0]), values[1] or values[2])}"
 
 
 def _quoted_if_needed(argument: str) -> str:

@@ -154,12 +154,16 @@ def test_a_fitted_bias_is_taken_off_once():
     assert "fitted to readings less their blanks" in report()
 
 
-@pytest.mark.parametrize("name", ["1.10", "1_2", "NO", "007", "1e3", "true"])
+@pytest.mark.parametrize("name", ["1.10", "1_2", "NO", "007", "1e3", "true", "OD:600"])
 def test_names_stay_as_typed(name):
     Path("keys.yaml").write_text(f"log:\n  only: [{name}]\n  reading:\n    x: {name}\n")
     typed = [f"log.only=[{name}]", f"log.reading={{x:{name}}}"]
     for config in map(compose, (typed, ["keys.yaml"])):
         assert (config["log"]["only"], config["log"]["reading"]) == ([name], {"x": name})
+    assert compose([f"log.reading={{x:[{name},b],y:{name}}}"])["log"]["reading"] == {
+        "x": [name, "b"],
+        "y": name,
+    }
     assert compose([f"log.blanks={name}"])["log"]["blanks"] == name
 
 
