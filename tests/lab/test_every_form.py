@@ -34,6 +34,15 @@ def as_record(log):
     }
 
 
+def bits_of(logs, name):
+    fields = [np.asarray(value).tolist() for value in vars(logs.cultures[name]).values()]
+    return repr([fields, logs.targets.get(name)])
+
+
+def needs_of(experiment):
+    return Needs(1.0, window_h=1.0, bolus_h=1 / 60 if experiment.is_bolus else 0.0)
+
+
 def write(path, table):
     write_csv(Path(path), list(table), zip(*(own.tolist() for own in table.values()), strict=True))
 
@@ -41,7 +50,7 @@ def write(path, table):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_each_form_gives_the_true_record_and_a_history_that_grows_rightly(seed):
     experiment = draw(seed)
-    needs = Needs(1.0, window_h=1.0, bolus_h=1 / 60 if experiment.is_bolus else 0.0)
+    needs = needs_of(experiment)
     for form, path, keys in forms_of(experiment, seed):
         logs = read_logs(path, LogKeys(**keys), needs)
         assert logs.cultures.keys() == experiment.doses.keys(), form
@@ -86,9 +95,15 @@ def test_each_form_gives_the_same_doses(seed):
     experiment = draw(seed)
     bolus = ["actuator=bolus", "actuator.duration_min=1"] if experiment.is_bolus else []
     plant = [word for word in TANK if not bolus or word != "actuator=hold"]
-    doses = {}
-    for form, path, keys in forms_of(experiment, seed):
-        found = t4exp.run("study=advise", *bolus, *plant, data=path, log=keys).metrics
-        doses[form] = [found[f"{name}.next_amplitude"] for name in experiment.doses]
-    for form, own in doses.items():
-        assert own == pytest.approx(doses["long_table"], abs=1e-6), form
+    next_visit_h = experiment.hours[-1] - experiment.keys.get("start_h", 0) + 1
+    advising = ("study=advise", f"study.next_visit_h={next_visit_h}", *bolus, *plant)
+    doses = {}  # Forms whose records agree in every bit are advised once.
+    for _, path, keys in forms_of(experiment, seed):
+        logs = read_logs(path, LogKeys(**keys), needs_of(experiment))
+        record = tuple(bits_of(logs, name) for name in experiment.doses)
+        if record not in doses:
+            found = t4exp.run(*advising, data=path, log=keys).metrics
+            doses[record] = [found[f"{name}.next_amplitude"] for name in experiment.doses]
+    first, *others = doses.values()
+    for own in others:
+        assert own == pytest.approx(first, abs=1e-6)
