@@ -26,7 +26,7 @@ def test_a_failure_leaves_no_half_result(monkeypatch):
     def full_disk(*_):
         raise OSError(errno.ENOSPC, "no space")
 
-    monkeypatch.setattr(files, "write_csv", full_disk)
+    monkeypatch.setattr(files, "_write_cells", full_disk)
     outcome = Outcome("title", files={"a.txt": "text", "b.csv": {"x": np.ones(1)}})
     with pytest.raises(OSError, match=r"^out/b\.csv: cannot be written \(no space\)"):
         files.save(outcome, {"seed": 0}, Path("out"), figures=False)
