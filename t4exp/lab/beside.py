@@ -11,9 +11,10 @@ import numpy as np
 from t4exp.errors import InputError
 from t4exp.lab.cells import Marks, is_marked, is_number
 from t4exp.lab.header import AMPLITUDE, READING
+from t4exp.lab.ledger import Ledger
 from t4exp.lab.record import Record
 from t4exp.lab.remarks import EXCLUDE, JUDGING, dilution_in, medium_changes_in, refuse_if_it_matters
-from t4exp.lab.roles import Roles, joined_time
+from t4exp.lab.roles import Roles
 from t4exp.lab.table import Column
 from t4exp.lab.times import holds_clock
 from t4exp.lab.wells import culture_named
@@ -32,30 +33,33 @@ class Remark(NamedTuple):
     values: Array
 
 
-def remarks_of(roles: Roles, read: set[Column], owners: list[str], marks: Marks) -> list[Remark]:
+def remarks_of(
+    roles: Roles, read: set[Column], owners: list[str], marks: Marks, ledger: Ledger
+) -> list[Remark]:
     """Return those of the columns that are not `read`. `owners` has each line's culture."""
     headed = {series.culture for series in roles.values if series.culture}
     remarks = []
     for whole in (one for one in roles.table.columns if one not in read):
         column, culture = _without_culture(whole, headed)
-        key = _key_naming(roles, whole, column)
+        key = _key_naming(roles, whole, column, ledger)
         if key == "ignore" or not (key or whole in roles.others):
             continue
         says_exclude = column.words & EXCLUDE and column.words <= EXCLUDE | {READING}
         if key == "dilution":
             factors = column.read(partial(dilution_in, marks=marks))
             remarks.append(Remark(whole, culture, "dilution", factors))
-            roles.ledger.say(f"readings are multiplied by {whole}")
+            ledger.say(f"readings are multiplied by {whole}")
         elif key == "exclude" or (says_exclude and not key):
             marked = column.read(lambda cell: is_marked(cell, *EXCLUDE))
             remarks.append(Remark(whole, culture, "is_excluded", marked))
-            roles.ledger.say(f"{whole} excludes the readings of {marked.sum()} rows")
-        elif key or medium_changes_in(column, is_declared=False).any():
-            marked = medium_changes_in(column, is_declared=bool(key))
-            remarks.append(Remark(whole, culture, "medium_changed", marked))
-            roles.ledger.say(f"{whole} marks {marked.sum()} changes of medium")
+            ledger.say(f"{whole} excludes the readings of {marked.sum()} rows")
         else:
-            _refuse_unread(whole, roles, owners)
+            marked = medium_changes_in(column, is_declared=bool(key))
+            if key or marked.any():
+                remarks.append(Remark(whole, culture, "medium_changed", marked))
+                ledger.say(f"{whole} marks {marked.sum()} changes of medium")
+            else:
+                _refuse_unread(whole, roles, owners)
     return remarks
 
 
@@ -77,13 +81,16 @@ def _without_culture(column: Column, headed: Collection[str]) -> tuple[Column, s
     return column, ""
 
 
-def _key_naming(roles: Roles, whole: Column, without_culture: Column) -> str:
+def _key_naming(roles: Roles, whole: Column, without_culture: Column, ledger: Ledger) -> str:
     of_readings = ["dilution"] if roles.kind == READING else []
     for key in ("medium_change", "exclude", *of_readings, "ignore"):
-        for name in roles.ledger.keys.names(key):
-            has_number = key != "ignore" and roles.column(key, name) is whole
-            if has_number or whole.is_among([name]) or without_culture.is_among([name]):
-                roles.ledger.obey(key, name)
+        for name in ledger.keys.names(key):
+            is_named = (
+                whole.is_among([name]) if key == "ignore" else roles.keyed.get((key, name)) is whole
+            )
+            is_of_a_culture = without_culture is not whole and without_culture.is_among([name])
+            if is_named or is_of_a_culture:
+                ledger.obey(key, name)
                 return key
     return ""
 
@@ -98,7 +105,7 @@ def _refuse_unread(column: Column, roles: Roles, owners: Sequence[str]) -> None:
         if roles.kind == AMPLITUDE and any(map(is_number, column.texts)):
             raise InputError(f"the column {column} may hold times; call it time_h, {_OR_IGNORE}")
         return
-    time = joined_time(roles.time_columns(roles.values[0]))
+    time = roles.time
     if varies and not roles.named("time") and _may_complete(time, column):
         raise InputError(
             f"the column {column} may be a part of the time; list a date and a time of day in"

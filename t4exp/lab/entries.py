@@ -17,7 +17,7 @@ from t4exp.lab.durations import Clues
 from t4exp.lab.header import AMPLITUDE, READING, TARGET, UNITS_H
 from t4exp.lab.keys import LogKeys
 from t4exp.lab.ledger import Ledger
-from t4exp.lab.lines import chosen_cultures, keep_entries, names_in
+from t4exp.lab.lines import chosen_cultures, keep_entries, keep_named, names_in
 from t4exp.lab.record import Record, grouped, whose
 from t4exp.lab.roles import Roles, Series, joined_time
 from t4exp.lab.table import Column, Table
@@ -89,7 +89,7 @@ class Content:
 
     def add(self, roles: Roles, channel: str = "") -> None:
         """Take in a table, whose readings are of the plant's `channel` if that is given."""
-        labels = keep_entries(roles)
+        roles, labels = keep_named(keep_entries(roles, self.ledger), self.ledger)
         owners = names_in(labels, len(roles.table))
         values, chosen = self._chosen(roles.values, owners)
         if not values:
@@ -102,7 +102,7 @@ class Content:
         lines = {
             own: self._lines(own, owners, roles, marks) for own in dict.fromkeys(times.values())
         }
-        remarks = remarks_of(roles, {*read, *labels}, owners, marks)
+        remarks = remarks_of(roles, {*read, *labels}, owners, marks, self.ledger)
 
         for kind in filter(by_kind.get, by_kind):
             parts = [self.records[kind]] if kind in self.records else []

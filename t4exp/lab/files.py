@@ -1,5 +1,6 @@
 """Reads one file, of readings, doses or targets, into a record."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,10 +9,10 @@ import numpy as np
 from t4exp.errors import InputError
 from t4exp.lab.blocks import chosen_block, tables_in
 from t4exp.lab.entries import Content
-from t4exp.lab.header import READING
-from t4exp.lab.keys import by_channel
+from t4exp.lab.header import AMPLITUDE, READING, TARGET
+from t4exp.lab.keys import COLUMN_KEYS, LogKeys, by_channel
 from t4exp.lab.ledger import Ledger
-from t4exp.lab.roles import WITH_VALUES, Roles, Series
+from t4exp.lab.roles import WITH_VALUES, Roles
 from t4exp.lab.sheet import Sheet, open_sheets
 from t4exp.lab.table import Table
 from t4exp.wording import first_few
@@ -29,14 +30,18 @@ _NO_FORM = (
 
 def read_file(path: str | Path, content: Content) -> Content:
     """Fill in what a file holds, and return it. The readings' file comes first."""
+    path = Path(path).expanduser()
     is_data = content.kind == READING
     ledger = content.ledger
-    ledger.begin(f"From {Path(path).name}")
-    sheets = open_sheets(Path(path).expanduser())
-    sheets, tables = _tables(_declared_part(sheets, ledger) if is_data else sheets, content)
-    is_all_doses = Path(path).name == "all_doses.csv" and not is_data
-    channels = by_channel(ledger.keys.channel) if is_data else {}
-    for channel, (name,) in (channels or {"": [""]}).items():
+    ledger.begin(f"From {path.name}")
+    keys = ledger.keys if is_data else _keys_of_another_file(path, ledger)
+
+    def roles_in(table: Table) -> Roles:
+        return Roles(table, content.kind, content.needs.names, keys, ledger.cultures)
+
+    sheets = _declared_part(open_sheets(path), keys, ledger)
+    sheets, tables = _tables(sheets, roles_in, content)
+    for channel, (name,) in (by_channel(keys.channel) or {"": [""]}).items():
         block = chosen_block(tables, name)
         table = block or tables[0]
         ledger.headers += [column.text for column in table.columns]
@@ -44,21 +49,40 @@ def read_file(path: str | Path, content: Content) -> Content:
             ledger.say(f"the block '{table.label}'")
         elif table.sheet.name:
             ledger.say(f"the sheet '{table.sheet.name}'")
-        own = table[np.arange(len(table))] if len(channels) > 1 else table  # It will lose lines.
-        roles = Roles(own, content.kind, content.needs.names, ledger, is_all_doses)
+        roles = roles_in(table)
         if name and not block:
-            _choose_within(roles, name)
+            roles = _of_channel(roles, name, ledger)
         ledger.obey("channel", name)
+        _obey_column_keys(roles, ledger)
         content.add(roles, channel)
-    if is_all_doses:
-        ledger.excuse(_OF_DOSES)
     ledger.close_file(sheets, is_strict=not is_data)
     return content
 
 
-def _declared_part(sheets: list[Sheet], ledger: Ledger) -> list[Sheet]:
+def _keys_of_another_file(path: Path, ledger: Ledger) -> LogKeys:
+    """A column that is ignored among the readings, such as their amplitude, may be wanted here."""
+    keys = ledger.keys.without(READING, "channel", "sheet", "rows")
+    if path.name == "all_doses.csv":
+        ledger.excuse(_OF_DOSES)
+        return keys.without(*COLUMN_KEYS, "ignore")
+    ignored = [name for name in keys.names("ignore") if not ledger.has_obeyed("ignore", name)]
+    return keys.model_copy(update={"ignore": ignored})
+
+
+def _obey_column_keys(roles: Roles, ledger: Ledger) -> None:
+    """One that no other file can obey is refused before a guess takes its place."""
+    is_only_file = not (roles.keys.doses or roles.keys.targets)
+    of_values = () if roles.kind == TARGET else (AMPLITUDE, READING)
+    for key in ("time", "culture", *of_values):
+        for name in roles.keys.names(key):
+            if (key, name) in roles.keyed:
+                ledger.obey(key, name)
+            elif is_only_file or key == READING:
+                raise ledger.unknown(key, name)
+
+
+def _declared_part(sheets: list[Sheet], keys: LogKeys, ledger: Ledger) -> list[Sheet]:
     """The sheet of log.sheet, with the rows of log.rows."""
-    keys = ledger.keys
     names = [sheet.name for sheet in sheets]
     if keys.sheet is not None:
         if keys.sheet not in names:
@@ -80,7 +104,9 @@ def _declared_part(sheets: list[Sheet], ledger: Ledger) -> list[Sheet]:
     return parts
 
 
-def _tables(sheets: list[Sheet], content: Content) -> tuple[list[Sheet], list[Table]]:
+def _tables(
+    sheets: list[Sheet], roles_in: Callable[[Table], Roles], content: Content
+) -> tuple[list[Sheet], list[Table]]:
     """The sheets, of a text only that with its true delimiter, and the likeliest tables in them."""
     kind = content.kind
     is_text = sheets[0].delimiter is not None
@@ -97,21 +123,19 @@ def _tables(sheets: list[Sheet], content: Content) -> tuple[list[Sheet], list[Ta
     if not tables:
         raise InputError(_NO_TABLE if kind == READING else _NO_FORM.format(kind))
 
-    def rank(table: Table) -> int:
-        return Roles(table, kind, content.needs.names, content.ledger).rank
-
+    rank = {table: roles_in(table).rank for table in tables}
     if is_text:  # Rows that were appended to doses may have another delimiter.
-        likeliest = min(tables, key=lambda table: (rank(table), -len(table.columns)))
+        likeliest = min(tables, key=lambda table: (rank[table], -len(table.columns)))
         earliest = min(tables, key=lambda table: table.sheet.rows[table.span.start].number)
         sheets = [(likeliest if kind == READING else earliest).sheet]
         tables = [table for table in tables if table.sheet is sheets[0]]
-    best_rank = min(map(rank, tables))
-    best = [table for table in tables if rank(table) == best_rank]
+    best_rank = min(rank[table] for table in tables)
+    best = [table for table in tables if rank[table] == best_rank]
     neighbours = [table for table in tables if table.sheet is best[0].sheet]
     if kind != READING and max(len(best), len(neighbours)) > 1:
         raise InputError(f"holds several tables; give all its {kind}s one form")
     for table in neighbours:
-        if table not in best and rank(table) <= WITH_VALUES:
+        if table not in best and rank[table] <= WITH_VALUES:
             row = table.sheet.rows[table.span.start].number
             content.ledger.warnings.append(
                 f"row {row} heads another table of readings, which is left out;"
@@ -122,8 +146,8 @@ def _tables(sheets: list[Sheet], content: Content) -> tuple[list[Sheet], list[Ta
     return sheets, best
 
 
-def _choose_within(roles: Roles, channel: str) -> None:
-    """Keep the lines that name a channel, or else take the column that it heads as the readings."""
+def _of_channel(roles: Roles, channel: str, ledger: Ledger) -> Roles:
+    """The lines that name a channel, or else the column that it heads as the readings."""
     table = roles.table
     wanted = channel.casefold()
     naming = [column for column in table.columns if wanted in map(str.casefold, column.texts)]
@@ -131,10 +155,9 @@ def _choose_within(roles: Roles, channel: str) -> None:
     headed = [column for column in table.columns if column.is_among([channel])]
     if len(naming) == 1:
         is_its = np.array([text.casefold() == wanted for text in naming[0].texts])
-        roles.ledger.keep_lines(table, is_its, f"whose {naming[0]} is not {channel}")
-    elif naming:
+        return roles.on(ledger.keep_lines(table, is_its, f"whose {naming[0]} is not {channel}"))
+    if naming:
         raise InputError(f"log.channel={channel}: stands in {first_few(naming, 6)}; use log.where")
-    elif len(headed) == 1 and not roles.ledger.keys.reading:
-        roles.values = [Series(headed[0])]
-    else:
+    if len(headed) != 1 or roles.keys.reading:
         raise InputError(f"log.channel={channel}: names no block, column or cell of the table")
+    return replace(roles, keys=roles.keys.model_copy(update={READING: channel}))

@@ -8,49 +8,65 @@ import numpy as np
 from t4exp.errors import InputError
 from t4exp.lab.cells import is_number
 from t4exp.lab.header import READING
+from t4exp.lab.ledger import Ledger
 from t4exp.lab.roles import Roles
+from t4exp.lab.sheet import Row
+from t4exp.lab.table import Table
 
 _COMPARED = 3  # of a culture's earlier cells
 
 
-def distrust_last_row(roles: Roles) -> None:
-    """Empty a last row of readings that looks cut, refuse one of doses, and name one in doubt."""
+def without_cut_row(roles: Roles, ledger: Ledger) -> Table:
+    """Return the table, emptied of a last row that looks cut. Of doses, such a row is refused."""
     table = roles.table
     last = table.sheet.rows[-1]
-    end = len(last.values) - 1
-    values = [series.column for series in roles.values]
-    labels = roles.named("culture") or [one for one in table.columns if one.names_cultures]
-    in_last = [(one, line) for one in values for line in np.flatnonzero(one.rows == last.number)]
-    lacks_cells = any(one.indices[line] > end for one, line in in_last)
-    is_a_visit = not last.text(end) and not any(one.texts[line] for one, line in in_last)
-    is_cut = lacks_cells and not is_a_visit
-    is_in_doubt = False
-    for column in (*values, *roles.times, *labels, *roles.named("dilution")):
-        for line in np.flatnonzero((column.rows == last.number) & (column.indices == end)):
-            is_own = np.ones(line, bool)
-            for label in (one for one in labels if one is not column):
-                is_own &= np.array(label.texts[:line]) == label.texts[line]
-            earlier = [column.texts[k] for k in np.flatnonzero(is_own)[-_COMPARED:]]
-            kin = values if column in values else [column]
-            alike = {text for one in kin for text in one.texts[:line]}
-            text = column.texts[line]
-            is_cut |= _looks_cut(text, earlier, alike) if text else roles.kind != READING
-            follows_fractions = bool(earlier) and not any(map(str.isdecimal, earlier))
-            begins_another = column in labels and any(
-                one.startswith(text) for one in alike - {text}
-            )
-            is_in_doubt = begins_another or (text.isdecimal() and follows_fractions)
-
+    is_cut, is_in_doubt = _judge_last_cell(roles, last)
+    is_cut |= _lacks_values(roles, last)
     problem = f"row {last.number} has no line break after it, and may be half-written"
     if is_cut and roles.kind != READING:
         raise InputError(f"{problem}; end the line if it is whole")
     if is_cut or is_in_doubt:
         fate = "so it is left out" if is_cut else f"but its {last.texts[-1]} is used"
-        roles.ledger.warnings.append(f"{problem}, {fate}; end the line if it is whole")
-    if is_cut:
-        for column in table.columns:
-            pairs = zip(column.values, column.rows == last.number, strict=True)
-            column.become(replace(column, values=[None if cut else own for own, cut in pairs]))
+        ledger.warnings.append(f"{problem}, {fate}; end the line if it is whole")
+    if not is_cut:
+        return table
+    columns = [column.emptied(column.rows == last.number) for column in table.columns]
+    return replace(table, columns=columns)
+
+
+def _lacks_values(roles: Roles, last: Row) -> bool:
+    """A time with nothing after its delimiter is a visit, and lacks none."""
+    indices = [
+        k for own in roles.values for k in own.column.indices[own.column.rows == last.number]
+    ]
+    is_a_visit = not last.texts[-1] and not any(map(last.text, indices))
+    return max(indices, default=0) >= len(last.values) and not is_a_visit
+
+
+def _judge_last_cell(roles: Roles, last: Row) -> tuple[bool, bool]:
+    """Whether it looks cut, and whether it may be. Neither matters in a column that is not read."""
+    values = [series.column for series in roles.values]
+    labels = roles.named("culture") or [one for one in roles.table.columns if one.names_cultures]
+    for column in (*values, *roles.times, *labels, *roles.named("dilution")):
+        is_last = (column.rows == last.number) & (column.indices == len(last.values) - 1)
+        if is_last.any():
+            break
+    else:
+        return False, False
+    line = int(is_last.argmax())
+    text = column.texts[line]
+    if not text:
+        return roles.kind != READING, False
+
+    is_own = np.ones(line, bool)
+    for label in set(labels) - {column}:
+        is_own &= np.array(label.texts[:line]) == label.texts[line]
+    earlier = [column.texts[k] for k in np.flatnonzero(is_own)[-_COMPARED:]]
+    kin = values if column in values else [column]
+    alike = {own for one in kin for own in one.texts[:line]}
+    follows_fractions = text.isdecimal() and bool(earlier) and not any(map(str.isdecimal, earlier))
+    begins_another = column in labels and any(own.startswith(text) for own in alike - {text})
+    return _looks_cut(text, earlier, alike), follows_fractions or begins_another
 
 
 def _looks_cut(text: str, earlier: list[str], alike: set[str]) -> bool:

@@ -1,6 +1,6 @@
 """The `log.` keys, which settle what the reader cannot tell from a file."""
 
-from typing import Literal
+from typing import Literal, Self
 from zoneinfo import available_timezones
 
 from pydantic import ConfigDict, field_validator
@@ -54,6 +54,10 @@ class LogKeys(Settings):
     def given(self) -> list[str]:
         """The keys that the user has set."""
         return list(self.model_dump(exclude_defaults=True))
+
+    def without(self, *keys: str) -> Self:
+        """Return these keys with some unset."""
+        return self.model_copy(update=dict.fromkeys(keys))
 
     def names(self, key: str) -> list[str]:
         """Return every column, block or culture that a key names."""

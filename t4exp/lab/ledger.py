@@ -74,10 +74,10 @@ class Ledger:
             self._mark(table.sheet, others, _NAMED)
             self.say(f"left out {first_few_and_count(others, 100)}")
 
-    def keep_lines(self, table: Table, is_kept: Mask, why: str) -> None:
-        """Take a table's other lines out of it, and name them."""
+    def keep_lines(self, table: Table, is_kept: Mask, why: str) -> Table:
+        """Return a table of these lines, and name the others."""
         if is_kept.all():
-            return
+            return table
         if not is_kept.any():
             raise InputError(f"has no rows but those {why}")
         others = table[np.flatnonzero(~is_kept)].columns
@@ -86,8 +86,7 @@ class Ledger:
             self.say(f"left out the rows {ranges(others[0].rows)} {why}")
         else:
             self.say(f"left out the columns {ranges(others[0].indices + 1)} {why}")
-        for column in table.columns:
-            column.become(column[np.flatnonzero(is_kept)])
+        return table[np.flatnonzero(is_kept)]
 
     def without(self, record: Record, is_left_out: Mask, why: str) -> Record:
         """Return a record in which some values are missing, and name them. Their times stay."""

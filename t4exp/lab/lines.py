@@ -6,13 +6,13 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from t4exp.errors import InputError, nearest
-from t4exp.lab.half_written import distrust_last_row
+from t4exp.lab.half_written import without_cut_row
 from t4exp.lab.header import CULTURE, READING
 from t4exp.lab.keys import listed
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.log import MAX_CULTURES
 from t4exp.lab.remarks import culture_columns, medium_changes_in, tells_apart
-from t4exp.lab.roles import Roles, joined_time
+from t4exp.lab.roles import Roles
 from t4exp.lab.table import Column, any_filled
 from t4exp.lab.times import kind_of_time
 from t4exp.lab.wells import culture_named
@@ -23,29 +23,36 @@ _SAMPLED_LINES = 100
 _STRAY_MARKS = ".,;:?*`\0"
 
 
-def keep_entries(roles: Roles) -> list[Column]:
-    """Take out the lines that hold no entry, and return the columns that name cultures."""
+def keep_entries(roles: Roles, ledger: Ledger) -> Roles:
+    """Return the roles in the lines that hold entries."""
     table = roles.table
-    ledger = roles.ledger
-    for name, wanted in (ledger.keys.where or {}).items():
-        for column in roles.named("where", [] if roles.is_all_doses else [name]):
+    for name, wanted in (roles.keys.where or {}).items():
+        column = roles.on(table).keyed.get(("where", name))
+        if column:
             why = f"whose {column} is not {' or '.join(listed(wanted))}"
-            ledger.keep_lines(table, np.isin(column.texts, listed(wanted)), why)
+            table = ledger.keep_lines(table, np.isin(column.texts, listed(wanted)), why)
+            ledger.obey("where", name)
+    roles = roles.on(table)
     if not table.sheet.is_ended:
-        distrust_last_row(roles)
-    if roles.times:
-        ledger.keep_lines(table, _is_a_visit(roles), "with no time or value")
+        roles = roles.on(without_cut_row(roles, ledger))
+    if not roles.times:
+        return roles
+    return roles.on(ledger.keep_lines(roles.table, _is_a_visit(roles), "with no time or value"))
 
+
+def keep_named(roles: Roles, ledger: Ledger) -> tuple[Roles, list[Column]]:
+    """Return the roles in the lines that name their culture, and the columns in which they do."""
     labels = _labels(roles)
     is_named = any_filled(labels)
-    if is_named.any() and not is_named.all():
-        # An instrument's own rows, such as references, have a word that no culture's row has.
-        are_its_own = any(tells_apart(column, ~is_named) for column in roles.others)
-        is_lost = ~is_named & _says_something(roles)
-        if is_lost.any() and not (are_its_own and roles.kind == READING):
-            raise labels[0].cell(is_lost.argmax()).error("names no culture; fill it in")
-        ledger.keep_lines(table, is_named, f"with no {labels[0]}")
-    return labels
+    if is_named.all() or not is_named.any():
+        return roles, labels
+    # An instrument's own rows, such as references, have a word that no culture's row has.
+    are_its_own = any(tells_apart(column, ~is_named) for column in roles.others)
+    is_lost = ~is_named & _says_something(roles)
+    if is_lost.any() and not (are_its_own and roles.kind == READING):
+        raise labels[0].cell(is_lost.argmax()).error("names no culture; fill it in")
+    table = ledger.keep_lines(roles.table, is_named, f"with no {labels[0]}")
+    return roles.on(table), [table.columns[roles.table.columns.index(one)] for one in labels]
 
 
 def _is_a_visit(roles: Roles) -> Mask:
@@ -88,8 +95,7 @@ def _labels(roles: Roles) -> list[Column]:
         if len(pairs) > len({pair[1:] for pair in pairs}):
             channels = first_few(dict.fromkeys(column.texts), 12)
             raise InputError(f"has channels in {column}; set log.channel to one of {channels}")
-    moments = joined_time(roles.time_columns(roles.values[0])).texts
-    found = named or culture_columns(roles.others, moments)
+    found = named or culture_columns(roles.others, roles.time.texts)
     if not are_headed or named:
         return found
     if found and len(set(found[0].texts)) > 1:

@@ -2,17 +2,16 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from t4exp.errors import InputError
 from t4exp.lab.cells import clean, is_number
 from t4exp.lab.header import AMPLITUDE, READING, TARGET, Header, is_replicate_label
-from t4exp.lab.keys import COLUMN_KEYS, by_channel
-from t4exp.lab.ledger import Ledger
+from t4exp.lab.keys import COLUMN_KEYS, LogKeys, by_channel
 from t4exp.lab.remarks import is_remark
 from t4exp.lab.table import Column, Table, any_filled
 from t4exp.lab.times import holds_clock
@@ -40,56 +39,51 @@ class Series(NamedTuple):
         return bool(self.culture) and self.culture in (self.column.text, self.column.well)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Roles:
     """`kind` is what the file is read for, and `names` are the plant's own for each kind."""
 
     table: Table
     kind: str
     names: Mapping[str, Sequence[str]]
-    ledger: Ledger
-    is_all_doses: bool = False  # which advice wrote, and which needs no key
+    keys: LogKeys  # those that bear on this file
+    cultures: Collection[str]  # that the readings are known to have
 
-    def column(self, key: str, name: str) -> Column | None:
-        """Return the one that a key names: by its header, or in its own file by its number."""
+    def on(self, table: Table) -> Self:
+        """Return the roles in what is left of the table."""
+        return self if table is self.table else replace(self, table=table)
+
+    @cached_property
+    def keyed(self) -> dict[tuple[str, str], Column]:
+        """The column of each key and name in it. One that is not here may be in another file."""
+        pairs = [(key, name) for key in COLUMN_KEYS for name in self.keys.names(key)]
+        found = {pair: self._column(*pair) for pair in pairs}
+        return {pair: column for pair, column in found.items() if column}
+
+    def named(self, key: str) -> list[Column]:
+        """Return the columns that a key names."""
+        return [column for (own, _), column in self.keyed.items() if own == key]
+
+    def _column(self, key: str, name: str) -> Column | None:
+        """By its header, or in the key's own file by its number."""
         columns = self.table.columns
         matches = [column for column in columns if column.text == name]
         matches = matches or [column for column in columns if column.is_among([name])]
         if len(matches) > 1:
             raise InputError(f"log.{key}={name}: several columns have that header; give its number")
-        own_kind = AMPLITUDE if key == AMPLITUDE and self.ledger.keys.doses else READING
-        if name.isdecimal() and not matches and self.kind == own_kind and not self.is_all_doses:
+        own_kind = AMPLITUDE if key == AMPLITUDE and self.keys.doses else READING
+        if name.isdecimal() and not matches and self.kind == own_kind:
             matches = [column for column in columns if (column.indices == int(name) - 1).all()]
         return matches[0] if matches else None
-
-    def named(self, key: str, names: Sequence[str] | None = None) -> list[Column]:
-        """Return the columns that a key names. One that the table lacks may be in another file."""
-        keys = self.ledger.keys
-        is_only_file = key == READING or not (keys.doses or keys.targets)
-        columns = []
-        for name in keys.names(key) if names is None else names:
-            column = self.column(key, name)
-            if column:
-                self.ledger.obey(key, name)
-                columns.append(column)
-            elif is_only_file and key in ("time", "culture", READING, AMPLITUDE):
-                raise self.ledger.unknown(key, name)
-        return columns
 
     @cached_property
     def open(self) -> list[Column]:
         """The columns that no key has named."""
-        keys = self.ledger.keys
-        if self.is_all_doses:
-            return self.table.columns
-        own_keys = [key for key in COLUMN_KEYS if key != READING or self.kind == READING]
-        named = {self.column(key, name): key for key in own_keys for name in keys.names(key)}
-        ignored = keys.names("ignore")
-        if self.kind != READING:  # The readings' own amplitudes are ignored, and not these.
-            ignored = [name for name in ignored if not self.ledger.has_obeyed("ignore", name)]
-        for column, key in named.items():
-            if column and column.is_among(ignored) and key != "where":
+        ignored = self.keys.names("ignore")
+        for (key, _), column in self.keyed.items():
+            if column.is_among(ignored) and key != "where":
                 raise InputError(f"log.ignore={column.text}: log.{key} names that column too")
+        named = set(self.keyed.values())
         return [one for one in self.table.columns if one not in named and not one.is_among(ignored)]
 
     @cached_property
@@ -101,14 +95,9 @@ class Roles:
     @property
     def rank(self) -> int:
         """How surely this is the table that is wanted, by its headers. The surest is 0."""
-
-        def is_named(kind: str) -> bool:
-            names = [] if kind == TARGET else self.ledger.keys.names(kind)
-            return any(self.column(kind, name) for name in names)
-
         has_values = bool(self._labelled(self.kind))
-        has_amplitude = self.kind != READING or is_named(AMPLITUDE) or bool(self._amplitude_labels)
-        is_whole = is_named(self.kind) or (has_values and has_amplitude)
+        has_amplitude = self.kind != READING or self.named(AMPLITUDE) or self._amplitude_labels
+        is_whole = bool(self.named(self.kind) or (has_values and has_amplitude))
         wells = len(self.table.wells)
         names_cultures = any(column.names_cultures for column in self.open)
         return [is_whole, wells > 1, has_values, wells > 0 or names_cultures, True].index(True)
@@ -125,7 +114,7 @@ class Roles:
             headers = first_few(self.table.columns, 30)
             raise InputError(f"has no column time; name one in log.time, of {headers}")
         are_alike = len({column.text for column in times}) == 1
-        if len(times) < 2 or (are_alike and (self.ledger.keys.reading or self.ledger.keys.channel)):
+        if len(times) < 2 or (are_alike and (self.keys.reading or self.keys.channel)):
             return times
         clocks = [column for column in times if holds_clock(column.texts)]
         elapsed = [column for column in times if column.unit_h and column not in clocks]
@@ -140,6 +129,11 @@ class Roles:
             raise _ambiguous([one for one in self.open if one not in times], self.kind)
         raise _ambiguous(times, "time")
 
+    @cached_property
+    def time(self) -> Column:
+        """Each line's, as one column. With several channels it is the first one's."""
+        return joined_time(self.time_columns(self.values[0]))
+
     def time_columns(self, series: Series) -> tuple[Column, ...]:
         """Return those of `times` that belong to a column of values."""
         if len(self.times) < 2 or self.times[0].text != self.times[1].text:
@@ -153,7 +147,7 @@ class Roles:
         if self.kind != READING:
             return []
         labels = self._amplitude_labels
-        if self.ledger.keys.reading:  # That is of one culture.
+        if self.keys.reading:  # That is of one culture.
             labels = dict.fromkeys(labels, "")
         return self._declared(AMPLITUDE) or _each_of(labels, AMPLITUDE)
 
@@ -169,14 +163,20 @@ class Roles:
 
     def _declared(self, kind: str) -> list[Series]:
         """By a key; or else, where several channels are known, by their names."""
-        mapping = by_channel(getattr(self.ledger.keys, kind))
-        columns = {channel: self.named(kind, names) for channel, names in mapping.items()}
-        channels = self.names[kind] if not any(columns.values()) else []
-        if len(channels) > 1:
-            for name in channels:
-                spellings = [name, f"{kind}_{name}", f"{name}_raw"]
-                columns[name] = [column for column in self.open if column.is_among(spellings)]
-        return [Series(one, "", channel) for channel, own in columns.items() for one in own]
+        declared = [
+            Series(self.keyed[kind, name], "", channel)
+            for channel, names in by_channel(getattr(self.keys, kind)).items()
+            for name in names
+            if (kind, name) in self.keyed
+        ]
+        if declared or len(self.names[kind]) < 2:
+            return declared
+        return [
+            Series(column, "", name)
+            for name in self.names[kind]
+            for column in self.open
+            if column.is_among([name, f"{kind}_{name}", f"{name}_raw"])
+        ]
 
     def _labelled(self, kind: str) -> Labelled:
         names = [*self.names[kind], *(["dose"] if kind == self.kind == AMPLITUDE else [])]
@@ -250,8 +250,8 @@ class Roles:
 
     def _headed_as_cultures(self, owners: set[str]) -> tuple[list[Column], set[Column]]:
         """The columns that may be a culture's, and among them the wells and the named ones."""
-        keys = self.ledger.keys
-        named = {*keys.names("only"), *keys.names("blanks"), *owners, *self.ledger.cultures}
+        keys = self.keys
+        named = {*keys.names("only"), *keys.names("blanks"), *owners, *self.cultures}
         taken = {*self.times, *(series.column for series in self.amplitudes)}
         ignored_wells = [one for one in self.table.wells if one.is_among(keys.names("ignore"))]
         free = {*self.open, *ignored_wells} - taken

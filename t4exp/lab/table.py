@@ -35,10 +35,10 @@ class Column(Header):
         values = [self.values[line] for line in lines.tolist()]
         return replace(self, values=values, rows=self.rows[lines], indices=self.indices[lines])
 
-    def become(self, other: Self) -> None:
-        """Take another's cells, and stay the column that has been given a role."""
-        vars(self).pop("texts", None)
-        vars(self).update(vars(other))
+    def emptied(self, is_emptied: Mask) -> Self:
+        """Return the column with nothing in these lines."""
+        pairs = zip(self.values, is_emptied, strict=True)
+        return replace(self, values=[None if empty else value for value, empty in pairs])
 
     @cached_property
     def texts(self) -> list[str]:
