@@ -11,7 +11,7 @@ from t4exp.lab.header import AMPLITUDE
 from t4exp.lab.record import grouped
 from t4exp.lab.sheet import Row
 from t4exp.lab.wells import spelling_of
-from t4exp.settings import Array
+from t4exp.settings import Array, Mask
 from t4exp.units import SECONDS_PER_HOUR
 
 _OTHER_COLUMNS = "begins a row like those of next_doses.csv; give the file its columns"
@@ -23,33 +23,44 @@ def refuse_appended(given: Content, cultures: Collection[str], visits_h: Array) 
     """Refuse a row of an hour, a culture and a number, which the file would read otherwise."""
     (table,) = given.tables
     record = given.records[AMPLITUDE]
-    time_at, value_at = (own[0].indices[0] for own in (record.time_column, record.column))
-    is_alike = (time_at, value_at) == (0, 2) and len(set(record.column)) == 1
-    if is_alike and (given.start or given.time_unit_h in (None, 1.0)):
+    time_at = record.time_column[0].indices[0]
+    value_at = record.column[0].indices[0]
+    has_our_columns = (time_at, value_at) == (0, 2) and len(set(record.column)) == 1
+    unit_h = given.timeline.unit_h or 1.0
+    if has_our_columns and (given.start or unit_h == 1):
         return
+
     spellings = set(map(spelling_of, cultures))
     body = table.sheet.rows[table.span.start + 1 :]
     rows = [row for row in body if _is_a_dose(row, spellings)]
-    visits_s = set((SECONDS_PER_HOUR * visits_h).round().tolist())
-    unit_h = given.time_unit_h or 1.0
+    hours = np.array([float(row.text(0)) for row in rows])  # if they are ours
+    has_point = np.array(["." in row.text(0) for row in rows], bool)
+    is_at_a_visit = np.isin(
+        (SECONDS_PER_HOUR * hours).round(), (SECONDS_PER_HOUR * visits_h).round()
+    )
+    if has_our_columns:
+        may_be_ours = has_point | (is_at_a_visit & (unit_h < 1))
+        is_suspect = may_be_ours & _is_out_of_place(rows, hours, unit_h, visits_h)
+        if "." not in body[0].text(0):
+            is_suspect |= np.array([row.text(0).endswith(".0") for row in rows], bool)
+    else:
+        is_suspect = is_at_a_visit | (value_at > 0)
+    is_suspect &= (hours > 0) & (hours <= visits_h[-1] + 1 / SECONDS_PER_HOUR)
+    if is_suspect.any():
+        row = rows[is_suspect.argmax()]
+        cause = _OTHER_UNIT if has_our_columns else _OTHER_COLUMNS
+        raise Cell(row.number, "column 1", row.values[0]).error(f"{cause}, {_USE_ALL_DOSES}")
+
+
+def _is_out_of_place(rows: list[Row], numbers: Array, unit_h: float, visits_h: Array) -> Mask:
+    """In the file's own unit, does a time run back, or lie where no dose of its culture would?"""
     furthest_h = visits_h[-1] + 2 * np.diff(visits_h).max(initial=0.0)  # that a schedule reaches
+    is_odd = (numbers * unit_h > visits_h[-1]) & (unit_h > 1)
     for lines in grouped(spelling_of(row.text(1)) for row in rows).values():
-        numbers = np.array([float(rows[line].text(0)) for line in lines])
-        runs_back = numbers < np.maximum.accumulate(numbers)
-        is_implausible = (
-            numbers.max() <= furthest_h if unit_h < 1 else numbers * unit_h > visits_h[-1]
-        )
-        is_odd = runs_back | is_implausible
-        for k in np.flatnonzero((numbers > 0) & (numbers <= visits_h[-1] + 1 / SECONDS_PER_HOUR)):
-            row = rows[lines[k]]
-            cell = Cell(row.number, "column 1", row.values[0])
-            is_at_a_visit = round(SECONDS_PER_HOUR * numbers[k]) in visits_s
-            if not is_alike and (is_at_a_visit or value_at):
-                raise cell.error(f"{_OTHER_COLUMNS}, {_USE_ALL_DOSES}")
-            may_be_ours = "." in cell.text or (is_at_a_visit and unit_h < 1)
-            is_respelled = cell.text.endswith(".0") and "." not in body[0].text(0)
-            if is_alike and may_be_ours and (is_odd[k] or is_respelled):
-                raise cell.error(f"{_OTHER_UNIT}, {_USE_ALL_DOSES}")
+        own = numbers[lines]
+        is_odd[lines] |= own < np.maximum.accumulate(own)
+        is_odd[lines] |= unit_h < 1 and own.max() <= furthest_h
+    return is_odd
 
 
 def _is_a_dose(row: Row, spellings: Collection[str]) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from t4exp.lab.entries import Needs
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.log import MAX_TIMES
-from t4exp.lab.record import Record
+from t4exp.lab.record import Record, mean_by
 from t4exp.settings import Array
 from t4exp.units import MINUTES_PER_HOUR, ROUNDING_H
 
@@ -18,8 +18,7 @@ MOST_BINS = 1000  # of those that the reader chooses
 
 def width_min_for(all_times_h: Iterable[Array], needs: Needs, ledger: Ledger) -> float | None:
     """Return that of log.bin_min; or else one for all cultures, if any has too many times."""
-    ledger.obey("bin_min")
-    width_min = ledger.keys.bin_min
+    width_min = ledger.take("bin_min")
     spans_h = [np.ptp(own) for own in all_times_h if len(np.unique(own)) > MAX_TIMES]
     if not width_min and spans_h and needs.for_a_model:
         least_min = MINUTES_PER_HOUR * max(spans_h) / MOST_BINS
@@ -38,13 +37,9 @@ def binned(record: Record, width_min: float, jumps_h: Array) -> Record:
     hours = record.time_h - ROUNDING_H
     numbers = np.ceil(hours * MINUTES_PER_HOUR / width_min) + np.searchsorted(jumps_h, hours)
     _, firsts, bins = np.unique(numbers, return_index=True, return_inverse=True)
-
-    def mean(values: Array) -> Array:
-        return np.bincount(bins, values) / np.bincount(bins)
-
-    bounds = np.sign(mean(record.bound)).astype(int)  # A mean with a bound in it is a bound.
-    times_h = np.round(mean(record.time_h), 12)
-    return replace(record[firsts], time_h=times_h, value=mean(record.value), bound=bounds)
+    bounds = np.sign(mean_by(bins, record.bound)).astype(int)  # A mean of a bound is a bound.
+    times_h = np.round(mean_by(bins, record.time_h), 12)
+    return replace(record[firsts], time_h=times_h, value=mean_by(bins, record.value), bound=bounds)
 
 
 def mean_amplitudes(changes_h: Array, amplitudes: Array, times_h: Array) -> Array:

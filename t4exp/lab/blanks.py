@@ -1,14 +1,15 @@
 """Takes the blanks from all other readings, which removes the sensor's bias and drift."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 import numpy as np
 
+from t4exp.control.outliers import SD_PER_MEDIAN_DEVIATION
 from t4exp.errors import InputError
 from t4exp.lab.cells import EXACT
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.log import usual_gap_h
-from t4exp.lab.record import Record
+from t4exp.lab.record import Record, mean_by
 from t4exp.settings import Array
 from t4exp.units import ROUNDING_H
 from t4exp.wording import first_few, first_few_and_count
@@ -38,21 +39,20 @@ def _of_one_channel(record: Record, blanks: Collection[str], ledger: Ledger) -> 
         record[is_blank], record.bound[is_blank] != EXACT, "of blanks that are bounds"
     )
     hours, at = np.unique(others.time_h, return_inverse=True)
-    courses = {}
+    courses = []
     noise_sd = 0.0
     for name in blanks:
         own = of_blanks[(of_blanks.culture == name) & of_blanks.has_value]
         if not own:
             raise InputError(f"log.blanks={name}: has no reading")
         times_h, places = np.unique(own.time_h, return_inverse=True)
-        means = np.bincount(places, own.value) / np.bincount(places)
+        means = mean_by(places, own.value)
         reach_h = max(usual_gap_h(times_h), _REACH_IN_GAPS * gap_h, _LEAST_REACH_H) + ROUNDING_H
         is_near = (times_h[0] - reach_h <= hours) & (hours <= times_h[-1] + reach_h)
-        courses[name] = np.where(is_near, np.interp(hours, times_h, means), np.nan)
-        if len(means) > 2:  # Second differences hold no drift.
-            noise_sd += np.median(np.abs(np.diff(means, 2))) / (0.6745 * np.sqrt(6)) / len(blanks)
+        courses.append(np.where(is_near, np.interp(hours, times_h, means), np.nan))
+        noise_sd += _noise_sd(means) / len(blanks)
 
-    levels = np.ma.masked_invalid(list(courses.values()))
+    levels = np.ma.masked_invalid(courses)
     mean = levels.mean(axis=0).filled(np.nan)[at]
     is_lost = np.isnan(mean) & others.has_value
     if is_lost.any():
@@ -64,15 +64,26 @@ def _of_one_channel(record: Record, blanks: Collection[str], ledger: Ledger) -> 
     others = ledger.without(others, is_lost, "with no blank")
     others = others.with_values(others.value - mean)
     signal = np.median(np.abs(others.value[others.has_value])) if others.has_value.any() else 0.0
-    _name_disagreeing(courses, max(_DISAGREEING_SHARE * signal, _DISAGREEING_SD * noise_sd), ledger)
+    _name_disagreeing(
+        blanks, levels, max(_DISAGREEING_SHARE * signal, _DISAGREEING_SD * noise_sd), ledger
+    )
     return others
 
 
-def _name_disagreeing(courses: Mapping[str, Array], limit: float, ledger: Ledger) -> None:
-    levels = np.ma.masked_invalid(list(courses.values()))
+def _noise_sd(readings: Array) -> float:
+    """Second differences hold no drift, and six times the variance."""
+    if len(readings) < 3:
+        return 0.0
+    return SD_PER_MEDIAN_DEVIATION * np.median(np.abs(np.diff(readings, 2))) / np.sqrt(6)
+
+
+def _name_disagreeing(
+    blanks: Collection[str], levels: np.ma.MaskedArray, limit: float, ledger: Ledger
+) -> None:
     distances = np.abs(levels - np.ma.median(levels, axis=0)).filled(0.0).max(axis=1)
-    distances *= 2 if len(courses) == 2 else 1  # Of two, each is half way from their median.
-    names = [name for name, distance in zip(courses, distances, strict=True) if distance > limit]
+    if len(blanks) == 2:  # Each is only half way from their median.
+        distances *= 2
+    names = [name for name, distance in zip(blanks, distances, strict=True) if distance > limit]
     if names:
         ledger.warnings.append(
             f"the blanks disagree, {first_few_and_count(names, 12)} by up to {distances.max():.3g};"

@@ -13,7 +13,7 @@ from t4exp.lab.header import AMPLITUDE, READING, REPLICATE
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.log import MAX_TIME_H
 from t4exp.lab.record import Record
-from t4exp.settings import Array
+from t4exp.settings import Array, Indices
 from t4exp.units import ROUNDING_H
 
 _OVERLAP_OF_A_RESET = 3  # times; fewer may be rows that were entered late
@@ -31,8 +31,7 @@ class Clock:
     def of(cls, data: Content, doses: Doses) -> Self:
         """Under timestamps, an earlier dose moves hour 0 of all that are first read at one time."""
         firsts_h = data.firsts_h
-        start_h = data.ledger.keys.start_h
-        data.ledger.obey("start_h")
+        start_h = data.ledger.take("start_h")
         zero_of = {first_h: first_h + (start_h or 0.0) for first_h in firsts_h.values()}
         if doses.start and start_h is None:
             for name in firsts_h.keys() & doses.by_culture.keys():
@@ -79,23 +78,25 @@ def check_order(data: Content) -> None:
         for own in of_culture.by("column").values():
             steps_h = np.diff(own.time_h)
             back = np.flatnonzero(steps_h <= 0 if data.is_export else steps_h < 0) + 1
-            if len(back):
-                ledger.obey("sort")
-                ledger.say("time runs back, so the rows are sorted")
-            if len(back) and not (may_repeat or (steps_h < 0).all()):
+            if not len(back):
+                continue
+            ledger.obey("sort")
+            ledger.say("time runs back, so the rows are sorted")
+            if not may_repeat and not (steps_h < 0).all():
                 _refuse_step_back(own, back[0] if data.is_export else _reset(own.time_h, back))
 
 
-def _reset(hours: Array, back: Array) -> int | None:
+def _reset(hours: Array, back: Indices) -> int | None:
     """The first of the steps back from which times come again that the rows before had passed."""
     is_newest_first = (np.diff(hours) <= 0).all()
     is_shuffled = len(back) > max(3, len(np.unique(hours)) / 5)
     if is_newest_first or is_shuffled:
         return None
-    for before, (start, stop) in zip([0, *back], pairwise([*back, len(hours)]), strict=False):
-        overtaken = {hour for hour in hours[before:start] if hour >= hours[start]}
-        repeated = {hour for hour in hours[start:stop] if hour <= hours[start - 1]}
-        starts_again = hours[start] <= hours[0] and hours[start] in overtaken
+    stretches = np.split(hours, back)
+    for start, (before, after) in zip(back, pairwise(stretches), strict=True):
+        overtaken = set(before[before >= after[0]])
+        repeated = set(after[after <= before[-1]])
+        starts_again = after[0] <= hours[0] and after[0] in overtaken
         goes_on = starts_again or len(repeated) >= _OVERLAP_OF_A_RESET
         if goes_on and len(overtaken) >= _OVERLAP_OF_A_RESET:
             return int(start)

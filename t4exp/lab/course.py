@@ -32,6 +32,8 @@ class Courses:
         """Return the log of two records that count from hour 0, as the file's last time does."""
         are_amounts = self.needs.bolus_h > 0
         times_h = self._visits_h(np.unique(readings.time_h), last_h)
+        if self.ledger.keys.doses is None:
+            _require_amplitudes(doses)
         doses = self._until_now(doses, times_h)
         emptied_h = np.union1d(*(own.time_h[own.medium_changed] for own in (readings, doses)))
         by_input = [doses[(doses.channel == name) & doses.has_value] for name in self.inputs]
@@ -59,11 +61,11 @@ class Courses:
     def _visits_h(self, times_h: Array, last_h: float) -> Array:
         """A culture that has missed a visit goes on to the last, if log.doses tells its doses."""
         gap_h = usual_gap_h(times_h) or SAME_START_H
-        # Within its cycle, an instrument is still reading the other cultures.
-        slack_h = max(min(0.99 * gap_h, SAME_START_H), gap_h / 2)
-        if not (times_h[-1] + slack_h < last_h <= MAX_TIME_H and self.ledger.keys.doses):
+        sweep_h = min(0.99 * gap_h, SAME_START_H)  # in which an instrument reads all its cultures
+        has_missed_one = last_h > times_h[-1] + max(sweep_h, gap_h / 2)
+        if not has_missed_one or last_h > MAX_TIME_H or not self.ledger.keys.doses:
             return times_h
-        self.ledger.count("cultures whose rows stop early, and that go on to the last time", [True])
+        self.ledger.count("cultures whose rows stop early, and that go on to the last time")
         return np.append(times_h, round(last_h, 12))
 
     def _until_now(self, doses: Record, times_h: Array) -> Record:
@@ -110,11 +112,21 @@ class Courses:
                 column[-1] = np.nan  # A log may leave its last amplitude open.
         amplitudes = np.column_stack(columns or [np.full(len(every_h), np.nan)])
 
-        if needs.for_a_model and len(every_h) > _MOST_TIMES_WITH_DOSES:
+        if not needs.for_a_model:
+            return every_h, amplitudes
+        if len(every_h) > _MOST_TIMES_WITH_DOSES:
             raise InputError(
                 f"a culture's readings and doses have {len(every_h):,} times, and the limit is"
                 f" {_MOST_TIMES_WITH_DOSES:,}; widen log.bin_min, or log a rate for the boluses"
             )
-        if needs.for_a_model:
-            require_whole_boluses(every_h, np.abs(amplitudes).max(axis=1), needs.bolus_h)
+        require_whole_boluses(every_h, np.abs(amplitudes).max(axis=1), needs.bolus_h)
         return every_h, amplitudes
+
+
+def _require_amplitudes(own: Record) -> None:
+    """A log that has its own has one at each time from hour 0 on, but for the last."""
+    is_lacking = (own.time_h >= 0) & (own.time_h < own.time_h.max(initial=0.0)) & ~own.has_value
+    if is_lacking.any():
+        raise own.cell(is_lacking.argmax()).error(
+            "gives no amplitude; write 0 for none, or repeat one that is held"
+        )

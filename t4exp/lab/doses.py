@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import datetime
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from t4exp.lab.appended import refuse_appended
 from t4exp.lab.entries import Content
 from t4exp.lab.header import AMPLITUDE, READING
 from t4exp.lab.record import Record
+from t4exp.lab.timeline import are_comparable, hours_between
 from t4exp.lab.wells import CONTROL, culture_named, place_of
 from t4exp.settings import Array, Indices
 from t4exp.units import SECONDS_PER_HOUR
@@ -45,10 +46,9 @@ class Doses:
 
 
 def own_doses(data: Content) -> Doses:
-    """Return those beside a log's readings. With no log.doses, all times but the last have one."""
-    keys = data.ledger.keys
+    """Return those beside a log's readings."""
     if AMPLITUDE not in data.records:
-        if data.needs.for_a_model and keys.doses is None:
+        if data.needs.for_a_model and data.ledger.keys.doses is None:
             raise InputError(
                 "has no column amplitude; name it in log.amplitude, or their file in log.doses"
             )
@@ -56,20 +56,13 @@ def own_doses(data: Content) -> Doses:
     readings = data.records[READING].by("culture")
     found = data.records[AMPLITUDE].by("culture")
     by_culture = {}
-    for name, first_h in data.firsts_h.items():
+    for name in data.firsts_h:
         own = found.get(name, readings[name])
         if CONTROL.fullmatch(name) and not (name in found and own.has_value.any()):
-            data.ledger.count("control cultures with no amplitude, taken as 0", [True])
+            data.ledger.count("control cultures with no amplitude, taken as 0")
             own = own.with_values(np.zeros(len(own)))
-        own = _in_order(own, "if they are two cultures, name their column in log.culture")
-        is_needed = own.time_h < own.time_h[-1]
-        is_needed &= keys.start_h is None or own.time_h >= first_h + keys.start_h
-        is_lacking = is_needed & ~own.has_value
-        if is_lacking.any() and keys.doses is None:
-            raise own.cell(is_lacking.argmax()).error(
-                "gives no amplitude; write 0 for none, or repeat one that is held"
-            )
-        by_culture[name] = own
+        remedy = "if they are two cultures, name their column in log.culture"
+        by_culture[name] = _in_order(own, remedy)
     return Doses(by_culture, data.units[AMPLITUDE], data.start)
 
 
@@ -131,12 +124,12 @@ def placed(given: Content, data: Content) -> Doses:
     doses = Doses(by_culture, given.units[given.kind])
     if not given.start:
         return doses
-    if data.start is None or (data.start.tzinfo is None) != (given.start.tzinfo is None):
+    if not are_comparable(data.start, given.start):
         raise InputError(
             "has timestamps, but the readings have none, or only one file names its zone;"
             " set log.zone, or give its times in hours, as time_h"
         )
-    ahead_h = (given.start - data.start) / timedelta(hours=1)
+    ahead_h = hours_between(data.start, given.start)
     if ahead_h < -_SWAPPED_DATE_H and data.ledger.keys.day_first is None:
         raise InputError(
             f"begins {-ahead_h:,.0f} h before the readings; if that is so, or if day and month were"

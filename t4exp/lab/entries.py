@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from dataclasses import replace
+from datetime import datetime
 from functools import cached_property, partial
 from itertools import chain
 from typing import NamedTuple
@@ -13,17 +13,14 @@ import numpy as np
 from t4exp.errors import InputError
 from t4exp.lab.beside import remarks_of, with_remarks
 from t4exp.lab.cells import EXACT, Cell, Marks, amplitude_in, marks_of, number, reading
-from t4exp.lab.durations import Clues
-from t4exp.lab.header import AMPLITUDE, READING, TARGET, UNITS_H
-from t4exp.lab.keys import LogKeys
+from t4exp.lab.header import AMPLITUDE, READING, TARGET
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.lines import chosen_cultures, keep_entries, keep_named, names_in
 from t4exp.lab.record import Record, grouped, whose
 from t4exp.lab.roles import Roles, Series, joined_time
 from t4exp.lab.table import Column, Table
-from t4exp.lab.times import clues_of, kind_of_time, read_times
+from t4exp.lab.timeline import Timeline
 from t4exp.lab.wells import culture_named
-from t4exp.settings import Array
 from t4exp.units import ROUNDING_H
 from t4exp.wording import first_few_and_count
 
@@ -45,25 +42,24 @@ class Needs(NamedTuple):
         return {READING: self.outputs, AMPLITUDE: self.inputs, TARGET: ()}
 
 
-@dataclass
 class Content:
     """What a file holds, as its tables are added."""
 
-    kind: str
-    needs: Needs
-    ledger: Ledger
-    records: dict[str, Record] = field(default_factory=dict)  # by the kind of their values
-    units: dict[str, str] = field(default_factory=dict)  # likewise
-    tables: list[Table] = field(default_factory=list)
-    spans_h: list[tuple[float, float]] = field(default_factory=list)  # of all but ignored cultures
-    time_unit_h: float | None = None  # of a time that is a plain number
-    is_export: bool = False  # An instrument wrote it, in order.
-    _starts: list[datetime | None] = field(default_factory=list)
+    def __init__(self, kind: str, needs: Needs, ledger: Ledger) -> None:
+        self.kind = kind
+        self.needs = needs
+        self.ledger = ledger
+        self.timeline = Timeline(needs.window_h, ledger)
+        self.records: dict[str, Record] = {}  # by the kind of their values
+        self.units: dict[str, str] = {}  # likewise
+        self.tables: list[Table] = []
+        self.is_export = False  # An instrument wrote it, in order.
+        self._spans_h: list[tuple[float, float]] = []  # of all but ignored cultures
 
     @property
     def start(self) -> datetime | None:
         """Hour 0 of its clock, if it has timestamps."""
-        return self._starts[0] if self._starts else None
+        return self.timeline.start
 
     @property
     def blanks(self) -> list[str]:
@@ -85,53 +81,50 @@ class Content:
 
     def last_visit_h(self, ending_h: float) -> float:
         """Return the last time of any culture that had begun when one ended."""
-        return max([ending_h, *(last for first, last in self.spans_h if first <= ending_h)])
+        return max([ending_h, *(last for first, last in self._spans_h if first <= ending_h)])
 
     def add(self, roles: Roles, channel: str = "") -> None:
         """Take in a table, whose readings are of the plant's `channel` if that is given."""
-        roles, labels = keep_named(keep_entries(roles, self.ledger), self.ledger)
+        roles = keep_entries(roles, self.ledger)
+        roles, labels = keep_named(roles, self.ledger)
         owners = names_in(labels, len(roles.table))
-        values, chosen = self._chosen(roles.values, owners)
-        if not values:
-            raise InputError(f"the keys leave no culture in the block '{roles.table.label}'")
+        values, chosen = self._chosen(roles, owners)
         values = [series._replace(channel=series.channel or channel) for series in values]
-        by_kind = {AMPLITUDE: _of_each_culture(roles.amplitudes, values), self.kind: values}
-        times = {series: roles.time_columns(series) for series in chain(*by_kind.values())}
-        read = {*(series.column for series in times), *chain(*times.values())}
+        amplitudes = _of_each_culture(roles.amplitudes, values)
+
+        times = {series: roles.time_columns(series) for series in (*amplitudes, *values)}
+        read = {series.column for series in times}.union(*times.values())
         marks = self._marks(roles, [*read, *roles.named("dilution")])
-        lines = {
-            own: self._lines(own, owners, roles, marks) for own in dict.fromkeys(times.values())
-        }
+        clocks = dict.fromkeys(times.values())
+        lines = {own: self._lines(own, owners, roles, marks) for own in clocks}
         remarks = remarks_of(roles, {*read, *labels}, owners, marks, self.ledger)
 
-        for kind in filter(by_kind.get, by_kind):
-            parts = [self.records[kind]] if kind in self.records else []
-            for series in by_kind[kind]:
-                entries = with_remarks(lines[times[series]], remarks, series.culture)
-                entries = entries.of_series(*series)
-                entries = entries[[name in chosen for name in entries.culture]]
-                parts.append(self._with_values(entries, kind, marks, bool(roles.times)))
-            self.records[kind] = Record.joined(parts)
-            self._note_columns(kind, by_kind[kind])
+        def entries_of(series: Series, kind: str) -> Record:
+            entries = with_remarks(lines[times[series]], remarks, series.culture).of_series(*series)
+            entries = entries[[name in chosen for name in entries.culture]]
+            return self._with_values(entries, kind, marks, is_timed=bool(roles.times))
+
+        if amplitudes:
+            self._keep(AMPLITUDE, {one: entries_of(one, AMPLITUDE) for one in amplitudes})
+        self._keep(self.kind, {one: entries_of(one, self.kind) for one in values})
         if labels:
             self.ledger.say(f"cultures from {' with '.join(map(str, labels))}")
-        self.tables.append(roles.table)
-        for own in lines.values():
-            for name, at in grouped(owners).items():
-                if not culture_named(name, self.ledger.keys.names("ignore")):
-                    self.spans_h.append((own.time_h[at].min(), own.time_h[at].max()))
-        self.is_export = not roles.amplitudes and all(series.is_bare for series in values)
         self.ledger.use(roles.table, {*read, *labels, *(remark.column for remark in remarks)})
+        self.tables.append(roles.table)
+        self.is_export = not amplitudes and all(series.is_bare for series in values)
 
-    def _chosen(self, values: list[Series], owners: list[str]) -> tuple[list[Series], set[str]]:
+    def _chosen(self, roles: Roles, owners: list[str]) -> tuple[list[Series], set[str]]:
         """The series and the cultures that the keys keep."""
         distinct = list(dict.fromkeys(owners))
-        names = {one: [whose(owner, one.culture) for owner in distinct] for one in values}
+        names = {one: [whose(owner, one.culture) for owner in distinct] for one in roles.values}
         if self.kind != READING:
-            return values, set(chain(*names.values()))
+            return roles.values, set(chain(*names.values()))
         self.ledger.cultures |= dict.fromkeys(chain(*names.values()))
         chosen = chosen_cultures(self.ledger)
-        return [series for series in values if not chosen.isdisjoint(names[series])], chosen
+        values = [series for series, own in names.items() if not chosen.isdisjoint(own)]
+        if not values:
+            raise InputError(f"the keys leave no culture in the block '{roles.table.label}'")
+        return values, chosen
 
     def _marks(self, roles: Roles, columns: Sequence[Column]) -> Marks:
         """log.decimal is the readings' own, and holds for another file only if that shows none."""
@@ -147,44 +140,15 @@ class Content:
     def _lines(
         self, times: Sequence[Column], owners: list[str], roles: Roles, marks: Marks
     ) -> Record:
-        """An entry for each line, with its time on the file's one clock, and no value yet."""
-        hours = np.zeros(len(owners))
+        """An entry for each line, with its time and no value yet."""
         if not times:
-            return Record.of_lines(hours, owners, roles.values[0].column)
+            return Record.of_lines(np.zeros(len(owners)), owners, roles.values[0].column)
         time = joined_time(times)
-        keys = self.ledger.keys
-        if self.kind != READING and time.unit_h:  # log.time_unit is the readings' own.
-            keys = keys.model_copy(update={"time_unit": None})
-        clues = clues_of(time, keys, self.needs.window_h)._replace(is_elapsed=not roles.amplitudes)
-        if roles.table.sheet.rows[0].text(0).startswith("##BLOCKS") and not keys.time_unit:
-            clues = clues._replace(unit_h=UNITS_H["min"])  # SoftMax Pro writes 0:30 for 30 s.
-        self.time_unit_h = clues.unit_h
-
-        # Dates explain each other, but durations only by their order within a culture.
-        is_whole = self.kind != READING or kind_of_time(time.texts[0]) == "date"
-        known: dict[tuple[object, ...], Array] = {}
-        for lines in grouped([""] * len(owners) if is_whole else owners).values():
-            own = time[lines]
-            if tuple(own.values) not in known:
-                known[tuple(own.values)] = self._hours(own, clues, marks, keys)
-            hours[lines] = known[tuple(own.values)]
-        for key in ("zone", "day_first") if self.start else ("time_unit",):
-            if getattr(keys, key) is not None:
-                self.ledger.obey(key)
+        hours = self.timeline.hours(time, owners, roles, marks)
+        for name, own in grouped(owners).items():
+            if not culture_named(name, self.ledger.keys.names("ignore")):
+                self._spans_h.append((hours[own].min(), hours[own].max()))
         return Record.of_lines(hours, owners, time)
-
-    def _hours(self, time: Column, clues: Clues, marks: Marks, keys: LogKeys) -> Array:
-        cells = {value: time.cell(lines[0]) for value, lines in grouped(time.values).items()}
-        found = read_times(list(cells.values()), clues, marks, keys)
-        self.ledger.say(f"time from {time}, {found.form}")
-        self._starts.append(found.start)
-        if len({own and bool(own.tzinfo) for own in (found.start, self.start)}) > 1:
-            raise time.cell(0).error("differs from the first time in its kind, or in naming a zone")
-        shift_h = (
-            (found.start - self.start) / timedelta(hours=1) if found.start and self.start else 0
-        )
-        hour_of = dict(zip(cells, found.hours, strict=True))
-        return np.array([hour_of[value] for value in time.values]) + shift_h
 
     def _with_values(self, entries: Record, kind: str, marks: Marks, is_timed: bool) -> Record:
         column = entries.column[0][entries.line]
@@ -217,14 +181,16 @@ class Content:
         self.ledger.count("readings that are bounds", bound != EXACT)
         return replace(entries, value=value, bound=bound.astype(int))
 
-    def _note_columns(self, kind: str, series: Sequence[Series]) -> None:
+    def _keep(self, kind: str, series: Mapping[Series, Record]) -> None:
+        earlier = [self.records[kind]] if kind in self.records else []
+        self.records[kind] = Record.joined([*earlier, *series.values()])
         columns = list(dict.fromkeys(one.column for one in series))
         labelled = [one.column for one in series if not one.is_bare]
         units = {column.unit.casefold(): column.unit for column in labelled if column.unit}
         if len(units) > 1 and len({one.channel for one in series}) == 1:
             both = " and ".join(units.values())
             raise InputError(f"its {kind}s are in {both}; convert them, or keep one")
-        is_one_unit = len(units) == 1 and kind not in self.units
+        is_one_unit = len(units) == 1 and not earlier
         self.units[kind] = min(units.values()) if is_one_unit else ""
         are_replicates = len({(one.culture, one.channel) for one in series}) < len(series)
         how = " as replicates" if are_replicates else ""

@@ -93,8 +93,7 @@ def _declared_part(sheets: list[Sheet], keys: LogKeys, ledger: Ledger) -> list[S
         sheets = [sheets[names.index(keys.sheet)]]
     if keys.rows is None:
         return sheets
-    first, last = keys.rows
-    ledger.obey("rows")
+    first, last = ledger.take("rows")
     ledger.say(f"left out all but the rows {first} to {last}")
     parts = []
     for sheet in sheets:

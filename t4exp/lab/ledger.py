@@ -4,6 +4,7 @@ import difflib
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -44,13 +45,18 @@ class Ledger:
         """Add to the latest sentence, once."""
         self._sentences[-1][text] = None
 
-    def count(self, what: str, flags: Mask | Sequence[bool]) -> None:
-        """Add to a number that ends the account."""
+    def count(self, what: str, flags: Mask | Sequence[bool] | bool = True) -> None:
+        """Add one, or one for each flag that is set, to a number that ends the account."""
         self._counts[what] += int(np.sum(flags))
 
     def obey(self, key: str, name: str = "") -> None:
         """Note that a key has acted, or one of the names in it."""
         self._obeyed.add((key, name))
+
+    def take(self, key: str) -> Any:
+        """Return a key's value to the step that obeys it."""
+        self.obey(key)
+        return getattr(self.keys, key)
 
     def has_obeyed(self, key: str, name: str) -> bool:
         """Return whether a name in a key has acted so far."""
@@ -151,8 +157,10 @@ class Ledger:
                 unseen = np.flatnonzero(states[index] == _UNSEEN).tolist()
                 strays += [(row.number, k + 1) for k in unseen if is_number(row.text(k))]
             else:
-                goes_on = whole_rows[-1:] == [sheet.rows[index - 1].number]  # over empty lines
-                whole_rows += range(whole_rows[-1] + 1 if goes_on else row.number, row.number + 1)
+                above = sheet.rows[index - 1].number
+                if above in whole_rows[-1:]:  # A range goes on over empty lines.
+                    whole_rows += range(above + 1, row.number)
+                whole_rows.append(row.number)
         if whole_rows:
             self.say(f"left out the rows {ranges(whole_rows)}, around the table")
         if strays:

@@ -6,7 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from t4exp.errors import InputError
-from t4exp.lab.cells import SHEET_ERROR, Cell, Marks, clean, marks_of, number
+from t4exp.lab.cells import Cell, Marks, marks_of, number
 from t4exp.lab.sheet import Row, open_sheets
 from t4exp.world.schedule import MAX_TARGET
 
@@ -23,11 +23,11 @@ def read_levels(path: Path, names: Sequence[str]) -> tuple[tuple[float, ...], tu
     if not rows:
         raise InputError("has no rows below its header")
     for row in rows:
-        if any(map(clean, row.values[len(titles) :])):
+        if any(row.texts[len(titles) :]):
             raise InputError(f"row {row.number}: has more cells than the header")
 
-    time_cells = [_cell(row, titles, _TIME) for row in rows]
-    level_cells = [_cell(row, titles, name) for row in rows]
+    time_cells = [Cell(row.number, _TIME, row.at(titles.index(_TIME))) for row in rows]
+    level_cells = [Cell(row.number, name, row.at(titles.index(name))) for row in rows]
     marks = marks_of(cell.value for cell in [*time_cells, *level_cells])
     hours = tuple(_value(cell, marks) for cell in time_cells)
     levels = tuple(_value(cell, marks) for cell in level_cells)
@@ -39,7 +39,7 @@ def _table_in(path: Path, names: Sequence[str]) -> list[Row]:
     """The header and the rows below it, but for comments."""
     tables = []
     for sheet in open_sheets(path):
-        rows = [row for row in sheet.rows if not _is_remark(row)]
+        rows = [row for row in sheet.rows if any(row.texts) and not _is_remark(row)]
         titles = _titles(rows[0]) if rows else []
         if _TIME in titles and not set(titles).isdisjoint(names):
             tables.append(rows)
@@ -51,23 +51,14 @@ def _table_in(path: Path, names: Sequence[str]) -> list[Row]:
 
 
 def _is_remark(row: Row) -> bool:
-    """A spreadsheet's error, such as #REF!, begins with the same sign as a comment."""
-    first = clean(row.values[0])
-    is_blank = not any(map(clean, row.values))
-    is_comment = first.startswith("#") and not SHEET_ERROR.fullmatch(first)
-    return is_blank or is_comment or first.startswith("sep=")
+    return row.is_comment() or row.text(0).startswith("sep=")
 
 
 def _titles(header: Row) -> list[str]:
-    titles = [clean(value).casefold() for value in header.values]
+    titles = [text.casefold() for text in header.texts]
     while titles and not titles[-1]:
         titles.pop()
     return titles
-
-
-def _cell(row: Row, titles: list[str], name: str) -> Cell:
-    place = titles.index(name)
-    return Cell(row.number, name, row.values[place] if place < len(row.values) else None)
 
 
 def _value(cell: Cell, marks: Marks) -> float:

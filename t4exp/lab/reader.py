@@ -40,16 +40,14 @@ def read_logs(path: str | Path, keys: LogKeys, needs: Needs) -> Logs:
         doses = own_doses(data)
     if keys.doses is not None:
         with _about("log.doses", keys.doses):
-            given = read_file(keys.doses, Content(AMPLITUDE, needs, ledger))
+            given = read_file(ledger.take("doses"), Content(AMPLITUDE, needs, ledger))
             doses = given_doses(given, data, doses)
-            ledger.obey("doses")
     clock = Clock.of(data, doses)
     targets = {}
     if keys.targets is not None:
         with _about("log.targets", keys.targets):
-            given = read_file(keys.targets, Content(TARGET, needs, ledger))
+            given = read_file(ledger.take("targets"), Content(TARGET, needs, ledger))
             targets = _targets(placed(given, data), clock)
-            ledger.obey("targets")
 
     ledger.begin("Then")
     with _about("data", path):

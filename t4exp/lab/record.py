@@ -106,6 +106,11 @@ def _repeated(value: object, count: int) -> Array:
     return values
 
 
+def mean_by(groups: Indices, values: Array) -> Array:
+    """Return the mean of each group. Those are numbered from 0, and none is empty."""
+    return np.bincount(groups, values) / np.bincount(groups)
+
+
 def grouped(labels: Iterable[Any]) -> dict[Any, Indices]:
     """Return where each label stands, in the order in which they first come."""
     places = defaultdict(list)

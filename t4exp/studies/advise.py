@@ -12,6 +12,7 @@ from t4exp.errors import InputError
 from t4exp.lab.advice import Advice, Request, advise_all
 from t4exp.lab.logs import Logs
 from t4exp.lab.stepper import counting_cultures, require_advisable
+from t4exp.lab.timeline import hours_between
 from t4exp.output.outcome import Block, Detail, Outcome, Table
 from t4exp.plants.base import Plant
 from t4exp.settings import Columns, Count, Positive
@@ -221,11 +222,8 @@ def _replaced_caution(job: Job, advice: dict[str, Advice]) -> str:
 
 def _ended_caution(advice: dict[str, Advice]) -> str:
     """The cultures of one log may each have a clock of their own, or share one."""
-    starts = [own.log.start for own in advice.values()]
-    ends_h = {}  # on the clock of the first
-    for (name, own), start in zip(advice.items(), starts, strict=True):
-        later_h = (start - starts[0]) / timedelta(hours=1) if start and starts[0] else 0.0
-        ends_h[name] = own.now_h + later_h
+    first = next(iter(advice.values())).log.start
+    ends_h = {name: own.now_h + hours_between(first, own.log.start) for name, own in advice.items()}
     last_h = max(ends_h.values())
     gaps_h = {name: own.next_visit_h - own.now_h for name, own in advice.items()}
     names = [name for name in advice if ends_h[name] + gaps_h[name] / 2 < last_h]
