@@ -7,6 +7,7 @@ import numpy as np
 from t4exp.control.outliers import SD_PER_MEDIAN_DEVIATION
 from t4exp.errors import InputError
 from t4exp.lab.cells import EXACT
+from t4exp.lab.doses import nearest_among
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.log import usual_gap_h
 from t4exp.lab.record import Record, mean_by
@@ -40,6 +41,7 @@ def _of_one_channel(record: Record, blanks: Collection[str], ledger: Ledger) -> 
     )
     hours, at = np.unique(others.time_h, return_inverse=True)
     courses = []
+    is_covered = np.zeros(len(hours), bool)
     noise_sd = 0.0
     for name in blanks:
         own = of_blanks[(of_blanks.culture == name) & of_blanks.has_value]
@@ -50,17 +52,15 @@ def _of_one_channel(record: Record, blanks: Collection[str], ledger: Ledger) -> 
         reach_h = max(usual_gap_h(times_h), _REACH_IN_GAPS * gap_h, _LEAST_REACH_H) + ROUNDING_H
         is_near = (times_h[0] - reach_h <= hours) & (hours <= times_h[-1] + reach_h)
         courses.append(np.where(is_near, np.interp(hours, times_h, means), np.nan))
+        is_covered |= nearest_among(hours, times_h)[1] <= reach_h
         noise_sd += _noise_sd(means) / len(blanks)
 
     levels = np.ma.masked_invalid(courses)
     mean = levels.mean(axis=0).filled(np.nan)[at]
     is_lost = np.isnan(mean) & others.has_value
-    if is_lost.any():
-        lost_h = others.time_h[is_lost]
-        ledger.warnings.append(
-            f"no blank was read near the file's hours {lost_h.min():.4g} to {lost_h.max():.4g},"
-            " so the readings then are left out; add the blanks' readings"
-        )
+    is_bridged = ~is_covered[at] & others.has_value & ~is_lost
+    _warn_of_gap(others.time_h[is_lost], "the readings then are left out", ledger)
+    _warn_of_gap(others.time_h[is_bridged], "its level then is interpolated", ledger)
     others = ledger.without(others, is_lost, "with no blank")
     others = others.with_values(others.value - mean)
     signal = np.median(np.abs(others.value[others.has_value])) if others.has_value.any() else 0.0
@@ -68,6 +68,14 @@ def _of_one_channel(record: Record, blanks: Collection[str], ledger: Ledger) -> 
         blanks, levels, max(_DISAGREEING_SHARE * signal, _DISAGREEING_SD * noise_sd), ledger
     )
     return others
+
+
+def _warn_of_gap(hours: Array, consequence: str, ledger: Ledger) -> None:
+    if len(hours):
+        ledger.warnings.append(
+            f"no blank was read near the file's hours {hours.min():.4g} to {hours.max():.4g},"
+            f" so {consequence}; add the blanks' readings"
+        )
 
 
 def _noise_sd(readings: Array) -> float:

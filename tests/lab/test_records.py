@@ -407,6 +407,13 @@ def test_a_blank_is_not_carried_far_and_another_takes_over():
     assert readings_of(read(both, blanks=["H1", "H2"])) == {"A1": [10, 10, 10, 10.5, 10, 10, 10]}
 
 
+def test_a_long_gap_in_a_blank_is_bridged_and_said_first():
+    rows = [f"{hour},{10 + hour},{'' if 3 < hour < 9 else hour}\n" for hour in range(13)]
+    logs = read("time_h,A1,H1\n" + "".join(rows), blanks="H1")
+    assert readings_of(logs) == {"A1": [10] * 13}
+    assert "hours 5 to 7, so its level then is interpolated" in logs.warnings[0]
+
+
 def test_blanks_that_disagree_are_named_and_noise_is_not():
     noise = np.random.default_rng(0).normal(0, 0.2, (30, 3))
 
