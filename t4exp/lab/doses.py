@@ -110,7 +110,7 @@ def placed(given: Content, data: Content) -> Doses:
         for culture in cultures if is_for_all else [culture_named(name, cultures) or name]:
             parts[culture].append(own)
     if parts.keys().isdisjoint(cultures):
-        theirs = first_few(cultures, 8)
+        theirs = first_few(cultures, 8) or "one with no name"
         raise InputError(f"has the cultures {first_few(found, 8)}, but the readings have {theirs}")
     strangers = {name: own[0] for name, own in parts.items() if name not in cultures}
     _name_strangers(strangers, given)
@@ -130,10 +130,11 @@ def placed(given: Content, data: Content) -> Doses:
             " set log.zone, or give its times in hours, as time_h"
         )
     ahead_h = hours_between(data.start, given.start)
-    if ahead_h < -_SWAPPED_DATE_H and data.ledger.keys.day_first is None:
+    is_within = 0 <= ahead_h <= data.records[READING].time_h.max()
+    if abs(ahead_h) > _SWAPPED_DATE_H and not is_within and data.ledger.keys.day_first is None:
         raise InputError(
-            f"begins {-ahead_h:,.0f} h before the readings; if that is so, or if day and month were"
-            " swapped, set log.day_first to true or false"
+            f"begins {abs(ahead_h):,.0f} h {'before' if ahead_h < 0 else 'after'} the readings do;"
+            " if that is so, or if day and month were swapped, set log.day_first to true or false"
         )
     return replace(doses, start=given.start, ahead_h=ahead_h)
 
