@@ -1,5 +1,6 @@
 """The two rules of reading, and each step of the record, against values that are known."""
 
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,8 @@ import openpyxl
 import pytest
 
 from t4exp import InputError
+from t4exp.lab.bins import mean_amplitudes
+from t4exp.lab.cells import ABOVE, BELOW, EXACT
 from t4exp.lab.entries import Needs
 from t4exp.lab.keys import LogKeys
 from t4exp.lab.reader import read_logs
@@ -448,6 +451,64 @@ def test_no_bin_spans_a_bolus():
     log = read(data, Needs(10.0, bolus_h=12 / 3600), bin_min=1).cultures[""]
     assert log.readings.tolist() == [0, 3.5, 10.5, 18.5]
     assert log.amplitudes[log.amplitudes > 0].tolist() == [7.5]
+
+
+def test_a_bin_that_holds_a_bound_is_a_bound():
+    log = read("time_min,reading\n1,2\n2,<1\n3,4\n4,6\n5,8\n6,>9\n", bin_min=2).cultures[""]
+    assert (log.readings.tolist(), log.bounds.tolist()) == ([1.5, 5, 8.5], [BELOW, EXACT, ABOVE])
+
+
+def test_averaged_amplitudes_give_each_stretch_its_own_dose():
+    changes_h, amplitudes = np.array([0.0, 1, 2, 5, 6]), np.array([4.0, 0, 2, 6, 1])
+    means = mean_amplitudes(changes_h, amplitudes, np.array([0.0, 2, 6]))
+    assert means.tolist() == [4 / 2, (3 * 2 + 6) / 4, 1]
+
+
+def test_a_model_takes_ten_thousand_times_with_its_boluses():
+    def log_with(boluses):
+        doses = "time_h,amplitude\n" + "".join(f"{k / 10},1\n" for k in range(boluses))
+        needs = Needs(1.0, bolus_h=0.01)
+        return read("time_h,reading\n0,1\n1500,2\n", needs, doses=doses).cultures[""]
+
+    assert len(log_with(9999).times_h) == 10_000
+    with pytest.raises(InputError, match="10,001 times, and the limit is 10,000"):
+        log_with(10_000)
+
+
+@pytest.mark.parametrize(
+    ("read_on", "dosed_on", "side"),
+    [("2026-03-02", "03/02/2026", "before"), ("03/02/2026", "2026-03-02", "after")],
+)
+def test_files_whose_day_and_month_may_be_swapped_are_refused(read_on, dosed_on, side):
+    data = f"timestamp,reading\n{read_on} 08:00,1\n{read_on} 10:00,2\n"
+    doses = f"timestamp,amplitude\n{dosed_on} 08:00,0.5\n"
+    with pytest.raises(InputError, match=f"begins 648 h {side} the readings"):
+        read(data, doses=doses)
+    log = read(data, doses=doses, day_first=False).cultures[""]
+    assert (log.times_h.tolist(), log.amplitudes.tolist()) == ([0, 2], [0.5, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "hours"), [(46109.5, 46110.5, 23), (1774695600, 1774782000, 24)]
+)
+def test_a_spreadsheets_serial_dates_are_local_and_those_of_unix_are_not(first, last, hours):
+    """The clocks of Berlin go forward between these two noons."""
+    log = read(f"time,reading\n{first},1\n{last},2\n", zone="Europe/Berlin").cultures[""]
+    assert log.times_h.tolist() == [0, hours]
+    assert log.start == datetime(2026, 3, 28, 11, tzinfo=UTC)
+
+
+def test_a_key_names_one_column_where_another_header_is_like_it():
+    data = "time_h,reading,dilution,dilution (planned)\n0,1,10,5\n1,2,10,5\n"
+    with pytest.raises(InputError, match=r"'dilution \(planned\)' may scale"):
+        read(data, dilution="dilution")
+
+
+def test_each_channel_loses_its_own_blank_before_the_dilution():
+    rows = [f"{k},A1,{3 + k},{50 + k},10\n{k},H1,{1 + k},{20 + k},1\n" for k in range(2)]
+    keys = {"reading": {"x": "od", "y": "gfp"}, "blanks": "H1", "dilution": "df"}
+    table = read("time_h,well,od,gfp,df\n" + "".join(rows), **keys).as_read()
+    assert (table["reading_x"].tolist(), table["reading_y"].tolist()) == ([20, 20], [300, 300])
 
 
 def test_a_target_may_be_a_map_a_list_or_a_course():

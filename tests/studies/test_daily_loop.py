@@ -4,6 +4,7 @@ import math
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib.colors import to_rgb
 
@@ -108,6 +109,59 @@ def test_each_culture_gets_the_dose_that_its_own_target_would_give_it_alone():
     for well, target in {"A1": 12, "A2": 19}.items():
         alone = advise("@plate.csv", doses, f"log.only={well}", f"setpoint={target}")
         assert together[f"{well}.next_amplitude"] == alone["next_amplitude"]
+
+
+def write_plate(hours, doses, gain=20, drift_per_h=0):
+    """Each well has been given its dose from hour 0 on, and H1 is the blank."""
+    levels = {well: 2 * gain * dose * (1 - np.exp(-hours / 2)) for well, dose in doses.items()}
+    columns = [hours, *(own + drift_per_h * hours for own in (*levels.values(), 0))]
+    header = f"time_h,{','.join(doses)},H1"
+    np.savetxt("plate.csv", np.transpose(columns), "%.6f", ",", header=header, comments="")
+    rows = [f"0,{well},{dose}\n" for well, dose in doses.items()]
+    Path("doses.csv").write_text("time_h,culture,amplitude\n" + "".join(rows))
+    return "plate.csv", "log.doses=doses.csv", "log.blanks=H1"
+
+
+def test_own_targets_are_held_by_their_own_doses_in_a_schedule_that_becomes_the_history():
+    Path("targets.csv").write_text(",1,2\nA,10,30\n")
+    keys = (*write_plate(np.arange(17.0), {"A1": 0.25, "A2": 0.75}), "log.targets=targets.csv")
+    advise(*keys, "study.plan=schedule", "study.next_visit_h=19")
+    history = [row for row in rows_of("advice/all_doses.csv") if row["culture"] == "A2"]
+    assert column(history, "time_h").tolist() == [0, 16, 17, 18]
+    for row in rows_of("advice/all_doses.csv"):
+        steady = {"A1": 0.25, "A2": 0.75}[row["culture"]]
+        assert float(row["amplitude"]) == pytest.approx(steady, abs=0.01)
+
+
+@pytest.mark.long
+def test_a_dense_plate_with_a_drifting_blank_is_binned_fitted_and_advised_to_own_targets():
+    """The true gain is 25, so a dose holds 50 times itself."""
+    Path("targets.csv").write_text(",1,2\nA,10,30\n")
+    keys = write_plate(np.linspace(0, 16, 2881), {"A1": 0.2, "A2": 0.6}, gain=25, drift_per_h=0.3)
+    found = advise(*keys, "log.targets=targets.csv", "study.fit_first=true")
+    doses = [found["A1.next_amplitude"], found["A2.next_amplitude"]]
+    assert doses == pytest.approx([0.2, 0.6], abs=0.01)
+    assert "averaged over 1 min" in report()
+
+
+def test_a_bolus_at_this_visit_is_said_first():
+    Path("log.csv").write_text("time_h,amplitude,reading\n0,1,0\n1,1,12\n2,1,19\n")
+    bolus = [key.replace("=hold", "=bolus") for key in TANK]
+    run_job("advice", "study=advise", "data=log.csv", *bolus)
+    assert "The log has a bolus at this visit already" in report()
+
+
+def test_a_mapping_must_have_the_plants_names():
+    with pytest.raises(InputError, match=r"log\.reading: maps y, but the plant has x"):
+        advise("@plate.csv", "log.doses=@doses_one_well.csv", "log.reading={y:A1}")
+
+
+def test_advice_does_not_replace_the_history_that_it_reads():
+    advise("@plate.csv", "log.doses=@doses_rows.csv")
+    before = Path("advice/all_doses.csv").read_bytes()
+    with pytest.raises(InputError, match=r"all_doses\.csv"):
+        advise("@plate.csv", "log.doses=advice/all_doses.csv")
+    assert Path("advice/all_doses.csv").read_bytes() == before
 
 
 def test_a_culture_with_no_target_needs_a_setpoint():
