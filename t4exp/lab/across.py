@@ -37,9 +37,7 @@ def times_across(sheet: Sheet, index: int, keys: LogKeys, kind: str = READING) -
         # Over lone letters, plain numbers are the columns of a plate.
         if not (wells and rises and is_over_wells) or wells[0].text(0).isalpha():
             return []
-    elif not wells and (
-        "1" in keys.names("time") or _may_run_down(top, below, top.texts.index(time))
-    ):
+    elif not wells and (1 in keys.time_numbers or _may_run_down(top, below, top.texts.index(time))):
         return []
     end = _end_of(sheet, index, at, wells[0].number if wells else None, keys)
     return tables_across(sheet, range(index, end), time or TIME, keys, kind)

@@ -10,10 +10,17 @@ import numpy as np
 
 from t4exp.errors import InputError
 from t4exp.lab.cells import Marks, is_marked, is_number
-from t4exp.lab.header import AMPLITUDE, READING
+from t4exp.lab.header import AMPLITUDE, READING, TARGET
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.record import Record
-from t4exp.lab.remarks import EXCLUDE, JUDGING, dilution_in, medium_changes_in, refuse_if_it_matters
+from t4exp.lab.remarks import (
+    EXCLUDE,
+    JUDGING,
+    dilution_in,
+    is_about_medium,
+    medium_changes_in,
+    refuse_if_it_matters,
+)
 from t4exp.lab.roles import Roles
 from t4exp.lab.table import Column
 from t4exp.lab.times import holds_clock
@@ -55,7 +62,9 @@ def remarks_of(
             ledger.say(f"{whole} excludes the readings of {marked.sum()} rows")
         else:
             marked = medium_changes_in(column, is_declared=bool(key))
-            if key or marked.any():
+            if roles.kind == TARGET and marked.any():
+                ledger.say(f"{whole} changes no medium in a file of targets")
+            elif key or marked.any():
                 remarks.append(Remark(whole, culture, "medium_changed", marked))
                 ledger.say(f"{whole} marks {marked.sum()} changes of medium")
             else:
@@ -84,7 +93,7 @@ def _without_culture(column: Column, headed: Collection[str]) -> tuple[Column, s
 def _key_naming(roles: Roles, whole: Column, without_culture: Column, ledger: Ledger) -> str:
     of_readings = ["dilution"] if roles.kind == READING else []
     for key in ("medium_change", "exclude", *of_readings, "ignore"):
-        for name in ledger.keys.names(key):
+        for name in roles.keys.names(key):
             is_named = (
                 whole.is_among([name]) if key == "ignore" else roles.keyed.get((key, name)) is whole
             )
@@ -101,12 +110,17 @@ def _refuse_unread(column: Column, roles: Roles, owners: Sequence[str]) -> None:
         raise InputError(
             f"the column {column} may bear on the {roles.kind}s; remove it, {_OR_IGNORE}"
         )
+    if varies and is_about_medium(column):
+        remedy = f"name it in log.medium_change, {_OR_IGNORE}"
+        raise InputError(f"the column {column} may mark changes of medium; {remedy}")
     if not roles.times:
         if roles.kind == AMPLITUDE and any(map(is_number, column.texts)):
             raise InputError(f"the column {column} may hold times; call it time_h, {_OR_IGNORE}")
         return
     time = roles.time
-    if varies and not roles.named("time") and _may_complete(time, column):
+    # In another file, log.time may have been meant for the readings alone.
+    is_in_doubt = roles.kind != READING or (varies and not roles.named("time"))
+    if is_in_doubt and _may_complete(time, column):
         raise InputError(
             f"the column {column} may be a part of the time; list a date and a time of day in"
             f" log.time, join them in one column, {_OR_IGNORE}"
@@ -119,6 +133,8 @@ def _may_complete(time: Column, other: Column) -> bool:
     """Is one a day, and the other the time of that day?"""
     if holds_clock(other.texts):
         return time.unit_h in (None, HOURS_PER_DAY) and ":" not in time.texts[0]
+    if holds_clock(time.texts) and other.is_time:
+        return not any(":" in text for text in other.texts)
     is_day = (
         other.is_time and other.unit_h == HOURS_PER_DAY and all(map(str.isdecimal, other.texts))
     )

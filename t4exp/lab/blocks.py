@@ -46,7 +46,7 @@ def tables_in(sheet: Sheet, keys: LogKeys, kind: str) -> list[Table]:
         tables += found
         index = found[0].span.stop if found else index + 1
         end = index if found else end
-    is_declared = keys.rows or any(name.isdecimal() for name in keys.names("time"))
+    is_declared = keys.rows or keys.time_numbers
     if sheet.rows and is_declared and kind == READING and not tables:
         tables = declared(sheet, keys)
 

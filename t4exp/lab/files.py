@@ -10,7 +10,7 @@ from t4exp.errors import InputError
 from t4exp.lab.blocks import chosen_block, tables_in
 from t4exp.lab.entries import Content
 from t4exp.lab.header import AMPLITUDE, READING, TARGET
-from t4exp.lab.keys import COLUMN_KEYS, LogKeys, by_channel
+from t4exp.lab.keys import LogKeys, by_channel
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.roles import WITH_VALUES, Roles
 from t4exp.lab.sheet import Sheet, open_sheets
@@ -34,10 +34,11 @@ def read_file(path: str | Path, content: Content) -> Content:
     is_data = content.kind == READING
     ledger = content.ledger
     ledger.begin(f"From {path.name}")
-    keys = ledger.keys if is_data else _keys_of_another_file(path, ledger)
+    keys = ledger.keys if is_data else ledger.keys.without(READING, "channel", "sheet", "rows")
+    is_all_doses = path.name == "all_doses.csv" and not is_data
 
     def roles_in(table: Table) -> Roles:
-        return Roles(table, content.kind, content.needs.names, keys, ledger.cultures)
+        return Roles(table, content.kind, content.needs.names, keys, ledger, is_all_doses)
 
     sheets = _declared_part(open_sheets(path), keys, ledger)
     sheets, tables = _tables(sheets, roles_in, content)
@@ -55,18 +56,10 @@ def read_file(path: str | Path, content: Content) -> Content:
         ledger.obey("channel", name)
         _obey_column_keys(roles, ledger)
         content.add(roles, channel)
+    if is_all_doses:
+        ledger.excuse(_OF_DOSES)
     ledger.close_file(sheets, is_strict=not is_data)
     return content
-
-
-def _keys_of_another_file(path: Path, ledger: Ledger) -> LogKeys:
-    """A column that is ignored among the readings, such as their amplitude, may be wanted here."""
-    keys = ledger.keys.without(READING, "channel", "sheet", "rows")
-    if path.name == "all_doses.csv":
-        ledger.excuse(_OF_DOSES)
-        return keys.without(*COLUMN_KEYS, "ignore")
-    ignored = [name for name in keys.names("ignore") if not ledger.has_obeyed("ignore", name)]
-    return keys.model_copy(update={"ignore": ignored})
 
 
 def _obey_column_keys(roles: Roles, ledger: Ledger) -> None:

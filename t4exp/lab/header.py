@@ -165,7 +165,11 @@ class Header:
 
     def heads_time(self, keys: LogKeys) -> bool:
         """Return whether it may be the time's, by its words or by log.time."""
-        return self.may_be_time or self.is_among(keys.names("time"))
+        return self.may_be_time or self.is_keyed_time(keys)
+
+    def is_keyed_time(self, keys: LogKeys) -> bool:
+        """Return whether log.time names it. A number there counts columns."""
+        return self.is_among([name for name in keys.names("time") if not name.isdecimal()])
 
     def is_among(self, names: Collection[str]) -> bool:
         """Return whether one of these names it: in any case, and with or without its unit."""

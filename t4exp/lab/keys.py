@@ -55,6 +55,11 @@ class LogKeys(Settings):
         """The keys that the user has set."""
         return list(self.model_dump(exclude_defaults=True))
 
+    @property
+    def time_numbers(self) -> list[int]:
+        """Those of the columns that log.time gives by number."""
+        return [int(name) for name in self.names("time") if name.isdecimal()]
+
     def without(self, *keys: str) -> Self:
         """Return these keys with some unset."""
         return self.model_copy(update=dict.fromkeys(keys))

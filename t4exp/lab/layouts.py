@@ -50,8 +50,8 @@ def declared(sheet: Sheet, keys: LogKeys) -> list[Table]:
     """Return all of a sheet as one table, whatever its words. It may have no header."""
     top, *body = sheet.rows
     span = range(len(sheet.rows))
-    numbers = [int(name) - 1 for name in keys.names("time") if name.isdecimal()]
-    if numbers and kind_of_time(top.text(numbers[0])):
+    numbers = keys.time_numbers
+    if numbers and kind_of_time(top.text(numbers[0] - 1)):
         return [_table_down(sheet, [""] * len(top.values), sheet.rows, span, [])]
     if body and len(times_in(top)) > 1 and not (numbers or kind_of_time(body[0].text(0))):
         time = top.text(0) if Header(top.text(0)).heads_time(keys) else TIME
@@ -73,7 +73,7 @@ def _time_index(row: Row, keys: LogKeys) -> int | None:
         return 0 if not row.text(0) and _count_wells(row) and not row.count_numbers() else None
 
     def rank(time: Header) -> tuple[bool, ...]:
-        return time.is_among(keys.names("time")), time.text != "T", bool(time.unit_h), time.is_time
+        return time.is_keyed_time(keys), time.text != "T", bool(time.unit_h), time.is_time
 
     return headers.index(max(times, key=rank))
 

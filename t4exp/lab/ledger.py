@@ -128,6 +128,8 @@ class Ledger:
 
     def unknown(self, key: str, name: str) -> InputError:
         """Return the error for a key that names nothing."""
+        if name in self.headers:
+            return InputError(f"log.{key}={name}: that column is in a file where it cannot act so")
         headers = first_few_and_count(dict.fromkeys(self.headers), 30)
         hint = nearest(str(name), self.headers)
         return InputError(f"log.{key}={name}: no column has that header, of {headers}{hint}")
@@ -174,6 +176,8 @@ def _resembles(name: str, others: Iterable[str]) -> bool:
 
 def _refuse_unplaced(row: Row, states: Indices, cultures: Collection[str], is_above: bool) -> None:
     """A row that was appended with no line break may hide in a note. A title may have a number."""
+    if (states[: len(row.values)] == _NAMED).all() and len(row.values) > 3:
+        return  # log.where has left it out, and it has more cells than a row of next_doses.csv.
     last_used = max((k for k in np.flatnonzero(states == _USED).tolist() if row.text(k)), default=0)
     appended = _END_OF_A_DOSE.search(",".join(row.texts[last_used:]))
     unseen = [text for text, state in zip(row.texts, states, strict=False) if state == _UNSEEN]

@@ -34,8 +34,13 @@ _LONGEST_CYCLE = 12  # of channels that are read in turn
 
 def is_remark(header: Header) -> bool:
     """Return whether a header is about the readings, and so names no culture."""
-    is_about_medium = MEDIUM_CHANGE.search(" ".join(header.tokens).casefold())
-    return bool(is_about_medium or header.words & (EXCLUDE | JUDGING | _SCALING | _HARMLESS))
+    has_word = header.words & (EXCLUDE | JUDGING | _SCALING | _HARMLESS)
+    return bool(has_word) or is_about_medium(header)
+
+
+def is_about_medium(header: Header) -> bool:
+    """Return whether a header speaks of changes of medium."""
+    return bool(MEDIUM_CHANGE.search(" ".join(header.tokens).casefold()))
 
 
 def dilution_in(cell: Cell, marks: Marks) -> float:

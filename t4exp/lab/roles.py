@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
@@ -10,8 +10,9 @@ from typing import NamedTuple, Self
 
 from t4exp.errors import InputError
 from t4exp.lab.cells import clean, is_number
-from t4exp.lab.header import AMPLITUDE, READING, TARGET, Header, is_replicate_label
+from t4exp.lab.header import AMPLITUDE, CULTURE, READING, TARGET, Header, is_replicate_label
 from t4exp.lab.keys import COLUMN_KEYS, LogKeys, by_channel
+from t4exp.lab.ledger import Ledger
 from t4exp.lab.remarks import is_remark
 from t4exp.lab.table import Column, Table, any_filled
 from t4exp.lab.times import holds_clock
@@ -47,7 +48,8 @@ class Roles:
     kind: str
     names: Mapping[str, Sequence[str]]
     keys: LogKeys  # those that bear on this file
-    cultures: Collection[str]  # that the readings are known to have
+    ledger: Ledger
+    is_all_doses: bool  # whose columns no number in a key can mean
 
     def on(self, table: Table) -> Self:
         """Return the roles in what is left of the table."""
@@ -65,21 +67,30 @@ class Roles:
         return [column for (own, _), column in self.keyed.items() if own == key]
 
     def _column(self, key: str, name: str) -> Column | None:
-        """By its header, or in the key's own file by its number."""
+        """By its header, or in the key's own file by its number. No time's header is one."""
         columns = self.table.columns
-        matches = [column for column in columns if column.text == name]
-        matches = matches or [column for column in columns if column.is_among([name])]
-        if len(matches) > 1:
-            raise InputError(f"log.{key}={name}: several columns have that header; give its number")
         own_kind = AMPLITUDE if key == AMPLITUDE and self.keys.doses else READING
-        if name.isdecimal() and not matches and self.kind == own_kind:
-            matches = [column for column in columns if (column.indices == int(name) - 1).all()]
-        return matches[0] if matches else None
+        numbered = []
+        if name.isdecimal() and self.kind == own_kind and not self.is_all_doses:
+            numbered = [one for one in columns if (one.indices == int(name) - 1).all()][:1]
+        headed = [column for column in columns if column.text == name]
+        headed = headed or [column for column in columns if column.is_among([name])]
+        if not headed or (key == "time" and name.isdecimal()):
+            return numbered[0] if numbered else None
+        if len(headed) > 1:
+            raise InputError(f"log.{key}={name}: several columns have that header; give its number")
+        if numbered and numbered != headed and self.keys.time_numbers:
+            raise InputError(f"log.{key}={name}: may be a header or a number; rename that column")
+        return headed[0]
 
     @cached_property
     def open(self) -> list[Column]:
         """The columns that no key has named."""
         ignored = self.keys.names("ignore")
+        if (
+            self.kind != READING
+        ):  # What the readings ignore, such as their amplitude, may be needed.
+            ignored = [name for name in ignored if not self.ledger.has_obeyed("ignore", name)]
         for (key, _), column in self.keyed.items():
             if column.is_among(ignored) and key != "where":
                 raise InputError(f"log.ignore={column.text}: log.{key} names that column too")
@@ -90,7 +101,11 @@ class Roles:
     def others(self) -> list[Column]:
         """The open columns that hold neither times nor values."""
         taken = {*self.times, *(series.column for series in (*self.values, *self.amplitudes))}
-        return [column for column in self.open if column not in taken]
+        rest = [column for column in self.open if column not in taken]
+        return [one for one in rest if one.words & CULTURE or not self._is_ignored(one)]
+
+    def _is_ignored(self, column: Column) -> bool:
+        return column.is_among(self.keys.names("ignore"))
 
     @property
     def rank(self) -> int:
@@ -106,6 +121,7 @@ class Roles:
     def times(self) -> list[Column]:
         """None, one, or a date and a time of day; or alike in name, one before each channel."""
         loose = [column for column in self.open if column.may_be_time]
+        loose = [column for column in loose if not self._is_ignored(column)] or loose
         if self.kind != READING and (self._amplitude_labels or self._has_culture_column):
             loose = [column for column in loose if column.is_time]  # A duration is no start.
         named = self.named("time")
@@ -147,8 +163,10 @@ class Roles:
         if self.kind != READING:
             return []
         labels = self._amplitude_labels
-        if self.keys.reading:  # That is of one culture.
-            labels = dict.fromkeys(labels, "")
+        if self.keys.reading:  # That is of one culture, and not of those of the other readings.
+            chosen = {word for one in self.named(READING) for word in one.tokens}
+            theirs = set(self._labelled(READING).values()) - {"", *chosen}
+            labels = {column: "" for column, label in labels.items() if label not in theirs}
         return self._declared(AMPLITUDE) or _each_of(labels, AMPLITUDE)
 
     @cached_property
@@ -251,9 +269,9 @@ class Roles:
     def _headed_as_cultures(self, owners: set[str]) -> tuple[list[Column], set[Column]]:
         """The columns that may be a culture's, and among them the wells and the named ones."""
         keys = self.keys
-        named = {*keys.names("only"), *keys.names("blanks"), *owners, *self.cultures}
+        named = {*keys.names("only"), *keys.names("blanks"), *owners, *self.ledger.cultures}
         taken = {*self.times, *(series.column for series in self.amplitudes)}
-        ignored_wells = [one for one in self.table.wells if one.is_among(keys.names("ignore"))]
+        ignored_wells = [one for one in self.table.wells if self._is_ignored(one)]
         free = {*self.open, *ignored_wells} - taken
         sure = {one for one in free if one.well or one.is_among(named)}
         likely = {one for one in free if one in sure or _may_be_culture(one)}
