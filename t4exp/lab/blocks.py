@@ -79,7 +79,7 @@ def chosen_block(tables: Sequence[Table], channel: str) -> Table | None:
     if channel:
         raise InputError(f"log.channel={channel}: must name just one of the blocks {labels}")
     raise InputError(
-        f"holds {len(tables)} blocks; if they are one run whose clock was reset, mend its times,"
+        f"holds {len(tables)} blocks; if they are one run, join them on one clock,"
         f" and otherwise set log.channel to one of {labels}"
     )
 
@@ -133,7 +133,7 @@ def _unstacked(table: Table, keys: LogKeys) -> list[Table]:
         hours = np.array(read_times(cells, Clues(1.0, True), marks_of(time.values), keys).hours)
         starts = np.flatnonzero(np.diff(hours, prepend=np.inf) < 0).tolist()
     lengths = np.diff([*starts, len(lines)])
-    if len(starts) < 2 or lengths.min() < 2 or hours[starts].max() >= hours[1]:
+    if len(starts) < 2 or lengths.min() < 2 or hours[starts].max() >= hours[1:][starts].min():
         return [table]
 
     above = range(table.span.start)[-len(starts) :]

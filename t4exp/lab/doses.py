@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
+from itertools import product
 
 import numpy as np
 
@@ -130,12 +131,14 @@ def placed(given: Content, data: Content) -> Doses:
             " set log.zone, or give its times in hours, as time_h"
         )
     ahead_h = hours_between(data.start, given.start)
-    is_within = 0 <= ahead_h <= data.records[READING].time_h.max()
-    if abs(ahead_h) > _SWAPPED_DATE_H and not is_within and data.ledger.keys.day_first is None:
-        raise InputError(
-            f"begins {abs(ahead_h):,.0f} h {'before' if ahead_h < 0 else 'after'} the readings do;"
-            " if that is so, or if day and month were swapped, set log.day_first to true or false"
-        )
+    last_h = data.records[READING].time_h.max()
+    for starts in product(data.timeline.starts, given.timeline.starts):
+        otherwise_h = hours_between(*starts)
+        if otherwise_h != ahead_h and -_SWAPPED_DATE_H < otherwise_h <= last_h:
+            raise InputError(
+                f"begins {ahead_h:,.0f} h after the readings do, or {otherwise_h:,.0f} h if day and"
+                " month are swapped; set log.day_first to true or false"
+            )
     return replace(doses, start=given.start, ahead_h=ahead_h)
 
 

@@ -1,7 +1,8 @@
-"""Turns the cells of a table into the entries of a record, and does nothing else to them."""
+"""Turns the cells of a table into the entries of a record."""
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property, partial
@@ -21,6 +22,7 @@ from t4exp.lab.roles import Roles, Series, joined_time
 from t4exp.lab.table import Column, Table
 from t4exp.lab.timeline import Timeline
 from t4exp.lab.wells import culture_named
+from t4exp.settings import Indices, Mask
 from t4exp.units import ROUNDING_H
 from t4exp.wording import first_few_and_count
 
@@ -89,6 +91,8 @@ class Content:
         roles, labels = keep_named(roles, self.ledger)
         owners = names_in(labels, len(roles.table))
         values, chosen = self._chosen(roles, owners)
+        wanted = {own for own in set(owners) for one in values if whose(own, one.culture) in chosen}
+        is_wanted = np.array([own in wanted for own in owners])
         values = [series._replace(channel=series.channel or channel) for series in values]
         amplitudes = _of_each_culture(roles.amplitudes, values)
 
@@ -96,7 +100,7 @@ class Content:
         read = {series.column for series in times}.union(*times.values())
         marks = self._marks(roles, [*read, *roles.named("dilution")])
         clocks = dict.fromkeys(times.values())
-        lines = {own: self._lines(own, owners, roles, marks) for own in clocks}
+        lines = {own: self._lines(own, owners, is_wanted, roles, marks) for own in clocks}
         remarks = remarks_of(roles, {*read, *labels}, owners, marks, self.ledger)
 
         def entries_of(series: Series, kind: str) -> Record:
@@ -138,13 +142,28 @@ class Content:
         return marks_of(values, declared)
 
     def _lines(
-        self, times: Sequence[Column], owners: list[str], roles: Roles, marks: Marks
+        self,
+        times: Sequence[Column],
+        owners: list[str],
+        is_wanted: Mask,
+        roles: Roles,
+        marks: Marks,
     ) -> Record:
         """An entry for each line, with its time and no value yet."""
         if not times:
             return Record.of_lines(np.zeros(len(owners)), owners, roles.values[0].column)
         time = joined_time(times)
-        hours = self.timeline.hours(time, owners, roles, marks)
+        hours = np.full(len(owners), np.nan)
+
+        def read(lines: Indices) -> None:
+            hours[lines] = self.timeline.hours(
+                time[lines], [owners[k] for k in lines], roles, marks
+            )
+
+        read(np.flatnonzero(is_wanted))
+        if not is_wanted.all():
+            with suppress(InputError):  # The other cultures only tell when the last visit was.
+                read(np.flatnonzero(~is_wanted))
         for name, own in grouped(owners).items():
             if not culture_named(name, self.ledger.keys.names("ignore")):
                 self._spans_h.append((hours[own].min(), hours[own].max()))

@@ -32,17 +32,18 @@ def grids_under_titles(sheet: Sheet, index: int) -> list[Table]:
     heads = []
     end = index
     while end + 1 < len(rows):
-        title = _TIME_IN_TITLE.fullmatch(rows[end].only_text)
-        if not title or not kind_of_time(title[1]) or (times and [title[1]] == times[0].values):
+        time = _time_in(rows[end].only_text)
+        if not time or (times and [time] == times[0].values):
             break
         run, grid = _grid_below(rows, end + 1)
         if not grid or (grids and run != _grid_below(rows, index + 1)[0]):
             break
-        times.append(Row(rows[end].number, [title[1]]))
+        times.append(Row(rows[end].number, [time]))
         grids.append(grid)
         heads.append(cells_of(rows[end + 1]))
         end += 2 + len(grid)
-    if not grids:
+    # Over a lone grid, a bare time may be the date of a plate's map.
+    if len(grids) < (1 if _TIME_IN_TITLE.fullmatch(rows[index].only_text) else 2):
         return []
     wells = _wells(_grid_below(rows, index + 1)[0], grids)
     return [Table(sheet, [Column.of(TIME, times, 0), *wells], range(index, end), heads)]
@@ -79,6 +80,14 @@ def grids_beside_times(sheet: Sheet, index: int) -> list[Table]:
         Table(sheet, [time, *_wells(run, grids)], range(index, end), heads, title)
         for title, run in zip(titles, runs, strict=True)
     ]
+
+
+def _time_in(title: str) -> str:
+    """That of "Cycle 2 (10 min)", "Time: 1 h" or "1 h"; or else ""."""
+    in_brackets = _TIME_IN_TITLE.fullmatch(title)
+    time = in_brackets[1] if in_brackets else re.sub(r"(?i)^t(ime)? ?[:=] ?", "", title)
+    is_wavelength = kind_of_time(title) == "number"
+    return time if kind_of_time(time) and not is_wavelength else ""
 
 
 def _numbered_columns(texts: Sequence[str]) -> list[Run]:

@@ -126,7 +126,8 @@ def _body(sheet: Sheet, index: int, first: int, at: int, keys: LogKeys) -> tuple
     def belongs(k: int, own_kind: str) -> bool:
         row = rows[k]
         if k == end and not sheet.follows_gap(k):
-            is_summary = has_wells and row.text(0).isalpha() and not top.text(0).isalpha()
+            has_word = row.text(0).isalpha() and not top.text(0).isalpha()
+            is_summary = has_word and (has_wells or Header(row.text(0)).is_beside_wells)
             is_change = any(MEDIUM_CHANGE.fullmatch(text.casefold()) for text in row.texts)
             return bool(own_kind or row.count_numbers() or is_change) and not is_summary
         starts_alike = is_number(row.text(0)) == is_number(top.text(0))

@@ -119,7 +119,7 @@ class Roles:
 
     @cached_property
     def times(self) -> list[Column]:
-        """None, one, or a date and a time of day; or alike in name, one before each channel."""
+        """None, one, or a date and a time of day; or one before each channel or group of wells."""
         loose = [column for column in self.open if column.may_be_time]
         loose = [column for column in loose if not self._is_ignored(column)] or loose
         if self.kind != READING and (self._amplitude_labels or self._has_culture_column):
@@ -129,6 +129,8 @@ class Roles:
         if not times and self.kind == READING:
             headers = first_few(self.table.columns, 30)
             raise InputError(f"has no column time; name one in log.time, of {headers}")
+        if len(times) > 1 and self._stand_among_wells(times):
+            return times
         are_alike = len({column.text for column in times}) == 1
         if len(times) < 2 or (are_alike and (self.keys.reading or self.keys.channel)):
             return times
@@ -145,6 +147,13 @@ class Roles:
             raise _ambiguous([one for one in self.open if one not in times], self.kind)
         raise _ambiguous(times, "time")
 
+    def _stand_among_wells(self, times: Sequence[Column]) -> bool:
+        """Does each have wells after it, as where tables stand side by side?"""
+        pattern = "".join(
+            "t" if one in times else "w" * bool(one.well) for one in self.table.columns
+        )
+        return bool(re.fullmatch("(tw+)+", pattern))
+
     @cached_property
     def time(self) -> Column:
         """Each line's, as one column. With several channels it is the first one's."""
@@ -152,7 +161,8 @@ class Roles:
 
     def time_columns(self, series: Series) -> tuple[Column, ...]:
         """Return those of `times` that belong to a column of values."""
-        if len(self.times) < 2 or self.times[0].text != self.times[1].text:
+        are_alike = len({column.text for column in self.times}) == 1
+        if len(self.times) < 2 or not (are_alike or self._stand_among_wells(self.times)):
             return tuple(self.times)
         before = self.table.columns[: self.table.columns.index(series.column)]
         return (next((one for one in reversed(before) if one in self.times), self.times[0]),)
@@ -263,7 +273,7 @@ class Roles:
         names = {column: (is_plate and column.well) or column.text for column in columns}
         ((commonest, count),) = Counter(names.values()).most_common(1)
         if count > 1:
-            raise InputError(f"the table has the well {commonest} twice")
+            raise InputError(f"the table has the well {commonest} twice; rename one")
         return _paired({one: one.stem for one in columns} if owners else names, owners)
 
     def _headed_as_cultures(self, owners: set[str]) -> tuple[list[Column], set[Column]]:

@@ -31,6 +31,11 @@ class Timeline:
         """Hour 0, if the file has timestamps."""
         return self._first.start if self._first else None
 
+    @property
+    def starts(self) -> set[datetime | None]:
+        """All that it may be: dates within one day do not show which is the month."""
+        return {self.start, (self._first and self._first.swapped_start) or self.start}
+
     def hours(self, time: Column, owners: list[str], roles: Roles, marks: Marks) -> Array:
         """Return each line's. `owners` has each line's culture."""
         keys = roles.keys

@@ -1,7 +1,7 @@
 """Reads times from cells, the same on every machine."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import partial
 from zoneinfo import ZoneInfo
@@ -58,6 +58,7 @@ class Times:
     hours: list[float]
     form: str  # for the account of what was read
     start: datetime | None = None  # hour 0, for timestamps
+    swapped_start: datetime | None = None  # if the month may come before the day
 
 
 def read_times(cells: list[Cell], clues: Clues, marks: Marks, keys: LogKeys) -> Times:
@@ -177,7 +178,7 @@ def _timestamps(cells: list[Cell], keys: LogKeys) -> Times:
     for cell, one, other in zip(cells, readings[0].hours, readings[-1].hours, strict=True):
         if one != other:
             raise cell.error("leaves day and month unclear; set log.day_first to true or false")
-    return readings[0]
+    return replace(readings[0], swapped_start=readings[-1].start)
 
 
 def _since_earliest(cells: list[Cell], stamps: list[datetime]) -> Times:
