@@ -12,6 +12,7 @@ from t4exp.units import MINUTES_PER_HOUR, ROUNDING_H, SECONDS_PER_HOUR
 MAX_TIME_H = 2000
 MAX_TIMES = 2500
 MAX_CULTURES = 1536
+FURTHEST_VISIT_H = 240  # after the last time, to which advice plans
 
 
 @dataclass(frozen=True)

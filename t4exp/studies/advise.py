@@ -10,6 +10,7 @@ from pydantic import Field
 from t4exp.control.estimator import INTERVAL
 from t4exp.errors import InputError
 from t4exp.lab.advice import Advice, Request, advise_all
+from t4exp.lab.log import FURTHEST_VISIT_H
 from t4exp.lab.logs import Logs
 from t4exp.lab.stepper import counting_cultures, require_advisable
 from t4exp.lab.timeline import hours_between
@@ -37,7 +38,6 @@ from t4exp.studies.parts.labels import Labels
 from t4exp.studies.parts.plate import plate_figure
 from t4exp.wording import first_few_and_count
 
-_FURTHEST_VISIT_H = 240
 _MOST_SHOWN_CULTURES = 24  # in the terminal
 _MOST_CHECKED_TARGETS = 12  # for their reach; of more, the lowest and the highest
 _NO_UNIT = {"", "a.u.", "au"}
@@ -62,10 +62,10 @@ class Advise(Study):
             )
             calibrating.study.check(calibrating)
         now_h = max(log.times_h[-1] for log in job.logs.cultures.values())
-        if self.next_visit_h and not now_h < self.next_visit_h <= now_h + _FURTHEST_VISIT_H:
+        if self.next_visit_h and not now_h < self.next_visit_h <= now_h + FURTHEST_VISIT_H:
             raise InputError(
                 f"study.next_visit_h={self.next_visit_h:g}:"
-                f" must be within {_FURTHEST_VISIT_H} h after the log's last hour, {now_h:g}"
+                f" must be within {FURTHEST_VISIT_H} h after the log's last hour, {now_h:g}"
             )
         plant_unit = job.experiment.plant.unit
         log_unit = job.logs.reading_unit
