@@ -115,6 +115,11 @@ def marks_of(values: Iterable[object], declared: str | None = None) -> Marks:
     return Marks({decimal}, {other} - marks.decimal)
 
 
+def may_have_thousands_point(value: object) -> bool:
+    """Return whether a cell is a text such as 1.234."""
+    return isinstance(value, str) and "." in value and bool(_MAYBE_THOUSANDS.fullmatch(value))
+
+
 def number(cell: Cell, marks: Marks, remedy: str = _DECLARE_THE_MARK) -> float:
     """Return the cell's number, or NaN if it is missing."""
     if _PLAIN.fullmatch(cell.text) and marks.decimal == {"."} and "." not in marks.thousands:

@@ -13,7 +13,16 @@ import numpy as np
 
 from t4exp.errors import InputError
 from t4exp.lab.beside import remarks_of, with_remarks
-from t4exp.lab.cells import EXACT, Cell, Marks, amplitude_in, marks_of, number, reading
+from t4exp.lab.cells import (
+    EXACT,
+    Cell,
+    Marks,
+    amplitude_in,
+    marks_of,
+    may_have_thousands_point,
+    number,
+    reading,
+)
 from t4exp.lab.header import AMPLITUDE, READING, TARGET
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.lines import chosen_cultures, keep_entries, keep_named, names_in
@@ -139,7 +148,17 @@ class Content:
             declared = None if is_impossible or marks_of(values).decimal else declared
         if declared:
             self.ledger.obey("decimal")
-        return marks_of(values, declared)
+        marks = marks_of(values, declared)
+        doubtful = sorted(filter(may_have_thousands_point, values))
+        if marks.decimal or not doubtful or roles.table.sheet.delimiter == ",":
+            return marks
+        marks = marks_of(chain.from_iterable(column.values for column in roles.table.columns))
+        if not marks.decimal:
+            self.ledger.warnings.append(
+                f"the point in {doubtful[0]} is taken as a decimal mark, though no cell shows that;"
+                " set log.decimal to point, or to comma if it marks thousands"
+            )
+        return marks
 
     def _lines(
         self,

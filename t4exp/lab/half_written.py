@@ -1,4 +1,4 @@
-"""An instrument may still be writing the last row of a text that does not end its line."""
+"""Rows of a text that may have been cut, as where an instrument is still writing the last."""
 
 import re
 from dataclasses import replace
@@ -11,7 +11,7 @@ from t4exp.lab.header import READING
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.roles import Roles
 from t4exp.lab.sheet import Row
-from t4exp.lab.table import Table
+from t4exp.lab.table import Table, any_filled
 
 _COMPARED = 3  # of a culture's earlier cells
 
@@ -34,6 +34,24 @@ def without_cut_row(roles: Roles, ledger: Ledger) -> Table:
     return replace(table, columns=columns)
 
 
+def warn_of_short_rows(roles: Roles, ledger: Ledger) -> None:
+    """Name a lone row that stops amid its values, as where an instrument lost power."""
+    sheet = roles.table.sheet
+    lengths = np.zeros(sheet.numbers[-1] + 1, int)
+    lengths[sheet.numbers] = [len(row.values) for row in sheet.rows]
+    stop_at_a_value, lack_one = set(), set()
+    for column, *_ in roles.values:
+        last = lengths[column.rows] - 1
+        stop_at_a_value.update(column.rows[(column.indices == last) & any_filled([column])])
+        lack_one.update(column.rows[column.indices > last])
+    short = stop_at_a_value & lack_one
+    if len(short) == 1:
+        ledger.warnings.append(
+            f"row {short.pop()} has fewer cells than the others, and may have been cut, but its"
+            " last is used; fill the row with empty cells if it is whole"
+        )
+
+
 def _lacks_values(roles: Roles, last: Row) -> bool:
     """A time with nothing after its delimiter is a visit, and lacks none."""
     indices = [
@@ -47,7 +65,7 @@ def _judge_last_cell(roles: Roles, last: Row) -> tuple[bool, bool]:
     """Whether it looks cut, and whether it may be. Neither matters in a column that is not read."""
     values = [series.column for series in roles.values]
     labels = roles.named("culture") or [one for one in roles.table.columns if one.names_cultures]
-    for column in (*values, *roles.times, *labels, *roles.named("dilution")):
+    for column in (*values, *roles.times, *labels, *roles.keyed.values()):
         is_last = (column.rows == last.number) & (column.indices == len(last.values) - 1)
         if is_last.any():
             break
@@ -64,9 +82,9 @@ def _judge_last_cell(roles: Roles, last: Row) -> tuple[bool, bool]:
     earlier = [column.texts[k] for k in np.flatnonzero(is_own)[-_COMPARED:]]
     kin = values if column in values else [column]
     alike = {own for one in kin for own in one.texts[:line]}
-    follows_fractions = text.isdecimal() and bool(earlier) and not any(map(str.isdecimal, earlier))
-    begins_another = column in labels and any(own.startswith(text) for own in alike - {text})
-    return _looks_cut(text, earlier, alike), follows_fractions or begins_another
+    is_shorter = is_number(text) and any(len(text) < len(own) for own in earlier)
+    begins_another = column not in values and any(own.startswith(text) for own in alike - {text})
+    return _looks_cut(text, earlier, alike), is_shorter or begins_another
 
 
 def _looks_cut(text: str, earlier: list[str], alike: set[str]) -> bool:
@@ -74,7 +92,7 @@ def _looks_cut(text: str, earlier: list[str], alike: set[str]) -> bool:
     if not is_number(text):
         return text not in alike and any(other.startswith(text) for other in alike)
     decimals = [_parts(other)[1] for other in alike if is_number(other)]
-    keeps_zeros = any(re.search(r"\d0$", own) for own in decimals)
+    keeps_zeros = any(re.search(r"\d0$|[eE][+-]\d\d$", own) for own in decimals)
     is_fixed = keeps_zeros and len(set(map(len, decimals))) == 1
     if text.endswith((".", ",")) or (is_fixed and len(_parts(text)[1]) < len(decimals[0])):
         return True

@@ -106,10 +106,12 @@ class Ledger:
         for sheet in sheets:
             if id(sheet) in self._states:
                 self._close_sheet(sheet, is_strict)
+                self._warn_of_merged(sheet)
             elif sheet.rows:
                 self.say(f"left out the sheet '{sheet.name}'")
-            if sheet.hidden:
-                self.say(f"the sheet '{sheet.name}' hides {sheet.hidden}, which changes nothing")
+            hidden = sheet.unseen.hidden
+            if hidden:
+                self.say(f"the sheet '{sheet.name}' hides {hidden}, which changes nothing")
         self._states.clear()
 
     def close(self) -> str:
@@ -143,6 +145,19 @@ class Ledger:
             rows = np.where(column.rows > 0, np.searchsorted(sheet.numbers, column.rows), -1)
             at = (rows, np.minimum(column.indices, sheet.width))
             states[at] = np.maximum(states[at], state)
+
+    def _warn_of_merged(self, sheet: Sheet) -> None:
+        def spans_used_cells(cells: Any) -> bool:
+            rows = slice(*np.searchsorted(sheet.numbers, [cells.min_row, cells.max_row + 1]))
+            columns = slice(min(cells.min_col - 1, sheet.width), cells.max_col)
+            return (self._states[id(sheet)][rows, columns] == _USED).sum() > 1
+
+        merged = first_few_and_count(filter(spans_used_cells, sheet.unseen.merged), 12)
+        if merged:
+            self.warnings.append(
+                f"the cells {merged} are merged, and only the first has the value;"
+                " unmerge and fill them if it is meant for all"
+            )
 
     def _close_sheet(self, sheet: Sheet, is_strict: bool) -> None:
         states = self._states[id(sheet)][:-1]

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from t4exp.errors import InputError, nearest
-from t4exp.lab.half_written import without_cut_row
+from t4exp.lab.half_written import warn_of_short_rows, without_cut_row
 from t4exp.lab.header import CULTURE, READING
 from t4exp.lab.keys import listed
 from t4exp.lab.ledger import Ledger
@@ -35,6 +35,8 @@ def keep_entries(roles: Roles, ledger: Ledger) -> Roles:
     roles = roles.on(table)
     if not table.sheet.is_ended:
         roles = roles.on(without_cut_row(roles, ledger))
+    if table.sheet.delimiter:
+        warn_of_short_rows(roles, ledger)
     if not roles.times:
         return roles
     return roles.on(ledger.keep_lines(roles.table, _is_a_visit(roles), "with no time or value"))

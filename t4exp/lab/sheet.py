@@ -15,7 +15,7 @@ import numpy as np
 from t4exp.errors import InputError, one_line
 from t4exp.inputs import read_input
 from t4exp.lab.cells import SHEET_ERROR, clean, is_number
-from t4exp.lab.workbook import worksheets
+from t4exp.lab.workbook import Unseen, worksheets
 from t4exp.settings import Indices
 
 MAX_BYTES = 100_000_000
@@ -24,6 +24,7 @@ MAX_COLUMNS = 4000
 MAX_CELLS = 12_000_000
 UNCLOSED_QUOTE = "\0unclosed quote"  # stands for a row that could not be split
 _NUMERIC = re.compile(r" *[-+.,/:T]*\d[-+.,/:\dTeE ]*")  # a number or a timestamp
+_NOTHING_UNSEEN = Unseen()
 _DELIMITERS = ",;\t|"
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's, with which it begins
@@ -88,7 +89,7 @@ class Sheet:
     name: str
     rows: list[Row]
     delimiter: str | None = None
-    hidden: str = ""  # what a workbook does not show of it
+    unseen: Unseen = _NOTHING_UNSEEN
     is_ended: bool = True  # A text whose last line has no end may still be being written.
 
     def follows_gap(self, index: int) -> bool:
@@ -184,7 +185,7 @@ def _holds_rows(cell: str, delimiter: str) -> bool:
     return False
 
 
-def _sheet(name: str, lines: Iterator[list[Any]], hidden: str = "") -> Sheet:
+def _sheet(name: str, lines: Iterator[list[Any]], unseen: Unseen = _NOTHING_UNSEEN) -> Sheet:
     rows: list[Row] = []
     width = 0
     for number, values in enumerate(lines, 1):
@@ -197,4 +198,4 @@ def _sheet(name: str, lines: Iterator[list[Any]], hidden: str = "") -> Sheet:
             width = max(width, len(rows[-1].values))
         if len(rows) > MAX_ROWS or len(rows) * width > MAX_CELLS:
             raise InputError(f"has more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells")
-    return Sheet(name, rows, hidden=hidden)
+    return Sheet(name, rows, unseen=unseen)

@@ -4,9 +4,9 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from t4exp.errors import InputError, one_line
 from t4exp.wording import first_few_and_count
@@ -19,11 +19,21 @@ _END_OF_ZIP_BYTES = 22
 _FIRST_REAL_YEAR = 1910  # A date before it is a duration, in a format that shows no days.
 # A program that writes formulas and cannot compute them stores 0, and asks for this.
 _ASKS_TO_BE_COMPUTED = re.compile(rb'fullCalcOnLoad="(1|true)"')
+_MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([\w:]+)"')
 _HIDDEN = re.compile(rb'<(?:\w+:)?(row|col)\b([^>]*\bhidden="(?:1|true)"[^>]*)>')
 
 
-def worksheets(content: bytes, sheet_of: Callable[[str, Iterator[list[Any]], str], S]) -> list[S]:
-    """Return what is made of each sheet's name, its rows, and the words for what it hides."""
+class Unseen(NamedTuple):
+    """What a sheet's cells do not tell."""
+
+    hidden: str = ""  # in words
+    merged: Sequence[Any] = ()  # openpyxl's ranges
+
+
+def worksheets(
+    content: bytes, sheet_of: Callable[[str, Iterator[list[Any]], Unseen], S]
+) -> list[S]:
+    """Return what is made of each sheet's name, its rows, and what those do not tell."""
     import openpyxl
     from openpyxl.utils.datetime import MAC_EPOCH
 
@@ -39,7 +49,7 @@ def worksheets(content: bytes, sheet_of: Callable[[str, Iterator[list[Any]], str
             typed = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
             computed.epoch = MAC_EPOCH  # That of 1900 has a leap day that never was.
             return [
-                sheet_of(own.title, _rows(own, formulas, is_stale), _hidden_in(own, archive))
+                sheet_of(own.title, _rows(own, formulas, is_stale), _unseen_in(own, archive))
                 for own, formulas in zip(computed.worksheets, typed.worksheets, strict=True)
             ]
     except InputError:
@@ -69,12 +79,18 @@ def _value(result: Any, typed: Any, is_stale: bool) -> Any:
     return typed.parent.parent.epoch + since_day_0 if typed.data_type == "f" else typed.value
 
 
-def _hidden_in(sheet: Any, archive: zipfile.ZipFile) -> str:
+def _unseen_in(sheet: Any, archive: zipfile.ZipFile) -> Unseen:
     """openpyxl tells this only of a sheet that it holds whole in memory."""
-    if sheet.sheet_state != "visible":
-        return "all of itself"
+    from openpyxl.worksheet.cell_range import CellRange
+
+    xml = archive.read(sheet._worksheet_path)
+    hidden = _hidden_in(xml) if sheet.sheet_state == "visible" else "all of itself"
+    return Unseen(hidden, [CellRange(cells.decode()) for cells in _MERGED.findall(xml)])
+
+
+def _hidden_in(xml: bytes) -> str:
     found: dict[bytes, list[str]] = {b"row": [], b"col": []}
-    for kind, attributes in _HIDDEN.findall(archive.read(sheet._worksheet_path)):
+    for kind, attributes in _HIDDEN.findall(xml):
         numbers = re.findall(r'\b(?:r|min|max)="(\d+)"', attributes.decode())
         found[kind].append("–".join(dict.fromkeys(numbers)))
     named = {"rows": found[b"row"], "columns": found[b"col"]}
