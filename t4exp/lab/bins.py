@@ -38,6 +38,12 @@ def binned(record: Record, width_min: float, jumps_h: Array) -> Record:
     numbers = np.ceil(hours * MINUTES_PER_HOUR / width_min) + np.searchsorted(jumps_h, hours)
     _, firsts, bins = np.unique(numbers, return_index=True, return_inverse=True)
     bounds = np.sign(mean_by(bins, record.bound)).astype(int)  # A mean of a bound is a bound.
+    is_unbounded = record.bound * bounds[bins] < np.abs(record.bound)
+    if is_unbounded.any():
+        remedy = "exclude one, or narrow log.bin_min"
+        raise record.cell(is_unbounded.argmax()).error(
+            f"is in a bin with an opposite bound; {remedy}"
+        )
     times_h = np.round(mean_by(bins, record.time_h), 12)
     return replace(record[firsts], time_h=times_h, value=mean_by(bins, record.value), bound=bounds)
 

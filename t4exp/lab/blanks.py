@@ -1,6 +1,7 @@
 """Takes the blanks from all other readings, which removes the sensor's bias and drift."""
 
-from collections.abc import Collection
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,64 +11,93 @@ from t4exp.lab.cells import EXACT
 from t4exp.lab.doses import nearest_among
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.log import usual_gap_h
-from t4exp.lab.record import Record, mean_by
-from t4exp.settings import Array
+from t4exp.lab.record import Record, grouped, mean_by
+from t4exp.settings import Array, Mask
 from t4exp.units import ROUNDING_H
 from t4exp.wording import first_few, first_few_and_count
 
 _REACH_IN_GAPS = 1.5  # between the cultures' readings; so far a blank is carried, or its own gap
+_REACH_SHARE = 0.25  # of the time for which it was read, which its own gap may not pass
 _LEAST_REACH_H = 0.1  # as a plate takes minutes to read
 _DISAGREEING_SHARE = 0.1  # of the cultures' level
 _DISAGREEING_SD = 6.0  # of the blanks' own noise
 
 
-def without_blanks(record: Record, blanks: Collection[str], ledger: Ledger) -> Record:
-    """Return the other cultures, less the mean of the blanks at each time on the plate's clock."""
+def without_blanks(
+    record: Record, blanks: Sequence[str], plates: Mapping[str, str], ledger: Ledger
+) -> Record:
+    """Return the other cultures, less the mean of their plate's blanks at each time on its clock."""
     if not blanks:
         return record
-    ledger.say(f"the mean of the blanks ({first_few(blanks, 8)}) is taken from each reading")
-    channels = [_of_one_channel(own, blanks, ledger) for own in record.by("channel").values()]
-    return Record.joined(channels)
-
-
-def _of_one_channel(record: Record, blanks: Collection[str], ledger: Ledger) -> Record:
     is_blank = np.array([name in blanks for name in record.culture])
-    others = record[~is_blank]
-    if not others:
+    if is_blank.all():
         raise InputError("log.blanks: leaves no culture")
-    gap_h = usual_gap_h(others.time_h[others.culture == others.culture[0]])
-    of_blanks = ledger.without(
-        record[is_blank], record.bound[is_blank] != EXACT, "of blanks that are bounds"
-    )
-    hours, at = np.unique(others.time_h, return_inverse=True)
-    courses = []
-    is_covered = np.zeros(len(hours), bool)
-    noise_sd = 0.0
-    for name in blanks:
-        own = of_blanks[(of_blanks.culture == name) & of_blanks.has_value]
-        if not own:
-            raise InputError(f"log.blanks={name}: has no reading")
-        times_h, places = np.unique(own.time_h, return_inverse=True)
-        means = mean_by(places, own.value)
-        reach_h = max(usual_gap_h(times_h), _REACH_IN_GAPS * gap_h, _LEAST_REACH_H) + ROUNDING_H
-        is_near = (times_h[0] - reach_h <= hours) & (hours <= times_h[-1] + reach_h)
-        courses.append(np.where(is_near, np.interp(hours, times_h, means), np.nan))
-        is_covered |= nearest_among(hours, times_h)[1] <= reach_h
-        noise_sd += _noise_sd(means) / len(blanks)
+    of_blanks = record[is_blank]
+    of_blanks = ledger.without(of_blanks, of_blanks.bound != EXACT, "of blanks that are bounds")
+    others = record[~is_blank]
+    by_plate = grouped(plates.get(name, "") for name in others.culture)
+    own_blanks = {key: [one for one in blanks if plates.get(one, "") == key] for key in by_plate}
+    bare = [plate for plate, own in own_blanks.items() if not own]
+    if 0 < len(bare) < len(by_plate):
+        ledger.warnings.append(
+            f"the plates {first_few(bare, 12)} have no blank, and take the others'"
+        )
 
-    levels = np.ma.masked_invalid(courses)
-    mean = levels.mean(axis=0).filled(np.nan)[at]
-    is_lost = np.isnan(mean) & others.has_value
-    is_bridged = ~is_covered[at] & others.has_value & ~is_lost
+    levels = np.full(len(others), np.nan)
+    for plate, on_plate in by_plate.items():
+        names = own_blanks[plate] or blanks
+        ledger.say(f"the mean of the blanks ({first_few(names, 8)}) is taken from each reading")
+        for channel, lines in grouped(others.channel[on_plate]).items():
+            read = of_blanks[(of_blanks.channel == channel) & of_blanks.has_value]
+            at = on_plate[lines]
+            levels[at] = _level_for(
+                others[at], {name: read[read.culture == name] for name in names}, ledger
+            )
+    is_lost = np.isnan(levels) & others.has_value
     _warn_of_gap(others.time_h[is_lost], "the readings then are left out", ledger)
-    _warn_of_gap(others.time_h[is_bridged], "its level then is interpolated", ledger)
-    others = ledger.without(others, is_lost, "with no blank")
-    others = others.with_values(others.value - mean)
-    signal = np.median(np.abs(others.value[others.has_value])) if others.has_value.any() else 0.0
-    _name_disagreeing(
-        blanks, levels, max(_DISAGREEING_SHARE * signal, _DISAGREEING_SD * noise_sd), ledger
+    return ledger.without(others, is_lost, "with no blank").with_values(others.value - levels)
+
+
+class _Course(NamedTuple):
+    """One blank at the cultures' times."""
+
+    level: Array  # NaN where it does not reach
+    is_near: Mask  # to one of its readings
+    noise_sd: float
+    spread: float  # the usual one of its replicates
+
+
+def _level_for(others: Record, blanks: Mapping[str, Record], ledger: Ledger) -> Array:
+    """The blanks' mean at each entry of one channel, or NaN where none reaches."""
+    hours, at = np.unique(others.time_h, return_inverse=True)
+    gap_h = usual_gap_h(others.time_h[others.culture == others.culture[0]])
+    courses = {name: _course_of(name, own, hours, gap_h) for name, own in blanks.items()}
+    levels = np.ma.masked_invalid([course.level for course in courses.values()])
+    mean = levels.mean(axis=0).filled(np.nan)[at]
+
+    is_used = others.has_value & ~np.isnan(mean)
+    is_near = np.any([course.is_near for course in courses.values()], axis=0)
+    _warn_of_gap(others.time_h[is_used & ~is_near[at]], "its level then is interpolated", ledger)
+    if is_used.any():
+        signal = np.median(np.abs(others.value - mean)[is_used])
+        _name_disagreeing(courses, levels, signal, ledger)
+    return mean
+
+
+def _course_of(name: str, blank: Record, hours: Array, gap_h: float) -> _Course:
+    if not blank:
+        raise InputError(f"log.blanks={name}: has no reading that is a plain number")
+    times_h, places = np.unique(blank.time_h, return_inverse=True)
+    means = mean_by(places, blank.value)
+    own_reach_h = min(usual_gap_h(times_h), _REACH_SHARE * np.ptp(times_h))
+    reach_h = max(own_reach_h, _REACH_IN_GAPS * gap_h, _LEAST_REACH_H) + ROUNDING_H
+    is_reached = (times_h[0] - reach_h <= hours) & (hours <= times_h[-1] + reach_h)
+    return _Course(
+        level=np.where(is_reached, np.interp(hours, times_h, means), np.nan),
+        is_near=nearest_among(hours, times_h)[1] <= reach_h,
+        noise_sd=_noise_sd(means),
+        spread=2 * np.median(mean_by(places, np.abs(blank.value - means[places]))),
     )
-    return others
 
 
 def _warn_of_gap(hours: Array, consequence: str, ledger: Ledger) -> None:
@@ -86,14 +116,17 @@ def _noise_sd(readings: Array) -> float:
 
 
 def _name_disagreeing(
-    blanks: Collection[str], levels: np.ma.MaskedArray, limit: float, ledger: Ledger
+    courses: Mapping[str, _Course], levels: np.ma.MaskedArray, signal: float, ledger: Ledger
 ) -> None:
+    noise_sd = np.mean([course.noise_sd for course in courses.values()])
+    limit = max(_DISAGREEING_SHARE * signal, _DISAGREEING_SD * float(noise_sd))
     distances = np.abs(levels - np.ma.median(levels, axis=0)).filled(0.0).max(axis=1)
-    if len(blanks) == 2:  # Each is only half way from their median.
+    if len(courses) == 2:  # Each is only half way from their median.
         distances *= 2
-    names = [name for name, distance in zip(blanks, distances, strict=True) if distance > limit]
+    distances = np.maximum(distances, [course.spread for course in courses.values()])
+    names = [name for name, distance in zip(courses, distances, strict=True) if distance > limit]
     if names:
         ledger.warnings.append(
             f"the blanks disagree, {first_few_and_count(names, 12)} by up to {distances.max():.3g};"
-            " move one that is spoilt from log.blanks to log.ignore"
+            " move one that is spoilt from log.blanks to log.ignore, or exclude its rows"
         )

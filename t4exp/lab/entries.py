@@ -25,7 +25,7 @@ from t4exp.lab.cells import (
 )
 from t4exp.lab.header import AMPLITUDE, READING, TARGET
 from t4exp.lab.ledger import Ledger
-from t4exp.lab.lines import chosen_cultures, keep_entries, keep_named, names_in
+from t4exp.lab.lines import chosen_cultures, keep_entries, keep_named, names_in, plates_of
 from t4exp.lab.record import Record, grouped, whose
 from t4exp.lab.roles import Roles, Series, joined_time
 from t4exp.lab.table import Column, Table
@@ -65,6 +65,7 @@ class Content:
         self.units: dict[str, str] = {}  # likewise
         self.tables: list[Table] = []
         self.is_export = False  # An instrument wrote it, in order.
+        self.plates: dict[str, str] = {}  # of each culture, where log.culture tells several apart
         self._spans_h: list[tuple[float, float]] = []  # of all but ignored cultures
 
     @property
@@ -121,6 +122,7 @@ class Content:
             self._keep(AMPLITUDE, {one: entries_of(one, AMPLITUDE) for one in amplitudes})
         self._keep(self.kind, {one: entries_of(one, self.kind) for one in values})
         if labels:
+            self.plates |= plates_of(labels, owners, {series.culture for series in values})
             self.ledger.say(f"cultures from {' with '.join(map(str, labels))}")
         self.ledger.use(roles.table, {*read, *labels, *(remark.column for remark in remarks)})
         self.tables.append(roles.table)

@@ -11,6 +11,7 @@ from t4exp.lab.header import CULTURE, READING
 from t4exp.lab.keys import listed
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.log import MAX_CULTURES
+from t4exp.lab.record import whose
 from t4exp.lab.remarks import culture_columns, medium_changes_in, tells_apart
 from t4exp.lab.roles import Roles
 from t4exp.lab.table import Column, any_filled
@@ -113,6 +114,15 @@ def names_in(labels: Sequence[Column], count: int) -> list[str]:
     if len(labels) < 2:
         return labels[0].texts if labels else [""] * count
     return ["_".join(filter(None, own)) for own in zip(*(one.texts for one in labels), strict=True)]
+
+
+def plates_of(labels: Sequence[Column], owners: list[str], headed: set[str]) -> dict[str, str]:
+    """Return each culture's plate, if its name has several parts. That is the first, by default."""
+    if len(labels) == 1 and headed == {""}:
+        return {}
+    plates = next((column for column in labels if "plate" in column.words), labels[0])
+    pairs = set(zip(owners, plates.texts, strict=True))
+    return {whose(owner, well): plate for owner, plate in pairs for well in headed}
 
 
 def chosen_cultures(ledger: Ledger) -> set[str]:

@@ -53,7 +53,7 @@ def read_logs(path: str | Path, keys: LogKeys, needs: Needs) -> Logs:
     with _about("data", path):
         record = clock.from_the_start(data.records[READING], ledger)
         record = ledger.without(record, record.is_excluded, "marked as excluded")
-        record = without_blanks(record, data.blanks, ledger)
+        record = without_blanks(record, data.blanks, data.plates, ledger)
         record = _undiluted(record)
         readings, empty = _with_something(record.by("culture"), doses, ledger)
         outputs = list(dict.fromkeys(record.channel))
