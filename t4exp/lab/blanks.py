@@ -26,7 +26,7 @@ _DISAGREEING_SD = 6.0  # of the blanks' own noise
 def without_blanks(
     record: Record, blanks: Sequence[str], plates: Mapping[str, str], ledger: Ledger
 ) -> Record:
-    """Return the other cultures, less the mean of their plate's blanks at each time on its clock."""
+    """Return the other cultures, less the mean of their plate's blanks at each time."""
     if not blanks:
         return record
     is_blank = np.array([name in blanks for name in record.culture])

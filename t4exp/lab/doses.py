@@ -136,8 +136,8 @@ def placed(given: Content, data: Content) -> Doses:
         otherwise_h = hours_between(*starts)
         if otherwise_h != ahead_h and -_SWAPPED_DATE_H < otherwise_h <= last_h:
             raise InputError(
-                f"begins {ahead_h:,.0f} h after the readings do, or {otherwise_h:,.0f} h if day and"
-                " month are swapped; set log.day_first to true or false"
+                f"begins {abs(ahead_h):,.0f} h {'before' if ahead_h < 0 else 'after'} the readings"
+                " do, unless day and month are swapped; set log.day_first to true or false"
             )
     return replace(doses, start=given.start, ahead_h=ahead_h)
 

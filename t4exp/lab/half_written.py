@@ -39,7 +39,8 @@ def warn_of_short_rows(roles: Roles, ledger: Ledger) -> None:
     sheet = roles.table.sheet
     lengths = np.zeros(sheet.numbers[-1] + 1, int)
     lengths[sheet.numbers] = [len(row.values) for row in sheet.rows]
-    stop_at_a_value, lack_one = set(), set()
+    stop_at_a_value: set[int] = set()
+    lack_one: set[int] = set()
     for column, *_ in roles.values:
         last = lengths[column.rows] - 1
         stop_at_a_value.update(column.rows[(column.indices == last) & any_filled([column])])
@@ -65,6 +66,7 @@ def _judge_last_cell(roles: Roles, last: Row) -> tuple[bool, bool]:
     """Whether it looks cut, and whether it may be. Neither matters in a column that is not read."""
     values = [series.column for series in roles.values]
     labels = roles.named("culture") or [one for one in roles.table.columns if one.names_cultures]
+    labels += roles.named("where")
     for column in (*values, *roles.times, *labels, *roles.keyed.values()):
         is_last = (column.rows == last.number) & (column.indices == len(last.values) - 1)
         if is_last.any():

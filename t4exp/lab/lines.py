@@ -26,17 +26,17 @@ _STRAY_MARKS = ".,;:?*`\0"
 
 def keep_entries(roles: Roles, ledger: Ledger) -> Roles:
     """Return the roles in the lines that hold entries."""
-    table = roles.table
+    sheet = roles.table.sheet
+    if not sheet.is_ended:
+        roles = roles.on(without_cut_row(roles, ledger))
     for name, wanted in (roles.keys.where or {}).items():
-        column = roles.on(table).keyed.get(("where", name))
+        column = roles.keyed.get(("where", name))
         if column:
             why = f"whose {column} is not {' or '.join(listed(wanted))}"
-            table = ledger.keep_lines(table, np.isin(column.texts, listed(wanted)), why)
+            is_kept = np.isin(column.texts, listed(wanted))
+            roles = roles.on(ledger.keep_lines(roles.table, is_kept, why))
             ledger.obey("where", name)
-    roles = roles.on(table)
-    if not table.sheet.is_ended:
-        roles = roles.on(without_cut_row(roles, ledger))
-    if table.sheet.delimiter:
+    if sheet.delimiter:
         warn_of_short_rows(roles, ledger)
     if not roles.times:
         return roles

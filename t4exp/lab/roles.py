@@ -149,10 +149,10 @@ class Roles:
 
     def _stand_among_wells(self, times: Sequence[Column]) -> bool:
         """Does each have wells after it, as where tables stand side by side?"""
-        pattern = "".join(
-            "t" if one in times else "w" * bool(one.well) for one in self.table.columns
-        )
-        return bool(re.fullmatch("(tw+)+", pattern))
+        kinds = [
+            "t" if one in times else "w" for one in self.table.columns if one in times or one.well
+        ]
+        return bool(re.fullmatch("(tw+)+", "".join(kinds)))
 
     @cached_property
     def time(self) -> Column:

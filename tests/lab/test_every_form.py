@@ -51,6 +51,7 @@ def write(path, table):
 def test_each_form_gives_the_true_record_and_a_history_that_grows_rightly(seed):
     experiment = draw(seed)
     needs = needs_of(experiment)
+    plan = np.append(0.123456789, np.full(seed % 3 * 9, 0.5))  # one dose, or a schedule
     for form, path, keys in forms_of(experiment, seed):
         logs = read_logs(path, LogKeys(**keys), needs)
         assert logs.cultures.keys() == experiment.doses.keys(), form
@@ -60,7 +61,7 @@ def test_each_form_gives_the_true_record_and_a_history_that_grows_rightly(seed):
                 assert as_record(log)[what] == pytest.approx(expected, abs=1e-6), (form, what)
 
         schedules = {
-            name: {"time_h": log.times_h[-1:], "amplitude": np.array([0.123456789])}
+            name: {"time_h": log.times_h[-1] + np.arange(len(plan)), "amplitude": plan}
             for name, log in logs.cultures.items()
         }
         write("all_doses.csv", logs.all_doses(schedules))
@@ -73,9 +74,10 @@ def test_each_form_gives_the_true_record_and_a_history_that_grows_rightly(seed):
                 histories += [before + rows, before.rstrip(b"\r\n") + rows]
         refusals = {}
         for number, history in enumerate(histories):
-            Path("history").write_bytes(history)
+            file = "history" if number else "all_doses.csv"
+            Path(file).write_bytes(history)
             try:
-                again = read_logs(path, LogKeys(**keys | {"doses": "history"}), needs)
+                again = read_logs(path, LogKeys(**keys | {"doses": file}), needs)
             except InputError as error:
                 refusals[number] = str(error)
                 continue

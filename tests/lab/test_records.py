@@ -16,6 +16,7 @@ from t4exp.lab.reader import read_logs
 from tests.support import RECORDS, real_data
 
 PLATE = "Time (h),A1,A2\n0,1.50,2.50\n1,3.50,4.50\n2,5.50,6.50\n"
+SCHEDULE = "".join(f"{hour}.0,A1,0.5\n" for hour in range(4, 24))
 SHOWING = Needs(for_a_model=False)
 
 
@@ -267,6 +268,86 @@ def test_a_column_beside_doses_that_run_along_a_row_is_named(trait):
     assert f"left out '{trait}'" in logs.account
 
 
+BY_NUMBER = {"time": "1", "time_unit": "h", "rows": (1, 4)}
+GRIDS = "{}\n,1,2\nA,1,7\nB,7,7\n{}\n,1,2\nA,2,7\nB,7,7\n"
+
+
+@pytest.mark.parametrize(
+    ("data", "keys", "culture", "hours", "readings"),
+    [
+        ("0,1,0\n1,1,2\n2,1,3\n", BY_NUMBER | {"reading": "3"}, "", [0, 1, 2], [0, 2, 3]),
+        (",1,2\n0,0,0\n1,6.3,7\n", BY_NUMBER, "1", [0, 1], [0, 6.3]),
+        ("Zeit,1,2\n0,0,0\n1,6.3,7\n", BY_NUMBER, "1", [0, 1], [0, 6.3]),
+        ("time_h,A1,,time_h,A3\n0,1,,0.5,3\n1,2,,1.5,4\n", {}, "A3", [0.5, 1.5], [3, 4]),
+        ("time_h,A1,time_min,A3\n0,1,30,3\n1,2,90,4\n", {}, "A3", [0.5, 1.5], [3, 4]),
+        ("time_h,wt,ko\n0,1,2\n1,3,4\nMean,2,3\n", {}, "wt", [0, 1], [1, 3]),
+        (
+            "time_h,A1,A2\n2,3,0\n3,4,0\n0,1,0\n1,2,0\n",
+            {"sort": True},
+            "A1",
+            [0, 1, 2, 3],
+            [1, 2, 3, 4],
+        ),
+        (
+            "time_h,well,reading\n0,A1,1\n1,A1,2\n1h?,A2,3\n",
+            {"only": "A1", "culture": "well"},
+            "A1",
+            [0, 1],
+            [1, 2],
+        ),
+        (GRIDS.format("Time: 1 h", "Time: 2 h"), {}, "A1", [1, 2], [1, 2]),
+        (GRIDS.format("30 min", "90 min"), {}, "A1", [0.5, 1.5], [1, 2]),
+        (GRIDS.format("2026-03-02 08:00", "2026-03-02 11:00"), {}, "A1", [0, 3], [1, 2]),
+    ],
+)
+def test_each_reading_has_its_own_time(data, keys, culture, hours, readings):
+    log = read(data, **keys).cultures[culture]
+    assert (log.times_h.tolist(), log.readings.tolist()) == (hours, readings)
+
+
+def test_a_number_that_may_count_columns_or_head_one_is_refused():
+    with pytest.raises(InputError, match="may be a header or a number"):
+        read("Zeit,1,2\n0,0,0\n1,6.3,7\n", **BY_NUMBER, reading="2")
+
+
+def test_a_point_that_may_mark_thousands_is_refused_or_said_first():
+    data = "time_h;Temp;A1\n0;{};980\n1;37;1.234\n"
+    with pytest.raises(InputError, match="a decimal mark or a thousands mark"):
+        read(data.format("37,1"))
+    assert "1.234 is taken as a decimal mark" in read(data.format("37")).warnings[0]
+    assert not read(data.format("37.1")).warnings
+    assert readings_of(read(data.format("37,1"), decimal="comma")) == {"A1": [980, 1234]}
+
+
+def test_merged_cells_among_the_values_are_said_first():
+    book = openpyxl.Workbook()
+    for row in (["Plate 1"], ["time_h", "A1", "A2"], [0, 1, 2], [1, 3]):
+        book.active.append(row)
+    book.active.merge_cells("A1:C1")
+    book.active.merge_cells("B4:C4")
+    book.save("log.xlsx")
+    (warning,) = read_logs("log.xlsx", LogKeys(), SHOWING).warnings
+    assert warning.startswith("the cells B4:C4 are merged")
+
+
+@pytest.mark.parametrize(
+    ("data", "keys", "warning"),
+    [
+        ("time_h,A1\n0,1.45E+03\n1,1.47E+03\n2,1.52E+0", {}, "so it is left out"),
+        ("time_h,A1\n0,1.25\n1,1.35\n2,1.4", {}, "but its 1.4 is used"),
+        ("time_h,reading,df\n0,5,10\n1,6,100\n2,7,10", {"dilution": "df"}, "may be half-written"),
+        (
+            "time_h,reading,run\n0,5,1\n0,9,12\n1,6,1\n1,9,1",
+            {"where": {"run": "1"}},
+            "half-written",
+        ),
+        ("time_h,A1,A2\n0,10.25,11.25\n1,1\n2,14.25,15.25\n", {}, "row 3 has fewer cells"),
+    ],
+)
+def test_a_row_that_may_be_cut_is_said_first(data, keys, warning):
+    assert warning in read(data, **keys).warnings[0]
+
+
 def test_vessels_may_be_numbered():
     doses = "vessel,time_h,amplitude\n1,0,0.1\n2,0,0.1\n1,1,0.5\n2,1,0.4\n"
     logs = read("time_h,1,2\n0,5,6\n1,7,8\n2,9,10\n", doses=doses)
@@ -382,6 +463,74 @@ def test_a_dose_that_cannot_be_placed_is_an_error(doses, message):
         read("plate.csv", doses=doses)
 
 
+@pytest.mark.parametrize(
+    ("hours", "doses", "message"),
+    [
+        ((0, 4, 6), "time_min,culture,amplitude\n0.0,A1,1\n" + SCHEDULE, "'4.0' may be in hours"),
+        ((0, 2.5, 72), "time_d,culture,amplitude\n0,A1,1\n2.5,A1,0\n", "'2.5' may be in hours"),
+        ((4, 6.5, 9), "time_h,culture,amplitude\n" + SCHEDULE + "6.5,A1,0\n", "after later doses"),
+    ],
+)
+def test_an_appended_row_that_would_give_another_history_is_refused(hours, doses, message):
+    with pytest.raises(InputError, match=message):
+        read("time_h,A1\n" + "".join(f"{hour},1\n" for hour in hours), doses=doses)
+
+
+def history_of(logs, culture="A1"):
+    log = logs.cultures[culture]
+    return dict(zip(log.times_h.tolist(), log.amplitudes.tolist(), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("doses", "keys"),
+    [
+        ("time_h,culture,amplitude\n0,A1,1\n2.0,A1,3\n1.0,A1,2\n", {"sort": True}),
+        ("time_h,culture,amplitude\n2.0,A1,3\n1.0,A1,2\n0.0,A1,1\n", {}),
+        ("time_h,well,amplitude,given\n0,A1,9,1\n1,A1,9,2\n2,A1,9,3\n", {"amplitude": "given"}),
+        (
+            "time_h,plate,well,amplitude\n0,p1,A1,9\n0,p2,A1,1\n1,p2,A1,2\n2,p2,A1,3\n",
+            {"where": {"plate": "p2"}, "culture": "well"},
+        ),
+    ],
+)
+@pytest.mark.parametrize("name", ["mine.csv", "all_doses.csv"])
+def test_keys_act_on_a_file_of_doses_whatever_it_is_called(doses, keys, name):
+    Path(name).write_text(doses)
+    Path("data.csv").write_text("time_h,well,reading\n0,A1,1\n1,A1,1\n2,A1,1\n")
+    logs = read_logs("data.csv", LogKeys(doses=name, **keys), SHOWING)
+    assert history_of(logs) == {0: 1, 1: 2, 2: 3}
+
+
+def test_a_column_that_both_files_have_is_ignored_in_both():
+    data = "timestamp,time_h,notes,A1\n2026-03-02 08:00,0,,1\n2026-03-02 10:00,2,fine,2\n"
+    doses = "timestamp,time_h,notes,amplitude\n2026-03-02 09:30,1,medium not changed,0.5\n"
+    logs = read(data, doses=doses, ignore=["time_h", "notes"])
+    assert history_of(logs) == {0: 0, 1.5: 0.5, 2: 0.5}
+
+
+@pytest.mark.parametrize(
+    ("time", "doses"),
+    [
+        ("Time", "Day,Time,amplitude\n0,0:00,1\n1,9:30,0.5\n"),
+        ("date", "date,clock,amplitude\n2026-03-02,08:00,1\n2026-03-03,08:00,0.5\n"),
+    ],
+)
+def test_the_readings_time_key_does_not_take_half_of_the_doses_time(time, doses):
+    data = f"{time},A1\n2026-03-02 08:00,1\n2026-03-04 08:00,2\n"
+    with pytest.raises(InputError, match="may be a part of the time"):
+        read(data, doses=doses, time=time, time_unit="h")
+
+
+def test_a_culture_does_not_take_anothers_amplitude_or_lose_its_change_of_medium():
+    data = "time_h,amplitude_A1,t4_A1,t4_ctrl,medium_change_A1\n0,1,2,3,0\n1,1,4,5,1\n"
+    with pytest.raises(InputError, match="has no column amplitude"):
+        read(data, Needs(1.0), reading="t4_ctrl", ignore="medium_change_A1")
+    with pytest.raises(InputError, match="may mark changes of medium"):
+        read(data, reading="t4_A1")
+    log = read(data, reading="t4_A1", medium_change="medium_change_A1").cultures[""]
+    assert (log.amplitudes.tolist(), log.medium_changes_h) == ([1, 1], (1,))
+
+
 def test_doses_in_minutes_are_read_where_they_cannot_be_hours():
     doses = "Time (min),culture,amplitude\n0,A1,0.4\n5,A1,0.2\n6 min,A1,0.3\n120,A1,0.5\n"
     log = read("plate.csv", doses=doses, only="A1").cultures["A1"]
@@ -415,6 +564,32 @@ def test_a_long_gap_in_a_blank_is_bridged_and_said_first():
     logs = read("time_h,A1,H1\n" + "".join(rows), blanks="H1")
     assert readings_of(logs) == {"A1": [10] * 13}
     assert "hours 5 to 7, so its level then is interpolated" in logs.warnings[0]
+
+
+def test_a_blank_that_is_read_twice_is_not_carried_as_long_again():
+    rows = [f"{hour},11,{1 if hour in (0, 24) else ''}\n" for hour in range(49)]
+    assert readings_of(read("time_h,A1,H1\n" + "".join(rows), blanks="H1")) == {"A1": [10] * 31}
+
+
+@pytest.mark.parametrize(
+    ("data", "culture"),
+    [
+        ("time_h,plate,A1,H1\n0,p1,11,1\n0,p2,14,4\n", "plate"),
+        ("time_h,well,plate,t4\n0,A1,p1,11\n0,H1,p1,1\n0,A1,p2,14\n0,H1,p2,4\n", ["plate", "well"]),
+    ],
+)
+def test_each_plate_has_its_own_blanks(data, culture):
+    logs = read(data, culture=culture, blanks=["p1_H1", "p2_H1"])
+    assert (readings_of(logs), logs.warnings) == ({"p1_A1": [10], "p2_A1": [10]}, ())
+    logs = read(data, culture=culture, blanks="p1_H1", ignore="p2_H1")
+    assert readings_of(logs) == {"p1_A1": [10], "p2_A1": [13]}
+    assert "the plates p2 have no blank" in logs.warnings[0]
+
+
+def test_blanks_of_one_name_that_disagree_are_named():
+    rows = [f"{k},S1,10\n{k},blank,1\n{k},blank,1\n{k},blank,9\n" for k in range(3)]
+    logs = read("time_h,sample,reading\n" + "".join(rows), culture="sample", blanks="blank")
+    assert "the blanks disagree" in logs.warnings[0]
 
 
 def test_blanks_that_disagree_are_named_and_noise_is_not():
@@ -458,6 +633,11 @@ def test_a_bin_that_holds_a_bound_is_a_bound():
     assert (log.readings.tolist(), log.bounds.tolist()) == ([1.5, 5, 8.5], [BELOW, EXACT, ABOVE])
 
 
+def test_a_bin_of_opposite_bounds_is_refused():
+    with pytest.raises(InputError, match="in a bin with an opposite bound"):
+        read("time_min,reading\n1,<1\n2,>9\n", bin_min=2)
+
+
 def test_averaged_amplitudes_give_each_stretch_its_own_dose():
     changes_h, amplitudes = np.array([0.0, 1, 2, 5, 6]), np.array([4.0, 0, 2, 6, 1])
     means = mean_amplitudes(changes_h, amplitudes, np.array([0.0, 2, 6]))
@@ -486,6 +666,14 @@ def test_files_whose_day_and_month_may_be_swapped_are_refused(read_on, dosed_on,
         read(data, doses=doses)
     log = read(data, doses=doses, day_first=False).cultures[""]
     assert (log.times_h.tolist(), log.amplitudes.tolist()) == ([0, 2], [0.5, 0.5])
+
+
+def test_dates_are_in_doubt_only_where_they_can_be_swapped():
+    data = "timestamp,A1\n2026-02-03 08:00,1\n2026-03-10 08:00,2\n"
+    with pytest.raises(InputError, match="unless day and month are swapped"):
+        read(data, doses="timestamp,amplitude\n02/03/2026 08:00,1\n")
+    logs = read(data, doses="timestamp,amplitude\n2026-01-03 08:00,1\n")
+    assert history_of(logs) == {0: 1, 31 * 24: 1, 66 * 24: 1}
 
 
 @pytest.mark.parametrize(
