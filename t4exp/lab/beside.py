@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.errors import InputError
-from t4exp.lab.cells import Marks, is_marked, is_number
+from t4exp.lab.cells import YES, Marks, is_marked, is_number
 from t4exp.lab.header import AMPLITUDE, READING, TARGET
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.record import Record
@@ -110,7 +110,7 @@ def _refuse_unread(column: Column, roles: Roles, owners: Sequence[str]) -> None:
         raise InputError(
             f"the column {column} may bear on the {roles.kind}s; remove it, {_OR_IGNORE}"
         )
-    if varies and is_about_medium(column):
+    if is_about_medium(column) and not YES.isdisjoint(map(str.casefold, column.texts)):
         remedy = f"name it in log.medium_change, {_OR_IGNORE}"
         raise InputError(f"the column {column} may mark changes of medium; {remedy}")
     if not roles.times:

@@ -30,7 +30,7 @@ _GROUPED = re.compile(
     r"((?!(?P=thousands))(?P<decimal>[.,])\d+)?"
 )
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
-_YES = {"1", "1.0", "x", "y", "yes", "true", "✓"}
+YES = {"1", "1.0", "x", "y", "yes", "true", "✓"}
 _NO = {"0", "0.0", "n", "no", "false"}
 # Where the true reading lies, against the number in its cell.
 BELOW = -1
@@ -176,7 +176,7 @@ def amplitude_in(cell: Cell, marks: Marks, lowest: float, highest: float) -> flo
 def is_marked(cell: Cell, *also_yes: str) -> bool:
     """Return whether a cell of a column of yes and no says yes. An empty one says no."""
     text = cell.text.casefold()
-    if text in _YES or text in also_yes:
+    if text in YES or text in also_yes:
         return True
     if cell.is_missing or text in _NO:
         return False

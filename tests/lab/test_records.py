@@ -531,6 +531,11 @@ def test_a_culture_does_not_take_anothers_amplitude_or_lose_its_change_of_medium
     assert (log.amplitudes.tolist(), log.medium_changes_h) == ([1, 1], (1,))
 
 
+def test_a_column_of_changes_may_mark_none():
+    log = read("time_h,reading,medium_change\n0,1,0\n1,2,\n2,3,no\n").cultures[""]
+    assert log.medium_changes_h == ()
+
+
 def test_doses_in_minutes_are_read_where_they_cannot_be_hours():
     doses = "Time (min),culture,amplitude\n0,A1,0.4\n5,A1,0.2\n6 min,A1,0.3\n120,A1,0.5\n"
     log = read("plate.csv", doses=doses, only="A1").cultures["A1"]
