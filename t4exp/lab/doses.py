@@ -33,6 +33,7 @@ class Doses:
     unit: str = ""
     start: datetime | None = None  # hour 0 of that clock, if it has timestamps
     ahead_h: float = 0.0  # and by how much that is after the readings' own
+    may_be_swapped: bool = False  # Its dates do not show whether the day comes first.
 
     @property
     def inputs(self) -> list[str]:
@@ -64,7 +65,7 @@ def own_doses(data: Content) -> Doses:
             own = own.with_values(np.zeros(len(own)))
         remedy = "if they are two cultures, name their column in log.culture"
         by_culture[name] = _in_order(own, remedy)
-    return Doses(by_culture, data.units[AMPLITUDE], data.start)
+    return Doses(by_culture, data.units[AMPLITUDE], data.start, 0.0, len(data.timeline.starts) > 1)
 
 
 def given_doses(given: Content, data: Content, own: Doses) -> Doses:
@@ -139,7 +140,13 @@ def placed(given: Content, data: Content) -> Doses:
                 f"begins {abs(ahead_h):,.0f} h {'before' if ahead_h < 0 else 'after'} the readings"
                 " do, unless day and month are swapped; set log.day_first to true or false"
             )
-    return replace(doses, start=given.start, ahead_h=ahead_h)
+    if ahead_h < -_SWAPPED_DATE_H:
+        data.ledger.warnings.append(
+            f"the {given.kind}s begin {-ahead_h:,.0f} h before the readings, on {given.start:%d %B};"
+            " check the dates of both files"
+        )
+    may_be_swapped = len(given.timeline.starts) > 1
+    return replace(doses, start=given.start, ahead_h=ahead_h, may_be_swapped=may_be_swapped)
 
 
 def nearest_among(hours: Array, times_h: Array) -> tuple[Indices, Array]:

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import numpy as np
 
+from t4exp.errors import InputError
 from t4exp.lab.cells import BELOW
 from t4exp.lab.doses import SAME_TIME_H, Doses
 from t4exp.lab.log import LabLog
@@ -58,8 +59,19 @@ class Logs:
         table = {key: values[order] for key, values in table.items()}
         if not start:
             return table
-        stamps = [(start + hour * _HOUR).isoformat(" ") for hour in table.pop("time_h").tolist()]
-        return {"timestamp": np.array(stamps)} | table
+        stamps = [start + hour * _HOUR for hour in table.pop("time_h").tolist()]
+        return {"timestamp": np.array(self._spelled(stamps))} | table
+
+    def _spelled(self, stamps: list[datetime]) -> list[str]:
+        """A date that may be swapped keeps the order in which it was typed, for a key to settle."""
+        if not self.doses.may_be_swapped:
+            return [stamp.isoformat(" ") for stamp in stamps]
+        if stamps[0].date() != stamps[-1].date():
+            raise InputError(
+                "log.day_first=null: the doses go on to another date, and theirs leave day and"
+                " month unclear; set it to true or false"
+            )
+        return [f"{stamp:%d/%m/%Y} {stamp.timetz().isoformat()}" for stamp in stamps]
 
     def _rows_of(self, name: str, log: LabLog) -> Columns:
         counts = np.zeros((len(self.outputs), len(log.times_h)), int)

@@ -679,6 +679,19 @@ def test_dates_are_in_doubt_only_where_they_can_be_swapped():
         read(data, doses="timestamp,amplitude\n02/03/2026 08:00,1\n")
     logs = read(data, doses="timestamp,amplitude\n2026-01-03 08:00,1\n")
     assert history_of(logs) == {0: 1, 31 * 24: 1, 66 * 24: 1}
+    assert "begin 744 h before the readings" in logs.warnings[0]
+
+
+def test_all_doses_does_not_settle_a_date_that_may_be_swapped():
+    data = "timestamp,A1\n4/3/2026 8:00,0\n4/3/2026 12:00,1\n"
+    logs = read(data, doses="timestamp,amplitude\n4/3/2026 8:00,0.4\n")
+    table = logs.all_doses({"A1": {"time_h": np.array([4.0]), "amplitude": np.array([0.7])}})
+    rows = [f"{stamp},{dose}\n" for stamp, _, dose in zip(*table.values(), strict=True)]
+    doses = "timestamp,amplitude\n" + "".join(rows)
+    later = read(data + "4/4/2026 8:00,2\n", doses=doses, day_first=False)
+    assert history_of(later) == {0: 0.4, 4: 0.7, 24: 0.7}
+    with pytest.raises(InputError, match="go on to another date"):
+        logs.all_doses({"A1": {"time_h": np.array([4.0, 20]), "amplitude": np.ones(2)}})
 
 
 @pytest.mark.parametrize(
