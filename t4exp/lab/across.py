@@ -30,12 +30,12 @@ def times_across(sheet: Sheet, index: int, keys: LogKeys, kind: str = READING) -
         return []
     labels = [Header(text) for text in top.texts[: at[0]] if text]
     time = next((label.text for label in labels if label.heads_time(keys)), "")
-    wells = list(filter(_well_of, below))
+    wells = [row for row in below if _well_of(row, top)]
     if not time:
         rises = len({top.text(k) for k in at}) == len(at)
-        is_over_wells = not labels or labels[0].words & _OVER_WELLS
+        is_over_wells = not labels or labels[0].words & _OVER_WELLS or _wells_at(top)
         # Over lone letters, plain numbers are the columns of a plate.
-        if not (wells and rises and is_over_wells) or wells[0].text(0).isalpha():
+        if not (wells and rises and is_over_wells) or wells[0].text(_wells_at(top)).isalpha():
             return []
     elif not wells and (1 in keys.time_numbers or _may_run_down(top, below, top.texts.index(time))):
         return []
@@ -60,16 +60,21 @@ def tables_across(sheet: Sheet, span: range, time: str, keys: LogKeys, kind: str
     if len(channels) < 2 or not has_series:
         channels = {"": at}
 
-    labels = [_label_of(row, at[0]) for row in body]
+    labels = [_label_of(row, top, at[0]) for row in body]
     traits = _traits(top, above, body, at, time)
     needs_long_form = any(_matters(trait, keys) for trait in traits)
-    heads = [cells_of(row, 2 if row.text(0) in ROW_LETTERS else 1) for row in body]
+    heads = [cells_of(row, 2 if row.text(0) in ROW_LETTERS else 1 + _wells_at(top)) for row in body]
+    over_names = top.text(_wells_at(top))
+    if not Header(over_names).is_among(keys.names("culture")):
+        over_names = "culture"
     tables = []
     for title, own in channels.items():
         rows = zip([time, *labels], [top, *body], strict=True)
         columns = [Column.of(label, [row] * len(own), own) for label, row in rows]
         if needs_long_form:
-            tables.append(Table(sheet, _long_form(columns, traits, kind), span, heads, title))
+            tables.append(
+                Table(sheet, _long_form(columns, traits, over_names, kind), span, heads, title)
+            )
         else:
             labelled = [column for column in columns if column.text]
             tables.append(Table(sheet, labelled, span, heads, title, asides=traits))
@@ -96,7 +101,7 @@ def _end_of(sheet: Sheet, index: int, at: list[int], first_well: int | None, key
     end = index + 1
     declared = [*keys.names("blanks"), *keys.names("only")]
     for k, row in enumerate(islice(sheet.rows, end, None), end):
-        label = Header(_label_of(row, at[0]))
+        label = Header(_label_of(row, sheet.rows[index], at[0]))
         is_in_footer = first_well and row.number > first_well and sheet.follows_gap(k)
         if label.heads_time(keys) or (is_in_footer and not label.well):
             break
@@ -122,7 +127,7 @@ def _times_over(top: Row, body: Sequence[Row], time: str) -> list[int]:
 def _traits(top: Row, above: Row, body: Sequence[Row], at: list[int], time: str) -> list[Column]:
     """The columns that say more of each row's culture, such as its channel or its dilution."""
     traits = []
-    for k in sorted(set(range(1, len(top.values))) - set(at)):
+    for k in sorted(set(range(len(top.values))) - {_wells_at(top), *at}):
         is_open = top.text(k) in ("", time)
         trait = Column.of(above.text(k) if is_open else top.text(k), body, k)
         if not trait.words <= _OVER_WELLS and any(trait.texts):
@@ -132,10 +137,16 @@ def _traits(top: Row, above: Row, body: Sequence[Row], at: list[int], time: str)
 
 def _matters(trait: Column, keys: LogKeys) -> bool:
     names = [name for key in (*COLUMN_KEYS, "ignore") for name in keys.names(key)]
-    return is_remark(trait) or bool(trait.words & {"channel", AMPLITUDE}) or trait.is_among(names)
+    return (
+        is_remark(trait)
+        or bool(trait.words & {"channel", "plate", AMPLITUDE})
+        or trait.is_among(names)
+    )
 
 
-def _long_form(columns: list[Column], traits: list[Column], kind: str) -> list[Column]:
+def _long_form(
+    columns: list[Column], traits: list[Column], over_names: str, kind: str
+) -> list[Column]:
     """A line for each culture and time. A row that is no culture's goes with each of them."""
     time, *rows = columns
     is_aside = [not one.text or is_remark(one) or one.is_beside_wells for one in rows]
@@ -150,16 +161,22 @@ def _long_form(columns: list[Column], traits: list[Column], kind: str) -> list[C
         time.indices[at_times],
     )
     names = [one.text for one in cultures for _ in range(count)]
-    labels = Column("culture", names, values.rows, np.zeros_like(at_rows))
+    labels = Column(over_names, names, values.rows, np.zeros_like(at_rows))
     shared = [one[at_times] for one in rows if one.text and one not in cultures]
     return [labels, time[at_times], values, *shared, *(trait[at_rows] for trait in traits)]
 
 
-def _well_of(row: Row) -> str:
+def _wells_at(top: Row) -> int:
+    """The index of the wells' names, which a column of plates may precede."""
+    return int("plate" in Header(top.text(0)).words and Header(top.text(1)).names_cultures)
+
+
+def _well_of(row: Row, top: Row) -> str:
     """It is in the first cell that is filled, or its letter and its number are in the first two."""
-    first = row.text(0)
+    first = row.text(_wells_at(top))
     return well_in(first + row.text(1) if first in ROW_LETTERS else first or row.text(1))
 
 
-def _label_of(row: Row, first_time: int) -> str:
-    return _well_of(row) or next(filter(None, map(row.text, range(first_time))), "")
+def _label_of(row: Row, top: Row, first_time: int) -> str:
+    texts = map(row.text, range(_wells_at(top), first_time))
+    return _well_of(row, top) or next(filter(None, texts), "")

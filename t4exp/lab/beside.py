@@ -16,6 +16,7 @@ from t4exp.lab.record import Record
 from t4exp.lab.remarks import (
     EXCLUDE,
     JUDGING,
+    NOTES,
     dilution_in,
     is_about_medium,
     medium_changes_in,
@@ -27,7 +28,9 @@ from t4exp.lab.times import holds_clock
 from t4exp.lab.wells import culture_named
 from t4exp.settings import Array
 from t4exp.units import HOURS_PER_DAY
+from t4exp.wording import set_of
 
+_OF_DOSES = set_of("dose doses dosing dosed amplitude stim stimulus stimulation")
 _OR_IGNORE = "or name it in log.ignore"
 
 
@@ -113,6 +116,7 @@ def _refuse_unread(column: Column, roles: Roles, owners: Sequence[str]) -> None:
     if is_about_medium(column) and not YES.isdisjoint(map(str.casefold, column.texts)):
         remedy = f"name it in log.medium_change, {_OR_IGNORE}"
         raise InputError(f"the column {column} may mark changes of medium; {remedy}")
+    _refuse_split_number(column, roles)
     if not roles.times:
         if roles.kind == AMPLITUDE and any(map(is_number, column.texts)):
             raise InputError(f"the column {column} may hold times; call it time_h, {_OR_IGNORE}")
@@ -125,8 +129,23 @@ def _refuse_unread(column: Column, roles: Roles, owners: Sequence[str]) -> None:
             f"the column {column} may be a part of the time; list a date and a time of day in"
             f" log.time, join them in one column, {_OR_IGNORE}"
         )
+    is_of_doses = column.words & _OF_DOSES and "time" in column.words and roles.amplitudes
+    if is_of_doses and varies and column.texts != time.texts:
+        remedy = f"give those a file of their own in log.doses, {_OR_IGNORE}"
+        raise InputError(f"the column {column} may hold the amplitudes' own times; {remedy}")
     if roles.kind == READING:
         refuse_if_it_matters(column, time.texts, owners)
+
+
+def _refuse_split_number(notes: Column, roles: Roles) -> None:
+    """In 0,8 the comma may have parted a value, whose end then stands in the notes."""
+    before = roles.table.columns[roles.table.columns.index(notes) - 1]
+    follows_values = any(before is series.column for series in (*roles.values, *roles.amplitudes))
+    if not (follows_values and notes.words & NOTES and roles.table.sheet.delimiter == ","):
+        return
+    for line, (value, note) in enumerate(zip(before.texts, notes.texts, strict=True)):
+        if value.isdecimal() and note.isdecimal():
+            raise notes.cell(line).error(f"may be the end of {value},{note}; mend it, {_OR_IGNORE}")
 
 
 def _may_complete(time: Column, other: Column) -> bool:

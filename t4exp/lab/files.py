@@ -20,7 +20,8 @@ from t4exp.wording import first_few
 _OF_DOSES = ("time", "culture", "amplitude", "medium_change", "where", "ignore")
 _NO_TABLE = (
     "has no rows of times under a header that names them; name their column in log.time,"
-    " by its header or its number, and declare the table's first and last row in log.rows"
+    " by its header or its number, and declare the table's first and last row in log.rows;"
+    " or put a line such as 'Time: 1 h' just above each grid of a plate"
 )
 _NO_FORM = (
     "must have columns for the time, the culture and the {};"

@@ -46,7 +46,14 @@ def grids_under_titles(sheet: Sheet, index: int) -> list[Table]:
     if len(grids) < (1 if _TIME_IN_TITLE.fullmatch(rows[index].only_text) else 2):
         return []
     wells = _wells(_grid_below(rows, index + 1)[0], grids)
-    return [Table(sheet, [Column.of(TIME, times, 0), *wells], range(index, end), heads)]
+    untimed = [k for k in range(end, min(end + 2, len(rows))) if _grid_below(rows, k)[1]]
+    doubt = ""
+    if untimed and not _time_in(rows[end].only_text):
+        doubt = (
+            f"row {rows[untimed[0]].number} heads a grid with no time above it, which is left out"
+        )
+    columns = [Column.of(TIME, times, 0), *wells]
+    return [Table(sheet, columns, range(index, end), heads, doubt=doubt)]
 
 
 def grids_beside_times(sheet: Sheet, index: int) -> list[Table]:

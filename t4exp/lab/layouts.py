@@ -10,7 +10,7 @@ from t4exp.lab.across import tables_across, times_across, times_in
 from t4exp.lab.cells import SHEET_ERROR, Cell, is_number
 from t4exp.lab.header import CULTURE, READING, UNITS_H, Header
 from t4exp.lab.keys import LogKeys
-from t4exp.lab.remarks import MEDIUM_CHANGE
+from t4exp.lab.remarks import MEDIUM_CHANGE, refuse_row_of_remarks
 from t4exp.lab.sheet import UNCLOSED_QUOTE, Row, Sheet
 from t4exp.lab.table import HEADER_ROWS, TIME, Column, Table, cells_of
 from t4exp.lab.times import kind_of_time
@@ -26,6 +26,8 @@ def times_down(sheet: Sheet, index: int, keys: LogKeys) -> list[Table]:
     first = None if at is None else _first_line(sheet, index, at, keys)
     if at is None or first is None:
         return []
+    for row in sheet.rows[index + 1 : first]:
+        refuse_row_of_remarks(row, row.text(at))
     start, headers, heads = _headers(sheet, index, first, at)
     body, end = _body(sheet, index, first, at, keys)
     return [_table_down(sheet, headers, body, range(start, end), heads)]

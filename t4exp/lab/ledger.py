@@ -75,6 +75,8 @@ class Ledger:
     def use(self, table: Table, columns: Collection[Column]) -> None:
         """Note that these columns have gone into the record, and name the table's others."""
         self._mark(table.sheet, [*table.heads, *columns], _USED)
+        if table.doubt:
+            self.warnings.append(table.doubt)
         others = [column for column in (*table.columns, *table.asides) if column not in columns]
         if others:
             self._mark(table.sheet, others, _NAMED)

@@ -16,7 +16,7 @@ from t4exp.lab.remarks import culture_columns, medium_changes_in, tells_apart
 from t4exp.lab.roles import Roles
 from t4exp.lab.table import Column, any_filled
 from t4exp.lab.times import kind_of_time
-from t4exp.lab.wells import culture_named
+from t4exp.lab.wells import culture_named, spelling_of, well_name
 from t4exp.settings import Mask
 from t4exp.wording import first_few, first_few_and_count
 
@@ -32,9 +32,7 @@ def keep_entries(roles: Roles, ledger: Ledger) -> Roles:
     for name, wanted in (roles.keys.where or {}).items():
         column = roles.keyed.get(("where", name))
         if column:
-            why = f"whose {column} is not {' or '.join(listed(wanted))}"
-            is_kept = np.isin(column.texts, listed(wanted))
-            roles = roles.on(ledger.keep_lines(roles.table, is_kept, why))
+            roles = _where(roles, column, listed(wanted), ledger)
             ledger.obey("where", name)
     if sheet.delimiter:
         warn_of_short_rows(roles, ledger)
@@ -43,10 +41,27 @@ def keep_entries(roles: Roles, ledger: Ledger) -> Roles:
     return roles.on(ledger.keep_lines(roles.table, _is_a_visit(roles), "with no time or value"))
 
 
+def _where(roles: Roles, column: Column, wanted: list[str], ledger: Ledger) -> Roles:
+    """A dose whose cell is empty, or in another case, cannot be placed."""
+    is_kept = np.isin(column.texts, wanted)
+    if roles.kind != READING:
+        alike = ["", *map(str.casefold, wanted)]
+        is_unclear = np.isin([text.casefold() for text in column.texts], alike) & ~is_kept
+        is_unclear &= _says_something(roles)
+        if is_unclear.any():
+            raise column.cell(is_unclear.argmax()).error("may be meant by log.where; mend it")
+    why = f"whose {column} is not {' or '.join(wanted)}"
+    return roles.on(ledger.keep_lines(roles.table, is_kept, why))
+
+
 def keep_named(roles: Roles, ledger: Ledger) -> tuple[Roles, list[Column]]:
     """Return the roles in the lines that name their culture, and the columns in which they do."""
     labels = _labels(roles)
     is_named = any_filled(labels)
+    for plates in (one for one in labels if "plate" in one.words and any(one.texts)):
+        lacks_plate = is_named & ~any_filled([plates])
+        if lacks_plate.any():
+            raise plates.cell(lacks_plate.argmax()).error("names no plate; fill it in")
     if is_named.all() or not is_named.any():
         return roles, labels
     # An instrument's own rows, such as references, have a word that no culture's row has.
@@ -137,7 +152,14 @@ def chosen_cultures(ledger: Ledger) -> set[str]:
                 ledger.obey(key, name)
             elif key != "ignore":  # That may name a column.
                 known = first_few(filter(None, cultures), 40) or "none, as log.culture names none"
-                hint = nearest(name, cultures)
+                wells = [
+                    own for own in cultures if spelling_of(own).endswith(f"_{well_name(name)}")
+                ]
+                hint = (
+                    f"; list each plate's: {first_few(wells, 8)}"
+                    if wells
+                    else nearest(name, cultures)
+                )
                 raise InputError(f"log.{key}={name}: its cultures are {known}{hint}")
         return {culture for culture in found.values() if culture is not None}
 

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from t4exp.errors import InputError
-from t4exp.lab.cells import Cell, Marks, is_marked, is_number, number
+from t4exp.lab.cells import YES, Cell, Marks, is_marked, is_number, number
 from t4exp.lab.header import CULTURE, GROUP, REPLICATE, Header
 from t4exp.lab.record import grouped
+from t4exp.lab.sheet import Row
 from t4exp.lab.table import Column
 from t4exp.settings import Indices, Mask
 from t4exp.wording import set_of
@@ -18,8 +19,8 @@ from t4exp.wording import set_of
 EXCLUDE = set_of("exclude excluded omit omitted skip discard outlier ignore drop reject rejected")
 JUDGING = set_of("include included use keep valid qc flag flags status quality ok bad")
 _SCALING = set_of("dilution diluted df dil factor multiplier")
-_HARMLESS = set_of("note notes comment comments remark remarks operator user initials by who")
-_HARMLESS |= set_of("event events")
+NOTES = set_of("note notes comment comments remark remarks")
+_HARMLESS = NOTES | set_of("operator user initials by who event events")
 MEDIUM_CHANGE = re.compile(
     r"medi(um|a)[ _-]?((ex)?changed?|replaced|replacement|swap(ped)?|refresh(ed)?)\.?"
     r"|(changed?|fresh|replaced?|new) medi(um|a)\.?"
@@ -41,6 +42,16 @@ def is_remark(header: Header) -> bool:
 def is_about_medium(header: Header) -> bool:
     """Return whether a header speaks of changes of medium."""
     return bool(MEDIUM_CHANGE.search(" ".join(header.tokens).casefold()))
+
+
+def refuse_row_of_remarks(row: Row, label: str) -> None:
+    """Refuse one between a header and its first time, where it would be taken for a description."""
+    words = Header(label).words
+    others = set(row.texts) - {label, ""}
+    if (words & _SCALING and others - _NO_DILUTION) or (words & EXCLUDE and others & YES):
+        raise Cell(row.number, "under the header", label).error(
+            "may bear on the readings; give it in columns such as dilution_A1, or delete the row"
+        )
 
 
 def dilution_in(cell: Cell, marks: Marks) -> float:

@@ -100,7 +100,10 @@ def clues_of(header: Header, keys: LogKeys, window_h: float = 0.0) -> Clues:
     if not keys.time_unit:
         return Clues(own_h, window_h=window_h)
     if own_h not in (None, UNITS_H[keys.time_unit]):
-        raise InputError(f"log.time_unit={keys.time_unit}: the header {header} says otherwise")
+        raise InputError(
+            f"log.time_unit={keys.time_unit}: the header {header} says otherwise;"
+            " name the unit of another file in its own header"
+        )
     return Clues(UNITS_H[keys.time_unit], is_declared=True, window_h=window_h)
 
 
@@ -153,7 +156,9 @@ def _elapsed_h(cell: Cell, unit_h: float | None, marks: Marks) -> float:
         return number(cell.holding(parts["number"]), marks) * UNITS_H[parts["unit"]]
     value = number(cell, marks)
     if unit_h is None and value != 0:
-        raise cell.error("has no unit; set log.time_unit to s, min, h or d")
+        raise cell.error(
+            "has no unit; head it as in time_min, or set log.time_unit to s, min, h or d"
+        )
     return value * (unit_h or 1.0)
 
 

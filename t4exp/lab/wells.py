@@ -35,9 +35,12 @@ def well_in(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def spelling_of(name: str) -> str:
-    """Return what the spellings of one name share: A1 for a01, and wt_1 for wt-1."""
+    """Return what the spellings of one name share: A1 for a01, on any plate, and wt_1 for wt-1."""
     if place_of(name):
         return well_name(name)
+    plate, _, well = name.rpartition("_")
+    if plate and place_of(well):
+        name = f"{plate}_{well_name(well)}"
     return re.sub(r"(?<=[^\W\d_])[ .-](?=[^\W_])", "_", name)
 
 

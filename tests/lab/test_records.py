@@ -348,6 +348,48 @@ def test_a_row_that_may_be_cut_is_said_first(data, keys, warning):
     assert warning in read(data, **keys).warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("data", "keys", "message"),
+    [
+        ("time_h,reading,dose time (h),amplitude\n0,0,0,1\n2,9,1,2\n", {}, "amplitudes' own times"),
+        ("time_h,plate,well,t4\n0,p1,A1,1\n0,,A2,2\n", {"culture": ["plate", "well"]}, "no plate"),
+        ("time_h,A1,A2\ndilution,10,1\n0,2,2\n1,3,3\n", {}, "may bear on the readings"),
+        ("time_h,reading,note\n0,9,\n1,1,234\n", {}, "may be the end of 1,234"),
+        (PLATE, {"doses": "time_h,amplitude,note\n0,0,8\n"}, "may be the end of 0,8"),
+        (
+            PLATE,
+            {"doses": "time_h,run,amplitude\n0,b,1\n1,,2\n", "where": {"run": "b"}},
+            "may be meant",
+        ),
+        (
+            PLATE,
+            {"doses": "time_h,run,amplitude\n0,b,1\n1,B,2\n", "where": {"run": "b"}},
+            "may be meant",
+        ),
+        (
+            "time_h,plate,H1\n0,p1,1\n0,p2,1\n",
+            {"culture": "plate", "blanks": "H1"},
+            ": p1_H1, p2_H1",
+        ),
+    ],
+)
+def test_a_cell_that_would_be_lost_or_misplaced_is_refused(data, keys, message):
+    with pytest.raises(InputError, match=message):
+        read(data, **keys)
+
+
+def test_a_last_grid_with_no_time_is_said_first():
+    logs = read(GRIDS.format("1 h", "2 h") + "3 h (new lid)\n,1,2\nA,3,7\nB,7,7\n")
+    assert "row 10 heads a grid with no time" in logs.warnings[0]
+
+
+def test_a_well_has_its_spellings_on_any_plate():
+    data = "time_h,plate,well,reading\n0,p1,A01,1\n0,p2,A01,2\n"
+    doses = "time_h,plate,well,amplitude\n0,p1,A1,0.1\n0,p2,A1,0.2\n"
+    logs = read(data, doses=doses, culture=["plate", "well"], only="p2_A1")
+    assert history_of(logs, "p2_A01") == {0: 0.2}
+
+
 def test_vessels_may_be_numbered():
     doses = "vessel,time_h,amplitude\n1,0,0.1\n2,0,0.1\n1,1,0.5\n2,1,0.4\n"
     logs = read("time_h,1,2\n0,5,6\n1,7,8\n2,9,10\n", doses=doses)
@@ -579,6 +621,8 @@ def test_a_blank_that_is_read_twice_is_not_carried_as_long_again():
 @pytest.mark.parametrize(
     ("data", "culture"),
     [
+        ("plate,well,0 h,1 h\np1,A1,11,\np1,H1,1,1\np2,A1,14,\np2,H1,4,4\n", ["plate", "well"]),
+        ("well,plate,0 h,1 h\nA1,p1,11,\nH1,p1,1,1\nA1,p2,14,\nH1,p2,4,4\n", ["plate", "well"]),
         ("time_h,plate,A1,H1\n0,p1,11,1\n0,p2,14,4\n", "plate"),
         ("time_h,well,plate,t4\n0,A1,p1,11\n0,H1,p1,1\n0,A1,p2,14\n0,H1,p2,4\n", ["plate", "well"]),
     ],
