@@ -144,6 +144,12 @@ def test_a_dense_plate_with_a_drifting_blank_is_binned_fitted_and_advised_to_own
     assert "averaged over 1 min" in report()
 
 
+def test_a_well_that_is_at_its_target_by_the_next_visit_needs_no_look():
+    found = advise(*write_plate(np.arange(7.0), {"A1": 0.4, "A2": 0.4}))
+    assert found["A1.output_estimate"] < 16
+    assert "Of 2 cultures, 0 need a look" in report()
+
+
 def test_a_bolus_at_this_visit_is_said_first():
     Path("log.csv").write_text("time_h,amplitude,reading\n0,1,0\n1,1,12\n2,1,19\n")
     bolus = [key.replace("=hold", "=bolus") for key in TANK]

@@ -13,7 +13,9 @@ from t4exp.studies.parts.panels import target_marks
 from t4exp.studies.parts.plate import Shown
 
 _DRAWN_CULTURES = 6
-_FAR_SHARE = 0.2  # of the target; a well this far away, now and in the forecast, needs a look
+_FAR_SHARE = (
+    0.2  # of the target; a well this far away, now and all through the forecast, needs a look
+)
 _KINDS = (
     "no recent reading",
     "readings do not fit",
@@ -40,12 +42,13 @@ def concern_of(advice: Advice) -> Concern | None:
     experiment = advice.experiment
     target = advice.target
     level, _, _ = advice.level
-    ahead = advice.forecast[experiment.plant.column][-1]
-    target_ahead = float(experiment.schedule.at(advice.forecast["time_h"][-1]))
+    ahead_h = advice.forecast["time_h"]
+    ahead = advice.forecast[experiment.plant.column]
+    nearest = np.abs(ahead - experiment.schedule.at(ahead_h)).min()
     size = experiment.scales.size_of(np.array(target))
-    if min(abs(level - target), abs(ahead - target_ahead)) <= _FAR_SHARE * size:
+    if min(abs(level - target), nearest) <= _FAR_SHARE * size:
         return None
-    reason = f"it is at {level:.3g}, and the forecast ends at {ahead:.3g}"
+    reason = f"it is at {level:.3g}, and the forecast ends at {ahead[-1]:.3g}"
     is_at_limit = np.isclose(advice.amplitude, experiment.actuator.amplitude_range, atol=0).any()
     return Concern(at_limit if is_at_limit else far, reason)
 
