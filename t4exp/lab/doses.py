@@ -142,8 +142,8 @@ def placed(given: Content, data: Content) -> Doses:
             )
     if ahead_h < -_SWAPPED_DATE_H:
         data.ledger.warnings.append(
-            f"the {given.kind}s begin {-ahead_h:,.0f} h before the readings, on {given.start:%d %B};"
-            " check the dates of both files"
+            f"the {given.kind}s begin {-ahead_h:,.0f} h before the readings,"
+            f" on {given.start:%d %B}; check the dates of both files"
         )
     may_be_swapped = len(given.timeline.starts) > 1
     return replace(doses, start=given.start, ahead_h=ahead_h, may_be_swapped=may_be_swapped)
