@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,51 +38,68 @@ def refuse_appended(given: Content, cultures: Collection[str], visits_h: Array) 
     spellings = set(map(spelling_of, cultures))
     body = table.sheet.rows[table.span.start + 1 :]
     rows = [row for row in body if _is_a_dose(row, spellings)]
+    visits_s = set((SECONDS_PER_HOUR * visits_h).round().tolist())
     for lines in grouped(spelling_of(row.text(1)) for row in rows).values():
         texts = [rows[line].text(0) for line in lines]
-        hours = np.array(texts, float)  # if they are ours
-        has_point = np.char.find(texts, ".") > 0
-        is_at_a_visit = _is_among(hours, visits_h)
+        own = _Times(np.array(texts, float), np.char.find(texts, ".") > 0, visits_h, visits_s)
         if not has_our_columns:
             cause = _OTHER_COLUMNS
             begins_with_a_dose = value_at == 0  # and then any number may stand there
-            is_suspect = is_at_a_visit | (not begins_with_a_dose)
+            is_suspect = own.is_at_a_visit() | (not begins_with_a_dose)
         elif unit_h == 1:
             cause = _OVERTAKES
-            is_suspect = has_point & is_at_a_visit & _overtakes(hours, given)
+            is_suspect = own.overtakes()
         else:
             cause = _OTHER_UNIT
-            may_be_ours = has_point | (is_at_a_visit & (unit_h < 1))
             is_respelled = np.char.endswith(texts, ".0") & ("." not in body[0].text(0))
-            is_suspect = is_respelled | (may_be_ours & _is_out_of_place(hours, unit_h, visits_h))
-        is_suspect &= (hours > 0) & (hours <= visits_h[-1] + 1 / SECONDS_PER_HOUR)
-        if is_suspect.any():
-            row = rows[lines[is_suspect.argmax()]]
+            is_suspect = is_respelled | own.is_likelier_in_hours(unit_h)
+        is_suspect &= (own.numbers > 0) & (own.numbers <= visits_h[-1] + 1 / SECONDS_PER_HOUR)
+        if not is_suspect.any():
+            continue
+        row = rows[lines[is_suspect.argmax()]]
+        if cause != _OVERTAKES or not given.ledger.take("sort"):
             raise Cell(row.number, "column 1", row.values[0]).error(f"{cause}, {_USE_ALL_DOSES}")
+        given.ledger.warnings.append(
+            f"row {row.number} of log.doses comes after later doses, which log.sort counts as given"
+        )
 
 
-def _is_among(hours: Array, visits_h: Array) -> Mask:
-    return np.isin((SECONDS_PER_HOUR * hours).round(), (SECONDS_PER_HOUR * visits_h).round())
+class _Times(NamedTuple):
+    """One culture's, in the order of its rows, beside the readings'."""
 
+    numbers: Array
+    has_point: Mask  # as advice writes an hour
+    visits_h: Array
+    visits_s: set[float]
 
-def _overtakes(hours: Array, given: Content) -> Mask:
-    """Advice at an early visit replaces the rest of a schedule, but the file still has that."""
-    runs_back = hours < np.maximum.accumulate(hours)
-    is_newest_first = (np.diff(hours) <= 0).all()
-    return runs_back & (runs_back.any() and not is_newest_first and not given.ledger.take("sort"))
+    def is_at_a_visit(self, unit_h: float = 1.0) -> Mask:
+        """Return which would be, in that unit."""
+        seconds = (SECONDS_PER_HOUR * unit_h * self.numbers).round().tolist()
+        return np.array([own in self.visits_s for own in seconds])
 
+    def overtakes(self) -> Mask:
+        """Return which may be advice that replaced the rest of a schedule, still in the file."""
+        hours = self.numbers
+        lasts = {hour: line for line, hour in enumerate(hours.tolist())}
+        is_advised = self.has_point & np.isin(np.arange(len(hours)), list(lasts.values()))
+        runs_back = hours < np.maximum.accumulate(np.where(is_advised, hours, 0.0))
+        is_newest_first = (np.diff(hours) <= 0).all()
+        return runs_back & self.has_point & self.is_at_a_visit() & (not is_newest_first)
 
-def _is_out_of_place(numbers: Array, unit_h: float, visits_h: Array) -> Mask:
-    """Do a culture's times run back, or are they likelier as hours than in the file's own unit?"""
-    runs_back = numbers < np.maximum.accumulate(numbers)
-    is_at_a_visit = _is_among(numbers, visits_h)
-    if unit_h > 1:
-        is_between_visits = ~_is_among(unit_h * numbers, visits_h)
-        return runs_back | (unit_h * numbers > visits_h[-1]) | (is_at_a_visit & is_between_visits)
-    is_near = numbers <= visits_h[-1] + 2 * np.diff(visits_h).max(initial=0.0)
-    is_scheduled = np.diff(numbers, prepend=0.0) <= HOURS_PER_DAY
-    is_scheduled &= numbers <= visits_h[-1] + FURTHEST_VISIT_H
-    return runs_back | is_near.all() | (is_at_a_visit & (is_near | is_scheduled).all())
+    def is_likelier_in_hours(self, unit_h: float) -> Mask:
+        """Return which run back, or lie better among the visits than in the file's own unit."""
+        numbers = self.numbers
+        last_h = self.visits_h[-1]
+        runs_back = numbers < np.maximum.accumulate(numbers)
+        is_at_a_visit = self.is_at_a_visit()
+        if unit_h > 1:
+            fits_only_so = is_at_a_visit & ~self.is_at_a_visit(unit_h)
+            return self.has_point & (runs_back | (unit_h * numbers > last_h) | fits_only_so)
+        is_near = numbers <= last_h + 2 * np.diff(self.visits_h).max(initial=0.0)
+        is_scheduled = self.has_point & (np.diff(numbers, prepend=0.0) <= HOURS_PER_DAY)
+        is_scheduled &= numbers <= last_h + FURTHEST_VISIT_H
+        begins_a_schedule = self.has_point & is_at_a_visit & (is_near | is_scheduled).all()
+        return begins_a_schedule | ((self.has_point | is_at_a_visit) & (runs_back | is_near.all()))
 
 
 def _is_a_dose(row: Row, spellings: Collection[str]) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.errors import InputError
-from t4exp.lab.cells import YES, Marks, is_marked, is_number
+from t4exp.lab.cells import Marks, is_marked, is_number
 from t4exp.lab.header import AMPLITUDE, READING, TARGET
 from t4exp.lab.ledger import Ledger
 from t4exp.lab.record import Record
@@ -18,7 +18,7 @@ from t4exp.lab.remarks import (
     JUDGING,
     NOTES,
     dilution_in,
-    is_about_medium,
+    may_mark_changes,
     medium_changes_in,
     refuse_if_it_matters,
 )
@@ -30,7 +30,7 @@ from t4exp.settings import Array
 from t4exp.units import HOURS_PER_DAY
 from t4exp.wording import set_of
 
-_OF_DOSES = set_of("dose doses dosing dosed amplitude stim stimulus stimulation")
+_OF_DOSES = set_of("dose doses dosing dosed amplitude")
 _OR_IGNORE = "or name it in log.ignore"
 
 
@@ -72,6 +72,12 @@ def remarks_of(
                 ledger.say(f"{whole} marks {marked.sum()} changes of medium")
             else:
                 _refuse_unread(whole, roles, owners)
+    for remark in remarks:
+        if roles.other_clocks and not remark.culture:
+            remedy = f"head one for each well, as in {remark.column.text}_A1"
+            raise InputError(
+                f"the column {remark.column} is amid wells of several clocks; {remedy}"
+            )
     return remarks
 
 
@@ -113,7 +119,7 @@ def _refuse_unread(column: Column, roles: Roles, owners: Sequence[str]) -> None:
         raise InputError(
             f"the column {column} may bear on the {roles.kind}s; remove it, {_OR_IGNORE}"
         )
-    if is_about_medium(column) and not YES.isdisjoint(map(str.casefold, column.texts)):
+    if may_mark_changes(column) and not roles.is_of_another_culture(column.tokens[-1]):
         remedy = f"name it in log.medium_change, {_OR_IGNORE}"
         raise InputError(f"the column {column} may mark changes of medium; {remedy}")
     _refuse_split_number(column, roles)
@@ -122,8 +128,10 @@ def _refuse_unread(column: Column, roles: Roles, owners: Sequence[str]) -> None:
             raise InputError(f"the column {column} may hold times; call it time_h, {_OR_IGNORE}")
         return
     time = roles.time
-    # In another file, log.time may have been meant for the readings alone.
-    is_in_doubt = roles.kind != READING or (varies and not roles.named("time"))
+    if roles.kind == READING:
+        is_in_doubt = varies and not roles.named("time")
+    else:  # log.time may have been meant for the readings alone.
+        is_in_doubt = varies or column.is_time
     if is_in_doubt and _may_complete(time, column):
         raise InputError(
             f"the column {column} may be a part of the time; list a date and a time of day in"

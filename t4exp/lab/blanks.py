@@ -38,15 +38,22 @@ def without_blanks(
     by_plate = grouped(plates.get(name, "") for name in others.culture)
     own_blanks = {key: [one for one in blanks if plates.get(one, "") == key] for key in by_plate}
     bare = [plate for plate, own in own_blanks.items() if not own]
-    if 0 < len(bare) < len(by_plate):
+    if bare and any(map(plates.get, blanks)):
         ledger.warnings.append(
             f"the plates {first_few(bare, 12)} have no blank, and take the others'"
         )
 
+    unused = [name for name in blanks if plates.get(name, "") not in by_plate and not bare]
+    if unused:
+        ledger.say(f"left out the blanks {first_few_and_count(unused, 100)}, of no culture's plate")
+
     levels = np.full(len(others), np.nan)
     for plate, on_plate in by_plate.items():
         names = own_blanks[plate] or blanks
-        ledger.say(f"the mean of the blanks ({first_few(names, 8)}) is taken from each reading")
+        of_plate = f" of {plate}" if plate else ""
+        ledger.say(
+            f"the mean of the blanks ({first_few(names, 8)}) is taken from each reading{of_plate}"
+        )
         for channel, lines in grouped(others.channel[on_plate]).items():
             read = of_blanks[(of_blanks.channel == channel) & of_blanks.has_value]
             at = on_plate[lines]

@@ -31,7 +31,7 @@ _GROUPED = re.compile(
 )
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 YES = {"1", "1.0", "x", "y", "yes", "true", "✓"}
-_NO = {"0", "0.0", "n", "no", "false"}
+NO = {"0", "0.0", "n", "no", "false"}
 # Where the true reading lies, against the number in its cell.
 BELOW = -1
 EXACT = 0
@@ -178,6 +178,6 @@ def is_marked(cell: Cell, *also_yes: str) -> bool:
     text = cell.text.casefold()
     if text in YES or text in also_yes:
         return True
-    if cell.is_missing or text in _NO:
+    if cell.is_missing or text in NO:
         return False
     raise cell.error("is neither yes nor no; write 1 or 0, or name the column in log.ignore")

@@ -16,7 +16,7 @@ from t4exp.lab.record import Record
 from t4exp.lab.timeline import are_comparable, hours_between
 from t4exp.lab.wells import CONTROL, culture_named, place_of
 from t4exp.settings import Array, Indices
-from t4exp.units import SECONDS_PER_HOUR
+from t4exp.units import HOURS_PER_DAY, SECONDS_PER_HOUR
 from t4exp.wording import first_few, first_few_and_count
 
 SAME_TIME_H = 1 / SECONDS_PER_HOUR  # A dose this near to a reading was given with it.
@@ -132,7 +132,20 @@ def placed(given: Content, data: Content) -> Doses:
             " set log.zone, or give its times in hours, as time_h"
         )
     ahead_h = hours_between(data.start, given.start)
-    last_h = data.records[READING].time_h.max()
+    if abs(ahead_h) > HOURS_PER_DAY:
+        _refuse_swapped(given, data, ahead_h)
+    if ahead_h < -_SWAPPED_DATE_H:
+        data.ledger.warnings.append(
+            f"the {given.kind}s begin {-ahead_h:,.0f} h before the readings,"
+            f" on {given.start:%d %B}; check the dates of both files"
+        )
+    may_be_swapped = len(given.timeline.starts) > 1 and len(data.timeline.starts) > 1
+    return replace(doses, start=given.start, ahead_h=ahead_h, may_be_swapped=may_be_swapped)
+
+
+def _refuse_swapped(given: Content, data: Content, ahead_h: float) -> None:
+    """Would the two files run together if a date in doubt were read the other way?"""
+    last_h = data.records[READING].time_h.max() + HOURS_PER_DAY
     for starts in product(data.timeline.starts, given.timeline.starts):
         otherwise_h = hours_between(*starts)
         if otherwise_h != ahead_h and -_SWAPPED_DATE_H < otherwise_h <= last_h:
@@ -140,13 +153,6 @@ def placed(given: Content, data: Content) -> Doses:
                 f"begins {abs(ahead_h):,.0f} h {'before' if ahead_h < 0 else 'after'} the readings"
                 " do, unless day and month are swapped; set log.day_first to true or false"
             )
-    if ahead_h < -_SWAPPED_DATE_H:
-        data.ledger.warnings.append(
-            f"the {given.kind}s begin {-ahead_h:,.0f} h before the readings,"
-            f" on {given.start:%d %B}; check the dates of both files"
-        )
-    may_be_swapped = len(given.timeline.starts) > 1
-    return replace(doses, start=given.start, ahead_h=ahead_h, may_be_swapped=may_be_swapped)
 
 
 def nearest_among(hours: Array, times_h: Array) -> tuple[Indices, Array]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property, partial
@@ -18,6 +17,7 @@ from t4exp.lab.cells import (
     Cell,
     Marks,
     amplitude_in,
+    is_number,
     marks_of,
     may_have_thousands_point,
     number,
@@ -154,7 +154,9 @@ class Content:
         doubtful = sorted(filter(may_have_thousands_point, values))
         if marks.decimal or not doubtful or roles.table.sheet.delimiter == ",":
             return marks
-        marks = marks_of(chain.from_iterable(column.values for column in roles.table.columns))
+        numeric = [one for one in roles.others if all(map(is_number, filter(None, one.texts)))]
+        beside = marks_of(chain.from_iterable(column.values for column in numeric))
+        marks = marks._replace(decimal=beside.decimal)  # They may refuse a number, but scale none.
         if not marks.decimal:
             self.ledger.warnings.append(
                 f"the point in {doubtful[0]} is taken as a decimal mark, though no cell shows that;"
@@ -183,8 +185,10 @@ class Content:
 
         read(np.flatnonzero(is_wanted))
         if not is_wanted.all():
-            with suppress(InputError):  # The other cultures only tell when the last visit was.
+            try:
                 read(np.flatnonzero(~is_wanted))
+            except InputError as error:
+                self.ledger.say(f"the cultures that are left out set no last visit, as in {error}")
         for name, own in grouped(owners).items():
             if not culture_named(name, self.ledger.keys.names("ignore")):
                 self._spans_h.append((hours[own].min(), hours[own].max()))

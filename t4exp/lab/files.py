@@ -9,9 +9,10 @@ import numpy as np
 from t4exp.errors import InputError
 from t4exp.lab.blocks import chosen_block, tables_in
 from t4exp.lab.entries import Content
+from t4exp.lab.grids import untimed_grids
 from t4exp.lab.header import AMPLITUDE, READING, TARGET
 from t4exp.lab.keys import LogKeys, by_channel
-from t4exp.lab.ledger import Ledger
+from t4exp.lab.ledger import OF_ALL_DOSES, Ledger
 from t4exp.lab.roles import WITH_VALUES, Roles
 from t4exp.lab.sheet import Sheet, open_sheets
 from t4exp.lab.table import Table
@@ -37,6 +38,8 @@ def read_file(path: str | Path, content: Content) -> Content:
     ledger.begin(f"From {path.name}")
     keys = ledger.keys if is_data else ledger.keys.without(READING, "channel", "sheet", "rows")
     is_all_doses = path.name == "all_doses.csv" and not is_data
+    if is_all_doses:
+        keys = _sparing_our_columns(keys)
 
     def roles_in(table: Table) -> Roles:
         return Roles(table, content.kind, content.needs.names, keys, ledger, is_all_doses)
@@ -61,6 +64,14 @@ def read_file(path: str | Path, content: Content) -> Content:
         ledger.excuse(_OF_DOSES)
     ledger.close_file(sheets, is_strict=not is_data)
     return content
+
+
+def _sparing_our_columns(keys: LogKeys) -> LogKeys:
+    """What was ignored or chosen by in the file that all_doses.csv replaces had another meaning."""
+    ours = [*OF_ALL_DOSES, "medium_change"] if keys.medium_change else OF_ALL_DOSES
+    ignore = [name for name in keys.names("ignore") if name.casefold() not in ours]
+    where = {name: own for name, own in (keys.where or {}).items() if name.casefold() not in ours}
+    return keys.model_copy(update={"ignore": ignore, "where": where})
 
 
 def _obey_column_keys(roles: Roles, ledger: Ledger) -> None:
@@ -127,13 +138,12 @@ def _tables(
     neighbours = [table for table in tables if table.sheet is best[0].sheet]
     if kind != READING and max(len(best), len(neighbours)) > 1:
         raise InputError(f"holds several tables; give all its {kind}s one form")
-    for table in neighbours:
-        if table not in best and rank[table] <= WITH_VALUES:
-            row = table.sheet.rows[table.span.start].number
-            content.ledger.warnings.append(
-                f"row {row} heads another table of readings, which is left out;"
-                " join them, or choose one with log.rows"
-            )
+    passed_over = [one for one in neighbours if one not in best and rank[one] <= WITH_VALUES]
+    for table in (*passed_over, *untimed_grids(neighbours)):
+        content.ledger.warnings.append(
+            f"row {table.sheet.rows[table.span.start].number} heads another table of readings,"
+            " which is left out; give them one form, or choose one with log.rows"
+        )
     if len({table.sheet.name for table in best}) > 1:
         best = [replace(one, plate=f"{one.sheet.name}/{one.plate}".strip("/")) for one in best]
     return sheets, best

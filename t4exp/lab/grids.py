@@ -46,14 +46,18 @@ def grids_under_titles(sheet: Sheet, index: int) -> list[Table]:
     if len(grids) < (1 if _TIME_IN_TITLE.fullmatch(rows[index].only_text) else 2):
         return []
     wells = _wells(_grid_below(rows, index + 1)[0], grids)
-    untimed = [k for k in range(end, min(end + 2, len(rows))) if _grid_below(rows, k)[1]]
-    doubt = ""
-    if untimed and not _time_in(rows[end].only_text):
-        doubt = (
-            f"row {rows[untimed[0]].number} heads a grid with no time above it, which is left out"
-        )
     columns = [Column.of(TIME, times, 0), *wells]
-    return [Table(sheet, columns, range(index, end), heads, doubt=doubt)]
+    return [Table(sheet, columns, range(index, end), heads, is_of_grids=True)]
+
+
+def untimed_grids(tables: Sequence[Table]) -> list[Table]:
+    """Return the grids of numbers that a sheet of timed grids has outside these, its tables."""
+    if not any(table.is_of_grids for table in tables):
+        return []
+    sheet = tables[0].sheet
+    outside = set(range(len(sheet.rows))).difference(*(table.span for table in tables))
+    grids = [grid for index in sorted(outside) for grid in plate_map(sheet, index)]
+    return [grid for grid in grids if any(well.cell(0).is_number for well in grid.columns)]
 
 
 def grids_beside_times(sheet: Sheet, index: int) -> list[Table]:

@@ -67,7 +67,7 @@ def _judge_last_cell(roles: Roles, last: Row) -> tuple[bool, bool]:
     values = [series.column for series in roles.values]
     labels = roles.named("culture") or [one for one in roles.table.columns if one.names_cultures]
     labels += roles.named("where")
-    for column in (*values, *roles.times, *labels, *roles.keyed.values()):
+    for column in (*values, *roles.times, *labels, *roles.named("dilution")):
         is_last = (column.rows == last.number) & (column.indices == len(last.values) - 1)
         if is_last.any():
             break
@@ -84,7 +84,9 @@ def _judge_last_cell(roles: Roles, last: Row) -> tuple[bool, bool]:
     earlier = [column.texts[k] for k in np.flatnonzero(is_own)[-_COMPARED:]]
     kin = values if column in values else [column]
     alike = {own for one in kin for own in one.texts[:line]}
-    is_shorter = is_number(text) and any(len(text) < len(own) for own in earlier)
+    is_shorter = is_number(text) and any(
+        len(_parts(text)[1]) < len(_parts(own)[1]) for own in earlier
+    )
     begins_another = column not in values and any(own.startswith(text) for own in alike - {text})
     return _looks_cut(text, earlier, alike), is_shorter or begins_another
 
@@ -94,8 +96,9 @@ def _looks_cut(text: str, earlier: list[str], alike: set[str]) -> bool:
     if not is_number(text):
         return text not in alike and any(other.startswith(text) for other in alike)
     decimals = [_parts(other)[1] for other in alike if is_number(other)]
-    keeps_zeros = any(re.search(r"\d0$|[eE][+-]\d\d$", own) for own in decimals)
-    is_fixed = keeps_zeros and len(set(map(len, decimals))) == 1
+    keeps_zeros = any(re.search(r"\d0$", own) for own in decimals)
+    has_exponents = any("e" in own.casefold() for own in decimals) and not text.startswith("0")
+    is_fixed = (keeps_zeros or has_exponents) and len(set(map(len, decimals))) == 1
     if text.endswith((".", ",")) or (is_fixed and len(_parts(text)[1]) < len(decimals[0])):
         return True
     wholes = [_parts(other)[0] for other in earlier if re.match(r"\d", other)]

@@ -17,10 +17,11 @@ from t4exp.lab.table import Column, Table
 from t4exp.settings import Indices, Mask
 from t4exp.wording import counted, first_few_and_count, ranges
 
-_UNSEEN, _NAMED, _USED = range(3)
+_UNSEEN, _NAMED, _HEADING, _USED = range(4)
 # These say how to read a kind of cell, so a file with no such cell obeys them.
 _OF_SPELLING = ("time_unit", "zone", "day_first", "decimal", "sort")
-_OF_ALL_DOSES = ("time_h", "timestamp", "culture", "amplitude")
+OF_ALL_DOSES = ("time_h", "timestamp", "culture", "amplitude")
+_CELLS_OF_A_DOSE = 3
 _END_OF_A_DOSE = re.compile(r"\d,([^,]*),[-+.\de]+\Z")  # as next_doses.csv writes one
 
 
@@ -67,16 +68,15 @@ class Ledger:
         known = [*self.headers, *self.cultures]
         for key in keys:
             for name in self.keys.names(key):
-                is_slip = _resembles(name, known) and not _resembles(name, _OF_ALL_DOSES)
+                is_slip = _resembles(name, known) and not _resembles(name, OF_ALL_DOSES)
                 if not is_slip and not self.has_obeyed(key, name):
                     self.say(f"it needs no log.{key}={name}")
                     self.obey(key, name)
 
     def use(self, table: Table, columns: Collection[Column]) -> None:
         """Note that these columns have gone into the record, and name the table's others."""
-        self._mark(table.sheet, [*table.heads, *columns], _USED)
-        if table.doubt:
-            self.warnings.append(table.doubt)
+        self._mark(table.sheet, table.heads, _HEADING)
+        self._mark(table.sheet, columns, _USED)
         others = [column for column in (*table.columns, *table.asides) if column not in columns]
         if others:
             self._mark(table.sheet, others, _NAMED)
@@ -164,7 +164,7 @@ class Ledger:
     def _close_sheet(self, sheet: Sheet, is_strict: bool) -> None:
         states = self._states[id(sheet)][:-1]
         is_there = np.arange(states.shape[1]) < np.array([[len(row.values)] for row in sheet.rows])
-        is_open = is_there & (states != _USED if is_strict else states == _UNSEEN)
+        is_open = is_there & (states < _HEADING if is_strict else states == _UNSEEN)
         top = int(states.any(axis=1).argmax())
         whole_rows: list[int] = []
         strays = []
@@ -193,9 +193,10 @@ def _resembles(name: str, others: Iterable[str]) -> bool:
 
 def _refuse_unplaced(row: Row, states: Indices, cultures: Collection[str], is_above: bool) -> None:
     """A row that was appended with no line break may hide in a note. A title may have a number."""
-    if (states[: len(row.values)] == _NAMED).all() and len(row.values) > 3:
-        return  # log.where has left it out, and it has more cells than a row of next_doses.csv.
-    last_used = max((k for k in np.flatnonzero(states == _USED).tolist() if row.text(k)), default=0)
+    used = [k for k in np.flatnonzero(states >= _HEADING).tolist() if row.text(k)]
+    last_used = max(used, default=0)
+    if (states[: len(row.values)] == _NAMED).all() and len(row.values) > _CELLS_OF_A_DOSE:
+        last_used = len(row.values) - 1  # It is a whole row, which log.where has left out.
     appended = _END_OF_A_DOSE.search(",".join(row.texts[last_used:]))
     unseen = [text for text, state in zip(row.texts, states, strict=False) if state == _UNSEEN]
     numbers = [text for text in unseen if re.match(r"[-+.]?\d", text) and not row.is_comment()]

@@ -21,6 +21,7 @@ from t4exp.settings import Mask
 from t4exp.wording import first_few, first_few_and_count
 
 _SAMPLED_LINES = 100
+_PLATE = {"plate", "barcode"}
 _STRAY_MARKS = ".,;:?*`\0"
 
 
@@ -58,8 +59,9 @@ def keep_named(roles: Roles, ledger: Ledger) -> tuple[Roles, list[Column]]:
     """Return the roles in the lines that name their culture, and the columns in which they do."""
     labels = _labels(roles)
     is_named = any_filled(labels)
-    for plates in (one for one in labels if "plate" in one.words and any(one.texts)):
-        lacks_plate = is_named & ~any_filled([plates])
+    for plates in (one for one in labels if one.words & _PLATE and any(one.texts)):
+        is_blank = np.isin(names_in(labels, len(is_named)), roles.keys.names("blanks"))
+        lacks_plate = is_named & ~is_blank & ~any_filled([plates])
         if lacks_plate.any():
             raise plates.cell(lacks_plate.argmax()).error("names no plate; fill it in")
     if is_named.all() or not is_named.any():
@@ -132,10 +134,10 @@ def names_in(labels: Sequence[Column], count: int) -> list[str]:
 
 
 def plates_of(labels: Sequence[Column], owners: list[str], headed: set[str]) -> dict[str, str]:
-    """Return each culture's plate, if its name has several parts. That is the first, by default."""
-    if len(labels) == 1 and headed == {""}:
+    """Return each culture's, where a column is headed so, or names the lines of headed wells."""
+    plates = next((one for one in labels if one.words & _PLATE or headed != {""}), None)
+    if plates is None or (len(labels) == 1 and headed == {""}):
         return {}
-    plates = next((column for column in labels if "plate" in column.words), labels[0])
     pairs = set(zip(owners, plates.texts, strict=True))
     return {whose(owner, well): plate for owner, plate in pairs for well in headed}
 

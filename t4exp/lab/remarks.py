@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from t4exp.errors import InputError
-from t4exp.lab.cells import YES, Cell, Marks, is_marked, is_number, number
+from t4exp.lab.cells import NO, YES, Cell, Marks, is_marked, is_number, number
 from t4exp.lab.header import CULTURE, GROUP, REPLICATE, Header
 from t4exp.lab.record import grouped
 from t4exp.lab.sheet import Row
@@ -36,11 +36,16 @@ _LONGEST_CYCLE = 12  # of channels that are read in turn
 def is_remark(header: Header) -> bool:
     """Return whether a header is about the readings, and so names no culture."""
     has_word = header.words & (EXCLUDE | JUDGING | _SCALING | _HARMLESS)
-    return bool(has_word) or is_about_medium(header)
+    return bool(has_word) or _is_about_medium(header)
 
 
-def is_about_medium(header: Header) -> bool:
-    """Return whether a header speaks of changes of medium."""
+def may_mark_changes(column: Column) -> bool:
+    """Return whether its header speaks of changes of medium, and its cells say yes or no."""
+    texts = set(map(str.casefold, column.texts)) - NO - {""} if _is_about_medium(column) else set()
+    return bool(texts) and texts <= {*YES, *_YES_TO_A_CHANGE}
+
+
+def _is_about_medium(header: Header) -> bool:
     return bool(MEDIUM_CHANGE.search(" ".join(header.tokens).casefold()))
 
 
@@ -48,7 +53,8 @@ def refuse_row_of_remarks(row: Row, label: str) -> None:
     """Refuse one between a header and its first time, where it would be taken for a description."""
     words = Header(label).words
     others = set(row.texts) - {label, ""}
-    if (words & _SCALING and others - _NO_DILUTION) or (words & EXCLUDE and others & YES):
+    factors = {text for text in others - _NO_DILUTION if text[0].isdigit()}
+    if (words & _SCALING and factors) or (words & EXCLUDE and others & YES):
         raise Cell(row.number, "under the header", label).error(
             "may bear on the readings; give it in columns such as dilution_A1, or delete the row"
         )

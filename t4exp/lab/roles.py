@@ -16,7 +16,7 @@ from t4exp.lab.ledger import Ledger
 from t4exp.lab.remarks import is_remark
 from t4exp.lab.table import Column, Table, any_filled
 from t4exp.lab.times import holds_clock
-from t4exp.lab.wells import CONTROL, culture_named
+from t4exp.lab.wells import CONTROL, culture_named, well_name
 from t4exp.units import HOURS_PER_DAY
 from t4exp.wording import first_few
 
@@ -87,9 +87,8 @@ class Roles:
     def open(self) -> list[Column]:
         """The columns that no key has named."""
         ignored = self.keys.names("ignore")
-        if (
-            self.kind != READING
-        ):  # What the readings ignore, such as their amplitude, may be needed.
+        # What the readings ignore, such as their amplitude, may be needed in another file.
+        if self.kind != READING:
             ignored = [name for name in ignored if not self.ledger.has_obeyed("ignore", name)]
         for (key, _), column in self.keyed.items():
             if column.is_among(ignored) and key != "where":
@@ -121,7 +120,6 @@ class Roles:
     def times(self) -> list[Column]:
         """None, one, or a date and a time of day; or one before each channel or group of wells."""
         loose = [column for column in self.open if column.may_be_time]
-        loose = [column for column in loose if not self._is_ignored(column)] or loose
         if self.kind != READING and (self._amplitude_labels or self._has_culture_column):
             loose = [column for column in loose if column.is_time]  # A duration is no start.
         named = self.named("time")
@@ -129,15 +127,16 @@ class Roles:
         if not times and self.kind == READING:
             headers = first_few(self.table.columns, 30)
             raise InputError(f"has no column time; name one in log.time, of {headers}")
-        if len(times) > 1 and self._stand_among_wells(times):
-            return times
+        if self.other_clocks:
+            return self._side_by_side(times)
         are_alike = len({column.text for column in times}) == 1
         if len(times) < 2 or (are_alike and (self.keys.reading or self.keys.channel)):
             return times
         clocks = [column for column in times if holds_clock(column.texts)]
         elapsed = [column for column in times if column.unit_h and column not in clocks]
         elapsed = [column for column in elapsed if column.is_plain_time] or elapsed
-        if len(elapsed) == 1 and not named and not (clocks and elapsed[0].unit_h == HOURS_PER_DAY):
+        is_sure = len(elapsed) == 1 and not named and not self._is_ignored(elapsed[0])
+        if is_sure and not (clocks and elapsed[0].unit_h == HOURS_PER_DAY):
             return elapsed
         if len(times) == 2 and len(clocks) == 1 and not are_alike:
             return sorted(times, key=clocks.__contains__)
@@ -147,12 +146,30 @@ class Roles:
             raise _ambiguous([one for one in self.open if one not in times], self.kind)
         raise _ambiguous(times, "time")
 
-    def _stand_among_wells(self, times: Sequence[Column]) -> bool:
-        """Does each have wells after it, as where tables stand side by side?"""
+    @cached_property
+    def other_clocks(self) -> list[Column]:
+        """The times amid the wells that differ from the first, as of tables side by side."""
+        columns = self.table.columns
+        at = [k for k, column in enumerate(columns) if column.well]
+        if not at:
+            return []
+        firsts = [one for one in columns[: at[0]] if one.may_be_time]
+        amid = [
+            one for one in columns[at[0] : at[-1]] if one.may_be_time and not self._is_ignored(one)
+        ]
+        return [one for one in amid if not any(_agree(one, first) for first in firsts)]
+
+    def _side_by_side(self, times: list[Column]) -> list[Column]:
+        """Each table must have one time, before its wells."""
         kinds = [
             "t" if one in times else "w" for one in self.table.columns if one in times or one.well
         ]
-        return bool(re.fullmatch("(tw+)+", "".join(kinds)))
+        if not (re.fullmatch("(tw+)+", "".join(kinds)) and set(self.other_clocks) <= set(times)):
+            raise InputError(
+                f"the column {self.other_clocks[0]} may time the wells after it; keep one column of"
+                " times before each group of wells, with no log.time, or name it in log.ignore"
+            )
+        return times
 
     @cached_property
     def time(self) -> Column:
@@ -161,8 +178,9 @@ class Roles:
 
     def time_columns(self, series: Series) -> tuple[Column, ...]:
         """Return those of `times` that belong to a column of values."""
-        are_alike = len({column.text for column in self.times}) == 1
-        if len(self.times) < 2 or not (are_alike or self._stand_among_wells(self.times)):
+        if len(self.times) < 2 or not (
+            self.other_clocks or self.times[0].text == self.times[1].text
+        ):
             return tuple(self.times)
         before = self.table.columns[: self.table.columns.index(series.column)]
         return (next((one for one in reversed(before) if one in self.times), self.times[0]),)
@@ -173,11 +191,19 @@ class Roles:
         if self.kind != READING:
             return []
         labels = self._amplitude_labels
-        if self.keys.reading:  # That is of one culture, and not of those of the other readings.
-            chosen = {word for one in self.named(READING) for word in one.tokens}
-            theirs = set(self._labelled(READING).values()) - {"", *chosen}
-            labels = {column: "" for column, label in labels.items() if label not in theirs}
+        if self.keys.reading:  # That is of one culture.
+            own = [one for one, label in labels.items() if _bears(label, self.named(READING))]
+            is_anothers = len(labels) == 1 and self.is_of_another_culture(*labels.values())
+            labels = dict.fromkeys(own if own or is_anothers else labels, "")
         return self._declared(AMPLITUDE) or _each_of(labels, AMPLITUDE)
+
+    def is_of_another_culture(self, label: str) -> bool:
+        """Return whether a label is that of other readings than those of log.reading."""
+        chosen = self.named(READING)
+        amplitudes = self._amplitude_labels
+        rest = [one for one in self.table.columns if one not in chosen and one not in amplitudes]
+        readings = [one for one in rest if one.well or one.label(READING, self.names[READING])]
+        return bool(chosen) and _bears(label, readings) and not _bears(label, chosen)
 
     @cached_property
     def values(self) -> list[Series]:
@@ -300,6 +326,19 @@ def joined_time(columns: Sequence[Column]) -> Column:
     dates = [one.date() if isinstance(one, datetime) else clean(one) for one in days.values]
     stamps = [f"{date} {clock}" for date, clock in zip(dates, clocks.texts, strict=True)]
     return replace(days, values=stamps)
+
+
+def _agree(times: Column, first: Column) -> bool:
+    """A shorter table may end in empty cells."""
+    pairs = zip(times.texts, first.texts, strict=True)
+    return times.unit_h == first.unit_h and all(own in ("", other) for own, other in pairs)
+
+
+def _bears(label: str, columns: Sequence[Column]) -> bool:
+    """Does one of their headers hold this label, in any spelling?"""
+    headers = ["_".join(map(well_name, column.tokens)) for column in columns]
+    words = "_".join(map(well_name, Header(label).tokens))
+    return bool(label) and any(f"_{words}_" in f"_{header}_" for header in headers)
 
 
 def _may_be_culture(column: Column) -> bool:

@@ -74,7 +74,7 @@ class Table:
     title: str = ""
     plate: str = ""
     asides: Sequence[Column] = ()  # that run across its lines, and are left out
-    doubt: str = ""  # of where it ends
+    is_of_grids: bool = False  # each under its time
 
     def __len__(self) -> int:
         return len(self.columns[0].values)

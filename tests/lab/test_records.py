@@ -13,6 +13,7 @@ from t4exp.lab.cells import ABOVE, BELOW, EXACT
 from t4exp.lab.entries import Needs
 from t4exp.lab.keys import LogKeys
 from t4exp.lab.reader import read_logs
+from t4exp.output.files import write_csv
 from tests.support import RECORDS, real_data
 
 PLATE = "Time (h),A1,A2\n0,1.50,2.50\n1,3.50,4.50\n2,5.50,6.50\n"
@@ -280,6 +281,7 @@ GRIDS = "{}\n,1,2\nA,1,7\nB,7,7\n{}\n,1,2\nA,2,7\nB,7,7\n"
         ("Zeit,1,2\n0,0,0\n1,6.3,7\n", BY_NUMBER, "1", [0, 1], [0, 6.3]),
         ("time_h,A1,,time_h,A3\n0,1,,0.5,3\n1,2,,1.5,4\n", {}, "A3", [0.5, 1.5], [3, 4]),
         ("time_h,A1,time_min,A3\n0,1,30,3\n1,2,90,4\n", {}, "A3", [0.5, 1.5], [3, 4]),
+        ("time_h,A1,time_h,A3\n0,1,0,3\n1,2,,\n", {}, "A1", [0, 1], [1, 2]),
         ("time_h,wt,ko\n0,1,2\n1,3,4\nMean,2,3\n", {}, "wt", [0, 1], [1, 3]),
         (
             "time_h,A1,A2\n2,3,0\n3,4,0\n0,1,0\n1,2,0\n",
@@ -354,6 +356,16 @@ def test_a_row_that_may_be_cut_is_said_first(data, keys, warning):
         ("time_h,reading,dose time (h),amplitude\n0,0,0,1\n2,9,1,2\n", {}, "amplitudes' own times"),
         ("time_h,plate,well,t4\n0,p1,A1,1\n0,,A2,2\n", {"culture": ["plate", "well"]}, "no plate"),
         ("time_h,A1,A2\ndilution,10,1\n0,2,2\n1,3,3\n", {}, "may bear on the readings"),
+        ("time_h,A1,time_h,A3\n0,1,5,3\n1,2,6,4\n", {"time": "1"}, "may time the wells after it"),
+        ("time_h,A1,exclude,time_h,A3\n0,1,1,5,3\n1,2,0,6,4\n", {}, "wells of several clocks"),
+        (
+            PLATE,
+            {
+                "doses": "time_h;p;well;amplitude\n0;b;A1;1\n0;a;A1;91.0,A1,0.25\n",
+                "where": {"p": "b"},
+            },
+            "cannot be placed",
+        ),
         ("time_h,reading,note\n0,9,\n1,1,234\n", {}, "may be the end of 1,234"),
         (PLATE, {"doses": "time_h,amplitude,note\n0,0,8\n"}, "may be the end of 0,8"),
         (
@@ -378,9 +390,10 @@ def test_a_cell_that_would_be_lost_or_misplaced_is_refused(data, keys, message):
         read(data, **keys)
 
 
-def test_a_last_grid_with_no_time_is_said_first():
-    logs = read(GRIDS.format("1 h", "2 h") + "3 h (new lid)\n,1,2\nA,3,7\nB,7,7\n")
-    assert "row 10 heads a grid with no time" in logs.warnings[0]
+@pytest.mark.parametrize("above", ["3 h (new lid)", "lid changed\n3 h", "3 h\nlid changed"])
+def test_a_last_grid_that_is_left_out_is_said_first(above):
+    logs = read(GRIDS.format("1 h", "2 h") + f"{above}\n,1,2\nA,3,7\nB,7,7\n")
+    assert "heads another table" in logs.warnings[0]
 
 
 def test_a_well_has_its_spellings_on_any_plate():
@@ -546,7 +559,9 @@ def test_keys_act_on_a_file_of_doses_whatever_it_is_called(doses, keys, name):
 def test_a_column_that_both_files_have_is_ignored_in_both():
     data = "timestamp,time_h,notes,A1\n2026-03-02 08:00,0,,1\n2026-03-02 10:00,2,fine,2\n"
     doses = "timestamp,time_h,notes,amplitude\n2026-03-02 09:30,1,medium not changed,0.5\n"
-    logs = read(data, doses=doses, ignore=["time_h", "notes"])
+    with pytest.raises(InputError, match="could each be the time"):
+        read(data, doses=doses, ignore=["time_h", "notes"])
+    logs = read(data, doses=doses, ignore=["time_h", "notes"], time="timestamp")
     assert history_of(logs) == {0: 0, 1.5: 0.5, 2: 0.5}
 
 
@@ -571,6 +586,75 @@ def test_a_culture_does_not_take_anothers_amplitude_or_lose_its_change_of_medium
         read(data, reading="t4_A1")
     log = read(data, reading="t4_A1", medium_change="medium_change_A1").cultures[""]
     assert (log.amplitudes.tolist(), log.medium_changes_h) == ([1, 1], (1,))
+
+
+@pytest.mark.parametrize(
+    ("doses", "keys"),
+    [
+        ("time_h,culture,well,amplitude\n0,wt,A1,1\n1,wt,A2,2\n", {"ignore": "culture"}),
+        ("time_h,culture,well,amplitude\n0,wt,A1,1\n1,wt,A2,2\n", {"where": {"culture": "wt"}}),
+        (
+            "time_h,well,amplitude,V\n0,A1,9,1\n1,A2,9,2\n",
+            {"amplitude": "V", "ignore": "amplitude"},
+        ),
+    ],
+)
+def test_the_keys_of_the_replaced_file_leave_the_columns_of_all_doses_alone(doses, keys):
+    data = "time_h,well,reading\n0,A1,1\n0,A2,1\n2,A1,1\n2,A2,1\n"
+    table = read(data, doses=doses, culture="well", **keys).all_doses({})
+    write_csv(Path("all_doses.csv"), list(table), zip(*table.values(), strict=True))
+    logs = read_logs("data.csv", LogKeys(doses="all_doses.csv", culture="well", **keys), SHOWING)
+    assert (history_of(logs), history_of(logs, "A2")) == ({0: 1, 2: 1}, {0: 0, 1: 2, 2: 2})
+
+
+@pytest.mark.parametrize(
+    ("doses", "keys", "hours"),
+    [
+        (
+            "time_min,well,amplitude\n" + "".join(f"{k}0,A1,{k % 2}\n" for k in range(1, 4)),
+            {},
+            [1 / 6, 1 / 3],
+        ),
+        ("time_h,well,amplitude\n" + 2 * "2.0,A1,1\n3.0,A1,2\n", {}, [2, 3]),
+        ("time_h,well,amplitude\n0,A1,0\n4,A1,2\n2.0,A1,1\n", {}, [2, 4]),
+    ],
+)
+def test_an_ordinary_file_of_doses_is_not_taken_for_an_appended_one(doses, keys, hours):
+    logs = read("time_h,A1\n" + "".join(f"{k},1\n" for k in range(13)), doses=doses, **keys)
+    log = logs.cultures["A1"]
+    changes_h = log.times_h[1:][np.diff(log.amplitudes) != 0]
+    assert (changes_h[:2], logs.warnings) == (pytest.approx(hours), ())
+
+
+def test_log_sort_lets_a_row_after_a_schedule_pass_with_a_warning():
+    doses = "time_h,culture,amplitude\n" + SCHEDULE + "6.5,A1,0\n"
+    logs = read("time_h,A1\n4,1\n6.5,1\n24,1\n", doses=doses, sort=True)
+    assert "row 22 of log.doses comes after later doses" in logs.warnings[0]
+
+
+def test_a_date_that_the_readings_settle_is_written_in_full():
+    data = "timestamp,A1\n2026-03-04 08:00,0\n2026-03-05 08:00,1\n"
+    logs = read(data, doses="timestamp,amplitude\n04/03/2026 08:00,0.5\n")
+    table = logs.all_doses({"A1": {"time_h": np.array([24.0]), "amplitude": np.ones(1)}})
+    assert table["timestamp"].tolist() == ["2026-03-04 08:00:00", "2026-03-05 08:00:00"]
+
+
+def test_a_column_that_is_not_read_scales_no_reading():
+    logs = read("time_h;reading;cells\n0;1.234;1.200.000\n1;2.345;1.300.000\n")
+    assert readings_of(logs) == {"": [1.234, 2.345]}
+    assert "taken as a decimal mark" in logs.warnings[0]
+
+
+def test_the_rows_of_one_plate_share_their_blanks():
+    data = "time_h,row,col,reading\n0,A,1,11\n0,A,12,1\n0,B,1,11\n0,B,12,3\n"
+    logs = read(data, culture=["row", "col"], blanks=["A_12", "B_12"])
+    assert readings_of(logs) == {"A_1": [9], "B_1": [9]}
+
+
+@pytest.mark.parametrize("others", ["t4_A1_1,t4_A1_2", "A01,x", "t4_A1,amplitude_A2"])
+def test_a_control_takes_no_amplitude_of_another_culture(others):
+    with pytest.raises(InputError, match=r"log\.amplitude"):
+        read(f"time_h,amplitude_A1,t4_ctrl,{others}\n0,1,2,3,4\n", Needs(1.0), reading="t4_ctrl")
 
 
 def test_a_column_of_changes_may_mark_none():

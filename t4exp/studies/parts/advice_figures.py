@@ -13,9 +13,8 @@ from t4exp.studies.parts.panels import target_marks
 from t4exp.studies.parts.plate import Shown
 
 _DRAWN_CULTURES = 6
-_FAR_SHARE = (
-    0.2  # of the target; a well this far away, now and all through the forecast, needs a look
-)
+# A well needs a look if it is this far from its target now, at the next visit, and later.
+_FAR_SHARE = 0.2
 _KINDS = (
     "no recent reading",
     "readings do not fit",
@@ -44,9 +43,12 @@ def concern_of(advice: Advice) -> Concern | None:
     level, _, _ = advice.level
     ahead_h = advice.forecast["time_h"]
     ahead = advice.forecast[experiment.plant.column]
-    nearest = np.abs(ahead - experiment.schedule.at(ahead_h)).min()
+    misses = np.abs(ahead - experiment.schedule.at(ahead_h))
     size = experiment.scales.size_of(np.array(target))
-    if min(abs(level - target), nearest) <= _FAR_SHARE * size:
+    if (
+        min(abs(level - target), np.interp(advice.next_visit_h, ahead_h, misses), misses[-1])
+        <= _FAR_SHARE * size
+    ):
         return None
     reason = f"it is at {level:.3g}, and the forecast ends at {ahead[-1]:.3g}"
     is_at_limit = np.isclose(advice.amplitude, experiment.actuator.amplitude_range, atol=0).any()
