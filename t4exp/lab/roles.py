@@ -142,6 +142,8 @@ class Roles:
             return sorted(times, key=clocks.__contains__)
         if len(self.table.wells) > 1 and not named:  # An instrument's clocks say the same.
             return (elapsed or times)[:1]
+        if are_alike and all(_agree(one, times[0]) for one in times):
+            return times[:1]
         if are_alike:
             raise _ambiguous([one for one in self.open if one not in times], self.kind)
         raise _ambiguous(times, "time")
