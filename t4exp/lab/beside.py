@@ -103,9 +103,8 @@ def _key_naming(roles: Roles, whole: Column, without_culture: Column, ledger: Le
     of_readings = ["dilution"] if roles.kind == READING else []
     for key in ("medium_change", "exclude", *of_readings, "ignore"):
         for name in roles.keys.names(key):
-            is_named = (
-                whole.is_among([name]) if key == "ignore" else roles.keyed.get((key, name)) is whole
-            )
+            is_named = roles.keyed.get((key, name)) is whole
+            is_named |= key == "ignore" and whole.is_among([name])
             is_of_a_culture = without_culture is not whole and without_culture.is_among([name])
             if is_named or is_of_a_culture:
                 ledger.obey(key, name)

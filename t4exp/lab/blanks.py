@@ -1,6 +1,6 @@
 """Takes the blanks from all other readings, which removes the sensor's bias and drift."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,33 +36,37 @@ def without_blanks(
     of_blanks = ledger.without(of_blanks, of_blanks.bound != EXACT, "of blanks that are bounds")
     others = record[~is_blank]
     by_plate = grouped(plates.get(name, "") for name in others.culture)
-    own_blanks = {key: [one for one in blanks if plates.get(one, "") == key] for key in by_plate}
-    bare = [plate for plate, own in own_blanks.items() if not own]
-    if bare and any(map(plates.get, blanks)):
-        ledger.warnings.append(
-            f"the plates {first_few(bare, 12)} have no blank, and take the others'"
-        )
-
-    unused = [name for name in blanks if plates.get(name, "") not in by_plate and not bare]
-    if unused:
-        ledger.say(f"left out the blanks {first_few_and_count(unused, 100)}, of no culture's plate")
-
     levels = np.full(len(others), np.nan)
-    for plate, on_plate in by_plate.items():
-        names = own_blanks[plate] or blanks
-        of_plate = f" of {plate}" if plate else ""
-        ledger.say(
-            f"the mean of the blanks ({first_few(names, 8)}) is taken from each reading{of_plate}"
-        )
+    for plate, names in _blanks_of(by_plate, blanks, plates, ledger).items():
+        on_plate = by_plate[plate]
         for channel, lines in grouped(others.channel[on_plate]).items():
             read = of_blanks[(of_blanks.channel == channel) & of_blanks.has_value]
+            own = {name: read[read.culture == name] for name in names}
             at = on_plate[lines]
-            levels[at] = _level_for(
-                others[at], {name: read[read.culture == name] for name in names}, ledger
-            )
+            levels[at] = _level_for(others[at], own, ledger)
     is_lost = np.isnan(levels) & others.has_value
     _warn_of_gap(others.time_h[is_lost], "the readings then are left out", ledger)
     return ledger.without(others, is_lost, "with no blank").with_values(others.value - levels)
+
+
+def _blanks_of(
+    used: Collection[str], blanks: Sequence[str], plates: Mapping[str, str], ledger: Ledger
+) -> dict[str, Sequence[str]]:
+    """Those of each plate that is `used`: its own, or else all."""
+    own = {plate: [name for name in blanks if plates.get(name, "") == plate] for plate in used}
+    bare = [plate for plate in used if not own[plate]]
+    if bare and any(map(plates.get, blanks)):
+        named = first_few(bare, 12)
+        ledger.warnings.append(f"the plates {named} have no blank, and take the others'")
+    unused = [name for name in blanks if plates.get(name, "") not in used]
+    if unused and not bare:
+        ledger.say(f"left out the blanks {first_few_and_count(unused, 100)}, of no culture's plate")
+
+    chosen = {plate: names or blanks for plate, names in own.items()}
+    for plate, names in chosen.items():
+        readings = f"each reading of {plate}" if plate else "each reading"
+        ledger.say(f"the mean of the blanks ({first_few(names, 8)}) is taken from {readings}")
+    return chosen
 
 
 class _Course(NamedTuple):

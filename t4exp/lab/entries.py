@@ -179,9 +179,8 @@ class Content:
         hours = np.full(len(owners), np.nan)
 
         def read(lines: Indices) -> None:
-            hours[lines] = self.timeline.hours(
-                time[lines], [owners[k] for k in lines], roles, marks
-            )
+            own_owners = [owners[line] for line in lines]
+            hours[lines] = self.timeline.hours(time[lines], own_owners, roles, marks)
 
         read(np.flatnonzero(is_wanted))
         if not is_wanted.all():

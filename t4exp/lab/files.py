@@ -67,7 +67,7 @@ def read_file(path: str | Path, content: Content) -> Content:
 
 
 def _sparing_our_columns(keys: LogKeys) -> LogKeys:
-    """What was ignored or chosen by in the file that all_doses.csv replaces had another meaning."""
+    """Such a header meant another column in the file that all_doses.csv replaces."""
     ours = [*OF_ALL_DOSES, "medium_change"] if keys.medium_change else OF_ALL_DOSES
     ignore = [name for name in keys.names("ignore") if name.casefold() not in ours]
     where = {name: own for name, own in (keys.where or {}).items() if name.casefold() not in ours}

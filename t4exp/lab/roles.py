@@ -2,19 +2,19 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from t4exp.errors import InputError
 from t4exp.lab.cells import clean, is_number
+from t4exp.lab.declared import Declared
 from t4exp.lab.header import AMPLITUDE, CULTURE, READING, TARGET, Header, is_replicate_label
-from t4exp.lab.keys import COLUMN_KEYS, LogKeys, by_channel
-from t4exp.lab.ledger import Ledger
+from t4exp.lab.keys import by_channel
 from t4exp.lab.remarks import is_remark
-from t4exp.lab.table import Column, Table, any_filled
+from t4exp.lab.table import Column, any_filled
 from t4exp.lab.times import holds_clock
 from t4exp.lab.wells import CONTROL, culture_named, well_name
 from t4exp.units import HOURS_PER_DAY
@@ -40,71 +40,15 @@ class Series(NamedTuple):
         return bool(self.culture) and self.culture in (self.column.text, self.column.well)
 
 
-@dataclass(frozen=True)
-class Roles:
-    """`kind` is what the file is read for, and `names` are the plant's own for each kind."""
-
-    table: Table
-    kind: str
-    names: Mapping[str, Sequence[str]]
-    keys: LogKeys  # those that bear on this file
-    ledger: Ledger
-    is_all_doses: bool  # whose columns no number in a key can mean
-
-    def on(self, table: Table) -> Self:
-        """Return the roles in what is left of the table."""
-        return self if table is self.table else replace(self, table=table)
-
-    @cached_property
-    def keyed(self) -> dict[tuple[str, str], Column]:
-        """The column of each key and name in it. One that is not here may be in another file."""
-        pairs = [(key, name) for key in COLUMN_KEYS for name in self.keys.names(key)]
-        found = {pair: self._column(*pair) for pair in pairs}
-        return {pair: column for pair, column in found.items() if column}
-
-    def named(self, key: str) -> list[Column]:
-        """Return the columns that a key names."""
-        return [column for (own, _), column in self.keyed.items() if own == key]
-
-    def _column(self, key: str, name: str) -> Column | None:
-        """By its header, or in the key's own file by its number. No time's header is one."""
-        columns = self.table.columns
-        own_kind = AMPLITUDE if key == AMPLITUDE and self.keys.doses else READING
-        numbered = []
-        if name.isdecimal() and self.kind == own_kind and not self.is_all_doses:
-            numbered = [one for one in columns if (one.indices == int(name) - 1).all()][:1]
-        headed = [column for column in columns if column.text == name]
-        headed = headed or [column for column in columns if column.is_among([name])]
-        if not headed or (key == "time" and name.isdecimal()):
-            return numbered[0] if numbered else None
-        if len(headed) > 1:
-            raise InputError(f"log.{key}={name}: several columns have that header; give its number")
-        if numbered and numbered != headed and self.keys.time_numbers:
-            raise InputError(f"log.{key}={name}: may be a header or a number; rename that column")
-        return headed[0]
-
-    @cached_property
-    def open(self) -> list[Column]:
-        """The columns that no key has named."""
-        ignored = self.keys.names("ignore")
-        # What the readings ignore, such as their amplitude, may be needed in another file.
-        if self.kind != READING:
-            ignored = [name for name in ignored if not self.ledger.has_obeyed("ignore", name)]
-        for (key, _), column in self.keyed.items():
-            if column.is_among(ignored) and key != "where":
-                raise InputError(f"log.ignore={column.text}: log.{key} names that column too")
-        named = set(self.keyed.values())
-        return [one for one in self.table.columns if one not in named and not one.is_among(ignored)]
+class Roles(Declared):
+    """What the keys leave open is guessed from the headers."""
 
     @cached_property
     def others(self) -> list[Column]:
         """The open columns that hold neither times nor values."""
         taken = {*self.times, *(series.column for series in (*self.values, *self.amplitudes))}
         rest = [column for column in self.open if column not in taken]
-        return [one for one in rest if one.words & CULTURE or not self._is_ignored(one)]
-
-    def _is_ignored(self, column: Column) -> bool:
-        return column.is_among(self.keys.names("ignore"))
+        return [one for one in rest if one.words & CULTURE or not self.is_ignored(one)]
 
     @property
     def rank(self) -> int:
@@ -135,7 +79,7 @@ class Roles:
         clocks = [column for column in times if holds_clock(column.texts)]
         elapsed = [column for column in times if column.unit_h and column not in clocks]
         elapsed = [column for column in elapsed if column.is_plain_time] or elapsed
-        is_sure = len(elapsed) == 1 and not named and not self._is_ignored(elapsed[0])
+        is_sure = len(elapsed) == 1 and not named and not self.is_ignored(elapsed[0])
         if is_sure and not (clocks and elapsed[0].unit_h == HOURS_PER_DAY):
             return elapsed
         if len(times) == 2 and len(clocks) == 1 and not are_alike:
@@ -156,20 +100,19 @@ class Roles:
         if not at:
             return []
         firsts = [one for one in columns[: at[0]] if one.may_be_time]
-        amid = [
-            one for one in columns[at[0] : at[-1]] if one.may_be_time and not self._is_ignored(one)
-        ]
-        return [one for one in amid if not any(_agree(one, first) for first in firsts)]
+        amid = [one for one in columns[at[0] : at[-1]] if one.may_be_time]
+        differing = [one for one in amid if not any(_agree(one, first) for first in firsts)]
+        return [one for one in differing if not self.is_ignored(one)]
 
     def _side_by_side(self, times: list[Column]) -> list[Column]:
         """Each table must have one time, before its wells."""
-        kinds = [
-            "t" if one in times else "w" for one in self.table.columns if one in times or one.well
-        ]
-        if not (re.fullmatch("(tw+)+", "".join(kinds)) and set(self.other_clocks) <= set(times)):
+        columns = [one for one in self.table.columns if one in times or one.well]
+        kinds = "".join("w" if one.well else "t" for one in columns)
+        if not re.fullmatch("(tw+)+", kinds) or not set(self.other_clocks) <= set(times):
             raise InputError(
                 f"the column {self.other_clocks[0]} may time the wells after it; keep one column of"
-                " times before each group of wells, with no log.time, or name it in log.ignore"
+                " times before each group of wells, with no log.time,"
+                " or name it in log.ignore if it does not"
             )
         return times
 
@@ -180,9 +123,8 @@ class Roles:
 
     def time_columns(self, series: Series) -> tuple[Column, ...]:
         """Return those of `times` that belong to a column of values."""
-        if len(self.times) < 2 or not (
-            self.other_clocks or self.times[0].text == self.times[1].text
-        ):
+        is_date_and_clock = len({one.text for one in self.times}) > 1 and not self.other_clocks
+        if len(self.times) < 2 or is_date_and_clock:
             return tuple(self.times)
         before = self.table.columns[: self.table.columns.index(series.column)]
         return (next((one for one in reversed(before) if one in self.times), self.times[0]),)
@@ -309,7 +251,7 @@ class Roles:
         keys = self.keys
         named = {*keys.names("only"), *keys.names("blanks"), *owners, *self.ledger.cultures}
         taken = {*self.times, *(series.column for series in self.amplitudes)}
-        ignored_wells = [one for one in self.table.wells if self._is_ignored(one)]
+        ignored_wells = [one for one in self.table.wells if self.is_ignored(one)]
         free = {*self.open, *ignored_wells} - taken
         sure = {one for one in free if one.well or one.is_among(named)}
         likely = {one for one in free if one in sure or _may_be_culture(one)}
