@@ -32,7 +32,8 @@ def refuse_appended(given: Content, cultures: Collection[str], visits_h: Array) 
     value_at = record.column[0].indices[0]
     has_our_columns = (time_at, value_at) == (0, 2) and len(set(record.column)) == 1
     unit_h = given.timeline.unit_h or 1.0
-    if has_our_columns and given.start:
+    is_in_order = (np.diff(record.time_h) >= 0).all()
+    if has_our_columns and (given.start or (unit_h == 1 and is_in_order)):
         return
 
     spellings = set(map(spelling_of, cultures))

@@ -146,7 +146,7 @@ def number(cell: Cell, marks: Marks, remedy: str = _DECLARE_THE_MARK) -> float:
 
 def reading(cell: Cell, marks: Marks) -> tuple[float, int]:
     """Return the value, and whether the true reading lies BELOW it, ABOVE it or is EXACT."""
-    if cell.is_number:
+    if cell.text[:1].isdecimal():  # as nearly all are, but no word or bound
         return number(cell, marks), EXACT
     if cell.is_out_of_range:
         return math.nan, EXACT
