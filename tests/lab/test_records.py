@@ -720,6 +720,41 @@ def test_each_plate_has_its_own_blanks(data, culture):
     assert "the plates p2 have no blank" in logs.warnings[0]
 
 
+def test_a_plates_own_blank_comes_off_before_its_dilution_and_beside_its_doses():
+    wells = {"p1,A01": "3,10", "p1,H1": "1,1", "p2,A01": "9,2", "p2,H1": "4,1"}
+    rows = [f"{hour},{well},{cells}\n" for hour in (0, 1) for well, cells in wells.items()]
+    data = "time_h,barcode,well,reading,df\n" + "".join(rows)
+    doses = "time_h,barcode,well,amplitude\n0,p1,A1,0.1\n0,p2,A1,0.2\n"
+    keys = {"culture": ["barcode", "well"], "blanks": ["p1_H1", "p2_H1"], "dilution": "df"}
+    logs = read(data, doses=doses, **keys)
+    assert readings_of(logs) == {"p1_A01": [20, 20], "p2_A01": [10, 10]}
+    assert history_of(logs, "p2_A01") == {0: 0.2, 1: 0.2}
+    alone = read(data, doses=doses, only="p2_A1", **keys)
+    assert readings_of(alone) == {"p2_A01": [10, 10]}
+    assert "left out the blanks p1_H1" in alone.account
+
+
+def test_a_blank_of_no_plate_serves_them_all():
+    data = "time_h,plate,well,reading\n0,p1,A1,11\n0,p2,A1,12\n0,,blank,1\n"
+    logs = read(data, culture=["plate", "well"], blanks="blank")
+    assert (readings_of(logs), logs.warnings) == ({"p1_A1": [10], "p2_A1": [11]}, ())
+
+
+def test_a_table_at_the_side_meets_the_blank_and_the_doses_at_its_own_times():
+    data = "time_h,H1,time_h,A3\n0,0,0.5,10.5\n1,1,1.5,11.5\n2,2,2,12\n"
+    logs = read(data, blanks="H1", doses="time_h,amplitude\n0,1\n1,2\n")
+    assert readings_of(logs) == {"A3": [10, 10, 10]}
+    assert history_of(logs, "A3") == {0: 1, 0.5: 1, 1: 2, 1.5: 2, 2: 2}
+
+
+def test_a_remark_in_a_file_where_it_cannot_act_is_named_or_refused():
+    logs = read(PLATE, targets="time_h,target,medium_change\n0,5,0\n1,6,1\n")
+    assert logs.cultures["A1"].medium_changes_h == ()
+    assert "changes no medium in a file of targets" in logs.account
+    with pytest.raises(InputError, match="in a file where it cannot act"):
+        read(PLATE, doses="time_h,amplitude,dilution\n0,1,10\n", dilution="dilution")
+
+
 def test_blanks_of_one_name_that_disagree_are_named():
     rows = [f"{k},S1,10\n{k},blank,1\n{k},blank,1\n{k},blank,9\n" for k in range(3)]
     logs = read("time_h,sample,reading\n" + "".join(rows), culture="sample", blanks="blank")
