@@ -8,6 +8,7 @@ defaults:
   - protocol: paper
   - controller: rapid
   - solver: fast
+  - device: simulated
   - tracking: mlflow
   - study: run
   - override hydra/help: t4exp
@@ -36,6 +37,13 @@ constraints:  # Every controller is judged on them, and MPC obeys them.
   floor: null
   dose_max: null       # the input that reaches the plant, times hours
   dose_period_h: null  # in any period of this length; null is the whole run
+
+safety:  # the supervisor between the controller and the actuator
+  enabled: null      # true tries it in a simulation; advice and the live loop always have it
+  amplitude: null    # when nothing can be trusted, and on leaving; null takes the one nearest to 0
+  blind_max_h: null  # for which the model alone may steer; null suits the plant and the readings
+  factor_max: 1.6    # readings that miss the model by more than this factor count as missing
+  strict: false      # true ends study=advise with exit status 3 if any advice is not trusted
 
 pair:  # the channels of a controller with one loop, where the plant has more
   input: null

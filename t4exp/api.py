@@ -133,11 +133,11 @@ class Advisor:
 
     def __init__(self, *overrides: str, **keys: Any) -> None:
         job = _job(("study=advise", *overrides), keys)
-        require_advisable(job.experiment)
+        require_advisable(job.supervised)
         job.warn_of_settings()
         job.warn_if_out_of_reach()
         as_schedule = job.config["study"].get("plan") == "schedule"
-        self._stepper = Stepper(job.experiment, job.estimator, int(job.members[0]), 1, as_schedule)
+        self._stepper = Stepper(job.supervised, int(job.members[0]), 1, as_schedule)
 
     def step(
         self,
@@ -153,10 +153,15 @@ class Advisor:
         amplitude since the last call, if it was not the advised one.
         """
         amplitude = self._stepper.step(reading, time_h, applied, next_visit_h)
-        warning = self._stepper.watch.doubts[0].misfit()
+        warning = self._stepper.doubt(0)
         if warning:
             warnings.warn(warning, stacklevel=2)
         return amplitude
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether the latest advice is. If not, `step` has warned of why."""
+        return self._stepper.doubt(0) is None
 
     def schedule(self) -> list[tuple[float, float]]:
         """Return the hours and amplitudes until the next visit.

@@ -5,6 +5,8 @@ import importlib
 from collections.abc import Iterable
 from types import ModuleType
 
+SIGNAL_STATUS = 128  # and its number, is the exit status after a signal, as a shell reports it
+
 
 class T4expError(Exception):
     """Something that the user can fix; the message says how."""

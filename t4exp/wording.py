@@ -1,7 +1,11 @@
 """Small pieces of English that messages share."""
 
+import re
 from collections.abc import Iterable
 from itertools import groupby
+
+# A spreadsheet would run text that starts like this, unless it is a plain number.
+_FORMULA = re.compile(r"(?![+-]?[\d.]+([eE][+-]?\d+)?\Z)[=+\-@\t\r]")
 
 
 def counted(count: int, noun: str) -> str:
@@ -33,6 +37,11 @@ def shortened(text: str, most: int) -> str:
     if len(text) > most:
         return f"{text[:most]}…"
     return text
+
+
+def as_cell(text: str) -> str:
+    """Return a text that a spreadsheet will not run as a formula."""
+    return f"'{text}" if _FORMULA.match(text) else text
 
 
 def set_of(words: str) -> set[str]:

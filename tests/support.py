@@ -53,7 +53,8 @@ def experiment_of(*overrides):
 def run_job(folder, *overrides, warnings=None):
     """What the command does, in this process and by default without MLflow and figures."""
     config = compose([*QUICK, *overrides])
-    job = Job(config, quiet=True, warn=(warnings if warnings is not None else []).append)
+    warn = (warnings if warnings is not None else []).append
+    job = Job(config, quiet=True, warn=warn, folder=Path(folder))
     check_job(job)
     pipeline = Pipeline(job, Path(folder), {}, ["t4exp", *overrides])
     pipeline.store(pipeline.compute())

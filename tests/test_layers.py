@@ -19,6 +19,7 @@ LAYERS = [
     "control",
     "simulation",
     "lab",
+    "live",
     "fitting",
     "analysis",
     "config",

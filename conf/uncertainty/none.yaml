@@ -30,6 +30,13 @@ sensor:  # in the output's units
   outlier_probability: 0.0
   outlier_size: scales.output_span / 2.25
 
+fault:  # of the sensor
+  kind: null        # zero, frozen, factor or silent
+  from_h: 0.0
+  spread_h: 0.0     # each member's begins up to this much later
+  duration_h: null  # null lasts for good
+  factor: 0.5       # on the reading, under kind=factor
+
 trend_per_h: {}  # for a parameter, the rate of change of its logarithm
 steps: {}        # for a parameter, [hour, factor] pairs
 

@@ -9,7 +9,7 @@ import threading
 from types import FrameType
 from typing import NoReturn
 
-from t4exp.errors import T4expError, one_line
+from t4exp.errors import SIGNAL_STATUS, T4expError, one_line
 from t4exp.output.terminal import outlast_the_terminal
 
 
@@ -40,7 +40,7 @@ def _prepare_process() -> None:
 
 
 def _exit_on_signal(number: int) -> NoReturn:
-    status = 128 + number  # as a shell reports it
+    status = SIGNAL_STATUS + number
     if any(thread.name.startswith("ThreadPoolExecutor") for thread in threading.enumerate()):
         sys.stdout.flush()
         os._exit(status)  # A normal exit would wait for the chunks under way.

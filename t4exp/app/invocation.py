@@ -11,12 +11,11 @@ from omegaconf import DictConfig
 
 from t4exp.app.cluster import Lost
 from t4exp.app.helper import Helper
-from t4exp.app.pipeline import tracking_of
 from t4exp.config.compose import user_folders
 from t4exp.config.overrides import Config
 from t4exp.inputs import Inputs
 from t4exp.output.command import INPUTS
-from t4exp.output.tracking import Tracker
+from t4exp.output.tracking import Tracker, tracking_of
 from t4exp.studies.base import Job
 
 
@@ -31,6 +30,7 @@ class Invocation:
     config: Config | None = None  # of a single run, or what a sweep's jobs share
     job: Job | None = None  # of a single run, once it has been checked
     inputs: Inputs = field(default_factory=dict)  # the files that it has read so far
+    exit_status: int = 0  # that a single run has asked for
     run_folder: Path | None = None
     sweep_folder: Path | None = None
     lost: dict[int, Lost] = field(default_factory=dict)  # a sweep's jobs that died, by number
@@ -69,14 +69,16 @@ class Invocation:
                 tracker.end_running(self.id, status)
 
 
-def job_of(config: Config, settings: DictConfig, number: int | None = None) -> Job:
+def job_of(
+    config: Config, settings: DictConfig, folder: Path | None = None, number: int | None = None
+) -> Job:
     """Return a config's job, which may import from the folders of Hydra's --config-dir."""
     for code_dir in map(Path, config["code_dirs"]):
         # The copy of a module must come before the original, which may lie beside run.py.
         if INPUTS in code_dir.parts and str(code_dir.absolute()) not in sys.path:
             sys.path.insert(0, str(code_dir.absolute()))
     folders = user_folders(settings)
-    for folder in folders:
-        beside = [folder, str(Path(folder) / "controller")]
+    for own in folders:
+        beside = [own, *(str(Path(own, group)) for group in ("controller", "device"))]
         config["code_dirs"] = list(dict.fromkeys([*config["code_dirs"], *beside]))
-    return Job(config, folders, number=number)
+    return Job(config, folders, number=number, folder=folder)

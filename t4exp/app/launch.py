@@ -48,7 +48,7 @@ def launch(arguments: list[str]) -> int:
         if isinstance(error, BrokenExecutor):
             raise T4expError("a worker process died, and joblib has ended the others") from error
         raise
-    return sweep.report(invocation, is_whole=True)
+    return sweep.report(invocation, is_whole=True) or invocation.exit_status
 
 
 class Preflight(Callback):

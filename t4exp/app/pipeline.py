@@ -11,17 +11,15 @@ from t4exp.app.copies import Originals
 from t4exp.app.helper import Helper
 from t4exp.app.inputs import inputs_of
 from t4exp.app.repeat import as_typed
-from t4exp.config.build import build
 from t4exp.config.compose import GIVEN
-from t4exp.config.files import GROUPS
 from t4exp.config.overrides import Config, flatten, without
-from t4exp.errors import TrackingError
+from t4exp.errors import SIGNAL_STATUS, TrackingError
 from t4exp.inputs import Inputs
 from t4exp.output import record
 from t4exp.output.command import Command
 from t4exp.output.files import save
 from t4exp.output.outcome import Outcome
-from t4exp.output.tracking import DEFAULT_EXPERIMENT, NoTracking, Record, Tracker, Tracking
+from t4exp.output.tracking import NoTracking, Record, Tracker, tracking_of
 from t4exp.studies.base import Job
 
 # These change no result, so they do not tell runs apart.
@@ -119,6 +117,7 @@ class Pipeline:
         if not self.tracker:
             return
         whole, *parts = records
+        again = again or self.job.study.drives_a_device  # Its run has been open from the start.
         try:
             run_id = self.tracker.log(replace(whole, tags=whole.tags | self.tags), again)
             tags = self.tags | {"mlflow.parentRunId": run_id}
@@ -136,7 +135,7 @@ class Pipeline:
         failure = Outcome("", caution=message, has_report=False)
         entry = Record(
             name=self._name("failed", flatten(self.job.config)),
-            params=params_of(without(flatten(self.job.config), [GIVEN, "plant.presets"])),
+            params=record.params_of(without(flatten(self.job.config), [GIVEN, "plant.presets"])),
             tags=self.tags | record.source_tags() | {"error": message},
             started_s=self.started_s,
             status="FAILED",
@@ -158,6 +157,8 @@ class Pipeline:
             return []
         parts = [self._entry(part, written, name) for name, part in outcome.parts.items()]
         whole = self._entry(outcome, written, part=None)
+        if outcome.record_id:
+            whole = replace(whole, id=outcome.record_id, status=_status_of(outcome.exit_status))
         return [replace(entry, command=command) for entry in (whole, *parts)]
 
     def _entry(self, outcome: Outcome, written: Written, part: str | None) -> Record:
@@ -171,7 +172,7 @@ class Pipeline:
         ]
         return Record(
             name=f"{part} · {outcome.title}" if part else self._name(outcome.title, params),
-            params=params_of(params),
+            params=record.params_of(params),
             tags=record.source_tags(),
             started_s=self.started_s,
             metrics=record.logged_metrics(outcome, is_part=bool(part)),
@@ -187,7 +188,7 @@ class Pipeline:
         if self.swept:
             start = record.short_name(self.swept, int(self.tags["sweep_job"]))
             return f"{start} · {title} [{self.label}]"
-        return f"{record.short_name(self._own_settings(params_of(params)))} · {title}"
+        return f"{record.short_name(self._own_settings(record.params_of(params)))} · {title}"
 
     def _own_settings(self, params: dict[str, object]) -> dict[str, str]:
         """The controller and the target have columns of their own, so other keys come first."""
@@ -201,6 +202,12 @@ class Pipeline:
         keys.sort(key=lambda key: key != "study")
         settings = {key: Path(str(params[key])).name for key in keys[:_MOST_KEYS_IN_NAME]}
         return settings | usual
+
+
+def _status_of(exit_status: int) -> str:
+    if exit_status > SIGNAL_STATUS:
+        return "KILLED"
+    return "FAILED" if exit_status else "FINISHED"
 
 
 def _write(
@@ -220,18 +227,3 @@ def _write(
             if part.thumbnail:
                 thumbnails[Path(name)] = thumbnail(part.thumbnail)
     return Written(files, thumbnails)
-
-
-def tracking_of(config: Config) -> Tracking:
-    """Return where this configuration's results are recorded."""
-    is_default = config["tracking"].get("experiment") == DEFAULT_EXPERIMENT
-    if is_default and "tracking.experiment" not in config.get(GIVEN, []):
-        unnamed = config["tracking"] | {"experiment": None}  # so that the environment may choose
-        config = config | {"tracking": unnamed}
-    return build(config, "tracking", Tracking)
-
-
-def params_of(settings: Config) -> dict[str, object]:
-    """Return MLflow's parameters. A group's choice goes under the group's name, as it was typed."""
-    names = {f"{group}.name": group for group in GROUPS}
-    return {names.get(key, key): value for key, value in settings.items()}

@@ -50,6 +50,7 @@ def run(invocation: Invocation, composed: DictConfig, settings: DictConfig) -> N
         helper=invocation.helper,
     )
     outcome = pipeline.compute()
+    invocation.exit_status = outcome.exit_status
     print(terminal.render(outcome.shown), flush=True)
     with showing_progress("saving", later_s=_USUAL_SAVING_S):
         pipeline.store(outcome)
@@ -65,6 +66,6 @@ def run(invocation: Invocation, composed: DictConfig, settings: DictConfig) -> N
 
 
 def _checked_job(composed: DictConfig, settings: DictConfig) -> Job:
-    job = job_of(resolve(composed, settings), settings)
+    job = job_of(resolve(composed, settings), settings, Path(settings.run.dir))
     check_job(job)
     return job

@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 
 from t4exp.app import cluster
 from t4exp.app.invocation import Invocation, job_of
-from t4exp.app.pipeline import Pipeline, tracking_of
+from t4exp.app.pipeline import Pipeline
 from t4exp.app.repeat import as_typed
 from t4exp.app.sweep_folders import protected_inputs, refuse_shared_folders
 from t4exp.app.sweep_job import JobState, run_or_keep
@@ -23,7 +23,7 @@ from t4exp.output import record, terminal
 from t4exp.output.files import read_json, save, write_json
 from t4exp.output.folder import clear_leftovers, writing
 from t4exp.output.outcome import Outcome
-from t4exp.output.tracking import Record
+from t4exp.output.tracking import Record, tracking_of
 
 _PLAN_FILE = ".launch"  # Jobs in other processes learn of the sweep from it.
 
@@ -63,7 +63,7 @@ def run_job(invocation: Invocation, composed: DictConfig, settings: DictConfig) 
         config["threads"] = config["threads"] or 1
 
     pipeline = Pipeline(
-        job=job_of(config, settings, settings.job.num),
+        job=job_of(config, settings, Path(settings.runtime.output_dir), settings.job.num),
         folder=Path(settings.runtime.output_dir),
         tags={
             "launch": plan.launch,
@@ -108,7 +108,7 @@ def report(invocation: Invocation, is_whole: bool) -> int:
         _record(invocation, outcome, files)
     if is_whole and failures:
         invocation.end_open_runs("FAILED")
-    return 1 if failures else 0
+    return 1 if failures else max(job.state.exit_status for job in jobs)
 
 
 def _lost_states(invocation: Invocation, folder: Path) -> list[JobState]:

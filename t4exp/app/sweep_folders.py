@@ -76,8 +76,8 @@ def protected_inputs(settings: DictConfig, config: Config | None, read: Inputs) 
     for composed in _composed_jobs(settings):
         # A job that is wrong says so itself, and the others go on.
         with suppress(Exception), hydra_resolver(composed), noting_inputs(inputs):
-            job = job_of(resolve(composed, composed.hydra), composed.hydra)
             own_folder = folder / str(composed.hydra.sweep.subdir)
+            job = job_of(resolve(composed, composed.hydra), composed.hydra, own_folder)
             outputs += hydras_files(own_folder, composed.hydra)
             job.check()
             inputs |= dict.fromkeys(inputs_of(job) - inputs.keys())

@@ -38,6 +38,7 @@ class JobState:
     error: str = "interrupted, or its process died"
     mlflow_run_id: str | None = None
     caution: str = ""  # of its outcome
+    exit_status: int = 0  # likewise
     output_name: str = ""  # of the plant, for the report
     output_unit: str = ""
     units: dict[str, str] = field(default_factory=dict)  # of several outputs, along their axis
@@ -85,6 +86,7 @@ def run_or_keep(pipeline: Pipeline, number: int) -> None:
         before = _sources(pipeline.job)  # now, as the files may be edited while the job runs
         outcome = pipeline.compute()
         state.caution = outcome.caution
+        state.exit_status = outcome.exit_status
         wait_for_records = pipeline.begin_writing(outcome)
         state.sources = _sources(pipeline.job) | before
         ending = partial(_finish, pipeline, state, wait_for_records)

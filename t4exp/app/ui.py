@@ -12,12 +12,11 @@ from collections.abc import Sequence
 from contextlib import closing
 from importlib import metadata
 
-from t4exp.app.pipeline import tracking_of
 from t4exp.config.compose import compose
 from t4exp.errors import InputError, TrackingError, one_line
 from t4exp.output import store
 from t4exp.output.files import hide_passwords
-from t4exp.output.tracking import MlflowTracking, Tracker
+from t4exp.output.tracking import MlflowTracking, Tracker, tracking_of
 
 HOST = "127.0.0.1"
 _APP = "t4exp"  # ui_server.py

@@ -22,8 +22,10 @@ from t4exp.config.former import brought_up_to_date
 from t4exp.config.overrides import TUNED_ON, Config, escaped, is_ours
 from t4exp.config.schedules import ConstraintKeys, constraints_of, schedules_of
 from t4exp.control.base import Controller
+from t4exp.control.ensemble import Estimator
 from t4exp.control.open_loop import OpenLoop
 from t4exp.control.pid import Pid
+from t4exp.control.safety.settings import Safety, Supervision
 from t4exp.errors import InputError, T4expError, one_line
 from t4exp.lab.keys import LogKeys
 from t4exp.plants.base import Plant
@@ -55,8 +57,10 @@ Part = TypeVar("Part")
 
 MAX_HORIZON_H = 2000
 MAX_WINDOWS = 5000
+MAX_LIVE_WINDOWS = 50_000
 MAX_POPULATION = 200_000
 _ROUNDING = 1e-9  # of a window
+_LIVE = "t4exp.studies.live.Live"
 _OF_ALL_CHANNELS = ("t4exp.control.mpc.Mpc", "t4exp.control.open_loop.OpenLoop")
 
 
@@ -77,6 +81,7 @@ class Options(Settings):
     metrics: MetricSettings
     constraints: ConstraintKeys
     pair: PairKeys = PairKeys()
+    safety: Safety = Safety()
     log: LogKeys
 
 
@@ -209,7 +214,7 @@ def _first_pid(draft: Config, loop: Loop) -> dict[str, float]:
     controller = draft["controller"]
     keys = {key: controller[key] for key in controller if key in ("name", *Pid.model_fields)}
     pid = keys | {"_target_": "t4exp.control.pid.Pid"}
-    return first_gains(build_experiment(draft | {"controller": pid}).of_loop(loop))
+    return first_gains(build_experiment(draft | {"controller": pid, "safety": {}}).of_loop(loop))
 
 
 def build_experiment(config: Config, controller: Controller | None = None) -> Experiment:
@@ -222,7 +227,8 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
     schedule = schedules_of("setpoint", config["setpoint"], plant.outputs, options.horizon_h)
     protocol = build(config, "protocol", LabProtocol)
     protocol.check(actuator.window_h)
-    _check_against_actuator(plant, options, actuator)
+    is_live = config["study"].get("_target_") == _LIVE
+    _check_against_actuator(plant, options, actuator, MAX_LIVE_WINDOWS if is_live else MAX_WINDOWS)
 
     if controller is None:
         name = str(config["controller"]["name"])
@@ -230,6 +236,7 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
     else:
         name = type(controller).__name__
     _check_controller(controller, name, plant, actuator)
+    _check_safe_amplitudes(options.safety, plant, actuator)
 
     return Experiment(
         plant=plant,
@@ -248,10 +255,31 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
         seed=options.seed,
         metrics=options.metrics,
         threads=options.threads or available_threads(),
+        supervision=supervision_of(config, controller) if options.safety.enabled else None,
     )
 
 
-def _check_against_actuator(plant: Plant, options: Options, actuator: Actuator) -> None:
+def supervision_of(config: Config, controller: Controller) -> Supervision:
+    """Return what a supervisor of this controller is made of."""
+    estimator = getattr(controller, "estimator", None)
+    if not isinstance(estimator, Estimator):
+        mpc = scaled(derive(config, ["controller=mpc"]))["controller"]
+        estimator = Estimator(**mpc["estimator"])
+    return Supervision(build_options(config).safety, estimator)
+
+
+def _check_safe_amplitudes(safety: Safety, plant: Plant, actuator: Actuator) -> None:
+    for index, channel in enumerate(plant.inputs):
+        amplitude = of_channel(safety.amplitude, index)
+        is_no_bolus = actuator.gives_amounts and amplitude == 0
+        if amplitude is not None and not is_no_bolus:
+            key = f"safety.amplitude.{channel}" if plant.inputs[1:] else "safety.amplitude"
+            actuator.of_pair(Pair(input=index)).require(key, amplitude)
+
+
+def _check_against_actuator(
+    plant: Plant, options: Options, actuator: Actuator, most_windows: int
+) -> None:
     for index in range(len(plant.inputs)):
         start = of_channel(plant.start_amplitude, index)
         lowest, highest = actuator.of_pair(Pair(input=index)).amplitude_range
@@ -262,9 +290,9 @@ def _check_against_actuator(plant: Plant, options: Options, actuator: Actuator) 
         if (start or 0) < min(lowest, 0):
             raise InputError(f"plant.start_amplitude={start:g}: is below actuator.amplitude_min")
     windows = options.horizon_h * MINUTES_PER_HOUR / actuator.window_min
-    if windows > MAX_WINDOWS and options.data is None:
+    if windows > most_windows and options.data is None:
         raise InputError(
-            f"horizon_h={options.horizon_h:g}: must be at most {MAX_WINDOWS:,} windows"
+            f"horizon_h={options.horizon_h:g}: must be at most {most_windows:,} windows"
             f" of actuator.window_min={actuator.window_min:g}"
         )
     from_h = options.metrics.from_h
@@ -297,6 +325,10 @@ def _build_world(config: Config, group: str, plant: Plant) -> Uncertainty:
         world.check(plant)
     except KeyValueError as error:
         raise InputError(f"{group}.{error}") from error
+    if group == "assumed" and world.fault.is_set:
+        raise InputError(
+            "assumed.fault.kind: no controller is told of a fault; set uncertainty.fault"
+        )
     return world
 
 

@@ -14,6 +14,7 @@ _OF_SENSOR = (
     "outlier_probability",
     "outlier_size",
 )
+_OF_FAULT = ("kind", "from_h", "spread_h", "factor")
 _OF_DISTURBANCE = ("offset_max", "amplitude_max", "period_min", "steps")
 _SCALES_OF_OUTPUT = (
     "direction",
@@ -31,6 +32,7 @@ _OF_INPUTS = (
     *("actuator.threshold", "actuator.map_slope"),
     *(f"{world}.actuator.gain_error_max" for world in _WORLDS),
     *("constraints.dose_max", "constraints.dose_period_h", "pair.held"),
+    "safety.amplitude",
     *("controller.amplitude", "controller.amplitude_step_max", "controller.dose_weight"),
 )
 _OF_OUTPUTS = (
@@ -40,6 +42,7 @@ _OF_OUTPUTS = (
     "metrics.scale",
     *(f"{world}.sensor.{name}" for world in _WORLDS for name in _OF_SENSOR),
     *(f"{world}.disturbance.{name}" for world in _WORLDS for name in _OF_DISTURBANCE),
+    *(f"uncertainty.fault.{name}" for name in _OF_FAULT),
     *("controller.estimator.noise_sd_min", "controller.estimator.drift_sd_per_h"),
     "controller.estimator.bias_drift_per_root_h",
 )

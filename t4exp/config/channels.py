@@ -22,7 +22,7 @@ _NEUTRAL: Config = {
     **{key: None for key in SIDES if key.startswith(("constraints.", "plant.scales."))},
     **dict.fromkeys(("setpoint", "controller.ceiling", "metrics.scale", "pair.held")),
     **{key: None for key in SIDES if key.endswith(".steps")},
-    "actuator.levels": None,
+    **dict.fromkeys(("actuator.levels", "safety.amplitude", "uncertainty.fault.kind")),
     **PLAIN_UNITS,
 }
 

@@ -35,6 +35,7 @@ GROUPS = (
     "protocol",
     "controller",
     "solver",
+    "device",
     "tracking",
     "study",
 )
@@ -44,6 +45,7 @@ _MODEL_NODE: Config = {"_target_": "t4exp.plants.equations.file.FilePlant", "pre
 # The keys under these are a plant's own, which no shipped file lists.
 _OPEN_KEYS = re.compile(
     r"(plant\.(parameters|initial|scales|presets)|study\.bounds)\."
+    r"|study\.cultures\b|device\.(reading|dose)_(topic|field)\b"
     r"|(uncertainty|assumed)\.(parameters\b|(steps|trend_per_h|fixed)\.)"
     r"|controller\.estimator$"  # so that a dictionary may hold a retired key
     r"|controller\.ceiling$"  # another name for constraints.ceiling, with any controller
@@ -137,7 +139,7 @@ class _Expansion:
         if not is_yaml(text):
             return text
         content = read_yaml(path, group)
-        if group in ("controller", "study"):
+        if group in ("controller", "device", "study"):
             self.code_dirs.append(str(path.resolve().parent))
             self.code_dirs += content.get("code_dirs") or []
 

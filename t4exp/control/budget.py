@@ -8,6 +8,9 @@ from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 from t4exp.world.actuator import Actuator
 from t4exp.world.dose import Delivery, hours_on
 
+_LEAST_KEPT = 200  # changes of the input
+_ROUNDING_SHARE = 1e-9
+
 
 class Budget:
     """It allows for the strongest stimulator, and the most jitter, that the lab assumes.
@@ -30,6 +33,17 @@ class Budget:
         self._saved = np.zeros(context.size)  # what a level has left of the pace, for later ones
         self._times_h = [0.0]
         self._inputs: list[Array] = []  # from each of those times on
+        self._most_kept = _LEAST_KEPT
+        self._condensed = np.zeros(context.size)  # the dose that counts for good, and has no times
+
+    @classmethod
+    def of_inputs(cls, context: Context) -> dict[int, "Budget"]:
+        """Return one for each input that has a budget, by its index."""
+        return {
+            index: cls(context.of_loop(loop))
+            for index, loop in enumerate(context.channels.of_inputs)
+            if context.constraints.of_pair(loop.pair).dose_max is not None
+        }
 
     def record(self, time_h: float, last_amplitude: Array) -> None:
         """Note what was applied since the last sample."""
@@ -41,6 +55,8 @@ class Budget:
             self._times_h.extend(changes_s[1:] / SECONDS_PER_HOUR)  # where a bolus's window ends
             self._times_h.append(time_h)
             self._inputs.extend(self._input_of(amplitude) for amplitude in held.T)
+        if len(self._inputs) > self._most_kept:
+            self._condense()
 
     def cap(self, planned: Array, hold_h: float) -> Array:
         """Return the most that there is now, for a plan with the shape (members, windows)."""
@@ -54,14 +70,33 @@ class Budget:
 
     def granted(self, first: Array) -> Array:
         """Return that plan's first amplitude, or what there is of it."""
-        granted = np.sign(first) * np.minimum(np.abs(first), self._cap)
         actuator = self._context.actuator
+        granted = _capped(actuator, first, self._cap)
         if actuator.has_levels:
-            granted = _level_toward_rest(actuator, granted)
             strongest = abs(actuator.strongest_amplitude)
             saved = np.clip(self._allowed - np.abs(granted), 0.0, strongest)
             self._saved = np.where(np.isfinite(self._allowed), saved, 0.0)
         return granted
+
+    def limited(self, amplitude: Array, hold_h: float) -> Array:
+        """Return the amplitudes (members,), cut only where they would break the budget."""
+        most = self._most(hold_h).clip(min=0.0)
+        is_over = np.abs(amplitude) > most * (1 + _ROUNDING_SHARE)
+        actuator = self._context.actuator
+        return np.where(is_over, actuator.given(_capped(actuator, amplitude, most)), amplitude)
+
+    def _condense(self) -> None:
+        """Drop the times that no period can hold any more, so that a long run does not slow."""
+        now_h = self._times_h[-1]
+        first = len(self._inputs)
+        if self._period_h is None:
+            self._condensed = self._condensed + self._at_least().until(np.array([now_h]))[:, 0]
+        else:
+            first = int(np.searchsorted(self._times_h, now_h - self._period_h)) - 1
+        if first > 1:
+            self._times_h = [0.0, *self._times_h[first:]]
+            self._inputs = [np.zeros(self._context.size), *self._inputs[first:]]
+        self._most_kept = _LEAST_KEPT + len(self._inputs)
 
     def _paced(self, planned: Array) -> Array:
         """A cap that lets the budget last, or inf. Past the plan, its end follows the target."""
@@ -73,7 +108,7 @@ class Budget:
             ahead_h = self._period_h or window_h * planned.shape[1]
         left = np.full(context.size, self._dose_max)
         if self._period_h is None or self._period_h >= now_h + ahead_h:
-            left -= self._at_least().until(np.array([now_h]))[:, 0]
+            left -= self._condensed + self._at_least().until(np.array([now_h]))[:, 0]
         else:
             ahead_h = min(ahead_h, self._period_h)
 
@@ -90,9 +125,9 @@ class Budget:
         period_h = self._period_h or np.inf
         last_h = max(until_h, min(until_h + period_h, self._context.horizon_h))
         least = self._at_least(until_h)
-        ends_h = least.turning_points_h(self._period_h, last_h)[0]
+        ends_h = least.turning_points_h(self._period_h, last_h, now_h - period_h)[0]
         ends_h = ends_h[ends_h > now_h]
-        left = self._dose_max - least.within(ends_h, self._period_h)
+        left = self._dose_max - self._condensed[:, None] - least.within(ends_h, self._period_h)
         held_h = np.clip([ends_h - period_h, ends_h], now_h, until_h)
         (on_h,) = np.diff(self._on_h(held_h), axis=0)
         is_on = on_h > ROUNDING_H
@@ -126,6 +161,11 @@ class Budget:
         return hours_on(
             actuator, times_h - self._times_h[-1] if actuator.gives_amounts else times_h
         )
+
+
+def _capped(actuator: Actuator, amplitude: Array, cap: Array) -> Array:
+    capped = np.sign(amplitude) * np.minimum(np.abs(amplitude), cap)
+    return _level_toward_rest(actuator, capped) if actuator.has_levels else capped
 
 
 def _level_toward_rest(actuator: Actuator, amplitude: Array) -> Array:

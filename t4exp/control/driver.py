@@ -10,6 +10,8 @@ import numpy as np
 
 from t4exp.control.base import Context, Controller, Sample, needs_true_state
 from t4exp.control.edges import AnswerError, Pairing, edge_for
+from t4exp.control.safety.settings import Supervision
+from t4exp.control.safety.supervisor import Supervisor
 from t4exp.errors import ControllerError, T4expError, one_line
 from t4exp.plants.base import Plant
 from t4exp.settings import Array, Columns
@@ -39,11 +41,17 @@ def _own_columns(plant: Plant) -> set[str]:
 class Driver:
     """One copy of a controller, and its latest sample's index, hour and amplitudes.
 
-    Readings are (members, outputs), and amplitudes (members, inputs).
+    Readings are (members, outputs), and amplitudes (members, inputs). Any supervisor sees both
+    before the controller and the actuator do.
     """
 
     def __init__(
-        self, controller: Controller, name: str, context: Context, pairing: Pairing
+        self,
+        controller: Controller,
+        name: str,
+        context: Context,
+        pairing: Pairing,
+        supervision: Supervision | None = None,
     ) -> None:
         self.name = name
         self.context = context
@@ -57,6 +65,10 @@ class Driver:
         with self._blame():
             self.controller = copy.deepcopy(controller)
             self.controller.start(self._edge.context)
+        self.supervisor = None
+        if supervision:
+            self.supervisor = Supervisor(supervision, context, self.controller)
+            self._reserved |= self.supervisor.columns().keys()
 
     def sample(
         self,
@@ -68,6 +80,7 @@ class Driver:
         hold_h: float = 0.0,
         medium_changed: bool = False,
         blank: Array | None = None,
+        samples_to_go: int = 0,
     ) -> Sample:
         """Return what the controller is shown: copies, so that it cannot change the record."""
         shown_state = None
@@ -86,11 +99,15 @@ class Driver:
             hold_h=hold_h,
             medium_changed=medium_changed,
             blank=None if blank is None else blank.copy(),
+            samples_to_go=samples_to_go,
         )
 
     def step(self, sample: Sample) -> Columns:
         """Decide the next amplitudes. Return this sample's results, each with a row a member."""
         self.time_h = sample.time_h
+        raw = sample.reading.copy()
+        if self.supervisor:
+            sample = self.supervisor.screened(sample)
         reading = sample.reading.copy()
         with self._blame():
             answer = self.controller.step(self._edge.shown(sample))
@@ -102,11 +119,14 @@ class Driver:
 
         self.index += 1
         self.amplitude = self.context.actuator.given(amplitude)
+        if self.supervisor:
+            self.amplitude = self.supervisor.allowed(self.amplitude, sample)
+            columns |= self.supervisor.columns()
         self.held_reading = np.where(np.isnan(reading), self.held_reading, reading)
         measured = self.held_reading.copy()
         for name in columns.keys() & self._edge.measured_columns:
             measured[:, self._edge.measured_columns[name]] = columns.pop(name)
-        row = {"output_raw": reading, "output_measured": measured, "amplitude": self.amplitude}
+        row = {"output_raw": raw, "output_measured": measured, "amplitude": self.amplitude}
         return row | columns
 
     def _controllers_columns(self) -> Columns:

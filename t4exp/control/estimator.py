@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from t4exp.control.prior import cultures_of, places_of, prior_ensemble
 from t4exp.control.recovery import Recovery
 from t4exp.errors import SolverError
 from t4exp.plants.base import Plant
-from t4exp.settings import Array, Columns
+from t4exp.settings import Array, Columns, Indices
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 from t4exp.world.settling import NoSteadyStateError
 from t4exp.world.steady import starting_state
@@ -63,10 +64,10 @@ class Belief:
         self.filter = Filter(settings, context, self._places, self.now)
         self.recovery = Recovery(self.filter, context, recovery_h)
         self.former = self.recovery.former
-        self._since_result: deque[Sample] = deque()
+        self.since_result: deque[Sample] = deque()  # the samples that are later than the filter
         self._moved_index = -1  # of the latest sample whose time the filter has moved on to
         self._weighed_index = -1
-        self._passed: list[Sample] = []
+        self.passed: list[Sample] = []  # those through which it last moved on
         self._history: list[_Taken] = []
         self._is_in_doubt = np.zeros(context.size, bool)
 
@@ -77,7 +78,7 @@ class Belief:
         self._weighed_index = sample.index
         forecast = self.move_on(sample).copy()
         has_result = sample.time_h - sample.reading_age_h > -ROUNDING_H
-        taken = _Taken(self._passed, sample if has_result else None, sample.medium_changed)
+        taken = _Taken(self.passed, sample if has_result else None, sample.medium_changed)
         self._take(self.filter, taken._replace(passed=[]))
         if sample.index < _MOST_REMEMBERED:
             self._history.append(taken)
@@ -86,7 +87,7 @@ class Belief:
 
         self.now = self.filter.ensemble
         self.former = self.recovery.former
-        for later in self._since_result:
+        for later in self.since_result:
             self.now = self.filter.predicted(self.now, later)
             self.former = self.recovery.predicted(self.former, later)
 
@@ -95,14 +96,25 @@ class Belief:
         if sample.index != self._moved_index:
             self._moved_index = sample.index
             if sample.time_h > 0:
-                self._since_result.append(sample)
+                self.since_result.append(sample)
             taken_h = sample.time_h - sample.reading_age_h
-            self._passed = []
-            while self._since_result and self._since_result[0].time_h <= taken_h + ROUNDING_H:
-                self._passed.append(self._since_result.popleft())
-                self.filter.move_on(self._passed[-1])
-                self.recovery.move_on(self._passed[-1])
+            self.passed = []
+            while self.since_result and self.since_result[0].time_h <= taken_h + ROUNDING_H:
+                self.passed.append(self.since_result.popleft())
+                self.filter.move_on(self.passed[-1])
+                self.recovery.move_on(self.passed[-1])
         return self.filter.ensemble
+
+    def forget(self, rows: Indices, blind: Ensemble, since_h: Array) -> None:
+        """Make these members what they would be with no reading from their hours on."""
+        self.filter.go_back(rows, blind, np.full_like(blind.output[:, 0], np.nan))
+        self.recovery.is_awaited[rows] = False
+        for place, taken in enumerate(self._history):
+            if taken.sample:
+                taken_h = taken.sample.time_h - taken.sample.reading_age_h
+                reading = taken.sample.reading.copy()
+                reading[rows[taken_h >= since_h - ROUNDING_H]] = np.nan
+                self._history[place] = taken._replace(sample=replace(taken.sample, reading=reading))
 
     @property
     def credible_spread(self) -> Array:

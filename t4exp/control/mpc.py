@@ -6,7 +6,7 @@ applies the first move, and starts the next plan from the rest.
 
 import math
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -65,6 +65,7 @@ class Mpc(ArrayController):
     reweightings: Annotated[Count, Field(le=100)]
     move_growth: Annotated[Number, Field(ge=1, le=10)]
 
+    keeps_constraints: ClassVar[bool] = True  # so a supervisor guards it only while in doubt
     _run: "_Run"
 
     @property
@@ -121,11 +122,7 @@ class _Run:
         loops = context.channels.of_inputs
         for loop in loops:
             _require_steps_between_levels(loop, settings.amplitude_step_max)
-        self._budgets = {
-            index: Budget(context.of_loop(loop))
-            for index, loop in enumerate(loops)
-            if context.constraints.of_pair(loop.pair).dose_max is not None
-        }
+        self._budgets = Budget.of_inputs(context)
         self._is_rate_limited = np.any(settings.amplitude_step_max < context.actuator.longest_way)
         self._useful_amplitude = np.array([self._useful_amplitude_of(loop) for loop in loops])
 

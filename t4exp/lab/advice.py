@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.control.ensemble import Estimator
 from t4exp.control.estimator import Belief, interval_of
+from t4exp.control.safety.findings import State
 from t4exp.lab.log import LabLog
 from t4exp.lab.stepper import Stepper, counting_cultures, visits_of
 from t4exp.settings import Array, Columns
@@ -21,7 +21,6 @@ from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 _POINTS_PER_WINDOW = 24  # of the forecast
 _MOST_AT_ONCE = 128  # cultures; it bounds the memory
 _FEWEST_FOR_A_THREAD = 16
-_STALE_AFTER_GAPS = 2.5  # between readings
 
 
 class Request(NamedTuple):
@@ -43,7 +42,9 @@ class Advice:
     schedule: Columns
     forecast: Columns
     next_visit_h: float
-    misfit: str | None
+    supervisors_doubt: str | None
+    readings_fit: bool
+    is_overruled: bool  # by the supervisor
     left_out: list[str]
     awaits_recovery: bool  # from a sudden change
     is_rationed: bool  # by the budget
@@ -87,17 +88,13 @@ class Advice:
     @property
     def doubt(self) -> str | None:
         """Why the advice should be treated with care, if it should."""
-        if not self.has_readings:
+        if not self.has_readings and self.estimates["sensor_state"][-1] != State.BLIND:
             return "the log has no readings, so the advice rests on the model alone"
-        usual_gap_h = max(self.log.usual_gap_h, self.experiment.window_h)
-        if not self.misfit and self.reading_age_h > _STALE_AFTER_GAPS * usual_gap_h:
-            return f"its last reading is {self.reading_age_h:.3g} h old"
-        return self.misfit
+        return self.supervisors_doubt
 
 
 def advise_all(
     experiment: Experiment,
-    estimator: Estimator,
     logs: Mapping[str, LabLog],
     request: Request,
 ) -> dict[str, Advice]:
@@ -112,7 +109,7 @@ def advise_all(
         batches += [names[first::count] for first in range(count)]
 
     def of_batch(names: list[str]) -> list[Advice]:
-        return _advise(experiment, estimator, [logs[name] for name in names], request)
+        return _advise(experiment, [logs[name] for name in names], request)
 
     advice: dict[str, Advice] = {}
     results = in_threads(of_batch, batches, experiment.threads)
@@ -122,9 +119,7 @@ def advise_all(
     return {name: advice[name] for name in logs}
 
 
-def _advise(
-    experiment: Experiment, estimator: Estimator, logs: list[LabLog], request: Request
-) -> list[Advice]:
+def _advise(experiment: Experiment, logs: list[LabLog], request: Request) -> list[Advice]:
     # A log's blanks have been taken from its readings already.
     changes = {"blank_every_h": None, "start_clock_h": logs[0].clock_h}
     if logs[0].clock_h is None:
@@ -132,7 +127,6 @@ def _advise(
     experiment = replace(experiment, protocol=experiment.protocol.model_copy(update=changes))
     stepper = Stepper(
         experiment,
-        estimator,
         request.member,
         len(logs),
         request.as_schedule,
@@ -141,7 +135,7 @@ def _advise(
     )
     times_h, amplitudes = stepper.schedule()
     windows = max(request.forecast_windows, math.ceil(stepper.hold_h / experiment.window_h))
-    forecast = _forecast(stepper.watch.belief, times_h, amplitudes, windows)
+    forecast = _forecast(stepper.supervisor.belief, times_h, amplitudes, windows)
     samples = stepper.estimates
     estimates = {key: np.column_stack([own[key] for own in samples]) for key in samples[0]}
     return [
@@ -152,12 +146,14 @@ def _advise(
             schedule={"time_h": times_h, "amplitude": amplitudes[row]},
             forecast={key: values[row] for key, values in forecast.items()},
             next_visit_h=log.times_h[-1] + stepper.hold_h,
-            misfit=doubt.misfit(),
-            left_out=doubt.left_out(),
-            awaits_recovery=bool(stepper.watch.belief.recovery.is_awaited[row]),
+            supervisors_doubt=stepper.doubt(row),
+            readings_fit=stepper.readings_fit(row),
+            is_overruled=bool(stepper.supervisor.is_overruled[row]),
+            left_out=stepper.residuals[row].left_out(),
+            awaits_recovery=bool(stepper.supervisor.belief.recovery.is_awaited[row]),
             is_rationed=bool(stepper.is_rationed[row]),
         )
-        for row, (log, doubt) in enumerate(zip(logs, stepper.watch.doubts, strict=True))
+        for row, log in enumerate(logs)
     ]
 
 

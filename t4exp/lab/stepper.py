@@ -11,13 +11,14 @@ from numbers import Real
 import numpy as np
 
 from t4exp.control.base import needs_true_state
-from t4exp.control.estimator import Belief, Estimator
 from t4exp.control.pid import Pid
+from t4exp.control.safety.supervisor import Supervisor
 from t4exp.errors import InputError
 from t4exp.lab.boluses import Boluses, require_due_readings
 from t4exp.lab.cells import EXACT
 from t4exp.lab.log import MAX_TIME_H, LabLog, require_whole_boluses
-from t4exp.lab.watch import Replicates, Watch
+from t4exp.lab.replicates import Replicates, with_readings
+from t4exp.lab.residuals import Residuals
 from t4exp.progress import Stage, stage
 from t4exp.settings import Array, Columns
 from t4exp.simulation.experiment import Experiment
@@ -27,6 +28,7 @@ _SAME_TIME_OF_DAY_H = 0.75
 _LATEST_BOLUS_WINDOWS = 1.25  # after the one before
 _CHECKED_POINTS = 100  # of a formula, until the next visit
 _SAME_WINDOW_EDGE = 1e-6  # in hours, and in windows
+_REMEDY = "Check the sensor and the culture, or fit the model with study=calibrate"
 
 
 @dataclass(frozen=True)
@@ -61,16 +63,15 @@ def counting_cultures(total: int) -> AbstractContextManager[Stage]:
 
 
 class Stepper:
-    """The controller of `size` cultures, after the visits so far. Each is advised as if alone.
+    """The supervised controller of `size` cultures, after the visits so far.
 
-    `amplitudes` is its advice, and `hold_h` the hours until the next visit. `as_schedule` says that
-    a stimulator will follow a schedule until then.
+    Each is advised as if alone. `amplitudes` is its advice, and `hold_h` the hours until the next
+    visit. `as_schedule` says that a stimulator will follow a schedule until then.
     """
 
     def __init__(
         self,
         experiment: Experiment,
-        estimator: Estimator,
         member: int,
         size: int = 1,
         as_schedule: bool = False,
@@ -78,11 +79,29 @@ class Stepper:
         next_visit_h: float | None = None,
     ) -> None:
         self.experiment = experiment
-        self._estimator = estimator
         self._members = np.full(size, member)
         self._as_schedule = as_schedule
         self._gives_amounts = experiment.actuator.gives_amounts
         self._replay(visits, next_visit_h)
+
+    @property
+    def supervisor(self) -> Supervisor:
+        """That of all its cultures."""
+        assert self._driver.supervisor
+        return self._driver.supervisor
+
+    def doubt(self, row: int) -> str | None:
+        """Return why a culture's advice is not trusted, and what was done about that."""
+        findings = self.supervisor.findings(row)
+        reason = findings[0] if findings else self.residuals[row].misfit()
+        if reason is None:
+            return None
+        return f"{reason}. {_REMEDY}" if not self.readings_fit(row) else str(reason)
+
+    def readings_fit(self, row: int) -> bool:
+        """Return whether a culture's latest readings fit the model."""
+        is_doubted = any(finding.doubts_readings for finding in self.supervisor.findings(row))
+        return not is_doubted and self.residuals[row].misfit() is None
 
     def step(
         self,
@@ -122,10 +141,12 @@ class Stepper:
         amplitudes = [self.amplitudes]
         if self._as_schedule:
             driver = copy.deepcopy(self._driver)
+            assert driver.supervisor
+            driver.supervisor.planned_gap_h = self.hold_h
             for time_h in self._window_starts_h(now_h, now_h + self.hold_h):
                 row = driver.step(driver.sample(time_h, np.full((len(self._members), 1), np.nan)))
                 times_h.append(time_h)
-                amplitudes.append(self.watch.overruled(row["amplitude"][:, 0]))
+                amplitudes.append(row["amplitude"][:, 0])
         return np.array(times_h), np.column_stack(amplitudes)
 
     def _under_schedule(self, visit: Visit) -> list[Visit]:
@@ -171,10 +192,7 @@ class Stepper:
         """Start afresh, and go through these. What was advised before the last is history."""
         self._require_boluses(visits, next_visit_h)  # first, so that a refusal loses nothing
         self._driver = self.experiment.driver(self._members)
-        belief = getattr(self._driver.controller, "belief", None)
-        if not isinstance(belief, Belief) or belief.settings != self._estimator:
-            belief = Belief(self._estimator, self._driver.context)
-        self.watch = Watch(belief)
+        self.residuals = [Residuals() for _ in self._members]
         self._boluses = Boluses(len(self._members), self.experiment.window_h)
         self.visits: list[Visit] = []
         self.estimates: list[Columns] = []  # at each sample, with an entry for each culture
@@ -261,17 +279,27 @@ class Stepper:
             np.full((count, 1), np.nan),
             hold_h=hold_h,
             medium_changed=visit.medium_changed,
+            samples_to_go=samples_to_go,
         )
-        unread = replace(unread, samples_to_go=samples_to_go)
         if self._gives_amounts:
             unread = self._boluses.noted(unread)
-        sample = self.watch.weigh(unread, visit.readings or [()] * count, self.amplitudes)
+        belief = self.supervisor.belief
+        sample, has_outlier = with_readings(unread, visit.readings or [()] * count, belief)
         row = self._driver.step(sample)
-        self.amplitudes = self.watch.overruled(row["amplitude"][:, 0])
-        self.is_rationed = row.get("is_rationed", np.zeros(count)).ravel() > 0
+        self.amplitudes = row["amplitude"][:, 0]
+        is_rationed = row.get("is_rationed", np.zeros(count)).ravel() > 0
+        self.is_rationed = is_rationed | self.supervisor.is_rationed
+        estimates = belief.one_loop_columns()
         self.estimates.append(
-            {"time_h": np.full(count, visit.time_h)} | self.watch.belief.one_loop_columns()
+            {"time_h": np.full(count, visit.time_h)}
+            | estimates
+            | {"sensor_state": row["sensor_state"][:, 0]}
         )
+        for index in np.flatnonzero(np.isfinite(sample.reading[:, 0])):
+            residuals = self.residuals[index]
+            residuals.note(visit.time_h, estimates["surprise"][index], belief.filter.used[index, 0])
+            if has_outlier[index]:
+                residuals.outlying_replicate_h.append(visit.time_h)
 
     def _next_visit_h(self, visits: Sequence[Visit]) -> float:
         """As the protocol says, or else as these visits suggest."""
@@ -296,11 +324,16 @@ def _habitual_gap_h(times_h: Array) -> float:
 
 
 def require_advisable(experiment: Experiment) -> None:
-    """Refuse a plant with no input, and a controller that needs the true state."""
-    if not experiment.plant.has_input:
-        raise InputError("plant: advice needs plant.input")
+    """Refuse what cannot be steered from readings, and a plant with several channels."""
     if not experiment.plant.is_one_loop:
         raise InputError("plant: advice takes a plant with one input and one output")
+    require_steerable(experiment)
+
+
+def require_steerable(experiment: Experiment) -> None:
+    """Refuse a plant with no input, and a controller that needs the true state."""
+    if not experiment.plant.has_input:
+        raise InputError("plant: advice needs plant.input, and so does the live loop")
     if needs_true_state(experiment.controller):
         raise InputError(
             f"controller={experiment.controller_name}: needs the true state, which readings do not"

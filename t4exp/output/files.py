@@ -21,12 +21,11 @@ from t4exp.output.folder import replace_result, staging_in, writing
 from t4exp.output.latex import tables_tex
 from t4exp.output.outcome import Outcome
 from t4exp.settings import Array, Columns
+from t4exp.wording import as_cell
 
 _Content = str | bytes | Columns
 
 _ROWS_AT_ONCE = 5000
-# A spreadsheet would run text that starts like this, unless it is a plain number.
-_FORMULA = re.compile(r"(?![+-]?[\d.]+([eE][+-]?\d+)?\Z)[=+\-@\t\r]")
 _LIBRARIES = ("numpy", "scipy", "numba", "hydra-core", "mlflow")
 _SECRET_IN_QUERY = re.compile(
     r"(?i)(?<=[?&;])([\w.-]*(password|passwd|pwd|secret|token)|odbc_connect)=[^&\s'\"]*&?"
@@ -197,6 +196,4 @@ def _cell(value: object) -> object:
             return ""
         if value in (0, 1):  # So that a flag reads as one.
             return int(value)
-    if isinstance(value, str) and _FORMULA.match(value):
-        return f"'{value}"
-    return value
+    return as_cell(value) if isinstance(value, str) else value

@@ -174,6 +174,8 @@ class Outcome:
     verdict: str = ""  # what was found, in the one sentence that follows the title
     headlines: dict[str, float] = field(default_factory=dict)  # for MLflow's table of runs
     thumbnail: Panel | None = None  # for the top of a run's page there
+    record_id: str = ""  # of the MLflow run that was opened while the study ran, if one was
+    exit_status: int = 0  # of the command, once the results are stored
 
     @property
     def shown(self) -> list[Block]:

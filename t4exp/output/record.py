@@ -9,7 +9,8 @@ from functools import cache
 from itertools import islice
 from pathlib import Path
 
-from t4exp.config.overrides import last_part_of
+from t4exp.config.files import GROUPS
+from t4exp.config.overrides import Config, last_part_of
 from t4exp.output.command import as_text
 from t4exp.output.outcome import Outcome, cell_text
 from t4exp.output.tracking import THUMBNAIL, chart_steps
@@ -110,3 +111,9 @@ def source_tags() -> dict[str, str]:
         )
         tags["mlflow.source.git.commit"] = asked.stdout.strip()
     return tags
+
+
+def params_of(settings: Config) -> dict[str, object]:
+    """Return MLflow's parameters. A group's choice goes under the group's name, as it was typed."""
+    names = {f"{group}.name": group for group in GROUPS}
+    return {names.get(key, key): value for key, value in settings.items()}

@@ -1,6 +1,7 @@
 """Records finished results in MLflow.
 
-A run is created only once its results are on disk, so an interrupted job leaves none behind.
+A run is created only once its results are on disk, so an interrupted job leaves none behind. Only a
+live run has one from its start.
 """
 
 import hashlib
@@ -19,11 +20,14 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
+from t4exp.config.build import build
+from t4exp.config.compose import GIVEN
+from t4exp.config.overrides import Config
 from t4exp.errors import TrackingError
 from t4exp.output import store
 from t4exp.output.command import INPUTS, Command
@@ -37,6 +41,7 @@ _DIGEST_CHARACTERS = 8
 # MLflow would split a larger batch into requests that could only be repeated all together.
 _TEXTS_AT_ONCE = 100
 _METRICS_AT_ONCE = 800
+_SYNCHRONOUS = True  # Under MLFLOW_ENABLE_ASYNC_LOGGING, a refusal would go unseen.
 _RECORD_TAG = "t4exp.record"
 _MOST_LOOKS = 3  # for a run whose creation failed; each uses up a request that a server may ration
 DEFAULT_EXPERIMENT = "t4exp"
@@ -80,6 +85,15 @@ class Record:
     # With these two, a second attempt finds the run of the first, and repeats no metric.
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     ended_s: float = field(default_factory=time.time)
+
+
+class Point(NamedTuple):
+    """One value of a metric, of a run that goes on."""
+
+    name: str
+    value: float
+    time_s: float
+    step: int
 
 
 class Tracking(Settings):
@@ -155,6 +169,25 @@ class Tracker:
                 self._delete_twins(run_id, record)
         return run_id
 
+    def begin(self, record: Record) -> str:
+        """Open the run of a job that goes on, or open it again. Return its id."""
+        with self._contact.talking():
+            run_id, _ = self._run_for(record, again=True)
+            self._ask(self._client.update_run, run_id, "RUNNING")
+            self._log_values(run_id, record)
+        return run_id
+
+    def add(self, run_id: str, points: Sequence[Point]) -> None:
+        """Add to the charts of such a run."""
+        from mlflow.entities import Metric
+
+        metrics = [
+            Metric(_key(name), float(value), int(1000 * time_s), step)
+            for name, value, time_s, step in points
+        ]
+        with self._contact.talking():
+            self._ask(self._client.log_batch, run_id, metrics, (), (), _SYNCHRONOUS)
+
     def _run_for(self, record: Record, again: bool) -> tuple[str, bool]:
         """The run's id, and whether its creation was asked for more than once.
 
@@ -221,9 +254,8 @@ class Tracker:
             _pieces(tags, _TEXTS_AT_ONCE),
             fillvalue=(),
         )
-        synchronous = True  # Under MLFLOW_ENABLE_ASYNC_LOGGING, a refusal would go unseen.
         for batch in batches:
-            self._ask(self._client.log_batch, run_id, *batch, synchronous)
+            self._ask(self._client.log_batch, run_id, *batch, _SYNCHRONOUS)
 
     def _note(self, run_id: str, record: Record) -> str:
         owner = record.tags.get("mlflow.parentRunId", run_id)  # A study keeps its parts' inputs.
@@ -343,6 +375,15 @@ class Tracker:
             tags[store.BESIDE_STORE_TAG] = "true"
             artifact_root = store.artifact_root(self.path)
         return str(self._ask(self._client.create_experiment, name, artifact_root, tags))
+
+
+def tracking_of(config: Config) -> Tracking:
+    """Return where this configuration's results are recorded."""
+    is_default = config["tracking"].get("experiment") == DEFAULT_EXPERIMENT
+    if is_default and "tracking.experiment" not in config.get(GIVEN, []):
+        unnamed = config["tracking"] | {"experiment": None}  # so that the environment may choose
+        config = config | {"tracking": unnamed}
+    return build(config, "tracking", Tracking)
 
 
 def chart_steps(series: Columns) -> tuple[str, Sequence[int]]:

@@ -9,6 +9,7 @@ import numpy as np
 from t4exp.control.base import Context, Controller, takes_channels
 from t4exp.control.driver import Driver
 from t4exp.control.edges import Pairing
+from t4exp.control.safety.settings import Supervision
 from t4exp.errors import InputError
 from t4exp.plants.base import Plant
 from t4exp.plants.culture import Cultures, of_one_pair
@@ -57,6 +58,7 @@ class Experiment:
     protocol: LabProtocol = field(default_factory=LabProtocol)
     constraints: Constraints = field(default_factory=Constraints)
     pairing: Pairing | None = field(default_factory=Pairing)  # for a controller with one loop
+    supervision: Supervision | None = None  # None leaves the controller to itself
     whole: "Experiment | None" = None  # of which this one is a pair of channels
     pair: Pair = field(default_factory=Pair)  # which
     has_target: bool = True  # If not, `schedule` only holds the level at which the output rests.
@@ -249,4 +251,5 @@ class Experiment:
             constraints=self.constraints,
             error_scale=self.metrics.scale,
         )
-        return Driver(self.controller, self.controller_name, context, self.required_pairing())
+        pairing = self.required_pairing()
+        return Driver(self.controller, self.controller_name, context, pairing, self.supervision)

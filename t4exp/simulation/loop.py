@@ -2,6 +2,7 @@
 
 from collections import deque
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -141,6 +142,7 @@ class Bench:
         members: Indices,
         cultures: Cultures | None = None,
         state: Array | None = None,
+        keeps_output: bool = True,
     ) -> None:
         self._simulator = experiment.truth
         self._sensor = experiment.uncertainty.sensor
@@ -152,7 +154,8 @@ class Bench:
         self.solving_ns = 0
         self.level = self._simulator.output(self.cultures, self.state)
         self.times_s = experiment.trajectory_times_s
-        self.output = np.empty((*self.level.shape, len(self.times_s)))
+        self._keeps_output = keeps_output
+        self.output = np.empty((*self.level.shape, len(self.times_s) if keeps_output else 1))
         self.output[..., 0] = self.level
         if not np.isfinite(self.level).all():
             self._name_what_is_undefined()
@@ -163,6 +166,8 @@ class Bench:
         self._blanks = np.append(experiment.blanks, False)
         self._no_reading = Reading(np.full_like(self.level, np.nan), 1)
         self._awaiting_result = deque([self._no_reading] * delay_windows)
+        self._fault = experiment.uncertainty.fault
+        self._last_reading = self._no_reading.value
         self._jitter_s = np.zeros(len(self.cultures))
         self._window_of_jitter: int | None = None
 
@@ -184,6 +189,8 @@ class Bench:
         taken = self._take_reading(int(self._assays[self.window]))
         if self._blanks[self.window]:
             taken = taken._replace(blank=self._measure(Stream.BLANK, np.zeros_like(self.level)))
+        if self._fault.is_set:
+            taken = self._spoiled(taken, is_due=self._assays[self.window] > 0)
         self._awaiting_result.append(taken)
         return taken, self._awaiting_result.popleft()
 
@@ -220,7 +227,8 @@ class Bench:
             self.cultures, self.state, amplitude, start_s, ahead_s, jitter_s
         )
         self.solving_ns += spent_ns() - before_ns
-        self.output[..., points] = output[..., :-1]
+        if self._keeps_output:
+            self.output[..., points] = output[..., :-1]
         self.level = output[..., -1].copy()
         return points
 
@@ -228,6 +236,22 @@ class Bench:
         """The fast solver fails at such a start, with an error that says why."""
         no_input = np.zeros_like(self.cultures["gain_error"])
         self._simulator.precise().advance(self.cultures, self.state, no_input, 0.0, np.ones(1))
+
+    @cached_property
+    def _fault_onsets_h(self) -> Array:
+        draws = self._random.of_channels(Stream.FAULT, 0, 1, self.level.shape[1])
+        return self._fault.onsets_h(draws[..., 0])
+
+    def _spoiled(self, taken: Reading, is_due: bool) -> Reading:
+        since_onset_h = self.time_s / SECONDS_PER_HOUR - self._fault_onsets_h
+        last = self._last_reading
+        if taken.blank is not None:
+            taken = taken._replace(blank=self._fault.spoiled(taken.blank, last, since_onset_h))
+        if not is_due:
+            return taken
+        value = self._fault.spoiled(taken.value, last, since_onset_h)
+        self._last_reading = np.where(np.isnan(value), last, value)
+        return taken._replace(value=value)
 
     def _take_reading(self, replicates: int) -> Reading:
         if replicates == 0:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from t4exp.control.safety.findings import State
 from t4exp.settings import Array, Columns, Mask
 from t4exp.simulation.combining import Parts, of_all_inputs, of_all_outputs
 from t4exp.simulation.experiment import Experiment
@@ -59,7 +60,20 @@ def measure(experiment: Experiment, traces: Traces) -> Columns:
     is_broken = metrics.pop("constraint_broken")
     metrics |= of_all_inputs(of_each(inputs, _against_budget))
     metrics["constraint_broken"] = is_broken | metrics.pop("constraint_broken", 0)
+    if "sensor_state" in traces.samples:
+        metrics |= _supervision(traces)
     return metrics | of_all_outputs(experiment, of_each(targets, _raw_tracking))
+
+
+def _supervision(traces: Traces) -> Columns:
+    """These count from hour 0, and of several sensors take the worst."""
+    state = traces.samples["sensor_state"].max(axis=1)
+    held_h = np.diff(traces.sample_times_h, append=traces.times_h[-1])
+    return {
+        "sensor_flagged": (state >= State.DEPARTS).any(axis=1).astype(int),
+        "time_flagged_h": (state >= State.DEPARTS) @ held_h,
+        "time_overruled_h": traces.samples["is_overruled"] @ held_h,
+    }
 
 
 def _raw_tracking(experiment: Experiment, trace: Trace) -> Columns:

@@ -10,7 +10,7 @@ from t4exp.settings import Columns, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.population import Population, join
 from t4exp.simulation.summary import badness, summarise
-from t4exp.simulation.trace import COLUMNS_OF_INPUTS
+from t4exp.simulation.trace import COLUMNS_OF_INPUTS, Traces
 
 Value = TypeVar("Value")
 _DRAWS_AT_ONCE = 10_000  # members; it bounds the memory
@@ -40,21 +40,25 @@ def tables_of(experiment: Experiment, population: Population) -> Tables:
         summary["worst_member"] = int(population.members[worst])
         return Tables(summary, samples={}, trajectory={}, members=members)
 
-    plant = experiment.plant
     traces = population.kept
+    truth = file_columns(experiment.plant, {"output_true": traces.output}, 0)
+    return Tables(
+        metrics={name: values[0].item() for name, values in population.metrics.items()},
+        samples=samples_of(experiment, traces, 0),
+        trajectory={"time_h": traces.times_h} | truth,
+        members=members,
+    )
+
+
+def samples_of(experiment: Experiment, traces: Traces, row: int) -> Columns:
+    """Return one member's samples.csv."""
+    plant = experiment.plant
     times_h = traces.sample_times_h
     samples = {"time_h": times_h}
     for own in listed(experiment.of_outputs, plant.listed_outputs):
         if own.has_target:
             samples[column_name(plant, "setpoint", own.pair.output)] = own.schedule.at(times_h)
-    samples |= _file_columns(plant, traces.samples)
-    trajectory = {"time_h": traces.times_h} | _file_columns(plant, {"output_true": traces.output})
-    return Tables(
-        metrics={name: values[0].item() for name, values in population.metrics.items()},
-        samples=samples,
-        trajectory=trajectory,
-        members=members,
-    )
+    return samples | file_columns(plant, traces.samples, row)
 
 
 def listed(of_channels: Sequence[Value], order: Sequence[int]) -> list[Value]:
@@ -71,11 +75,11 @@ def column_name(plant: Plant, name: str, channel: int) -> str:
     return output_columns(plant).get(name, name)
 
 
-def _file_columns(plant: Plant, columns: Columns) -> Columns:
-    """Those of the first member."""
+def file_columns(plant: Plant, columns: Columns, row: int) -> Columns:
+    """Return one member's, with a column for each channel."""
     found: Columns = {}
     for name, of_members in columns.items():
-        values = of_members[0]
+        values = of_members[row]
         if values.ndim == 1:
             found |= named(plant, {name: values})
             continue

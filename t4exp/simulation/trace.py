@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from t4exp.settings import Array, Columns, Pair
+from t4exp.settings import Array, Columns, Indices, Pair
 from t4exp.world.dose import Delivery
 
 # Any other column with an axis of channels has the outputs along it.
@@ -57,6 +57,15 @@ class Traces:
         return Trace(
             self.sample_times_h, samples, self.times_h, output, self.deliveries[pair.input]
         )
+
+    def of_members(self, rows: Indices) -> "Traces":
+        """Return these members, without their states."""
+        samples = {name: values[rows] for name, values in self.samples.items()}
+        deliveries = [
+            replace(own, inputs=own.inputs[rows], delays_s=own.delays_s[rows])
+            for own in self.deliveries
+        ]
+        return Traces(self.sample_times_h, samples, self.times_h, self.output[rows], deliveries)
 
     def thinned(self, members: int, stride: int) -> "Traces":
         """Return the first members, as copies, since a view would keep them all in memory."""

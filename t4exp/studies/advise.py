@@ -25,6 +25,7 @@ from t4exp.studies.parts.advice_constraints import (
     for_whom,
     forecast_caution,
     notes_on_constraints,
+    overruling_caution,
     rationing_caution,
 )
 from t4exp.studies.parts.advice_figures import Concern, concern_of, forecast_figure, plate_maps
@@ -40,6 +41,7 @@ from t4exp.wording import first_few_and_count
 
 _MOST_SHOWN_CULTURES = 24  # in the terminal
 _MOST_CHECKED_TARGETS = 12  # for their reach; of more, the lowest and the highest
+_NOT_TRUSTED_STATUS = 3
 _NO_UNIT = {"", "a.u.", "au"}
 
 
@@ -51,10 +53,11 @@ class Advise(Study):
     plan: Literal["hold", "schedule"]
     fit_first: bool | Literal["auto"]
 
+    doses_real_cultures: ClassVar[bool] = True
     unused_keys: ClassVar[tuple[str, ...]] = ("uncertainty", "population", "metrics")
 
     def check(self, job: Job) -> None:
-        require_advisable(job.experiment)
+        require_advisable(job.supervised)
         without_target(job)
         if self.fit_first is True:
             calibrating = job.with_config(
@@ -90,12 +93,14 @@ class Advise(Study):
         if self._fits_first(job):
             fitted = first_fit(job)
             job = fitted.job
-        job, note_on_bias = with_bias_once(job)
+        job, note_on_bias = with_bias_once(job, bool(job.logs.blanks))
         as_schedule = self.plan == "schedule"
         request = Request(self.forecast_windows, self.next_visit_h, as_schedule, job.members[0])
         advice = _advice(job, request)
 
         outcome = _outcome(job, advice)
+        if job.options.safety.strict and any(own.doubt for own in advice.values()):
+            outcome.exit_status = _NOT_TRUSTED_STATUS
         if as_schedule and len(advice) > 1:
             outcome.blocks.append("schedule.csv has an amplitude for each window.")
         if fitted:
@@ -114,7 +119,7 @@ def _advice(job: Job, request: Request) -> dict[str, Advice]:
     with counting_cultures(len(logs)):
         for own, names in jobs:
             own_logs = {name: logs[name] for name in names}
-            advice |= advise_all(own.experiment, own.estimator, own_logs, request)
+            advice |= advise_all(own.supervised, own_logs, request)
     until_h = max(own.next_visit_h for own in advice.values())
     for own, _ in jobs if len(jobs) < _MOST_CHECKED_TARGETS else (jobs[0], jobs[-1]):
         own.warn_if_out_of_reach(until_h)
@@ -129,10 +134,12 @@ def _outcome(job: Job, advice: dict[str, Advice]) -> Outcome:
     targets = {str(own.experiment.schedule) for own in advice.values()}
     aim = f"target {min(targets)}" if len(targets) == 1 else f"{len(targets):,} targets"
     title = f"Advice of {experiment.controller_name} for {aim}"
-    cautions = [blanks_caution(job), forecast_caution(experiment, advice)]
-    cautions += [
-        rationing_caution(advice),
+    cautions = [
         _caution(advice),
+        blanks_caution(job),
+        forecast_caution(experiment, advice),
+        rationing_caution(advice),
+        overruling_caution(advice),
         _replaced_caution(job, advice),
         _ended_caution(advice),
     ]
@@ -171,7 +178,8 @@ def _metrics(advice: Advice) -> dict[str, float]:
         "next_visit_h": advice.next_visit_h,
         "reading_age_h": advice.reading_age_h,
         "output_estimate": advice.level[0],
-        "readings_fit_model": int(advice.misfit is None) if advice.has_readings else np.nan,
+        "readings_fit_model": int(advice.readings_fit) if advice.has_readings else np.nan,
+        "advice_is_trusted": int(advice.doubt is None),
     }
 
 
@@ -238,13 +246,13 @@ def _ended_caution(advice: dict[str, Advice]) -> str:
 def _state_of_readings(advice: Advice) -> str:
     if not advice.has_readings:
         return "none"
-    return "do not fit" if advice.misfit else "fit"
+    return "fit" if advice.readings_fit else "do not fit"
 
 
 def _warn_of_left_out(job: Job, advice: dict[str, Advice]) -> None:
     """A culture whose readings do not fit is left to the caution, which says more."""
     notes = [
-        (name, note) for name, own in advice.items() if not own.misfit for note in own.left_out
+        (name, note) for name, own in advice.items() if own.readings_fit for note in own.left_out
     ]
     if len(notes) > _MOST_SHOWN_CULTURES / 4:
         names = first_few_and_count(dict(notes), _MOST_SHOWN_CULTURES)

@@ -6,19 +6,28 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import AfterValidator
 
 from t4exp.analysis.reach import reach_warning, schedule_notices
-from t4exp.config.build import Options, build, build_experiment, build_options, scaled
+from t4exp.config.build import (
+    Options,
+    build,
+    build_experiment,
+    build_options,
+    scaled,
+    supervision_of,
+)
 from t4exp.config.compose import GIVEN, default_config, derive
 from t4exp.config.files import GROUPS
 from t4exp.config.former import retired_keys
 from t4exp.config.overrides import Config, flatten, group_of, key_of, last_part_of, without
+from t4exp.config.scaling import WORLDS
 from t4exp.control.base import Controller
-from t4exp.control.estimator import Estimator
+from t4exp.control.safety.settings import Safety
 from t4exp.control.smith import Smith
 from t4exp.errors import InputError, nearest
 from t4exp.inputs import Inputs, noting_inputs
@@ -45,6 +54,7 @@ _OF_THE_LOOP = (
     "controller",
     "setpoint",
     "constraints",
+    "safety",
     "pair",
     "metrics",
     "horizon_h",
@@ -86,6 +96,7 @@ class Job:
     warn: Callable[[str], None] = terminal.warn
     own_controller: Controller | None = None  # an object, in place of the config's
     number: int | None = None  # in its sweep
+    folder: Path | None = None  # of its results, where the command runs it
     files_read: Inputs = field(default_factory=dict)  # so far, by it and its variants
 
     @cached_property
@@ -113,6 +124,13 @@ class Job:
         ]
         if not self.options.pair.is_set:
             unused.append("pair")
+        if not self.study.drives_a_device:
+            unused.append("device")
+        if not self._has_supervisor:
+            unused.append("safety")
+        unused += [
+            f"{world}.fault" for world in WORLDS if not getattr(self.experiment, world).fault.is_set
+        ]
         if self.settings["actuator"].get("levels") is None:
             unused.append("actuator.levels")
         values = flatten(self.settings)
@@ -177,14 +195,16 @@ class Job:
             )
         return logs
 
-    @property
-    def estimator(self) -> Estimator:
-        """The controller's own estimator, or else MPC's."""
-        own = getattr(self.experiment.controller, "estimator", None)
-        if isinstance(own, Estimator):
-            return own
-        mpc = self.variant(["controller=mpc"]).settings["controller"]
-        return Estimator(**mpc["estimator"])
+    @cached_property
+    def supervised(self) -> Experiment:
+        """The experiment as real cultures get it: never without the supervisor."""
+        if self.options.safety.enabled is False:
+            raise InputError(
+                f"safety.enabled=false: study={self.study_name} always has the supervisor;"
+                " a larger safety.factor_max or safety.blind_max_h makes it more lenient"
+            )
+        experiment = self.experiment
+        return replace(experiment, supervision=supervision_of(self.config, experiment.controller))
 
     @property
     def members(self) -> Indices:
@@ -218,7 +238,7 @@ class Job:
         if not study.takes_channels and not plant.is_one_loop:
             raise InputError(
                 f"study={self.study_name}: takes a plant with one input and one output;"
-                " run, compare, tune and linear take more"
+                " run, compare, tune, linear and live take more"
             )
         if study.needs_thyroid and not isinstance(plant, Thyroid):
             raise InputError(
@@ -239,12 +259,13 @@ class Job:
     def run(self) -> Outcome:
         """Run the study, and add what the user should know of the plant and its scales."""
         self.warn_of_settings()
-        with noting_inputs(self.files_read), self.shown():
+        shown = nullcontext() if self.study.drives_a_device else self.shown()
+        with noting_inputs(self.files_read), shown:
             outcome = self.study.run(self)
         if "logs" in vars(self):
             doubts = [f"{text[0].upper()}{text[1:]}." for text in self.logs.warnings]
             outcome.caution = " ".join(filter(None, (*doubts, outcome.caution)))
-        elif self.options.log.given:
+        elif self.options.log.given and not self.study.drives_a_device:
             self.warn(f"no log is read, so log.{self.options.log.given[0]} has no effect")
         if outcome.params is None:
             outcome.params = self.params
@@ -263,6 +284,13 @@ class Job:
         retired = retired_keys(self.config)
         if retired:
             self.warn(f"no longer needed, and without effect: {', '.join(retired)}")
+        safety = self.options.safety
+        if safety.enabled is None and safety != Safety() and not self._has_supervisor:
+            self.warn(
+                "the keys under safety have no effect in a simulation without safety.enabled=true"
+            )
+        if self.config["device"]["name"] != "simulated" and not self.study.drives_a_device:
+            self.warn("no device is driven, as only study=live does that")
         if "actuator.window_min" in given and "actuator.min_rest_s" not in given:
             self._warn_of_unchanged_rest()
         if self.config["actuator"].get("duration_min"):
@@ -288,9 +316,10 @@ class Job:
         return replace(self, config=config)
 
     def with_config(self, config: Config) -> "Job":
-        """Return a job with another configuration, and with the logs that this one has read."""
+        """Return a job with another configuration, and with any logs that this one has read."""
         job = replace(self, config=config)
-        vars(job)["logs"] = self.logs  # where a cached property is kept
+        if self.options.data is not None:
+            vars(job)["logs"] = self.logs  # where a cached property is kept
         return job
 
     def shown(self) -> AbstractContextManager[None]:
@@ -300,6 +329,10 @@ class Job:
         if self.number is None:
             return showing_progress(self.study_name)
         return showing_progress(f"Job {self.number}, {self.study_name}", shares_screen=True)
+
+    @property
+    def _has_supervisor(self) -> bool:
+        return self.study.doses_real_cultures or bool(self.options.safety.enabled)
 
     def _warn_of_unsuited_controller(self) -> None:
         if not isinstance(self.experiment.controller, Smith):
@@ -381,6 +414,8 @@ class Study(Settings):
 
     runs_the_loop: ClassVar[bool] = True  # If not, no controller or target means anything to it.
     takes_channels: ClassVar[bool] = False  # several inputs or outputs
+    doses_real_cultures: ClassVar[bool] = False  # and so takes the job's `supervised` experiment
+    drives_a_device: ClassVar[bool] = False  # and shows its own state meanwhile
     needs_amplitudes: ClassVar[bool] = True  # in its log, if it reads one
     unused_keys: ClassVar[tuple[str, ...]] = ()  # further keys and groups that mean nothing to it
 

@@ -61,17 +61,19 @@ class Delivery:
         """Return each member's largest dose in any one period."""
         return self.within(self.turning_points_h(period_h, until_h), period_h).max(axis=1)
 
-    def turning_points_h(self, period_h: float | None, until_h: float) -> Array:
+    def turning_points_h(
+        self, period_h: float | None, until_h: float, from_h: float = 0.0
+    ) -> Array:
         """Return the hours (members, times) among which the period with the largest dose ends.
 
-        It begins as the input rises, or ends as that falls.
+        It begins as the input rises, or ends as that falls. Windows before `from_h` are left out.
         """
         if period_h is None:
             return np.full((len(self.inputs), 1), until_h)
         window_h = self.actuator.window_h
         train = self.actuator.train
         train_s = (train.bursts - 1) * train.cycle_s + train.burst_s
-        windows_h = window_h * np.arange(until_h // window_h + 1)
+        windows_h = window_h * np.arange(max(from_h // window_h, 0), until_h // window_h + 1)
         change = np.searchsorted(self.starts_h, windows_h + window_h / 2) - 1
         first_bursts_h = windows_h + self.delays_s[:, change] / SECONDS_PER_HOUR
         changes_h = np.tile(np.append(self.starts_h, until_h), (len(self.inputs), 1))

@@ -72,6 +72,13 @@ class LabProtocol(Settings):
         """Return the windows from taking a sample to the first sample at which it is known."""
         return math.ceil(self.result_delay_h / window_h - _ROUNDING_WINDOWS)
 
+    def longest_wait_h(self, window_h: float) -> float:
+        """Return for how long no result may come, if all goes as planned."""
+        gap_h = self.read_every_h or window_h
+        if self.visit_hours is not None:
+            gap_h = max(gap_h, np.diff(self.visits_h(HOURS_PER_DAY)).max())
+        return max(gap_h, self.result_delay_h)
+
     def visits_h(self, until_h: float) -> Array:
         """Return the hours of all visits in order, through the day that holds `until_h`."""
         first_day_h = (np.array(self.visit_hours) - self.start_clock_h) % HOURS_PER_DAY

@@ -26,6 +26,7 @@ class Stream(IntEnum):
     CONTROLLER = 3
     REPLICATES = 4  # and one more for each further replicate
     BLANK = 1000
+    FAULT = 2000
     CHANNEL = 10_000  # is added to those above once for each channel before this one
 
 

@@ -1,9 +1,12 @@
-"""The sensor."""
+"""The sensor, and how it may fail."""
+
+from typing import Literal
 
 import numpy as np
 from scipy.special import ndtri
 
-from t4exp.settings import Array, NonNegative, Number, PerOutput, Settings, Share
+from t4exp.settings import Array, NonNegative, Number, PerOutput, Positive, Settings, Share
+from t4exp.units import ROUNDING_H
 
 DRAWS_PER_READING = 4
 
@@ -41,3 +44,37 @@ class Sensor(Settings):
         jump = np.where(side_draw < 0.5, -self.outlier_size, self.outlier_size)
         reading = np.where(outlier_draw < self.outlier_probability, reading + jump, reading)
         return np.where(dropout_draw < self.dropout_probability, np.nan, reading)
+
+
+class Fault(Settings):
+    """A spell in which a sensor reads 0, repeats itself, is off by a factor, or gives nothing."""
+
+    kind: PerOutput[Literal["zero", "frozen", "factor", "silent"] | None] = None
+    from_h: PerOutput[NonNegative] = 0.0
+    spread_h: PerOutput[NonNegative] = 0.0
+    duration_h: Positive | None = None
+    factor: PerOutput[Number] = 0.5
+
+    @property
+    def is_set(self) -> bool:
+        """Whether any sensor fails."""
+        return any(np.ravel(np.array(self.kind)))
+
+    def onsets_h(self, draws: Array) -> Array:
+        """Return when it begins, from uniform draws of the shape (members, outputs)."""
+        return self.from_h + self.spread_h * draws
+
+    def spoiled(self, reading: Array, last: Array, since_onset_h: Array) -> Array:
+        """Return the readings (members, outputs) as they come out. `last` is the one before."""
+        kind = np.array(self.kind)
+        faulty = {
+            "zero": np.zeros_like(reading),
+            "frozen": np.where(np.isnan(last), reading, last),
+            "factor": self.factor * reading,
+            "silent": np.full_like(reading, np.nan),
+        }
+        has_begun = since_onset_h > -ROUNDING_H
+        is_on = has_begun & (since_onset_h < (self.duration_h or np.inf) - ROUNDING_H)
+        return np.select(
+            [is_on & (kind == name) for name in faulty], list(faulty.values()), reading
+        )

@@ -28,7 +28,7 @@ from t4exp.settings import (
 from t4exp.units import SECONDS_PER_MINUTE
 from t4exp.world.course import Course
 from t4exp.world.randomness import Randomness, Stream
-from t4exp.world.sensor import Sensor
+from t4exp.world.sensor import Fault, Sensor
 
 MAX_STEPS = 100
 
@@ -160,6 +160,7 @@ class Uncertainty(Settings):
     sensor: Sensor
     fitted: FittedSpread | None
     fixed: dict[str, Number]
+    fault: Fault = Fault()
     blanked: bool = False
     trend_per_h: dict[str, Annotated[Number, Field(ge=-10, le=10)]] = {}
     steps: dict[
@@ -290,6 +291,7 @@ class Uncertainty(Settings):
             "actuator": np.any(self.actuator.gain_error_max),
             "timing": self.timing.delay_max_s or self.timing.jitter_max_s,
             "sensor": any(map(np.any, sensor.values())),
+            "sensor fault": self.fault.is_set,
             "fixed values": self.fixed,
             "trend": any(self.trend_per_h.values()),
             "steps": self.course().steps_h,

@@ -99,18 +99,23 @@ def test_the_evenings_advice_holds_the_target_overnight():
 
 
 def test_advice_with_no_readings_says_so():
+    keys = {"study": "advise", "data": CASES / "no_readings.csv"}
     with pytest.warns(UserWarning, match="rests on the model alone"):
-        report = t4exp.run(study="advise", data=CASES / "no_readings.csv")
+        report = t4exp.run("safety.blind_max_h=48", **keys)
     assert np.isnan(report.metrics["readings_fit_model"])
+    assert report.metrics["next_amplitude"] > 0
+    with pytest.warns(UserWarning, match="the safe amplitude is given, after more than 24 h"):
+        assert t4exp.run(**keys).metrics["next_amplitude"] == 0
 
 
 @pytest.mark.parametrize("controller", ["mpc", "fixed_pid"])
 def test_a_sensor_stuck_at_zero_does_not_drive_the_amplitude_up(controller):
     advisor = Advisor(controller=controller)
     trusted = [advisor.step(row[2]) for row in simulated_log(f"controller={controller}")][-5:]
-    with pytest.warns(UserWarning, match="holds the last trusted amplitude"):
-        held = [advisor.step(0.0) for _ in range(15)]
-    assert min(trusted) <= min(held) == max(held) <= max(trusted)
+    with pytest.warns(UserWarning, match="may be stuck at 0"):
+        advised = [advisor.step(0.0) for _ in range(15)]
+    assert advised[:12] == pytest.approx([np.mean(trusted)] * 12, rel=0.06)
+    assert advised[12:] == [0] * 3
 
 
 def test_results_may_come_late_and_in_any_order():

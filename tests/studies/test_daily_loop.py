@@ -64,7 +64,7 @@ def test_rows_that_await_their_results_count_as_in_a_log_made_by_hand():
 def test_advice_says_how_old_its_reading_is_and_which_files_it_read():
     found = advise("@late.csv", "log.doses=@late_doses.csv")
     assert found["A1.reading_age_h"] == 3
-    assert "Treat this with care for A1: its last reading is 3 h old" in report()
+    assert re.search("Treat this with care for A1: .* its last reading is 3 h old", report())
     assert re.search(r"<footer>.*late\.csv, late_doses\.csv", report())
 
 

@@ -1,5 +1,6 @@
 """Signed inputs, levels and boluses, against closed forms, in runs and in logs."""
 
+import copy
 from itertools import pairwise, product
 from pathlib import Path
 
@@ -259,13 +260,14 @@ def test_a_users_controller_is_told_the_last_bolus(takes_channels):
     assert advice == pytest.approx(0.5)
 
 
-def test_while_readings_are_in_doubt_the_last_bolus_is_held_and_not_the_0_after_it():
+def test_a_reading_in_doubt_gets_the_bolus_that_no_reading_would():
     advisor = Advisor(*bolus("setpoint=2"))
     doses = dict.fromkeys(range(6), 0.4)
     for hour in np.arange(0, 6.5, 0.5):
         advisor.step(after_boluses(np.array([hour]), doses)[0], hour, doses.get(hour - 0.5, 0))
-    with pytest.warns(UserWarning, match="holds the last trusted amplitude"):
-        assert advisor.step(500.0, 7, applied=0.4) == 0.4
+    unread = copy.deepcopy(advisor).step(None, 7, applied=0.4)
+    with pytest.warns(UserWarning, match="is left out"):
+        assert advisor.step(500.0, 7, applied=0.4) == unread > 0
 
 
 def test_a_rate_limit_counts_from_0_once_a_bolus_was_left_out():

@@ -19,6 +19,7 @@ template: |
     tune         search a controller's settings: study=tune controller=fixed_pid
     calibrate    fit a plant to a log or a PEtab problem: study=calibrate data=log.csv
     advise       the next doses, from a log: study=advise data=log.csv setpoint=25
+    live         the loop against a device, by the clock: study=live study.speedup=36000
     log          what is understood of a log or an export: study=log data=export.txt
     protocol     how often to read, and how long a window
     linear       the linear model at the target, and the controller's margins
@@ -37,12 +38,13 @@ template: |
     actuator: bolus, burst, hold, paper_baseline
     uncertainty: actuator, disturbance, full, none, parameters, sensor, timing
     solver: fast, fixed_step, reference
+    device: files, mqtt, simulated
     tracking: mlflow, none
     assumed: paper
     protocol: paper
 
   Other keys: setpoint, horizon_h, seed, population, member, figures, save_states, data, log,
-  pair, threads.
+  pair, safety, threads.
   Change any value with key=value, such as plant.K=1.3 or uncertainty.sensor.bias=0.
   With several inputs or outputs, give values by name: 'setpoint={LacI:750,TetR:300}'.
   --cfg job shows every key and its value; --hydra-help shows Hydra's own flags.

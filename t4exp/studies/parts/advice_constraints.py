@@ -47,6 +47,21 @@ def rationing_caution(advice: Mapping[str, Advice]) -> str:
     )
 
 
+def overruling_caution(advice: Mapping[str, Advice]) -> str:
+    """Return the sentence that must come first if a bound has changed advice that is trusted."""
+    names = [
+        name
+        for name, own in advice.items()
+        if own.is_overruled and not (own.doubt or own.is_rationed)
+    ]
+    if not names:
+        return ""
+    return (
+        f"The supervisor has changed the controller's amplitude{for_whom(names, advice)},"
+        " which might have broken a constraint."
+    )
+
+
 def notes_on_constraints(experiment: Experiment, advice: Mapping[str, Advice]) -> Iterator[str]:
     """Yield what has shaped the advice, beside the target."""
     constraints = experiment.constraints

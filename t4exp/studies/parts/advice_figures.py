@@ -35,9 +35,7 @@ def concern_of(advice: Advice) -> Concern | None:
     no_readings, misfit, at_limit, far = _KINDS
     if advice.doubt:
         first_sentence, _, _ = advice.doubt.partition(". ")
-        return Concern(
-            misfit if advice.has_readings and advice.misfit else no_readings, first_sentence
-        )
+        return Concern(no_readings if advice.readings_fit else misfit, first_sentence)
     experiment = advice.experiment
     target = advice.target
     level, _, _ = advice.level

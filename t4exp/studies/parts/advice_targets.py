@@ -37,11 +37,11 @@ def without_target(job: Job) -> list[str]:
     return names
 
 
-def with_bias_once(job: Job) -> tuple[Job, str]:
+def with_bias_once(job: Job, has_blanks: bool) -> tuple[Job, str]:
     """Return the job whose sensor does not repeat what the blanks took off, and what to say."""
     assumed = job.experiment.assumed
     sensor = assumed.sensor
-    if not job.logs.blanks or assumed.blanked or not (sensor.bias or sensor.drift_per_h):
+    if not has_blanks or assumed.blanked or not (sensor.bias or sensor.drift_per_h):
         return job, ""
     return _with(job, "assumed.sensor.bias=0.0", "assumed.sensor.drift_per_h=0.0"), (
         f"The blanks have removed the sensor's bias, so the assumed one of {sensor.bias:.3g} is not"

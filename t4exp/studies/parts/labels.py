@@ -55,6 +55,7 @@ _LABELS = {
     "peak_command": "peak command",
     "coverage_pct": "90% interval holds the truth (%)",
     "uncovered_after_step_h": "interval fails after the step (h)",
+    "time_flagged_h": "sensor flagged (h)",
     "never_locked": "share never in the lock's band",
     "ki_growth": "last Ki over first",
 }

@@ -1,0 +1,1 @@
+"""The supervisor between any controller and the actuator."""

@@ -1,0 +1,145 @@
+"""Keeps an amplitude from breaking a bound.
+
+An amplitude is allowed if the bound still holds when it is given until the next decision, and the
+inputs then retreat as far as they can. That is the backup of a predictive safety filter. Where a
+retreat first drives the output the wrong way, to stay as they are may serve too.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from t4exp.control.base import Context
+from t4exp.control.ensemble import Ensemble, Filter
+from t4exp.settings import Array, Indices, Pair
+from t4exp.units import SECONDS_PER_HOUR
+from t4exp.world.scales import Scales
+from t4exp.world.schedule import Schedule
+
+_POINTS_PER_WINDOW = 24  # enough to catch the crest of the ripple
+_MOST_POINTS = 96
+_CROWDING = 1.5  # of the points toward the start, where a crest is sharpest
+_SHARES = np.linspace(0, 1, 5)  # of the way to the retreat, that are tried first
+_RINGING_SPANS = 3  # of the delay, after which a plant that rings is past its crest
+_BISECTIONS = 5
+_WRONG_WAY_SHARE = 0.02  # of a step's largest effect
+_TOLERATED_SHARE = 1e-3  # of the bound's size
+
+
+class Outlook(NamedTuple):
+    """Some members' cultures, and how far from their mean forecast the truth may lie."""
+
+    ensemble: Ensemble
+    margin_sd: Array  # (members,)
+    shift: Array  # (members,), toward the bound
+
+    def of_members(self, rows: Indices) -> "Outlook":
+        """Return that of these members, which may repeat."""
+        return Outlook(self.ensemble.of_members(rows), self.margin_sd[rows], self.shift[rows])
+
+
+@dataclass(frozen=True)
+class Guard:
+    """Of one bound on one output. `side` is the forbidden one: 1 is above."""
+
+    context: Context
+    forecaster: Filter
+    output: int
+    side: int
+    bound: Schedule
+    slack: float = 0.0  # the share of its size by which the bound may be passed
+
+    @cached_property
+    def retreat(self) -> Array:
+        """The amplitudes that take the output furthest from the bound."""
+        directions = np.array([scales.direction for scales in self._scales_by_input])
+        lowest, highest = self.context.actuator.amplitude_range
+        return np.where(self.side * directions > 0, lowest, highest)
+
+    @cached_property
+    def is_leading(self) -> bool:
+        """Whether it is more input that breaks the bound."""
+        return self.side == self.context.channels.of_outputs[self.output].drive
+
+    def allowed(self, amplitudes: Array, outlook: Outlook, hold_h: float) -> Array:
+        """Return the nearest amplitudes (members, inputs) that pass the bound least."""
+        excess = self._excess(amplitudes, outlook, hold_h)
+        rows = np.flatnonzero(excess > _TOLERATED_SHARE)
+        allowed = amplitudes.copy()
+        if len(rows):
+            allowed[rows] = self._nearest(
+                amplitudes[rows], excess[rows], outlook.of_members(rows), hold_h
+            )
+        return allowed
+
+    @cached_property
+    def _scales_by_input(self) -> list[Scales]:
+        pairs = [Pair(index, self.output) for index in range(len(self.context.inputs))]
+        return [self.context.channels.loop(pair).scales for pair in pairs]
+
+    @cached_property
+    def _goes_wrong_way_first(self) -> bool:
+        steps = [own.direction * own.response.step_response for own in self._scales_by_input]
+        return any(step.min() < -_WRONG_WAY_SHARE * step.max() for step in steps)
+
+    def _nearest(self, proposed: Array, excess: Array, outlook: Outlook, hold_h: float) -> Array:
+        """On the line to the retreat: the first of a few that does best, and then by bisection."""
+        given = self.context.actuator.given
+        trials = [
+            proposed,
+            *(given(proposed + share * (self.retreat - proposed)) for share in _SHARES[1:]),
+        ]
+        excesses = np.array([excess, *(self._excess(own, outlook, hold_h) for own in trials[1:])])
+        enough = excesses.min(axis=0) + _TOLERATED_SHARE
+        first = (excesses <= enough).argmax(axis=0)
+        members = np.arange(len(proposed))
+        refused = np.array(trials)[np.maximum(first - 1, 0), members]
+        allowed = np.array(trials)[first, members]
+        for _ in range(_BISECTIONS):
+            middle = given((refused + allowed) / 2)
+            passes = (self._excess(middle, outlook, hold_h) <= enough)[:, None]
+            allowed = np.where(passes, middle, allowed)
+            refused = np.where(passes, refused, middle)
+        return allowed
+
+    def _excess(self, amplitudes: Array, outlook: Outlook, hold_h: float) -> Array:
+        """The root of the summed squares by which points pass the bound, in shares of its size."""
+        later, while_held = self._follow(outlook, amplitudes, hold_h)
+        spans = 1 if self.context.plant.scales.settles_monotonically else _RINGING_SPANS
+        span_h = spans * self.context.channels.delay_span_s / SECONDS_PER_HOUR
+        _, after = self._follow(later, np.broadcast_to(self.retreat, amplitudes.shape), span_h)
+        rows = np.flatnonzero(after > 0)
+        if len(rows) and self._goes_wrong_way_first:
+            _, if_kept = self._follow(later.of_members(rows), amplitudes[rows], span_h)
+            after[rows] = np.minimum(after[rows], if_kept)
+        return np.sqrt(while_held + after)
+
+    @np.errstate(all="ignore")
+    def _follow(self, outlook: Outlook, amplitudes: Array, hours: float) -> tuple[Outlook, Array]:
+        """The outlook after these hours, and the summed squares of its excess on the way."""
+        context = self.context
+        ensemble = outlook.ensemble
+        members, scenarios, _ = ensemble.state.shape
+        windows = math.ceil(hours / context.actuator.window_h)
+        points = min(_POINTS_PER_WINDOW * windows, _MOST_POINTS)
+        ahead_h = hours * (np.arange(1, points + 1) / points) ** _CROWDING
+        state, output = context.for_trials.simulator.advance(
+            cultures=self.forecaster.cultures(ensemble.unknowns, hours / 2).ravel(),
+            state=ensemble.state.reshape(members * scenarios, -1),
+            amplitude=np.repeat(amplitudes, scenarios, axis=0),
+            start_s=SECONDS_PER_HOUR * ensemble.time_h,
+            times_s=SECONDS_PER_HOUR * ahead_h,
+        )
+        levels = output[:, self.output].reshape(members, scenarios, -1)
+        bound = self.bound.at(ensemble.time_h + ahead_h)
+        margin = outlook.margin_sd[:, None] * levels.std(axis=1, ddof=1) + outlook.shift[:, None]
+        beyond = self.side * (levels.mean(axis=1) - bound) + margin
+        size = context.channels.of_outputs[self.output].scales.size_of(bound)
+        excess = np.nan_to_num(np.maximum(beyond / size - self.slack, 0.0), nan=1e6, posinf=1e6)
+        later = replace(
+            ensemble, time_h=ensemble.time_h + hours, state=state.reshape(ensemble.state.shape)
+        )
+        return outlook._replace(ensemble=later), np.square(excess).sum(axis=1)

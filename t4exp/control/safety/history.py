@@ -1,0 +1,74 @@
+"""What a sensor's latest readings show with no model: how often they come, and if they repeat."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from t4exp.settings import Array, Mask
+
+_REMEMBERED = 8  # readings
+_STUCK_AFTER_REPEATS = 3
+_LEAST_REVERSALS = 2
+_MOST_STEPS = 1000  # of a sensor's resolution in one change, up to which it counts as coarse
+_LEAST_JITTER = 0.1  # of the assumed noise
+
+
+class History:
+    """Arrays have the shape (members, outputs). The latest readings lie along a further axis."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.repeats = np.zeros(shape, int)  # of the latest reading, in a row
+        self._readings = np.full((*shape, _REMEMBERED), np.nan)
+        self._times_h = np.full((*shape, _REMEMBERED), np.nan)
+        self._was_noisy = np.zeros(shape, bool)  # before the repeats
+
+    def note(self, time_h: float, reading: Array, noise_sd: Array) -> None:
+        """Take in a sample's readings, of which any may be NaN."""
+        is_read = np.isfinite(reading)
+        is_repeat = reading == self.latest
+        self.repeats = np.where(is_read, is_repeat * (self.repeats + 1), self.repeats)
+        for latest, values in ((reading[is_read], self._readings), (time_h, self._times_h)):
+            values[is_read, :-1] = values[is_read, 1:]
+            values[is_read, -1] = latest
+        self._was_noisy = np.where(self.repeats > 0, self._was_noisy, self._is_noisy(noise_sd))
+        for at in map(tuple, np.argwhere(is_repeat & (self.repeats == 1))):
+            changes = np.diff(self._readings[at][-4:-1])
+            self._was_noisy[at] |= _shows_no_steps(changes, _LEAST_JITTER * noise_sd[at])
+
+    @property
+    def latest(self) -> Array:
+        """The last reading, or NaN."""
+        return self._readings[..., -1]
+
+    @property
+    def latest_h(self) -> Array:
+        """When that came, or else 0."""
+        return np.nan_to_num(self._times_h[..., -1])
+
+    @property
+    def usual_gap_h(self) -> Array:
+        """The median gap between the latest readings, or 0 if there is none."""
+        gaps_h = np.diff(self._times_h)
+        middle = np.isfinite(gaps_h).sum(axis=-1, keepdims=True) // 2
+        return np.nan_to_num(np.take_along_axis(np.sort(gaps_h), middle, axis=-1)[..., 0])
+
+    @property
+    def is_stuck(self) -> Mask:
+        """Which sensors have lost their noise. A coarse or a quiet one may well repeat itself."""
+        return self._was_noisy & (self.repeats >= _STUCK_AFTER_REPEATS)
+
+    def _is_noisy(self, noise_sd: Array) -> Mask:
+        """The readings zigzag, and yet no two are equal, as those of a coarse sensor would be."""
+        changes = np.diff(self._readings)
+        turns = changes[..., 1:] * changes[..., :-1]
+        is_reversal = turns < -np.square(_LEAST_JITTER * noise_sd[..., None])
+        are_distinct = ~(np.diff(np.sort(self._readings)) == 0).any(axis=-1)
+        return are_distinct & (is_reversal.sum(axis=-1) >= _LEAST_REVERSALS)
+
+
+def _shows_no_steps(changes: Array, least: float) -> bool:
+    """Whether two changes have no common measure, so that a repeat cannot be one of rounding."""
+    if not (changes != 0).all() or not np.abs(changes).max() > least:
+        return False
+    ratio = np.abs(changes).min() / np.abs(changes).max()
+    return bool(abs(ratio - float(Fraction(ratio).limit_denominator(_MOST_STEPS))) > 1e-9)

@@ -1,0 +1,1 @@
+"""The loop against a device, by the clock."""

@@ -1,0 +1,1 @@
+"""The devices that t4exp ships."""

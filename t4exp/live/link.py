@@ -1,0 +1,82 @@
+"""The way to the device: each call has a time limit, and one that passes it is watched."""
+
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from functools import partial
+from typing import Any
+
+from t4exp.errors import one_line
+from t4exp.live.caller import Caller
+from t4exp.live.devices.base import Device, NotSentError
+from t4exp.live.journal import Event
+
+
+class Link:
+    """With no `timeout_s`, it waits for as long as the device takes."""
+
+    def __init__(self, open_device: Callable[[], Device], timeout_s: float | None) -> None:
+        self.timeout_s = timeout_s
+        self._caller = Caller()
+        self._awaited: tuple[Future, Event] | None = None
+        self._unanswered: list[tuple[Future, Event]] = []
+        self.device: Device = self._caller.begin("open", open_device).result()
+
+    def read(self, timeout_s: float | None = None) -> tuple[Any, str]:
+        """Return the device's answer, or else None and what went wrong."""
+        call = self._caller.begin("read", self.device.read)
+        timeout_s = timeout_s or self.timeout_s
+        is_overdue = wait([call], timeout_s).not_done
+        error = _no_answer(timeout_s) if is_overdue else call.exception()
+        return (None, described(error)) if error else (call.result(), "")
+
+    def apply(self, order: Event, amplitude: Any, timeout_s: float | None) -> BaseException | None:
+        """Give the device the amplitude of an event, and return what went wrong."""
+        call = self._caller.begin(order["event"], partial(self.device.apply, amplitude))
+        self._awaited = (call, order)
+        return self.last_answer(timeout_s)
+
+    def last_answer(self, timeout_s: float | None) -> BaseException | None:
+        """Wait for the amplitude that is on its way, and return what went wrong."""
+        if not self._awaited:
+            return TimeoutError("t4exp was stopped just as it called the device")
+        call, _ = self._awaited
+        if wait([call], timeout_s).not_done:
+            self._unanswered.append(self._awaited)
+            error: BaseException | None = _no_answer(timeout_s)
+        else:
+            error = call.exception()
+        self._awaited = None
+        return error
+
+    def applied_late(self, waiting_s: float = 0.0) -> list[Event]:
+        """Return the orders that the device has carried out since they were given up on."""
+        if not self._unanswered:
+            return []
+        done, _ = wait([call for call, _ in self._unanswered], waiting_s)
+        late = [order for call, order in self._unanswered if call in done and not call.exception()]
+        self._unanswered = [(call, order) for call, order in self._unanswered if call not in done]
+        return late
+
+    def close(self) -> None:
+        """Let its thread end."""
+        self._caller.close()
+
+
+def _no_answer(timeout_s: float | None) -> TimeoutError:
+    return TimeoutError(f"no answer within {timeout_s:.3g} s")
+
+
+def is_in_doubt(error: BaseException, is_bolus: bool) -> bool:
+    """Return whether the device may have applied an amplitude in spite of this error.
+
+    One that raises has kept what it held, but it may have given a part of a bolus.
+    """
+    if isinstance(error, NotSentError):
+        return False
+    return is_bolus or isinstance(error, TimeoutError)
+
+
+def described(error: BaseException) -> str:
+    """Return an error as one line."""
+    is_ours = isinstance(error, NotSentError)
+    return one_line(error if is_ours else f"{type(error).__name__}: {error}")

@@ -1,0 +1,304 @@
+"""study=live: run the loop against a device, by the clock."""
+
+import signal
+import time
+import uuid
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from hydra.utils import get_object
+from pydantic import Field
+
+from t4exp.config.build import build
+from t4exp.config.overrides import is_ours, literal
+from t4exp.errors import SIGNAL_STATUS, InputError, T4expError, one_line
+from t4exp.lab.log import MAX_CULTURES
+from t4exp.lab.stepper import require_steerable
+from t4exp.live.clock import Clock, PatientClock
+from t4exp.live.devices.base import Device, Setup, ShippedDevice
+from t4exp.live.devices.files import Files
+from t4exp.live.devices.simulated import Emulator, Simulated
+from t4exp.live.history import history_of
+from t4exp.live.journal import FORMAT, Event, Journal
+from t4exp.live.link import Link, described
+from t4exp.live.loop import Loop
+from t4exp.live.plate import Group, Plate
+from t4exp.live.state import State, forget_checkpoint
+from t4exp.live.values import Name, cultures_in
+from t4exp.output import record, terminal
+from t4exp.output.feed import Feed
+from t4exp.output.outcome import Outcome
+from t4exp.output.tracking import Record, tracking_of
+from t4exp.settings import Number, Positive, Settings
+from t4exp.studies.base import Job, Study
+from t4exp.studies.parts.advice_targets import with_bias_once
+from t4exp.studies.parts.live_identity import identity_of, require_unchanged
+from t4exp.studies.parts.live_results import live_outcome
+from t4exp.studies.parts.live_view import View
+from t4exp.units import MINUTES_PER_HOUR
+
+_TIMEOUT_WINDOWS = 0.4
+_TIMEOUT_RANGE_S = (0.05, 60.0)
+_FIRST_READING_S = 5.0  # for which it is waited at least
+_FIRST_ATTEMPTS = 3
+
+
+class Live(Study):
+    """conf/study/live.yaml explains each key."""
+
+    speedup: Annotated[Number, Field(gt=0, le=1e12)]
+    cultures: (
+        Annotated[list[Name] | dict[Name, Any], Field(min_length=1, max_length=MAX_CULTURES)] | None
+    )
+    timeout_s: Positive | None
+    watchdog_min: Positive | None
+
+    takes_channels: ClassVar[bool] = True
+    doses_real_cultures: ClassVar[bool] = True
+    drives_a_device: ClassVar[bool] = True
+    unused_keys: ClassVar[tuple[str, ...]] = ("study.timeout_s",)
+
+    def check(self, job: Job) -> None:
+        require_steerable(job.supervised)
+        job.experiment.required_pairing()
+        self._refuse_what_has_no_effect(job)
+        self._plate(job, self._declared_cultures(job))
+        shipped = _shipped_device(job)
+        if isinstance(shipped, ShippedDevice):
+            shipped.check(self._setup(job, self._declared_cultures(job), is_resumed=False))
+        journal = _journal(job)
+        start = journal.start()
+        if start:
+            with journal.locked():
+                require_unchanged(job, start)
+
+    def file_names(self, job: Job) -> list[str]:
+        return ["samples.csv", "log.csv", "journal.jsonl"]
+
+    def run(self, job: Job) -> Outcome:
+        job.warn_if_out_of_reach()
+        journal = _journal(job)
+        journal.path.parent.mkdir(parents=True, exist_ok=True)
+        with journal.locked():
+            start = journal.start()
+            if start:
+                require_unchanged(job, start)
+            journal.mend()
+            stop = None if journal.last_kind() == "end" else self._drive(job, journal, start)
+            return self._outcome(job, journal, stop)
+
+    def _drive(self, job: Job, journal: Journal, start: Event | None) -> BaseException | None:
+        """Run the loop, and return what has stopped it before the horizon."""
+        cultures = start["cultures"] if start else self._declared_cultures(job)
+        plate = self._plate(job, cultures)
+        is_simulated = _is_simulated(job)
+        state = State(plate, Emulator(job.experiment, plate) if is_simulated else None)
+        if start:
+            state = state.caught_up(journal)
+        else:
+            forget_checkpoint(journal)
+            State(plate, None).decide(
+                0
+            )  # Compiling and the like must not hold up the first sample.
+
+        setup = self._setup(job, cultures, is_resumed=start is not None)
+        with _linked(job, setup, state.emulator) as link:
+            first_answer = None
+            if not start:
+                first_answer = _first_answer(link, must_name_cultures=not cultures)
+                named = cultures_in(first_answer[0], plate.readings.channels)
+                if named and not cultures:
+                    state = State(self._plate(job, named), None)
+                start = {"event": "start", "format": FORMAT, "id": uuid.uuid4().hex}
+                start |= {"started_s": time.time(), "cultures": state.plate.cultures} | identity_of(
+                    job
+                )
+            clock = (PatientClock if is_simulated else Clock)(self.speedup, state.stamp)
+            if first_answer:
+                start["clock"] = clock.stamp()
+                journal.write(start)
+            if clock.was_set_back:
+                job.warn("the computer's clock is behind the journal, so no time counts as passed")
+            return self._loop(
+                job, Loop(journal, state, link, clock), start, state.plate, first_answer
+            )
+
+    def _loop(
+        self,
+        job: Job,
+        loop: Loop,
+        start: Event,
+        plate: Plate,
+        first_answer: tuple[object, str] | None,
+    ) -> BaseException | None:
+        entry = Record(
+            name=f"live · {_title(job, plate)}",
+            params=record.params_of(job.params),
+            tags=record.source_tags(),
+            started_s=start["started_s"],
+            id=start["id"],
+        )
+        terminal.say(f"Live, with its journal in {job.folder}. Ctrl-C stops it safely.")
+        with Feed(tracking_of(job.config), entry, job.warn) as feed:
+            try:
+                loop.run(View(plate, terminal.say, feed), first_answer)
+            except (Exception, KeyboardInterrupt) as stop:
+                return stop
+        return None
+
+    def _outcome(self, job: Job, journal: Journal, stop: BaseException | None) -> Outcome:
+        start = journal.start()
+        assert start
+        plate = self._plate(job, start["cultures"])
+        history = history_of(journal, plate)
+        outcome = Outcome(_title(job, plate))
+        if history:
+            simulated = job.experiment if _is_simulated(job) else None
+            outcome = live_outcome(outcome.title, plate, history, simulated)
+        outcome.record_id = start["id"]
+        cautions = []
+        if journal.last_kind() not in ("end", "stop"):
+            cautions.append(
+                "THE DEVICE MAY NOT HAVE TAKEN THE SAFE AMPLITUDE: switch it off by hand."
+            )
+            outcome.exit_status = 1
+        if stop:
+            is_interrupted = isinstance(stop, KeyboardInterrupt)
+            cause = one_line(stop) if isinstance(stop, T4expError) else described(stop)
+            cautions.append("Interrupted." if is_interrupted else f"Stopped by an error: {cause}.")
+            cautions.append(f"To resume, repeat the command with hydra.run.dir={job.folder}.")
+            number = stop.args[0] if is_interrupted and stop.args else signal.SIGINT
+            outcome.exit_status = SIGNAL_STATUS + number if is_interrupted else 1
+        outcome.caution = " ".join(filter(None, (*cautions, outcome.caution)))
+        return outcome
+
+    def _refuse_what_has_no_effect(self, job: Job) -> None:
+        options = job.options
+        protocol = job.experiment.protocol
+        log_keys = options.log.given
+        refusals = {
+            "data: the readings come from the device, as with device=files": options.data,
+            "log.doses: the doses come from the journal": options.log.doses,
+            "log.targets: give each culture's target in study.cultures": options.log.targets,
+            "log: only device=files reads a log": log_keys
+            and not isinstance(_shipped_device(job), Files),
+            "protocol.blank_every_h: a device gives no blanks": protocol.blank_every_h,
+            "save_states=true: the states are not kept": options.save_states,
+            "population: the cultures are the device's, or those of study.cultures": (
+                options.population > 1 and (self.cultures or not _is_simulated(job))
+            ),
+        }
+        refused = [text for text, applies in refusals.items() if applies]
+        if refused:
+            raise InputError(f"{refused[0]} under study=live")
+        if self.watchdog_min and self.watchdog_min <= job.experiment.actuator.window_min:
+            raise InputError(
+                f"study.watchdog_min={self.watchdog_min:g}: must be longer than a window"
+            )
+
+    def _declared_cultures(self, job: Job) -> list[Name]:
+        if self.cultures is None:
+            return job.members.tolist() if len(job.members) > 1 else []
+        if len(set(map(str, self.cultures))) < len(self.cultures):
+            raise InputError("study.cultures: names a culture twice")
+        return list(self.cultures)
+
+    def _plate(self, job: Job, cultures: list[Name]) -> Plate:
+        """Simulated cultures are a population's members. Real ones are each steered as if alone."""
+        count = len(cultures) or 1
+        if count > MAX_CULTURES:
+            raise InputError(f"study=live: takes at most {MAX_CULTURES:,} cultures")
+        job, _ = with_bias_once(job, has_blanks=bool(job.options.log.blanks))
+        targets = self.cultures if isinstance(self.cultures, dict) else {}
+        rows_by_target = defaultdict(list)
+        for row, name in enumerate(cultures or [""]):
+            rows_by_target[literal(targets.get(name))].append(row)
+        groups = []
+        for target, rows in rows_by_target.items():
+            own = job if target == literal(None) else job.variant([f"setpoint={target}"])
+            if own.experiment.plant.outputs != job.experiment.plant.outputs:
+                raise InputError(f"study.cultures: {target} must name the outputs of setpoint")
+            groups.append(Group(own.supervised, np.array(rows)))
+        members = job.members[0] + np.arange(count) * _is_simulated(job)
+        watchdog_h = self.watchdog_min and self.watchdog_min / MINUTES_PER_HOUR
+        return Plate(cultures, members, groups, watchdog_h)
+
+    def _setup(self, job: Job, cultures: list[Name], is_resumed: bool) -> Setup:
+        experiment = job.experiment
+        window_s = experiment.actuator.window_s / self.speedup
+        timeout_s = self.timeout_s or float(np.clip(_TIMEOUT_WINDOWS * window_s, *_TIMEOUT_RANGE_S))
+        return Setup(
+            experiment.plant,
+            cultures,
+            job.options.log,
+            experiment.window_h,
+            window_s,
+            timeout_s,
+            is_resumed,
+            job.warn,
+        )
+
+
+def _journal(job: Job) -> Journal:
+    if job.folder is None:
+        raise InputError("study=live: needs the command, whose hydra.run.dir holds its journal")
+    return Journal(job.folder)
+
+
+def _title(job: Job, plate: Plate) -> str:
+    targets = {str(group.experiment.schedule) for group in plate.groups}
+    aim = f"target {min(targets)}" if len(targets) == 1 else f"{len(targets):,} targets"
+    return (
+        f"{job.experiment.controller_name} at {aim}, on the device {job.config['device']['name']}"
+    )
+
+
+def _shipped_device(job: Job) -> Settings | None:
+    """None stands for the user's own, which is made only once the run has its lock."""
+    node = job.settings["device"]
+    if is_ours(node):
+        return build(job.settings, "device", Settings)
+    try:
+        kind = get_object(str(node.get("_target_")))
+    except Exception as error:
+        raise InputError(
+            f"device._target_={node.get('_target_')}: cannot be imported"
+            f" ({one_line(error.__cause__ or error)}); its file goes beside the YAML file"
+        ) from error
+    if isinstance(kind, type) and not issubclass(kind, Device):
+        raise InputError(f"device._target_={node['_target_']}: needs the methods read and apply")
+    return None
+
+
+def _is_simulated(job: Job) -> bool:
+    return isinstance(_shipped_device(job), Simulated)
+
+
+@contextmanager
+def _linked(job: Job, setup: Setup, emulator: Emulator | None) -> Iterator[Link]:
+    shipped = _shipped_device(job)
+    with ExitStack() as stack:
+        if emulator:
+            link = Link(lambda: emulator, timeout_s=None)
+        elif isinstance(shipped, ShippedDevice):
+            device = stack.enter_context(shipped.opened(setup))
+            link = Link(lambda: device, setup.timeout_s)
+        else:
+            link = Link(lambda: build(job.settings, "device", Device), setup.timeout_s)
+        stack.callback(link.close)
+        yield link
+
+
+def _first_answer(link: Link, must_name_cultures: bool) -> tuple[object, str]:
+    """Hour 0 has not begun yet, so there is time to wait, and to ask again."""
+    timeout_s = link.timeout_s and max(link.timeout_s, _FIRST_READING_S)
+    answer, error = link.read(timeout_s)
+    attempts = 1
+    while error and must_name_cultures and attempts < _FIRST_ATTEMPTS:
+        time.sleep(min(timeout_s or 0.0, 1.0))
+        answer, error = link.read(timeout_s)
+        attempts += 1
+    return answer, error

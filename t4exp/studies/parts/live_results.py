@@ -1,0 +1,249 @@
+"""The outcome of a live run: the files and metrics of a plain one, and a log to fit."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from t4exp.control.safety.findings import State
+from t4exp.live.history import History
+from t4exp.live.plate import Plate
+from t4exp.output.outcome import (
+    GREY,
+    RED,
+    Block,
+    Detail,
+    Figure,
+    Line,
+    LineStyle,
+    Mark,
+    Outcome,
+    Panel,
+    Table,
+    colour,
+)
+from t4exp.settings import Columns, Pair
+from t4exp.simulation.experiment import Experiment
+from t4exp.simulation.loop import Bench
+from t4exp.simulation.metrics import measure
+from t4exp.simulation.population import join
+from t4exp.simulation.result import file_columns, samples_of
+from t4exp.simulation.trace import Traces
+from t4exp.studies.parts.labels import Labels
+from t4exp.studies.parts.panels import columns_for, inputs_of, outputs_of, target_marks
+from t4exp.studies.parts.supervision import supervision_caution
+from t4exp.units import SECONDS_PER_HOUR
+from t4exp.wording import counted, first_few_and_count
+from t4exp.world.dose import Delivery
+
+_MOST_NAMED = 12
+_MOST_SHOWN_CULTURES = 24  # in the terminal
+_MOST_DOTTED_CULTURES = 8
+_SHOWN = ("iae", "true_iae", "raw_iae", "dose", "time_flagged_h")
+
+
+def live_outcome(
+    title: str, plate: Plate, history: History, simulated: Experiment | None
+) -> Outcome:
+    """Return it. Only cultures that are `simulated` have a true output."""
+    traces = _traces(plate, history, simulated)
+    experiments = {int(row): own for own, rows in plate.groups for row in rows}
+    of_cultures = [samples_of(experiments[row], traces, row) for row in sorted(experiments)]
+    outcome = Outcome(title, files={"samples.csv": _stacked(plate, of_cultures)})
+    outcome.files["log.csv"] = _log(plate, history)
+    if simulated and not plate.cultures:
+        truth = file_columns(simulated.plant, {"output_true": traces.output}, 0)
+        outcome.files["trajectory.csv"] = {"time_h": traces.times_h} | truth
+
+    metrics = _metrics(plate, history, traces, has_truth=simulated is not None)
+    counts = {
+        "samples_missed": len(history.missed_h),
+        "device_faults": len(history.faults),
+        "doses_in_doubt": sum(bool(fault["is_in_doubt"]) for fault in history.faults),
+    }
+    for row, prefix in enumerate([f"{name}." for name in plate.cultures] or [""]):
+        outcome.metrics |= {prefix + key: values[row].item() for key, values in metrics.items()}
+    outcome.metrics |= counts
+    shown = {key: metrics[key] for key in _SHOWN if key in metrics}
+    outcome.headlines = {key: float(values.mean()) for key, values in shown.items()} | counts
+    outcome.blocks = list(_blocks(plate, history, shown, has_truth=simulated is not None))
+    outcome.caution = " ".join(filter(None, _cautions(plate, traces, history, metrics)))
+
+    panels = _panels(plate, traces, has_truth=simulated is not None)
+    outcome.figures["run.png"] = Figure(title, panels, columns_for(panels))
+    outcome.thumbnail = panels[0]
+    return outcome
+
+
+def _traces(plate: Plate, history: History, simulated: Experiment | None) -> Traces:
+    """The estimate stands in for the truth of real cultures."""
+    samples = dict(history.samples)
+    times_h = np.union1d(history.times_h, [history.end_h])
+    output = samples["output_estimate"][
+        ..., np.minimum(np.arange(len(times_h)), len(history.times_h) - 1)
+    ]
+    gain_error = np.zeros(plate.amplitudes.shape)
+    if simulated and history.end_h > simulated.window_h / 2:
+        bench = Bench(replace(simulated, horizon_h=history.end_h), plate.members)
+        levels = []
+        for amplitude in samples["amplitude"].transpose(2, 0, 1):
+            levels.append(bench.level)
+            bench.stimulate(amplitude)
+        samples = {"output_true": np.stack(levels, axis=-1)} | samples
+        times_h = bench.times_s / SECONDS_PER_HOUR
+        output = bench.output
+        gain_error = bench.cultures["gain_error"]
+    actuator = plate.experiment.actuator
+    fields = actuator.field(samples["amplitude"].mT, gain_error[:, None])
+    deliveries = [
+        Delivery(actuator.of_pair(Pair(input=index)), history.times_h, own, np.zeros_like(own))
+        for index, own in enumerate(fields.transpose(2, 0, 1))
+    ]
+    return Traces(history.times_h, samples, times_h, output, deliveries)
+
+
+def _metrics(plate: Plate, history: History, traces: Traces, has_truth: bool) -> Columns:
+    """There are none until a whole window has been scored."""
+    if history.times_h[-1] < plate.experiment.metrics.from_h + plate.experiment.window_h:
+        return {}
+    parts = [
+        measure(replace(experiment, horizon_h=history.end_h), traces.of_members(rows))
+        for experiment, rows in plate.groups
+    ]
+    metrics: Columns = {}
+    for (_, rows), part in zip(plate.groups, parts, strict=True):
+        for key, values in part.items():
+            if has_truth or "true_" not in key.rpartition(".")[2]:
+                metrics.setdefault(key, np.full(len(plate.members), np.nan))[rows] = values
+    return metrics
+
+
+def _stacked(plate: Plate, tables: list[Columns]) -> Columns:
+    if not plate.cultures:
+        return tables[0]
+    names = dict.fromkeys(name for table in tables for name in table)
+    missing = np.full(len(tables[0]["time_h"]), np.nan)  # One culture may lack another's target.
+    cultures = np.repeat(np.array(plate.cultures, str), len(missing))
+    return {"culture": cultures} | join(
+        [{name: table.get(name, missing) for name in names} for table in tables]
+    )
+
+
+def _log(plate: Plate, history: History) -> Columns:
+    """A row for each sample, and one wherever the device changed between two."""
+    changes_h = np.array([change.time_h for change in history.changes])
+    times_h = np.union1d(history.times_h, changes_h)
+    amplitudes = np.zeros((*plate.amplitudes.shape, len(times_h)))
+    readings = np.full((*plate.readings.shape, len(times_h)), np.nan)
+    for change in history.changes:  # One that is held has a change at each sample.
+        amplitudes[..., np.searchsorted(times_h, change.time_h)] = change.amplitude
+    readings[..., np.searchsorted(times_h, history.times_h)] = history.samples["output_raw"]
+
+    def named(kind: str, channels: tuple[str, ...], values: np.ndarray) -> Columns:
+        names = [f"{kind}_{name}" for name in channels] if len(channels) > 1 else [kind]
+        return dict(zip(names, values, strict=True))
+
+    plant = plate.experiment.plant
+    tables = [
+        {"time_h": times_h}
+        | named("amplitude", plant.inputs, given)
+        | named("reading", plant.outputs, read)
+        for given, read in zip(amplitudes, readings, strict=True)
+    ]
+    return _stacked(plate, tables)
+
+
+def _blocks(plate: Plate, history: History, shown: Columns, has_truth: bool) -> Iterator[Block]:
+    yield f"It ran to hour {history.end_h:.4g}, with {counted(len(history.times_h), 'sample')}."
+    if shown:
+        labels = Labels.of(plate.experiment)
+        names = [str(name) for name in plate.cultures] or [""]
+        rows = list(zip(names, *shown.values(), strict=True))
+        table = Table("", ["Culture" if plate.cultures else "", *map(labels.metric, shown)], rows)
+        yield table if len(rows) <= _MOST_SHOWN_CULTURES else Detail(table)
+    if not has_truth:
+        yield "The true output is not known, so constraints are judged on its estimate."
+    yield "log.csv has the readings and what the device gave, for study=calibrate."
+    yield "This is a research tool for cell cultures, not for patients."
+
+
+def _cautions(plate: Plate, traces: Traces, history: History, metrics: Columns) -> Iterator[str]:
+    names = [str(name) for name in plate.cultures]
+    yield supervision_caution(traces, names)
+    for key, text in (
+        ("constraint_broken", "A constraint was broken"),
+        ("loop_failed", "The run ends far from the target"),
+    ):
+        rows = np.flatnonzero(metrics.get(key, []))
+        if len(rows):
+            which = first_few_and_count([names[row] for row in rows], _MOST_NAMED) if names else ""
+            yield f"{text} for {which}." if which else f"{text}."
+    in_doubt_h = [f"{fault['time_h']:.4g}" for fault in history.faults if fault["is_in_doubt"]]
+    if in_doubt_h:
+        counted_as = (
+            "as given" if plate.experiment.actuator.gives_amounts else "if it was the stronger"
+        )
+        yield (
+            f"The device may or may not have taken its dose at hour"
+            f" {first_few_and_count(in_doubt_h, _MOST_NAMED)}; the results count it {counted_as}."
+        )
+    if history.faults:
+        first = history.faults[0]
+        yield (
+            f"The journal has {counted(len(history.faults), 'fault')} of the device,"
+            f" the first at hour {first['time_h']:.4g}: {first['error']}."
+        )
+    if history.missed_h:
+        yield (
+            f"The loop was stopped or too slow for {counted(len(history.missed_h), 'sample')},"
+            f" the first at hour {history.missed_h[0]:.4g}."
+        )
+
+
+def _panels(plate: Plate, traces: Traces, has_truth: bool) -> list[Panel]:
+    times_h = traces.sample_times_h
+    rows = range(len(plate.members))
+    panels = []
+    for place, own in enumerate(outputs_of(plate.experiment)):
+        aims = [outputs_of(group.experiment)[place] for group in plate.groups]
+        marks = [mark for aim in aims for mark in target_marks(aim, traces.times_h[-1])]
+        marks += _output_marks(plate, traces, own.pair, rows, has_truth)
+        panels.append(Panel(own.plant.label, Labels.of(own).output, marks))
+    style: LineStyle = "dots" if plate.experiment.actuator.gives_amounts else "steps"
+    for own in inputs_of(plate.experiment):
+        given = traces.of_pair(own.pair).samples["amplitude"]
+        lines = [Line(times_h, given[row], "", colour(row), style) for row in rows]
+        title = own.plant.inputs[0] if plate.experiment.plant.inputs[1:] else "Amplitude"
+        panels.append(Panel(title, Labels.of(own).amplitude, lines))
+    return panels
+
+
+def _output_marks(
+    plate: Plate, traces: Traces, pair: Pair, rows: range, has_truth: bool
+) -> list[Mark]:
+    trace = traces.of_pair(pair)
+    times_h = trace.sample_times_h
+    raw = trace.samples["output_raw"]
+    is_few = len(rows) <= _MOST_DOTTED_CULTURES
+    marks: list[Mark] = []
+    for row, name in enumerate(plate.cultures or ["True" if has_truth else "Estimate"]):
+        marks.append(
+            Line(trace.times_h, trace.output[row], str(name) if is_few else "", colour(row))
+        )
+        if is_few:
+            marks.append(
+                Line(
+                    times_h,
+                    raw[row],
+                    "" if plate.cultures else "Reading",
+                    colour(row) if plate.cultures else GREY,
+                    "dots",
+                )
+            )
+    is_left_out = np.isin(
+        trace.samples["sensor_state"], [State.OUTLIER, State.FAILED, State.BLIND]
+    ) & np.isfinite(raw)
+    if is_left_out.any():
+        left_out_h = np.broadcast_to(times_h, raw.shape)[is_left_out]
+        marks.append(Line(left_out_h, raw[is_left_out], "Not trusted", RED, "ringed"))
+    return marks

@@ -1,0 +1,50 @@
+"""What a run must say of its supervisor."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from t4exp.control.safety.findings import State
+from t4exp.settings import Columns
+from t4exp.simulation.trace import Traces
+from t4exp.wording import first_few_and_count
+
+_MOST_NAMED = 12
+_DEEDS = {
+    State.DEPARTS: "the readings departed from the model, and were followed with care",
+    State.SILENT: "no readings came, and the model steered alone",
+    State.FAILED: "the readings were not trusted, and the model steered alone",
+    State.BLIND: "no reading had been trusted for too long, and the safe amplitude was given",
+}
+
+
+def supervision_caution(traces: Traces, names: Sequence[str] = ()) -> str:
+    """Return the sentence that must come first if a sensor was flagged. It tells of the worst."""
+    if "sensor_state" not in traces.samples:
+        return ""
+    states = traces.samples["sensor_state"].max(axis=1)
+    flagged = np.flatnonzero(states.max(axis=1) >= State.DEPARTS)
+    if not len(flagged):
+        return ""
+    worst = int(states.max(axis=1).argmax())
+    own = states[worst]
+    firsts = sorted((int((own == state).argmax()), state) for state in _DEEDS if state in own)
+    deeds = [f"from hour {traces.sample_times_h[at]:.4g} {_DEEDS[state]}" for at, state in firsts]
+    if own[-1] == State.TRUSTED:
+        deeds.append("in the end the readings were trusted again")
+    which = f" for {names[worst]}" if names else ""
+    others = first_few_and_count(
+        [names[row] for row in flagged.tolist() if row != worst], _MOST_NAMED
+    )
+    also = f" It did so for {others} too." if others else ""
+    return f"The supervisor stepped in{which}: {'; '.join(deeds)}.{also}"
+
+
+def flagged_caution(metrics: Columns) -> str:
+    """Return the same for a population, from its members' metrics."""
+    is_flagged = metrics.get("sensor_flagged", np.zeros(1))
+    if not is_flagged.any():
+        return ""
+    return (
+        f"The supervisor flagged the sensor in {is_flagged.sum():,} of {len(is_flagged):,} members."
+    )

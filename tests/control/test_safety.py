@@ -1,0 +1,209 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import t4exp
+from t4exp import Advisor, simulate
+from t4exp.benchmark.faults import FAULTS, experiment_for, trials
+from t4exp.control.budget import Budget
+from t4exp.control.safety.findings import State
+from t4exp.control.safety.guard import Guard, Outlook
+from t4exp.output.files import write_csv
+from t4exp.world.sensor import Fault
+from tests.support import TANK, command, experiment_of, metrics_in
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+KNOWN = ("assumed.disturbance.offset_max=0", "assumed.disturbance.amplitude_max=0")
+
+
+def fault(kind, from_h=0, **keys):
+    keys |= {"kind": kind, "from_h": from_h}
+    return [f"uncertainty.fault.{key}={value}" for key, value in keys.items()]
+
+
+def supervised(*keys, controller="mpc"):
+    return simulate(*TANK, "horizon_h=30", "safety.enabled=true", *keys, controller=controller)
+
+
+def stepped(advisor, reading_of, hours):
+    """The exact tank, read by a sensor that is a function of the hour and the level."""
+    level = 0.0
+    amplitudes = []
+    for hour in range(hours):
+        amplitudes.append(advisor.step(reading_of(hour, level)))
+        level += (40 * amplitudes[-1] - level) * (1 - np.exp(-0.5))
+    return amplitudes, level
+
+
+def test_each_fault_spoils_just_the_readings_of_its_spell():
+    keys = (*TANK, "controller=open_loop", "horizon_h=8")
+    sound = simulate(*keys).samples["output_raw"]
+    spoiled = {"zero": 0.0, "frozen": sound[2], "factor": 0.5 * sound[3:6], "silent": np.nan}
+    for kind, readings in spoiled.items():
+        expected = sound.copy()
+        expected[3:6] = readings
+        found = simulate(*keys, *fault(kind, 3, duration_h=3)).samples["output_raw"]
+        np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("controller", ["mpc", "fixed_pid", "smith"])
+def test_a_sound_sensor_changes_nothing(controller):
+    keys = (*TANK, "population=8", "horizon_h=20", f"controller={controller}")
+    found = simulate(*keys, "safety.enabled=true").members
+    assert found["true_iae"].tolist() == simulate(*keys).members["true_iae"].tolist()
+    assert not found["sensor_flagged"].any()
+
+
+@pytest.mark.parametrize("controller", ["mpc", "fixed_pid"])
+@pytest.mark.parametrize("spoiled", [fault("zero", 9), fault("factor", 9, factor=0.3)], ids=str)
+def test_a_distrusted_reading_counts_as_missing(controller, spoiled):
+    found = supervised(*spoiled, controller=controller).samples
+    missing = supervised(*fault("silent", 9), controller=controller).samples
+    assert found["amplitude"] == pytest.approx(missing["amplitude"], abs=1e-12)
+    assert found["sensor_state"][8:12].tolist() == [0, State.OUTLIER, State.FAILED, State.FAILED]
+
+
+def test_it_goes_safe_after_blind_max_h_says_why_and_lets_go_once_readings_fit():
+    keys = ("safety.blind_max_h=4", "safety.amplitude=0.1", *fault("zero", 8, duration_h=10))
+    with pytest.warns(UserWarning, match="^The supervisor stepped in: .* from hour 12 .* safe"):
+        found = supervised(*keys)
+    assert np.flatnonzero(found.samples["amplitude"] == 0.1).tolist() == list(range(12, 20))
+    assert found.samples["sensor_state"][-1] == State.TRUSTED
+    assert abs(found.metrics["true_final_error"]) < 2
+
+
+def test_a_sensor_that_is_still_off_is_not_trusted_for_fitting_at_a_low_level():
+    keys = ("safety.blind_max_h=4", "constraints.ceiling=25", "population=8", "horizon_h=60")
+    found = supervised(*keys, *fault("factor", 6, factor=0.4)).members
+    assert found["time_flagged_h"].min() >= 52
+    assert found["true_peak"].max() < 1.05 * 25
+
+
+def test_the_estimate_forgets_a_fault_that_it_has_followed():
+    def fading(hour, level):
+        return level * max(1 - 0.12 * hour, 0.1)
+
+    advisor = Advisor(*TANK, "safety.blind_max_h=50")
+    _, level = stepped(advisor, fading, 25)
+    assert not advisor.is_trusted
+    assert level == pytest.approx(20, abs=1.5)
+
+
+def test_a_change_of_the_culture_is_followed_but_never_past_a_ceiling():
+    def weaker(hour, level):
+        return level * (0.72 if hour > 8 else 1) + 1e-3 * hour
+
+    free = Advisor(*TANK)
+    assert stepped(free, weaker, 30)[1] == pytest.approx(20 / 0.72, rel=0.05)
+    assert not free.is_trusted
+    assert stepped(Advisor(*TANK, "constraints.ceiling=23"), weaker, 30)[1] < 23
+
+
+def test_readings_too_high_to_believe_still_lower_the_dose_under_a_ceiling():
+    def surging(hour, level):
+        return level * (3 if hour > 8 else 1) + 1e-3 * hour
+
+    assert stepped(Advisor(*TANK), surging, 12)[0][-1] == pytest.approx(0.5, abs=0.03)
+    assert stepped(Advisor(*TANK, "constraints.ceiling=25"), surging, 12)[0][-2] == 0
+
+
+def test_a_coarse_sensor_is_not_taken_for_a_frozen_one_but_one_that_loses_its_noise_is():
+    coarse = Advisor(*TANK, "controller=fixed_pid")
+    stepped(coarse, lambda hour, level: round(level), 60)
+    assert coarse.is_trusted
+    noise = np.random.default_rng(0).normal(0, 0.5, 20)
+    frozen = Advisor(*TANK)
+    with pytest.warns(UserWarning, match="may be stuck at 20"):
+        stepped(frozen, lambda hour, level: level + noise[hour] if hour < 20 else 20.0, 24)
+
+
+def test_a_pid_with_no_readings_does_not_run_away():
+    found = supervised(*fault("silent", 1), "uncertainty=none", controller="on_off")
+    assert 20 < found.trajectory["output_true"][240:720].max() < 1.16 * 20
+
+
+@pytest.mark.parametrize(("side", "bound", "proposed"), [(1, 10, 1.0), (-1, 4, 0.0)])
+def test_the_guard_finds_the_amplitude_that_just_meets_a_bound(side, bound, proposed):
+    name = {1: "ceiling", -1: "floor"}[side]
+    experiment = experiment_of(*TANK, *KNOWN, "controller=mpc", f"constraints.{name}={bound}")
+    driver = experiment.driver(np.arange(1))
+    belief = driver.controller.belief
+    known = replace(belief.now, unknowns=0 * belief.now.unknowns, state=0 * belief.now.state + 5)
+    guard = Guard(driver.context, belief.filter, 0, side, experiment.constraints.bounds[side])
+    allowed = guard.allowed(np.array([[proposed]]), Outlook(known, np.zeros(1), np.zeros(1)), 1.0)
+    exact = (bound - 5 * np.exp(-0.5)) / (40 * (1 - np.exp(-0.5)))
+    assert allowed.item() == pytest.approx(exact, abs=0.01)
+
+
+@pytest.mark.parametrize("period_h", ["null", 5])
+def test_any_controller_is_kept_to_the_budget(period_h):
+    keys = ("constraints.dose_max=2", f"constraints.dose_period_h={period_h}")
+    found = supervised(*keys, controller="on_off").metrics
+    assert 1.5 < found["peak_dose"] <= 2
+
+
+@pytest.mark.parametrize("period_h", ["null", 7.5])
+def test_a_budget_that_has_dropped_its_old_times_allows_the_same(period_h, monkeypatch):
+    keys = ("constraints.dose_max=30", f"constraints.dose_period_h={period_h}")
+    context = experiment_of(*TANK, *keys, "controller=mpc").driver(np.arange(1)).context
+    whole = Budget(context)
+    monkeypatch.setattr("t4exp.control.budget._LEAST_KEPT", 3)
+    short = Budget(context)
+    for hour, amplitude in enumerate(np.random.default_rng(0).random((40, 1))):
+        whole.record(hour, amplitude)
+        short.record(hour, amplitude)
+        assert short._most(1.0) == pytest.approx(whole._most(1.0))
+    assert len(short._inputs) < 15 < len(whole._inputs)
+
+
+@pytest.mark.parametrize("seed", [601, 602])
+def test_generated_plants_keep_their_ceiling_under_each_fault(seed):
+    experiment = experiment_for(seed, "fixed_pid", Path())
+    assert not trials(experiment, Fault(), 4).supervised["sensor_flagged"].any()
+    for name in ("zero", "frozen", "× 0.5"):
+        alone, found = trials(experiment, FAULTS[name], 4)
+        assert found["peak_share"].max() < 1.05, name
+        assert found["sensor_flagged"][alone["peak_share"] > 1.05].all(), name
+    assert alone["peak_share"].max() > 1.2
+
+
+def test_advice_and_a_simulation_have_the_same_supervisor():
+    keys = ("constraints.ceiling=23", "controller=fixed_pid", "safety.blind_max_h=6")
+    samples = supervised(*keys, *fault("frozen", 2), controller="fixed_pid").samples
+    advisor = Advisor(*TANK, *keys, "horizon_h=30")
+    advised = [advisor.step(reading) for reading in samples["output_raw"]]
+    assert advised == pytest.approx(samples["amplitude"], abs=1e-12)
+
+
+def test_a_schedule_goes_safe_only_after_a_limit_that_the_user_has_set():
+    def schedule(*keys):
+        advisor = Advisor(*TANK, "study.plan=schedule", *keys)
+        advisor.step(0.0, next_visit_h=30)
+        return [amplitude > 0 for _, amplitude in advisor.schedule()]
+
+    assert all(schedule())
+    assert schedule("safety.blind_max_h=10") == [True] * 11 + [False] * 19
+
+
+def dead_well():
+    levels = 20 * (1 - np.exp(-0.5 * np.arange(8)))
+    rows = [(hour, "A1", 0.5, level) for hour, level in enumerate(levels)]
+    rows += [(hour, "A2", 0.5, 0.0) for hour in range(8)]
+    write_csv(Path("log.csv"), ["time_h", "culture", "amplitude", "x"], rows)
+    return ["study=advise", "data=log.csv", *TANK]
+
+
+def test_advice_says_first_which_well_is_not_trusted():
+    with pytest.warns(UserWarning, match="^Treat this with care for A2: the model alone steers"):
+        found = t4exp.run(*dead_well()).metrics
+    assert (found["A1.advice_is_trusted"], found["A2.advice_is_trusted"]) == (1, 0)
+    assert found["A2.next_amplitude"] == pytest.approx(0.5, abs=0.03)
+
+
+@pytest.mark.long
+def test_strict_advice_ends_with_status_3_and_still_writes_its_files():
+    keys = ("safety.strict=true", "tracking=none", "figures=false", "hydra.run.dir=advice")
+    assert command(*dead_well(), *keys).returncode == 3
+    assert metrics_in("advice")["A2.advice_is_trusted"] == 0

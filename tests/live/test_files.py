@@ -1,0 +1,64 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from t4exp import InputError
+from t4exp.live.journal import exclusive
+from tests.live.rigs import Tank, live
+from tests.support import column, rows_of
+
+FILES = ("device=files", "device.readings=export.csv", "device.doses=doses.csv")
+
+
+def instrument(tank, monkeypatch, line_of):
+    """Follows the file of doses, and appends to its export just before each hour."""
+    wells = {"A1": tank, "A2": Tank()}
+    sleep = tank.time.sleep
+    followed = []
+
+    def append(hour):
+        with Path("export.csv").open("a") as export:
+            export.write(line_of(hour, *(well.read() for well in wells.values())))
+
+    def sleeping(seconds):
+        rows = rows_of("doses.csv")
+        if rows[0]["dose_id"] not in followed:
+            followed.append(rows[0]["dose_id"])
+            for row in rows:
+                wells[row["culture"]].apply(float(row["amplitude"]))
+        before = tank.hour
+        sleep(seconds)
+        if tank.hour != before and tank.hour % 1 == 0:
+            append(int(tank.hour))
+
+    Path("export.csv").write_text("Time (h),A1,A2,H1\n")
+    append(0)
+    monkeypatch.setattr(tank.time, "sleep", sleeping)
+    return wells
+
+
+def test_a_plate_is_driven_through_files_with_its_blank_taken_off(tank, monkeypatch):
+    wells = instrument(tank, monkeypatch, lambda hour, a, b: f"{hour},{a + 5},{b + 5},5\n")
+    live(*FILES, "log.blanks=[H1]", "study.cultures={A1:15,A2:25}")
+    assert [well.level for well in wells.values()] == pytest.approx([15, 25], abs=0.5)
+    assert column(rows_of("doses.csv"), "amplitude").tolist() == [0, 0]
+    assert not list(Path().glob(".doses.csv.d*"))
+
+
+def test_a_reading_counts_once_and_never_while_it_is_half_written(tank, monkeypatch):
+    def line_of(hour, a, b):
+        whole = f"{hour},{a},{b},5\n"
+        return {3: "", 5: "5,1", 6: f"9.5,19.5,5\n{whole}"}.get(hour, whole)
+
+    instrument(tank, monkeypatch, line_of)
+    live(*FILES, "log.ignore=[H1]", "horizon_h=7")
+    own = [row for row in rows_of("run/samples.csv") if row["culture"] == "A1"]
+    assert np.flatnonzero(np.isnan(column(own, "output_raw"))).tolist() == [3, 5]
+
+
+def test_two_runs_cannot_write_one_file_of_doses(tank):
+    with exclusive(Path("doses.csv").absolute(), ""), pytest.raises(InputError, match="another"):
+        live(*FILES)
+    with pytest.raises(InputError, match="would replace the readings"):
+        live(*FILES, "device.doses=./export.csv")
