@@ -50,13 +50,13 @@ class Journal:
         """Return the kind of the last event, once the journal has been mended."""
         if not self.path.exists():
             return None
-        last = next(self.events(self._end_of_line_before(self.size - 1)), None)
+        last = next(self.events(self.line_start_before(self.size - 1)), None)
         return str(last["event"]) if last else None
 
     def mend(self) -> None:
         """Cut off a last line that was never finished."""
         if self.path.exists():
-            os.truncate(self.path, self._end_of_line_before(self.size))
+            os.truncate(self.path, self.line_start_before(self.size))
 
     def write(self, event: Event) -> None:
         """Return once the event is on the disk itself."""
@@ -79,7 +79,8 @@ class Journal:
         """In bytes."""
         return self.path.stat().st_size
 
-    def _end_of_line_before(self, end: int) -> int:
+    def line_start_before(self, end: int) -> int:
+        """Return the byte at which the line begins that holds the one at `end`."""
         with self.path.open("rb") as file:
             while end > 0:
                 first = file.seek(max(0, end - _BLOCK_BYTES))

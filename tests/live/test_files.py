@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 
 from t4exp import InputError
+from t4exp.lab.keys import LogKeys
+from t4exp.live.devices.base import Setup
+from t4exp.live.devices.export import Export
 from t4exp.live.journal import exclusive
 from tests.live.rigs import Tank, live
-from tests.support import column, rows_of
+from tests.support import TANK, column, experiment_of, rows_of
 
 FILES = ("device=files", "device.readings=export.csv", "device.doses=doses.csv")
 
@@ -62,3 +65,26 @@ def test_two_runs_cannot_write_one_file_of_doses(tank):
         live(*FILES)
     with pytest.raises(InputError, match="would replace the readings"):
         live(*FILES, "device.doses=./export.csv")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("form", ["wide", "long", "grids"])
+def test_a_growing_export_gives_its_newest_readings_without_its_middle(form, encoding, monkeypatch):
+    monkeypatch.setattr("t4exp.live.devices.export._KEPT_BYTES", 300)
+    header, visit = {
+        "wide": ("Time (h),A1,A2,B1,B2\n", "{0},{1},{2},1.5,2.5\n"),
+        "long": ("time_h,well,x\n", "{0},A1,{1}\n{0},A2,{2}\n"),
+        "grids": ("", "Time: {0} h\n,1,2,3\nA,{1},{2},1.5\nB,1.5,2.5,3.5\n\n"),
+    }[form]
+    path = Path("export.csv")
+    setup = Setup(experiment_of(*TANK).plant, [], LogKeys(), 1.0, 60.0, 1.0, False, print)
+    export = Export(path, setup)
+    text = header + visit.format(0, 1, 2)
+    for hour in range(1, 90):
+        text += visit.format(hour, hour + 0.25, hour + 0.5)
+        path.write_text(text, encoding)
+        found = export.latest()
+        assert (found["A1"], found["A2"]) == (hour + 0.25, hour + 0.5)
+    assert len(export._content()) < path.stat().st_size / 2 or form == "grids"
+    path.write_text(header + visit.format(0, 1, 2) + visit.format(90, 7, 8), encoding)
+    assert export.latest()["A1"] == 7
