@@ -1,6 +1,5 @@
 """Stands between any controller and the actuator: it screens the readings, and limits the doses."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -53,11 +52,7 @@ class Supervisor:
 
     def screened(self, sample: Sample) -> Sample:
         """Take in a sample, and return it without the readings that are not trusted."""
-        is_dropped = self._monitor.judge(sample)
-        sample = replace(sample, reading=np.where(is_dropped, np.nan, sample.reading))
-        if sample.blank is not None:
-            blank = np.where(self._monitor.is_distrusted, np.nan, sample.blank)
-            sample = replace(sample, blank=blank)
+        sample = self._monitor.screened(sample)
         self.belief.update(sample)
         self._trusted_h[np.isfinite(sample.reading)] = sample.time_h
         self.state = self._state_at(sample.time_h)
@@ -96,13 +91,13 @@ class Supervisor:
             finding = Finding(
                 state=State(self.state[at]),
                 output=outputs[output] if len(outputs) > 1 else "",
-                has_failed=bool(monitor.has_failed[at]),
-                since_h=monitor.since_h[at],
+                has_failed=bool(monitor.verdict.has_failed[at]),
+                since_h=monitor.verdict.since_h[at],
                 trusted_h=self._trusted_h[at],
                 age_h=self.belief.now.time_h - monitor.history.latest_h[at],
                 blind_max_h=self._blind_max_h[at],
                 reading=monitor.history.latest[at],
-                expected=monitor.expected[at],
+                expected=monitor.verdict.expected[at],
                 is_repeat=bool(monitor.history.repeats[at]),
             )
             findings.append(finding)
@@ -160,10 +155,10 @@ class Supervisor:
         monitor = self._monitor
         conditions = {
             State.BLIND: time_h - self._trusted_h > self._blind_max_h + ROUNDING_H,
-            State.FAILED: monitor.has_failed,
+            State.FAILED: monitor.verdict.has_failed,
             State.SILENT: time_h - monitor.history.latest_h > _SILENT_AFTER_GAPS * self._gap_h,
-            State.DEPARTS: monitor.departs,
-            State.OUTLIER: monitor.is_distrusted,
+            State.DEPARTS: monitor.verdict.departs,
+            State.OUTLIER: monitor.verdict.is_distrusted,
         }
         return np.select(list(conditions.values()), list(conditions), State.TRUSTED)
 
@@ -188,13 +183,13 @@ class Supervisor:
         """By the estimate, and where a sensor is in doubt by the witness too."""
         monitor = self._monitor
         is_flagged = (self.state >= State.DEPARTS).any(axis=1)
-        is_in_doubt = is_flagged | monitor.is_suspect.any(axis=1)
+        is_in_doubt = is_flagged | monitor.verdict.is_suspect.any(axis=1)
         is_guarded = steers & (is_in_doubt | (not self._trusts_controller))
         margin_sd = np.where(is_flagged, _MARGIN_IF_FLAGGED_SD, _USUAL_MARGIN_SD)
         for guard, has_arrived in zip(self._guards, self._has_arrived, strict=True):
             outlooks = [(is_guarded, Outlook(self.belief.now, margin_sd, self._shift(guard)))]
             if is_in_doubt.any():
-                witness = Outlook(monitor.witness_now(), margin_sd, np.zeros(len(margin_sd)))
+                witness = Outlook(monitor.witness.now(), margin_sd, np.zeros(len(margin_sd)))
                 outlooks.append((steers & is_in_doubt, witness))
             for counts, outlook in outlooks:
                 rows = np.flatnonzero(counts & has_arrived)
@@ -206,7 +201,7 @@ class Supervisor:
     def _shift(self, guard: Guard) -> Array:
         """Readings that are not believed may yet be true. They can only ever lower a dose."""
         monitor = self._monitor
-        residual = (monitor.history.latest - monitor.expected)[:, guard.output]
-        counts = guard.is_leading & monitor.has_failed[:, guard.output]
+        residual = (monitor.history.latest - monitor.verdict.expected)[:, guard.output]
+        counts = guard.is_leading & monitor.verdict.has_failed[:, guard.output]
         counts &= monitor.history.repeats[:, guard.output] == 0
         return np.where(counts, np.maximum(guard.side * residual, 0.0), 0.0)
