@@ -94,10 +94,16 @@ def test_the_nfat_model_settles_where_libroadrunner_does(amplitude, level):
 @pytest.mark.parametrize("n", [pytest.param(2, marks=pytest.mark.slow), 3])
 def test_held_out_wells_of_real_cells_are_predicted(n):
     wells = f"study.holdout_cultures=[G{n},R{n},SP1_{n},SP2_{n}]"
-    found = t4exp.run(*LEMOS, wells, data=real_data("lemos/plate.csv")).metrics
+    fit = t4exp.run(*LEMOS, wells, data=real_data("lemos/plate.csv"))
+    found = fit.metrics
     assert found["holdout_rmse"] <= 720
     assert found["holdout_coverage_pct"] >= 80
     assert (found["fit_is_trusted"], found["cultures"]) == (1, 8)
+
+    fitted = [f"{group}={fit.save('fit')}/{group}.yaml" for group in ("plant", "uncertainty")]
+    keys = ("study=advise", *fitted, *LEMOS[-3:], "setpoint=11500")
+    estimates = t4exp.run(*keys, data=real_data("lemos/plate.csv")).tables["estimates.csv"]
+    assert estimates["sensor_state"].max() < 2  # No sensor is ever flagged.
 
 
 def test_a_real_heater_is_fitted_and_another_test_of_it_predicted():

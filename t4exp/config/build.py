@@ -60,7 +60,6 @@ MAX_WINDOWS = 5000
 MAX_LIVE_WINDOWS = 50_000
 MAX_POPULATION = 200_000
 _ROUNDING = 1e-9  # of a window
-_LIVE = "t4exp.studies.live.Live"
 _OF_ALL_CHANNELS = ("t4exp.control.mpc.Mpc", "t4exp.control.open_loop.OpenLoop")
 
 
@@ -227,7 +226,7 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
     schedule = schedules_of("setpoint", config["setpoint"], plant.outputs, options.horizon_h)
     protocol = build(config, "protocol", LabProtocol)
     protocol.check(actuator.window_h)
-    is_live = config["study"].get("_target_") == _LIVE
+    is_live = "speedup" in config["study"]  # which keeps no trajectory while it runs
     _check_against_actuator(plant, options, actuator, MAX_LIVE_WINDOWS if is_live else MAX_WINDOWS)
 
     if controller is None:

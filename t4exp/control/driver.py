@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from t4exp.control.base import Context, Controller, Sample, needs_true_state
+from t4exp.control.base import Context, Controller, Sample, needs_true_state, takes_channels
 from t4exp.control.edges import AnswerError, Pairing, edge_for
 from t4exp.control.safety.settings import Supervision
 from t4exp.control.safety.supervisor import Supervisor
@@ -67,7 +67,9 @@ class Driver:
             self.controller.start(self._edge.context)
         self.supervisor = None
         if supervision:
-            self.supervisor = Supervisor(supervision, context, self.controller)
+            is_paired = np.arange(len(context.inputs)) == pairing.pair.input
+            driven = is_paired | takes_channels(controller)
+            self.supervisor = Supervisor(supervision, context, self.controller, driven)
             self._reserved |= self.supervisor.columns().keys()
 
     def sample(

@@ -86,9 +86,14 @@ class Advice:
         return len(self.log.readings) > 0
 
     @property
+    def is_blind(self) -> bool:
+        """Whether it is the safe amplitude, for want of trusted readings."""
+        return bool(self.estimates["sensor_state"][-1] == State.BLIND)
+
+    @property
     def doubt(self) -> str | None:
         """Why the advice should be treated with care, if it should."""
-        if not self.has_readings and self.estimates["sensor_state"][-1] != State.BLIND:
+        if not self.has_readings and not self.is_blind:
             return "the log has no readings, so the advice rests on the model alone"
         return self.supervisors_doubt
 

@@ -28,7 +28,11 @@ _SAME_TIME_OF_DAY_H = 0.75
 _LATEST_BOLUS_WINDOWS = 1.25  # after the one before
 _CHECKED_POINTS = 100  # of a formula, until the next visit
 _SAME_WINDOW_EDGE = 1e-6  # in hours, and in windows
-_REMEDY = "Check the sensor and the culture, or fit the model with study=calibrate"
+_LATEST_VISITS = 4
+_REMEDY = (
+    "Check the sensor and the culture; if both are sound, fit the model with study=calibrate,"
+    " or raise safety.factor_max"
+)
 
 
 @dataclass(frozen=True)
@@ -127,7 +131,7 @@ class Stepper:
             self._require_boluses([*self.visits, *visits], next_visit_h)
             self._go_through(visits, next_visit_h)
         elif applied is None:
-            self._replay(self._with_late(visit), next_visit_h)
+            self._replay(self._with_late(visit), next_visit_h, lag_h=now_h - time_h)
         else:
             raise InputError(
                 f"applied={applied!r}: cannot go with a late result, that of hour {time_h:g}"
@@ -142,7 +146,7 @@ class Stepper:
         if self._as_schedule:
             driver = copy.deepcopy(self._driver)
             assert driver.supervisor
-            driver.supervisor.planned_gap_h = self.hold_h
+            driver.supervisor.planned_gap_h += self.hold_h
             for time_h in self._window_starts_h(now_h, now_h + self.hold_h):
                 row = driver.step(driver.sample(time_h, np.full((len(self._members), 1), np.nan)))
                 times_h.append(time_h)
@@ -188,10 +192,16 @@ class Stepper:
         if not (isinstance(next_visit_h, Real) and latest_h < next_visit_h <= MAX_TIME_H):
             raise InputError(f"next_visit_h={next_visit_h!r}: must be an hour after {latest_h:g}")
 
-    def _replay(self, visits: Sequence[Visit], next_visit_h: float | None) -> None:
-        """Start afresh, and go through these. What was advised before the last is history."""
+    def _replay(
+        self, visits: Sequence[Visit], next_visit_h: float | None, lag_h: float = 0.0
+    ) -> None:
+        """Start afresh, and go through these. What was advised before the last is history.
+
+        A sensor whose latest result came `lag_h` late is not silent for taking as long again.
+        """
         self._require_boluses(visits, next_visit_h)  # first, so that a refusal loses nothing
         self._driver = self.experiment.driver(self._members)
+        self.supervisor.planned_gap_h = lag_h
         self.residuals = [Residuals() for _ in self._members]
         self._boluses = Boluses(len(self._members), self.experiment.window_h)
         self.visits: list[Visit] = []
@@ -226,6 +236,10 @@ class Stepper:
             self.visits.append(visit)
 
         *earlier, last = samples
+        latest_h = [visit.time_h for visit in self.visits if not visit.is_scheduled][
+            -_LATEST_VISITS:
+        ]
+        self.supervisor.visit_gap_h = np.diff(latest_h).max(initial=0.0)
         with counting_cultures(len(self._members)) as cultures:
             for index, sample in enumerate(earlier):
                 self._sample(sample, len(earlier) - index, hold_h=0.0)
@@ -284,7 +298,10 @@ class Stepper:
         if self._gives_amounts:
             unread = self._boluses.noted(unread)
         belief = self.supervisor.belief
-        sample, has_outlier = with_readings(unread, visit.readings or [()] * count, belief)
+        readings = visit.readings or [()] * count
+        sample, has_outlier = with_readings(unread, readings, belief)
+        is_read = np.array([len(own) > 0 for own in readings])
+        self.supervisor.note_bounds(is_read[:, None] & np.isnan(sample.reading), visit.time_h)
         row = self._driver.step(sample)
         self.amplitudes = row["amplitude"][:, 0]
         is_rationed = row.get("is_rationed", np.zeros(count)).ravel() > 0

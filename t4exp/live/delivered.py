@@ -32,9 +32,9 @@ class Delivered:
         self._gives_amounts = gives_amounts
         self._safe = np.broadcast_to(safe, form.shape)
         self._watchdog_h = watchdog_h or np.inf
-        self._latest = Change(0.0, np.zeros(form.shape))
+        self.latest = Change(0.0, np.zeros(form.shape))
         self._falls_back_h = np.inf
-        self._changes = deque([] if gives_amounts else [self._latest])
+        self._changes = deque([] if gives_amounts else [self.latest])
 
     def note(self, event: Event) -> None:
         """Take in the journal's next event."""
@@ -43,7 +43,9 @@ class Delivered:
             self.assume_the_worst()
             if event.get("amplitude") is not None:
                 self.unanswered = Change(event["time_h"], self._form.array(event["amplitude"]))
-        elif kind == "late_ack" and not self._gives_amounts:
+        elif kind == "late_ack":
+            if self._gives_amounts:  # If its window has been taken already, it counts in both.
+                self._changes = deque(own for own in self._changes if own.time_h != event["sent_h"])
             self._add(Change(event["time_h"], self._form.array(event["amplitude"])))
         elif kind == "ack" and self.unanswered:
             self._add(self.unanswered._replace(time_h=event["time_h"]))
@@ -61,7 +63,7 @@ class Delivered:
         self.unanswered = None
         if not self._gives_amounts:
             self._watch_until(time_h)
-            held = self._latest.amplitude
+            held = self.latest.amplitude
             amplitude = np.where(np.abs(amplitude) > np.abs(held), amplitude, held)
         self._add(Change(time_h, amplitude))
 
@@ -71,6 +73,10 @@ class Delivered:
         changes: dict[float, Change] = {}
         while self._changes and self._changes[0].time_h < until_h:
             change = self._changes.popleft()
+            if self._gives_amounts and change.time_h in changes:
+                change = change._replace(
+                    amplitude=change.amplitude + changes[change.time_h].amplitude
+                )
             if change.amplitude.any() or not self._gives_amounts:
                 changes[change.time_h] = change
         if changes and not self._gives_amounts:
@@ -88,13 +94,13 @@ class Delivered:
 
     def _add(self, change: Change) -> None:
         self._watch_until(change.time_h)
-        self._latest = change._replace(time_h=max(change.time_h, self._latest.time_h))
-        self._changes.append(self._latest)
+        self.latest = change._replace(time_h=max(change.time_h, self.latest.time_h))
+        self._changes.append(self.latest)
         if not self._gives_amounts:
             self._falls_back_h = change.time_h + self._watchdog_h
 
     def _watch_until(self, time_h: float) -> None:
         if self._falls_back_h < time_h:
-            self._latest = Change(self._falls_back_h, self._safe)
-            self._changes.append(self._latest)
+            self.latest = Change(self._falls_back_h, self._safe)
+            self._changes.append(self.latest)
             self._falls_back_h = np.inf

@@ -10,6 +10,7 @@ from t4exp.live.journal import Event, Journal
 from t4exp.live.plate import Plate
 from t4exp.live.state import OF_OUTPUTS
 from t4exp.settings import Array, Columns
+from t4exp.units import ROUNDING_H
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,9 @@ class History:
     end_h: float
     samples: Columns  # each (cultures, channels, samples), or (cultures, samples)
     changes: list[Change]  # of what the device gave, in order
-    missed_h: list[float]  # the samples that were not read in time
+    missed_h: list[float]  # the samples that were not read or not dosed in time
     faults: list[Event]  # the readings with an error, and the failures
+    notices: list[str]
 
 
 def history_of(journal: Journal, plate: Plate) -> History | None:
@@ -30,6 +32,8 @@ def history_of(journal: Journal, plate: Plate) -> History | None:
     readings: dict[int, Array] = {}
     rows = []
     faults = []
+    notices = []
+    unsent = set()
     end_h = 0.0
     for event in journal.events():
         delivered.note(event)
@@ -38,7 +42,14 @@ def history_of(journal: Journal, plate: Plate) -> History | None:
             faults.append({key: event.get(key) for key in ("time_h", "error", "is_in_doubt")})
         if event["event"] == "reading":
             readings[event["step"]] = plate.readings.array(event["reading"])
+        elif event["event"] == "notice":
+            notices.append(event["text"])
         elif event["event"] == "decision":
+            if (
+                event["amplitude"] is None
+                and event["time_h"] < plate.experiment.horizon_h - ROUNDING_H
+            ):
+                unsent.add(event["step"])
             row = {name: plate.readings.array(event[name]) for name in OF_OUTPUTS}
             rows.append(row | {"is_overruled": np.array(event["is_overruled"])})
     if not rows:
@@ -63,6 +74,11 @@ def history_of(journal: Journal, plate: Plate) -> History | None:
         end_h=min(end_h, last_end_h),
         samples={name: np.stack([row[name] for row in rows], axis=-1) for name in rows[0]},
         changes=changes,
-        missed_h=[hour for step, hour in enumerate(times_h.tolist()) if step not in readings],
+        missed_h=[
+            hour
+            for step, hour in enumerate(times_h.tolist())
+            if step in unsent or step not in readings
+        ],
         faults=faults,
+        notices=list(dict.fromkeys(notices)),
     )

@@ -2,7 +2,9 @@
 
 import json
 import os
-from collections.abc import Iterator
+import time
+import uuid
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -12,8 +14,8 @@ from filelock import FileLock, Timeout
 from t4exp.errors import InputError, WriteError
 
 Event = dict[str, Any]
-NAME = "journal.jsonl"
-FORMAT = 1
+_NAME = "journal.jsonl"
+_FORMAT = 1
 _BLOCK_BYTES = 65_536
 
 
@@ -21,7 +23,7 @@ class Journal:
     """Only its last line can be cut short, by a power cut, and nothing was done on that line."""
 
     def __init__(self, folder: Path) -> None:
-        self.path = folder / NAME
+        self.path = folder / _NAME
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -29,10 +31,19 @@ class Journal:
         with exclusive(self.path, f"hydra.run.dir={self.path.parent}: a live run is going on here"):
             yield
 
+    def begin(self, cultures: Sequence[object], identity: Event, clock: Event) -> Event:
+        """Write the first event, and return it."""
+        start = {"event": "start", "format": _FORMAT, "id": uuid.uuid4().hex}
+        start |= {"started_s": time.time(), "cultures": cultures, "clock": clock} | identity
+        self.write(start)
+        sync_folder(self.path.parent)
+        sync_folder(self.path.parent.parent)
+        return start
+
     def start(self) -> Event | None:
         """Return the first event, if a run has begun."""
         start = next(self.events(), None)
-        if start and (start["event"] != "start" or start.get("format") != FORMAT):
+        if start and (start["event"] != "start" or start.get("format") != _FORMAT):
             raise InputError(f"{self.path}: is no journal that this release of t4exp can resume")
         return start
 
@@ -47,11 +58,16 @@ class Journal:
                     yield self._parsed(line, file.tell() - len(line))
 
     def last_kind(self) -> str | None:
-        """Return the kind of the last event, once the journal has been mended."""
+        """Return the kind of the last event, or None if that was cut short."""
         if not self.path.exists():
             return None
         last = next(self.events(self.line_start_before(self.size - 1)), None)
         return str(last["event"]) if last else None
+
+    @property
+    def is_left_safe(self) -> bool:
+        """Whether the last that is known of the device is that it took the safe amplitude."""
+        return self.last_kind() in ("stop", "end")
 
     def mend(self) -> None:
         """Cut off a last line that was never finished."""
@@ -66,9 +82,6 @@ class Journal:
                 file.write(line)
                 file.flush()
                 os.fsync(file.fileno())
-            if event["event"] == "start":
-                sync_folder(self.path.parent)
-                sync_folder(self.path.parent.parent)
         except OSError as error:
             with suppress(OSError):
                 self.mend()

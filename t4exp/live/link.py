@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,44 +19,49 @@ class Link:
         self.timeout_s = timeout_s
         self._caller = Caller()
         self._awaited: tuple[Future, Event] | None = None
-        self._unanswered: list[tuple[Future, Event]] = []
-        self.device: Device = self._caller.begin("open", open_device).result()
+        self._overdue: dict[Future, Event] = {}
+        self._device: Device = self._caller.begin("open", open_device).result()
 
-    def read(self, timeout_s: float | None = None) -> tuple[Any, str]:
+    def read(self, timeout_s: float | None) -> tuple[Any, str]:
         """Return the device's answer, or else None and what went wrong."""
-        call = self._caller.begin("read", self.device.read)
-        timeout_s = timeout_s or self.timeout_s
+        call = self._caller.begin("read", self._device.read)
         is_overdue = wait([call], timeout_s).not_done
         error = _no_answer(timeout_s) if is_overdue else call.exception()
         return (None, described(error)) if error else (call.result(), "")
 
-    def apply(self, order: Event, amplitude: Any, timeout_s: float | None) -> BaseException | None:
-        """Give the device the amplitude of an event, and return what went wrong."""
-        call = self._caller.begin(order["event"], partial(self.device.apply, amplitude))
+    def send(self, order: Event, amplitude: Any) -> None:
+        """Begin to give the device the amplitude of an event."""
+        call = self._caller.begin(order["event"], partial(self._device.apply, amplitude))
         self._awaited = (call, order)
-        return self.last_answer(timeout_s)
 
-    def last_answer(self, timeout_s: float | None) -> BaseException | None:
-        """Wait for the amplitude that is on its way, and return what went wrong."""
+    def answer(self, timeout_s: float | None) -> BaseException | None:
+        """Wait for the amplitude that was sent last, and return what went wrong."""
         if not self._awaited:
-            return TimeoutError("t4exp was stopped just as it called the device")
-        call, _ = self._awaited
-        if wait([call], timeout_s).not_done:
-            self._unanswered.append(self._awaited)
-            error: BaseException | None = _no_answer(timeout_s)
-        else:
-            error = call.exception()
+            return TimeoutError("t4exp stopped just as it called the device")
+        call, order = self._awaited
+        is_done = wait([call], timeout_s).done
         self._awaited = None
-        return error
+        if is_done:
+            return call.exception()
+        self._overdue[call] = order
+        return _no_answer(timeout_s)
 
     def applied_late(self, waiting_s: float = 0.0) -> list[Event]:
         """Return the orders that the device has carried out since they were given up on."""
-        if not self._unanswered:
-            return []
-        done, _ = wait([call for call, _ in self._unanswered], waiting_s)
-        late = [order for call, order in self._unanswered if call in done and not call.exception()]
-        self._unanswered = [(call, order) for call, order in self._unanswered if call not in done]
-        return late
+        done, _ = wait(self._overdue, waiting_s)
+        ended = {call: self._overdue.pop(call) for call in list(self._overdue) if call in done}
+        return [order for call, order in ended.items() if not call.exception()]
+
+    def undo_overdue(self, amplitude: Any) -> int:
+        """Have this amplitude follow each call that still hangs. Return how many do."""
+
+        def undo(_: Future) -> None:
+            with suppress(Exception):
+                self._device.apply(amplitude)
+
+        for call in self._overdue:
+            call.add_done_callback(undo)
+        return len(self._overdue)
 
     def close(self) -> None:
         """Let its thread end."""

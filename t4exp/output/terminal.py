@@ -35,12 +35,6 @@ def warn(message: str) -> None:
     tqdm.write(f"Warning: {message}", file=sys.stderr)  # above any line of progress
 
 
-def say(line: str) -> None:
-    """Show a line at once, above any line of progress."""
-    tqdm.write(line)
-    sys.stdout.flush()
-
-
 def _paragraph(text: str) -> str:
     return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
 

@@ -1,49 +1,49 @@
 """study=live: run the loop against a device, by the clock."""
 
 import signal
-import time
-import uuid
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from hydra.utils import get_object
 from pydantic import Field
 
-from t4exp.config.build import build
-from t4exp.config.overrides import is_ours, literal
+from t4exp.config.overrides import literal
 from t4exp.errors import SIGNAL_STATUS, InputError, T4expError, one_line
 from t4exp.lab.log import MAX_CULTURES
 from t4exp.lab.stepper import require_steerable
 from t4exp.live.clock import Clock, PatientClock
-from t4exp.live.devices.base import Device, Setup, ShippedDevice
+from t4exp.live.devices.base import Setup, ShippedDevice
 from t4exp.live.devices.files import Files
-from t4exp.live.devices.simulated import Emulator, Simulated
+from t4exp.live.devices.simulated import Emulator
 from t4exp.live.history import history_of
-from t4exp.live.journal import FORMAT, Event, Journal
-from t4exp.live.link import Link, described
+from t4exp.live.journal import Event, Journal
+from t4exp.live.link import described
 from t4exp.live.loop import Loop
 from t4exp.live.plate import Group, Plate
+from t4exp.live.signals import signals_held
 from t4exp.live.state import State, forget_checkpoint
 from t4exp.live.values import Name, cultures_in
-from t4exp.output import record, terminal
+from t4exp.output import record
 from t4exp.output.feed import Feed
 from t4exp.output.outcome import Outcome
+from t4exp.output.printer import Printer
 from t4exp.output.tracking import Record, tracking_of
-from t4exp.settings import Number, Positive, Settings
+from t4exp.settings import Number, Positive
 from t4exp.studies.base import Job, Study
 from t4exp.studies.parts.advice_targets import with_bias_once
+from t4exp.studies.parts.live_device import first_answer_of, is_simulated, linked, shipped_device
 from t4exp.studies.parts.live_identity import identity_of, require_unchanged
 from t4exp.studies.parts.live_results import live_outcome
 from t4exp.studies.parts.live_view import View
 from t4exp.units import MINUTES_PER_HOUR
+from t4exp.wording import first_few
+from t4exp.world.constraints import BOUND_NAMES
 
+_MOST_NAMED = 12
 _TIMEOUT_WINDOWS = 0.4
 _TIMEOUT_RANGE_S = (0.05, 60.0)
-_FIRST_READING_S = 5.0  # for which it is waited at least
-_FIRST_ATTEMPTS = 3
 
 
 class Live(Study):
@@ -66,26 +66,27 @@ class Live(Study):
         job.experiment.required_pairing()
         self._refuse_what_has_no_effect(job)
         self._plate(job, self._declared_cultures(job))
-        shipped = _shipped_device(job)
+        shipped = shipped_device(job)
         if isinstance(shipped, ShippedDevice):
-            shipped.check(self._setup(job, self._declared_cultures(job), is_resumed=False))
+            shipped.check(self._setup(job, self._declared_cultures(job), False, job.warn))
         journal = _journal(job)
         start = journal.start()
         if start:
             with journal.locked():
-                require_unchanged(job, start)
+                require_unchanged(job, journal)
 
     def file_names(self, job: Job) -> list[str]:
         return ["samples.csv", "log.csv", "journal.jsonl"]
 
     def run(self, job: Job) -> Outcome:
         job.warn_if_out_of_reach()
+        _warn_of_unsafe_default(job)
         journal = _journal(job)
         journal.path.parent.mkdir(parents=True, exist_ok=True)
         with journal.locked():
             start = journal.start()
             if start:
-                require_unchanged(job, start)
+                require_unchanged(job, journal)
             journal.mend()
             stop = None if journal.last_kind() == "end" else self._drive(job, journal, start)
             return self._outcome(job, journal, stop)
@@ -93,61 +94,44 @@ class Live(Study):
     def _drive(self, job: Job, journal: Journal, start: Event | None) -> BaseException | None:
         """Run the loop, and return what has stopped it before the horizon."""
         cultures = start["cultures"] if start else self._declared_cultures(job)
-        plate = self._plate(job, cultures)
-        is_simulated = _is_simulated(job)
-        state = State(plate, Emulator(job.experiment, plate) if is_simulated else None)
-        if start:
-            state = state.caught_up(journal)
-        else:
-            forget_checkpoint(journal)
-            State(plate, None).decide(
-                0
-            )  # Compiling and the like must not hold up the first sample.
-
-        setup = self._setup(job, cultures, is_resumed=start is not None)
-        with _linked(job, setup, state.emulator) as link:
+        state, signals = self._state(job, journal, cultures, is_resumed=start is not None)
+        with ExitStack() as stack:
+            printer = stack.enter_context(Printer())
+            setup = self._setup(job, cultures, start is not None, printer.warn)
+            link = stack.enter_context(linked(job, setup, state.emulator))
             first_answer = None
             if not start:
-                first_answer = _first_answer(link, must_name_cultures=not cultures)
-                named = cultures_in(first_answer[0], plate.readings.channels)
+                first_answer = first_answer_of(link, must_name_cultures=not cultures)
+                named = cultures_in(first_answer[0], state.plate.readings.channels)
+                _require_read(cultures, named)
                 if named and not cultures:
                     state = State(self._plate(job, named), None)
-                start = {"event": "start", "format": FORMAT, "id": uuid.uuid4().hex}
-                start |= {"started_s": time.time(), "cultures": state.plate.cultures} | identity_of(
-                    job
-                )
-            clock = (PatientClock if is_simulated else Clock)(self.speedup, state.stamp)
-            if first_answer:
-                start["clock"] = clock.stamp()
-                journal.write(start)
+            clock = (PatientClock if state.emulator else Clock)(self.speedup, state.stamp)
             if clock.was_set_back:
-                job.warn("the computer's clock is behind the journal, so no time counts as passed")
-            return self._loop(
-                job, Loop(journal, state, link, clock), start, state.plate, first_answer
-            )
+                printer.warn("the computer's clock is behind the journal, so no time has passed")
+            start = start or journal.begin(state.plate.cultures, identity_of(job), clock.stamp())
 
-    def _loop(
-        self,
-        job: Job,
-        loop: Loop,
-        start: Event,
-        plate: Plate,
-        first_answer: tuple[object, str] | None,
-    ) -> BaseException | None:
-        entry = Record(
-            name=f"live · {_title(job, plate)}",
-            params=record.params_of(job.params),
-            tags=record.source_tags(),
-            started_s=start["started_s"],
-            id=start["id"],
-        )
-        terminal.say(f"Live, with its journal in {job.folder}. Ctrl-C stops it safely.")
-        with Feed(tracking_of(job.config), entry, job.warn) as feed:
+            printer.say(f"Ctrl-C stops it safely. To resume it, add hydra.run.dir={job.folder}")
+            feed = Feed(tracking_of(job.config), _record_of(job, state.plate, start), printer.warn)
+            view = View(state.plate, printer.say, stack.enter_context(feed))
             try:
-                loop.run(View(plate, terminal.say, feed), first_answer)
+                Loop(journal, state, link, clock, view).run(first_answer, signals)
             except (Exception, KeyboardInterrupt) as stop:
                 return stop
         return None
+
+    def _state(
+        self, job: Job, journal: Journal, cultures: list[Name], is_resumed: bool
+    ) -> tuple[State, list[int]]:
+        """Also the signals that came meanwhile: a device that is dosing must be left safe first."""
+        plate = self._plate(job, cultures)
+        state = State(plate, Emulator(job.experiment, plate) if is_simulated(job) else None)
+        if is_resumed:
+            with signals_held() as signals:
+                return state.caught_up(journal), signals
+        forget_checkpoint(journal)
+        State(plate, None).decide(0)  # Compiling and the like must not hold up the first sample.
+        return state, []
 
     def _outcome(self, job: Job, journal: Journal, stop: BaseException | None) -> Outcome:
         start = journal.start()
@@ -156,11 +140,11 @@ class Live(Study):
         history = history_of(journal, plate)
         outcome = Outcome(_title(job, plate))
         if history:
-            simulated = job.experiment if _is_simulated(job) else None
+            simulated = job.experiment if is_simulated(job) else None
             outcome = live_outcome(outcome.title, plate, history, simulated)
         outcome.record_id = start["id"]
         cautions = []
-        if journal.last_kind() not in ("end", "stop"):
+        if not journal.is_left_safe:
             cautions.append(
                 "THE DEVICE MAY NOT HAVE TAKEN THE SAFE AMPLITUDE: switch it off by hand."
             )
@@ -184,11 +168,11 @@ class Live(Study):
             "log.doses: the doses come from the journal": options.log.doses,
             "log.targets: give each culture's target in study.cultures": options.log.targets,
             "log: only device=files reads a log": log_keys
-            and not isinstance(_shipped_device(job), Files),
+            and not isinstance(shipped_device(job), Files),
             "protocol.blank_every_h: a device gives no blanks": protocol.blank_every_h,
             "save_states=true: the states are not kept": options.save_states,
             "population: the cultures are the device's, or those of study.cultures": (
-                options.population > 1 and (self.cultures or not _is_simulated(job))
+                options.population > 1 and (self.cultures or not is_simulated(job))
             ),
         }
         refused = [text for text, applies in refusals.items() if applies]
@@ -222,11 +206,13 @@ class Live(Study):
             if own.experiment.plant.outputs != job.experiment.plant.outputs:
                 raise InputError(f"study.cultures: {target} must name the outputs of setpoint")
             groups.append(Group(own.supervised, np.array(rows)))
-        members = job.members[0] + np.arange(count) * _is_simulated(job)
+        members = job.members[0] + np.arange(count) * is_simulated(job)
         watchdog_h = self.watchdog_min and self.watchdog_min / MINUTES_PER_HOUR
         return Plate(cultures, members, groups, watchdog_h)
 
-    def _setup(self, job: Job, cultures: list[Name], is_resumed: bool) -> Setup:
+    def _setup(
+        self, job: Job, cultures: list[Name], is_resumed: bool, warn: Callable[[str], None]
+    ) -> Setup:
         experiment = job.experiment
         window_s = experiment.actuator.window_s / self.speedup
         timeout_s = self.timeout_s or float(np.clip(_TIMEOUT_WINDOWS * window_s, *_TIMEOUT_RANGE_S))
@@ -238,7 +224,7 @@ class Live(Study):
             window_s,
             timeout_s,
             is_resumed,
-            job.warn,
+            warn,
         )
 
 
@@ -246,6 +232,26 @@ def _journal(job: Job) -> Journal:
     if job.folder is None:
         raise InputError("study=live: needs the command, whose hydra.run.dir holds its journal")
     return Journal(job.folder)
+
+
+def _require_read(declared: list[Name], named: list[Name]) -> None:
+    """A culture that the device does not know would be dosed blind."""
+    unknown = [name for name in declared if str(name) not in map(str, named)]
+    if named and unknown:
+        raise InputError(
+            f"study.cultures: the device reads no {unknown[0]}, but {first_few(named, _MOST_NAMED)}"
+        )
+
+
+def _warn_of_unsafe_default(job: Job) -> None:
+    if job.options.safety.amplitude is not None:
+        return
+    for loop in job.experiment.channels.of_outputs:
+        if -loop.drive in job.experiment.constraints.of_pair(loop.pair).bounds:
+            job.warn(
+                f"the {BOUND_NAMES[-loop.drive]} of {loop.plant.label} needs input, but the safe"
+                " amplitude is the least; safety.amplitude sets another"
+            )
 
 
 def _title(job: Job, plate: Plate) -> str:
@@ -256,49 +262,11 @@ def _title(job: Job, plate: Plate) -> str:
     )
 
 
-def _shipped_device(job: Job) -> Settings | None:
-    """None stands for the user's own, which is made only once the run has its lock."""
-    node = job.settings["device"]
-    if is_ours(node):
-        return build(job.settings, "device", Settings)
-    try:
-        kind = get_object(str(node.get("_target_")))
-    except Exception as error:
-        raise InputError(
-            f"device._target_={node.get('_target_')}: cannot be imported"
-            f" ({one_line(error.__cause__ or error)}); its file goes beside the YAML file"
-        ) from error
-    if isinstance(kind, type) and not issubclass(kind, Device):
-        raise InputError(f"device._target_={node['_target_']}: needs the methods read and apply")
-    return None
-
-
-def _is_simulated(job: Job) -> bool:
-    return isinstance(_shipped_device(job), Simulated)
-
-
-@contextmanager
-def _linked(job: Job, setup: Setup, emulator: Emulator | None) -> Iterator[Link]:
-    shipped = _shipped_device(job)
-    with ExitStack() as stack:
-        if emulator:
-            link = Link(lambda: emulator, timeout_s=None)
-        elif isinstance(shipped, ShippedDevice):
-            device = stack.enter_context(shipped.opened(setup))
-            link = Link(lambda: device, setup.timeout_s)
-        else:
-            link = Link(lambda: build(job.settings, "device", Device), setup.timeout_s)
-        stack.callback(link.close)
-        yield link
-
-
-def _first_answer(link: Link, must_name_cultures: bool) -> tuple[object, str]:
-    """Hour 0 has not begun yet, so there is time to wait, and to ask again."""
-    timeout_s = link.timeout_s and max(link.timeout_s, _FIRST_READING_S)
-    answer, error = link.read(timeout_s)
-    attempts = 1
-    while error and must_name_cultures and attempts < _FIRST_ATTEMPTS:
-        time.sleep(min(timeout_s or 0.0, 1.0))
-        answer, error = link.read(timeout_s)
-        attempts += 1
-    return answer, error
+def _record_of(job: Job, plate: Plate, start: Event) -> Record:
+    return Record(
+        name=f"live · {_title(job, plate)}",
+        params=record.params_of(job.params),
+        tags=record.source_tags(),
+        started_s=start["started_s"],
+        id=start["id"],
+    )

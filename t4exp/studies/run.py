@@ -33,6 +33,7 @@ from t4exp.simulation.population import Population, run_population
 from t4exp.simulation.result import Tables, column_name, tables_of
 from t4exp.simulation.trace import Traces
 from t4exp.studies.base import Job, Study
+from t4exp.studies.parts import supervision
 from t4exp.studies.parts.labels import (
     HEADLINES,
     WHY_THEY_DIFFER,
@@ -44,7 +45,6 @@ from t4exp.studies.parts.labels import (
     world_text,
 )
 from t4exp.studies.parts.panels import columns_for, inputs_of, outputs_of, run_panels, target_marks
-from t4exp.studies.parts.supervision import flagged_caution, supervision_caution
 from t4exp.studies.parts.tuned_on import tuning_caution
 from t4exp.wording import counted
 
@@ -114,9 +114,7 @@ def simulate_job(job: Job) -> tuple[Tables, Outcome]:
             title += f", member {job.options.member}"
         outcome = _single(title, experiment, tables, population)
     cautions = (
-        supervision_caution(population.kept)
-        if len(job.members) == 1
-        else flagged_caution(population.metrics),
+        supervision.run_caution(population),
         breach_caution(experiment, population.metrics),
         failure_caution(experiment, population),
         solver_caution(error_pct),

@@ -12,7 +12,7 @@ from t4exp.control.safety.findings import State
 from t4exp.control.safety.guard import Guard, Outlook
 from t4exp.output.files import write_csv
 from t4exp.world.sensor import Fault
-from tests.support import TANK, command, experiment_of, metrics_in
+from tests.support import TANK, antimony, command, experiment_of, metrics_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 KNOWN = ("assumed.disturbance.offset_max=0", "assumed.disturbance.amplitude_max=0")
@@ -130,8 +130,20 @@ def test_the_guard_finds_the_amplitude_that_just_meets_a_bound(side, bound, prop
     experiment = experiment_of(*TANK, *KNOWN, "controller=mpc", f"constraints.{name}={bound}")
     driver = experiment.driver(np.arange(1))
     belief = driver.controller.belief
-    known = replace(belief.now, unknowns=0 * belief.now.unknowns, state=0 * belief.now.state + 5)
-    guard = Guard(driver.context, belief.filter, 0, side, experiment.constraints.bounds[side])
+    known = replace(
+        belief.now,
+        unknowns=0 * belief.now.unknowns,
+        state=0 * belief.now.state + 5,
+        output=0 * belief.now.output + 5,
+    )
+    guard = Guard(
+        driver.context,
+        belief.filter,
+        0,
+        side,
+        experiment.constraints.bounds[side],
+        np.ones(1, bool),
+    )
     allowed = guard.allowed(np.array([[proposed]]), Outlook(known, np.zeros(1), np.zeros(1)), 1.0)
     exact = (bound - 5 * np.exp(-0.5)) / (40 * (1 - np.exp(-0.5)))
     assert allowed.item() == pytest.approx(exact, abs=0.01)
@@ -207,3 +219,84 @@ def test_strict_advice_ends_with_status_3_and_still_writes_its_files():
     keys = ("safety.strict=true", "tracking=none", "figures=false", "hydra.run.dir=advice")
     assert command(*dead_well(), *keys).returncode == 3
     assert metrics_in("advice")["A2.advice_is_trusted"] == 0
+
+
+def test_a_sensor_that_clips_above_the_ceiling_lowers_the_dose_at_once():
+    advisor = Advisor(*TANK, "constraints.ceiling=25")
+    amplitudes, _ = stepped(advisor, lambda hour, level: level if hour < 9 else 45.0, 13)
+    assert amplitudes[9] == 0
+    assert max(amplitudes[9:]) < 0.2
+
+
+def test_a_step_too_small_for_one_reading_to_show_still_keeps_the_ceiling():
+    keys = ("constraints.ceiling=22", "population=12", "assumed.parameters.k=0.3")
+    keys += ("assumed.sensor.noise_sd=1.2", "uncertainty.sensor.noise_sd=1.2")
+    found = supervised(*keys, *fault("factor", 4, factor=0.78)).members
+    assert np.median(found["true_peak"]) < 22
+
+
+def test_rounded_readings_that_settle_are_sound_and_a_repaired_sensor_may_repeat_itself():
+    settling = Advisor(*TANK)
+    for reading in (0, 15.8, 20.4, 19.8, 20.1, 20.0, 20.0, 20.0, 20.0):
+        settling.step(reading)
+    assert settling.is_trusted
+
+    def reading_of(hour, level):
+        return -50.0 if 10 <= hour < 40 else round(2 * level) / 2
+
+    repaired = Advisor(*TANK, "safety.amplitude=0.25")
+    assert stepped(repaired, reading_of, 60)[1] == pytest.approx(20, abs=1)
+    assert repaired.is_trusted
+
+
+def advised(rows, *keys):
+    write_csv(Path("log.csv"), ["time_h", "amplitude", "x"], rows)
+    return t4exp.run("study=advise", "data=log.csv", *TANK, *keys).metrics
+
+
+def test_readings_below_the_detection_limit_are_no_silence():
+    found = advised([(hour, 0, "<1") for hour in range(16)])
+    assert (found["next_amplitude"], found["advice_is_trusted"]) == (1, 1)
+
+
+@pytest.mark.parametrize("hours", [[0, 4, 8, 24, 28, 32, 48], [0, 24], [0, 2, 4, 6, 70]], ids=str)
+def test_a_result_that_is_awaited_after_a_night_or_a_weekend_is_no_blindness(hours):
+    rows = [[hour, 0.5, 20 * (1 - np.exp(-hour / 2)) + 0.01 * hour] for hour in hours]
+    rows[-1][2] = None
+    assert advised(rows)["next_amplitude"] == pytest.approx(0.5, abs=0.05)
+    assert advised(rows, "safety.blind_max_h=12")["next_amplitude"] == 0
+
+
+def test_a_guard_leaves_the_inputs_alone_that_its_output_does_not_feel():
+    model = "x' = 20*u - 0.5*x; y' = 20*v - 0.5*y; x = 0; y = 0; u = 0; v = 0"
+    keys = antimony(model, "plant.input=[u,v]", "plant.output=[x,y]", "setpoint={x:20}")
+    keys += ["pair.input=u", "pair.held={v:0.5}", "constraints.ceiling={x:15}", "horizon_h=10"]
+    found = simulate(*keys, "controller=on_off", "safety.enabled=true", "uncertainty=none")
+    assert set(found.samples["amplitude_v"]) == {0.5}
+    assert 13 < found.metrics["x.true_peak"] < 15
+
+
+def test_one_failed_sensor_of_two_is_flagged_alone_and_makes_all_inputs_safe():
+    model = "x' = 20*u - 0.5*x; y' = 20*v + 0.1*x - 0.5*y; x = 0; y = 0; u = 0; v = 0"
+    keys = antimony(model, "plant.input=[u,v]", "plant.output=[x,y]", "setpoint={x:20,y:15}")
+    keys += ["uncertainty.fault.kind={y:zero}", "uncertainty.fault.from_h=6", "horizon_h=14"]
+    keys += ["safety.enabled=true", "safety.blind_max_h=4", "safety.amplitude={u:0.2}"]
+    found = simulate(*keys, "controller=mpc").samples
+    assert (found["x_sensor_state"][-1], found["y_sensor_state"][-1]) == (0, State.BLIND)
+    assert (found["amplitude_u"][-1], found["amplitude_v"][-1]) == (0.2, 0)
+
+
+@pytest.mark.parametrize("target", [20, -20])
+def test_a_signed_input_does_not_run_away_to_either_side(target):
+    keys = ("actuator.amplitude_min=-1", f"setpoint={target}", "uncertainty=none", "horizon_h=10")
+    found = supervised(*keys, *fault("silent", 1), controller="on_off")
+    assert 20 < np.abs(found.trajectory["output_true"][300:]).max() < 1.16 * 20
+
+
+def test_a_ceiling_is_kept_with_levels_and_a_floor_is_kept_with_no_jolt():
+    keys = ("actuator.levels=[0,0.25,0.5,1]", "constraints.ceiling=19", "uncertainty=none")
+    found = supervised(*keys, controller="on_off")
+    assert set(found.samples["amplitude"]) <= {0, 0.25, 0.5, 1}
+    assert 15 < found.metrics["true_peak"] < 19
+    floored = supervised("constraints.floor=17", "population=6", controller="fixed_pid")
+    assert floored.members["true_peak"].max() < 24

@@ -1,5 +1,6 @@
 import pytest
 
+import t4exp.studies.live  # noqa: F401  Its modules must bind the real clock, before that is replaced.
 from tests.live.rigs import Tank, Time
 
 

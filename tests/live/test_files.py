@@ -29,7 +29,7 @@ def instrument(tank, monkeypatch, line_of):
         if rows[0]["dose_id"] not in followed:
             followed.append(rows[0]["dose_id"])
             for row in rows:
-                wells[row["culture"]].apply(float(row["amplitude"]))
+                wells[row["culture"].replace("0", "")].apply(float(row["amplitude"]))
         before = tank.hour
         sleep(seconds)
         if tank.hour != before and tank.hour % 1 == 0:
@@ -43,7 +43,7 @@ def instrument(tank, monkeypatch, line_of):
 
 def test_a_plate_is_driven_through_files_with_its_blank_taken_off(tank, monkeypatch):
     wells = instrument(tank, monkeypatch, lambda hour, a, b: f"{hour},{a + 5},{b + 5},5\n")
-    live(*FILES, "log.blanks=[H1]", "study.cultures={A1:15,A2:25}")
+    live(*FILES, "log.blanks=[H1]", "study.cultures={A01:15,A2:25}")
     assert [well.level for well in wells.values()] == pytest.approx([15, 25], abs=0.5)
     assert column(rows_of("doses.csv"), "amplitude").tolist() == [0, 0]
     assert not list(Path().glob(".doses.csv.d*"))

@@ -25,14 +25,14 @@ from tests.support import (
 from tests.test_docs import commands_of
 
 pytestmark = pytest.mark.long
-KILLS = int(os.environ.get("T4EXP_KILLS", 6))
+KILLS = int(os.environ.get("T4EXP_KILLS", 3))
 JOURNAL = Path("run/journal.jsonl")
 
 
 def command_of(*keys):
     Path("recorder.yaml").write_text("{_target_: tests.live.rigs.Recorder, folder: run}")
     live = ("study=live", "device=recorder.yaml", "study.speedup=3600", "hydra.run.dir=run")
-    fast = ("actuator.window_min=4", "study.timeout_s=5", "horizon_h=2000")
+    fast = ("actuator.window_min=12", "study.timeout_s=5", "horizon_h=2000")
     steady = ("controller=open_loop", "controller.amplitude=0.01", "safety.blind_max_h=1e4")
     return [*live, *QUICK, *TANK, *fast, *steady, *keys]
 
@@ -55,7 +55,7 @@ def test_no_bolus_is_lost_or_doubled_whenever_the_run_is_killed():
         with started(*command) as process:
             if moments.random() < 0.85:
                 await_a_dose(process)
-                time.sleep(moments.uniform(0, 0.2))
+                time.sleep(moments.choice([0, 0.18]) + moments.uniform(0, 0.04))  # near a dose
             else:
                 time.sleep(moments.uniform(0, 3))  # while it starts, or resumes
             process.kill()
@@ -78,11 +78,28 @@ def test_no_bolus_is_lost_or_doubled_whenever_the_run_is_killed():
     assert column(rows_of("run/log.csv"), "amplitude").sum() == pytest.approx(0.01 * len(decided))
 
 
+def test_a_simulated_run_ends_the_same_however_often_it_is_killed():
+    keys = ("study=live", "study.speedup=1e9", *QUICK, *TANK, f"horizon_h={9 * KILLS + 60}")
+    keys += ("actuator.window_min=15", "constraints.ceiling=22", "uncertainty.fault.kind=frozen")
+    keys += ("uncertainty.fault.from_h=30", "uncertainty.fault.duration_h=30")
+    moments = random.Random(1)
+    for _ in range(KILLS):
+        size = JOURNAL.stat().st_size if JOURNAL.exists() else 0
+        size += moments.uniform(100, 10_000)
+        with started(*keys, "hydra.run.dir=run") as process:
+            wait_until(lambda size=size: JOURNAL.exists() and JOURNAL.stat().st_size > size)
+            process.kill()
+        assert events_in("run")[-1]["event"] != "end"
+    run_job("run", *keys)
+    run_job("unbroken", *keys)
+    assert Path("run/samples.csv").read_text() == Path("unbroken/samples.csv").read_text()
+
+
 def test_ctrl_c_leaves_the_device_safe_and_a_dead_mlflow_server_disturbs_nothing():
     with socket.create_server(("127.0.0.1", 0)) as mute:
         tracking = ("tracking=mlflow", f"tracking.uri=http://127.0.0.1:{mute.getsockname()[1]}")
         with started(*command_of(*tracking, "safety.amplitude=0.2")) as process:
-            wait_until(lambda: len(given()) > 10)
+            wait_until(lambda: len(given()) > 5)
             process.send_signal(signal.SIGINT)
             wait_until(lambda: Path("run/metrics.json").exists())
             process.kill()

@@ -1,3 +1,4 @@
+import signal
 import time
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import t4exp
 from t4exp import InputError, simulate
 from t4exp.live.journal import Journal
 from tests.live.rigs import Tank, events_in, live
-from tests.support import ROOT, TANK, column, mlflow_runs, rows_of, run_job
+from tests.support import ROOT, TANK, column, mlflow_runs, rows_of, run_job, wait_until
 
 SIMULATED = ("study=live", "study.speedup=1e9")
 BOLUS = ("actuator=bolus", "setpoint=10")
@@ -174,7 +175,8 @@ def test_a_device_that_raises_or_hangs_costs_one_sample(tank):
     }
     found = live("study.timeout_s=0.3")
     assert np.flatnonzero(np.isnan(amplitudes(name="output_raw"))).tolist() == [2, 4, 5]
-    assert amplitudes()[1] == amplitudes()[0]
+    assert [hour for hour, _ in tank.given[:3]] == [0, 1.1, 2]
+    assert amplitudes()[1] == pytest.approx(0.1 * tank.given[0][1] + 0.9 * tank.given[1][1], 1e-4)
     assert found["device_faults"] == 4
     assert tank.level == pytest.approx(20, abs=1)
 
@@ -257,12 +259,12 @@ def test_a_changed_config_a_changed_model_a_second_copy_and_a_damaged_journal_ar
         live(*keys, "setpoint=21")
     with Journal(Path("run")).locked(), pytest.raises(InputError, match="second copy"):
         live(*keys)
+    Path("tank.ant").write_text(Path("tank.ant").read_text() + "// edited")
+    with pytest.raises(InputError, match=r"tank\.ant: has changed .* may still be dosing"):
+        live(*keys)
     with Path("run/journal.jsonl").open("a") as journal:
         journal.write("\0\0\n")
     with pytest.raises(InputError, match="is damaged"):
-        live(*keys)
-    Path("tank.ant").write_text(Path("tank.ant").read_text() + "// edited")
-    with pytest.raises(InputError, match=r"tank\.ant: has changed"):
         live(*keys)
     assert len(tank.given) == 3
 
@@ -317,3 +319,68 @@ def test_mlflow_has_one_run_with_its_charts_however_often_it_is_resumed(tank, mo
     assert run.info.status == "FINISHED"
     charted = client.get_metric_history(run.info.run_id, "live/amplitude")
     assert [point.value for point in charted] == amplitudes()[:4].tolist()
+
+
+def test_a_signal_while_a_bolus_is_written_down_does_not_lose_it(tank, monkeypatch):
+    tank.is_bolus = True
+    write = Journal.write
+
+    def interrupted(journal, event):
+        write(journal, event)
+        if event.get("step") == 2 and event["event"] == "decision":
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Journal, "write", interrupted)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        found = live(*BOLUS)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert [amount for _, amount in tank.given] == [*amplitudes(), 0]
+    assert found["doses_in_doubt"] == 0
+
+
+def test_no_bolus_follows_a_reading_that_took_its_whole_window(tank):
+    tank.is_bolus = True
+    tank.script["read", 3] = lambda: tank.time.sleep(2.7)
+    live(*BOLUS, "horizon_h=7")
+    assert [hour for hour, amount in tank.given if amount] == [0, 1, 5, 6]
+    assert np.flatnonzero(amplitudes()).tolist() == [0, 1, 5, 6]
+    assert np.isnan(amplitudes(name="output_raw")[2:5]).all()
+
+
+def test_a_bolus_that_lands_late_is_logged_when_it_did(tank):
+    def release():
+        tank.released.set()
+        time.sleep(0.1)
+
+    tank.is_bolus = True
+    tank.script = {("apply", 2): tank.released.wait, ("apply", 4): release}
+    keys = ("controller=open_loop", "controller.amplitude=0.1", "safety.factor_max=9")
+    live(*BOLUS, *keys, "study.timeout_s=0.3", "horizon_h=5")
+    assert amplitudes() == pytest.approx([0.1, 0, 0.1, 0.2, 0.1, 0])
+
+
+def test_a_call_that_outlasts_the_run_is_named_and_undone(tank, monkeypatch):
+    monkeypatch.setattr("t4exp.live.loop._LEAVING_S", 0.1)
+    tank.script["apply", 2] = tank.released.wait
+    live("study.timeout_s=0.2", "horizon_h=3")
+    assert "never returned" in caution()
+    tank.released.set()
+    wait_until(lambda: len(tank.given) == 5, 10)
+    assert tank.held == 0
+
+
+def test_a_terminal_that_blocks_holds_up_no_dose(tank, monkeypatch):
+    monkeypatch.setattr("t4exp.output.printer._LAST_WAIT_S", 0)
+    monkeypatch.setattr(
+        "t4exp.output.printer.print", lambda *_, **__: tank.released.wait(), raising=False
+    )
+    live("horizon_h=3")
+    assert [hour for hour, _ in tank.given] == [0, 1, 2, 3]
+
+
+def test_a_culture_that_the_device_does_not_read_is_refused(tank):
+    Path("wells.yaml").write_text("_target_: tests.live.test_loop.Wells")
+    with pytest.raises(InputError, match="reads no B7"):
+        live("device=wells.yaml", "study.cultures=[A1,B7]")

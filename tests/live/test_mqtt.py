@@ -16,7 +16,7 @@ from tests.live.rigs import events_in
 from tests.support import TANK, code_blocks, column, rows_of, run_job, wait_until
 
 PASSWORD = "s3cret-of-the-lab"
-LIVE = ("study=live", *TANK, "study.speedup=7200", "study.timeout_s=0.4")
+LIVE = ("study=live", *TANK, "study.speedup=6000")
 
 
 class Mosquitto:

@@ -14,7 +14,7 @@ import numpy as np
 
 from t4exp.control.base import Context
 from t4exp.control.ensemble import Ensemble, Filter
-from t4exp.settings import Array, Indices, Pair
+from t4exp.settings import Array, Indices, Mask, Pair
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.world.scales import Scales
 from t4exp.world.schedule import Schedule
@@ -25,7 +25,9 @@ _CROWDING = 1.5  # of the points toward the start, where a crest is sharpest
 _SHARES = np.linspace(0, 1, 5)  # of the way to the retreat, that are tried first
 _RINGING_SPANS = 3  # of the delay, after which a plant that rings is past its crest
 _BISECTIONS = 5
+_FELT_SHARE = 0.1  # of the strongest input's effect
 _WRONG_WAY_SHARE = 0.02  # of a step's largest effect
+_RUNAWAY = 1e6  # times the bound's size
 _TOLERATED_SHARE = 1e-3  # of the bound's size
 
 
@@ -41,6 +43,11 @@ class Outlook(NamedTuple):
         return Outlook(self.ensemble.of_members(rows), self.margin_sd[rows], self.shift[rows])
 
 
+class _Path(NamedTuple):
+    times_h: Array
+    levels: Array  # (members, scenarios, times)
+
+
 @dataclass(frozen=True)
 class Guard:
     """Of one bound on one output. `side` is the forbidden one: 1 is above."""
@@ -50,20 +57,16 @@ class Guard:
     output: int
     side: int
     bound: Schedule
+    driven: Mask  # the inputs that the controller moves
+    rest: Array | None = None  # the amplitudes to retreat to, if not the actuator's ends
     slack: float = 0.0  # the share of its size by which the bound may be passed
-
-    @cached_property
-    def retreat(self) -> Array:
-        """The amplitudes that take the output furthest from the bound."""
-        directions = np.array([scales.direction for scales in self._scales_by_input])
-        lowest, highest = self.context.actuator.amplitude_range
-        return np.where(self.side * directions > 0, lowest, highest)
 
     @cached_property
     def is_leading(self) -> bool:
         """Whether it is more input that breaks the bound."""
         return self.side == self.context.channels.of_outputs[self.output].drive
 
+    @np.errstate(all="ignore")  # A scenario may run away.
     def allowed(self, amplitudes: Array, outlook: Outlook, hold_h: float) -> Array:
         """Return the nearest amplitudes (members, inputs) that pass the bound least."""
         excess = self._excess(amplitudes, outlook, hold_h)
@@ -81,6 +84,22 @@ class Guard:
         return [self.context.channels.loop(pair).scales for pair in pairs]
 
     @cached_property
+    def _movable(self) -> Mask:
+        """The inputs that the output feels; of those, the controller's own if there are any."""
+        effects = np.array(
+            [np.ptp(own.response.curves, axis=0).max() for own in self._scales_by_input]
+        )
+        is_felt = effects >= _FELT_SHARE * effects.max()
+        return is_felt & self.driven if (is_felt & self.driven).any() else is_felt
+
+    def _retreat(self, amplitudes: Array) -> Array:
+        """The amplitudes (members, inputs) that take the output furthest from the bound."""
+        directions = np.array([scales.direction for scales in self._scales_by_input])
+        lowest, highest = self.context.actuator.amplitude_range
+        ends = np.where(self.side * directions > 0, lowest, highest)
+        return np.where(self._movable, ends if self.rest is None else self.rest, amplitudes)
+
+    @cached_property
     def _goes_wrong_way_first(self) -> bool:
         steps = [own.direction * own.response.step_response for own in self._scales_by_input]
         return any(step.min() < -_WRONG_WAY_SHARE * step.max() for step in steps)
@@ -88,9 +107,10 @@ class Guard:
     def _nearest(self, proposed: Array, excess: Array, outlook: Outlook, hold_h: float) -> Array:
         """On the line to the retreat: the first of a few that does best, and then by bisection."""
         given = self.context.actuator.given
+        way = self._retreat(proposed) - proposed
         trials = [
             proposed,
-            *(given(proposed + share * (self.retreat - proposed)) for share in _SHARES[1:]),
+            *(given(proposed + share * way) for share in _SHARES[1:]),
         ]
         excesses = np.array([excess, *(self._excess(own, outlook, hold_h) for own in trials[1:])])
         enough = excesses.min(axis=0) + _TOLERATED_SHARE
@@ -107,26 +127,25 @@ class Guard:
 
     def _excess(self, amplitudes: Array, outlook: Outlook, hold_h: float) -> Array:
         """The root of the summed squares by which points pass the bound, in shares of its size."""
-        later, while_held = self._follow(outlook, amplitudes, hold_h)
         spans = 1 if self.context.plant.scales.settles_monotonically else _RINGING_SPANS
         span_h = spans * self.context.channels.delay_span_s / SECONDS_PER_HOUR
-        _, after = self._follow(later, np.broadcast_to(self.retreat, amplitudes.shape), span_h)
-        rows = np.flatnonzero(after > 0)
-        if len(rows) and self._goes_wrong_way_first:
-            _, if_kept = self._follow(later.of_members(rows), amplitudes[rows], span_h)
-            after[rows] = np.minimum(after[rows], if_kept)
-        return np.sqrt(while_held + after)
+        later, held = self._follow(outlook.ensemble, amplitudes, hold_h)
+        _, retreating = self._follow(later, self._retreat(amplitudes), span_h)
+        after = self._squares(retreating, outlook, hold_h)
+        if self._goes_wrong_way_first and after.any():
+            _, staying = self._follow(later, amplitudes, span_h)
+            after = np.minimum(after, self._squares(staying, outlook, hold_h))
+        return np.sqrt(self._squares(held, outlook, hold_h) + after)
 
-    @np.errstate(all="ignore")
-    def _follow(self, outlook: Outlook, amplitudes: Array, hours: float) -> tuple[Outlook, Array]:
-        """The outlook after these hours, and the summed squares of its excess on the way."""
-        context = self.context
-        ensemble = outlook.ensemble
+    def _follow(
+        self, ensemble: Ensemble, amplitudes: Array, hours: float
+    ) -> tuple[Ensemble, _Path]:
+        """The ensemble after these hours, and its way there."""
         members, scenarios, _ = ensemble.state.shape
-        windows = math.ceil(hours / context.actuator.window_h)
+        windows = math.ceil(hours / self.context.actuator.window_h)
         points = min(_POINTS_PER_WINDOW * windows, _MOST_POINTS)
         ahead_h = hours * (np.arange(1, points + 1) / points) ** _CROWDING
-        state, output = context.for_trials.simulator.advance(
+        state, output = self.context.for_trials.simulator.advance(
             cultures=self.forecaster.cultures(ensemble.unknowns, hours / 2).ravel(),
             state=ensemble.state.reshape(members * scenarios, -1),
             amplitude=np.repeat(amplitudes, scenarios, axis=0),
@@ -134,12 +153,28 @@ class Guard:
             times_s=SECONDS_PER_HOUR * ahead_h,
         )
         levels = output[:, self.output].reshape(members, scenarios, -1)
-        bound = self.bound.at(ensemble.time_h + ahead_h)
-        margin = outlook.margin_sd[:, None] * levels.std(axis=1, ddof=1) + outlook.shift[:, None]
-        beyond = self.side * (levels.mean(axis=1) - bound) + margin
-        size = context.channels.of_outputs[self.output].scales.size_of(bound)
-        excess = np.nan_to_num(np.maximum(beyond / size - self.slack, 0.0), nan=1e6, posinf=1e6)
         later = replace(
             ensemble, time_h=ensemble.time_h + hours, state=state.reshape(ensemble.state.shape)
         )
-        return outlook._replace(ensemble=later), np.square(excess).sum(axis=1)
+        return later, _Path(ensemble.time_h + ahead_h, levels)
+
+    def _squares(self, path: _Path, outlook: Outlook, hold_h: float) -> Array:
+        """A margin that is too narrow now gets some time to widen, or each would be a jolt."""
+        now = outlook.ensemble
+        present = _Path(np.array([now.time_h]), now.output[..., self.output, None])
+        beyond, margin = self._beyond(present, outlook)
+        lacking = np.clip(beyond + margin, 0.0, margin)
+        scales = self.context.channels.of_outputs[self.output].scales
+        widening_h = hold_h + scales.mean_delay_s / SECONDS_PER_HOUR
+        forgiven = lacking * np.maximum(1 - (path.times_h - now.time_h) / widening_h, 0.0)
+
+        beyond, margin = self._beyond(path, outlook)
+        shares = (beyond + margin - forgiven) / scales.size_of(self.bound.at(path.times_h))
+        excess = np.nan_to_num(shares - self.slack, nan=_RUNAWAY).clip(0.0, _RUNAWAY)
+        return np.square(excess).sum(axis=1)
+
+    def _beyond(self, path: _Path, outlook: Outlook) -> tuple[Array, Array]:
+        """How far the mean is past the bound, and its margin, each (members, points)."""
+        distance = self.side * (path.levels.mean(axis=1) - self.bound.at(path.times_h))
+        margin = outlook.margin_sd[:, None] * path.levels.std(axis=1, ddof=1)
+        return distance + outlook.shift[:, None], margin

@@ -8,7 +8,8 @@ from t4exp.settings import Array, Mask
 
 _REMEMBERED = 8  # readings
 _STUCK_AFTER_REPEATS = 3
-_LEAST_REVERSALS = 2
+_LEAST_REVERSALS = 3
+_LEAST_STEPS = 2.5  # of the resolution
 _MOST_STEPS = 1000  # of a sensor's resolution in one change, up to which it counts as coarse
 _LEAST_JITTER = 0.1  # of the assumed noise
 
@@ -41,11 +42,6 @@ class History:
         return self._readings[..., -1]
 
     @property
-    def latest_h(self) -> Array:
-        """When that came, or else 0."""
-        return np.nan_to_num(self._times_h[..., -1])
-
-    @property
     def usual_gap_h(self) -> Array:
         """The median gap between the latest readings, or 0 if there is none."""
         gaps_h = np.diff(self._times_h)
@@ -53,17 +49,24 @@ class History:
         return np.nan_to_num(np.take_along_axis(np.sort(gaps_h), middle, axis=-1)[..., 0])
 
     @property
+    def longest_gap_h(self) -> Array:
+        """The longest of those gaps, likewise."""
+        return np.nan_to_num(np.diff(self._times_h)).max(axis=-1)
+
+    @property
     def is_stuck(self) -> Mask:
         """Which sensors have lost their noise. A coarse or a quiet one may well repeat itself."""
         return self._was_noisy & (self.repeats >= _STUCK_AFTER_REPEATS)
 
     def _is_noisy(self, noise_sd: Array) -> Mask:
-        """The readings zigzag, and yet no two are equal, as those of a coarse sensor would be."""
+        """The readings zigzag to the last, by much more than the sensor's resolution may be."""
+        resolution = np.diff(np.sort(self._readings)).min(axis=-1)
+        least = np.maximum(_LEAST_STEPS * resolution, _LEAST_JITTER * noise_sd)
         changes = np.diff(self._readings)
-        turns = changes[..., 1:] * changes[..., :-1]
-        is_reversal = turns < -np.square(_LEAST_JITTER * noise_sd[..., None])
-        are_distinct = ~(np.diff(np.sort(self._readings)) == 0).any(axis=-1)
-        return are_distinct & (is_reversal.sum(axis=-1) >= _LEAST_REVERSALS)
+        is_large = np.abs(changes) >= least[..., None]
+        is_turn = changes[..., 1:] * changes[..., :-1] < 0
+        reversals = (is_turn & is_large[..., 1:] & is_large[..., :-1]).sum(axis=-1)
+        return (resolution > 0) & is_large[..., -1] & (reversals >= _LEAST_REVERSALS)
 
 
 def _shows_no_steps(changes: Array, least: float) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 from t4exp.control.base import Sample
 from t4exp.control.estimator import DOUBTED_SD, Belief
 from t4exp.control.safety.history import History
-from t4exp.control.safety.witness import Miss, Witness
+from t4exp.control.safety.misses import Miss
+from t4exp.control.safety.witness import Witness
 from t4exp.settings import Array, Mask
 
 _FAR_SD = 3.0
@@ -16,7 +17,7 @@ _LEAST_SHARE_IN_REPEATS = 0.03  # of the level, by which the model must have mov
 _TELLING_SHARE = 0.75  # of the level at which a fault has shown
 _TELLING_SD = 4.0
 _CONFIRMING = 2  # far readings in a row, on one side. One alone is an outlier.
-_LASTING = 5  # suspect readings in one spell, which say as much
+_LASTING = 3  # far readings in one spell of suspicion, which say as much
 _AGREEING = 3  # readings in a row that must fit again
 
 
@@ -31,15 +32,20 @@ class Verdict:
     is_suspect: Mask  # too little for an alarm, but enough for care
     departs: Mask
     has_failed: Mask
-    is_distrusted: Mask  # the latest reading
+    is_wrong: Mask  # the latest reading, by itself
     expected: Array  # for that
     since_h: Array  # of the first reading that did not fit
     far_run: Array  # with the sign of their side
-    suspect_count: Array  # in the present spell
+    far_count: Array  # since it has been suspect
     usable_run: Array
     fitting_run: Array
     fault_share: Array  # of the forecast, by which the faulty readings have missed
     fault_size: Array  # the largest level at which they did
+
+    @property
+    def is_distrusted(self) -> Mask:
+        """Whose latest reading counts as missing."""
+        return self.is_wrong | self.has_failed
 
     @classmethod
     def at_start(cls, shape: tuple[int, int]) -> "Verdict":
@@ -69,10 +75,10 @@ class Monitor:
         is_in_doubt = before.is_suspect | before.departs | (self.history.repeats > 0)
         may_have_misled = is_in_doubt & ~before.has_failed
         is_urgent = before.has_failed | (sample.reading == self.history.latest)
-        miss = self.witness.move_on(sample, ~may_have_misled.any(axis=1), is_urgent.any(axis=1))
+        miss = self.witness.move_on(sample, may_have_misled, is_urgent)
         self.history.note(sample.time_h, sample.reading, miss.noise_sd)
         self.verdict = self._judged(miss).where(np.isfinite(sample.reading), before)
-        self.witness.restore((self.verdict.has_failed & ~before.has_failed).any(axis=1))
+        self.witness.restore(self.verdict.has_failed & ~before.has_failed)
 
         is_distrusted = self.verdict.is_distrusted
         shown = replace(sample, reading=np.where(is_distrusted, np.nan, sample.reading))
@@ -85,25 +91,25 @@ class Monitor:
         """The verdict on each sensor, if it has given a reading."""
         last = self.verdict
         is_as_before, could_tell = self._against_fault(miss)
+        lately = self.witness.averaged(miss)
         is_off = miss.is_beyond(DOUBTED_SD)
-        is_suspect = is_off | (last.is_suspect & (miss.is_beyond(_FITTING_SD) | ~could_tell))
+        is_still_off = miss.is_beyond(_FITTING_SD) | lately.is_beyond(_FITTING_SD) | ~could_tell
+        is_suspect = is_off | lately.is_beyond(DOUBTED_SD) | (last.is_suspect & is_still_off)
 
-        # It takes more to raise an alarm than to be careful.
-        lenient = miss.with_sd(np.hypot(miss.sd, self.witness.timing_sd))
         is_frozen = self._is_frozen(miss)
-        is_far = lenient.is_beyond(_FAR_SD) | is_frozen
+        is_far = self.witness.lenient(miss).is_beyond(_FAR_SD) | is_frozen
         is_wrong = (is_far & self._is_too_far(miss)) | is_frozen
         side = np.where(is_far, np.sign(miss.residual), 0)
         far_run = np.where(side * last.far_run > 0, last.far_run + side, side)
         is_confirmed = np.maximum(np.abs(far_run), is_frozen * self.history.repeats) >= _CONFIRMING
-        suspect_count = is_suspect * (last.suspect_count + 1.0 * lenient.is_beyond(DOUBTED_SD))
+        far_count = is_suspect * (last.far_count + np.abs(side))
 
         is_usable = ~is_wrong & ~is_as_before
         usable_run = is_usable * (last.usable_run + 1)
         fitting_run = (is_usable & ~is_suspect & could_tell) * (last.fitting_run + 1)
         has_failed = (is_wrong & is_confirmed) | (last.has_failed & (usable_run < _AGREEING))
         still_departs = last.departs & (fitting_run < _AGREEING)
-        departs = has_failed | is_confirmed | (suspect_count >= _LASTING) | still_departs
+        departs = has_failed | is_confirmed | (far_count >= _LASTING) | still_departs
 
         was_in_doubt = last.is_suspect | last.is_distrusted | last.departs
         is_in_doubt = is_suspect | departs
@@ -113,11 +119,11 @@ class Monitor:
             is_suspect=is_suspect,
             departs=departs,
             has_failed=has_failed,
-            is_distrusted=is_wrong | has_failed,
+            is_wrong=is_wrong,
             expected=miss.expected,
             since_h=np.where(was_in_doubt, last.since_h, self.witness.ensemble.time_h),
             far_run=far_run,
-            suspect_count=suspect_count,
+            far_count=far_count,
             usable_run=usable_run,
             fitting_run=fitting_run,
             fault_share=is_in_doubt * np.where(shows_fault, share, last.fault_share),
@@ -145,5 +151,6 @@ class Monitor:
     def _is_frozen(self, miss: Miss) -> Mask:
         """The same reading again, though the culture has moved, or from a sensor that had noise."""
         has_moved = miss.is_beyond(DOUBTED_SD, _LEAST_SHARE_IN_REPEATS)
-        is_repeat = self.history.repeats > 0
-        return (is_repeat & (has_moved | self.verdict.has_failed)) | self.history.is_stuck
+        repeats = self.history.repeats
+        has_moved = np.where(repeats > 1, has_moved, miss.is_beyond(_FAR_SD))  # Once may be chance.
+        return ((repeats > 0) & (has_moved | self.verdict.is_wrong)) | self.history.is_stuck

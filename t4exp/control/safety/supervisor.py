@@ -1,5 +1,6 @@
 """Stands between any controller and the actuator: it screens the readings, and limits the doses."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,8 @@ _USUAL_MARGIN_SD = float(ndtri(0.95))  # as MPC's, by default
 _MARGIN_IF_FLAGGED_SD = float(ndtri(0.99))
 _TARGET_SLACK = 0.15  # of its size
 _SILENT_AFTER_GAPS = 2.5  # between readings
-_BLIND_GAPS = 3  # The default of safety.blind_max_h is the longest of these three.
+_BLIND_GAPS = 3  # The default of safety.blind_max_h is the longest of these four.
+_BLIND_LONGEST_GAPS = 1.5
 _BLIND_WINDOWS = 12
 _BLIND_DELAY_SPANS = 2
 
@@ -31,7 +33,9 @@ class Supervisor:
     own, where that has one.
     """
 
-    def __init__(self, supervision: Supervision, context: Context, controller: Controller) -> None:
+    def __init__(
+        self, supervision: Supervision, context: Context, controller: Controller, driven: Mask
+    ) -> None:
         safety, estimator = supervision
         belief = getattr(controller, "belief", None)
         if not isinstance(belief, Belief) or belief.context is not context:
@@ -41,17 +45,21 @@ class Supervisor:
         self.state = np.zeros((context.size, len(context.outputs)), int)
         self.is_overruled = np.zeros(context.size, bool)
         self.is_rationed = np.zeros(context.size, bool)
-        self.planned_gap_h = 0.0  # for which a schedule is meant to go unread
+        self.planned_gap_h = 0.0  # of a schedule that goes unread, or of results that come late
+        self.visit_gap_h = 0.0  # between a lab's latest visits, at which a result may be awaited
         self._context = context
+        self._driven = driven
         self._declared_blind_max_h = safety.blind_max_h
         self._trusts_controller = getattr(controller, "keeps_constraints", False)
         self._monitor = Monitor(belief, safety.factor_max)
         self._trusted_h = np.zeros(self.state.shape)  # when the last trusted reading came
+        self._heard_h = np.zeros(self.state.shape)  # and the last of any kind
         self._budgets = Budget.of_inputs(context)
         self._has_arrived = np.zeros((len(self._guards), context.size), bool)  # within each bound
 
     def screened(self, sample: Sample) -> Sample:
         """Take in a sample, and return it without the readings that are not trusted."""
+        self._heard_h[np.isfinite(sample.reading)] = sample.time_h
         sample = self._monitor.screened(sample)
         self.belief.update(sample)
         self._trusted_h[np.isfinite(sample.reading)] = sample.time_h
@@ -59,6 +67,11 @@ class Supervisor:
         for index, budget in self._budgets.items():
             budget.record(sample.time_h, sample.last_amplitude[:, index])
         return sample
+
+    def note_bounds(self, agrees: Mask, time_h: float) -> None:
+        """Hear of readings such as <0.1 that agree with the forecast, and so teach it nothing."""
+        self._heard_h[agrees] = time_h
+        self._trusted_h[agrees & ~self._monitor.verdict.has_failed] = time_h
 
     def allowed(self, proposed: Array, sample: Sample) -> Array:
         """Return the amplitudes (members, inputs) to give in the place of the controller's."""
@@ -94,7 +107,7 @@ class Supervisor:
                 has_failed=bool(monitor.verdict.has_failed[at]),
                 since_h=monitor.verdict.since_h[at],
                 trusted_h=self._trusted_h[at],
-                age_h=self.belief.now.time_h - monitor.history.latest_h[at],
+                age_h=self.belief.now.time_h - self._heard_h[at],
                 blind_max_h=self._blind_max_h[at],
                 reading=monitor.history.latest[at],
                 expected=monitor.verdict.expected[at],
@@ -108,7 +121,7 @@ class Supervisor:
         """Those that less input serves come last, and so have the last word."""
         context = self._context
         guards = [
-            Guard(context, self.belief.filter, loop.pair.output, side, bound)
+            Guard(context, self.belief.filter, loop.pair.output, side, bound, self._driven)
             for loop in context.channels.of_outputs
             for side, bound in context.constraints.of_pair(loop.pair).bounds.items()
         ]
@@ -116,14 +129,18 @@ class Supervisor:
 
     @cached_property
     def _target_guards(self) -> list[Guard]:
+        """These only ever take input away."""
         context = self._context
-        loops = [context.channels.of_outputs[output] for output in context.channels.aimed]
-        return [
-            Guard(
-                context, self.belief.filter, own.pair.output, own.drive, own.schedule, _TARGET_SLACK
-            )
-            for own in loops
-        ]
+        rest = context.actuator.resting_amplitude
+        guards = []
+        for output in context.channels.aimed.tolist():
+            loop = context.channels.of_outputs[output]
+            for side in (1, -1) if loop.actuator.is_two_sided else (loop.drive,):
+                guard = Guard(
+                    context, self.belief.filter, output, side, loop.schedule, self._driven
+                )
+                guards.append(replace(guard, rest=rest, slack=_TARGET_SLACK))
+        return guards
 
     @cached_property
     def _steering_outputs(self) -> Indices:
@@ -149,14 +166,16 @@ class Supervisor:
         context = self._context
         delay_span_h = context.channels.delay_span_s / SECONDS_PER_HOUR
         least_h = max(_BLIND_WINDOWS * context.actuator.window_h, _BLIND_DELAY_SPANS * delay_span_h)
-        return np.maximum(_BLIND_GAPS * self._gap_h, least_h)
+        gap_h = np.maximum(self._gap_h, self.visit_gap_h)
+        longest_h = _BLIND_LONGEST_GAPS * self._monitor.history.longest_gap_h
+        return np.maximum(_BLIND_GAPS * gap_h, longest_h).clip(min=least_h)
 
     def _state_at(self, time_h: float) -> Array:
         monitor = self._monitor
         conditions = {
             State.BLIND: time_h - self._trusted_h > self._blind_max_h + ROUNDING_H,
             State.FAILED: monitor.verdict.has_failed,
-            State.SILENT: time_h - monitor.history.latest_h > _SILENT_AFTER_GAPS * self._gap_h,
+            State.SILENT: time_h - self._heard_h > _SILENT_AFTER_GAPS * self._gap_h,
             State.DEPARTS: monitor.verdict.departs,
             State.OUTLIER: monitor.verdict.is_distrusted,
         }
@@ -202,6 +221,5 @@ class Supervisor:
         """Readings that are not believed may yet be true. They can only ever lower a dose."""
         monitor = self._monitor
         residual = (monitor.history.latest - monitor.verdict.expected)[:, guard.output]
-        counts = guard.is_leading & monitor.verdict.has_failed[:, guard.output]
-        counts &= monitor.history.repeats[:, guard.output] == 0
+        counts = guard.is_leading & monitor.verdict.is_distrusted[:, guard.output]
         return np.where(counts, np.maximum(guard.side * residual, 0.0), 0.0)

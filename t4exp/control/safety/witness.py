@@ -5,88 +5,94 @@ simulated with no readings. It is the prior at first. Once the inputs have had t
 their effect, and if the readings still fit it, the filter's ensemble takes its place.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from t4exp.control.base import Sample
 from t4exp.control.ensemble import Ensemble
 from t4exp.control.estimator import Belief
+from t4exp.control.safety.misses import LEAST_SHARE, Miss, miss_of
+from t4exp.control.safety.onset import Onset
 from t4exp.settings import Array, Mask
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 
-_LEAST_SHARE = 0.1  # of the level; no model is better than that
-_SUDDEN_SD = 3.5  # against the filter's forecast
-_SKEW_RANGE = (0.4, 2.5)
 _DELAY_SD = 0.1  # of the delay, beyond what is assumed
+_NARROWER = 0.9
+_WIDENING = 1.3  # of a forecast that was picked for having missed
+_MOST_AVERAGED = 4
+_CLIPPED_SD = 4.0
 _GROWTH = 1.15  # of the level, which has the witness tested anew
 
 
-class Miss(NamedTuple):
-    """How readings lie to an ensemble's forecast. Each has the shape (members, outputs)."""
-
-    expected: Array
-    residual: Array
-    sd: Array
-    noise_sd: Array
-    size: Array  # of the forecast, which shares are of
-    size_of_reading: Array
-
-    def is_beyond(self, limit_sd: float, share: float = _LEAST_SHARE) -> Mask:
-        """Return which readings miss by so many standard deviations, and by this share."""
-        return np.abs(self.residual) > np.maximum(limit_sd * self.sd, share * self.size)
-
-    def with_sd(self, sd: Array) -> "Miss":
-        """Return the same against another standard deviation."""
-        return self._replace(sd=sd)
-
-
 class Witness:
-    """It stands at the time of the latest result's sample, as the belief's filter does.
-
-    `timing_sd` is that of the level, if a culture is a little early or late. Models are worst in a
-    steep rise.
-    """
+    """It stands at the time of the latest result's sample, as the belief's filter does."""
 
     def __init__(self, belief: Belief) -> None:
         context = belief.context
         shape = (context.size, len(context.outputs))
         self._belief = belief
         self._forecaster = belief.filter.for_trials()
-        self._loops = context.channels.of_outputs
-        delays_s = np.array([loop.scales.mean_delay_s for loop in self._loops])
+        delays_s = np.array([loop.scales.mean_delay_s for loop in context.channels.of_outputs])
         self._delay_sd_h = _DELAY_SD * delays_s / SECONDS_PER_HOUR
         self._testing_h = context.channels.delay_span_s / SECONDS_PER_HOUR
+        self._onset = Onset(belief, self._forecaster, self._testing_h)
         self.ensemble = belief.now.copy()
-        self.timing_sd = np.zeros(shape)
+        self._timing_sd = np.zeros(shape)
         self._renewed_h = np.zeros(context.size)
         self._has_learnt = np.zeros(context.size, bool)  # the filter, from readings since then
+        self._is_from_onset = np.zeros(context.size, bool)
+        self._count = np.zeros(shape, int)  # of the readings in the mean residual
+        self._mean_residual = np.zeros(shape)
         self._tested_size = np.zeros(shape)  # the largest level so far
         self._tested_since_h = np.zeros(context.size)
 
-    def move_on(self, sample: Sample, may_renew: Mask, is_urgent: Mask) -> Miss:
+    def move_on(self, sample: Sample, may_have_misled: Mask, is_urgent: Mask) -> Miss:
         """Return how the readings lie to it.
 
-        Members that `may_renew` take the filter's forecast first, if their witness has been tested
-        for long enough, if it `is_urgent`, or if a fault seems to begin with this reading.
+        A member first takes the forecast from where a fault seems to have begun, which is narrower.
+        Or it takes the present one, if its witness has been tested or that `is_urgent`. It takes
+        neither where a sensor `may_have_misled` the filter.
         """
         forecast = self._belief.move_on(sample)
         self._simulate()
-        own = self._miss_of(self.ensemble, sample)
-        is_due = self._is_tested(own) | is_urgent | self._is_sudden(own, forecast, sample)
+        own = miss_of(self.ensemble, sample, self._belief)
+        is_untouched = np.asarray(~may_have_misled.any(axis=1))
+        is_due = self._is_tested(own) | is_urgent.any(axis=1)
         has_run_away = ~np.isfinite(own.expected).all(axis=1)
-        rows = np.flatnonzero((may_renew & is_due) | has_run_away)
-        if not len(rows):
-            return own
-        self.ensemble = self.ensemble.with_members(rows, forecast.of_members(rows))
-        self._renewed_h[rows] = forecast.time_h
-        self._tested_since_h[rows] = forecast.time_h
-        self._has_learnt[rows] = False
-        return self._miss_of(self.ensemble, sample)
+        now_h = np.full(len(is_due), forecast.time_h)
+        since_onset, is_found = self._onset.move_on(forecast, sample)
+        is_due &= self._onset.since_h == now_h  # Not while a fault may be beginning.
+        self._renew((is_untouched & is_due) | has_run_away, forecast, now_h)
 
-    def restore(self, members: Mask) -> None:
-        """Take back what the filter has learnt from these members since their witness was new."""
-        rows = np.flatnonzero(members & self._has_learnt)
+        has_followed = np.abs(own.residual) - np.abs(since_onset.residual) > LEAST_SHARE * own.size
+        is_narrower = since_onset.sd < _NARROWER * own.sd
+        begins = is_untouched & (is_found & is_narrower & ~has_followed).any(axis=1)
+        self._renew(begins, self._onset.ensemble, self._onset.since_h)
+        self._is_from_onset |= begins
+        miss = miss_of(self.ensemble, sample, self._belief)
+        is_read = np.isfinite(miss.residual)
+        self._count = np.minimum(self._count + is_read, _MOST_AVERAGED)
+        # An outlier must not stay in the mean for long.
+        residual = miss.residual.clip(-_CLIPPED_SD * miss.sd, _CLIPPED_SD * miss.sd)
+        step = (residual - self._mean_residual) / self._count
+        self._mean_residual = np.where(is_read, self._mean_residual + step, self._mean_residual)
+        return miss
+
+    def averaged(self, miss: Miss) -> Miss:
+        """Return the miss of the latest few readings together, which has less of their noise."""
+        variance = miss.sd**2 - miss.noise_sd**2 * (1 - 1 / self._count)
+        return miss._replace(residual=self._mean_residual, sd=np.sqrt(variance))
+
+    def lenient(self, miss: Miss) -> Miss:
+        """Return a miss with the doubt that the model deserves before an alarm is raised.
+
+        Models are worst in a steep rise, where a culture may be a little early or late.
+        """
+        widening = np.where(self._is_from_onset, _WIDENING, 1.0)[:, None]
+        return miss.with_sd(np.hypot(widening * miss.sd, self._timing_sd))
+
+    def restore(self, has_failed: Mask) -> None:
+        """Take back what the filter has learnt since the witness was new, where a sensor fails."""
+        rows = np.flatnonzero(has_failed.any(axis=1) & self._has_learnt)
         if len(rows):
             self._belief.forget(rows, self.ensemble.of_members(rows), self._renewed_h[rows])
 
@@ -94,7 +100,8 @@ class Witness:
         """Take in the sample that the filter is given."""
         self._has_learnt |= np.isfinite(shown.reading).any(axis=1)
         if shown.medium_changed:
-            self.ensemble.state[:] = self._belief.context.simulator.emptied(self.ensemble.state)
+            for own in (self.ensemble, self._onset.ensemble):
+                own.state[:] = self._belief.context.simulator.emptied(own.state)
 
     def now(self) -> Ensemble:
         """Return it at the latest sample, which a late result lags behind."""
@@ -103,12 +110,22 @@ class Witness:
             ensemble = self._forecaster.predicted(ensemble, later)
         return ensemble
 
+    def _renew(self, members: Mask, ensemble: Ensemble, since_h: Array) -> None:
+        rows = np.flatnonzero(members)
+        if len(rows):
+            self.ensemble = self.ensemble.with_members(rows, ensemble.of_members(rows))
+            self._renewed_h[rows] = since_h[rows]
+            self._tested_since_h[rows] = ensemble.time_h
+            self._is_from_onset[rows] = False
+            self._count[rows] = 0
+            self._has_learnt[rows] = since_h[rows] < ensemble.time_h
+
     def _simulate(self) -> None:
         for until in self._belief.passed:
             before = self._forecaster.drifted(self.ensemble, until)
             self.ensemble = self._forecaster.predicted(before, until)
             change = (self.ensemble.output - before.output).mean(axis=1)
-            self.timing_sd = np.abs(change) * np.minimum(self._delay_sd_h / until.elapsed_h, 1.0)
+            self._timing_sd = np.abs(change) * np.minimum(self._delay_sd_h / until.elapsed_h, 1.0)
 
     def _is_tested(self, own: Miss) -> Mask:
         """A sensor that is off by a factor shows only once the level has grown."""
@@ -117,26 +134,3 @@ class Witness:
         self._tested_size = np.where(has_grown, own.size, self._tested_size)
         self._tested_since_h[has_grown.any(axis=1)] = time_h
         return time_h - self._tested_since_h > self._testing_h + ROUNDING_H
-
-    def _is_sudden(self, own: Miss, forecast: Ensemble, sample: Sample) -> Mask:
-        """The filter's narrower forecast shows a fault best, unless it has followed it already."""
-        miss = self._miss_of(forecast, sample)
-        has_followed = np.abs(own.residual) - np.abs(miss.residual) > _LEAST_SHARE * own.size
-        return np.asarray((miss.is_beyond(_SUDDEN_SD) & ~has_followed).any(axis=1))
-
-    def _miss_of(self, ensemble: Ensemble, sample: Sample) -> Miss:
-        of_scenarios = self._forecaster.expected(ensemble)
-        expected = of_scenarios.mean(axis=1)
-        level = ensemble.output.mean(axis=1)
-        noise_sd = self._forecaster.noise_sd(level) / np.sqrt(sample.replicates)
-        residual = sample.reading - expected
-        size = self._size_of(level)
-        size_of_reading = self._size_of(level + residual)
-        # Cultures differ by factors, so their spread is less below the forecast than above it.
-        skew = np.nan_to_num(size_of_reading / size, nan=1.0).clip(*_SKEW_RANGE)
-        sd = np.sqrt(skew * of_scenarios.var(axis=1, ddof=1) + noise_sd**2)
-        return Miss(expected, residual, sd, noise_sd, size, size_of_reading)
-
-    def _size_of(self, levels: Array) -> Array:
-        by_output = zip(self._loops, levels.T, strict=True)
-        return np.column_stack([loop.scales.size_of(own) for loop, own in by_output])

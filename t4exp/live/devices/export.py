@@ -14,6 +14,7 @@ from t4exp.lab.entries import Needs
 from t4exp.lab.log import LabLog
 from t4exp.lab.logs import Logs
 from t4exp.lab.reader import read_logs
+from t4exp.lab.wells import culture_named
 from t4exp.live.devices.base import NotSentError, Setup
 from t4exp.live.values import Form
 
@@ -77,7 +78,9 @@ class Export:
             if not is_stale and (before is None or newest.time_h != before.time_h):
                 values[reading.cultures.index(culture), output] = newest.value
         self._given |= reading.newest
-        return Form(list(filter(None, reading.cultures)), self._outputs).nested(values)
+        declared = [str(name) for name in self._setup.cultures]
+        names = [culture_named(name, declared) or name for name in reading.cultures if name]
+        return Form(names, self._outputs).nested(values)
 
     def _content(self) -> bytes:
         start, end, seam = self._skipped

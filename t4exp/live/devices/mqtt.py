@@ -1,11 +1,14 @@
 """device=mqtt: readings and doses as messages, through a broker."""
 
+import hashlib
 import json
 import os
+import tempfile
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import product
+from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -15,6 +18,7 @@ from t4exp.errors import InputError, T4expError, import_extra
 from t4exp.live.clock import steady_s
 from t4exp.live.devices.base import Device, NotSentError, Setup, ShippedDevice
 from t4exp.live.devices.broker import Broker, Login
+from t4exp.live.journal import exclusive
 from t4exp.live.values import Form, Name
 from t4exp.settings import Count, unquoted
 
@@ -62,13 +66,18 @@ class Mqtt(ShippedDevice):
         password = os.environ.get(self.password_variable)
         login = Login(str(self.host), self.port, self.tls, self.username, password)
         inbox = _Inbox(self._addresses("reading", setup.cultures, setup.plant.outputs), setup)
-        with Broker(login, list(inbox.topics), inbox.take) as broker:
+        dosed = self._addresses("dose", setup.cultures, setup.plant.inputs)
+        with self._alone(dosed), Broker(login, list(inbox.topics), inbox.take) as broker:
             problem = broker.first_contact()
             if problem and not setup.is_resumed:
                 raise T4expError(f"device.host={self.host}: {problem}")
-            yield _Messages(
-                inbox, broker, self._addresses("dose", setup.cultures, setup.plant.inputs), setup
-            )
+            yield _Messages(inbox, broker, dosed, setup)
+
+    def _alone(self, dosed: list[_Address]) -> AbstractContextManager[None]:
+        """Keeps this user's other runs on this computer from the same doses."""
+        key = repr((Path.home(), self.host, self.port, sorted(dosed)))
+        path = Path(tempfile.gettempdir(), f"t4exp-{hashlib.sha256(key.encode()).hexdigest()[:16]}")
+        return exclusive(path, "device.dose_topic: another live run sends its doses there")
 
     def _addresses(
         self, kind: str, cultures: Sequence[Name], channels: Sequence[str]

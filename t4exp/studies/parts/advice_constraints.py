@@ -48,17 +48,17 @@ def rationing_caution(advice: Mapping[str, Advice]) -> str:
 
 
 def overruling_caution(advice: Mapping[str, Advice]) -> str:
-    """Return the sentence that must come first if a bound has changed advice that is trusted."""
+    """Return the sentence that must come first if a bound has changed the advice."""
     names = [
         name
         for name, own in advice.items()
-        if own.is_overruled and not (own.doubt or own.is_rationed)
+        if own.is_overruled and not (own.is_blind or own.is_rationed)
     ]
     if not names:
         return ""
     return (
         f"The supervisor has changed the controller's amplitude{for_whom(names, advice)},"
-        " which might have broken a constraint."
+        " which might have broken a constraint or run past the target."
     )
 
 

@@ -6,7 +6,7 @@ import json
 from t4exp.config.files import is_yaml
 from t4exp.config.overrides import Config, flatten, with_texts, without
 from t4exp.errors import InputError
-from t4exp.live.journal import Event
+from t4exp.live.journal import Journal
 from t4exp.output.files import hide_passwords
 from t4exp.studies.base import Job
 from t4exp.wording import shortened
@@ -27,20 +27,21 @@ def identity_of(job: Job) -> Config:
     return dict(json.loads(json.dumps({"settings": settings, "files": files}, default=str)))
 
 
-def require_unchanged(job: Job, start: Event) -> None:
-    """Refuse a job that is not the one of this first event."""
+def require_unchanged(job: Job, journal: Journal) -> None:
+    """Refuse a job that is not the one that began this journal."""
+    start = journal.start()
+    assert start
+    remedy = _REMEDY if journal.is_left_safe else f"{_REMEDY}. The device may still be dosing"
     now = identity_of(job)
     before = start["settings"]
     for key in now["settings"] | before:
         if now["settings"].get(key) != before.get(key):
             new, old = (_shown(settings.get(key)) for settings in (now["settings"], before))
-            raise InputError(
-                f"{key}={new}: the live run in this folder began with {old}; {_REMEDY}"
-            )
+            raise InputError(f"{key}={new}: the live run in this folder began with {old}; {remedy}")
     for name, digest in now["files"].items():
         if start["files"].get(name) != digest:
             raise InputError(
-                f"{name}: has changed since the live run in this folder began; {_REMEDY}"
+                f"{name}: has changed since the live run in this folder began; {remedy}"
             )
 
 

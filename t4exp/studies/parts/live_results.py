@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from t4exp.analysis.breaches import breach_caution
+from t4exp.config.overrides import last_part_of
 from t4exp.control.safety.findings import State
 from t4exp.live.history import History
 from t4exp.live.plate import Plate
@@ -55,7 +57,14 @@ def live_outcome(
         truth = file_columns(simulated.plant, {"output_true": traces.output}, 0)
         outcome.files["trajectory.csv"] = {"time_h": traces.times_h} | truth
 
-    metrics = _metrics(plate, history, traces, has_truth=simulated is not None)
+    metrics = _metrics(plate, history, traces)
+    cautions = (
+        *_device_cautions(plate, history),
+        *_loop_cautions(plate, history, traces, metrics, has_truth=simulated is not None),
+    )
+    outcome.caution = " ".join(filter(None, cautions))
+    if not simulated:
+        metrics = {key: own for key, own in metrics.items() if "true_" not in last_part_of(key)}
     counts = {
         "samples_missed": len(history.missed_h),
         "device_faults": len(history.faults),
@@ -67,7 +76,6 @@ def live_outcome(
     shown = {key: metrics[key] for key in _SHOWN if key in metrics}
     outcome.headlines = {key: float(values.mean()) for key, values in shown.items()} | counts
     outcome.blocks = list(_blocks(plate, history, shown, has_truth=simulated is not None))
-    outcome.caution = " ".join(filter(None, _cautions(plate, traces, history, metrics)))
 
     panels = _panels(plate, traces, has_truth=simulated is not None)
     outcome.figures["run.png"] = Figure(title, panels, columns_for(panels))
@@ -102,7 +110,7 @@ def _traces(plate: Plate, history: History, simulated: Experiment | None) -> Tra
     return Traces(history.times_h, samples, times_h, output, deliveries)
 
 
-def _metrics(plate: Plate, history: History, traces: Traces, has_truth: bool) -> Columns:
+def _metrics(plate: Plate, history: History, traces: Traces) -> Columns:
     """There are none until a whole window has been scored."""
     if history.times_h[-1] < plate.experiment.metrics.from_h + plate.experiment.window_h:
         return {}
@@ -113,8 +121,7 @@ def _metrics(plate: Plate, history: History, traces: Traces, has_truth: bool) ->
     metrics: Columns = {}
     for (_, rows), part in zip(plate.groups, parts, strict=True):
         for key, values in part.items():
-            if has_truth or "true_" not in key.rpartition(".")[2]:
-                metrics.setdefault(key, np.full(len(plate.members), np.nan))[rows] = values
+            metrics.setdefault(key, np.full(len(plate.members), np.nan))[rows] = values
     return metrics
 
 
@@ -163,21 +170,37 @@ def _blocks(plate: Plate, history: History, shown: Columns, has_truth: bool) -> 
         yield table if len(rows) <= _MOST_SHOWN_CULTURES else Detail(table)
     if not has_truth:
         yield "The true output is not known, so constraints are judged on its estimate."
-    yield "log.csv has the readings and what the device gave, for study=calibrate."
+    use = ", for study=calibrate" if plate.experiment.plant.is_one_loop else ""
+    yield f"log.csv has the readings and what the device gave{use}."
     yield "This is a research tool for cell cultures, not for patients."
 
 
-def _cautions(plate: Plate, traces: Traces, history: History, metrics: Columns) -> Iterator[str]:
+def _loop_cautions(
+    plate: Plate, history: History, traces: Traces, metrics: Columns, has_truth: bool
+) -> Iterator[str]:
     names = [str(name) for name in plate.cultures]
-    yield supervision_caution(traces, names)
-    for key, text in (
-        ("constraint_broken", "A constraint was broken"),
-        ("loop_failed", "The run ends far from the target"),
-    ):
-        rows = np.flatnonzero(metrics.get(key, []))
-        if len(rows):
-            which = first_few_and_count([names[row] for row in rows], _MOST_NAMED) if names else ""
-            yield f"{text} for {which}." if which else f"{text}."
+    # What the supervisor would have done at a sample that was missed has not happened.
+    states = np.where(np.isin(history.times_h, history.missed_h), 0, traces.samples["sensor_state"])
+    yield supervision_caution(history.times_h, states, names)
+    if not metrics:
+        return
+    breach = breach_caution(plate.experiment, metrics)
+    yield breach if has_truth else breach.replace("true ", "estimated ")
+    rows = np.flatnonzero(metrics["loop_failed"])
+    if len(rows):
+        which = first_few_and_count([names[row] for row in rows], _MOST_NAMED) if names else ""
+        yield f"The run ends far from the target{f' for {which}' if which else ''}."
+
+
+def _device_cautions(plate: Plate, history: History) -> Iterator[str]:
+    yield from (f"{text[0].upper()}{text[1:]}." for text in history.notices)
+    if history.missed_h:
+        meanwhile = "got no bolus" if plate.experiment.actuator.gives_amounts else "was not steered"
+        hours = f"from hour {history.missed_h[0]:.4g} to {history.missed_h[-1]:.4g}"
+        yield (
+            f"The loop was stopped or too slow for {counted(len(history.missed_h), 'sample')}"
+            f" {hours}, so the device {meanwhile}."
+        )
     in_doubt_h = [f"{fault['time_h']:.4g}" for fault in history.faults if fault["is_in_doubt"]]
     if in_doubt_h:
         counted_as = (
@@ -192,11 +215,6 @@ def _cautions(plate: Plate, traces: Traces, history: History, metrics: Columns) 
         yield (
             f"The journal has {counted(len(history.faults), 'fault')} of the device,"
             f" the first at hour {first['time_h']:.4g}: {first['error']}."
-        )
-    if history.missed_h:
-        yield (
-            f"The loop was stopped or too slow for {counted(len(history.missed_h), 'sample')},"
-            f" the first at hour {history.missed_h[0]:.4g}."
         )
 
 

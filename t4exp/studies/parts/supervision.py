@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from t4exp.control.safety.findings import State
-from t4exp.settings import Columns
-from t4exp.simulation.trace import Traces
+from t4exp.settings import Array
+from t4exp.simulation.population import Population
 from t4exp.wording import first_few_and_count
 
 _MOST_NAMED = 12
@@ -18,18 +18,19 @@ _DEEDS = {
 }
 
 
-def supervision_caution(traces: Traces, names: Sequence[str] = ()) -> str:
-    """Return the sentence that must come first if a sensor was flagged. It tells of the worst."""
-    if "sensor_state" not in traces.samples:
-        return ""
-    states = traces.samples["sensor_state"].max(axis=1)
+def supervision_caution(times_h: Array, of_sensors: Array, names: Sequence[str] = ()) -> str:
+    """Return the sentence that must come first if a sensor was flagged. It tells of the worst.
+
+    `of_sensors` holds the states, with the shape (cultures, outputs, samples).
+    """
+    states = of_sensors.max(axis=1)
     flagged = np.flatnonzero(states.max(axis=1) >= State.DEPARTS)
     if not len(flagged):
         return ""
     worst = int(states.max(axis=1).argmax())
     own = states[worst]
     firsts = sorted((int((own == state).argmax()), state) for state in _DEEDS if state in own)
-    deeds = [f"from hour {traces.sample_times_h[at]:.4g} {_DEEDS[state]}" for at, state in firsts]
+    deeds = [f"from hour {times_h[at]:.4g} {_DEEDS[state]}" for at, state in firsts]
     if own[-1] == State.TRUSTED:
         deeds.append("in the end the readings were trusted again")
     which = f" for {names[worst]}" if names else ""
@@ -40,11 +41,14 @@ def supervision_caution(traces: Traces, names: Sequence[str] = ()) -> str:
     return f"The supervisor stepped in{which}: {'; '.join(deeds)}.{also}"
 
 
-def flagged_caution(metrics: Columns) -> str:
-    """Return the same for a population, from its members' metrics."""
-    is_flagged = metrics.get("sensor_flagged", np.zeros(1))
+def run_caution(population: Population) -> str:
+    """Return the same for a simulated run, or how many of a population's members were flagged."""
+    is_flagged = population.metrics.get("sensor_flagged", np.zeros(1))
     if not is_flagged.any():
         return ""
-    return (
-        f"The supervisor flagged the sensor in {is_flagged.sum():,} of {len(is_flagged):,} members."
-    )
+    if len(is_flagged) > 1:
+        return (
+            f"The supervisor flagged {is_flagged.sum():,} of {len(is_flagged):,} members' sensors."
+        )
+    traces = population.kept
+    return supervision_caution(traces.sample_times_h, traces.samples["sensor_state"])
