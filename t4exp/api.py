@@ -18,6 +18,7 @@ from t4exp.config.compose import compose
 from t4exp.config.files import GROUPS
 from t4exp.config.overrides import by_override, literal
 from t4exp.control.base import Controller
+from t4exp.control.safety.findings import OVERRULED
 from t4exp.errors import InputError, T4expError, import_extra, missing_extra
 from t4exp.inputs import noting_inputs
 from t4exp.lab.stepper import Stepper, require_advisable
@@ -154,6 +155,8 @@ class Advisor:
         """
         amplitude = self._stepper.step(reading, time_h, applied, next_visit_h)
         warning = self._stepper.doubt(0)
+        if not warning and self._stepper.supervisor.is_overruled[0]:
+            warning = f"the supervisor has changed the controller's amplitude, {OVERRULED}"
         if warning:
             warnings.warn(warning, stacklevel=2)
         return amplitude

@@ -123,7 +123,7 @@ def simulate_job(job: Job) -> tuple[Tables, Outcome]:
     outcome.caution = " ".join(filter(None, cautions))
     unscored = unscored_breach(experiment, population.metrics)
     notes = (pairing_text(experiment), unscored, scoring_text(experiment))
-    outcome.blocks += filter(None, notes)
+    outcome.blocks += filter(None, (supervision.overruling_note(population), *notes))
     return tables, outcome
 
 

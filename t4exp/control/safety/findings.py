@@ -4,6 +4,8 @@ import math
 from enum import IntEnum
 from typing import NamedTuple
 
+OVERRULED = "which might have broken a constraint or run past the target"
+
 
 class State(IntEnum):
     """The numbers of the column `sensor_state`. From DEPARTS on, a sensor is flagged."""

@@ -10,7 +10,7 @@ from t4exp.control.base import Sample
 from t4exp.control.ensemble import Ensemble, Filter
 from t4exp.control.estimator import Belief
 from t4exp.control.safety.misses import Miss, miss_of
-from t4exp.settings import Mask
+from t4exp.settings import Array, Mask
 
 _ALLOWANCE_SD = 1.5
 _THRESHOLD_SD = 2.0  # So one reading must miss by 3.5, or each of two by 2.5.
@@ -27,8 +27,11 @@ class Onset:
         self.since_h = np.zeros(belief.context.size)
         self._sums = np.zeros((2, belief.context.size, len(belief.context.outputs)))  # up, down
 
-    def move_on(self, forecast: Ensemble, sample: Sample) -> tuple[Miss, Mask]:
-        """Return how the readings lie to the ensemble, and for which sensors a fault seems on."""
+    def move_on(self, forecast: Ensemble, sample: Sample, model_sd: Array) -> tuple[Miss, Mask]:
+        """Return how the readings lie to the ensemble, and for which sensors a fault seems on.
+
+        `model_sd` is how far the model may be off beyond the ensemble's spread.
+        """
         self._sums[:, forecast.time_h - self.since_h > self._within_h] = 0.0
         is_running = self._sums.any(axis=(0, 2))
         rows = np.flatnonzero(is_running)
@@ -42,7 +45,7 @@ class Onset:
         self.since_h = np.where(is_running, self.since_h, forecast.time_h)
 
         miss = miss_of(self.ensemble, sample, self._belief)
-        normalised = miss.residual / miss.sd
+        normalised = miss.residual / np.hypot(miss.sd, model_sd)
         sums = np.maximum(self._sums + np.array([normalised, -normalised]) - _ALLOWANCE_SD, 0.0)
         self._sums = np.where(np.isfinite(normalised), sums, self._sums)
         is_found = (sums > _THRESHOLD_SD).any(axis=0) & miss.is_beyond(_ALLOWANCE_SD)

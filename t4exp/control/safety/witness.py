@@ -59,7 +59,7 @@ class Witness:
         is_due = self._is_tested(own) | is_urgent.any(axis=1)
         has_run_away = ~np.isfinite(own.expected).all(axis=1)
         now_h = np.full(len(is_due), forecast.time_h)
-        since_onset, is_found = self._onset.move_on(forecast, sample)
+        since_onset, is_found = self._onset.move_on(forecast, sample, self._timing_sd)
         is_due &= self._onset.since_h == now_h  # Not while a fault may be beginning.
         self._renew((is_untouched & is_due) | has_run_away, forecast, now_h)
 

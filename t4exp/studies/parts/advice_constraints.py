@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from t4exp.control.bounds import AWAITS_RECOVERY
+from t4exp.control.safety.findings import OVERRULED
 from t4exp.lab.advice import Advice
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.metrics import is_over_budget
@@ -58,7 +59,7 @@ def overruling_caution(advice: Mapping[str, Advice]) -> str:
         return ""
     return (
         f"The supervisor has changed the controller's amplitude{for_whom(names, advice)},"
-        " which might have broken a constraint or run past the target."
+        f" {OVERRULED}."
     )
 
 

@@ -52,3 +52,14 @@ def run_caution(population: Population) -> str:
         )
     traces = population.kept
     return supervision_caution(traces.sample_times_h, traces.samples["sensor_state"])
+
+
+def overruling_note(population: Population) -> str:
+    """Return a sentence on how long the supervisor changed the amplitudes, or else ""."""
+    hours = population.metrics.get("time_overruled_h", np.zeros(1))
+    if not hours.any():
+        return ""
+    on_average = ", on average" if len(hours) > 1 else ""
+    return (
+        f"The supervisor changed the controller's amplitude for {hours.mean():.3g} h{on_average}."
+    )
