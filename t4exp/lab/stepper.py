@@ -100,7 +100,7 @@ class Stepper:
         reason = findings[0] if findings else self.residuals[row].misfit()
         if reason is None:
             return None
-        return f"{reason}. {_REMEDY}" if not self.readings_fit(row) else str(reason)
+        return str(reason) if self.readings_fit(row) else f"{reason}. {_REMEDY}"
 
     def readings_fit(self, row: int) -> bool:
         """Return whether a culture's latest readings fit the model."""
@@ -236,10 +236,8 @@ class Stepper:
             self.visits.append(visit)
 
         *earlier, last = samples
-        latest_h = [visit.time_h for visit in self.visits if not visit.is_scheduled][
-            -_LATEST_VISITS:
-        ]
-        self.supervisor.visit_gap_h = np.diff(latest_h).max(initial=0.0)
+        visited_h = [visit.time_h for visit in self.visits if not visit.is_scheduled]
+        self.supervisor.visit_gap_h = np.diff(visited_h[-_LATEST_VISITS:]).max(initial=0.0)
         with counting_cultures(len(self._members)) as cultures:
             for index, sample in enumerate(earlier):
                 self._sample(sample, len(earlier) - index, hold_h=0.0)
@@ -306,12 +304,8 @@ class Stepper:
         self.amplitudes = row["amplitude"][:, 0]
         is_rationed = row.get("is_rationed", np.zeros(count)).ravel() > 0
         self.is_rationed = is_rationed | self.supervisor.is_rationed
-        estimates = belief.one_loop_columns()
-        self.estimates.append(
-            {"time_h": np.full(count, visit.time_h)}
-            | estimates
-            | {"sensor_state": row["sensor_state"][:, 0]}
-        )
+        estimates = belief.one_loop_columns() | {"sensor_state": row["sensor_state"][:, 0]}
+        self.estimates.append({"time_h": np.full(count, visit.time_h)} | estimates)
         for index in np.flatnonzero(np.isfinite(sample.reading[:, 0])):
             residuals = self.residuals[index]
             residuals.note(visit.time_h, estimates["surprise"][index], belief.filter.used[index, 0])

@@ -1,7 +1,6 @@
 """A live run as arrays, from its journal."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -25,19 +24,25 @@ class History:
     faults: list[Event]  # the readings with an error, and the failures
     notices: list[str]
 
+    @property
+    def in_doubt_h(self) -> list[float]:
+        """The hours of the doses that the device may or may not have taken."""
+        return [fault["time_h"] for fault in self.faults if fault["is_in_doubt"]]
+
 
 def history_of(journal: Journal, plate: Plate) -> History | None:
     """Return it, or None if no sample has been decided."""
+    horizon_h = plate.experiment.horizon_h
     delivered = plate.nothing_delivered()
     readings: dict[int, Array] = {}
     rows = []
+    missed_h = []
     faults = []
     notices = []
-    unsent = set()
-    end_h = 0.0
+    last_h = 0.0
     for event in journal.events():
         delivered.note(event)
-        end_h = max(end_h, event.get("time_h", 0.0))
+        last_h = max(last_h, event.get("time_h", 0.0))
         if event.get("error"):
             faults.append({key: event.get(key) for key in ("time_h", "error", "is_in_doubt")})
         if event["event"] == "reading":
@@ -45,11 +50,9 @@ def history_of(journal: Journal, plate: Plate) -> History | None:
         elif event["event"] == "notice":
             notices.append(event["text"])
         elif event["event"] == "decision":
-            if (
-                event["amplitude"] is None
-                and event["time_h"] < plate.experiment.horizon_h - ROUNDING_H
-            ):
-                unsent.add(event["step"])
+            is_unsent = event["amplitude"] is None and event["time_h"] < horizon_h - ROUNDING_H
+            if is_unsent or event["step"] not in readings:
+                missed_h.append(event["time_h"])
             row = {name: plate.readings.array(event[name]) for name in OF_OUTPUTS}
             rows.append(row | {"is_overruled": np.array(event["is_overruled"])})
     if not rows:
@@ -57,28 +60,15 @@ def history_of(journal: Journal, plate: Plate) -> History | None:
 
     delivered.assume_the_worst()
     times_h = plate.times_h[: len(rows)]
-    end_h = min(end_h, plate.experiment.horizon_h)
+    end_h = min(last_h, horizon_h, times_h[-1] + plate.experiment.window_h)
+    just_after_h = np.nextafter(times_h[-1], np.inf)  # A last window may have no length.
     unread = np.full(plate.readings.shape, np.nan)
     changes = []
-    last_end_h = max(
-        min(end_h, times_h[-1] + plate.experiment.window_h), np.nextafter(times_h[-1], np.inf)
-    )
-    for step, (_, until_h) in enumerate(pairwise([*times_h.tolist(), last_end_h])):
+    for step, until_h in enumerate([*times_h[1:].tolist(), max(end_h, just_after_h)]):
         of_window = delivered.taken(until_h)
         changes += of_window
         rows[step]["amplitude"] = delivered.over(of_window, until_h)
         # As in a plain run, a late result stands at the sample that it is of.
         rows[step]["output_raw"] = readings.get(step + plate.delay_windows, unread)
-    return History(
-        times_h=times_h,
-        end_h=min(end_h, last_end_h),
-        samples={name: np.stack([row[name] for row in rows], axis=-1) for name in rows[0]},
-        changes=changes,
-        missed_h=[
-            hour
-            for step, hour in enumerate(times_h.tolist())
-            if step in unsent or step not in readings
-        ],
-        faults=faults,
-        notices=list(dict.fromkeys(notices)),
-    )
+    samples = {name: np.stack([row[name] for row in rows], axis=-1) for name in rows[0]}
+    return History(times_h, end_h, samples, changes, missed_h, faults, list(dict.fromkeys(notices)))

@@ -41,6 +41,7 @@ from t4exp.units import MINUTES_PER_HOUR
 from t4exp.wording import first_few
 from t4exp.world.constraints import BOUND_NAMES
 
+_NOT_SAFE = "THE DEVICE MAY NOT HAVE TAKEN THE SAFE AMPLITUDE: switch it off by hand."
 _MOST_NAMED = 12
 _TIMEOUT_WINDOWS = 0.4
 _TIMEOUT_RANGE_S = (0.05, 60.0)
@@ -89,6 +90,8 @@ class Live(Study):
                 require_unchanged(job, journal)
             journal.mend()
             stop = None if journal.last_kind() == "end" else self._drive(job, journal, start)
+            if stop and job.number is not None:  # A sweep must not take this job as finished.
+                raise stop
             return self._outcome(job, journal, stop)
 
     def _drive(self, job: Job, journal: Journal, start: Event | None) -> BaseException | None:
@@ -143,32 +146,25 @@ class Live(Study):
             simulated = job.experiment if is_simulated(job) else None
             outcome = live_outcome(outcome.title, plate, history, simulated)
         outcome.record_id = start["id"]
-        cautions = []
+        cautions = [_stop_caution(job, stop), outcome.caution]
         if not journal.is_left_safe:
-            cautions.append(
-                "THE DEVICE MAY NOT HAVE TAKEN THE SAFE AMPLITUDE: switch it off by hand."
-            )
+            cautions.insert(0, _NOT_SAFE)
+        outcome.caution = " ".join(filter(None, cautions))
+        if isinstance(stop, KeyboardInterrupt) and journal.is_left_safe:
+            outcome.exit_status = SIGNAL_STATUS + (stop.args[0] if stop.args else signal.SIGINT)
+        elif stop or not journal.is_left_safe:
             outcome.exit_status = 1
-        if stop:
-            is_interrupted = isinstance(stop, KeyboardInterrupt)
-            cause = one_line(stop) if isinstance(stop, T4expError) else described(stop)
-            cautions.append("Interrupted." if is_interrupted else f"Stopped by an error: {cause}.")
-            cautions.append(f"To resume, repeat the command with hydra.run.dir={job.folder}.")
-            number = stop.args[0] if is_interrupted and stop.args else signal.SIGINT
-            outcome.exit_status = SIGNAL_STATUS + number if is_interrupted else 1
-        outcome.caution = " ".join(filter(None, (*cautions, outcome.caution)))
         return outcome
 
     def _refuse_what_has_no_effect(self, job: Job) -> None:
         options = job.options
         protocol = job.experiment.protocol
-        log_keys = options.log.given
+        is_log_unread = options.log.given and not isinstance(shipped_device(job), Files)
         refusals = {
             "data: the readings come from the device, as with device=files": options.data,
             "log.doses: the doses come from the journal": options.log.doses,
             "log.targets: give each culture's target in study.cultures": options.log.targets,
-            "log: only device=files reads a log": log_keys
-            and not isinstance(shipped_device(job), Files),
+            "log: only device=files reads a log": is_log_unread,
             "protocol.blank_every_h: a device gives no blanks": protocol.blank_every_h,
             "save_states=true: the states are not kept": options.save_states,
             "population: the cultures are the device's, or those of study.cultures": (
@@ -206,7 +202,9 @@ class Live(Study):
             if own.experiment.plant.outputs != job.experiment.plant.outputs:
                 raise InputError(f"study.cultures: {target} must name the outputs of setpoint")
             groups.append(Group(own.supervised, np.array(rows)))
-        members = job.members[0] + np.arange(count) * is_simulated(job)
+        members = np.full(count, job.members[0])
+        if is_simulated(job):
+            members += np.arange(count)
         watchdog_h = self.watchdog_min and self.watchdog_min / MINUTES_PER_HOUR
         return Plate(cultures, members, groups, watchdog_h)
 
@@ -232,6 +230,16 @@ def _journal(job: Job) -> Journal:
     if job.folder is None:
         raise InputError("study=live: needs the command, whose hydra.run.dir holds its journal")
     return Journal(job.folder)
+
+
+def _stop_caution(job: Job, stop: BaseException | None) -> str:
+    if stop is None:
+        return ""
+    to_resume = f"To resume, repeat the command with hydra.run.dir={job.folder}."
+    if isinstance(stop, KeyboardInterrupt):
+        return f"Interrupted. {to_resume}"
+    cause = one_line(stop) if isinstance(stop, T4expError) else described(stop)
+    return f"Stopped by an error: {cause}. {to_resume}"
 
 
 def _require_read(declared: list[Name], named: list[Name]) -> None:

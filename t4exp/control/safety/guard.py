@@ -22,7 +22,7 @@ from t4exp.world.schedule import Schedule
 _POINTS_PER_WINDOW = 24  # enough to catch the crest of the ripple
 _MOST_POINTS = 96
 _CROWDING = 1.5  # of the points toward the start, where a crest is sharpest
-_SHARES = np.linspace(0, 1, 5)  # of the way to the retreat, that are tried first
+_SHARES = (0.25, 0.5, 0.75, 1.0)  # of the way to the retreat, that are tried first
 _RINGING_SPANS = 3  # of the delay, after which a plant that rings is past its crest
 _BISECTIONS = 5
 _FELT_SHARE = 0.1  # of the strongest input's effect
@@ -73,9 +73,8 @@ class Guard:
         rows = np.flatnonzero(excess > _TOLERATED_SHARE)
         allowed = amplitudes.copy()
         if len(rows):
-            allowed[rows] = self._nearest(
-                amplitudes[rows], excess[rows], outlook.of_members(rows), hold_h
-            )
+            own = outlook.of_members(rows)
+            allowed[rows] = self._nearest(amplitudes[rows], excess[rows], own, hold_h)
         return allowed
 
     @cached_property
@@ -86,9 +85,8 @@ class Guard:
     @cached_property
     def _movable(self) -> Mask:
         """The inputs that the output feels; of those, the controller's own if there are any."""
-        effects = np.array(
-            [np.ptp(own.response.curves, axis=0).max() for own in self._scales_by_input]
-        )
+        all_curves = [scales.response.curves for scales in self._scales_by_input]
+        effects = np.array([np.ptp(curves, axis=0).max() for curves in all_curves])
         is_felt = effects >= _FELT_SHARE * effects.max()
         return is_felt & self.driven if (is_felt & self.driven).any() else is_felt
 
@@ -108,16 +106,13 @@ class Guard:
         """On the line to the retreat: the first of a few that does best, and then by bisection."""
         given = self.context.actuator.given
         way = self._retreat(proposed) - proposed
-        trials = [
-            proposed,
-            *(given(proposed + share * way) for share in _SHARES[1:]),
-        ]
+        trials = np.array([proposed, *(given(proposed + share * way) for share in _SHARES)])
         excesses = np.array([excess, *(self._excess(own, outlook, hold_h) for own in trials[1:])])
         enough = excesses.min(axis=0) + _TOLERATED_SHARE
         first = (excesses <= enough).argmax(axis=0)
         members = np.arange(len(proposed))
-        refused = np.array(trials)[np.maximum(first - 1, 0), members]
-        allowed = np.array(trials)[first, members]
+        refused = trials[np.maximum(first - 1, 0), members]
+        allowed = trials[first, members]
         for _ in range(_BISECTIONS):
             middle = given((refused + allowed) / 2)
             passes = (self._excess(middle, outlook, hold_h) <= enough)[:, None]

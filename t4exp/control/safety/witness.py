@@ -16,9 +16,9 @@ from t4exp.settings import Array, Mask
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 
 _DELAY_SD = 0.1  # of the delay, beyond what is assumed
-_NARROWER = 0.9
+_NARROWER = 0.9  # times its own spread, which a forecast must have to be worth taking
 _WIDENING = 1.3  # of a forecast that was picked for having missed
-_MOST_AVERAGED = 4
+_MOST_AVERAGED = 4  # readings
 _CLIPPED_SD = 4.0
 _GROWTH = 1.15  # of the level, which has the witness tested anew
 
@@ -46,35 +46,16 @@ class Witness:
         self._tested_since_h = np.zeros(context.size)
 
     def move_on(self, sample: Sample, may_have_misled: Mask, is_urgent: Mask) -> Miss:
-        """Return how the readings lie to it.
+        """Return how the readings lie to it, after any renewal.
 
-        A member first takes the forecast from where a fault seems to have begun, which is narrower.
-        Or it takes the present one, if its witness has been tested or that `is_urgent`. It takes
-        neither where a sensor `may_have_misled` the filter.
+        None takes place where a sensor `may_have_misled` the filter.
         """
         forecast = self._belief.move_on(sample)
         self._simulate()
-        own = miss_of(self.ensemble, sample, self._belief)
-        is_untouched = np.asarray(~may_have_misled.any(axis=1))
-        is_due = self._is_tested(own) | is_urgent.any(axis=1)
-        has_run_away = ~np.isfinite(own.expected).all(axis=1)
-        now_h = np.full(len(is_due), forecast.time_h)
-        since_onset, is_found = self._onset.move_on(forecast, sample, self._timing_sd)
-        is_due &= self._onset.since_h == now_h  # Not while a fault may be beginning.
-        self._renew((is_untouched & is_due) | has_run_away, forecast, now_h)
-
-        has_followed = np.abs(own.residual) - np.abs(since_onset.residual) > LEAST_SHARE * own.size
-        is_narrower = since_onset.sd < _NARROWER * own.sd
-        begins = is_untouched & (is_found & is_narrower & ~has_followed).any(axis=1)
-        self._renew(begins, self._onset.ensemble, self._onset.since_h)
-        self._is_from_onset |= begins
+        may_renew = np.asarray(~may_have_misled.any(axis=1))
+        self._renew_where_due(forecast, sample, may_renew, is_urgent)
         miss = miss_of(self.ensemble, sample, self._belief)
-        is_read = np.isfinite(miss.residual)
-        self._count = np.minimum(self._count + is_read, _MOST_AVERAGED)
-        # An outlier must not stay in the mean for long.
-        residual = miss.residual.clip(-_CLIPPED_SD * miss.sd, _CLIPPED_SD * miss.sd)
-        step = (residual - self._mean_residual) / self._count
-        self._mean_residual = np.where(is_read, self._mean_residual + step, self._mean_residual)
+        self._add_to_mean(miss)
         return miss
 
     def averaged(self, miss: Miss) -> Miss:
@@ -109,6 +90,32 @@ class Witness:
         for later in self._belief.since_result:
             ensemble = self._forecaster.predicted(ensemble, later)
         return ensemble
+
+    def _renew_where_due(
+        self, forecast: Ensemble, sample: Sample, may_renew: Mask, is_urgent: Mask
+    ) -> None:
+        """From the filter's present forecast, or from the one where a fault seems to begin."""
+        own = miss_of(self.ensemble, sample, self._belief)
+        since_onset, is_found = self._onset.move_on(forecast, sample, self._timing_sd)
+        now_h = np.full(len(may_renew), forecast.time_h)
+        is_calm = self._onset.since_h == now_h
+        is_due = is_calm & (self._is_tested(own) | is_urgent.any(axis=1))
+        has_run_away = ~np.isfinite(own.expected).all(axis=1)
+        self._renew((may_renew & is_due) | has_run_away, forecast, now_h)
+
+        has_followed = np.abs(own.residual) - np.abs(since_onset.residual) > LEAST_SHARE * own.size
+        is_narrower = since_onset.sd < _NARROWER * own.sd
+        begins = may_renew & (is_found & is_narrower & ~has_followed).any(axis=1)
+        self._renew(begins, self._onset.ensemble, self._onset.since_h)
+        self._is_from_onset |= begins
+
+    def _add_to_mean(self, miss: Miss) -> None:
+        """An outlier is clipped, so that it does not stay in the mean for long."""
+        is_read = np.isfinite(miss.residual)
+        self._count = np.minimum(self._count + is_read, _MOST_AVERAGED)
+        residual = miss.residual.clip(-_CLIPPED_SD * miss.sd, _CLIPPED_SD * miss.sd)
+        step = (residual - self._mean_residual) / self._count
+        self._mean_residual = np.where(is_read, self._mean_residual + step, self._mean_residual)
 
     def _renew(self, members: Mask, ensemble: Ensemble, since_h: Array) -> None:
         rows = np.flatnonzero(members)

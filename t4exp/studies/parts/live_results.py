@@ -7,24 +7,16 @@ import numpy as np
 
 from t4exp.analysis.breaches import breach_caution
 from t4exp.config.overrides import last_part_of
-from t4exp.control.safety.findings import State
 from t4exp.live.history import History
 from t4exp.live.plate import Plate
 from t4exp.output.outcome import (
-    GREY,
-    RED,
     Block,
     Detail,
     Figure,
-    Line,
-    LineStyle,
-    Mark,
     Outcome,
-    Panel,
     Table,
-    colour,
 )
-from t4exp.settings import Columns, Pair
+from t4exp.settings import Array, Columns, Pair
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import Bench
 from t4exp.simulation.metrics import measure
@@ -32,7 +24,8 @@ from t4exp.simulation.population import join
 from t4exp.simulation.result import file_columns, samples_of
 from t4exp.simulation.trace import Traces
 from t4exp.studies.parts.labels import Labels
-from t4exp.studies.parts.panels import columns_for, inputs_of, outputs_of, target_marks
+from t4exp.studies.parts.live_figure import live_panels
+from t4exp.studies.parts.panels import columns_for
 from t4exp.studies.parts.supervision import supervision_caution
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.wording import counted, first_few_and_count
@@ -40,7 +33,6 @@ from t4exp.world.dose import Delivery
 
 _MOST_NAMED = 12
 _MOST_SHOWN_CULTURES = 24  # in the terminal
-_MOST_DOTTED_CULTURES = 8
 _SHOWN = ("iae", "true_iae", "raw_iae", "dose", "time_flagged_h")
 
 
@@ -48,6 +40,7 @@ def live_outcome(
     title: str, plate: Plate, history: History, simulated: Experiment | None
 ) -> Outcome:
     """Return it. Only cultures that are `simulated` have a true output."""
+    has_truth = simulated is not None
     traces = _traces(plate, history, simulated)
     experiments = {int(row): own for own, rows in plate.groups for row in rows}
     of_cultures = [samples_of(experiments[row], traces, row) for row in sorted(experiments)]
@@ -60,7 +53,7 @@ def live_outcome(
     metrics = _metrics(plate, history, traces)
     cautions = (
         *_device_cautions(plate, history),
-        *_loop_cautions(plate, history, traces, metrics, has_truth=simulated is not None),
+        *_loop_cautions(plate, history, traces, metrics, has_truth),
     )
     outcome.caution = " ".join(filter(None, cautions))
     if not simulated:
@@ -68,16 +61,16 @@ def live_outcome(
     counts = {
         "samples_missed": len(history.missed_h),
         "device_faults": len(history.faults),
-        "doses_in_doubt": sum(bool(fault["is_in_doubt"]) for fault in history.faults),
+        "doses_in_doubt": len(history.in_doubt_h),
     }
     for row, prefix in enumerate([f"{name}." for name in plate.cultures] or [""]):
         outcome.metrics |= {prefix + key: values[row].item() for key, values in metrics.items()}
     outcome.metrics |= counts
     shown = {key: metrics[key] for key in _SHOWN if key in metrics}
     outcome.headlines = {key: float(values.mean()) for key, values in shown.items()} | counts
-    outcome.blocks = list(_blocks(plate, history, shown, has_truth=simulated is not None))
+    outcome.blocks = list(_blocks(plate, history, shown, has_truth))
 
-    panels = _panels(plate, traces, has_truth=simulated is not None)
+    panels = live_panels(plate, traces, history.in_doubt_h, has_truth)
     outcome.figures["run.png"] = Figure(title, panels, columns_for(panels))
     outcome.thumbnail = panels[0]
     return outcome
@@ -87,9 +80,8 @@ def _traces(plate: Plate, history: History, simulated: Experiment | None) -> Tra
     """The estimate stands in for the truth of real cultures."""
     samples = dict(history.samples)
     times_h = np.union1d(history.times_h, [history.end_h])
-    output = samples["output_estimate"][
-        ..., np.minimum(np.arange(len(times_h)), len(history.times_h) - 1)
-    ]
+    latest = np.searchsorted(history.times_h, times_h, side="right") - 1
+    output = samples["output_estimate"][..., latest]
     gain_error = np.zeros(plate.amplitudes.shape)
     if simulated and history.end_h > simulated.window_h / 2:
         bench = Bench(replace(simulated, horizon_h=history.end_h), plate.members)
@@ -131,9 +123,8 @@ def _stacked(plate: Plate, tables: list[Columns]) -> Columns:
     names = dict.fromkeys(name for table in tables for name in table)
     missing = np.full(len(tables[0]["time_h"]), np.nan)  # One culture may lack another's target.
     cultures = np.repeat(np.array(plate.cultures, str), len(missing))
-    return {"culture": cultures} | join(
-        [{name: table.get(name, missing) for name in names} for table in tables]
-    )
+    filled = [{name: table.get(name, missing) for name in names} for table in tables]
+    return {"culture": cultures} | join(filled)
 
 
 def _log(plate: Plate, history: History) -> Columns:
@@ -146,7 +137,7 @@ def _log(plate: Plate, history: History) -> Columns:
         amplitudes[..., np.searchsorted(times_h, change.time_h)] = change.amplitude
     readings[..., np.searchsorted(times_h, history.times_h)] = history.samples["output_raw"]
 
-    def named(kind: str, channels: tuple[str, ...], values: np.ndarray) -> Columns:
+    def named(kind: str, channels: tuple[str, ...], values: Array) -> Columns:
         names = [f"{kind}_{name}" for name in channels] if len(channels) > 1 else [kind]
         return dict(zip(names, values, strict=True))
 
@@ -188,8 +179,9 @@ def _loop_cautions(
     yield breach if has_truth else breach.replace("true ", "estimated ")
     rows = np.flatnonzero(metrics["loop_failed"])
     if len(rows):
-        which = first_few_and_count([names[row] for row in rows], _MOST_NAMED) if names else ""
-        yield f"The run ends far from the target{f' for {which}' if which else ''}."
+        failed = [names[row] for row in rows if names]
+        which = f" for {first_few_and_count(failed, _MOST_NAMED)}" if failed else ""
+        yield f"The run ends far from the target{which}."
 
 
 def _device_cautions(plate: Plate, history: History) -> Iterator[str]:
@@ -201,7 +193,7 @@ def _device_cautions(plate: Plate, history: History) -> Iterator[str]:
             f"The loop was stopped or too slow for {counted(len(history.missed_h), 'sample')}"
             f" {hours}, so the device {meanwhile}."
         )
-    in_doubt_h = [f"{fault['time_h']:.4g}" for fault in history.faults if fault["is_in_doubt"]]
+    in_doubt_h = [f"{hour:.4g}" for hour in history.in_doubt_h]
     if in_doubt_h:
         counted_as = (
             "as given" if plate.experiment.actuator.gives_amounts else "if it was the stronger"
@@ -216,52 +208,3 @@ def _device_cautions(plate: Plate, history: History) -> Iterator[str]:
             f"The journal has {counted(len(history.faults), 'fault')} of the device,"
             f" the first at hour {first['time_h']:.4g}: {first['error']}."
         )
-
-
-def _panels(plate: Plate, traces: Traces, has_truth: bool) -> list[Panel]:
-    times_h = traces.sample_times_h
-    rows = range(len(plate.members))
-    panels = []
-    for place, own in enumerate(outputs_of(plate.experiment)):
-        aims = [outputs_of(group.experiment)[place] for group in plate.groups]
-        marks = [mark for aim in aims for mark in target_marks(aim, traces.times_h[-1])]
-        marks += _output_marks(plate, traces, own.pair, rows, has_truth)
-        panels.append(Panel(own.plant.label, Labels.of(own).output, marks))
-    style: LineStyle = "dots" if plate.experiment.actuator.gives_amounts else "steps"
-    for own in inputs_of(plate.experiment):
-        given = traces.of_pair(own.pair).samples["amplitude"]
-        lines = [Line(times_h, given[row], "", colour(row), style) for row in rows]
-        title = own.plant.inputs[0] if plate.experiment.plant.inputs[1:] else "Amplitude"
-        panels.append(Panel(title, Labels.of(own).amplitude, lines))
-    return panels
-
-
-def _output_marks(
-    plate: Plate, traces: Traces, pair: Pair, rows: range, has_truth: bool
-) -> list[Mark]:
-    trace = traces.of_pair(pair)
-    times_h = trace.sample_times_h
-    raw = trace.samples["output_raw"]
-    is_few = len(rows) <= _MOST_DOTTED_CULTURES
-    marks: list[Mark] = []
-    for row, name in enumerate(plate.cultures or ["True" if has_truth else "Estimate"]):
-        marks.append(
-            Line(trace.times_h, trace.output[row], str(name) if is_few else "", colour(row))
-        )
-        if is_few:
-            marks.append(
-                Line(
-                    times_h,
-                    raw[row],
-                    "" if plate.cultures else "Reading",
-                    colour(row) if plate.cultures else GREY,
-                    "dots",
-                )
-            )
-    is_left_out = np.isin(
-        trace.samples["sensor_state"], [State.OUTLIER, State.FAILED, State.BLIND]
-    ) & np.isfinite(raw)
-    if is_left_out.any():
-        left_out_h = np.broadcast_to(times_h, raw.shape)[is_left_out]
-        marks.append(Line(left_out_h, raw[is_left_out], "Not trusted", RED, "ringed"))
-    return marks
