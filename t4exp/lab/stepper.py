@@ -129,9 +129,13 @@ class Stepper:
         if not is_late_result:
             visits = self._under_schedule(visit) if applied is None and self.visits else [visit]
             self._require_boluses([*self.visits, *visits], next_visit_h)
+            if visit.readings:
+                self.supervisor.planned_gap_h = 0.0
             self._go_through(visits, next_visit_h)
         elif applied is None:
-            self._replay(self._with_late(visit), next_visit_h, lag_h=now_h - time_h)
+            visits = self._with_late(visit)
+            newest_h = max((own.time_h for own in visits if own.readings), default=now_h)
+            self._replay(visits, next_visit_h, lag_h=now_h - newest_h)
         else:
             raise InputError(
                 f"applied={applied!r}: cannot go with a late result, that of hour {time_h:g}"
@@ -197,7 +201,7 @@ class Stepper:
     ) -> None:
         """Start afresh, and go through these. What was advised before the last is history.
 
-        A sensor whose latest result came `lag_h` late is not silent for taking as long again.
+        A sensor whose newest result came `lag_h` late is not silent for taking as long again.
         """
         self._require_boluses(visits, next_visit_h)  # first, so that a refusal loses nothing
         self._driver = self.experiment.driver(self._members)

@@ -1,5 +1,6 @@
 """What the device has given, by the journal's events."""
 
+from bisect import insort
 from collections import deque
 from typing import NamedTuple
 
@@ -93,11 +94,13 @@ class Delivered:
         return first + np.average(amplitudes - first, axis=0, weights=hours)
 
     def _add(self, change: Change) -> None:
+        if self._gives_amounts:
+            insort(self._changes, change, key=lambda own: own.time_h)
+            return
         self._watch_until(change.time_h)
         self.latest = change._replace(time_h=max(change.time_h, self.latest.time_h))
         self._changes.append(self.latest)
-        if not self._gives_amounts:
-            self._falls_back_h = change.time_h + self._watchdog_h
+        self._falls_back_h = change.time_h + self._watchdog_h
 
     def _watch_until(self, time_h: float) -> None:
         if self._falls_back_h < time_h:

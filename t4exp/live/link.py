@@ -6,10 +6,12 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from t4exp.errors import one_line
+from t4exp.errors import T4expError, one_line
 from t4exp.live.caller import Caller
 from t4exp.live.devices.base import Device, NotSentError
 from t4exp.live.journal import Event
+
+_OPENING_S = 120.0
 
 
 class Link:
@@ -20,7 +22,10 @@ class Link:
         self._caller = Caller()
         self._awaited: tuple[Future, Event] | None = None
         self._overdue: dict[Future, Event] = {}
-        self._device: Device = self._caller.begin("open", open_device).result()
+        opening = self._caller.begin("open", open_device)
+        if wait([opening], _OPENING_S).not_done:
+            raise T4expError(f"device: has not opened within {_OPENING_S:g} s")
+        self._device: Device = opening.result()
 
     def read(self, timeout_s: float | None) -> tuple[Any, str]:
         """Return the device's answer, or else None and what went wrong."""

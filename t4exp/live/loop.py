@@ -80,7 +80,7 @@ class Loop:
         raise_first(signals)
         standing = self._state.standing
         if standing and self._windows_since(standing["time_h"]) < 1:
-            self._resend(standing)
+            self._resend(standing, math.inf)
 
     def _sample(self) -> None:
         """One that has been missed is still gone through, so that the model keeps up."""
@@ -125,7 +125,7 @@ class Loop:
     def _record_reading(self, answer: object, error: str) -> None:
         form = self._plate.readings
         named = cultures_in(answer, form.channels)
-        if named and not form.cultures:
+        if named and not (form.cultures or self._state.has_read):
             raise InputError(
                 "study.cultures=null: the run began with one culture, but the device now reads"
                 f" {first_few(named, 3)}; name its cultures, and start in a new folder"
@@ -173,13 +173,13 @@ class Loop:
         else:
             self._record(event="ack", time_h=self._clock.now_h)
 
-    def _resend(self, decision: Event) -> None:
+    def _resend(self, decision: Event, within_s: float) -> None:
         """To set an amplitude again does no harm, but a bolus is never repeated."""
         now_h = self._clock.now_h
         self._retry_h = math.inf
         if not self._is_bolus and now_h < self._horizon_h:
             order = {"event": "resend", "time_h": now_h, "amplitude": decision["amplitude"]}
-            self._order(order, self._link.timeout_s)
+            self._order(order, self._link.timeout_s and min(self._link.timeout_s, within_s))
 
     def _wait_until(self, time_h: float) -> None:
         """Meanwhile, an amplitude is sent again if the device has refused it, or has undone it."""
@@ -192,7 +192,8 @@ class Loop:
             if standing:
                 is_undone = any(order["amplitude"] != standing["amplitude"] for order in late)
                 if is_undone or self._clock.now_h >= self._retry_h:
-                    self._resend(standing)
+                    self._resend(standing, left_s)
+                    continue
             retry_s = self._clock.seconds_until(self._retry_h)
             time.sleep(max(min(left_s, retry_s, _LONGEST_SLEEP_S), 0.0))
         self._clock.arrive(float(time_h))

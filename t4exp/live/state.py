@@ -32,6 +32,7 @@ class State:
         self.emulator = emulator
         self.step = 0
         self.reading: Array | None = None
+        self.has_read = False  # any number at all
         self.standing: Event | None = None  # the latest decision that was sent
         self.stamp: Stamp | None = None  # the latest
         self.delivered = plate.nothing_delivered()
@@ -43,6 +44,7 @@ class State:
         self.stamp = event.get("clock", self.stamp)
         if event["event"] == "reading":
             self.reading = self.plate.readings.array(event["reading"])
+            self.has_read |= bool(np.isfinite(self.reading).any())
         elif event["event"] == "decision":
             self.step = event["step"] + 1
             self.reading = None

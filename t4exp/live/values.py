@@ -62,7 +62,8 @@ def cultures_in(answer: object, outputs: Sequence[str]) -> list[Name]:
         return []
     has_dictionaries = any(isinstance(own, Mapping) for own in answer.values())
     is_by_output = len(outputs) > 1 or outputs[0] in answer
-    if is_by_output and not has_dictionaries:
+    has_readings = any(own is None or isinstance(own, Real) for own in answer.values())
+    if not has_dictionaries and (is_by_output or not has_readings):
         return []
     return [name if type(name) is int else str(name) for name in answer]
 

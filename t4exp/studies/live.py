@@ -89,7 +89,12 @@ class Live(Study):
             if start:
                 require_unchanged(job, journal)
             journal.mend()
-            stop = None if journal.last_kind() == "end" else self._drive(job, journal, start)
+            try:
+                stop = None if journal.last_kind() == "end" else self._drive(job, journal, start)
+            except T4expError as error:
+                if start and not journal.is_left_safe:
+                    raise T4expError(f"{error}. {_NOT_SAFE}") from error
+                raise
             if stop and job.number is not None:  # A sweep must not take this job as finished.
                 raise stop
             return self._outcome(job, journal, stop)
@@ -97,8 +102,11 @@ class Live(Study):
     def _drive(self, job: Job, journal: Journal, start: Event | None) -> BaseException | None:
         """Run the loop, and return what has stopped it before the horizon."""
         cultures = start["cultures"] if start else self._declared_cultures(job)
-        state, signals = self._state(job, journal, cultures, is_resumed=start is not None)
         with ExitStack() as stack:
+            # A device that may be dosing can be left safe only once the loop has begun.
+            holding = stack.enter_context(ExitStack())
+            signals = holding.enter_context(signals_held()) if start else []
+            state = self._state(job, journal, cultures, is_resumed=start is not None)
             printer = stack.enter_context(Printer())
             setup = self._setup(job, cultures, start is not None, printer.warn)
             link = stack.enter_context(linked(job, setup, state.emulator))
@@ -118,23 +126,20 @@ class Live(Study):
             feed = Feed(tracking_of(job.config), _record_of(job, state.plate, start), printer.warn)
             view = View(state.plate, printer.say, stack.enter_context(feed))
             try:
+                holding.close()
                 Loop(journal, state, link, clock, view).run(first_answer, signals)
             except (Exception, KeyboardInterrupt) as stop:
                 return stop
         return None
 
-    def _state(
-        self, job: Job, journal: Journal, cultures: list[Name], is_resumed: bool
-    ) -> tuple[State, list[int]]:
-        """Also the signals that came meanwhile: a device that is dosing must be left safe first."""
+    def _state(self, job: Job, journal: Journal, cultures: list[Name], is_resumed: bool) -> State:
         plate = self._plate(job, cultures)
         state = State(plate, Emulator(job.experiment, plate) if is_simulated(job) else None)
         if is_resumed:
-            with signals_held() as signals:
-                return state.caught_up(journal), signals
+            return state.caught_up(journal)
         forget_checkpoint(journal)
         State(plate, None).decide(0)  # Compiling and the like must not hold up the first sample.
-        return state, []
+        return state
 
     def _outcome(self, job: Job, journal: Journal, stop: BaseException | None) -> Outcome:
         start = journal.start()

@@ -300,3 +300,28 @@ def test_a_ceiling_is_kept_with_levels_and_a_floor_is_kept_with_no_jolt():
     assert 15 < found.metrics["true_peak"] < 19
     floored = supervised("constraints.floor=17", "population=6", controller="fixed_pid")
     assert floored.members["true_peak"].max() < 24
+
+
+def test_a_sensor_that_gives_0_below_its_limit_is_sound():
+    noise = np.random.default_rng(0).normal(0, 0.3, 50)
+
+    def reading_of(hour, level):
+        return level + noise[hour] if level + noise[hour] > 1 else 0.0
+
+    advisor = Advisor(*TANK, "setpoint=[[0,20],[15,0],[40,20]]")
+    assert stepped(advisor, reading_of, 50)[1] == pytest.approx(20, abs=1)
+
+
+@pytest.mark.parametrize("spikes", [{3: 60}, {3: 60, 4: 61}], ids=str)
+def test_readings_below_the_limit_end_an_outlier_and_a_failure(spikes):
+    rows = [(hour, 0, spikes.get(hour, "<1")) for hour in range(25)]
+    assert advised(rows, "constraints.ceiling=25")["next_amplitude"] == 1
+
+
+def test_an_old_result_that_is_handed_in_does_not_lengthen_the_blind_time():
+    advisor = Advisor(*TANK, "controller=open_loop", "controller.amplitude=0.5")
+    levels = 20 * (1 - np.exp(-np.arange(12) / 2))
+    for hour, level in enumerate(levels):
+        advisor.step(None if hour == 2 else level)
+    advisor.step(levels[2], time_h=2)
+    assert [advisor.step(None) for _ in range(16)][-1] == 0

@@ -1,4 +1,5 @@
 import signal
+import threading
 import time
 from pathlib import Path
 
@@ -384,3 +385,28 @@ def test_a_culture_that_the_device_does_not_read_is_refused(tank):
     Path("wells.yaml").write_text("_target_: tests.live.test_loop.Wells")
     with pytest.raises(InputError, match="reads no B7"):
         live("device=wells.yaml", "study.cultures=[A1,B7]")
+
+
+def interrupting_tank():
+    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    return Tank.one
+
+
+def test_ctrl_c_while_a_run_resumes_leaves_the_device_safe(tank, monkeypatch):
+    live("horizon_h=3")
+    cut_after("ack", 2)
+    tank.held = 0.5
+    monkeypatch.setattr("tests.live.rigs.the_tank", interrupting_tank)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        live("horizon_h=3")
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert tank.held == 0
+    assert "Interrupted" in caution()
+
+
+def test_an_odd_answer_costs_one_sample(tank):
+    read = tank.read
+    tank.read = lambda: {"error": 5} if tank.hour == 3 else read()
+    assert live()["device_faults"] == 1

@@ -11,6 +11,7 @@ _STUCK_AFTER_REPEATS = 3
 _LEAST_REVERSALS = 3
 _LEAST_STEPS = 2.5  # of the resolution
 _MOST_STEPS = 1000  # of a sensor's resolution in one change, up to which it counts as coarse
+_ROUNDED_DIGITS = 7
 _LEAST_JITTER = 0.1  # of the assumed noise
 
 
@@ -33,8 +34,8 @@ class History:
             values[is_read, -1] = latest
         self._was_noisy = np.where(self.repeats > 0, self._was_noisy, self._is_noisy(noise_sd))
         for at in map(tuple, np.argwhere(is_repeat & (self.repeats == 1))):
-            changes = np.diff(self._readings[at][-4:-1])
-            self._was_noisy[at] |= _shows_no_steps(changes, _LEAST_JITTER * noise_sd[at])
+            least_change = _LEAST_JITTER * noise_sd[at]
+            self._was_noisy[at] |= _is_unrounded(self._readings[at][-4:-1], least_change)
 
     @property
     def latest(self) -> Array:
@@ -55,8 +56,11 @@ class History:
 
     @property
     def is_stuck(self) -> Mask:
-        """Which sensors have lost their noise. A coarse or a quiet one may well repeat itself."""
-        return self._was_noisy & (self.repeats >= _STUCK_AFTER_REPEATS)
+        """Which sensors have lost their noise. A coarse or a quiet one may well repeat itself.
+
+        So may one that gives 0 for all that is below its limit.
+        """
+        return self._was_noisy & (self.repeats >= _STUCK_AFTER_REPEATS) & (self.latest != 0)
 
     def _is_noisy(self, noise_sd: Array) -> Mask:
         """The readings zigzag to the last, by much more than the sensor's resolution may be."""
@@ -69,9 +73,11 @@ class History:
         return (resolution > 0) & is_large[..., -1] & (reversals >= _LEAST_REVERSALS)
 
 
-def _shows_no_steps(changes: Array, least: float) -> bool:
-    """Whether two changes have no common measure, so that a repeat cannot be one of rounding."""
-    if not (changes != 0).all() or not np.abs(changes).max() > least:
+def _is_unrounded(readings: Array, least_change: float) -> bool:
+    """Whether the last of three has all its digits, and their changes have no common measure."""
+    smaller, larger = np.sort(np.abs(np.diff(readings)))
+    is_round = readings[-1] == float(f"{readings[-1]:.{_ROUNDED_DIGITS}g}")
+    if is_round or not (smaller > 0 and larger > least_change):
         return False
-    ratio = np.abs(changes).min() / np.abs(changes).max()
+    ratio = smaller / larger
     return bool(abs(ratio - float(Fraction(ratio).limit_denominator(_MOST_STEPS))) > 1e-9)

@@ -87,6 +87,19 @@ class Monitor:
         self.witness.note(shown)
         return shown
 
+    def note_bounds(self, agrees: Mask) -> None:
+        """Take in readings such as <0.1 that agree with the forecast. They end no departure."""
+        last = self.verdict
+        usable_run = last.usable_run + 1
+        agreeing = replace(
+            last,
+            is_wrong=np.zeros_like(agrees),
+            far_run=np.zeros(agrees.shape),
+            usable_run=usable_run,
+            has_failed=last.has_failed & (usable_run < _AGREEING),
+        )
+        self.verdict = agreeing.where(agrees, last)
+
     def _judged(self, miss: Miss) -> Verdict:
         """The verdict on each sensor, if it has given a reading."""
         last = self.verdict

@@ -70,6 +70,7 @@ class Supervisor:
 
     def note_bounds(self, agrees: Mask, time_h: float) -> None:
         """Hear of readings such as <0.1 that agree with the forecast, and so teach it nothing."""
+        self._monitor.note_bounds(agrees)
         self._heard_h[agrees] = time_h
         self._trusted_h[agrees & ~self._monitor.verdict.has_failed] = time_h
 
@@ -77,6 +78,7 @@ class Supervisor:
         """Return the amplitudes (members, inputs) to give in the place of the controller's."""
         self._note_arrivals()
         if sample.samples_to_go:  # Nobody will give these.
+            self.is_overruled = np.zeros_like(self.is_overruled)
             return proposed
         hold_h = sample.hold_h or self._context.actuator.window_h
         is_blind = (self.state[:, self._steering_outputs] == State.BLIND).any(axis=1)
