@@ -12,7 +12,7 @@ from t4exp.control.safety.witness import Witness
 from t4exp.settings import Array, Mask
 
 _FAR_SD = 3.0
-_FITTING_SD = 2.0
+_FITTING_SD = 2.3
 _LEAST_SHARE_IN_REPEATS = 0.03  # of the level, by which the model must have moved
 _TELLING_SHARE = 0.75  # of the level at which a fault has shown
 _TELLING_SD = 4.0
@@ -106,7 +106,7 @@ class Monitor:
         is_as_before, could_tell = self._against_fault(miss)
         lately = self.witness.averaged(miss)
         is_off = miss.is_beyond(DOUBTED_SD)
-        is_still_off = miss.is_beyond(_FITTING_SD) | lately.is_beyond(_FITTING_SD) | ~could_tell
+        is_still_off = lately.is_beyond(_FITTING_SD) | ~could_tell
         is_suspect = is_off | lately.is_beyond(DOUBTED_SD) | (last.is_suspect & is_still_off)
 
         is_frozen = self._is_frozen(miss)

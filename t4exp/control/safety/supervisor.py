@@ -18,6 +18,7 @@ from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 
 _USUAL_MARGIN_SD = float(ndtri(0.95))  # as MPC's, by default
 _MARGIN_IF_FLAGGED_SD = float(ndtri(0.99))
+_MARGIN_IF_SUSPECT_SD = 0.7  # around the witness; most sensors that are only suspect are sound
 _TARGET_SLACK = 0.15  # of its size
 _SILENT_AFTER_GAPS = 2.5  # between readings
 _BLIND_GAPS = 3  # The default of safety.blind_max_h is the longest of these four.
@@ -210,7 +211,8 @@ class Supervisor:
         for guard, has_arrived in zip(self._guards, self._has_arrived, strict=True):
             outlooks = [(is_guarded, Outlook(self.belief.now, margin_sd, self._shift(guard)))]
             if is_in_doubt.any():
-                witness = Outlook(monitor.witness.now(), margin_sd, np.zeros(len(margin_sd)))
+                of_witness = np.where(is_flagged, _MARGIN_IF_FLAGGED_SD, _MARGIN_IF_SUSPECT_SD)
+                witness = Outlook(monitor.witness.now(), of_witness, np.zeros(len(margin_sd)))
                 outlooks.append((steers & is_in_doubt, witness))
             for counts, outlook in outlooks:
                 rows = np.flatnonzero(counts & has_arrived)
