@@ -48,6 +48,7 @@ class Advice:
     left_out: list[str]
     awaits_recovery: bool  # from a sudden change
     is_rationed: bool  # by the budget
+    is_fit_trusted: bool = True  # that was made for this advice, if one was
 
     @property
     def amplitude(self) -> float:
@@ -84,6 +85,11 @@ class Advice:
     def has_readings(self) -> bool:
         """Whether the log has any."""
         return len(self.log.readings) > 0
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether a script may follow it with no one looking."""
+        return self.doubt is None and self.is_fit_trusted
 
     @property
     def is_blind(self) -> bool:

@@ -51,9 +51,11 @@ def history_of(journal: Journal, plate: Plate) -> History | None:
             notices.append(event["text"])
         elif event["event"] == "decision":
             is_unsent = event["amplitude"] is None and event["time_h"] < horizon_h - ROUNDING_H
+            row = {name: plate.readings.array(event[name]) for name in OF_OUTPUTS}
             if is_unsent or event["step"] not in readings:
                 missed_h.append(event["time_h"])
-            row = {name: plate.readings.array(event[name]) for name in OF_OUTPUTS}
+                if rows:  # A sensor that nobody asked has not changed, and nothing was done.
+                    row["sensor_state"] = rows[-1]["sensor_state"]
             rows.append(row | {"is_overruled": np.array(event["is_overruled"])})
     if not rows:
         return None

@@ -1,6 +1,7 @@
 """study=advise: replay a lab's log through a controller, and give the next amplitude."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import timedelta
 from typing import Annotated, ClassVar, Literal
 
@@ -97,9 +98,11 @@ class Advise(Study):
         as_schedule = self.plan == "schedule"
         request = Request(self.forecast_windows, self.next_visit_h, as_schedule, job.members[0])
         advice = _advice(job, request)
+        if fitted and fitted.caution:
+            advice = {name: replace(own, is_fit_trusted=False) for name, own in advice.items()}
 
         outcome = _outcome(job, advice)
-        if job.options.safety.strict and any(own.doubt for own in advice.values()):
+        if job.options.safety.strict and not all(own.is_trusted for own in advice.values()):
             outcome.exit_status = _NOT_TRUSTED_STATUS
         if as_schedule and len(advice) > 1:
             outcome.blocks.append("schedule.csv has an amplitude for each window.")
@@ -179,7 +182,7 @@ def _metrics(advice: Advice) -> dict[str, float]:
         "reading_age_h": advice.reading_age_h,
         "output_estimate": advice.level[0],
         "readings_fit_model": int(advice.readings_fit) if advice.has_readings else np.nan,
-        "advice_is_trusted": int(advice.doubt is None),
+        "advice_is_trusted": int(advice.is_trusted),
     }
 
 

@@ -285,7 +285,8 @@ class Job:
         if retired:
             self.warn(f"no longer needed, and without effect: {', '.join(retired)}")
         safety = self.options.safety
-        if safety.enabled is None and safety != Safety() and not self._has_supervisor:
+        is_set = safety.model_dump() != Safety().model_dump()
+        if is_set and safety.enabled is None and not self._has_supervisor:
             self.warn(
                 "the keys under safety have no effect in a simulation without safety.enabled=true"
             )

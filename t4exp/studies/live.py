@@ -2,9 +2,9 @@
 
 import signal
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, cast
 
 import numpy as np
 from pydantic import Field
@@ -30,7 +30,7 @@ from t4exp.output.feed import Feed
 from t4exp.output.outcome import Outcome
 from t4exp.output.printer import Printer
 from t4exp.output.tracking import Record, tracking_of
-from t4exp.settings import Number, Positive
+from t4exp.settings import Columns, Number, Positive
 from t4exp.studies.base import Job, Study
 from t4exp.studies.parts.advice_targets import with_bias_once
 from t4exp.studies.parts.live_device import first_answer_of, is_simulated, linked, shipped_device
@@ -80,7 +80,8 @@ class Live(Study):
         return ["samples.csv", "log.csv", "journal.jsonl"]
 
     def run(self, job: Job) -> Outcome:
-        job.warn_if_out_of_reach()
+        for own, _ in self._jobs_by_target(job, self._declared_cultures(job)):
+            own.warn_if_out_of_reach()
         _warn_of_unsafe_default(job)
         journal = _journal(job)
         journal.path.parent.mkdir(parents=True, exist_ok=True)
@@ -151,6 +152,8 @@ class Live(Study):
             simulated = job.experiment if is_simulated(job) else None
             outcome = live_outcome(outcome.title, plate, history, simulated)
         outcome.record_id = start["id"]
+        if history and not (plate.cultures or stop):  # Whole, whatever the live charts have missed.
+            outcome.series = cast(Columns, outcome.files["samples.csv"])
         cautions = [_stop_caution(job, stop), outcome.caution]
         if not journal.is_left_safe:
             cautions.insert(0, _NOT_SAFE)
@@ -196,22 +199,28 @@ class Live(Study):
         count = len(cultures) or 1
         if count > MAX_CULTURES:
             raise InputError(f"study=live: takes at most {MAX_CULTURES:,} cultures")
-        job, _ = with_bias_once(job, has_blanks=bool(job.options.log.blanks))
-        targets = self.cultures if isinstance(self.cultures, dict) else {}
-        rows_by_target = defaultdict(list)
-        for row, name in enumerate(cultures or [""]):
-            rows_by_target[literal(targets.get(name))].append(row)
-        groups = []
-        for target, rows in rows_by_target.items():
-            own = job if target == literal(None) else job.variant([f"setpoint={target}"])
-            if own.experiment.plant.outputs != job.experiment.plant.outputs:
-                raise InputError(f"study.cultures: {target} must name the outputs of setpoint")
-            groups.append(Group(own.supervised, np.array(rows)))
+        groups = [
+            Group(own.supervised, np.array(rows))
+            for own, rows in self._jobs_by_target(job, cultures)
+        ]
         members = np.full(count, job.members[0])
         if is_simulated(job):
             members += np.arange(count)
         watchdog_h = self.watchdog_min and self.watchdog_min / MINUTES_PER_HOUR
         return Plate(cultures, members, groups, watchdog_h)
+
+    def _jobs_by_target(self, job: Job, cultures: list[Name]) -> Iterator[tuple[Job, list[int]]]:
+        """Each with its cultures' rows. It is the one that `setpoint` would give for them."""
+        job, _ = with_bias_once(job, has_blanks=bool(job.options.log.blanks))
+        targets = self.cultures if isinstance(self.cultures, dict) else {}
+        rows_by_target = defaultdict(list)
+        for row, name in enumerate(cultures or [""]):
+            rows_by_target[literal(targets.get(name))].append(row)
+        for target, rows in rows_by_target.items():
+            own = job if target == literal(None) else job.variant([f"setpoint={target}"])
+            if own.experiment.plant.outputs != job.experiment.plant.outputs:
+                raise InputError(f"study.cultures: {target} must name the outputs of setpoint")
+            yield own, rows
 
     def _setup(
         self, job: Job, cultures: list[Name], is_resumed: bool, warn: Callable[[str], None]

@@ -60,7 +60,7 @@ def cut_after(kind, count, torn=b""):
             *(*TANK, "controller=fixed_pid", "horizon_h=14", "constraints.ceiling=22"),
             *("uncertainty.fault.kind=zero", "uncertainty.fault.from_h=4", "safety.blind_max_h=5"),
         ),
-        (*TANKS, "controller=mpc"),
+        (*TANKS, "controller=mpc", "safety.amplitude={v1:1,v2:2}"),
     ],
     ids=["late", "boluses", "fault", "channels"],
 )
@@ -139,7 +139,7 @@ def test_a_resumed_run_knows_what_the_device_held_meanwhile(
     dose = column(log, "amplitude")[:-1] @ np.diff(column(log, "time_h"))
     assert dose == pytest.approx(0.5 * (10 - 3.5 + held_h), abs=1e-4)
     assert found["dose"] == pytest.approx(dose)
-    assert found["samples_missed"] == 3
+    assert (found["samples_missed"], found["sensor_flagged"]) == (3, 0)
 
 
 def test_ctrl_c_leaves_the_device_safe_and_the_pause_is_in_the_log(tank, monkeypatch):
@@ -410,3 +410,10 @@ def test_an_odd_answer_costs_one_sample(tank):
     read = tank.read
     tank.read = lambda: {"error": 5} if tank.hour == 3 else read()
     assert live()["device_faults"] == 1
+
+
+def test_it_says_so_when_readings_that_it_does_not_trust_pass_the_ceiling(tank):
+    read = tank.read
+    tank.read = lambda: read() + (50 if tank.hour > 4 else 0)
+    live("constraints.ceiling=25")
+    assert "beyond its ceiling" in caution()

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from t4exp.benchmark.fits import write_log
+from t4exp.output.files import write_csv
 from t4exp.simulation.loop import Bench
-from tests.support import CASES, antimony, column, experiment_of, rows_of, run_job
+from tests.support import CASES, TANK, antimony, column, experiment_of, rows_of, run_job
 
 WELLS = ["A1", "A2", "A3", "B1", "B2", "B3"]
 PLANT = (
@@ -86,3 +87,13 @@ def test_the_spelling_of_its_times_does_not_change_the_dose(name):
     )
     assert other["next_amplitude"] == pytest.approx(plain["next_amplitude"], rel=1e-6)
     assert plain["next_amplitude"] == pytest.approx(0.4644, rel=0.02)
+
+
+def test_a_dead_well_sets_off_no_fit_and_is_not_trusted():
+    levels = 20 * (1 - np.exp(-0.5 * np.arange(8)))
+    rows = [(hour, well, 0.5, level) for well in WELLS for hour, level in enumerate(levels)]
+    rows += [(hour, "C1", 0.5, 0.1 * (-1) ** hour) for hour in range(8)]
+    write_csv(Path("log.csv"), ["time_h", "culture", "amplitude", "x"], rows)
+    found = run_job("advice", *TANK, "study=advise", "data=log.csv")
+    assert not Path("advice/plant.yaml").exists()
+    assert (found["A1.advice_is_trusted"], found["C1.advice_is_trusted"]) == (1, 0)

@@ -4,6 +4,8 @@ import copy
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from t4exp.config.compose import GIVEN
 from t4exp.config.overrides import flatten
 from t4exp.config.scaling import WORLDS
@@ -46,7 +48,9 @@ def needs_fit(job: Job) -> bool:
     given = source.given | {NOISE_SD: 1.0, NOISE_CV: 0.0}
     problem = source.problem([Parameter(name, start) for name, start in given.items()])
     residuals = problem.readings.residuals(problem.expected_at(problem.start_values).mean)
-    return not root_mean_square(residuals) <= _FAR_SHARE * problem.readings.size
+    of_cultures = sorted((residuals[part] for part in problem.readings.parts), key=root_mean_square)
+    usual = of_cultures[: -max(1, len(of_cultures) // 4)]  # A dead well is no reason for a fit.
+    return not root_mean_square(np.concatenate(usual)) <= _FAR_SHARE * problem.readings.size
 
 
 def first_fit(job: Job) -> FirstFit:

@@ -7,6 +7,7 @@ import numpy as np
 
 from t4exp.analysis.breaches import breach_caution
 from t4exp.config.overrides import last_part_of
+from t4exp.control.safety.findings import State
 from t4exp.live.history import History
 from t4exp.live.plate import Plate
 from t4exp.output.outcome import (
@@ -29,6 +30,7 @@ from t4exp.studies.parts.panels import columns_for
 from t4exp.studies.parts.supervision import supervision_caution
 from t4exp.units import SECONDS_PER_HOUR
 from t4exp.wording import counted, first_few_and_count
+from t4exp.world.constraints import BOUND_NAMES
 from t4exp.world.dose import Delivery
 
 _MOST_NAMED = 12
@@ -170,9 +172,8 @@ def _loop_cautions(
     plate: Plate, history: History, traces: Traces, metrics: Columns, has_truth: bool
 ) -> Iterator[str]:
     names = [str(name) for name in plate.cultures]
-    # What the supervisor would have done at a sample that was missed has not happened.
-    states = np.where(np.isin(history.times_h, history.missed_h), 0, traces.samples["sensor_state"])
-    yield supervision_caution(history.times_h, states, names)
+    yield supervision_caution(history.times_h, traces.samples["sensor_state"], names)
+    yield from _untrusted_breaches(plate.experiment, traces)
     if not metrics:
         return
     breach = breach_caution(plate.experiment, metrics)
@@ -182,6 +183,21 @@ def _loop_cautions(
         failed = [names[row] for row in rows if names]
         which = f" for {first_few_and_count(failed, _MOST_NAMED)}" if failed else ""
         yield f"The run ends far from the target{which}."
+
+
+def _untrusted_breaches(experiment: Experiment, traces: Traces) -> Iterator[str]:
+    """The estimate knows nothing of these readings, and they may have been true."""
+    for own in experiment.of_outputs:
+        samples = traces.of_pair(own.pair).samples
+        left_out = np.where(samples["sensor_state"] >= State.FAILED, samples["output_raw"], np.nan)
+        for side, bound in own.constraints.bounds.items():
+            is_beyond = side * (left_out - bound.at(traces.sample_times_h)) > 0
+            if is_beyond.any():
+                extreme = side * (side * left_out[is_beyond]).max()
+                yield (
+                    f"Readings of {own.plant.label} that were not trusted reached {extreme:.4g},"
+                    f" beyond its {BOUND_NAMES[side]}."
+                )
 
 
 def _device_cautions(plate: Plate, history: History) -> Iterator[str]:

@@ -65,7 +65,7 @@ class View:
         if self._plate.experiment.actuator.gives_amounts:
             return "No bolus was given meanwhile."
         latest = state.delivered.latest
-        until = " until its watchdog stepped in" if self._plate.watchdog_h else ""
+        until = ", or else what its watchdog set" if self._plate.watchdog_h else ""
         held = _summary(latest.amplitude.ravel())
         return f"The device is taken to have held {held} from hour {latest.time_h:.4g}{until}."
 
