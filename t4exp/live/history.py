@@ -35,7 +35,7 @@ def history_of(journal: Journal, plate: Plate) -> History | None:
     horizon_h = plate.experiment.horizon_h
     delivered = plate.nothing_delivered()
     readings: dict[int, Array] = {}
-    rows = []
+    rows: list[Columns] = []
     missed_h = []
     faults = []
     notices = []

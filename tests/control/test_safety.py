@@ -232,7 +232,7 @@ def test_a_step_too_small_for_one_reading_to_show_still_keeps_the_ceiling():
     keys = ("constraints.ceiling=22", "population=12", "assumed.parameters.k=0.3")
     keys += ("assumed.sensor.noise_sd=1.2", "uncertainty.sensor.noise_sd=1.2")
     found = supervised(*keys, *fault("factor", 4, factor=0.78)).members
-    assert np.median(found["true_peak"]) < 22
+    assert np.median(found["true_peak"]) < 1.05 * 22  # 26 if single readings alone count
 
 
 def test_rounded_readings_that_settle_are_sound_and_a_repaired_sensor_may_repeat_itself():

@@ -133,7 +133,11 @@ def test_a_resumed_run_knows_what_the_device_held_meanwhile(
     stop_at(tank, 2.5, monkeypatch)
     live(*keys)
     cut_after("ack", 3)
-    tank.time.now_s += 3
+    tank.held = 0.5  # as if it had never been left safe
+    tank.time.now_s += held_h - 0.5
+    if held_h < 3.5:
+        tank.apply(0.0)
+    tank.time.now_s += 3.5 - held_h
     found = live(*keys)
     log = rows_of("run/log.csv")
     dose = column(log, "amplitude")[:-1] @ np.diff(column(log, "time_h"))

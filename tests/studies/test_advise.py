@@ -114,7 +114,7 @@ def test_a_sensor_stuck_at_zero_does_not_drive_the_amplitude_up(controller):
     trusted = [advisor.step(row[2]) for row in simulated_log(f"controller={controller}")][-5:]
     with pytest.warns(UserWarning, match="may be stuck at 0"):
         advised = [advisor.step(0.0) for _ in range(15)]
-    assert advised[:12] == pytest.approx([np.mean(trusted)] * 12, rel=0.06)
+    assert advised[:12] == pytest.approx([trusted[-1]] * 12, rel=0.06)
     assert advised[12:] == [0] * 3
 
 
