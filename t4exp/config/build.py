@@ -254,12 +254,14 @@ def build_experiment(config: Config, controller: Controller | None = None) -> Ex
         seed=options.seed,
         metrics=options.metrics,
         threads=options.threads or available_threads(),
-        supervision=supervision_of(config, controller) if options.safety.enabled else None,
+        supervision=supervision_of(config, plant, controller) if options.safety.enabled else None,
     )
 
 
-def supervision_of(config: Config, controller: Controller) -> Supervision:
+def supervision_of(config: Config, plant: Plant, controller: Controller) -> Supervision:
     """Return what a supervisor of this controller is made of."""
+    if not plant.has_input:
+        raise InputError("plant: advice needs plant.input, and so does any supervisor")
     estimator = getattr(controller, "estimator", None)
     if not isinstance(estimator, Estimator):
         mpc = scaled(derive(config, ["controller=mpc"]))["controller"]

@@ -346,9 +346,7 @@ def require_advisable(experiment: Experiment) -> None:
 
 
 def require_steerable(experiment: Experiment) -> None:
-    """Refuse a plant with no input, and a controller that needs the true state."""
-    if not experiment.plant.has_input:
-        raise InputError("plant: advice needs plant.input, and so does the live loop")
+    """Refuse a controller that needs the true state."""
     if needs_true_state(experiment.controller):
         raise InputError(
             f"controller={experiment.controller_name}: needs the true state, which readings do not"

@@ -204,7 +204,8 @@ class Job:
                 " a larger safety.factor_max or safety.blind_max_h makes it more lenient"
             )
         experiment = self.experiment
-        return replace(experiment, supervision=supervision_of(self.config, experiment.controller))
+        supervision = supervision_of(self.config, experiment.plant, experiment.controller)
+        return replace(experiment, supervision=supervision)
 
     @property
     def members(self) -> Indices:
