@@ -72,8 +72,9 @@ def test_no_bolus_is_lost_or_doubled_whenever_the_run_is_killed():
     assert len(lines) == len(set(lines))
     assert all(events[line].get("amplitude") == 0.01 for line in lines)  # on the disk before
     decided = {k for k, event in enumerate(events) if event.get("amplitude") == 0.01}
+    decided -= {k for k in decided if events[k + 1].get("is_in_doubt") is False}  # as too late
     confirmed = {k for k in decided if events[k + 1]["event"] == "ack"}
-    assert confirmed <= set(lines)
+    assert confirmed <= set(lines) <= decided
     assert len(decided - confirmed) == metrics_in("run")["doses_in_doubt"]
     assert column(rows_of("run/log.csv"), "amplitude").sum() == pytest.approx(0.01 * len(decided))
 
