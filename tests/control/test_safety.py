@@ -144,7 +144,8 @@ def test_the_guard_finds_the_amplitude_that_just_meets_a_bound(side, bound, prop
         experiment.constraints.bounds[side],
         np.ones(1, bool),
     )
-    allowed = guard.allowed(np.array([[proposed]]), Outlook(known, np.zeros(1), np.zeros(1)), 1.0)
+    outlook = Outlook(known, np.zeros(1), np.zeros(1))
+    allowed = guard.allowed(np.array([[proposed]]), outlook, 1.0, np.ones(1, bool))
     exact = (bound - 5 * np.exp(-0.5)) / (40 * (1 - np.exp(-0.5)))
     assert allowed.item() == pytest.approx(exact, abs=0.01)
 

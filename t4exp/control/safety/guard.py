@@ -67,9 +67,15 @@ class Guard:
         return self.side == self.context.channels.of_outputs[self.output].drive
 
     @np.errstate(all="ignore")  # A scenario may run away.
-    def allowed(self, amplitudes: Array, outlook: Outlook, hold_h: float) -> Array:
-        """Return the nearest amplitudes (members, inputs) that pass the bound least."""
-        excess = self._excess(amplitudes, outlook, hold_h)
+    def allowed(self, amplitudes: Array, outlook: Outlook, hold_h: float, counts: Mask) -> Array:
+        """Return the nearest amplitudes (members, inputs) that pass the bound least.
+
+        Only those members are guarded for which it `counts`.
+        """
+        excess = np.zeros(len(amplitudes))
+        if counts.any():
+            guarded = outlook.of_members(np.flatnonzero(counts))
+            excess[counts] = self._excess(amplitudes[counts], guarded, hold_h)
         rows = np.flatnonzero(excess > _TOLERATED_SHARE)
         allowed = amplitudes.copy()
         if len(rows):

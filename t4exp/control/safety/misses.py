@@ -9,6 +9,7 @@ from t4exp.control.ensemble import Ensemble
 from t4exp.control.estimator import Belief
 from t4exp.settings import Array, Mask
 
+FAR_SD = 3.0
 LEAST_SHARE = 0.1  # of the level; no model is better than that
 _SKEW_RANGE = (0.4, 2.5)
 

@@ -7,11 +7,10 @@ import numpy as np
 from t4exp.control.base import Sample
 from t4exp.control.estimator import DOUBTED_SD, Belief
 from t4exp.control.safety.history import History
-from t4exp.control.safety.misses import Miss
+from t4exp.control.safety.misses import FAR_SD, Miss
 from t4exp.control.safety.witness import Witness
 from t4exp.settings import Array, Mask
 
-_FAR_SD = 3.0
 _FITTING_SD = 2.3
 _LEAST_SHARE_IN_REPEATS = 0.03  # of the level, by which the model must have moved
 _TELLING_SHARE = 0.75  # of the level at which a fault has shown
@@ -67,6 +66,7 @@ class Monitor:
         self.witness = Witness(belief)
         self.history = History(shape)
         self.verdict = Verdict.at_start(shape)
+        self._was_held_back = np.zeros((belief.context.size, 1), bool)
 
     @np.errstate(all="ignore")  # With no readings to hold it, a witness may run away.
     def screened(self, sample: Sample) -> Sample:
@@ -78,6 +78,7 @@ class Monitor:
         miss = self.witness.move_on(sample, may_have_misled, is_urgent)
         self.history.note(sample.time_h, sample.reading, miss.noise_sd)
         self.verdict = self._judged(miss).where(np.isfinite(sample.reading), before)
+        self._was_held_back[:] = False
         self.witness.restore(self.verdict.has_failed & ~before.has_failed)
 
         is_distrusted = self.verdict.is_distrusted
@@ -86,6 +87,10 @@ class Monitor:
             shown = replace(shown, blank=np.where(is_distrusted, np.nan, sample.blank))
         self.witness.note(shown)
         return shown
+
+    def note_held_back(self, members: Mask) -> None:
+        """Hear whose dose the witness has changed. A doubt that costs doses must be told sooner."""
+        self._was_held_back[members] = True
 
     def note_bounds(self, agrees: Mask) -> None:
         """Take in readings such as <0.1 that agree with the forecast. They end no departure."""
@@ -110,12 +115,14 @@ class Monitor:
         is_suspect = is_off | lately.is_beyond(DOUBTED_SD) | (last.is_suspect & is_still_off)
 
         is_frozen = self._is_frozen(miss)
-        is_far = self.witness.lenient(miss).is_beyond(_FAR_SD) | is_frozen
+        lenient = self.witness.lenient(miss)
+        is_far = lenient.is_beyond(FAR_SD) | is_frozen
         is_wrong = (is_far & self._is_too_far(miss)) | is_frozen
         side = np.where(is_far, np.sign(miss.residual), 0)
         far_run = np.where(side * last.far_run > 0, last.far_run + side, side)
         is_confirmed = np.maximum(np.abs(far_run), is_frozen * self.history.repeats) >= _CONFIRMING
-        far_count = is_suspect * (last.far_count + np.abs(side))
+        is_costly = self._was_held_back & lenient.is_beyond(_FITTING_SD)
+        far_count = is_suspect * (last.far_count + (is_far | is_costly))
 
         is_usable = ~is_wrong & ~is_as_before
         usable_run = is_usable * (last.usable_run + 1)
@@ -165,5 +172,5 @@ class Monitor:
         """The same reading again, though the culture has moved, or from a sensor that had noise."""
         has_moved = miss.is_beyond(DOUBTED_SD, _LEAST_SHARE_IN_REPEATS)
         repeats = self.history.repeats
-        has_moved = np.where(repeats > 1, has_moved, miss.is_beyond(_FAR_SD))  # Once may be chance.
+        has_moved = np.where(repeats > 1, has_moved, miss.is_beyond(FAR_SD))  # Once may be chance.
         return ((repeats > 0) & (has_moved | self.verdict.is_wrong)) | self.history.is_stuck

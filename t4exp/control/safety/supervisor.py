@@ -83,7 +83,7 @@ class Supervisor:
             return proposed
         hold_h = sample.hold_h or self._context.actuator.window_h
         is_blind = (self.state[:, self._steering_outputs] == State.BLIND).any(axis=1)
-        amplitudes = self._short_of_targets(proposed.copy(), ~is_blind, hold_h)
+        amplitudes = self._short_of_targets(proposed, ~is_blind, hold_h)
         bounded = self._within_bounds(amplitudes, ~is_blind, hold_h)
         amplitudes = bounded.copy()
         for index, budget in self._budgets.items():
@@ -193,12 +193,11 @@ class Supervisor:
 
     def _short_of_targets(self, amplitudes: Array, steers: Mask, hold_h: float) -> Array:
         """A PID with no readings holds its amplitude, however high. So the model has to stop it."""
+        none = np.zeros(len(amplitudes))
+        outlook = Outlook(self.belief.now, none, none)
         for guard in self._target_guards:
-            rows = np.flatnonzero(steers & (self.state[:, guard.output] >= State.SILENT))
-            if len(rows):
-                none = np.zeros(len(rows))
-                outlook = Outlook(self.belief.now.of_members(rows), none, none)
-                amplitudes[rows] = guard.allowed(amplitudes[rows], outlook, hold_h)
+            counts = steers & (self.state[:, guard.output] >= State.SILENT)
+            amplitudes = guard.allowed(amplitudes, outlook, hold_h, counts)
         return amplitudes
 
     def _within_bounds(self, amplitudes: Array, steers: Mask, hold_h: float) -> Array:
@@ -208,17 +207,16 @@ class Supervisor:
         is_in_doubt = is_flagged | monitor.verdict.is_suspect.any(axis=1)
         is_guarded = steers & (is_in_doubt | (not self._trusts_controller))
         margin_sd = np.where(is_flagged, _MARGIN_IF_FLAGGED_SD, _USUAL_MARGIN_SD)
+        of_witness = np.where(is_flagged, _MARGIN_IF_FLAGGED_SD, _MARGIN_IF_SUSPECT_SD)
         for guard, has_arrived in zip(self._guards, self._has_arrived, strict=True):
-            outlooks = [(is_guarded, Outlook(self.belief.now, margin_sd, self._shift(guard)))]
+            estimate = Outlook(self.belief.now, margin_sd, self._shift(guard))
+            amplitudes = guard.allowed(amplitudes, estimate, hold_h, is_guarded & has_arrived)
             if is_in_doubt.any():
-                of_witness = np.where(is_flagged, _MARGIN_IF_FLAGGED_SD, _MARGIN_IF_SUSPECT_SD)
                 witness = Outlook(monitor.witness.now(), of_witness, np.zeros(len(margin_sd)))
-                outlooks.append((steers & is_in_doubt, witness))
-            for counts, outlook in outlooks:
-                rows = np.flatnonzero(counts & has_arrived)
-                if len(rows):
-                    own = outlook.of_members(rows)
-                    amplitudes[rows] = guard.allowed(amplitudes[rows], own, hold_h)
+                counts = steers & is_in_doubt & has_arrived
+                allowed = guard.allowed(amplitudes, witness, hold_h, counts)
+                monitor.note_held_back((allowed != amplitudes).any(axis=1))
+                amplitudes = allowed
         return amplitudes
 
     def _shift(self, guard: Guard) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 from t4exp.control.base import Sample
 from t4exp.control.ensemble import Ensemble
 from t4exp.control.estimator import Belief
-from t4exp.control.safety.misses import LEAST_SHARE, Miss, miss_of
-from t4exp.control.safety.onset import Onset
+from t4exp.control.safety.misses import FAR_SD, LEAST_SHARE, Miss, miss_of
+from t4exp.control.safety.onset import Onset, timing_sd
 from t4exp.settings import Array, Mask
 from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 
@@ -36,7 +36,8 @@ class Witness:
         self._testing_h = context.channels.delay_span_s / SECONDS_PER_HOUR
         self._onset = Onset(belief, self._forecaster, self._testing_h)
         self.ensemble = belief.now.copy()
-        self._timing_sd = np.zeros(shape)
+        self._lead = np.zeros(shape)  # of a culture that is a little early
+        self._lead_at_start = np.zeros(shape)
         self._renewed_h = np.zeros(context.size)
         self._has_learnt = np.zeros(context.size, bool)  # the filter, from readings since then
         self._is_from_onset = np.zeros(context.size, bool)
@@ -69,7 +70,8 @@ class Witness:
         Models are worst in a steep rise, where a culture may be a little early or late.
         """
         widening = np.where(self._is_from_onset, _WIDENING, 1.0)[:, None]
-        return miss.with_sd(np.hypot(widening * miss.sd, self._timing_sd))
+        of_timing = timing_sd(self._lead, self._lead_at_start)
+        return miss.with_sd(np.hypot(widening * miss.sd, of_timing))
 
     def restore(self, has_failed: Mask) -> None:
         """Take back what the filter has learnt since the witness was new, where a sensor fails."""
@@ -96,7 +98,7 @@ class Witness:
     ) -> None:
         """From the filter's present forecast, or from the one where a fault seems to begin."""
         own = miss_of(self.ensemble, sample, self._belief)
-        since_onset, is_found = self._onset.move_on(forecast, sample, self._timing_sd)
+        since_onset, is_found = self._onset.move_on(forecast, sample, self._lead)
         now_h = np.full(len(may_renew), forecast.time_h)
         is_calm = self._onset.since_h == now_h
         is_due = is_calm & (self._is_tested(own) | is_urgent.any(axis=1))
@@ -104,8 +106,9 @@ class Witness:
         self._renew((may_renew & is_due) | has_run_away, forecast, now_h)
 
         has_followed = np.abs(own.residual) - np.abs(since_onset.residual) > LEAST_SHARE * own.size
+        shows_more = has_followed & self.lenient(own).is_beyond(FAR_SD)
         is_narrower = since_onset.sd < _NARROWER * own.sd
-        begins = may_renew & (is_found & is_narrower & ~has_followed).any(axis=1)
+        begins = may_renew & (is_found & is_narrower & ~shows_more).any(axis=1)
         self._renew(begins, self._onset.ensemble, self._onset.since_h)
         self._is_from_onset |= begins
 
@@ -124,6 +127,7 @@ class Witness:
             self._renewed_h[rows] = since_h[rows]
             self._tested_since_h[rows] = ensemble.time_h
             self._is_from_onset[rows] = False
+            self._lead_at_start[rows] = self._onset.lead_at_start[rows]
             self._count[rows] = 0
             self._has_learnt[rows] = since_h[rows] < ensemble.time_h
 
@@ -132,7 +136,7 @@ class Witness:
             before = self._forecaster.drifted(self.ensemble, until)
             self.ensemble = self._forecaster.predicted(before, until)
             change = (self.ensemble.output - before.output).mean(axis=1)
-            self._timing_sd = np.abs(change) * np.minimum(self._delay_sd_h / until.elapsed_h, 1.0)
+            self._lead = change * np.minimum(self._delay_sd_h / until.elapsed_h, 1.0)
 
     def _is_tested(self, own: Miss) -> Mask:
         """A sensor that is off by a factor shows only once the level has grown."""
