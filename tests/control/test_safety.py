@@ -11,6 +11,7 @@ from t4exp.control.budget import Budget
 from t4exp.control.safety.findings import State
 from t4exp.control.safety.guard import Guard, Outlook
 from t4exp.output.files import write_csv
+from t4exp.simulation.population import run_population
 from t4exp.world.sensor import Fault
 from tests.support import TANK, antimony, command, experiment_of, metrics_in
 
@@ -180,6 +181,16 @@ def test_generated_plants_keep_their_ceiling_under_each_fault(seed):
         assert found["peak_share"].max() < 1.05, name
         assert found["sensor_flagged"][alone["peak_share"] > 1.05].all(), name
     assert alone["peak_share"].max() > 1.2
+
+
+@pytest.mark.parametrize(("seed", "members"), [(602, [2, 7, 10]), (607, [7, 19]), (609, [29])])
+def test_a_small_fault_is_flagged_in_a_rise_and_on_an_unstable_plant(seed, members):
+    experiment = experiment_for(seed, "mpc", Path())
+    spoiled = Fault(kind="factor", factor=0.7, spread_h=0.8 * experiment.horizon_h)
+    world = experiment.uncertainty.model_copy(update={"fault": spoiled})
+    found = run_population(replace(experiment, uncertainty=world), np.array(members)).metrics
+    assert found["sensor_flagged"].all()
+    assert found["true_peak"].max() < 1.05 * experiment.constraints.bounds[1].targets[0]
 
 
 def test_advice_and_a_simulation_have_the_same_supervisor():
