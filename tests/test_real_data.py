@@ -105,6 +105,10 @@ def test_held_out_wells_of_real_cells_are_predicted(n):
     estimates = t4exp.run(*keys, data=real_data("lemos/plate.csv")).tables["estimates.csv"]
     assert estimates["sensor_state"].max() < 2  # No sensor is ever flagged.
 
+    keys = (*fitted, "setpoint=11500", "horizon_h=4", "population=100", "safety.enabled=true")
+    in_dim_light = simulate(*keys, controller="fixed_pid", seed=0).members
+    assert in_dim_light["sensor_flagged"].sum() <= 2  # 5 if the prior's tail is left out
+
 
 def test_a_real_heater_is_fitted_and_another_test_of_it_predicted():
     data = real_data("tclab/tclab_sine_test_5min_period.csv")

@@ -18,6 +18,7 @@ from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
 _DELAY_SD = 0.1  # of the delay, beyond what is assumed
 _NARROWER = 0.9  # times its own spread, which a forecast must have to be worth taking
 _WIDENING = 1.3  # of a forecast that was picked for having missed
+_FURTHEST_SD = 2.5  # where the furthest scenario is taken to lie
 _MOST_AVERAGED = 4  # readings
 _CLIPPED_SD = 4.0
 _GROWTH = 1.15  # of the level, which has the witness tested anew
@@ -73,7 +74,8 @@ class Witness:
         """
         widening = np.where(self._is_from_onset, _WIDENING, 1.0)[:, None]
         of_timing = timing_sd(self._lead, self._lead_at_start)
-        return miss.with_sd(np.hypot(widening * miss.sd, of_timing))
+        sd = np.maximum(widening * miss.sd, self._sd_of_tail(miss))
+        return miss.with_sd(np.hypot(sd, of_timing))
 
     def restore(self, has_failed: Mask) -> None:
         """Take back what the filter has learnt since the witness was new, where a sensor fails."""
@@ -94,6 +96,12 @@ class Witness:
         for later in self._belief.since_result:
             ensemble = self._forecaster.predicted(ensemble, later)
         return ensemble
+
+    def _sd_of_tail(self, miss: Miss) -> Array:
+        """A plant that saturates has a long tail of weak cultures, which the spread hides."""
+        apart = self._belief.filter.expected(self.ensemble) - miss.expected[:, None]
+        furthest = (np.sign(miss.residual)[:, None] * apart).max(axis=1)
+        return np.hypot(furthest / _FURTHEST_SD, miss.noise_sd)
 
     def _renew_where_due(
         self, forecast: Ensemble, sample: Sample, may_renew: Mask, is_urgent: Mask
