@@ -134,8 +134,10 @@ class Stepper:
             self._go_through(visits, next_visit_h)
         elif applied is None:
             visits = self._with_late(visit)
-            newest_h = max((own.time_h for own in visits if own.readings), default=now_h)
-            self._replay(visits, next_visit_h, lag_h=now_h - newest_h)
+            has_newer = any(own.readings for own in visits if own.time_h > time_h + ROUNDING_H)
+            is_newest = bool(visit.readings) and not has_newer
+            lag_h = now_h - time_h if is_newest else self.supervisor.planned_gap_h
+            self._replay(visits, next_visit_h, lag_h)
         else:
             raise InputError(
                 f"applied={applied!r}: cannot go with a late result, that of hour {time_h:g}"

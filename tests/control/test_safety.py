@@ -330,10 +330,25 @@ def test_readings_below_the_limit_end_an_outlier_and_a_failure(spikes):
     assert advised(rows, "constraints.ceiling=25")["next_amplitude"] == 1
 
 
-def test_an_old_result_that_is_handed_in_does_not_lengthen_the_blind_time():
+@pytest.mark.parametrize("silent_h", [0, 15])
+@pytest.mark.parametrize("result", [12.6, None])
+def test_an_old_result_that_is_handed_in_does_not_lengthen_the_blind_time(silent_h, result):
     advisor = Advisor(*TANK, "controller=open_loop", "controller.amplitude=0.5")
     levels = 20 * (1 - np.exp(-np.arange(12) / 2))
     for hour, level in enumerate(levels):
         advisor.step(None if hour == 2 else level)
-    advisor.step(levels[2], time_h=2)
-    assert [advisor.step(None) for _ in range(16)][-1] == 0
+    for _ in range(silent_h):
+        advisor.step(None)
+    advisor.step(result, time_h=2)
+    assert [advisor.step(None) for _ in range(16 - silent_h)][-1] == 0
+
+
+def test_three_far_readings_in_one_spell_raise_the_flag_though_none_follows_another():
+    def reading_of(hour, level):
+        return level - (0 if hour < 10 else (7, 3.2)[hour % 2]) + 1e-3 * hour
+
+    keys = ("controller=open_loop", "controller.amplitude=0.5", "assumed.sensor.noise_sd=1.2")
+    for hours, is_flagged in ((14, False), (15, True)):
+        advisor = Advisor(*TANK, *KNOWN, *keys)
+        stepped(advisor, reading_of, hours)
+        assert (advisor._stepper.supervisor.state.item() == State.DEPARTS) == is_flagged

@@ -49,7 +49,8 @@ class Verdict:
     @classmethod
     def at_start(cls, shape: tuple[int, int]) -> "Verdict":
         """Return that of sensors that are all trusted."""
-        return cls(*(np.zeros(shape, bool) for _ in fields(cls)))
+        kinds = [bool if field.type is Mask else float for field in fields(cls)]
+        return cls(*(np.zeros(shape, kind) for kind in kinds))
 
     def where(self, condition: Mask, other: "Verdict") -> "Verdict":
         """Return this one where the condition holds, and the other elsewhere."""
@@ -66,7 +67,6 @@ class Monitor:
         self.witness = Witness(belief)
         self.history = History(shape)
         self.verdict = Verdict.at_start(shape)
-        self._was_held_back = np.zeros((belief.context.size, 1), bool)
 
     @np.errstate(all="ignore")  # With no readings to hold it, a witness may run away.
     def screened(self, sample: Sample) -> Sample:
@@ -78,7 +78,6 @@ class Monitor:
         miss = self.witness.move_on(sample, may_have_misled, is_urgent)
         self.history.note(sample.time_h, sample.reading, miss.noise_sd)
         self.verdict = self._judged(miss).where(np.isfinite(sample.reading), before)
-        self._was_held_back[:] = False
         self.witness.restore(self.verdict.has_failed & ~before.has_failed)
 
         is_distrusted = self.verdict.is_distrusted
@@ -87,10 +86,6 @@ class Monitor:
             shown = replace(shown, blank=np.where(is_distrusted, np.nan, sample.blank))
         self.witness.note(shown)
         return shown
-
-    def note_held_back(self, members: Mask) -> None:
-        """Hear whose dose the witness has changed. A doubt that costs doses must be told sooner."""
-        self._was_held_back[members] = True
 
     def note_bounds(self, agrees: Mask) -> None:
         """Take in readings such as <0.1 that agree with the forecast. They end no departure."""
@@ -115,14 +110,12 @@ class Monitor:
         is_suspect = is_off | lately.is_beyond(DOUBTED_SD) | (last.is_suspect & is_still_off)
 
         is_frozen = self._is_frozen(miss)
-        lenient = self.witness.lenient(miss)
-        is_far = lenient.is_beyond(FAR_SD) | is_frozen
+        is_far = self.witness.lenient(miss).is_beyond(FAR_SD) | is_frozen
         is_wrong = (is_far & self._is_too_far(miss)) | is_frozen
         side = np.where(is_far, np.sign(miss.residual), 0)
         far_run = np.where(side * last.far_run > 0, last.far_run + side, side)
         is_confirmed = np.maximum(np.abs(far_run), is_frozen * self.history.repeats) >= _CONFIRMING
-        is_costly = self._was_held_back & lenient.is_beyond(_FITTING_SD)
-        far_count = is_suspect * (last.far_count + (is_far | is_costly))
+        far_count = is_suspect * (last.far_count + np.abs(side))
 
         is_usable = ~is_wrong & ~is_as_before
         usable_run = is_usable * (last.usable_run + 1)

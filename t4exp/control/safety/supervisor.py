@@ -214,9 +214,7 @@ class Supervisor:
             if is_in_doubt.any():
                 witness = Outlook(monitor.witness.now(), of_witness, np.zeros(len(margin_sd)))
                 counts = steers & is_in_doubt & has_arrived
-                allowed = guard.allowed(amplitudes, witness, hold_h, counts)
-                monitor.note_held_back((allowed != amplitudes).any(axis=1))
-                amplitudes = allowed
+                amplitudes = guard.allowed(amplitudes, witness, hold_h, counts)
         return amplitudes
 
     def _shift(self, guard: Guard) -> Array:

@@ -53,7 +53,8 @@ class Witness:
         None takes place where a sensor `may_have_misled` the filter.
         """
         forecast = self._belief.move_on(sample)
-        if self.ensemble.time_h == 0 < forecast.time_h:  # A reading at hour 0 shows the bias.
+        is_first_move = self.ensemble.time_h == 0 and forecast.time_h > 0
+        if is_first_move:  # A reading at hour 0 has shown the sensor's bias.
             is_urgent = np.ones_like(is_urgent)
         self._simulate()
         may_renew = np.asarray(~may_have_misled.any(axis=1))
