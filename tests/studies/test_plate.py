@@ -1,10 +1,12 @@
 """The daily job: an export and a file of doses in, the next doses out."""
 
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
+from t4exp import InputError
 from t4exp.benchmark.fits import write_log
 from t4exp.output.files import write_csv
 from t4exp.simulation.loop import Bench
@@ -97,3 +99,20 @@ def test_a_dead_well_sets_off_no_fit_and_is_not_trusted():
     found = run_job("advice", *TANK, "study=advise", "data=log.csv")
     assert not Path("advice/plant.yaml").exists()
     assert (found["A1.advice_is_trusted"], found["C1.advice_is_trusted"]) == (1, 0)
+
+
+@pytest.mark.parametrize("gain", [0.1, 3, 10])
+@pytest.mark.parametrize(
+    "amplitudes", [[1, 0.5, 0.25, 0.12, 0.06, 0], [0.5, 0.5, *[0] * 6]], ids=str
+)
+def test_a_plant_that_is_far_off_is_fitted_though_few_wells_show_it(amplitudes, gain, monkeypatch):
+    levels = 40 * gain * (1 - np.exp(-0.5 * np.arange(8)))
+    rows = [
+        (hour, f"A{well + 1}", amplitude, amplitude * level + 0.1 * (-1) ** hour)
+        for well, amplitude in enumerate(amplitudes)
+        for hour, level in enumerate(levels)
+    ]
+    write_csv(Path("log.csv"), ["time_h", "culture", "amplitude", "x"], rows)
+    monkeypatch.setattr("t4exp.studies.advise.first_fit", Mock(side_effect=InputError("a fit")))
+    with pytest.raises(InputError, match="a fit"):
+        run_job("advice", *TANK, "study=advise", "data=log.csv")

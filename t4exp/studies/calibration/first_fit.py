@@ -16,8 +16,9 @@ from t4exp.fitting.logs.sensor import root_mean_square, with_caps
 from t4exp.fitting.logs.source import LogPriors
 from t4exp.fitting.logs.trust import doubt_of_logs
 from t4exp.fitting.parameters import Choices, Parameter
+from t4exp.fitting.readings import Readings
 from t4exp.fitting.result import Effort
-from t4exp.settings import Columns
+from t4exp.settings import Array, Columns
 from t4exp.studies.base import Job
 from t4exp.studies.calibrate import Calibrate
 from t4exp.studies.calibration.configs import config_files, fitted_groups
@@ -25,6 +26,7 @@ from t4exp.studies.calibration.of_logs import source_of
 
 _FEWEST_CULTURES = 6
 _FAR_SHARE = 0.25  # of the readings' range, by which the given plant misses them
+_DEAD_SHARE = 0.25  # of the wells, which are no reason for a fit
 
 
 class FirstFit(NamedTuple):
@@ -47,10 +49,21 @@ def needs_fit(job: Job) -> bool:
     source = source_of(job, Choices(), LogPriors(1.0, 1.0, 1.0)).sample
     given = source.given | {NOISE_SD: 1.0, NOISE_CV: 0.0}
     problem = source.problem([Parameter(name, start) for name, start in given.items()])
-    residuals = problem.readings.residuals(problem.expected_at(problem.start_values).mean)
-    of_cultures = sorted((residuals[part] for part in problem.readings.parts), key=root_mean_square)
-    usual = of_cultures[: -max(1, len(of_cultures) // 4)]  # A dead well is no reason for a fit.
-    return not root_mean_square(np.concatenate(usual)) <= _FAR_SHARE * problem.readings.size
+    return _is_far(problem.readings, problem.expected_at(problem.start_values).mean)
+
+
+def _is_far(readings: Readings, mean: Array) -> bool:
+    """From the plate as a whole, and from more of the wells that move than may be dead."""
+    residuals = readings.residuals(mean)
+    if not np.isfinite(residuals).all():
+        return True
+    if root_mean_square(residuals) <= _FAR_SHARE * readings.size:
+        return False
+    misses = np.array([root_mean_square(residuals[part]) for part in readings.parts])
+    ranges = np.array([np.ptp([readings.measured[part], mean[part]]) for part in readings.parts])
+    is_missed = misses > _FAR_SHARE * np.minimum(ranges, readings.size)
+    moves = ranges > _FAR_SHARE * readings.size
+    return bool(is_missed[moves].mean() > _DEAD_SHARE)
 
 
 def first_fit(job: Job) -> FirstFit:
