@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from t4exp.control.safety.findings import State
 from t4exp.live.delivered import Change
 from t4exp.live.journal import Event, Journal
 from t4exp.live.plate import Plate
@@ -52,10 +53,13 @@ def history_of(journal: Journal, plate: Plate) -> History | None:
         elif event["event"] == "decision":
             is_unsent = event["amplitude"] is None and event["time_h"] < horizon_h - ROUNDING_H
             row = {name: plate.readings.array(event[name]) for name in OF_OUTPUTS}
-            if is_unsent or event["step"] not in readings:
+            is_unread = event["step"] not in readings
+            if is_unsent or is_unread:
                 missed_h.append(event["time_h"])
-                if rows:  # A sensor that nobody asked has not changed, and nothing was done.
-                    row["sensor_state"] = rows[-1]["sensor_state"]
+            if is_unread and rows:  # A sensor that nobody asked has not changed.
+                states = row["sensor_state"]
+                went_safe = (states == State.BLIND) & (not is_unsent)
+                row["sensor_state"] = np.where(went_safe, states, rows[-1]["sensor_state"])
             rows.append(row | {"is_overruled": np.array(event["is_overruled"])})
     if not rows:
         return None

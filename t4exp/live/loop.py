@@ -20,6 +20,7 @@ from t4exp.wording import counted, first_few
 _HORIZON = "horizon"
 _LATE_WINDOWS = 0.5  # From then on, a reading or a bolus no longer belongs to its sample.
 _RETRY_WINDOWS = 0.1
+_OVERRUN_WINDOWS = 0.25  # by which an amplitude that is sent again may delay the next sample
 _LONGEST_SLEEP_S = 0.2
 _CHECKPOINT_EVERY_S = 3.0  # of deciding, which is about what a resumption has to do again
 _LAST_ANSWER_S = 1.0
@@ -183,6 +184,7 @@ class Loop:
 
     def _wait_until(self, time_h: float) -> None:
         """Meanwhile, an amplitude is sent again if the device has refused it, or has undone it."""
+        latest_h = time_h + _OVERRUN_WINDOWS * self._window_h
         while True:
             late = self._applied_late()
             standing = self._state.standing
@@ -192,7 +194,7 @@ class Loop:
             if standing:
                 is_undone = any(order["amplitude"] != standing["amplitude"] for order in late)
                 if is_undone or self._clock.now_h >= self._retry_h:
-                    self._resend(standing, left_s)
+                    self._resend(standing, self._clock.seconds_until(latest_h))
                     continue
             retry_s = self._clock.seconds_until(self._retry_h)
             time.sleep(max(min(left_s, retry_s, _LONGEST_SLEEP_S), 0.0))

@@ -88,3 +88,15 @@ def test_a_growing_export_gives_its_newest_readings_without_its_middle(form, enc
     assert len(export._content()) < path.stat().st_size / 2 or form == "grids"
     path.write_text(header + visit.format(0, 1, 2) + visit.format(90, 7, 8), encoding)
     assert export.latest()["A1"] == 7
+
+
+@pytest.mark.parametrize(("line", "warned"), [("{0},{0}.5\n", 0), ("\n{0},{0}.5", 1)])
+def test_it_says_so_if_an_instrument_ends_a_line_only_with_the_next(line, warned):
+    warnings = []
+    plant = experiment_of(*TANK).plant
+    setup = Setup(plant, [], LogKeys(), 1.0, 3600.0, 1.0, False, warnings.append)
+    export = Export(Path("export.csv"), setup)
+    for hours in range(2, 8):
+        Path("export.csv").write_text("time_h,x\n" + "".join(map(line.format, range(hours))))
+        export.latest()
+    assert sum("a sample late" in warning for warning in warnings) == warned

@@ -416,8 +416,39 @@ def test_an_odd_answer_costs_one_sample(tank):
     assert live()["device_faults"] == 1
 
 
-def test_it_says_so_when_readings_that_it_does_not_trust_pass_the_ceiling(tank):
+@pytest.mark.parametrize("delay_h", [0, 4])
+def test_it_says_so_when_readings_that_it_does_not_trust_pass_the_ceiling(tank, delay_h):
+    def read():
+        hour = round(tank.hour) - delay_h
+        level = 20 * (1 - np.exp(-hour / 2)) + (50 if hour in (5, 6) else 0)
+        return level if hour >= 0 else None
+
+    tank.read = read
+    keys = ("controller=open_loop", "controller.amplitude=0.5", "horizon_h=16")
+    live(*keys, "constraints.ceiling=30", f"protocol.result_delay_h={delay_h}")
+    assert "not trusted reached 69, beyond its ceiling" in caution()
+
+
+def test_a_sensor_fails_in_the_results_even_where_it_was_too_late_for_a_bolus(tank):
+    def slow_and_wrong():
+        tank.time.now_s += 0.55
+        return 90 + tank.hour
+
     read = tank.read
-    tank.read = lambda: read() + (50 if tank.hour > 4 else 0)
-    live("constraints.ceiling=25")
-    assert "beyond its ceiling" in caution()
+    tank.is_bolus = True
+    tank.read = lambda: read() if tank.hour < 5 else slow_and_wrong()
+    live("actuator=bolus", "setpoint=10")
+    assert column(rows_of("run/samples.csv"), "sensor_state")[4:8].tolist() == [0, 1, 4, 4]
+
+
+def test_an_amplitude_that_is_sent_again_just_before_a_sample_has_time_to_be_taken(tank):
+    def busy_for_a_window(amplitude):
+        if 1.9 < tank.hour < 2.95:
+            tank.time.now_s += 0.009
+            raise OSError("busy")
+        time.sleep(0.04 if 2.95 <= tank.hour < 3 else 0)
+        apply(amplitude)
+
+    apply = tank.apply
+    tank.apply = busy_for_a_window
+    assert live("horizon_h=5")["doses_in_doubt"] == 0

@@ -21,6 +21,7 @@ from t4exp.live.values import Form
 _WORKBOOK = b"PK"
 _KEPT_BYTES = 32_000  # at least, of a long file's start and of its end
 _SEAM_BYTES = 200
+_UNENDED_READS = 3  # in a row, which are no chance
 
 
 class _Newest(NamedTuple):
@@ -57,6 +58,7 @@ class Export:
         self._outputs = setup.plant.outputs
         self._given: dict[tuple[str, int], _Newest] = {}
         self._has_read = False
+        self._unended_reads = 0
         self._skipped = _Skipped()
         self._kept_bytes = _KEPT_BYTES
 
@@ -91,7 +93,14 @@ class Export:
                 self._skipped = _Skipped()
                 return self._content()
             content = head + file.read()
-        return content if content.startswith(_WORKBOOK) else _whole_lines(content)
+        whole = content if content.startswith(_WORKBOOK) else _whole_lines(content)
+        self._unended_reads = self._unended_reads + 1 if len(whole) < len(content) else 0
+        if self._unended_reads == _UNENDED_READS:
+            self._setup.warn(
+                f"{self._path} keeps ending in a line with no line end, which is read only once it"
+                " has one, so readings may be a sample late"
+            )
+        return whole
 
     def _skip_more(self, content: bytes, whole: _Reading) -> None:
         skipped = self._skipped

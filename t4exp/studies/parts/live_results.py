@@ -17,7 +17,7 @@ from t4exp.output.outcome import (
     Outcome,
     Table,
 )
-from t4exp.settings import Array, Columns, Pair
+from t4exp.settings import Array, Columns, Indices, Pair
 from t4exp.simulation.experiment import Experiment
 from t4exp.simulation.loop import Bench
 from t4exp.simulation.metrics import measure
@@ -173,30 +173,38 @@ def _loop_cautions(
 ) -> Iterator[str]:
     names = [str(name) for name in plate.cultures]
     yield supervision_caution(history.times_h, traces.samples["sensor_state"], names)
-    yield from _untrusted_breaches(plate.experiment, traces)
+    yield from _untrusted_breaches(plate, traces)
     if not metrics:
         return
     breach = breach_caution(plate.experiment, metrics)
     yield breach if has_truth else breach.replace("true ", "estimated ")
     rows = np.flatnonzero(metrics["loop_failed"])
     if len(rows):
-        failed = [names[row] for row in rows if names]
-        which = f" for {first_few_and_count(failed, _MOST_NAMED)}" if failed else ""
-        yield f"The run ends far from the target{which}."
+        yield f"The run ends far from the target{_for_cultures(plate, rows)}."
 
 
-def _untrusted_breaches(experiment: Experiment, traces: Traces) -> Iterator[str]:
+def _for_cultures(plate: Plate, rows: Indices) -> str:
+    if not plate.cultures:
+        return ""
+    names = [str(plate.cultures[row]) for row in rows]
+    return f" for {first_few_and_count(names, _MOST_NAMED)}"
+
+
+def _untrusted_breaches(plate: Plate, traces: Traces) -> Iterator[str]:
     """The estimate knows nothing of these readings, and they may have been true."""
-    for own in experiment.of_outputs:
+    for own in plate.experiment.of_outputs:
         samples = traces.of_pair(own.pair).samples
-        left_out = np.where(samples["sensor_state"] >= State.FAILED, samples["output_raw"], np.nan)
+        # A late result stands at its sample, and the verdict on it at its arrival.
+        states = np.roll(samples["sensor_state"], -plate.delay_windows, axis=-1)
+        left_out = np.where(states >= State.FAILED, samples["output_raw"], np.nan)
         for side, bound in own.constraints.bounds.items():
             is_beyond = side * (left_out - bound.at(traces.sample_times_h)) > 0
             if is_beyond.any():
                 extreme = side * (side * left_out[is_beyond]).max()
+                which = _for_cultures(plate, np.flatnonzero(is_beyond.any(axis=1)))
                 yield (
                     f"Readings of {own.plant.label} that were not trusted reached {extreme:.4g},"
-                    f" beyond its {BOUND_NAMES[side]}."
+                    f" beyond its {BOUND_NAMES[side]}{which}."
                 )
 
 
