@@ -352,3 +352,14 @@ def test_three_far_readings_in_one_spell_raise_the_flag_though_none_follows_anot
         advisor = Advisor(*TANK, *KNOWN, *keys)
         stepped(advisor, reading_of, hours)
         assert (advisor._stepper.supervisor.state.item() == State.DEPARTS) == is_flagged
+
+
+@pytest.mark.parametrize("factor", [0.7, 1.4])
+def test_the_estimate_forgets_a_small_fault_once_the_sensor_is_repaired(factor):
+    model = "m' = 0.8*(u^2/(K^2 + u^2) - m); y' = 250*m - 0.25*y; m = 0; y = 0; u = 0; K = 0.3"
+    keys = antimony(model, "actuator.window_min=30", "setpoint=600", "horizon_h=32")
+    keys += [*fault("factor", 2, factor=factor, duration_h=15), "safety.enabled=true"]
+    samples = simulate(*keys, controller="mpc", member=2).samples
+    assert samples["sensor_state"][30] == State.DEPARTS
+    assert not samples["sensor_state"][40:].any()
+    assert samples["output_true"][-1] == pytest.approx(600, rel=0.05)

@@ -78,7 +78,9 @@ class Monitor:
         miss = self.witness.move_on(sample, may_have_misled, is_urgent)
         self.history.note(sample.time_h, sample.reading, miss.noise_sd)
         self.verdict = self._judged(miss).where(np.isfinite(sample.reading), before)
-        self.witness.restore(self.verdict.has_failed & ~before.has_failed)
+        fails = self.verdict.has_failed & ~before.has_failed
+        is_repaired = before.departs & ~self.verdict.departs
+        self.witness.restore(fails | is_repaired)
 
         is_distrusted = self.verdict.is_distrusted
         shown = replace(sample, reading=np.where(is_distrusted, np.nan, sample.reading))

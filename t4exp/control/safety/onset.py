@@ -10,7 +10,7 @@ from t4exp.control.base import Sample
 from t4exp.control.ensemble import Ensemble, Filter
 from t4exp.control.estimator import Belief
 from t4exp.control.safety.misses import Miss, miss_of
-from t4exp.settings import Array, Mask
+from t4exp.settings import Array, Indices, Mask
 
 _ALLOWANCE_SD = 1.5
 _THRESHOLD_SD = 2.0  # So one reading must miss by 3.5, or each of two by 2.5.
@@ -62,3 +62,7 @@ class Onset:
         is_found = (sums > _THRESHOLD_SD).any(axis=0) & miss.is_beyond(_ALLOWANCE_SD)
         self._sums[:, is_found.any(axis=1)] = 0.0
         return miss, is_found
+
+    def start_anew(self, rows: Indices) -> None:
+        """Drop these members' sums, and so their ensembles."""
+        self._sums[:, rows] = 0.0

@@ -78,10 +78,11 @@ class Witness:
         sd = np.maximum(widening * miss.sd, self._sd_of_tail(miss))
         return miss.with_sd(np.hypot(sd, of_timing))
 
-    def restore(self, has_failed: Mask) -> None:
-        """Take back what the filter has learnt since the witness was new, where a sensor fails."""
-        rows = np.flatnonzero(has_failed.any(axis=1) & self._has_learnt)
+    def restore(self, has_misled: Mask) -> None:
+        """Take back what the filter has learnt since the witness was new, for these sensors."""
+        rows = np.flatnonzero(has_misled.any(axis=1) & self._has_learnt)
         if len(rows):
+            self._onset.start_anew(rows)
             self._belief.forget(rows, self.ensemble.of_members(rows), self._renewed_h[rows])
 
     def note(self, shown: Sample) -> None:
