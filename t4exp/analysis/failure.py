@@ -8,6 +8,7 @@ from t4exp.analysis.reach import reach_warning
 from t4exp.control.base import takes_channels
 from t4exp.control.bounds import AWAITS_RECOVERY
 from t4exp.control.open_loop import OpenLoop
+from t4exp.control.safety.findings import State
 from t4exp.settings import Mask
 from t4exp.simulation.combining import of_channel_named
 from t4exp.simulation.experiment import Experiment
@@ -97,6 +98,8 @@ def _cause(experiment: Experiment, trace: Trace, row: int, is_out_of_reach: bool
     bounds = experiment.constraints.bounds.items()
     is_following = np.ptp(target[-len(errors) :]) > far
 
+    if "sensor_state" in trace.samples and trace.samples["sensor_state"][row, -1] >= State.SILENT:
+        return "the supervisor does not trust the readings, or has none"
     if "awaits_recovery" in trace.samples and trace.samples["awaits_recovery"][row, -1]:
         return f"it holds back, {AWAITS_RECOVERY}"
     if "is_rationed" in trace.samples and trace.samples["is_rationed"][row, -quarter:].any():

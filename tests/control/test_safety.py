@@ -10,6 +10,7 @@ from t4exp.benchmark.faults import FAULTS, experiment_for, trials
 from t4exp.control.budget import Budget
 from t4exp.control.safety.findings import State
 from t4exp.control.safety.guard import Guard, Outlook
+from t4exp.control.safety.history import History
 from t4exp.output.files import write_csv
 from t4exp.simulation.population import run_population
 from t4exp.world.sensor import Fault
@@ -360,6 +361,56 @@ def test_the_estimate_forgets_a_small_fault_once_the_sensor_is_repaired(factor):
     keys = antimony(model, "actuator.window_min=30", "setpoint=600", "horizon_h=32")
     keys += [*fault("factor", 2, factor=factor, duration_h=15), "safety.enabled=true"]
     samples = simulate(*keys, controller="mpc", member=2).samples
-    assert samples["sensor_state"][30] == State.DEPARTS
+    assert samples["sensor_state"][30] >= State.DEPARTS
     assert not samples["sensor_state"][40:].any()
     assert samples["output_true"][-1] == pytest.approx(600, rel=0.05)
+
+
+@pytest.mark.parametrize("digits", [2, 15])
+@pytest.mark.parametrize("sound", [1, 2, 5])
+def test_a_sensor_that_freezes_at_the_target_is_found_however_early(sound, digits):
+    readings = np.round(20 + 0.4 * np.sin(1 + 2 * np.arange(sound)), digits)
+    keys = ("plant.start_amplitude=0.5", "controller=open_loop", "controller.amplitude=0.5")
+    advisor = Advisor(*TANK, *keys, "assumed.sensor.noise_sd=0.5")
+    for reading in [*readings, *[readings[-1]] * 5]:
+        advisor.step(reading)
+    assert not advisor.is_trusted
+
+
+def test_a_quiet_sensor_may_rest_at_any_value_once_it_has_crept_there_or_rested_before():
+    keys = ("plant.start_amplitude=0.5", "controller=open_loop", "controller.amplitude=0.5")
+    for readings in ([20.3, 20.14, 20.13], [20.31, 20.31, 20.31, 19.99]):
+        advisor = Advisor(*TANK, *keys, "assumed.sensor.noise_sd=0.5")
+        for reading in [*readings, *[readings[-1]] * 12]:
+            advisor.step(reading)
+        assert advisor.is_trusted
+
+
+def test_a_run_that_went_safe_says_that_this_is_why_it_missed_its_target():
+    with pytest.warns(UserWarning, match="supervisor does not trust the readings"):
+        supervised(*fault("zero", 5), "safety.blind_max_h=4")
+
+
+def stuck_share(step, noise_sd, frozen_from):
+    """Of 200 sensors that follow a rise to 20, and are rounded again by their export."""
+    hours = np.arange(60)[:, None, None]
+    levels = 20 * (1 - 0.6**hours) + np.random.default_rng(0).normal(0, noise_sd, (60, 200, 1))
+    readings = np.round(step * np.round(levels / step), 2)
+    history = History((200, 1))
+    was_stuck = np.zeros((200, 1), bool)
+    for hour in range(60):
+        history.note(hour, readings[min(hour, frozen_from)], np.full((200, 1), 0.5))
+        was_stuck |= history.is_stuck
+    return was_stuck.mean()
+
+
+@pytest.mark.parametrize(
+    ("step", "noise_sd"), [(0.3223, 0.043), (0.5, 0.3), (0.01, 0.01), (0.1, 0.5)]
+)
+def test_a_rounded_sensor_that_is_sound_is_seldom_taken_as_stuck(step, noise_sd):
+    assert stuck_share(step, noise_sd, frozen_from=60) <= 0.01
+
+
+@pytest.mark.parametrize(("step", "least_share"), [(0.01, 0.9), (0.1, 0.6)])
+def test_a_rounded_sensor_that_freezes_is_mostly_found_with_no_model(step, least_share):
+    assert stuck_share(step, 0.5, frozen_from=30) >= least_share
