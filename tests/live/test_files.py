@@ -100,3 +100,17 @@ def test_it_says_so_if_an_instrument_ends_a_line_only_with_the_next(line, warned
         Path("export.csv").write_text("time_h,x\n" + "".join(map(line.format, range(hours))))
         export.latest()
     assert sum("a sample late" in warning for warning in warnings) == warned
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [(None, "start the instrument first"), ("h;A1;A2\n0;13,050;1\n", "not begun")],
+)
+def test_no_dose_is_given_if_the_export_cannot_be_read_at_the_start(tank, text, cause):
+    if text:
+        Path("export.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        live(*FILES)
+    assert not Path("doses.csv").exists()
+    Path("export.csv").write_text("time_h,A1,A2\n0,0.1,0.2\n")
+    assert live(*FILES, "horizon_h=1")["samples_missed"] == 0

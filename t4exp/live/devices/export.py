@@ -62,6 +62,17 @@ class Export:
         self._skipped = _Skipped()
         self._kept_bytes = _KEPT_BYTES
 
+    def check(self) -> None:
+        """Refuse to begin with a file that cannot be read, or with cultures that nobody knows."""
+        if self._path.exists():
+            try:
+                self._reading_of(self._content())
+            except NotSentError as error:
+                raise InputError(f"{error}. The run has not begun.") from error
+        elif not self._setup.cultures:
+            remedy = "start the instrument first, or name the wells in study.cultures"
+            raise InputError(f"device.readings={self._path}: does not exist; {remedy}")
+
     def latest(self) -> Any:
         """Return the readings that are new, in a device's form."""
         age_s = time.time() - self._path.stat().st_mtime

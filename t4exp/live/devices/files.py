@@ -38,8 +38,11 @@ class Files(ShippedDevice):
     def opened(self, setup: Setup) -> Iterator[Device]:
         """Give the device, and keep other runs from its file of doses."""
         doses = _path(self.doses)
+        export = Export(_path(self.readings), setup)
         with exclusive(doses, f"device.doses={self.doses}: another live run writes this file"):
-            yield _Exchange(Export(_path(self.readings), setup), doses, setup)
+            if not setup.is_resumed:
+                export.check()
+            yield _Exchange(export, doses, setup)
 
 
 def _path(name: str | None) -> Path:

@@ -212,10 +212,10 @@ def _device_cautions(plate: Plate, history: History) -> Iterator[str]:
     yield from (f"{text[0].upper()}{text[1:]}." for text in history.notices)
     if history.missed_h:
         meanwhile = "got no bolus" if plate.experiment.actuator.gives_amounts else "was not steered"
-        hours = f"from hour {history.missed_h[0]:.4g} to {history.missed_h[-1]:.4g}"
+        hours = first_few_and_count([f"{hour:.4g}" for hour in history.missed_h], _MOST_NAMED)
         yield (
             f"The loop was stopped or too slow for {counted(len(history.missed_h), 'sample')}"
-            f" {hours}, so the device {meanwhile}."
+            f" (at hour {hours}), so the device {meanwhile}."
         )
     in_doubt_h = [f"{hour:.4g}" for hour in history.in_doubt_h]
     if in_doubt_h:
