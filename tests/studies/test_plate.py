@@ -91,9 +91,11 @@ def test_the_spelling_of_its_times_does_not_change_the_dose(name):
     assert plain["next_amplitude"] == pytest.approx(0.4644, rel=0.02)
 
 
-def test_a_dead_well_sets_off_no_fit_and_is_not_trusted():
+@pytest.mark.parametrize("dosed", [6, 1])
+def test_a_dead_well_sets_off_no_fit_and_is_not_trusted(dosed):
     levels = 20 * (1 - np.exp(-0.5 * np.arange(8)))
-    rows = [(hour, well, 0.5, level) for well in WELLS for hour, level in enumerate(levels)]
+    rows = [(hour, well, 0.5, level) for well in WELLS[:dosed] for hour, level in enumerate(levels)]
+    rows += [(hour, well, 0, 0.01 * hour) for well in WELLS[dosed:] for hour in range(8)]
     rows += [(hour, "C1", 0.5, 0.1 * (-1) ** hour) for hour in range(8)]
     write_csv(Path("log.csv"), ["time_h", "culture", "amplitude", "x"], rows)
     found = run_job("advice", *TANK, "study=advise", "data=log.csv")

@@ -63,7 +63,7 @@ def _is_far(readings: Readings, mean: Array) -> bool:
     ranges = np.array([np.ptp([readings.measured[part], mean[part]]) for part in readings.parts])
     is_missed = misses > _FAR_SHARE * np.minimum(ranges, readings.size)
     moves = ranges > _FAR_SHARE * readings.size
-    return bool(is_missed[moves].mean() > _DEAD_SHARE)
+    return bool(is_missed[moves].sum() > max(1, _DEAD_SHARE * moves.sum()))
 
 
 def first_fit(job: Job) -> FirstFit:
