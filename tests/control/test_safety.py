@@ -400,7 +400,7 @@ def stuck_share(step, noise_sd, frozen_from):
     was_stuck = np.zeros((200, 1), bool)
     for hour in range(60):
         history.note(hour, readings[min(hour, frozen_from)], np.full((200, 1), 0.5))
-        was_stuck |= history.is_stuck
+        was_stuck |= history.is_stuck(np.True_)
     return was_stuck.mean()
 
 
@@ -414,3 +414,19 @@ def test_a_rounded_sensor_that_is_sound_is_seldom_taken_as_stuck(step, noise_sd)
 @pytest.mark.parametrize(("step", "least_share"), [(0.01, 0.9), (0.1, 0.6)])
 def test_a_rounded_sensor_that_freezes_is_mostly_found_with_no_model(step, least_share):
     assert stuck_share(step, 0.5, frozen_from=30) >= least_share
+
+
+def test_a_quiet_sensor_is_sound_while_its_output_waits_at_rest():
+    model = "x' = 20*u - 0.5*x; y' = 20*v + 0.5*(10.37 - y); x = 0; y = 10.37; u = 0; v = 0"
+    keys = antimony(model, "plant.input=[u,v]", "plant.output=[x,y]", "uncertainty=none")
+    keys += ["setpoint={x:20,y:[[0,5],[20,25]]}", "horizon_h=30", "safety.enabled=true"]
+    found = simulate(*keys, controller="mpc").samples
+    assert not found["y_sensor_state"].any()
+    assert found["y_true"][-1] == pytest.approx(25, abs=1)
+
+
+def test_a_coarse_sensor_may_settle_at_once():
+    history = History((1, 1))
+    for hour, reading in enumerate([10, 11.5, 15, 19, 24, 28, *[30] * 8]):
+        history.note(hour, np.full((1, 1), reading), np.ones((1, 1)))
+    assert not history.is_stuck(np.True_)

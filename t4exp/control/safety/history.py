@@ -26,7 +26,8 @@ class History:
         self._times_h = np.full((*shape, _REMEMBERED), np.nan)
         self._finest = np.full(shape, np.inf)  # difference between two readings
         self._has_rested = np.zeros(shape, bool)  # ever, and then moved on
-        self._stuck_at = np.full(shape, np.inf)  # so many repeats of the latest reading
+        self._has_zigzagged = np.zeros(shape, bool)  # to the latest reading
+        self._has_jumped = np.zeros(shape, bool)  # likewise
 
     def note(self, time_h: float, reading: Array, noise_sd: Array) -> None:
         """Take in a sample's readings, of which any may be NaN."""
@@ -40,7 +41,9 @@ class History:
         for latest, values in ((reading[is_read], self._readings), (time_h, self._times_h)):
             values[is_read, :-1] = values[is_read, 1:]
             values[is_read, -1] = latest
-        self._stuck_at = np.where(is_new, self._repeats_if_stuck(noise_sd), self._stuck_at)
+        has_zigzagged, has_jumped = self._approach(noise_sd)
+        self._has_zigzagged = np.where(is_new, has_zigzagged, self._has_zigzagged)
+        self._has_jumped = np.where(is_new, has_jumped, self._has_jumped)
 
     @property
     def latest(self) -> Array:
@@ -59,16 +62,18 @@ class History:
         """The longest of those gaps, likewise."""
         return np.nan_to_num(np.diff(self._times_h)).max(axis=-1)
 
-    @property
-    def is_stuck(self) -> Mask:
+    def is_stuck(self, is_driven: Mask) -> Mask:
         """Which sensors have lost their noise. A coarse or a quiet one may well repeat itself.
 
-        So may one that gives 0 for all that is below its limit.
+        So may one that gives 0 for all that is below its limit. A jump is weak evidence, which
+        counts only where inputs drive the level: the safe amplitude would then show a sound sensor.
         """
-        return (self.repeats >= self._stuck_at) & (self.latest != 0)
+        after_zigzag = self._has_zigzagged & (self.repeats >= _STUCK_AFTER_ZIGZAG)
+        after_jump = self._has_jumped & ~self._has_rested & (self.repeats >= _STUCK_AFTER_JUMP)
+        return (after_zigzag | (after_jump & is_driven)) & (self.latest != 0)
 
-    def _repeats_if_stuck(self, noise_sd: Array) -> Array:
-        """A sound sensor comes to rest by small steps, and not by a jump or from a zigzag."""
+    def _approach(self, noise_sd: Array) -> tuple[Mask, Mask]:
+        """A sound sensor comes to rest by small steps, and not in a zigzag or by a jump."""
         jitter = _LEAST_JITTER * noise_sd
         changes = np.diff(self._readings)
         resolution = _resolution(self._finest, np.abs(changes))
@@ -76,13 +81,14 @@ class History:
         is_large = is_jump & (np.abs(changes) >= jitter[..., None])
         is_turn = changes[..., 1:] * changes[..., :-1] < 0
         reversals = (is_turn & is_large[..., 1:] & is_large[..., :-1]).sum(axis=-1)
-        zigzags = is_large[..., -1] & (reversals >= _LEAST_REVERSALS)
+        has_zigzagged = is_large[..., -1] & (reversals >= _LEAST_REVERSALS)
 
         is_early = np.isnan(self._readings[..., -_TELLING_READINGS])
         has_crept = np.abs(changes[..., -1]) < jitter
-        seems_fine = is_early & _has_fine_digits(self.latest, jitter) & ~has_crept
-        has_jumped = (is_jump[..., -1] | seems_fine) & ~self._has_rested
-        return np.select([zigzags, has_jumped], [_STUCK_AFTER_ZIGZAG, _STUCK_AFTER_JUMP], np.inf)
+        is_fine = _has_fine_digits(self.latest, jitter)
+        seems_noisy = is_fine | (reversals > 0)
+        has_jumped = (is_jump[..., -1] & seems_noisy) | (is_early & is_fine & ~has_crept)
+        return has_zigzagged, has_jumped
 
 
 def _resolution(finest: Array, changes: Array) -> Array:

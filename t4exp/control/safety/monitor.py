@@ -6,6 +6,7 @@ import numpy as np
 
 from t4exp.control.base import Sample
 from t4exp.control.estimator import DOUBTED_SD, Belief
+from t4exp.control.safety.drive import Drive
 from t4exp.control.safety.history import History
 from t4exp.control.safety.misses import FAR_SD, Miss
 from t4exp.control.safety.witness import Witness
@@ -66,6 +67,7 @@ class Monitor:
         self._largest_share = 1 - 1 / factor_max
         self.witness = Witness(belief)
         self.history = History(shape)
+        self._drive = Drive(belief.context)
         self.verdict = Verdict.at_start(shape)
 
     @np.errstate(all="ignore")  # With no readings to hold it, a witness may run away.
@@ -76,6 +78,7 @@ class Monitor:
         may_have_misled = is_in_doubt & ~before.has_failed
         is_urgent = before.has_failed | (sample.reading == self.history.latest)
         miss = self.witness.move_on(sample, may_have_misled, is_urgent)
+        self._drive.note(sample)
         self.history.note(sample.time_h, sample.reading, miss.noise_sd)
         self.verdict = self._judged(miss).where(np.isfinite(sample.reading), before)
         fails = self.verdict.has_failed & ~before.has_failed
@@ -168,4 +171,5 @@ class Monitor:
         has_moved = miss.is_beyond(DOUBTED_SD, _LEAST_SHARE_IN_REPEATS)
         repeats = self.history.repeats
         has_moved = np.where(repeats > 1, has_moved, miss.is_beyond(FAR_SD))  # Once may be chance.
-        return ((repeats > 0) & (has_moved | self.verdict.is_wrong)) | self.history.is_stuck
+        is_stuck = self.history.is_stuck(self._drive.has_arrived)
+        return ((repeats > 0) & (has_moved | self.verdict.is_wrong)) | is_stuck
