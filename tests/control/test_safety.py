@@ -411,7 +411,7 @@ def test_a_rounded_sensor_that_is_sound_is_seldom_taken_as_stuck(step, noise_sd)
     assert stuck_share(step, noise_sd, frozen_from=60) <= 0.01
 
 
-@pytest.mark.parametrize(("step", "least_share"), [(0.01, 0.9), (0.1, 0.6)])
+@pytest.mark.parametrize(("step", "least_share"), [(0.01, 0.97), (0.1, 0.6)])
 def test_a_rounded_sensor_that_freezes_is_mostly_found_with_no_model(step, least_share):
     assert stuck_share(step, 0.5, frozen_from=30) >= least_share
 

@@ -11,6 +11,7 @@ _STUCK_AFTER_JUMP = 5
 _RESTING_REPEATS = 2
 _LEAST_REVERSALS = 3
 _LEAST_STEPS = 2.5  # of the resolution
+_LEAP_STEPS = 10  # After these, one small change is chance, and no creeping.
 _MOST_STEPS = 5  # over which the rounding of an export does not add up to a remainder
 _LEAST_REMAINDER = 0.2  # of a step
 _ROUNDING = 1e-6
@@ -87,7 +88,9 @@ class History:
         has_crept = np.abs(changes[..., -1]) < jitter
         is_fine = _has_fine_digits(self.latest, jitter)
         seems_noisy = is_fine | (reversals > 0)
-        has_jumped = (is_jump[..., -1] & seems_noisy) | (is_early & is_fine & ~has_crept)
+        was_leap = np.abs(changes[..., -2]) >= _LEAP_STEPS * resolution
+        is_abrupt = (is_jump[..., -1] & seems_noisy) | (was_leap & (reversals > 0))
+        has_jumped = is_abrupt | (is_early & is_fine & ~has_crept)
         return has_zigzagged, has_jumped
 
 
