@@ -105,7 +105,7 @@ def main() -> None:
     """Print the table for each controller."""
     parser = argparse.ArgumentParser("python -m t4exp.benchmark.faults")
     parser.add_argument("controllers", nargs="*", default=["mpc", "fixed_pid"])
-    parser.add_argument("--first-seed", type=int, default=900)
+    parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--plants", type=int, default=4 * len(KINDS))
     parser.add_argument("--members", type=int, default=20)
     options = parser.parse_args()

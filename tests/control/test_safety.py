@@ -184,7 +184,9 @@ def test_generated_plants_keep_their_ceiling_under_each_fault(seed):
     assert alone["peak_share"].max() > 1.2
 
 
-@pytest.mark.parametrize(("seed", "members"), [(602, [7, 10]), (607, [7, 19]), (609, [29])])
+@pytest.mark.parametrize(
+    ("seed", "members"), [(602, [2, 7, 10]), (607, [7, 19]), (609, [29]), (908, [16])]
+)
 def test_a_small_fault_is_flagged_in_a_rise_and_on_an_unstable_plant(seed, members):
     experiment = experiment_for(seed, "mpc", Path())
     spoiled = Fault(kind="factor", factor=0.7, spread_h=0.8 * experiment.horizon_h)

@@ -113,7 +113,7 @@ class Witness:
         since_onset, is_found = self._onset.move_on(forecast, sample, self._lead)
         now_h = np.full(len(may_renew), forecast.time_h)
         is_calm = self._onset.since_h == now_h
-        is_due = is_calm & (self._is_tested(own) | is_urgent.any(axis=1))
+        is_due = is_calm & (self._is_tested(since_onset.size) | is_urgent.any(axis=1))
         has_run_away = ~np.isfinite(own.expected).all(axis=1)
         self._renew((may_renew & is_due) | has_run_away, forecast, now_h)
 
@@ -150,10 +150,13 @@ class Witness:
             change = (self.ensemble.output - before.output).mean(axis=1)
             self._lead = change * np.minimum(self._delay_sd_h / until.elapsed_h, 1.0)
 
-    def _is_tested(self, own: Miss) -> Mask:
-        """A sensor that is off by a factor shows only once the level has grown."""
+    def _is_tested(self, size: Array) -> Mask:
+        """A sensor that is off by a factor shows only once the level has grown.
+
+        The size is the filter's, as the witness of an unstable plant grows by itself.
+        """
         time_h = self.ensemble.time_h
-        has_grown = own.size > _GROWTH * self._tested_size
-        self._tested_size = np.where(has_grown, own.size, self._tested_size)
+        has_grown = size > _GROWTH * self._tested_size
+        self._tested_size = np.where(has_grown, size, self._tested_size)
         self._tested_since_h[has_grown.any(axis=1)] = time_h
         return time_h - self._tested_since_h > self._testing_h + ROUNDING_H
