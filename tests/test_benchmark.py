@@ -2,6 +2,7 @@ import pytest
 
 from t4exp import simulate
 from t4exp.benchmark.decisions import own_timing
+from t4exp.benchmark.live import live_table
 from t4exp.benchmark.problems import PROBLEMS
 from t4exp.benchmark.windows import FileWindows, ThyroidWindows
 from tests.support import antimony, experiment_of
@@ -24,3 +25,10 @@ def test_the_decisions_that_are_timed_are_those_of_a_plain_run():
     score = own_timing(problem, "none", members=1).score
     plain = simulate(*problem.overrides, "uncertainty=none").metrics["true_iae"]
     assert score == pytest.approx(plain)
+
+
+def test_the_live_benchmark_ends_with_the_error_of_a_run_that_is_refused(capfd):
+    with pytest.raises(SystemExit) as ended:
+        live_table([], window_min=120, steps=10_000)
+    assert ended.value.code == 1
+    assert "must be less than or equal to 2000" in capfd.readouterr().err

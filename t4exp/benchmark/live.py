@@ -59,7 +59,8 @@ def _run_until(command: list[str], journal: Journal, step: int) -> list[float]:
             status = Path(f"/proc/{process.pid}/status").read_text()
             memory_mb.append(float(status.partition("VmRSS:")[2].split()[0]) / 1024)
             time.sleep(_POLL_S)
-        if process.poll():
+        has_failed = process.poll() not in (None, 0)
+        if has_failed:
             sys.exit(process.returncode)  # The command has said why.
         process.kill()
     return memory_mb
