@@ -427,8 +427,18 @@ def test_a_quiet_sensor_is_sound_while_its_output_waits_at_rest():
     assert found["y_true"][-1] == pytest.approx(25, abs=1)
 
 
-def test_a_coarse_sensor_may_settle_at_once():
+@pytest.mark.parametrize(
+    "approach",
+    [
+        [10, 11.5, 15, 19, 24, 28, 30],
+        [20.9495, 27.0732, 37.0645, 46.4112, 49.9565],  # in steps of 0.3223, as a TCLab reads
+        [20.95, 37.06, 49.96],
+        [49.96, 20.95],
+    ],
+    ids=str,
+)
+def test_a_coarse_sensor_may_settle_at_once(approach):
     history = History((1, 1))
-    for hour, reading in enumerate([10, 11.5, 15, 19, 24, 28, *[30] * 8]):
+    for hour, reading in enumerate([*approach, *[approach[-1]] * 7]):
         history.note(hour, np.full((1, 1), reading), np.ones((1, 1)))
     assert not history.is_stuck(np.True_)

@@ -6,6 +6,7 @@ from t4exp.settings import Array, Mask
 
 _REMEMBERED = 8  # readings
 _TELLING_READINGS = 6  # Fewer say little of the resolution.
+_TRAVEL_SD = 6  # Noise alone does not take readings so far.
 _STUCK_AFTER_ZIGZAG = 3  # repeats
 _STUCK_AFTER_JUMP = 5
 _RESTING_REPEATS = 2
@@ -86,7 +87,9 @@ class History:
 
         is_early = np.isnan(self._readings[..., -_TELLING_READINGS])
         has_crept = np.abs(changes[..., -1]) < jitter
-        is_fine = _has_fine_digits(self.latest, jitter)
+        # A coarse sensor with an odd step has fine digits too, and may rest as soon as it arrives.
+        has_travelled = np.abs(np.nansum(changes, axis=-1)) > _TRAVEL_SD * noise_sd
+        is_fine = _has_fine_digits(self.latest, jitter) & ~has_travelled
         seems_noisy = is_fine | (reversals > 0)
         was_leap = np.abs(changes[..., -2]) >= _LEAP_STEPS * resolution
         is_abrupt = (is_jump[..., -1] & seems_noisy) | (was_leap & (reversals > 0))
