@@ -103,9 +103,14 @@ def test_a_dead_well_sets_off_no_fit_and_is_not_trusted(dosed):
     assert (found["A1.advice_is_trusted"], found["C1.advice_is_trusted"]) == (1, 0)
 
 
-@pytest.mark.parametrize("gain", [0.1, 3, 10])
 @pytest.mark.parametrize(
-    "amplitudes", [[1, 0.5, 0.25, 0.12, 0.06, 0], [0.5, 0.5, *[0] * 6]], ids=str
+    ("amplitudes", "gain"),
+    [
+        *(([1, 0.5, 0.25, 0.12, 0.06, 0], gain) for gain in (0.1, 3, 10)),
+        *(([0.5, 0.5, *[0] * 6], gain) for gain in (0.1, 3, 10)),
+        *(([0.5, *[0] * 5], gain) for gain in (3, 10)),
+    ],
+    ids=str,
 )
 def test_a_plant_that_is_far_off_is_fitted_though_few_wells_show_it(amplitudes, gain, monkeypatch):
     levels = 40 * gain * (1 - np.exp(-0.5 * np.arange(8)))

@@ -53,7 +53,10 @@ def needs_fit(job: Job) -> bool:
 
 
 def _is_far(readings: Readings, mean: Array) -> bool:
-    """From the plate as a whole, and from more of the wells that move than may be dead."""
+    """From the plate as a whole, and from more of the wells that move than may be dead.
+
+    One well alone counts only if it moves further than the model, as no dead one does.
+    """
     residuals = readings.residuals(mean)
     if not np.isfinite(residuals).all():
         return True
@@ -61,9 +64,14 @@ def _is_far(readings: Readings, mean: Array) -> bool:
         return False
     misses = np.array([root_mean_square(residuals[part]) for part in readings.parts])
     ranges = np.array([np.ptp([readings.measured[part], mean[part]]) for part in readings.parts])
-    is_missed = misses > _FAR_SHARE * np.minimum(ranges, readings.size)
     moves = ranges > _FAR_SHARE * readings.size
-    return bool(is_missed[moves].sum() > max(1, _DEAD_SHARE * moves.sum()))
+    is_missed = moves & (misses > _FAR_SHARE * np.minimum(ranges, readings.size))
+    if is_missed.sum() == 1:
+        well = readings.parts[is_missed.argmax()]
+        may_be_dead = np.ptp(readings.measured[well]) < np.ptp(mean[well])
+        if may_be_dead:
+            return False
+    return bool(is_missed.sum() > _DEAD_SHARE * moves.sum())
 
 
 def first_fit(job: Job) -> FirstFit:
