@@ -9,7 +9,7 @@ _LEAST_SHARE = 0.05  # of the strongest amplitude
 
 
 class Drive:
-    """`has_arrived` (members, outputs) holds once a dose has had the time to show its effect."""
+    """`is_driven` (members, outputs) holds once a dose has had the time to show its effect."""
 
     def __init__(self, context: Context) -> None:
         loops = context.channels.of_outputs
@@ -17,7 +17,7 @@ class Drive:
         self._inputs = [loop.pair.input for loop in loops]
         self._delays_h = np.array([loop.scales.mean_delay_s for loop in loops]) / SECONDS_PER_HOUR
         self._first_dose_h = np.full((context.size, len(loops)), np.inf)
-        self.has_arrived = np.zeros(self._first_dose_h.shape, bool)
+        self.is_driven = np.zeros(self._first_dose_h.shape, bool)
 
     def note(self, sample: Sample) -> None:
         """Take in what was applied before this sample."""
@@ -26,4 +26,4 @@ class Drive:
         dose_h = np.where(is_dose[:, self._inputs], sample.time_h, np.inf)
         self._first_dose_h = np.minimum(self._first_dose_h, dose_h)
         taken_h = sample.time_h - sample.reading_age_h
-        self.has_arrived = taken_h >= self._first_dose_h + self._delays_h
+        self.is_driven = taken_h >= self._first_dose_h + self._delays_h

@@ -12,7 +12,7 @@ _STUCK_AFTER_JUMP = 5
 _RESTING_REPEATS = 2
 _LEAST_REVERSALS = 3
 _LEAST_STEPS = 2.5  # of the resolution
-_LEAP_STEPS = 10  # After these, one small change is chance, and no creeping.
+_LEAP_STEPS = 10  # of the resolution. One small change after such a leap is no slow approach.
 _MOST_STEPS = 5  # over which the rounding of an export does not add up to a remainder
 _LEAST_REMAINDER = 0.2  # of a step
 _ROUNDING = 1e-6
@@ -68,7 +68,7 @@ class History:
         """Which sensors have lost their noise. A coarse or a quiet one may well repeat itself.
 
         So may one that gives 0 for all that is below its limit. A jump is weak evidence, which
-        counts only where inputs drive the level: the safe amplitude would then show a sound sensor.
+        counts only where inputs drive the level, since a level at rest may well stand still.
         """
         after_zigzag = self._has_zigzagged & (self.repeats >= _STUCK_AFTER_ZIGZAG)
         after_jump = self._has_jumped & ~self._has_rested & (self.repeats >= _STUCK_AFTER_JUMP)

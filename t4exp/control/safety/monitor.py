@@ -171,5 +171,5 @@ class Monitor:
         has_moved = miss.is_beyond(DOUBTED_SD, _LEAST_SHARE_IN_REPEATS)
         repeats = self.history.repeats
         has_moved = np.where(repeats > 1, has_moved, miss.is_beyond(FAR_SD))  # Once may be chance.
-        is_stuck = self.history.is_stuck(self._drive.has_arrived)
+        is_stuck = self.history.is_stuck(self._drive.is_driven)
         return ((repeats > 0) & (has_moved | self.verdict.is_wrong)) | is_stuck

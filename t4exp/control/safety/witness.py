@@ -153,7 +153,7 @@ class Witness:
     def _is_tested(self, size: Array) -> Mask:
         """A sensor that is off by a factor shows only once the level has grown.
 
-        The size is the filter's, as the witness of an unstable plant grows by itself.
+        The size is not the witness's own, as that of an unstable plant grows by itself.
         """
         time_h = self.ensemble.time_h
         has_grown = size > _GROWTH * self._tested_size
