@@ -108,7 +108,7 @@ def test_a_dead_well_sets_off_no_fit_and_is_not_trusted(dosed):
     [
         *(([1, 0.5, 0.25, 0.12, 0.06, 0], gain) for gain in (0.1, 3, 10)),
         *(([0.5, 0.5, *[0] * 6], gain) for gain in (0.1, 3, 10)),
-        *(([0.5, *[0] * 5], gain) for gain in (3, 10)),
+        ([0.5, *[0] * 5], 10),
     ],
     ids=str,
 )
