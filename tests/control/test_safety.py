@@ -11,6 +11,7 @@ from t4exp.control.budget import Budget
 from t4exp.control.safety.findings import State
 from t4exp.control.safety.guard import Guard, Outlook
 from t4exp.control.safety.history import History
+from t4exp.control.safety.resolution import lie_on_steps
 from t4exp.output.files import write_csv
 from t4exp.simulation.population import run_population
 from t4exp.world.sensor import Fault
@@ -442,3 +443,22 @@ def test_a_coarse_sensor_may_settle_at_once(approach):
     for hour, reading in enumerate([*approach, *[approach[-1]] * 7]):
         history.note(hour, np.full((1, 1), reading), np.ones((1, 1)))
     assert not history.is_stuck(np.True_)
+
+
+@pytest.mark.parametrize("step", [0.3223, 1.37])
+@pytest.mark.parametrize("digits", [2, 15])
+def test_readings_of_a_coarse_sensor_lie_on_its_steps_until_one_is_moved(step, digits):
+    counts = np.array([65, 84, 115, 144, 151, 155, np.nan])
+    assert lie_on_steps(np.round(0.7 + step * counts, digits), 0.05)
+    counts[2] += np.sqrt(2) / 10
+    assert not lie_on_steps(np.round(0.7 + step * counts, digits), 0.05)
+
+
+@pytest.mark.parametrize("digits", [2, 15])
+def test_a_fine_sensor_that_freezes_as_it_arrives_is_found(digits):
+    noise = np.random.default_rng(0).normal(0, 0.5, (5, 200, 1))
+    rise = np.round(20 * (1 - 0.5 ** np.arange(5)[:, None, None]) + noise, digits)
+    history = History((200, 1))
+    for hour in range(10):
+        history.note(hour, rise[min(hour, 4)], np.full((200, 1), 0.5))
+    assert history.is_stuck(np.True_).mean() >= 0.8

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from t4exp.control.safety.resolution import has_fine_digits, lie_on_steps, resolution_of
 from t4exp.settings import Array, Mask
 
 _REMEMBERED = 8  # readings
@@ -13,9 +14,6 @@ _RESTING_REPEATS = 2
 _LEAST_REVERSALS = 3
 _LEAST_STEPS = 2.5  # of the resolution
 _LEAP_STEPS = 10  # of the resolution. One small change after such a leap is no slow approach.
-_MOST_STEPS = 5  # over which the rounding of an export does not add up to a remainder
-_LEAST_REMAINDER = 0.2  # of a step
-_ROUNDING = 1e-6
 _LEAST_JITTER = 0.1  # of the assumed noise
 
 
@@ -28,7 +26,7 @@ class History:
         self._times_h = np.full((*shape, _REMEMBERED), np.nan)
         self._finest = np.full(shape, np.inf)  # difference between two readings
         self._has_rested = np.zeros(shape, bool)  # ever, and then moved on
-        self._has_zigzagged = np.zeros(shape, bool)  # to the latest reading
+        self._has_zigzagged = np.zeros(shape, bool)  # to where it last came to rest
         self._has_jumped = np.zeros(shape, bool)  # likewise
 
     def note(self, time_h: float, reading: Array, noise_sd: Array) -> None:
@@ -36,6 +34,10 @@ class History:
         is_read = np.isfinite(reading)
         is_repeat = reading == self.latest
         is_new = is_read & ~is_repeat
+        comes_to_rest = is_repeat & (self.repeats == 0)
+        has_zigzagged, has_jumped = self._approach(comes_to_rest, noise_sd)
+        self._has_zigzagged = np.where(comes_to_rest, has_zigzagged, self._has_zigzagged)
+        self._has_jumped = np.where(comes_to_rest, has_jumped, self._has_jumped)
         gaps = np.abs(reading[..., None] - self._readings)
         self._finest = np.minimum(self._finest, np.where(gaps > 0, gaps, np.inf).min(axis=-1))
         self._has_rested |= is_new & (self.repeats >= _RESTING_REPEATS)
@@ -43,9 +45,6 @@ class History:
         for latest, values in ((reading[is_read], self._readings), (time_h, self._times_h)):
             values[is_read, :-1] = values[is_read, 1:]
             values[is_read, -1] = latest
-        has_zigzagged, has_jumped = self._approach(noise_sd)
-        self._has_zigzagged = np.where(is_new, has_zigzagged, self._has_zigzagged)
-        self._has_jumped = np.where(is_new, has_jumped, self._has_jumped)
 
     @property
     def latest(self) -> Array:
@@ -74,11 +73,11 @@ class History:
         after_jump = self._has_jumped & ~self._has_rested & (self.repeats >= _STUCK_AFTER_JUMP)
         return (after_zigzag | (after_jump & is_driven)) & (self.latest != 0)
 
-    def _approach(self, noise_sd: Array) -> tuple[Mask, Mask]:
+    def _approach(self, comes_to_rest: Mask, noise_sd: Array) -> tuple[Mask, Mask]:
         """A sound sensor comes to rest by small steps, and not in a zigzag or by a jump."""
         jitter = _LEAST_JITTER * noise_sd
         changes = np.diff(self._readings)
-        resolution = _resolution(self._finest, np.abs(changes))
+        resolution = resolution_of(self._finest, np.abs(changes))
         is_jump = np.abs(changes) >= _LEAST_STEPS * resolution[..., None]
         is_large = is_jump & (np.abs(changes) >= jitter[..., None])
         is_turn = changes[..., 1:] * changes[..., :-1] < 0
@@ -87,25 +86,19 @@ class History:
 
         is_early = np.isnan(self._readings[..., -_TELLING_READINGS])
         has_crept = np.abs(changes[..., -1]) < jitter
-        # A coarse sensor with an odd step has fine digits too, and may rest as soon as it arrives.
-        has_travelled = np.abs(np.nansum(changes, axis=-1)) > _TRAVEL_SD * noise_sd
-        is_fine = _has_fine_digits(self.latest, jitter) & ~has_travelled
+        is_fine = has_fine_digits(self.latest, jitter)
+        is_fine &= ~self._may_be_coarse(is_fine & comes_to_rest, noise_sd)
         seems_noisy = is_fine | (reversals > 0)
         was_leap = np.abs(changes[..., -2]) >= _LEAP_STEPS * resolution
         is_abrupt = (is_jump[..., -1] & seems_noisy) | (was_leap & (reversals > 0))
         has_jumped = is_abrupt | (is_early & is_fine & ~has_crept)
         return has_zigzagged, has_jumped
 
-
-def _resolution(finest: Array, changes: Array) -> Array:
-    """At most, by one step of Euclid's algorithm: a coarse sensor changes by whole steps."""
-    steps = changes / finest[..., None]
-    remainders = np.abs(steps - np.round(steps))
-    is_between = (steps < _MOST_STEPS) & (remainders > _LEAST_REMAINDER)
-    return finest * np.where(is_between, remainders, 1.0).min(axis=-1)
-
-
-def _has_fine_digits(readings: Array, least_change: Array) -> Mask:
-    """Which readings have digits that their noise would change every time."""
-    steps = readings / 10 ** np.round(np.log10(least_change))
-    return np.abs(steps - np.round(steps)) > _ROUNDING
+    def _may_be_coarse(self, asked: Mask, noise_sd: Array) -> Mask:
+        """A sensor with an odd step has fine digits too, and may rest as soon as it arrives."""
+        travel = np.abs(np.nansum(np.diff(self._readings), axis=-1))
+        may_be_coarse = asked & (travel > _TRAVEL_SD * noise_sd)
+        for sensor in zip(*np.nonzero(may_be_coarse), strict=True):
+            jitter = _LEAST_JITTER * noise_sd[sensor]
+            may_be_coarse[sensor] = lie_on_steps(self._readings[sensor], jitter)
+        return may_be_coarse
