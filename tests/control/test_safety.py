@@ -455,10 +455,11 @@ def test_readings_of_a_coarse_sensor_lie_on_its_steps_until_one_is_moved(step, d
 
 
 @pytest.mark.parametrize("digits", [2, 15])
-def test_a_fine_sensor_that_freezes_as_it_arrives_is_found(digits):
-    noise = np.random.default_rng(0).normal(0, 0.5, (5, 200, 1))
-    rise = np.round(20 * (1 - 0.5 ** np.arange(5)[:, None, None]) + noise, digits)
+@pytest.mark.parametrize("sound", [5, 6, 7])
+def test_a_fine_sensor_that_freezes_as_it_arrives_is_found(sound, digits):
+    noise = np.random.default_rng(0).normal(0, 0.5, (sound, 200, 1))
+    rise = np.round(20 * (1 - 0.5 ** np.arange(sound)[:, None, None]) + noise, digits)
     history = History((200, 1))
-    for hour in range(10):
-        history.note(hour, rise[min(hour, 4)], np.full((200, 1), 0.5))
+    for hour, reading in enumerate([*rise, *[rise[-1]] * 5]):
+        history.note(hour, reading, np.full((200, 1), 0.5))
     assert history.is_stuck(np.True_).mean() >= 0.8

@@ -86,19 +86,18 @@ class History:
 
         is_early = np.isnan(self._readings[..., -_TELLING_READINGS])
         has_crept = np.abs(changes[..., -1]) < jitter
+        has_travelled = np.abs(np.nansum(changes, axis=-1)) > _TRAVEL_SD * noise_sd
         is_fine = has_fine_digits(self.latest, jitter)
-        is_fine &= ~self._may_be_coarse(is_fine & comes_to_rest, noise_sd)
+        is_fine &= ~self._may_be_coarse(is_fine & has_travelled & comes_to_rest, jitter)
         seems_noisy = is_fine | (reversals > 0)
         was_leap = np.abs(changes[..., -2]) >= _LEAP_STEPS * resolution
         is_abrupt = (is_jump[..., -1] & seems_noisy) | (was_leap & (reversals > 0))
-        has_jumped = is_abrupt | (is_early & is_fine & ~has_crept)
-        return has_zigzagged, has_jumped
+        stops_short = (is_early | has_travelled) & is_fine & ~has_crept
+        return has_zigzagged, is_abrupt | stops_short
 
-    def _may_be_coarse(self, asked: Mask, noise_sd: Array) -> Mask:
+    def _may_be_coarse(self, asked: Mask, jitter: Array) -> Mask:
         """A sensor with an odd step has fine digits too, and may rest as soon as it arrives."""
-        travel = np.abs(np.nansum(np.diff(self._readings), axis=-1))
-        may_be_coarse = asked & (travel > _TRAVEL_SD * noise_sd)
-        for sensor in zip(*np.nonzero(may_be_coarse), strict=True):
-            jitter = _LEAST_JITTER * noise_sd[sensor]
-            may_be_coarse[sensor] = lie_on_steps(self._readings[sensor], jitter)
+        may_be_coarse = np.zeros_like(asked)
+        for sensor in zip(*np.nonzero(asked), strict=True):
+            may_be_coarse[sensor] = lie_on_steps(self._readings[sensor], jitter[sensor])
         return may_be_coarse
