@@ -92,11 +92,12 @@ def test_the_spelling_of_its_times_does_not_change_the_dose(name):
 
 
 @pytest.mark.parametrize("dosed", [6, 1])
-def test_a_dead_well_sets_off_no_fit_and_is_not_trusted(dosed):
+@pytest.mark.parametrize("spike", [0, 25])
+def test_a_dead_well_sets_off_no_fit_and_is_not_trusted(spike, dosed):
     levels = 20 * (1 - np.exp(-0.5 * np.arange(8)))
     rows = [(hour, well, 0.5, level) for well in WELLS[:dosed] for hour, level in enumerate(levels)]
     rows += [(hour, well, 0, 0.01 * hour) for well in WELLS[dosed:] for hour in range(8)]
-    rows += [(hour, "C1", 0.5, 0.1 * (-1) ** hour) for hour in range(8)]
+    rows += [(hour, "C1", 0.5, 0.1 * (-1) ** hour + spike * (hour == 4)) for hour in range(8)]
     write_csv(Path("log.csv"), ["time_h", "culture", "amplitude", "x"], rows)
     found = run_job("advice", *TANK, "study=advise", "data=log.csv")
     assert not Path("advice/plant.yaml").exists()

@@ -55,7 +55,7 @@ def needs_fit(job: Job) -> bool:
 def _is_far(readings: Readings, mean: Array) -> bool:
     """From the plate as a whole, and from more of the wells that move than may be dead.
 
-    One well alone counts only if it moves further than the model, as no dead one does.
+    One well alone counts only if no other moves, and it outruns the model, as no dead one does.
     """
     residuals = readings.residuals(mean)
     if not np.isfinite(residuals).all():
@@ -68,9 +68,8 @@ def _is_far(readings: Readings, mean: Array) -> bool:
     is_missed = moves & (misses > _FAR_SHARE * np.minimum(ranges, readings.size))
     if is_missed.sum() == 1:
         well = readings.parts[is_missed.argmax()]
-        may_be_dead = np.ptp(readings.measured[well]) < np.ptp(mean[well])
-        if may_be_dead:
-            return False
+        outruns_model = np.ptp(readings.measured[well]) > np.ptp(mean[well])
+        return bool(outruns_model and moves.sum() == 1)
     return bool(is_missed.sum() > _DEAD_SHARE * moves.sum())
 
 
