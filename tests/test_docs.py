@@ -47,12 +47,13 @@ def test_the_tutorials_controller_runs_compares_and_tunes():
 def test_the_walk_from_a_log_ends_in_sound_advice():
     Path("docs").mkdir()
     shutil.copy(LAB_LOG, "docs")
-    fit, comparison, advice, _ = run_all(WALKS[1])
+    fit, comparison, advice = run_all(WALKS[1])
     assert fit["holdout_rmse"] < fit["nominal_holdout_rmse"] / 3
     assert comparison["mpc.true_iae_mean"] < comparison["rapid.true_iae_mean"] / 2
     assert 0.01 < advice["next_amplitude"] < 0.02
     assert advice["readings_fit_model"] == 1
-    assert Path("result_3/model.xml").exists()
+    run_job("exported", *commands_of("docs/model.md")[-1])
+    assert Path("exported/model.xml").exists()
     fitted = [f"{group}=multirun_outputs/fit/{group}.yaml" for group in ("plant", "uncertainty")]
     linear = run_job("linear", "study=linear", "controller=smith", "population=4", *fitted)
     assert linear["equilibrium_amplitude"] == pytest.approx(advice["next_amplitude"], rel=0.1)
