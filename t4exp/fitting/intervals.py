@@ -98,7 +98,7 @@ def intervals_of(
 
     chosen: Sequence[int] = range(len(point)) if choice == "all" else []
     if choice == "auto":
-        rollouts_each = 2 * (len(problem.names) + 1) * problem.experiments.work
+        rollouts_each = 2 * (len(problem.names) + 1) * problem.model.work
         chosen = np.flatnonzero(is_doubtful)[: _ROLLOUTS_FOR_PROFILES // rollouts_each].tolist()
     follow = partial(_profile_side, coordinates, point, cost)
     searches = [

@@ -1,4 +1,4 @@
-"""A fit, plainly stated: a table of parameters, readings, and experiments that predict those."""
+"""A fit, plainly stated: a table of parameters, readings, and a model that predicts those."""
 
 import math
 from collections.abc import Sequence
@@ -24,8 +24,8 @@ _LEAST_ROLLOUTS_FOR_A_THREAD = 100
 Matrix = Any  # a NumPy array, or a sparse one of SciPy
 
 
-class Experiments(Protocol):
-    """The plant, what was done to it, what was observed, and the noise of that."""
+class Model(Protocol):
+    """What predicts the readings: a Runner, or in tests a formula."""
 
     rollouts: int  # the courses of the plant that one row of values takes
     work: int  # the same, counted in courses of a few windows, or with no input
@@ -59,7 +59,7 @@ class Problem:
 
     parameters: Sequence[Parameter]  # the table
     readings: Readings
-    experiments: Experiments
+    model: Model
     series_names: Sequence[str]  # by the numbers in readings.series
     threads: int = 1
 
@@ -94,11 +94,11 @@ class Problem:
 
     def expected(self, values: Array) -> Expected:
         """Return what each row of values leads to, with the shape (rows, readings)."""
-        rollouts = len(values) * self.experiments.rollouts
+        rollouts = len(values) * self.model.rollouts
         for_threads = min(self.threads, rollouts // _LEAST_ROLLOUTS_FOR_A_THREAD)
         for_memory = math.ceil(len(values) * len(self.readings) / _MOST_NUMBERS_AT_ONCE)
         batches = np.array_split(values, min(len(values), max(for_threads, for_memory)))
-        parts = list(in_threads(self.experiments.expected, batches, self.threads))
+        parts = list(in_threads(self.model.expected, batches, self.threads))
         return Expected(*map(np.vstack, zip(*parts, strict=True)))
 
     def expected_at(self, values: Array) -> Expected:

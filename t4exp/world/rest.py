@@ -5,10 +5,14 @@ if no event can still change it, and if Newton's step to where the rates vanish 
 every later time.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
+from t4exp.plants.culture import Cultures, as_matrix, pick
 from t4exp.plants.equations.events import next_event_s
 from t4exp.plants.equations.intervals import Bounds, bounds_of, hull
+from t4exp.plants.equations.plant import EquationPlant
 from t4exp.plants.equations.system import TIME_S, System
 from t4exp.plants.equations.terms import (
     Term,
@@ -20,14 +24,49 @@ from t4exp.plants.equations.terms import (
     substitute,
     symbol,
 )
-from t4exp.settings import Array, Mask
+from t4exp.settings import Array, Indices, Mask
+from t4exp.world.settling import settle
+from t4exp.world.simulator import Simulator
 
+_SPANS = [10.0**power for power in range(25)]  # of a period; waiting is cheap with no input
 _NEGLIGIBLE_STEP = 1e-8  # of each state's size
 _ROUNDING = 1e-14  # of the flows that a rate is the balance of
 _AHEAD = 10.0 ** np.arange(31) - 1  # in multiples of the present time
 _MOST_ENTRIES = 2_000_000  # of the Jacobians in memory at once
 _UNTIL_S = symbol("#until_s")
 _ARITHMETIC = ("add", "sub", "mul", "div", "pow", "exp", "sqrt", "log", "symbol")
+
+
+def rested(
+    simulator: Simulator, cultures: Cultures, state: Array, now_s: float, period_s: float
+) -> Array:
+    """Return the state once it is steady with no input, or NaN for one that never is.
+
+    The waits are counted in `period_s`, or if that is 0 in the plant's unit of time.
+    """
+    plant = simulator.plant
+    assert isinstance(plant, EquationPlant)
+    period_s = period_s or plant.time_unit_s
+    columns = np.arange(len(plant.system.states))
+    parameters = as_matrix(cultures)[:, : len(plant.nominal)]
+
+    def flow(rows: Indices, before: Array, past: float, periods: float) -> Array:
+        no_input = np.zeros((len(rows), len(plant.inputs)))
+        ahead_s = np.array([period_s * periods])
+        own = pick(cultures, rows)
+        return simulator.advance(own, before, no_input, now_s + period_s * past, ahead_s)[0]
+
+    def lasts(rows: Indices, still: Array, sizes: Array, past: float) -> Mask:
+        return _rest_of(plant.system).lasts(parameters[rows], still, sizes, now_s + period_s * past)
+
+    steady, failed = settle(flow, state, columns, _SPANS, lasts=lasts)
+    steady[np.ix_(failed, columns)] = np.nan
+    return steady
+
+
+@lru_cache(maxsize=8)
+def _rest_of(system: System) -> "Rest":
+    return Rest(system)
 
 
 class Rest:

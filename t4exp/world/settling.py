@@ -19,8 +19,8 @@ from t4exp.world.simulator import Simulator
 
 # From some rows, their states, the periods already past and the periods to go, to later states.
 Flow = Callable[[Indices, Array, float, float], Array]
-# From states, the sizes of their settling columns and the periods already past, to those that stay.
-Lasting = Callable[[Array, Array, float], Mask]
+# From rows, their states, the settling columns' sizes and the periods past, to those that stay.
+Lasting = Callable[[Indices, Array, Array, float], Mask]
 _Map = Callable[[Indices, Array], Array]  # a flow over a fixed time
 
 _SPANS_IN_WINDOWS = [2**power for power in range(9)]
@@ -133,7 +133,8 @@ class _Settling:
             is_still = ~moves & np.isfinite(later[:, self._columns]).all(axis=1)
             still = rows[is_still]
             if len(still) and lasts:
-                moves[is_still] = ~lasts(later[is_still], self._sizes(still, later[is_still]), past)
+                sizes = self._sizes(still, later[is_still])
+                moves[is_still] = ~lasts(still, later[is_still], sizes, past)
             elif len(still):
                 onward = flow(still, later[is_still], past, 1)
                 moves[is_still] = self._goes_on(still, onward, speeds[is_still])

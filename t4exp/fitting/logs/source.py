@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from t4exp.fitting.logs.experiments import BIAS, TREND, UNITS, LogExperiments, readings_of
+from t4exp.fitting.logs.experiments import BIAS, TREND, UNITS, experiments_of, readings_of
 from t4exp.fitting.parameters import Choices, Parameter
 from t4exp.fitting.problem import Problem
+from t4exp.fitting.runner import Runner
 from t4exp.lab.log import LabLog
 from t4exp.world.simulator import Simulator
 
@@ -76,9 +77,10 @@ class Source:
             cultures = self.logs if name in self.choices.per_culture else [""]
             for culture in cultures:
                 table.append(rows.get(culture) or replace(typical, culture=culture))
-        experiments = LogExperiments(self.simulator, self.logs, table, self.main[0])
+        experiments = experiments_of(self.simulator.plant, self.logs, table, self.main[0])
+        runner = Runner(self.simulator, experiments, [row.label for row in table])
         readings = readings_of(self.logs.values())
-        return Problem(table, readings, experiments, list(self.logs), self.threads)
+        return Problem(table, readings, runner, list(self.logs), self.threads)
 
 
 def with_rows(problem: Problem, names: Collection[str], **changes: Any) -> Problem:

@@ -10,7 +10,7 @@ from t4exp.control.estimator import INTERVAL_Z
 from t4exp.errors import InputError, SolverError
 from t4exp.fitting.descent import Descent, descend, starts_of
 from t4exp.fitting.intervals import covariance_at, intervals_of, ridges_of
-from t4exp.fitting.petab.experiments import EVALUATION_TOLERANCE, FITTING_TOLERANCE
+from t4exp.fitting.petab.plant import EVALUATION_TOLERANCE, FITTING_TOLERANCE
 from t4exp.fitting.petab.reader import Petab
 from t4exp.fitting.readings import LAPLACE, variance_inflation_of
 from t4exp.fitting.result import Effort, Fit
@@ -29,7 +29,7 @@ def search_petab(petab: Petab, effort: Effort) -> list[Descent]:
     if not effort.has_given_start or np.isnan(typical).any():
         typical = np.median(coordinates.draw(np.random.default_rng(0), 101, False), axis=0)
     problem = petab.problem_at(coordinates.values_at(typical), FITTING_TOLERANCE)
-    rollouts = (len(problem.names) + 1) * problem.experiments.rollouts
+    rollouts = (len(problem.names) + 1) * problem.model.rollouts
     affordable = int(np.clip(_ROLLOUTS_FOR_STARTS // rollouts, _FEWEST_STARTS, _MOST_STARTS))
     count = effort.starts or affordable
     return descend(problem, starts_of(problem, count, effort.has_given_start, effort.seed))

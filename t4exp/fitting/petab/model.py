@@ -14,7 +14,9 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
 from t4exp.errors import InputError
+from t4exp.fitting.experiments import output_symbol, placeholder_symbol, table_symbol
 from t4exp.fitting.petab.design import Change, Design, Period
+from t4exp.fitting.petab.plant import TIME_UNIT_S
 from t4exp.fitting.petab.tables import Entry
 from t4exp.plants.equations.document import Sbml
 from t4exp.plants.equations.formulas import constant_named
@@ -22,19 +24,6 @@ from t4exp.plants.equations.mathml import Lookup
 from t4exp.plants.equations.sbml import START_TIME, Reader
 from t4exp.plants.equations.system import TIME_S
 from t4exp.plants.equations.terms import Term, in_order, number, substitute, symbol, symbols_in
-
-# The solver counts in seconds. A power of two keeps each of the problem's times exact.
-TIME_UNIT_S = 1024.0
-
-
-def table_symbol(name: str) -> Term:
-    """Return the symbol of a parameter in the table of parameters."""
-    return symbol(f"#table_{name}")
-
-
-def placeholder_symbol(name: str) -> Term:
-    """Return the symbol of what each measurement fills in."""
-    return symbol(f"#placeholder_{name}")
 
 
 class BoundModel:
@@ -62,15 +51,15 @@ class BoundModel:
                 self._definitions(periods, index)
         self.system = replace(self.system, parameters=self.system.parameters | self._reader.values)
 
-    def beginning(self, periods: Sequence[Period], index: int) -> list[Term]:
-        """Return one period's parameters and then its states, of the table and of the last ones."""
+    def beginning(self, periods: Sequence[Period], index: int) -> dict[Term, Term]:
+        """Return one period's changes, as a Period has them."""
         system = self.system
         given = self._definitions(periods, index)
         if index == 0 or self._design.version == 1:
             given = _resolved(given, periods[index].changes)
         parameters = {symbol(name): given.get(name, symbol(name)) for name in system.parameters}
         if index == 0:
-            return [*parameters.values(), *substitute(system.initial, parameters)]
+            return parameters
 
         # What a symbol means is kept, be that an amount or a concentration, unless it is set.
         names = system.state_names
@@ -81,7 +70,7 @@ class BoundModel:
         }
         new_volumes = substitute(volumes, parameters | meanings)
         states = [meanings[state] * new for state, new in zip(meanings, new_volumes, strict=True)]
-        return [*parameters.values(), *states]
+        return parameters | dict(zip(system.states, states, strict=True))
 
     def _definitions(self, periods: Sequence[Period], index: int) -> dict[str, Term]:
         """What a period sets, by name."""
@@ -180,7 +169,10 @@ class BoundModel:
         now = self._reader.value_of
         mean = self._bound(observable.mean, observable.entry, "observableFormula", now, own)
         own.setdefault(name, mean)
-        return mean, self._bound(observable.sd, observable.entry, "noiseFormula", now, own)
+        sd = self._bound(observable.sd, observable.entry, "noiseFormula", now, own)
+        as_outputs = {state: output_symbol(k) for k, state in enumerate(self.system.states)}
+        mean, sd = substitute([mean, sd], as_outputs)
+        return mean, sd
 
     def _bound(
         self,

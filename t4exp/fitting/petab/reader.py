@@ -13,12 +13,14 @@ import numpy as np
 from t4exp.errors import InputError, import_extra, one_line
 from t4exp.fitting.parameters import Choices
 from t4exp.fitting.petab.design import Measurement, design_of
-from t4exp.fitting.petab.experiments import PetabExperiments
+from t4exp.fitting.petab.experiments import experiments_of
 from t4exp.fitting.petab.model import BoundModel
 from t4exp.fitting.petab.parameters import parameter_of
+from t4exp.fitting.petab.plant import simulator_of, tuned
 from t4exp.fitting.petab.tables import ProblemFiles, by_identifier, open_problem
 from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import Readings
+from t4exp.fitting.runner import Runner
 from t4exp.lab.cells import EXACT
 from t4exp.plants.equations.modules import open_model, read_files
 from t4exp.settings import Array
@@ -30,7 +32,7 @@ class Petab:
     """A problem, and what is needed to write its results in PEtab's own terms."""
 
     problem: Problem
-    experiments: PetabExperiments
+    runner: Runner
     files: ProblemFiles
     measurements: list[Measurement]  # in the order of the readings
     model_parameters: list[str]  # those of the table that the model has
@@ -38,7 +40,8 @@ class Petab:
 
     def problem_at(self, values: Array, tolerance: float) -> Problem:
         """Return the problem, with a solver that is set for values of about these sizes."""
-        return replace(self.problem, experiments=self.experiments.tuned(values, tolerance))
+        simulator = tuned(self.runner.simulator, self.runner.outputs_at(values), tolerance)
+        return replace(self.problem, model=self.runner.under(simulator))
 
 
 def read_petab(path: str | Path, choices: Choices, threads: int = 1) -> Petab:
@@ -87,11 +90,12 @@ def _read(path: Path, choices: Choices, threads: int) -> Petab:
         log_bases=np.array([observable.log_base for observable in observables]),
         weights=np.ones(len(measurements)),
     )
-    experiments = PetabExperiments(model, design.experiments, measurements, list(entries))
+    experiments = experiments_of(model, design, measurements, entries)
+    runner = Runner(simulator_of(model.system), experiments, list(entries))
     names = [f"{observable}, {experiment}" for experiment, observable in pairs]
-    problem = Problem(parameters, readings, experiments, names, threads)
+    problem = Problem(parameters, readings, runner, names, threads)
     notices = [*opened.notices, *model.system.notices, *_findings_of_library(files)]
-    return Petab(problem, experiments, files, measurements, model_parameters, notices)
+    return Petab(problem, runner, files, measurements, model_parameters, notices)
 
 
 def _findings_of_library(files: ProblemFiles) -> list[str]:
