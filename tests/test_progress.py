@@ -132,7 +132,7 @@ def test_runs_are_counted_to_their_totals(keys, finished, counts):
 
 def test_fits_and_advice_are_counted(counts):
     run_job("out", "study=calibrate", f"data={LAB_LOG}", "study.profiles=all")
-    assert {"fit > guess > start > step", "hold-out > start > step"} <= counts.keys()
+    assert {"fit > guess > start > step", "hold-out > fit > start > step"} <= counts.keys()
     assert counts["intervals > half profile"] == (10, 10)
     run_job("out", "study=advise", f"data={CASES}/two_vessels.csv", "study.fit_first=false")
     assert counts["culture"] == (pytest.approx(2, rel=0.05), 2)

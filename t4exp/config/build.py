@@ -182,9 +182,11 @@ def build_plant(config: Config, actuator: Actuator | None = None) -> Plant:
     """Return the plant. One from a file is told of the targets, and of signed inputs."""
     plant = build(config, "plant", Plant)
     setpoint = config["setpoint"]
-    if isinstance(plant, FilePlant) and isinstance(setpoint, dict):
-        aimed = tuple(sorted(str(name) for name, own in setpoint.items() if own is not None))
-        plant = plant.model_copy(update={"use": Use(aimed=aimed)})
+    if isinstance(plant, FilePlant):
+        targets = setpoint if isinstance(setpoint, dict) else {}
+        aimed = tuple(sorted(str(name) for name, own in targets.items() if own is not None))
+        is_fitted = "fit" in config["study"] and config["data"] is not None
+        plant = plant.model_copy(update={"use": Use(aimed=aimed, may_be_idle=is_fitted)})
     if actuator is None or not np.any(np.less(actuator.amplitude_min, 0)):
         return plant
     if not isinstance(plant, FilePlant):
@@ -195,7 +197,8 @@ def build_plant(config: Config, actuator: Actuator | None = None) -> Plant:
         )
     names = plant.model_copy().inputs  # A copy, since a plant keeps the equations that it reads.
     signed = [name for k, name in enumerate(names) if of_channel(actuator.amplitude_min, k) < 0]
-    return plant.model_copy(update={"use": Use(aimed=plant.use.aimed, signed=tuple(signed))})
+    use = plant.use.model_copy(update={"signed": tuple(signed)})
+    return plant.model_copy(update={"use": use})
 
 
 def _only_simulated(config: Config, actuator: Actuator) -> Config:

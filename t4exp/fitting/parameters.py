@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -138,18 +138,33 @@ class Coordinates:
 
 
 class Choices(NamedTuple):
-    """What the user has said of the parameters, in study.fit, hold, bounds and per_culture."""
+    """What the user has said of the parameters, in the study's keys."""
 
     fit: Sequence[str] | None = None
     hold: Sequence[str] = ()
     bounds: Mapping[str, tuple[float, float]] = {}
     per_culture: Sequence[str] = ()
+    values: Mapping[str, float] = {}  # of another fit, in place of the given ones
 
     @property
     def named(self) -> dict[str, str]:
         """Each parameter that is named, with a key that names it."""
         keys = {name: key for key in self._fields for name in getattr(self, key) or ()}
         return {name: f"study.{key}" for name, key in keys.items()}
+
+    def spelled_out(self, meanings: Mapping[str, Sequence[str]]) -> "Choices":
+        """Return these choices with some names replaced by all that they stand for."""
+
+        def spelled(names: Iterable[str]) -> list[str]:
+            return [own for name in names for own in meanings.get(name, [name])]
+
+        bounds = {own: ends for name, ends in self.bounds.items() for own in spelled([name])}
+        return self._replace(
+            fit=None if self.fit is None else spelled(self.fit),
+            hold=spelled(self.hold),
+            bounds=bounds,
+            per_culture=spelled(self.per_culture),
+        )
 
     def check(self, known: Collection[str]) -> None:
         """Refuse names that are not `known`, and choices that contradict each other."""

@@ -17,6 +17,7 @@ from t4exp.simulation.population import in_threads
 
 _DIFFERENCE_STEP = 1e-5  # of a coordinate
 _LEAST_LINEAR_COORDINATE = 0.05  # below which its difference shrinks no further
+_HOPELESS = 1e60  # A larger cost or derivative would overflow in the optimiser.
 _MOST_DENSE_ENTRIES = 3_000_000
 _MOST_NUMBERS_AT_ONCE = 1_000_000  # rows of values times readings; it bounds the memory
 _LEAST_ROLLOUTS_FOR_A_THREAD = 100
@@ -60,7 +61,8 @@ class Problem:
     parameters: Sequence[Parameter]  # the table
     readings: Readings
     model: Model
-    series_names: Sequence[str]  # by the numbers in readings.series
+    experiment_names: Sequence[str]  # by the numbers in readings.experiments
+    output_names: Sequence[str]  # likewise
     threads: int = 1
 
     @cached_property
@@ -82,6 +84,10 @@ class Problem:
     def start_values(self) -> Array:
         """The start of each parameter."""
         return np.array([row.start for row in self.parameters])
+
+    def start_of(self, name: str) -> float:
+        """Return a parameter's start, or the median where each culture has its own."""
+        return float(np.median([row.start for row in self.parameters if row.name == name]))
 
     def weighted(self, weights: Array) -> Self:
         """Return the problem with other weights on its readings."""
@@ -105,6 +111,11 @@ class Problem:
         """Return what one row of values leads to."""
         mean, sd = self.expected(values[None])
         return Expected(mean[0], sd[0])
+
+    @property
+    def start_mean(self) -> Array:
+        """The mean of each reading at the table's start."""
+        return self.expected_at(self.start_values).mean
 
     def costs(self, points: Array) -> Array:
         """Return the cost of each of the points (points, coordinates); infinite if it fails."""
@@ -162,7 +173,7 @@ class Problem:
                 root = np.sqrt(weights * curvature[rows])
                 residuals.append(weights * by_quantity[rows] / root)
                 block = np.nan_to_num(root[:, None] * of_quantity[rows], posinf=0, neginf=0)
-                blocks.append(self.by_coordinate(block, rows))
+                blocks.append(self.by_coordinate(block.clip(-_HOPELESS, _HOPELESS), rows))
 
         if with_priors:
             prior_cost, gradient, curvature = self.coordinates.prior_cost(point)
@@ -171,18 +182,18 @@ class Problem:
             residuals.append(gradient / np.where(root > 0, root, 1.0))
             blocks.append(sparse.diags_array(root) if self._is_sparse else np.diag(root))
         jacobian = sparse.vstack(blocks, "csr") if self._is_sparse else np.vstack(blocks)
-        cost = cost if math.isfinite(cost) else math.inf
+        cost = cost if abs(cost) < _HOPELESS else math.inf
         return GaussNewton(cost, np.hstack(residuals), jacobian)
 
     @cached_property
     def _columns(self) -> Indices:
         """The coordinate that each name has for each reading: (readings, names)."""
-        columns = np.zeros((len(self.series_names), len(self.names)), int)
-        series_of = {name: index for index, name in enumerate(self.series_names)}
+        columns = np.zeros((len(self.experiment_names), len(self.names)), int)
+        place_of = {name: index for index, name in enumerate(self.experiment_names)}
         for place, row in enumerate(self.coordinates.fitted):
-            owners = series_of[row.culture] if row.culture else slice(None)
+            owners = place_of[row.culture] if row.culture else slice(None)
             columns[owners, self.name_of_coordinate[place]] = place
-        return columns[self.readings.series]
+        return columns[self.readings.experiments]
 
     @cached_property
     def _is_sparse(self) -> bool:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ LAPLACE = 1
 STUDENT = 2  # Its tails are so heavy that an outlier counts for little.
 _STUDENT_FREEDOM = 4.0
 _LEAST_LAPLACE_RESIDUAL = 1e-3  # The curvature is infinite at its corner.
+_FAR_SMALLER = 1e-3
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -44,11 +44,15 @@ class Misfit(NamedTuple):
 
 @dataclass(frozen=True)
 class Readings:
-    """Each array has an entry for each reading. Those of one series follow each other in time."""
+    """Each array has an entry for each reading.
+
+    A series is one output of one experiment. Its readings follow each other, in order of time.
+    """
 
     measured: Array
     times: Array
-    series: Indices  # the culture, or the pair of an experiment and an observable
+    experiments: Indices  # the culture, or PEtab's experiment
+    outputs: Indices  # or PEtab's observable
     sides: Indices  # BELOW, EXACT or ABOVE: where the true reading lies
     distributions: Indices
     log_bases: Array  # where the noise is on a logarithm, its base; and else 0
@@ -58,16 +62,40 @@ class Readings:
         return len(self.measured)
 
     @cached_property
-    def parts(self) -> list[slice]:
-        """The readings of each series."""
-        edges = np.searchsorted(self.series, np.arange(self.series.max() + 2))
-        return [slice(start, stop) for start, stop in pairwise(edges)]
+    def series(self) -> Indices:
+        """The number of each reading's series."""
+        is_next = (np.diff(self.experiments) != 0) | (np.diff(self.outputs) != 0)
+        return np.append(0, np.cumsum(is_next))
 
     @cached_property
-    def size(self) -> float:
-        """The range of the readings, but for the most extreme."""
-        span = np.ptp(np.percentile(self.measured, [5, 95]))
-        return float(span or np.abs(self.measured).max() or 1.0)
+    def of_series(self) -> list[Indices]:
+        """The readings of each series."""
+        return places_of(self.series)
+
+    @cached_property
+    def of_experiments(self) -> list[Indices]:
+        """The readings of each experiment."""
+        return places_of(self.experiments)
+
+    @cached_property
+    def of_outputs(self) -> list[Indices]:
+        """The readings of each output."""
+        return places_of(self.outputs)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The range of each output's readings, but for the most extreme."""
+        return np.array([range_of(self.measured[own]) for own in self.of_outputs])
+
+    @cached_property
+    def spans_decades(self) -> Mask:
+        """For each output, whether many readings are too small to count beside the largest."""
+        spans = []
+        for own in self.of_outputs:
+            sizes = np.abs(self.measured[own])
+            small, large = np.percentile(sizes[sizes > 0] if sizes.any() else sizes, [25, 95])
+            spans.append(small < _FAR_SMALLER * large)
+        return np.array(spans)
 
     @property
     def is_counted(self) -> Mask:
@@ -90,6 +118,11 @@ class Readings:
         """Return each reading less its mean. It is 0 for a mean beyond a censored reading."""
         residuals = self.measured - mean
         return np.where(self.sides * residuals < 0, 0.0, residuals)
+
+    def rmse(self, mean: Array, counts: Mask) -> Array:
+        """Return each output's root mean square residual, over the readings that count."""
+        residuals = self.residuals(mean)
+        return np.array([root_mean_square(residuals[own][counts[own]]) for own in self.of_outputs])
 
     def misfit(self, expected: Expected) -> Misfit:
         """Return the misfit of each reading, with no regard to its weight."""
@@ -153,6 +186,22 @@ def _censored(z: Array, sides: Indices) -> tuple[Array, ...]:
     log_probability = log_ndtr(inside)
     hazard = np.exp(-(inside**2) / 2 - _HALF_LOG_TWO_PI - log_probability)
     return -log_probability, -sides * hazard, np.clip(hazard * (hazard + inside), 1e-12, 1.0)
+
+
+def places_of(numbers: Indices) -> list[Indices]:
+    """Return where each number stands, from 0 to the largest."""
+    return np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1])
+
+
+def range_of(measured: Array) -> float:
+    """Return that of all but the most extreme readings. It is never 0."""
+    span = np.ptp(np.percentile(measured, [5, 95]))
+    return float(span or np.abs(measured).max() or 1.0)
+
+
+def root_mean_square(values: Array) -> float:
+    """Return NaN if there are no values."""
+    return float(np.sqrt(np.mean(values**2))) if len(values) else math.nan
 
 
 def variance_inflation_of(residuals: Array, series: Indices) -> float:

@@ -25,6 +25,7 @@ class Fit:
     intervals: Intervals | None = None
     ridges: Sequence[str] = ()
     variance_inflation: float = 1.0  # how many readings in a row say no more than one
+    shared_values: Array | None = None  # with one for all cultures, where each has its own
 
     @property
     def agreeing_starts(self) -> int:
@@ -50,9 +51,10 @@ class Fit:
         return ends
 
     def value_of(self, name: str) -> float:
-        """Return a parameter's value, or the median where each culture has its own."""
-        is_named = [row.name == name for row in self.problem.parameters]
-        return float(np.median(self.values[is_named]))
+        """Return a parameter's value in the plant that the user gets."""
+        values = self.values if self.shared_values is None else self.shared_values
+        names = [row.name for row in self.problem.parameters]
+        return float(values[names.index(name)])
 
 
 class Effort(NamedTuple):

@@ -38,10 +38,18 @@ _Solved = dict[tuple[bytes, bytes], tuple[Array, Array]]  # by the times and the
 
 
 class Runner:
-    """The Model of some experiments on a plant. `table` has the label of each row of the table."""
+    """The Model of some experiments on a plant. `table` has the label of each row of the table.
+
+    A solver's error is a share of each state's peak. If it `restarts` at every reading, it forgets
+    the peaks, and follows a state down over many decades.
+    """
 
     def __init__(
-        self, simulator: Simulator, experiments: Experiments, table: Sequence[str]
+        self,
+        simulator: Simulator,
+        experiments: Experiments,
+        table: Sequence[str],
+        restarts: bool = False,
     ) -> None:
         self.simulator = simulator
         self._experiments = experiments
@@ -68,7 +76,11 @@ class Runner:
 
         are_amounts = simulator.actuator.gives_amounts
         batches = batches_of(experiments, self._columns)
-        self._batches = [[one.without_idle_changes(are_amounts) for one in own] for own in batches]
+        self._batches = batches
+        if not restarts:
+            self._batches = [
+                [one.without_idle_changes(are_amounts) for one in own] for own in batches
+            ]
         stretches = [stretch for batch in batches for stretch in batch]
         self.rollouts = sum(len(stretch.dosing_of_experiment) for stretch in stretches)
         self.work = math.ceil(sum(map(self._work_of, stretches)))

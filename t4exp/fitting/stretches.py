@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.fitting.experiments import Dosing, Experiments, Period
+from t4exp.fitting.readings import places_of
 from t4exp.plants.equations.terms import Term
 from t4exp.settings import Array, Indices
 
@@ -41,8 +42,7 @@ class Stretch(NamedTuple):
 
 def batches_of(experiments: Experiments, columns: Mapping[Term, int]) -> list[list[Stretch]]:
     """Return each batch's stretches, in order. `columns` has the place of all that may be set."""
-    order = np.argsort(experiments.of_reading, kind="stable")
-    readings_of = np.split(order, np.cumsum(np.bincount(experiments.of_reading))[:-1])
+    readings_of = places_of(experiments.of_reading)
     alike = defaultdict(list)
     for index, readings in enumerate(readings_of):
         if len(readings):

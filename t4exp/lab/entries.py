@@ -39,7 +39,7 @@ from t4exp.wording import first_few_and_count
 class Needs(NamedTuple):
     """What the reader is told of the plant, its actuator and the study."""
 
-    amplitude_max: float = math.inf
+    amplitude_max: float = math.inf  # or an array, with an entry for each input
     inputs: Sequence[str] = ()  # The plant's names may head columns, beside the usual words.
     outputs: Sequence[str] = ()
     window_h: float = 0.0
@@ -51,6 +51,14 @@ class Needs(NamedTuple):
     def names(self) -> Mapping[str, Sequence[str]]:
         """The plant's own for each kind of value."""
         return {READING: self.outputs, AMPLITUDE: self.inputs, TARGET: ()}
+
+    def range_of(self, channel: str) -> tuple[float, float]:
+        """Return the amplitudes that an input may have had; its device may have been off."""
+        lowest, highest = np.broadcast_arrays(self.amplitude_min, self.amplitude_max)
+        if lowest.ndim and channel in self.inputs:
+            lowest = lowest[self.inputs.index(channel)]
+            highest = highest[self.inputs.index(channel)]
+        return float(lowest.min(initial=0.0)), float(highest.max(initial=0.0))
 
 
 class Content:
@@ -202,8 +210,7 @@ class Content:
             says_unknown = cell.is_missing and any(map(str.isalpha, cell.text))
             if says_unknown and is_timed and self.kind == AMPLITUDE:
                 raise cell.error("is no dose; fill it in, or empty it if the last one held")
-            lowest = min(self.needs.amplitude_min, 0.0)  # A device may have been off.
-            return amplitude_in(cell, marks, lowest, max(self.needs.amplitude_max, 0.0))
+            return amplitude_in(cell, marks, *self.needs.range_of(entries.channel[0]))
 
         value_of = partial(number, marks=marks) if kind == TARGET else amplitude_of
         return entries.with_values(column.read(value_of))

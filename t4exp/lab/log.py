@@ -46,7 +46,7 @@ class LabLog:
         changes_s = SECONDS_PER_HOUR * self.times_h
         amplitudes = np.nan_to_num(self.amplitudes)
         if changes_s[0] > 0:
-            return np.append(0.0, changes_s), np.append(0.0, amplitudes)
+            return np.append(0.0, changes_s), np.insert(amplitudes, 0, 0.0, axis=0)
         return changes_s, amplitudes
 
 

@@ -120,6 +120,11 @@ class Plant(Settings):
         return True
 
     @property
+    def is_idle(self) -> bool:
+        """Whether an input acts on nothing, as through a gain of 0 that a fit has yet to move."""
+        return False
+
+    @property
     def varied(self) -> list[str]:
         """The parameters that uncertainty may vary, and that an estimator may learn."""
         if self.uncertain is None:

@@ -239,7 +239,7 @@ class Job:
         if not study.takes_channels and not plant.is_one_loop:
             raise InputError(
                 f"study={self.study_name}: takes a plant with one input and one output;"
-                " run, compare, tune, linear and live take more"
+                " run, compare, tune, linear, live, calibrate and design take more"
             )
         if study.needs_thyroid and not isinstance(plant, Thyroid):
             raise InputError(

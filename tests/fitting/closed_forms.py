@@ -32,13 +32,14 @@ def problem_of(parameters, model, measured, **changes):
     readings = Readings(
         measured=np.array(measured, float),
         times=np.arange(count, dtype=float),
-        series=np.zeros(count, int),
+        experiments=np.zeros(count, int),
+        outputs=np.zeros(count, int),
         sides=np.full(count, EXACT),
         distributions=np.full(count, NORMAL),
         log_bases=np.zeros(count),
         weights=np.ones(count),
     )
-    return Problem(parameters, replace(readings, **changes), Formula(model, count), ["only"])
+    return Problem(parameters, replace(readings, **changes), Formula(model, count), ["only"], ["y"])
 
 
 def optimum_of(problem):

@@ -5,10 +5,10 @@ import pytest
 from scipy import signal, stats
 
 from t4exp.fitting.intervals import intervals_of, ridges_of
-from t4exp.fitting.logs.experiments import BIAS
 from t4exp.fitting.logs.mixed_model import MixedModel
+from t4exp.fitting.logs.names import BIAS
+from t4exp.fitting.logs.noise import Noise, noise_of
 from t4exp.fitting.logs.score_test import score_tests_of
-from t4exp.fitting.logs.sensor import Noise, noise_of
 from t4exp.fitting.parameters import Parameter, Prior
 from t4exp.fitting.readings import LAPLACE, STUDENT, variance_inflation_of
 from t4exp.lab.cells import ABOVE, BELOW, EXACT
@@ -156,19 +156,18 @@ def test_the_score_test_gives_the_exact_fall_of_chi2_on_a_linear_model(held_at):
         return values, chi2
 
     (a, b), held_chi2 = least_squares(DESIGN, MEASURED - held_at * X**2)
-    (_, _, c), free_chi2 = least_squares(np.c_[DESIGN, X**2], MEASURED)
+    _, free_chi2 = least_squares(np.c_[DESIGN, X**2], MEASURED)
     table = [fitted("a", a), fitted("b", b), Parameter("c", held_at)]
     problem = problem_of(table, lambda a, b, c: (a + b * X + c * X**2, SD), MEASURED)
 
     (test,) = score_tests_of(problem, ["c"])
     assert test.chi2 == pytest.approx((held_chi2 - free_chi2) / (free_chi2 / 9), rel=1e-4)
-    assert test.is_too_low == (held_at < c)
     assert test.collinear == ["b"]
 
 
 def test_the_noise_is_the_posterior_of_a_scaled_inverse_chi2_prior():
     readings = problem_of([], line, 5 + NOISE).readings
-    noise = noise_of(readings, np.full(12, 5.0), bias=0.0, used=3, prior_sd=0.5)
+    noise = noise_of(readings, np.full(12, 5.0), np.zeros(1), used=3, prior_sd=np.array([0.5]))
     freedom = 12 - 3 + 2  # The prior weighs as much as two readings.
     assert (noise.freedom, noise.cv) == (freedom, 0)
     assert noise.sd**2 == pytest.approx((NOISE @ NOISE + 2 * 0.5**2) / freedom)
@@ -176,8 +175,8 @@ def test_the_noise_is_the_posterior_of_a_scaled_inverse_chi2_prior():
 
 def test_a_cultures_prediction_is_the_posterior_of_its_random_intercept():
     problem = problem_of([fitted("a", 1.0), Parameter(BIAS, 0.0)], lambda a, _: (a, 0.5), 3 + NOISE)
-    noise = Noise(sd=0.5, cv=0.0, freedom=20, variance_inflation=1.0)
-    mixed = MixedModel(np.zeros((1, 1)), np.array([[0.04]]), np.array([False]), noise)
+    noise = Noise(*np.array([[0.5], [0.0], [20], [1.0]]))
+    mixed = MixedModel(np.zeros((1, 1)), np.array([[0.04]]), noise)
     prediction = mixed.predict(problem, known=np.arange(12) < 4)
     variance = 1 / (1 / 0.04 + 4 / 0.5**2)
     assert prediction.mean == pytest.approx(1 + variance * (2 + NOISE[:4]).sum() / 0.5**2)

@@ -1,25 +1,30 @@
-"""Fits a log: search, leave out outliers, find the noise, and free what is wrongly held."""
+"""Fits a log in stages: the search, outliers, the noise, added parameters, and the spread."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from t4exp.errors import SolverError
 from t4exp.fitting.descent import Descent
 from t4exp.fitting.intervals import covariance_at, intervals_of, ridges_of
+from t4exp.fitting.logs.caps import Cap, caps_of, with_caps
 from t4exp.fitting.logs.defaults import guesses_of
-from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, TREND, UNITS
-from t4exp.fitting.logs.mixed_model import MixedModel, bias_in, mixed_model
+from t4exp.fitting.logs.mixed_model import MixedModel, biases_in
+from t4exp.fitting.logs.names import BIAS, NOISE_CV, NOISE_SD, TREND, UNITS, kind_of
+from t4exp.fitting.logs.noise import Noise, knees_of, noise_of, yardsticks
+from t4exp.fitting.logs.outliers import outliers_of
 from t4exp.fitting.logs.score_test import ScoreTest, score_tests_of
 from t4exp.fitting.logs.search import search_logs, solved
-from t4exp.fitting.logs.sensor import Noise, noise_of, outliers_of, root_mean_square
 from t4exp.fitting.logs.source import Source, with_rows
+from t4exp.fitting.logs.spread import Spread, spread_of
 from t4exp.fitting.problem import Problem
+from t4exp.fitting.readings import Readings, root_mean_square
 from t4exp.fitting.result import Effort, Fit
 from t4exp.progress import stage
-from t4exp.settings import Mask
+from t4exp.settings import Array, Mask
 
 SIGNIFICANT_CHI2 = 7.9  # χ² with one degree of freedom passes this by chance once in 200 times.
 _MOST_ADDED = 3
@@ -30,46 +35,84 @@ _FALLS = (0.05, 0.003)  # of the cost in one step, at which each round of the fi
 class LogFit:
     """The problem's table starts at the fitted values."""
 
-    source: Source
+    source: Source  # with its caps as bounds
+    caps: list[Cap]
     problem: Problem
-    mixed: MixedModel
-    prior_noise_sd: float
+    spread: Spread
+    prior_noise_sd: Array  # of each output
     is_outlier: Mask
     starts: Sequence[Descent] = ()
     added: Sequence[str] = ()  # the parameters that their score tests freed
     held: Sequence[ScoreTest] = ()
 
+    @property
+    def mixed(self) -> MixedModel:
+        """Its uncertainty, its spread and its noise."""
+        return self.spread.mixed
+
+    @cached_property
+    def plant_values(self) -> dict[str, float]:
+        """Those of the plant that the user gets.
+
+        Where each culture has its own, it is the median over the cultures that inform on it.
+        """
+        problem = self.problem
+        values = {row.name: row.start for row in problem.parameters}
+        for name in self.source.choices.per_culture:
+            own = np.array([row.start for row in problem.parameters if row.name == name])
+            if name in problem.names and self.spread.informs[:, problem.names.index(name)].any():
+                own = own[self.spread.informs[:, problem.names.index(name)]]
+            values[name] = float(np.median(own))
+        return values
+
+    @cached_property
+    def own_mean(self) -> Array:
+        """The mean of each reading, where each culture has values of its own."""
+        return self.mixed.predict(self.problem, ~self.is_outlier).mean
+
+    def as_plant(self, problem: Problem) -> Problem:
+        """Return a problem with the plant's values as its start, in every culture."""
+        values = [self.plant_values[row.name] for row in problem.parameters]
+        return problem.starting_at(np.array(values))
+
+    def yardsticks(self, readings: Readings, mean: Array) -> Array:
+        """Return the size against which each residual from this mean is judged."""
+        return yardsticks(readings, mean, knees_of(self.mixed.noise.sd, self.mixed.noise.cv))
+
 
 @stage("fit")
 def fit_logs(source: Source, effort: Effort) -> LogFit:
-    """Return the fit, or with no starts the given values with the noise that they leave."""
+    """Return the fit, or with no starts the given values with the noise that they leave.
+
+    All that is chosen, down to the solver's care, follows from this source's readings alone.
+    """
+    caps = caps_of(source)
+    source = replace(with_caps(source, caps), restarts=bool(source.readings.spans_decades.any()))
+    starts: Sequence[Descent] = ()
     if effort.starts == 0:
-        return _as_given(source)
-    problem, guess, starts = search_logs(source, effort)
-    prior_sd = source.priors.noise_share * guess.output_span
-    mean = problem.expected_at(problem.start_values).mean
-    is_outlier = outliers_of(problem.readings, mean, prior_sd)
-    problem, noise = _with_noise(problem.weighted(~is_outlier), prior_sd)
+        problem, output_spans = _as_given(source)
+    else:
+        problem, (_, output_spans, _), starts = search_logs(source, effort)
+    prior_sd = source.priors.noise_share * output_spans
+
+    is_outlier = np.zeros(len(problem.readings), bool)
+    if starts and source.stages.outliers:
+        is_outlier = _outliers(source, problem, prior_sd)
+    problem, noise = with_noise(source, problem.weighted(~is_outlier), prior_sd)
 
     added: list[str] = []
-    while True:
-        names = [row.name for row in problem.parameters if not row.is_fitted and row.prior]
-        held = score_tests_of(problem, [name for name in names if name not in UNITS])
-        tests = [test for test in held if _may_be_added(source, test.name)]
+    held = _held_tests(problem) if starts else []
+    while source.stages.added_parameters and len(added) < _MOST_ADDED:
+        tests = [test for test in held if may_be_added(source, test.name)]
         strongest = max(tests, key=lambda test: test.chi2, default=None)
-        if not strongest or strongest.chi2 < SIGNIFICANT_CHI2 or len(added) == _MOST_ADDED:
+        if not strongest or strongest.chi2 < SIGNIFICANT_CHI2:
             break
         added.append(strongest.name)
-        problem, noise = _with_noise(with_rows(problem, added, is_fitted=True), prior_sd)
-    mixed = mixed_model(source, problem, noise, prior_sd)
-    return LogFit(source, problem, mixed, prior_sd, is_outlier, starts, added, held)
+        problem, noise = with_noise(source, with_rows(problem, added, is_fitted=True), prior_sd)
+        held = _held_tests(problem)
 
-
-def refit(fit: LogFit, counts: Mask) -> LogFit:
-    """Return the fit of the same parameters to just these readings."""
-    problem, noise = _with_noise(fit.problem.weighted(counts), fit.prior_noise_sd)
-    mixed = mixed_model(fit.source, problem, noise, fit.prior_noise_sd)
-    return replace(fit, problem=problem, mixed=mixed)
+    spread = spread_of(source, problem, noise, prior_sd)
+    return LogFit(source, caps, problem, spread, prior_sd, is_outlier, starts, added, held)
 
 
 def result_of(fit: LogFit, effort: Effort) -> Fit:
@@ -91,54 +134,74 @@ def result_of(fit: LogFit, effort: Effort) -> Fit:
         intervals = intervals_of(problem, point, covariance, critical, choice)
         ridges = ridges_of(problem, point, sensitivities)
 
-    values = _with_sensor(problem, noise.sd, noise.cv).start_values
+    values = with_sensor(fit.source, problem, noise.sd, noise.cv).start_values
+    shared = with_sensor(fit.source, fit.as_plant(problem), noise.sd, noise.cv).start_values
     given = [fit.source.given.get(row.name, math.nan) for row in problem.parameters]
     expected = problem.expected_at(values)
     problem = problem.starting_at(np.array(given))
-    return Fit(problem, values, expected, fit.starts, intervals, ridges, noise.variance_inflation)
+    inflation = float(noise.variance_inflation.max())
+    return Fit(problem, values, expected, fit.starts, intervals, ridges, inflation, shared)
 
 
-def _as_given(source: Source) -> LogFit:
-    guess = guesses_of(source.sample)[0]
-    given = source.given | {NOISE_SD: 1.0, NOISE_CV: 0.0}
-    rows = [replace(row, start=given[row.name], is_fitted=False) for row in guess.parameters]
-    problem = source.problem(rows)
-    if not np.isfinite(problem.expected_at(problem.start_values).mean).all():
-        raise SolverError("the plant cannot be simulated along this log with the given values")
-    prior_sd = source.priors.noise_share * guess.output_span
-    problem, noise = _with_noise(problem, prior_sd)
-    mixed = mixed_model(source, problem, noise, prior_sd)
-    return LogFit(source, problem, mixed, prior_sd, np.zeros(len(problem.readings), bool))
-
-
-def _may_be_added(source: Source, name: str) -> bool:
-    """What the user has listed or held stays as they said. So does a switch or a count."""
+def may_be_added(source: Source, name: str) -> bool:
+    """Return False for what the user has listed or held, and for a switch, a count or a time."""
     plant = source.simulator.plant
     is_rate_or_start = name in plant.varied_by_default or name in plant.state_names
     is_left_open = source.choices.fit is None and name not in source.choices.hold
-    return is_left_open and (is_rate_or_start or name in (BIAS, TREND))
+    return is_left_open and (is_rate_or_start or kind_of(name) in (BIAS, TREND))
 
 
-def _with_sensor(problem: Problem, sd: float, cv: float) -> Problem:
-    problem = with_rows(problem, [NOISE_SD], start=sd, is_fitted=False, prior=None)
-    return with_rows(problem, [NOISE_CV], start=cv)
+def with_sensor(source: Source, problem: Problem, sd: Array, cv: Array) -> Problem:
+    """Return the problem with each output's noise held at this."""
+    for kind, values in ((NOISE_SD, sd), (NOISE_CV, cv)):
+        for name, value in zip(source.names(kind), values.tolist(), strict=True):
+            problem = with_rows(problem, [name], start=value, is_fitted=False, prior=None)
+    return problem
 
 
-def _with_noise(problem: Problem, prior_sd: float) -> tuple[Problem, Noise]:
-    """Find the noise and the parameters in turn."""
+def with_noise(source: Source, problem: Problem, prior_sd: Array) -> tuple[Problem, Noise]:
+    """Return the problem with the parameters and the noise that are found in turn, and that."""
     readings = problem.readings
-    used = sum(row.name != NOISE_SD for row in problem.coordinates.fitted)
+    used = sum(kind_of(row.name) != NOISE_SD for row in problem.coordinates.fitted)
     is_first = np.diff(readings.series, prepend=-1) != 0
     for fall in (*_FALLS, None):
-        mean = problem.expected_at(problem.start_values).mean
-        bias = bias_in(problem)
+        mean = problem.start_mean
+        bias = biases_in(problem)
         noise = noise_of(readings, mean, bias, used, prior_sd)
-        problem = _with_sensor(problem, noise.sd, noise.cv)
-        if noise.variance_inflation > 1:  # The residuals are the model's, so all weigh alike.
-            problem = _with_sensor(problem, root_mean_square(noise.at(mean - bias)), 0.0)
+        # Residuals in streaks are the model's and not the sensor's, so all weigh alike.
+        is_even = (noise.variance_inflation > 1) & ~readings.spans_decades
+        sds = noise.at(mean - bias[readings.outputs], readings.outputs)
+        even_sd = [root_mean_square(sds[own]) for own in readings.of_outputs]
+        sd = np.where(is_even, even_sd, noise.sd)
+        problem = with_sensor(source, problem, sd, np.where(is_even, 0.0, noise.cv))
         # An autocorrelated reading repeats those before it, which a culture's first cannot do.
-        shares = np.where(is_first, 1.0, 1 / noise.variance_inflation)
+        shares = np.where(is_first, 1.0, 1 / noise.variance_inflation[readings.outputs])
         problem = problem.weighted((readings.weights > 0) * shares)
         if fall and used:
             problem = solved(problem, fall)
     return problem, noise
+
+
+def _as_given(source: Source) -> tuple[Problem, Array]:
+    guess = guesses_of(source.sample)[0]
+    rows = [
+        replace(row, start=source.given.get(row.name, row.start), is_fitted=False)
+        for row in guess.parameters
+    ]
+    problem = source.problem(rows)
+    if not np.isfinite(problem.start_mean).all():
+        raise SolverError("the plant cannot be simulated along this log with the given values")
+    return problem, guess.output_spans
+
+
+def _outliers(source: Source, problem: Problem, prior_sd: Array) -> Mask:
+    """Around the search's result, which is heedless of them."""
+    sd, cv = (np.array([*map(problem.start_of, source.names(own))]) for own in (NOISE_SD, NOISE_CV))
+    mean = problem.start_mean
+    sizes = yardsticks(problem.readings, mean, knees_of(sd, cv))
+    return outliers_of(problem.readings, mean, sizes, prior_sd)
+
+
+def _held_tests(problem: Problem) -> list[ScoreTest]:
+    held = [row.name for row in problem.parameters if not row.is_fitted and row.prior]
+    return score_tests_of(problem, [name for name in held if kind_of(name) not in UNITS])

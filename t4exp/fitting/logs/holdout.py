@@ -1,70 +1,70 @@
-"""Tests a fit on readings that it has not seen."""
+"""Tests a fit on readings that it has not seen. They are set aside before anything is chosen."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.fitting.logs.fit import LogFit, refit
+from t4exp.fitting.logs.caps import caps_of, with_caps
+from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.mixed_model import Prediction
-from t4exp.fitting.logs.sensor import outliers_of, root_mean_square
+from t4exp.fitting.logs.outliers import outliers_of
 from t4exp.fitting.logs.source import Source
-from t4exp.fitting.logs.trust import Validation, validate
 from t4exp.fitting.readings import Readings
-from t4exp.lab.log import LabLog
-from t4exp.progress import stage
-from t4exp.settings import Mask
+from t4exp.settings import Array, Mask
 
 MIN_TIMES = 8  # with readings, that a fit needs
 
 
 class Holdout(NamedTuple):
-    """Each array has an entry for each reading of all the cultures."""
+    """What a fit to the others makes of all readings. Each array has an entry for each."""
 
     readings: Readings
-    prediction: Prediction
     is_held_out: Mask
     is_outlier: Mask
-    validation: Validation
-    nominal_rmse: float  # of the plant as it was given, on the held-out readings
+    of_plant: Prediction  # from the amplitudes alone
+    of_cultures: Prediction  # with each culture's own values, as its known readings show them
+    nominal_mean: Array  # of the plant as it was given
+
+    @property
+    def is_tested(self) -> Mask:
+        """The held-out readings that are scored."""
+        return self.is_held_out & ~self.is_outlier
 
 
-@stage("hold-out")
-def holdout_of(fit: LogFit, whole: Source, share: float) -> Holdout:
-    """Predict the cultures of `whole` that the fit has not seen, or else the last share of each."""
-    problem = whole.problem(fit.problem.parameters)
-    readings = problem.readings
-    is_new = np.array([name not in fit.source.logs for name in whole.logs])
-    is_held_out = _held_out(list(whole.logs.values()), is_new, share)
-    is_outlier = np.zeros(len(readings), bool)
-    is_outlier[~is_new[readings.series]] = fit.is_outlier
-    is_known = ~is_held_out & ~is_outlier
-
-    tested = fit
-    if not is_new.any():
-        tested = refit(fit, is_known)
-        problem = tested.problem
-    prediction = tested.mixed.predict(problem, is_known, bool(is_new.any()))
-    is_far = outliers_of(readings, prediction.mean, fit.prior_noise_sd)
-    is_outlier |= is_new[readings.series] & is_far
-
-    is_tested = is_held_out & ~is_outlier
-    validation = validate(readings, tested.mixed.noise, prediction, is_tested)
-    given = [whole.given.get(row.name, row.start) for row in problem.parameters]
-    nominal_residuals = readings.residuals(problem.expected_at(np.array(given)).mean)
-    nominal_rmse = root_mean_square(nominal_residuals[is_tested])
-    return Holdout(readings, prediction, is_held_out, is_outlier, validation, nominal_rmse)
-
-
-def _held_out(logs: list[LabLog], is_new: Mask, share: float) -> Mask:
-    """All but the first reading of the new cultures; or else the last part of every one."""
-    if is_new.any():
-        pairs = zip(logs, is_new, strict=True)
-        return np.concatenate([new & (log.reading_at > log.reading_at[0]) for log, new in pairs])
-    parts = []
-    for log in logs:
-        times = np.unique(log.reading_at)
-        parts.append(log.reading_at >= times[-max(1, round(share * len(times)))])
-    is_held_out = np.concatenate(parts)
+def held_out(source: Source, cultures: Collection[str], share: float) -> Mask:
+    """Return the readings of these cultures, or with none the last share of each one's times."""
+    readings = source.readings
+    if cultures:
+        return np.isin(list(source.logs), list(cultures))[readings.experiments]
+    is_held_out = np.zeros(len(readings), bool)
+    for own in readings.of_experiments:
+        times = np.unique(readings.times[own])
+        is_held_out[own] = readings.times[own] >= times[-max(1, round(share * len(times)))]
     if (~is_held_out).sum() < MIN_TIMES // 2:  # Each culture was read only once or twice.
-        return np.arange(len(is_held_out)) % 4 == 3
+        is_held_out = np.arange(len(readings)) % 4 == 3
+    for own in readings.of_outputs:
+        if is_held_out[own].all():  # An output that was only read at the end cannot be spared.
+            is_held_out[own] = False
     return is_held_out
+
+
+def holdout_of(tested: LogFit, whole: Source, is_held_out: Mask) -> Holdout:
+    """Predict all of `whole` by the fit `tested`, which has seen none of the held-out readings."""
+    source = with_caps(replace(tested.source, logs=whole.logs), tested.caps)
+    problem = source.problem(tested.problem.parameters)
+    is_outlier = np.zeros(len(is_held_out), bool)
+    is_outlier[~is_held_out] = tested.is_outlier
+    of_plant = tested.mixed.predict(tested.as_plant(problem), np.zeros_like(is_held_out))
+    of_cultures = tested.mixed.predict(problem, ~is_held_out & ~is_outlier)
+    given = [source.given.get(row.name, row.start) for row in problem.parameters]
+    nominal_mean = problem.expected_at(np.array(given)).mean
+
+    # The predictions stand. Only their score may look at the held-out readings.
+    readings = with_caps(source, caps_of(whole)).readings
+    if source.stages.outliers and tested.starts:
+        mean = of_cultures.mean
+        sizes = tested.yardsticks(readings, mean)
+        is_outlier |= is_held_out & outliers_of(readings, mean, sizes, tested.prior_noise_sd)
+    return Holdout(readings, is_held_out, is_outlier, of_plant, of_cultures, nominal_mean)

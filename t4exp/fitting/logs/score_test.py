@@ -17,7 +17,6 @@ class ScoreTest(NamedTuple):
 
     name: str
     chi2: float  # χ² with one degree of freedom, over the variance inflation that remains
-    is_too_low: bool
     collinear: list[str]  # the fitted parameters that can make up for it
 
 
@@ -58,5 +57,5 @@ def score_tests_of(problem: Problem, names: Collection[str]) -> list[ScoreTest]:
         involved = moving[parts > max(_COLLINEAR_PART * parts.max(initial=0.0), 1.0)]
         collinear = list(dict.fromkeys(coordinates.fitted[one].name for one in involved))
         name = coordinates.fitted[place].name
-        score_tests.append(ScoreTest(name, fall / inflation, step > 0, collinear))
+        score_tests.append(ScoreTest(name, fall / inflation, collinear))
     return score_tests

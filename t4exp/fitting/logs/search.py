@@ -10,7 +10,7 @@ from t4exp.errors import SolverError
 from t4exp.fitting.descent import Descent, descend, starts_of
 from t4exp.fitting.intervals import covariance_at
 from t4exp.fitting.logs.defaults import Guess, guesses_of
-from t4exp.fitting.logs.experiments import OUTPUT_SCALE, UNITS, readings_of
+from t4exp.fitting.logs.names import OUTPUT_SCALE, UNITS, kind_of
 from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import STUDENT, variance_inflation_of
@@ -52,9 +52,8 @@ def search_logs(source: Source, effort: Effort) -> Searched:
     if len(sample.logs) < len(source.logs):
         problem = source.problem(problem.parameters)
         if source.choices.per_culture:
-            problem = solved(_robust(problem), _FALL_FOR_EACH_READING * len(problem.readings))
-    readings = readings_of(source.logs.values())
-    return best._replace(problem=replace(problem, readings=readings))
+            problem = solved(robust(problem), _FALL_FOR_EACH_READING * len(problem.readings))
+    return best._replace(problem=replace(problem, readings=source.readings))
 
 
 def solved(problem: Problem, fall: float) -> Problem:
@@ -64,13 +63,14 @@ def solved(problem: Problem, fall: float) -> Problem:
     return problem.starting_at(coordinates.values_at(descent.point))
 
 
-def _robust(problem: Problem) -> Problem:
+def robust(problem: Problem) -> Problem:
+    """Return it with Student's noise, under which outliers count for little."""
     distributions = np.full(len(problem.readings), STUDENT)
     return replace(problem, readings=replace(problem.readings, distributions=distributions))
 
 
 def _search(source: Source, guess: Guess, effort: Effort) -> Searched:
-    problem = _robust(source.problem(guess.parameters))
+    problem = robust(source.problem(guess.parameters))
     fall = _FALL_FOR_EACH_READING * len(problem.readings)
     count = effort.starts or DEFAULT_STARTS
     points = starts_of(problem, count, effort.has_given_start, effort.seed)
@@ -93,7 +93,7 @@ def _minus_log_evidence(source: Source, searched: Searched) -> float:
     # A prior's density is one of the parameter, and the covariance one of its coordinate.
     linear = [row for row in problem.coordinates.fitted if row.prior and not row.is_logarithmic]
     cost -= sum(math.log(row.size) for row in linear)
-    if not source.finds_units and OUTPUT_SCALE in problem.names:
+    if not source.finds_units and OUTPUT_SCALE in map(kind_of, problem.names):
         cost += _EVIDENCE_FOR_OTHER_UNITS
     return float(cost)
 
@@ -114,7 +114,7 @@ def _with_units_settled(source: Source, searched: Searched) -> Problem:
     as_found = searched.problem
     as_given = searched.problem
     for row in searched.problem.coordinates.fitted:
-        if row.name not in UNITS or row.name in source.choices.named:
+        if kind_of(row.name) not in UNITS or row.name in source.choices.named:
             continue
         given = source.given[row.name]
         is_same = abs(math.log(row.start / given)) < _SAME_UNITS

@@ -62,6 +62,7 @@ class Design:
     experiments: dict[str, list[Period]]
     observables: dict[str, Observable]
     measurements: list[Measurement]
+    conditions: dict[str, list[str]]  # the experiments that are measured under each
 
 
 def design_of(files: ProblemFiles) -> Design:
@@ -83,7 +84,25 @@ def design_of(files: ProblemFiles) -> Design:
         for entry, name in zip(tables["measurement"], names, strict=True)
     ]
     used = {name: experiments[name] for name in dict.fromkeys(names)}
-    return Design(files.version, used, observables, measurements)
+    conditions = _conditions(files, names)
+    return Design(files.version, used, observables, measurements, conditions)
+
+
+def _conditions(files: ProblemFiles, experiment_names: list[str]) -> dict[str, list[str]]:
+    """A condition under which cultures only settle beforehand counts for none."""
+    if files.version == 1:
+        rows = zip(files.tables["measurement"], experiment_names, strict=True)
+        pairs = [(entry.text("simulationConditionId"), name) for entry, name in rows]
+    else:
+        periods = [
+            entry for entry in files.tables["experiment"] if entry.number("time") > -math.inf
+        ]
+        pairs = [(entry.text("conditionId", ""), entry.text("experimentId")) for entry in periods]
+    conditions = defaultdict(list)
+    for condition, experiment in dict.fromkeys(pairs):
+        if condition and experiment in experiment_names:
+            conditions[condition].append(experiment)
+    return dict(conditions)
 
 
 def _observable(entry: Entry, version: int) -> Observable:

@@ -14,6 +14,7 @@ from t4exp.fitting.petab.plant import EVALUATION_TOLERANCE, FITTING_TOLERANCE
 from t4exp.fitting.petab.reader import Petab
 from t4exp.fitting.readings import LAPLACE, variance_inflation_of
 from t4exp.fitting.result import Effort, Fit
+from t4exp.fitting.solver_check import doubt_of_solver
 from t4exp.settings import Array
 
 _ROLLOUTS_FOR_STARTS = 8_000  # in one step of all of them together; it sets their default number
@@ -79,6 +80,9 @@ def _evaluated(petab: Petab, values: Array) -> Fit:
 def doubt_of_petab(fit: Fit) -> str | None:
     """Return why the fit is not to be trusted, or None."""
     readings = fit.problem.readings
+    of_solver = doubt_of_solver(fit.problem, fit.values)
+    if of_solver:
+        return of_solver
     if len(fit.starts) > 1 and fit.agreeing_starts == 1:
         return (
             f"only one of {len(fit.starts)} starts reached this result, so a better one may exist."

@@ -4,15 +4,17 @@ import io
 import logging
 import math
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from t4exp.errors import InputError, import_extra, one_line
-from t4exp.fitting.parameters import Choices
-from t4exp.fitting.petab.design import Measurement, design_of
+from t4exp.fitting.parameters import Choices, Parameter
+from t4exp.fitting.petab.design import Design, Measurement, design_of
 from t4exp.fitting.petab.experiments import experiments_of
 from t4exp.fitting.petab.model import BoundModel
 from t4exp.fitting.petab.parameters import parameter_of
@@ -31,17 +33,62 @@ from t4exp.wording import shortened
 class Petab:
     """A problem, and what is needed to write its results in PEtab's own terms."""
 
-    problem: Problem
-    runner: Runner
+    parameters: list[Parameter]
+    model: BoundModel
+    design: Design
     files: ProblemFiles
-    measurements: list[Measurement]  # in the order of the readings
     model_parameters: list[str]  # those of the table that the model has
     notices: list[str]
+    threads: int
+    restarts: bool | None = None  # as a Runner may; None leaves that to its readings
+
+    @cached_property
+    def measurements(self) -> list[Measurement]:
+        """In the order of the readings."""
+        given = self.design.measurements
+        pairs = dict.fromkeys((one.experiment, one.observable) for one in given)
+        series = {pair: index for index, pair in enumerate(pairs)}
+        return sorted(given, key=lambda one: (series[one.experiment, one.observable], one.time))
+
+    @cached_property
+    def problem(self) -> Problem:
+        """Its solver is just good enough to show the states' sizes."""
+        measurements = self.measurements
+        experiments = experiments_of(self.model, self.design, measurements, self._names)
+        outputs = list(dict.fromkeys(one.observable for one in measurements))
+        observables = [self.design.observables[one.observable] for one in measurements]
+        readings = Readings(
+            measured=np.array([one.measured for one in measurements]),
+            times=np.array([one.time for one in measurements]),
+            experiments=experiments.of_reading,
+            outputs=np.array([outputs.index(one.observable) for one in measurements]),
+            sides=np.full(len(measurements), EXACT),
+            distributions=np.array([observable.distribution for observable in observables]),
+            log_bases=np.array([observable.log_base for observable in observables]),
+            weights=np.ones(len(measurements)),
+        )
+        restarts = readings.spans_decades.any() if self.restarts is None else self.restarts
+        runner = Runner(simulator_of(self.model.system), experiments, self._names, bool(restarts))
+        names = list(self.design.experiments)
+        return Problem(self.parameters, readings, runner, names, outputs, self.threads)
 
     def problem_at(self, values: Array, tolerance: float) -> Problem:
         """Return the problem, with a solver that is set for values of about these sizes."""
-        simulator = tuned(self.runner.simulator, self.runner.outputs_at(values), tolerance)
-        return replace(self.problem, model=self.runner.under(simulator))
+        runner = self.problem.model
+        assert isinstance(runner, Runner)
+        simulator = tuned(runner.simulator, runner.outputs_at(values), tolerance)
+        return replace(self.problem, model=runner.under(simulator))
+
+    def without(self, experiments: Collection[str]) -> "Petab":
+        """Return the problem with none of these experiments' measurements."""
+        design = self.design
+        kept = {name: own for name, own in design.experiments.items() if name not in experiments}
+        measurements = [one for one in design.measurements if one.experiment in kept]
+        return replace(self, design=replace(design, experiments=kept, measurements=measurements))
+
+    @property
+    def _names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
 
 
 def read_petab(path: str | Path, choices: Choices, threads: int = 1) -> Petab:
@@ -59,6 +106,7 @@ def _read(path: Path, choices: Choices, threads: int) -> Petab:
     entries = by_identifier(files.tables["parameter"], "parameterId")
     choices.check(entries)
     declared = [parameter_of(entry, files.version) for entry in entries.values()]
+    declared = [replace(row, start=choices.values.get(row.name, row.start)) for row in declared]
     parameters = [choices.applied_to(parameter) for parameter in declared]
     for parameter in parameters:
         if not parameter.is_fitted and math.isnan(parameter.start):
@@ -75,27 +123,10 @@ def _read(path: Path, choices: Choices, threads: int) -> Petab:
     except RecursionError as error:
         raise InputError(f"{files.model.name}: its definitions are nested too deeply") from error
 
-    pairs = dict.fromkeys((one.experiment, one.observable) for one in design.measurements)
-    series = {pair: index for index, pair in enumerate(pairs)}
-    measurements = sorted(
-        design.measurements, key=lambda one: (series[one.experiment, one.observable], one.time)
-    )
-    observables = [design.observables[one.observable] for one in measurements]
-    readings = Readings(
-        measured=np.array([one.measured for one in measurements]),
-        times=np.array([one.time for one in measurements]),
-        series=np.array([series[one.experiment, one.observable] for one in measurements]),
-        sides=np.full(len(measurements), EXACT),
-        distributions=np.array([observable.distribution for observable in observables]),
-        log_bases=np.array([observable.log_base for observable in observables]),
-        weights=np.ones(len(measurements)),
-    )
-    experiments = experiments_of(model, design, measurements, entries)
-    runner = Runner(simulator_of(model.system), experiments, list(entries))
-    names = [f"{observable}, {experiment}" for experiment, observable in pairs]
-    problem = Problem(parameters, readings, runner, names, threads)
     notices = [*opened.notices, *model.system.notices, *_findings_of_library(files)]
-    return Petab(problem, runner, files, measurements, model_parameters, notices)
+    petab = Petab(parameters, model, design, files, model_parameters, notices, threads)
+    _ = petab.problem  # so that a bad measurement is refused here
+    return petab
 
 
 def _findings_of_library(files: ProblemFiles) -> list[str]:

@@ -39,6 +39,7 @@ class Use(Settings):
 
     aimed: tuple[str, ...] = ()  # the outputs that have a target, unless all have
     signed: tuple[str, ...] = ()  # the inputs that may be negative
+    may_be_idle: bool = False  # until its zeros are opened for a fit
 
 
 class FilePlant(EquationPlant):
@@ -88,6 +89,10 @@ class FilePlant(EquationPlant):
         return self.input is not None
 
     @property
+    def is_idle(self) -> bool:
+        return self.has_input and bool(self.system.idle_inputs)
+
+    @property
     def fingerprint(self) -> str:
         content = b"".join(content for _, content in self._files)
         return super().fingerprint + repr(self.use) + hashlib.sha256(content).hexdigest()
@@ -123,7 +128,8 @@ class FilePlant(EquationPlant):
 
     def opened(self, names: Collection[str]) -> Self:
         free = list(dict.fromkeys([*(self.uncertain or []), *names]))
-        return type(self)(**self.model_dump() | {"uncertain": free, "use": self.use})
+        use = self.use.model_copy(update={"may_be_idle": False})
+        return type(self)(**self.model_dump() | {"uncertain": free, "use": use})
 
     def config_with(self, values: dict[str, float]) -> dict[str, Any]:
         states = self.system.state_names
@@ -204,6 +210,8 @@ def _read(files: Files, choices: _Choices) -> System:
 
     reader = Reader(model, choices.inputs, unit_s, dict(choices.parameters), choices.free)
     system = reader.system(dict(choices.outputs), choices.use.signed, choices.use.aimed)
+    if choices.inputs and system.idle_inputs and not choices.use.may_be_idle:
+        raise InputError(f"plant.input={system.idle_inputs[0]} acts on nothing in it")
     notices = [*opened.notices, *system.notices]
     if declared_s and abs(declared_s / unit_s - 1) > 1e-6:
         notices.append(

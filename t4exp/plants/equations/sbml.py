@@ -196,10 +196,6 @@ class Reader:
             written_in=tuple(self._written_in),
             notices=self._notices,
         )
-        used = set(in_order(system.terms))
-        for index, name in enumerate(self._driven):
-            if input_symbol(index) not in used:
-                raise InputError(f"plant.input={name} acts on nothing in it")
         if any(_tests_time_for_equality(event.trigger) for event in events):
             self._notices.append(
                 "An event waits for time == a value. It fires here, as SBML defines;"

@@ -99,6 +99,13 @@ class System:
         return [input_symbol(index) for index in range(len(self.input_names))]
 
     @cached_property
+    def idle_inputs(self) -> list[str]:
+        """The names of those that no formula uses."""
+        used = set(in_order(self.terms))
+        pairs = zip(self.input_names, self.inputs, strict=True)
+        return [name for name, own in pairs if own not in used]
+
+    @cached_property
     def moving(self) -> list[int]:
         """The states that change between events."""
         return [index for index, rate in enumerate(self.rates_per_s) if rate is not ZERO]

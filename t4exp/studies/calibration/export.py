@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from t4exp.errors import InputError, import_extra
-from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, OUTPUT_SCALE, TREND
 from t4exp.fitting.logs.fit import LogFit
+from t4exp.fitting.logs.names import BIAS, NOISE_CV, NOISE_SD, OUTPUT_SCALE, TREND
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.parameters import Parameter
 from t4exp.fitting.petab.tables import table_text
@@ -39,6 +39,8 @@ def check_export(job: Job) -> None:
     import_extra("libsbml", "sbml")
     plant = job.experiment.plant
     actuator = job.experiment.actuator
+    if not plant.is_one_loop:
+        raise InputError("study.export_petab=true: takes a plant with one input and one output")
     if actuator.gives_amounts:
         raise InputError("study.export_petab=true: cannot export boluses")
     if not isinstance(plant, Thyroid) and not actuator.train.is_unbroken:
@@ -147,7 +149,9 @@ def _steps(logs: Collection[LabLog]) -> tuple[Array, Array]:
     """The times at which any culture's amplitude changes, and each one's from then on."""
     stimulations = [log.stimulation() for log in logs]
     changes_s = np.unique(np.concatenate([times_s for times_s, _ in stimulations]))
-    held = [own[np.searchsorted(times_s, changes_s, "right") - 1] for times_s, own in stimulations]
+    held = [
+        own[np.searchsorted(times_s, changes_s, "right") - 1, 0] for times_s, own in stimulations
+    ]
     amplitudes = np.array(held)
     matters = (np.diff(amplitudes, prepend=np.nan) != 0).any(axis=0)
     return changes_s[matters], amplitudes[:, matters]
@@ -190,7 +194,7 @@ def _measurements(readings: Readings, plant: Plant, unit_s: float) -> list[dict[
     is_weighted = _is_weighted(readings)
     rows = []
     for index in np.flatnonzero(readings.is_counted):
-        condition = f"culture_{readings.series[index] + 1}"
+        condition = f"culture_{readings.experiments[index] + 1}"
         row: dict[str, object] = {
             "observableId": _OBSERVABLE,
             "simulationConditionId": condition,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from t4exp.errors import import_extra
-from t4exp.fitting.logs.experiments import BIAS, INPUT_SCALE, OUTPUT_SCALE
+from t4exp.fitting.logs.names import BIAS, INPUT_SCALE, OUTPUT_SCALE
 from t4exp.plants.base import Plant
 from t4exp.plants.equations.document import UNITS_S, Sbml, declared_time_unit_s, read_document
 from t4exp.plants.equations.expression import Expression

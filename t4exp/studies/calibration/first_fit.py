@@ -1,28 +1,22 @@
 """Fits a plate's plant before study=advise, where the given one is far from the readings."""
 
-import copy
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.config.compose import GIVEN
-from t4exp.config.overrides import flatten
-from t4exp.config.scaling import WORLDS
-from t4exp.fitting.logs.experiments import NOISE_CV, NOISE_SD
+from t4exp.fitting.logs.causes import doubt_of_logs
 from t4exp.fitting.logs.fit import fit_logs, result_of
 from t4exp.fitting.logs.holdout import MIN_TIMES
-from t4exp.fitting.logs.sensor import root_mean_square, with_caps
-from t4exp.fitting.logs.source import LogPriors
-from t4exp.fitting.logs.trust import doubt_of_logs
+from t4exp.fitting.logs.names import NOISE_CV, NOISE_SD
+from t4exp.fitting.logs.source import LogPriors, Stages
 from t4exp.fitting.parameters import Choices, Parameter
-from t4exp.fitting.readings import Readings
+from t4exp.fitting.readings import Readings, root_mean_square
 from t4exp.fitting.result import Effort
 from t4exp.settings import Array, Columns
 from t4exp.studies.base import Job
 from t4exp.studies.calibrate import Calibrate
-from t4exp.studies.calibration.configs import config_files, fitted_groups
-from t4exp.studies.calibration.of_logs import source_of
+from t4exp.studies.calibration.configs import config_files, fitted_groups, with_fitted
+from t4exp.studies.calibration.source import source_of
 
 _FEWEST_CULTURES = 6
 _FAR_SHARE = 0.25  # of the readings' range, by which the given plant misses them
@@ -46,10 +40,10 @@ def needs_fit(job: Job) -> bool:
         return False
     if not any((abs(log.amplitudes[:-1]) > 0).any() for log in logs):
         return False
-    source = source_of(job, Choices(), LogPriors(1.0, 1.0, 1.0)).sample
+    source = source_of(job, Choices(), LogPriors(1.0, 1.0, 1.0), Stages()).sample
     given = source.given | {NOISE_SD: 1.0, NOISE_CV: 0.0}
     problem = source.problem([Parameter(name, start) for name, start in given.items()])
-    return _is_far(problem.readings, problem.expected_at(problem.start_values).mean)
+    return _is_far(problem.readings, problem.start_mean)
 
 
 def _is_far(readings: Readings, mean: Array) -> bool:
@@ -57,17 +51,20 @@ def _is_far(readings: Readings, mean: Array) -> bool:
 
     One well alone counts only if no other moves, and it outruns the model, as no dead one does.
     """
+    (size,) = readings.sizes
     residuals = readings.residuals(mean)
     if not np.isfinite(residuals).all():
         return True
-    if root_mean_square(residuals) <= _FAR_SHARE * readings.size:
+    if root_mean_square(residuals) <= _FAR_SHARE * size:
         return False
-    misses = np.array([root_mean_square(residuals[part]) for part in readings.parts])
-    ranges = np.array([np.ptp([readings.measured[part], mean[part]]) for part in readings.parts])
-    moves = ranges > _FAR_SHARE * readings.size
-    is_missed = moves & (misses > _FAR_SHARE * np.minimum(ranges, readings.size))
+    misses = np.array([root_mean_square(residuals[part]) for part in readings.of_series])
+    ranges = np.array(
+        [np.ptp([readings.measured[part], mean[part]]) for part in readings.of_series]
+    )
+    moves = ranges > _FAR_SHARE * size
+    is_missed = moves & (misses > _FAR_SHARE * np.minimum(ranges, size))
     if is_missed.sum() == 1:
-        well = readings.parts[is_missed.argmax()]
+        well = readings.of_series[is_missed.argmax()]
         outruns_model = np.ptp(readings.measured[well]) > np.ptp(mean[well])
         return bool(outruns_model and moves.sum() == 1)
     return bool(is_missed.sum() > _DEAD_SHARE * moves.sum())
@@ -77,27 +74,17 @@ def first_fit(job: Job) -> FirstFit:
     """Fit as study=calibrate does by default, with no held-out test and no profiles."""
     calibrate = job.variant(["study=calibrate"]).study
     assert isinstance(calibrate, Calibrate)
-    source = source_of(job, Choices(), calibrate.priors)
-    logs, _ = with_caps(source.logs)
+    source = source_of(job, Choices(), calibrate.priors, calibrate.stages)
     effort = Effort(None, True, "none", job.options.seed)
-    fit = fit_logs(replace(source, logs=logs), effort)
+    fit = fit_logs(source, effort)
     result = result_of(fit, effort)
-    mean = fit.mixed.predict(fit.problem, ~fit.is_outlier).mean
-    doubt = doubt_of_logs(fit, result, mean)
-
-    groups = fitted_groups(job, fit, result, job.logs.reading_unit or job.experiment.plant.unit)
-    config = copy.deepcopy(job.config)
-    config["plant"] = {key: value for key, value in groups["plant"].items() if key != "actuator"}
-    config["actuator"] = job.settings["actuator"]
-    config["uncertainty"] = config["assumed"] = groups["assumed"]
-    fitted = {group: config[group] for group in ("plant", "actuator", *WORLDS)}
-    config[GIVEN] = [*config.get(GIVEN, flatten(config)), *flatten(fitted)]
-
-    rmse = root_mean_square(fit.problem.readings.residuals(mean)[~fit.is_outlier])
+    doubt = doubt_of_logs(fit, result)
+    groups = fitted_groups(job, fit, result)
+    (rmse,) = fit.problem.readings.rmse(fit.as_plant(fit.problem).start_mean, ~fit.is_outlier)
     text = (
         f"The plant was fitted to this log first, to an RMSE of {rmse:.3g}. To save that time, add"
         " plant=DIR/plant.yaml uncertainty=DIR/uncertainty.yaml, where DIR is the folder of these"
         " results. study=calibrate tests the fit, and study.fit_first=false leaves it out."
     )
     caution = f"The fit behind this advice is not trusted: {doubt}." if doubt else ""
-    return FirstFit(job.with_config(config), text, caution, config_files(groups))
+    return FirstFit(with_fitted(job, groups), text, caution, config_files(groups))

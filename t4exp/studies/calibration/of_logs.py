@@ -1,246 +1,220 @@
 """The outcome of a lab's log."""
 
-import math
-from collections import defaultdict
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
-from t4exp.config.overrides import flatten
 from t4exp.control.estimator import INTERVAL
-from t4exp.errors import InputError
-from t4exp.fitting.logs.experiments import BIAS, NOISE_CV, NOISE_SD, TREND, UNITS
+from t4exp.fitting.logs.causes import doubt_of_logs
 from t4exp.fitting.logs.fit import LogFit, fit_logs, result_of
-from t4exp.fitting.logs.holdout import Holdout, holdout_of
-from t4exp.fitting.logs.sensor import root_mean_square, with_caps
-from t4exp.fitting.logs.source import LogPriors, Source
-from t4exp.fitting.logs.trust import doubt_of_logs
-from t4exp.fitting.parameters import Choices
-from t4exp.fitting.result import Effort, Fit
-from t4exp.output.outcome import Block, Outcome, Table
-from t4exp.plants.solvers import TrialSolver
-from t4exp.settings import Columns
+from t4exp.fitting.logs.holdout import Holdout, held_out, holdout_of
+from t4exp.fitting.logs.source import Source
+from t4exp.fitting.logs.validation import doubt_of_holdout
+from t4exp.fitting.result import Effort
+from t4exp.output.outcome import Block, Outcome, Table, cell_text
+from t4exp.progress import stage
+from t4exp.settings import Array, Columns, Mask, of_channel
 from t4exp.studies.base import Job
-from t4exp.studies.calibration import shared
-from t4exp.studies.calibration.configs import config_files, fitted_groups, relative
+from t4exp.studies.calibration import log_values, shared
+from t4exp.studies.calibration.configs import config_files, fitted_groups
 from t4exp.studies.calibration.export import petab_files
 from t4exp.studies.calibration.log_figures import fit_figures
 from t4exp.studies.parts.labels import Labels
-from t4exp.wording import first_few
-from t4exp.world.simulator import Simulator
+from t4exp.wording import first_few, first_few_and_count
 
 _HEADLINES = ("fit_is_trusted", "fit_rmse", "holdout_rmse")
-_SENSOR_KEYS = {
-    BIAS: "uncertainty.sensor.bias",
-    NOISE_SD: "uncertainty.sensor.noise_sd",
-    NOISE_CV: "uncertainty.sensor.noise_cv",
-}
 
 
 class LogSettings(NamedTuple):
-    """The study's keys, as the fit takes them."""
+    """The study's keys that are not in its Source."""
 
-    choices: Choices
-    priors: LogPriors
     effort: Effort
     holdout_share: float
     holdout_cultures: list[str]
     export_petab: bool
 
 
-def source_of(job: Job, choices: Choices, priors: LogPriors) -> Source:
-    """Return all cultures that have readings, with a plant that is open to the user's choices."""
-    experiment = job.experiment
-    plant = experiment.plant
-    own_names = [*UNITS, BIAS, TREND]
-    reserved = {TREND, NOISE_SD, NOISE_CV} & set(plant.fittable)
-    if reserved:
-        name = min(reserved)
-        raise InputError(f"plant: the name {name} is reserved for the fit; rename it in the file")
-    opened = plant.opened(plant.fittable)
-    choices.check(list(dict.fromkeys([*opened.nominal, *plant.state_names, *own_names])))
-    starts = [name for name in choices.named if name in plant.state_names]
-    starts = [name for name in starts if name not in choices.hold]
-    if starts and plant.start_amplitude is not None:
-        raise InputError(f"plant.start_amplitude: sets the start, so {starts[0]} cannot be fitted")
-    opened = plant.opened([*plant.fittable, *starts])
+class _Score(NamedTuple):
+    """One way to predict some readings."""
 
-    solver = TrialSolver(tolerance=plant.fit_tolerance)
-    fitted = plant.fitted_by_default
-    if plant.parameters_are_known and plant.scales.main_parameters:
-        fitted = [name for name in plant.scales.main_parameters if plant.nominal[name]]
-    return Source(
-        simulator=Simulator(opened, experiment.actuator, solver),
-        logs={name: log for name, log in job.logs.cultures.items() if len(log.readings)},
-        choices=choices,
-        priors=priors,
-        fitted_by_default=fitted,
-        main=experiment.scales.main_parameters or list(opened.nominal),
-        threads=experiment.threads,
-    )
+    metric: str
+    meaning: str
+    rmse: Array  # of each output
 
 
-def logs_outcome(job: Job, settings: LogSettings) -> Outcome:
+def logs_outcome(job: Job, whole: Source, settings: LogSettings) -> Outcome:
     """Fit the log, test the fit, and return what there is to show and to store."""
-    whole = source_of(job, settings.choices, settings.priors)
-    logs, caps = with_caps(whole.logs)
-    whole = replace(whole, logs=logs)
-    fit = fit_logs(whole.only(logs.keys() - settings.holdout_cultures), settings.effort)
+    is_held_out = held_out(whole, settings.holdout_cultures, settings.holdout_share)
+    with stage("hold-out"):
+        tested = fit_logs(whole.keeping(~is_held_out), settings.effort)
+        holdout = holdout_of(tested, whole, is_held_out)
+    fit = tested if settings.holdout_cultures else fit_logs(whole, settings.effort)
     result = result_of(fit, settings.effort)
-    fitted_mean = fit.mixed.predict(fit.problem, ~fit.is_outlier).mean
-    holdout = holdout_of(fit, whole, settings.holdout_share)
-    doubt = doubt_of_logs(fit, result, fitted_mean) or holdout.validation.doubt
-    _warn_of_left_out(job, holdout, caps)
+    doubt = doubt_of_logs(fit, result, doubt_of_holdout(tested, holdout, list(whole.logs)))
 
-    summary = {
-        "fit_is_trusted": int(doubt is None),
-        "fit_rmse": root_mean_square(fit.problem.readings.residuals(fitted_mean)[~fit.is_outlier]),
-        "holdout_rmse": holdout.validation.rmse,
-        "nominal_holdout_rmse": holdout.nominal_rmse,
-        "holdout_coverage_pct": 100 * holdout.validation.coverage,
-        "cultures": len(fit.source.logs),
-    }
-    rows = _rows(fit, result)
-    metrics = summary | shared.likelihood_metrics(result) | _parameter_metrics(fit, result, rows)
+    # The fit behind plant.yaml leaves out its own outliers, and the test those of the other fit.
+    is_fitted = np.isin(list(whole.logs), list(fit.source.logs))[whole.readings.experiments]
+    is_outlier = holdout.is_outlier & is_held_out
+    is_outlier[is_fitted] |= fit.is_outlier
+    holdout = holdout._replace(is_outlier=is_outlier)
+    plant_mean = holdout.of_plant.mean
+    if fit is not tested:
+        plant_mean = fit.as_plant(fit.problem).start_mean
+    _warn_of_left_out(job, fit, holdout, list(whole.logs))
+
+    names = list(fit.problem.output_names)
+    scores = _scores(fit, tested, holdout, plant_mean, is_fitted, settings)
+    rows = log_values.parameter_rows(fit, result)
     outcome = shared.fit_outcome("The model fitted to the log", result, doubt, rows)
-    outcome.metrics = metrics
-    outcome.headlines = {key: summary[key] for key in _HEADLINES}
+    metrics = _summary(fit, holdout, scores, doubt) | log_values.likelihood_metrics(fit, result)
+    outcome.metrics = metrics | log_values.parameter_metrics(fit, result, rows)
+    outcome.headlines = {key: metrics[key] for key in _HEADLINES}
 
     plant = job.experiment.plant
-    unit = job.logs.reading_unit or plant.unit
-    outcome.blocks += [job.logs.account, _test_text(settings, summary, unit)]
-    outcome.blocks += [*shared.parameter_blocks(rows), *_remarks(fit, metrics)]
+    units = [of_channel(plant.unit, index) for index in whole.read]
+    if len(plant.outputs) == 1:
+        units = [job.logs.reading_unit or plant.unit]
+    outcome.blocks += [job.logs.account, *_score_blocks(scores, names, units, metrics)]
+    outcome.blocks += [*shared.parameter_blocks(rows), *log_values.remarks(fit, outcome.metrics)]
     if doubt is None:
         outcome.blocks.append(
             "To use the fit, add plant=DIR/plant.yaml uncertainty=DIR/uncertainty.yaml,"
             " where DIR is the folder of these results."
         )
 
-    outcome.files |= config_files(fitted_groups(job, fit, result, unit))
+    outcome.files |= config_files(fitted_groups(job, fit, result))
     outcome.files["log_as_read.csv"] = job.logs.as_read()
-    outcome.files["predictions.csv"] = _predictions(list(logs), plant.column, holdout)
+    outcome.files["predictions.csv"] = _predictions(whole, names, holdout, plant_mean)
     if settings.export_petab:
         outcome.files |= petab_files(fit, result, job.warn)
-    labels = Labels(plant.label, unit, job.logs.doses.unit or "a.u.")
-    outcome.figures = fit_figures(outcome.title, labels, logs, holdout)
-    if len(logs) > 1:
+    labels = [
+        Labels(name, unit, job.logs.doses.unit or "a.u.")
+        for name, unit in zip(names, units, strict=True)
+    ]
+    outcome.figures = fit_figures(outcome.title, labels, whole, holdout)
+    if len(whole.readings.of_series) > 1:
         outcome.figures["residuals.png"] = shared.residual_figure(result, "Time (h)")
     outcome.figures |= shared.search_figures(result)
     return outcome
 
 
-def _rows(fit: LogFit, result: Fit) -> list[dict[str, Any]]:
-    """The noise comes from the residuals, and its interval from the χ² distribution."""
-    noise = fit.mixed.noise
-    tails = [0.5 - INTERVAL / 2, 0.5 + INTERVAL / 2]
-    freedom = max(noise.freedom / noise.variance_inflation, 1.0)
-    low, high = np.sqrt(freedom / chdtri(freedom, tails))
-    rows = shared.parameter_rows(result)
-    for row in rows:
-        if row["name"] in (NOISE_SD, NOISE_CV) and row["value"]:
-            row |= {"fitted": 1, "low": low * row["value"], "high": high * row["value"]}
-            row |= {"lower_bound": 0.0, "upper_bound": math.inf, "interval": "χ²"}
-    return rows
-
-
-def _parameter_metrics(fit: LogFit, result: Fit, rows: list[dict[str, Any]]) -> dict[str, float]:
-    """Each parameter that has changed, under its config key; and the spread between cultures."""
-    metrics = {}
-    for row in rows:
-        key = _key_of(fit.source, row["name"])
-        if row["culture"]:
-            if key not in metrics:
-                metrics[key] = result.value_of(row["name"])
-        elif row["fitted"]:
-            metrics |= {key: row["value"], f"{key}_low": row["low"], f"{key}_high": row["high"]}
-        elif row["value"] != np.nan_to_num(row["start"]):
-            metrics[key] = row["value"]
-    variances = np.diag(relative(fit, result, fit.mixed.spread))
-    for name, variance in zip(fit.problem.names, variances, strict=True):
-        if variance:
-            metrics[f"spread_pct.{name}"] = 100 * math.sqrt(variance)
-    return metrics
-
-
-def _key_of(source: Source, name: str) -> str:
-    plant = source.simulator.plant
-    if name == TREND:
-        return f"uncertainty.trend_per_h.{source.main[0]}"
-    if name not in plant.nominal:
-        return _SENSOR_KEYS.get(name, f"plant.{name}")
-    keys = flatten(plant.config_with({name: 0.0}), "plant.")
-    return next(key for key in keys if key.endswith(f".{name}"))
-
-
-def _test_text(settings: LogSettings, summary: dict[str, float], unit: str) -> str:
-    test = (
-        f"Fitted to the first {1 - settings.holdout_share:.0%} of the log alone,"
-        " the model predicts the rest"
-    )
-    if settings.holdout_cultures:
-        cultures = ", ".join(settings.holdout_cultures)
-        test = f"From their amplitudes and first readings, the model predicts {cultures}"
-    return (
-        f"The fit leaves an RMSE of {summary['fit_rmse']:.3g} {unit.rstrip('.')}. {test} with an"
-        f" RMSE of {summary['holdout_rmse']:.4g}, against {summary['nominal_holdout_rmse']:.4g} for"
-        f" the nominal model. Its {INTERVAL:.0%} intervals cover"
-        f" {summary['holdout_coverage_pct']:.0f}% of those readings."
-    )
-
-
-def _remarks(fit: LogFit, metrics: dict[str, float]) -> list[Block]:
-    blocks: list[Block] = []
-    if fit.added:
-        blocks.append(f"Fitted too, as the readings call for it: {', '.join(fit.added)}.")
-    for name in UNITS:
-        if f"plant.{name}" in metrics and name not in fit.problem.names:
-            blocks.append(f"For the log's units, plant.{name} is {metrics[f'plant.{name}']:.4g}.")
-    spreads = [
-        f"{key.partition('.')[2]} {percent:.2g}%"
-        for key, percent in metrics.items()
-        if key.startswith("spread_pct.")
-    ]
-    if spreads:
-        blocks.append(f"Between cultures, the standard deviations are: {', '.join(spreads)}.")
-
-    groups = defaultdict(list)
-    for test in fit.held:
-        if test.collinear and fit.source.simulator.plant.nominal.get(test.name):
-            groups[" with ".join(test.collinear)].append(test.name)
-    if groups:
-        blocks.append(
-            "Each interval takes the held values as right. A fitted value also carries the errors"
-            " of those that act like it:"
-        )
-        rows = [[", ".join(names), fitted] for fitted, names in groups.items()]
-        blocks.append(Table("", ["Held", "Acts like"], rows))
-    return blocks
-
-
-def _predictions(cultures: list[str], column: str, holdout: Holdout) -> Columns:
+def _scores(
+    fit: LogFit,
+    tested: LogFit,
+    holdout: Holdout,
+    plant_mean: Array,
+    is_fitted: Mask,
+    settings: LogSettings,
+) -> list[_Score]:
     readings = holdout.readings
-    mean, half_width, _, _ = holdout.prediction
-    columns = {"culture": np.array(cultures)[readings.series]} if len(cultures) > 1 else {}
+    counts = is_fitted & ~holdout.is_outlier
+    test = f"a plant fitted to the first {1 - settings.holdout_share:.0%} alone, on the rest"
+    if settings.holdout_cultures:
+        cultures = first_few_and_count(settings.holdout_cultures, 4)
+        test = f"that plant on {cultures}, from the amplitudes alone"
+
+    def held_out_score(metric: str, meaning: str, mean: Array) -> _Score:
+        return _Score(metric, meaning, readings.rmse(mean, holdout.is_tested))
+
+    scores = [
+        _Score("fit_rmse", "the fitted plant, on its readings", readings.rmse(plant_mean, counts)),
+        held_out_score("holdout_rmse", test, holdout.of_plant.mean),
+        held_out_score(
+            "nominal_holdout_rmse", "the plant as given, on those", holdout.nominal_mean
+        ),
+    ]
+    if fit.mixed.spread.any() or fit.source.choices.per_culture:
+        own_mean = plant_mean.copy()
+        own_mean[is_fitted] = fit.own_mean
+        meaning = "each culture with values of its own, on its readings"
+        scores.append(_Score("own_fit_rmse", meaning, readings.rmse(own_mean, counts)))
+    if fit is not tested and (tested.mixed.spread.any() or fit.source.choices.per_culture):
+        meaning = "each culture with its own values of the first part, on the rest"
+        scores.append(held_out_score("own_holdout_rmse", meaning, holdout.of_cultures.mean))
+    return scores
+
+
+def _summary(
+    fit: LogFit, holdout: Holdout, scores: list[_Score], doubt: str | None
+) -> dict[str, float]:
+    """With several outputs, a plain metric is that of the worst."""
+    readings = holdout.readings
+    is_inside = np.abs(readings.residuals(holdout.of_plant.mean)) <= holdout.of_plant.half_width
+    tested = [own[holdout.is_tested[own]] for own in readings.of_outputs]
+    coverages = np.array([100 * is_inside[own].mean() if len(own) else np.nan for own in tested])
+    metrics: dict[str, float] = {"fit_is_trusted": int(doubt is None)}
+    metrics |= {score.metric: np.fmax.reduce(score.rmse) for score in scores}
+    metrics |= {"holdout_coverage_pct": np.fmin.reduce(coverages), "cultures": len(fit.source.logs)}
+    if len(fit.source.simulator.plant.outputs) == 1:
+        return metrics
+    by_output = {score.metric: score.rmse for score in scores} | {"holdout_coverage_pct": coverages}
+    return metrics | shared.by_output(fit.problem.output_names, by_output)
+
+
+def _score_blocks(
+    scores: list[_Score], names: list[str], units: list[str], metrics: dict[str, float]
+) -> list[Block]:
+    sizes = [
+        f"{cell_text(rmse)} {unit.rstrip('.')}{f' in {name}' if len(names) > 1 else ''}"
+        for name, unit, rmse in zip(names, units, scores[0].rmse, strict=True)
+    ]
+    headline = (
+        f"The plant of plant.yaml, with any bias and trend of uncertainty.yaml, misses the readings"
+        f" that it was fitted to by an RMSE of {' and '.join(sizes)}."
+    )
+    header = ["RMSE of", *(f"{name} ({unit})" for name, unit in zip(names, units, strict=True))]
+    rows = [[score.meaning, *score.rmse.tolist(), score.metric] for score in scores]
+    coverage = (
+        f"The {INTERVAL:.0%} intervals cover {metrics['holdout_coverage_pct']:.0f}% of the held-out"
+        f" readings{', on the output where they cover least' if len(names) > 1 else ''}."
+    )
+    return [headline, Table("", [*header, "Metric"], rows), coverage]
+
+
+def _predictions(whole: Source, names: list[str], holdout: Holdout, plant_mean: Array) -> Columns:
+    readings = holdout.readings
+    plant = whole.simulator.plant
+    mean, half_width, _, _ = holdout.of_plant
+    columns = {}
+    if len(whole.logs) > 1:
+        columns["culture"] = np.array(list(whole.logs))[readings.experiments]
+    if len(plant.outputs) > 1:
+        columns["channel"] = np.array(names)[readings.outputs]
     return columns | {
         "time_h": readings.times,
-        column: readings.measured,
+        plant.column: readings.measured,
         "predicted": mean,
         "low": mean - half_width,
         "high": mean + half_width,
         "held_out": holdout.is_held_out.astype(int),
         "bound": readings.sides,
         "left_out": holdout.is_outlier.astype(int),
+        "fitted": plant_mean,
     }
 
 
-def _warn_of_left_out(job: Job, holdout: Holdout, caps: list[float]) -> None:
-    for cap in caps:
+def _warn_of_left_out(job: Job, fit: LogFit, holdout: Holdout, cultures: list[str]) -> None:
+    names = fit.problem.output_names
+    plant = fit.source.simulator.plant
+    unread = [name for name in plant.outputs if name not in names]
+    if unread:
+        job.warn(f"the log has no readings of {', '.join(unread)}")
+    for cap in fit.caps:
         job.warn(
-            f"the readings stop at {cap:g} again and again, so those are taken as bounds at the end"
-            " of the assay's range"
+            f"the readings{f' of {names[cap.output]}' if len(names) > 1 else ''} stop at"
+            f" {cap.level:g} again and again, so those are taken as bounds at the end of the"
+            " assay's range"
         )
-    if holdout.is_outlier.any():
-        hours = first_few((f"{hour:g}" for hour in holdout.readings.times[holdout.is_outlier]), 12)
-        job.warn(f"the fit and its scores leave out the outliers of hours {hours}")
+    readings = holdout.readings
+    places = []
+    for index in np.flatnonzero(holdout.is_outlier):
+        whose = [cultures[readings.experiments[index]]] if len(cultures) > 1 else []
+        whose += [names[readings.outputs[index]]] if len(names) > 1 else []
+        places.append(f"{readings.times[index]:g}" + (f" ({', '.join(whose)})" if whose else ""))
+    if not places:
+        return
+    text = f"the fit and its scores leave out the outliers of hours {first_few(places, 12)}"
+    if (holdout.is_outlier & holdout.is_held_out).any():
+        rmses = readings.rmse(holdout.of_plant.mean, holdout.is_held_out)
+        text += f"; with them, the held-out RMSE is {' and '.join(map(cell_text, rmses))}"
+    job.warn(text)

@@ -58,14 +58,31 @@ def fit_outcome(title: str, fit: Fit, doubt: str | None, rows: list[dict[str, An
     return Outcome(title, caution=caution, blocks=blocks, files=_files(fit, rows))
 
 
-def likelihood_metrics(fit: Fit) -> dict[str, float]:
-    """Return the log-likelihood and χ², with no prior, and the counts of the starts."""
+def likelihood_metrics(fit: Fit, fitted: int, gain: float = 0.0) -> dict[str, float]:
+    """Return the log-likelihood and what follows from it, with no prior, and the starts' counts.
+
+    `fitted` counts the values that the readings chose, and `gain` is what a spread adds.
+    """
     readings = fit.problem.readings
+    log_likelihood = readings.log_likelihood(fit.expected) + gain
     return {
-        "log_likelihood": readings.log_likelihood(fit.expected),
+        "log_likelihood": log_likelihood,
         "chi2": readings.chi2(fit.expected),
+        "aic": 2 * fitted - 2 * log_likelihood,
+        "bic": fitted * math.log(np.count_nonzero(readings.weights)) - 2 * log_likelihood,
+        "fitted_values": fitted,
+        "variance_inflation": fit.variance_inflation,
         "starts": len(fit.starts),
         "starts_at_best": fit.agreeing_starts,
+    }
+
+
+def by_output(names: Sequence[str], metrics: Mapping[str, Array]) -> dict[str, float]:
+    """Return metrics that have an entry for each output under its name, as in LacI.fit_rmse."""
+    return {
+        f"{name}.{metric}": float(values[index])
+        for index, name in enumerate(names)
+        for metric, values in metrics.items()
     }
 
 

@@ -163,8 +163,7 @@ def _blocks(plate: Plate, history: History, shown: Columns, has_truth: bool) -> 
         yield table if len(rows) <= _MOST_SHOWN_CULTURES else Detail(table)
     if not has_truth:
         yield "The true output is not known, so constraints are judged on its estimate."
-    use = ", for study=calibrate" if plate.experiment.plant.is_one_loop else ""
-    yield f"log.csv has the readings and what the device gave{use}."
+    yield "log.csv has the readings and what the device gave, for study=calibrate."
     yield "This is a research tool for cell cultures, not for patients."
 
 

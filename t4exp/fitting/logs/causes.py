@@ -1,0 +1,148 @@
+"""Why a fit is not to be trusted. A cause that can be named goes before a mere symptom."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from t4exp.fitting.descent import descend
+from t4exp.fitting.logs.fit import SIGNIFICANT_CHI2, LogFit
+from t4exp.fitting.logs.held_values import rejected_value
+from t4exp.fitting.logs.odd_cultures import odd_cultures
+from t4exp.fitting.logs.score_test import score_tests_of
+from t4exp.fitting.logs.source import with_rows
+from t4exp.fitting.logs.spread import sets_the_start
+from t4exp.fitting.readings import root_mean_square
+from t4exp.fitting.result import Fit
+from t4exp.fitting.solver_check import doubt_of_solver
+from t4exp.progress import stage
+from t4exp.wording import first_few_and_count
+
+_MOST_OUTLIERS = 0.1  # of the readings
+_MOST_NAMED = 12
+
+# Residuals, as shares of their yardsticks.
+_POOR = 0.2
+_POOR_IF_AUTOCORRELATED = 0.06
+_POOR_CULTURE = 0.15
+
+
+@stage("verdict")
+def doubt_of_logs(fit: LogFit, result: Fit, of_holdout: str | None = None) -> str | None:
+    """Return why the fit is not to be trusted, or None. `of_holdout` is that test's doubt."""
+    symptom = _symptom(fit) or of_holdout
+    return (
+        doubt_of_solver(fit.problem, fit.problem.start_values)
+        or _wrong_start(fit)
+        or _wrong_bound(fit, result, symptom is not None)
+        or _wrong_held_value(fit)
+        or _wrong_cultures(fit, symptom is not None)
+        or symptom
+    )
+
+
+def _symptom(fit: LogFit) -> str | None:
+    if fit.is_outlier.mean() > _MOST_OUTLIERS:
+        return f"{fit.is_outlier.sum()} readings are outliers. The likely cause is a faulty sensor"
+    readings = fit.problem.readings
+    names = fit.problem.output_names
+    shares = readings.residuals(fit.own_mean) / fit.yardsticks(readings, fit.own_mean)
+    for output, own in enumerate(readings.of_outputs):
+        has_streaks = fit.mixed.noise.variance_inflation[output] > 1
+        scatter = root_mean_square(shares[own][~fit.is_outlier[own]])
+        if scatter > (_POOR_IF_AUTOCORRELATED if has_streaks else _POOR):
+            which = f" of {names[output]}" if len(names) > 1 else ""
+            size = "size" if readings.spans_decades[output] else "range"
+            return (
+                f"it misses the readings{which} by {scatter:.0%} of their {size}"
+                f"{', in streaks' if has_streaks else ''}. The likely cause is a response that this"
+                " plant cannot make, wrong times or amplitudes, or unmarked changes of medium"
+            )
+    return None
+
+
+def _wrong_bound(fit: LogFit, result: Fit, is_in_doubt: bool) -> str | None:
+    """One of the user's; or any, if something is known to be wrong."""
+    for label in result.on_bounds:
+        name = label.partition(" ")[0]
+        if (is_in_doubt or name in fit.source.choices.bounds) and _pushes_on_bound(fit, name):
+            return f"{label} rests on its bound, and the readings call for more. Widen study.bounds"
+    return None
+
+
+def _pushes_on_bound(fit: LogFit, name: str) -> bool:
+    if name in fit.source.choices.per_culture:
+        return True
+    unbounded = with_rows(fit.problem, [name], lower=-math.inf, upper=math.inf, is_fitted=False)
+    return score_tests_of(unbounded, [name])[0].chi2 > SIGNIFICANT_CHI2
+
+
+def _wrong_held_value(fit: LogFit) -> str | None:
+    rejected = rejected_value(fit)
+    if not rejected:
+        return None
+    held = fit.plant_values[rejected.name]
+    return (
+        f"{rejected.name} is held at {held:.4g}, but the readings call for a"
+        f" {'higher' if rejected.value > held else 'lower'} value, of about {rejected.value:.3g}."
+        " Correct it, or list it in study.fit with the others"
+    )
+
+
+def _wrong_cultures(fit: LogFit, is_in_doubt: bool) -> str | None:
+    odd = odd_cultures(fit)
+    if not odd or not (is_in_doubt or odd.least_miss > _POOR_CULTURE):
+        return None
+    names = first_few_and_count(odd.names, _MOST_NAMED)
+    is_one = len(odd.names) == 1
+    them = "it" if is_one else "them"
+    values = first_few_and_count([f"{name} {value:.3g}" for name, value in odd.values.items()], 6)
+    return (
+        f"{f'culture {names} does' if is_one else f'the cultures {names} do'} not fit. A fit to the"
+        f" others misses those by {odd.usual_miss:.1%} of the readings' range, and {them} by"
+        f" {odd.least_miss:.0%}{'' if is_one else ' or more'}; it has {values}. Check {them}, or"
+        f" leave {them} out with log.ignore"
+    )
+
+
+def _wrong_start(fit: LogFit) -> str | None:
+    amplitudes = _likelier_start(fit)
+    if amplitudes is None:
+        return None
+    how = "already running" if any(amplitudes) else "at rest, with the medium not empty,"
+    text = f"{amplitudes[0]:g}"
+    if len(amplitudes) > 1:
+        pairs = zip(fit.source.simulator.plant.inputs, amplitudes, strict=True)
+        text = f"{{{','.join(f'{name}:{amplitude:g}' for name, amplitude in pairs)}}}"
+    return (
+        f"the culture seems to have been {how} at hour 0, which the fit takes for sensor bias."
+        f" If so, set plant.start_amplitude={text}"
+    )
+
+
+def _likelier_start(fit: LogFit) -> tuple[float, ...] | None:
+    """The amplitudes under which the cultures seem to have settled before the log, if they do."""
+    source = fit.source.only(list(fit.source.logs)[:6])
+    plant = source.simulator.plant
+    hours = fit.problem.readings.times
+    has_early_reading = hours.min() <= hours.max() / 8
+    if plant.start_amplitude is not None or not has_early_reading or not fit.starts:
+        return None
+    if sets_the_start(source, fit.problem).any():  # The fit has found the first level itself.
+        return None
+    first = {tuple(np.nan_to_num(log.amplitudes[0]).tolist()) for log in source.logs.values()}
+    at_rest = (0.0,) * len(plant.inputs)
+
+    costs = {}
+    for amplitudes in dict.fromkeys([None, at_rest, *(first if len(first) == 1 else [])]):
+        started = plant.model_copy(update={"start_amplitude": amplitudes and np.array(amplitudes)})
+        simulator = replace(source.simulator, plant=started)
+        problem = replace(source, simulator=simulator).problem(fit.problem.parameters)
+        problem = problem.weighted(fit.problem.readings.weights[: len(problem.readings)] > 0)
+        (descent,) = descend(problem, problem.coordinates.start[None], 15, fall=0.02)
+        costs[amplitudes] = descent.cost
+    best = min(costs, key=lambda amplitudes: costs[amplitudes])
+    # A plant that starts at rest anyway gains little from either.
+    inflation = fit.mixed.noise.variance_inflation.max()
+    margin = 1.25 if plant.parameters_are_known else 5.0 * inflation
+    return best if costs[best] < costs[None] - margin else None

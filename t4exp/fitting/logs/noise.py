@@ -1,0 +1,88 @@
+"""Each output's noise, from the residuals of a fit."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from t4exp.fitting.readings import Readings, root_mean_square, variance_inflation_of
+from t4exp.settings import Array, Indices
+
+_PRIOR_READINGS = 2  # as many as study.prior_noise_sd weighs
+_CONSTANT_SHARES = [1.0, 0.8, 0.6, 0.4, 0.2, 0.1, 0.04, 0.01]  # of the variance at a typical level
+_LEAST_EVIDENCE = 4.0  # for any other than the first, in twice the logarithm of the likelihood
+
+
+class Noise(NamedTuple):
+    """Its standard deviation has a constant part, and one in proportion to the level.
+
+    Each array has an entry for each output.
+    """
+
+    sd: Array
+    cv: Array
+    freedom: Array  # the degrees of freedom of its estimate
+    variance_inflation: Array  # how many readings in a row say no more than one
+
+    def at(self, levels: Array, outputs: Indices) -> Array:
+        """Return the standard deviation at levels of these outputs."""
+        return np.hypot(self.sd[outputs], self.cv[outputs] * levels)
+
+
+def noise_of(readings: Readings, mean: Array, bias: Array, used: float, prior_sd: Array) -> Noise:
+    """Return the noise around `mean`. `used` is how many parameters the readings had to settle.
+
+    `bias` and `prior_sd` have an entry for each output.
+    """
+    found = []
+    for output, own in enumerate(readings.of_outputs):
+        own = own[readings.is_counted[own]]
+        own_used = used * len(own) / readings.is_counted.sum()
+        level = mean[own] - bias[output]
+        measured = readings.measured[own] - bias[output]
+        found.append(_of_output(measured, level, readings.series[own], own_used, prior_sd[output]))
+    return Noise(*np.transpose(found))
+
+
+def _of_output(
+    measured: Array, level: Array, series: Indices, used: float, prior_sd: float
+) -> tuple[float, float, float, float]:
+    if not len(measured):  # Each reading is only a bound.
+        return prior_sd, 0.0, _PRIOR_READINGS, 1.0
+    residuals = measured - level
+    typical = root_mean_square(level) or 1.0
+    shares = _constant_shares(np.abs(measured) / typical)[:, None]
+    shapes = shares + (1 - shares) * (level / typical) ** 2
+
+    # The prior must not outweigh a very quiet sensor.
+    prior_variance = min(prior_sd**2, 2 * np.mean(residuals**2) + 1e-6 * prior_sd**2)
+    squares = (residuals**2 / shapes).sum(axis=1) + _PRIOR_READINGS * prior_variance
+    costs = len(residuals) * np.log(squares) + np.log(shapes).sum(axis=1)
+    best = int(costs.argmin()) if costs[0] - costs.min() > _LEAST_EVIDENCE else 0
+    freedom = max(len(residuals) - used, 0.0) + _PRIOR_READINGS
+    sd = math.sqrt(squares[best] / freedom)
+    share = shares[best, 0]
+    inflation = variance_inflation_of(residuals / np.sqrt(shapes[best]), series)
+    return sd * math.sqrt(share), sd * math.sqrt(1 - share) / typical, freedom, inflation
+
+
+def _constant_shares(sizes: Array) -> Array:
+    """Those to try. They go on by decades, until the least of these readings is proportional."""
+    decades = -2 * math.log10(sizes.min(where=sizes > 0, initial=1.0))
+    return np.append(_CONSTANT_SHARES, 10.0 ** -np.arange(3, min(decades, 200) + 1))
+
+
+def yardsticks(readings: Readings, mean: Array, knees: Array) -> Array:
+    """Return the size against which each residual is judged: the range of its output's readings.
+
+    Where those span decades, a small level is its own measure, down to that output's `knees`.
+    """
+    sizes = readings.sizes[readings.outputs]
+    of_level = np.fmin(sizes, 3 * np.hypot(mean, knees[readings.outputs]))
+    return np.where(readings.spans_decades[readings.outputs], of_level, sizes)
+
+
+def knees_of(sd: Array, cv: Array) -> Array:
+    """Return the level at which the two parts of the noise are equal; infinity if one is 0."""
+    with np.errstate(divide="ignore"):
+        return sd / cv

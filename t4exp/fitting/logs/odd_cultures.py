@@ -1,0 +1,78 @@
+"""Finds the few cultures that do not fit, where the others agree with each other."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from t4exp.fitting.logs.fit import LogFit
+from t4exp.fitting.logs.search import robust, solved
+from t4exp.fitting.parameters import Parameter
+from t4exp.fitting.problem import Problem
+from t4exp.fitting.readings import root_mean_square
+from t4exp.settings import Array, Mask
+
+_NEAR_THE_WORST = 0.6  # of its miss; cultures that are missed by more are suspects
+_MOST_SUSPECTS = 0.4  # of the cultures
+_ODD_MISS = 4.0  # times the upper quartile of the others' misses
+_LIKE_RESPONSE = 1 / 3  # of a suspect's, which another must have to speak against it
+_FALL = 0.01
+
+
+class OddCultures(NamedTuple):
+    """Misses are shares of the readings' range, from a fit to the other cultures."""
+
+    names: list[str]
+    least_miss: float  # of the odd ones
+    usual_miss: float
+    values: dict[str, float]  # of that fit
+
+
+def odd_cultures(fit: LogFit) -> OddCultures | None:
+    """Return them, or None if none stands out."""
+    source = fit.source
+    names = np.array(list(source.logs), object)
+    shared_misses = _misses(fit, fit.problem.start_mean)
+    is_suspect = shared_misses > _NEAR_THE_WORST * shared_misses.max()
+    others = source.only(set(names[~is_suspect]))
+    if not fit.starts or not 0 < is_suspect.mean() <= _MOST_SUSPECTS:
+        return None
+    if len(np.unique(others.readings.outputs)) < len(source.read):
+        return None
+
+    refitted = solved(robust(others.sample.problem(fit.problem.parameters)), _FALL)
+    values = {name: refitted.start_of(name) for name in refitted.names}
+    # The values that a culture has for itself stay as they were fitted.
+    table = [row if row.culture else _row_of(refitted, row.name) for row in fit.problem.parameters]
+    mean = source.problem(table).start_mean
+    misses = _misses(fit, mean)
+    is_witness = _responds_alike(fit, mean, is_suspect) & ~is_suspect
+    if is_witness.sum() < 2:
+        return None
+    usual_miss = float(np.percentile(misses[is_witness], 75))
+    # One that the shared fit can follow has only had amplitudes that the others have not.
+    is_odd = np.minimum(misses, shared_misses) > _ODD_MISS * usual_miss
+    if not is_odd.any():
+        return None
+    return OddCultures(names[is_odd].tolist(), misses[is_odd].min(), usual_miss, values)
+
+
+def _row_of(problem: Problem, name: str) -> Parameter:
+    return next(row for row in problem.parameters if row.name == name)
+
+
+def _misses(fit: LogFit, mean: Array) -> Array:
+    readings = fit.problem.readings
+    shares = np.where(
+        fit.is_outlier, 0.0, readings.residuals(mean) / fit.yardsticks(readings, mean)
+    )
+    return np.array([root_mean_square(shares[own]) for own in readings.of_experiments])
+
+
+def _responds_alike(fit: LogFit, mean: Array, is_suspect: Mask) -> Mask:
+    """A culture in which the model expects little fits any model, and proves nothing."""
+    readings = fit.problem.readings
+    shares = mean / readings.sizes[readings.outputs]
+    responses = np.zeros(len(is_suspect))
+    for own in readings.of_series:
+        responses[readings.experiments[own[0]]] += np.ptp(shares[own])
+    return responses >= _LIKE_RESPONSE * responses[is_suspect].min()

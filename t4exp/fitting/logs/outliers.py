@@ -1,0 +1,28 @@
+"""The readings that a sensor seems to have got wrong."""
+
+import numpy as np
+
+from t4exp.control.outliers import LIMIT_IN_ESTIMATED_SD, SD_PER_MEDIAN_DEVIATION, is_outlier
+from t4exp.fitting.readings import Readings
+from t4exp.lab.cells import EXACT
+from t4exp.settings import Array, Mask
+
+
+def outliers_of(readings: Readings, mean: Array, yardsticks: Array, least_sd: Array) -> Mask:
+    """Return the readings far from the fit and from their neighbours too.
+
+    `least_sd` is that of each output's noise, at a level as large as its range.
+    """
+    from scipy.ndimage import median_filter
+
+    residuals = (readings.measured - mean) / yardsticks
+    level = np.maximum(np.abs(mean) / yardsticks, 0.05)
+    usual = np.hstack(
+        [median_filter(residuals[own], 5, mode="mirror") for own in readings.of_series]
+    )
+    sd = (least_sd / readings.sizes)[readings.outputs]
+    for own in readings.of_outputs:
+        sizes = np.abs(residuals[own])
+        deviation = np.maximum(np.median(sizes), np.median(sizes / level[own]) * level[own])
+        sd[own] = np.maximum(sd[own], SD_PER_MEDIAN_DEVIATION * deviation)
+    return is_outlier(residuals, LIMIT_IN_ESTIMATED_SD * sd, usual) & (readings.sides == EXACT)
