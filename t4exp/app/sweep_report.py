@@ -13,6 +13,7 @@ import numpy as np
 
 from t4exp.app.sweep_cautions import Doubted, caution_sentences, caution_tables
 from t4exp.app.sweep_job import STATE, JobState
+from t4exp.app.sweep_models import FittedJob, ranking_blocks
 from t4exp.config.schedules import ConstraintKeys, constraints_of, schedules_of
 from t4exp.config.yaml_files import read_yaml
 from t4exp.errors import InputError
@@ -145,6 +146,9 @@ def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
     rivals = [key for key in keys if key not in target_keys(keys)]
     if is_loop and rivals:
         outcome.blocks.append(_best(points, rivals, labels))
+    fits = [job for job in jobs if "aic" in job.metrics and job.folder]
+    if fits and keys:
+        outcome.blocks += ranking_blocks([_as_fit(job, keys) for job in fits])
     if repeats:
         outcome.blocks.append(
             f"Values are means over the {' and '.join(f'{key}s' for key in repeats)},"
@@ -171,6 +175,12 @@ def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
         trajectories = trajectory_figure(_points(jobs, keys, names, output), Labels(output, unit))
         if trajectories:
             outcome.figures[f"trajectories_{number}.png"] = trajectories
+
+
+def _as_fit(job: _Job, keys: list[str]) -> FittedJob:
+    assert job.folder
+    label = " ".join(f"{key}={job.state.swept[key]}" for key in keys)
+    return FittedJob(label, job.folder, job.metrics)
 
 
 def _labels(jobs: list[_Job]) -> Labels:

@@ -31,6 +31,7 @@ _SHIPPED = {
     "Uncertainty": "uncertainty/none",
     "Mpc": "controller/mpc",
     "Calibrate": "study/calibrate",
+    "Design": "study/design",
     "Advise": "study/advise",
     "Compare": "study/compare",
 }

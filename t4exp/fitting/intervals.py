@@ -44,6 +44,13 @@ class Profile(NamedTuple):
     threshold: float  # the rise at the interval's ends
 
 
+class Ridge(NamedTuple):
+    """Parameters that the readings cannot tell apart, or one of which they say nothing."""
+
+    labels: list[str]
+    known: str  # of a pair: "product", "ratio" or ""
+
+
 @dataclass(frozen=True)
 class Intervals:
     """Each array has an entry for each coordinate."""
@@ -174,29 +181,37 @@ def ridges_of(problem: Problem, point: Array, sensitivities: Sensitivities) -> l
     hessian = hessian_of(problem.gauss_newton(point, sensitivities, with_priors=False))
     curvatures, directions = np.linalg.eigh(hessian * np.outer(sizes, sizes))
     flat = directions[:, curvatures < _UNDETERMINED_SD**-2]
-    projection = flat @ flat.T
-    involved = np.flatnonzero(np.diag(projection) > _PART_IN_A_RIDGE**2)
-    projection = projection[np.ix_(involved, involved)]
-    count, groups = connected_components(np.abs(projection) > _PART_IN_A_RIDGE / 2)
-
-    sentences = []
-    lone = []
-    for group in range(count):
-        own = np.flatnonzero(groups == group)
-        labels = [coordinates.fitted[place].label for place in involved[own]]
-        if len(own) > 1:
-            sentences.append(_ridge_text(labels, projection[np.ix_(own, own)]))
-        elif projection[own[0], own[0]] > 0.5:
-            lone += labels
+    ridges = ridges_along(flat, [row.label for row in coordinates.fitted], flat)
+    sentences = [_ridge_text(ridge) for ridge in ridges if len(ridge.labels) > 1]
+    lone = [ridge.labels[0] for ridge in ridges if len(ridge.labels) == 1]
     if lone:
         sentences.append(f"The readings say little of {first_few_and_count(lone, 20)}.")
     return sentences
 
 
-def _ridge_text(labels: list[str], projection: Array) -> str:
-    if len(labels) > 2:
-        return f"The readings cannot tell {first_few_and_count(labels, 20)} apart."
-    text = f"The readings cannot tell {labels[0]} and {labels[1]} apart"
-    if np.allclose(np.abs(projection), 0.5, atol=0.1):
-        return f"{text}: only their {'product' if projection[0, 1] < 0 else 'ratio'} is known."
-    return f"{text}."
+def ridges_along(flat: Array, labels: Sequence[str], in_coordinates: Array) -> list[Ridge]:
+    """Return the groups that orthonormal directions (coordinates, flat ones) move together.
+
+    `in_coordinates` spans the same, on the scale on which a product or a ratio would be constant.
+    """
+    projection = flat @ flat.T
+    involved = np.flatnonzero(np.diag(projection) > _PART_IN_A_RIDGE**2)
+    is_linked = np.abs(projection[np.ix_(involved, involved)]) > _PART_IN_A_RIDGE / 2
+    count, groups = connected_components(is_linked)
+    ridges = []
+    for group in range(count):
+        own = involved[groups == group]
+        shape = in_coordinates[own] @ in_coordinates[own].T
+        known = ""
+        if len(own) == 2 and np.allclose(np.abs(shape), 0.5, atol=0.1):
+            known = "product" if shape[0, 1] < 0 else "ratio"
+        if len(own) > 1 or projection[own[0], own[0]] > 0.5:
+            ridges.append(Ridge([labels[place] for place in own], known))
+    return ridges
+
+
+def _ridge_text(ridge: Ridge) -> str:
+    if len(ridge.labels) > 2:
+        return f"The readings cannot tell {first_few_and_count(ridge.labels, 20)} apart."
+    text = f"The readings cannot tell {' and '.join(ridge.labels)} apart"
+    return f"{text}: only their {ridge.known} is known." if ridge.known else f"{text}."

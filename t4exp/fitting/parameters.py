@@ -61,7 +61,7 @@ class Coordinates:
         self._starts = np.array([row.start for row in table], float)
         self.lower = self._coordinates_of(np.array([row.lower for row in self.fitted]))
         self.upper = self._coordinates_of(np.array([row.upper for row in self.fitted]))
-        self.start = np.clip(self._coordinates_of(self._starts[self.rows]), self.lower, self.upper)
+        self.start = self.point_of(self._starts)
 
         # Priors of one kind are evaluated together.
         self._places: dict[tuple[str, bool], list[int]] = defaultdict(list)
@@ -82,6 +82,10 @@ class Coordinates:
         values = np.tile(self._starts, (*point.shape[:-1], 1))
         values[..., self.rows] = self.fitted_at(point)
         return values
+
+    def point_of(self, values: Array) -> Array:
+        """Return the point within the bounds that is nearest to the table's values, or each row."""
+        return np.clip(self._coordinates_of(values[..., self.rows]), self.lower, self.upper)
 
     def prior_cost(self, point: Array) -> tuple[float, Array, Array]:
         """Return minus the priors' log density, and its gradient and curvature: (coordinates,)."""

@@ -130,10 +130,11 @@ class Problem:
             costs.append(weights[weights > 0] @ misfit[weights > 0] + prior_cost)
         return np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
 
-    def sensitivities(self, points: Array) -> list[Sensitivities]:
+    def sensitivities(self, points: Array, held: Array | None = None) -> list[Sensitivities]:
         """Return those at each of the points (points, coordinates), as lanes of one batch.
 
         A culture's own parameter moves no other culture, so all of one name are stepped at once.
+        `held` (points, parameters) has other values for the rows that are not fitted.
         """
         coordinates = self.coordinates
         sizes = np.maximum(np.abs(points), _LEAST_LINEAR_COORDINATE)
@@ -142,7 +143,10 @@ class Problem:
 
         def model(in_steps: Array) -> Array:
             lanes = points[:, None] + in_steps[:, self.name_of_coordinate] * steps[:, None]
-            values = coordinates.values_at(lanes).reshape(-1, len(self.parameters))
+            values = coordinates.values_at(lanes)
+            if held is not None:
+                values = np.where([row.is_fitted for row in self.parameters], values, held[:, None])
+            values = values.reshape(-1, len(self.parameters))
             mean, sd = (part.reshape(*lanes.shape[:2], -1) for part in self.expected(values))
             with np.errstate(all="ignore"):
                 quantities = np.array([mean, sd, self.readings.transformed(mean), np.log(sd)])

@@ -1,6 +1,6 @@
 """All that a lab's files hold, and the tables that are written of it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -79,8 +79,8 @@ class Logs:
         at = np.repeat(np.arange(len(log.times_h)), np.maximum(counts.max(axis=0), 1))
         rows = {"time_h": log.times_h[at], "culture": np.full(len(at), name, object)}
         amplitudes = log.amplitudes.reshape(len(log.times_h), -1)[at].T
-        rows |= zip(_columns("amplitude", self.doses.inputs), amplitudes, strict=True)
-        for output, column in enumerate(_columns("reading", self.outputs)):
+        rows |= zip(column_names("amplitude", self.doses.inputs), amplitudes, strict=True)
+        for output, column in enumerate(column_names("reading", self.outputs)):
             is_its = log.output_of == output
             own_at = log.reading_at[is_its]
             replicates = np.arange(len(own_at)) - np.searchsorted(own_at, own_at)
@@ -90,7 +90,8 @@ class Logs:
         return rows
 
 
-def _columns(kind: str, channels: list[str]) -> list[str]:
+def column_names(kind: str, channels: Sequence[str]) -> list[str]:
+    """Return a column's name for each channel. A single one has the plain name."""
     return [f"{kind}_{name}" for name in channels] if len(channels) > 1 else [kind]
 
 

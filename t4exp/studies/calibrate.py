@@ -106,7 +106,7 @@ class Calibrate(Study):
             outcome = petab_outcome(petab, experiments_named(petab, held_out), self._effort(job))
             outcome.params = without(job.params, _OF_A_LOG)
             return outcome
-        source = source_of(job, self._choices(), self.priors, self.stages)
+        source = source_of(job, self.choices, self.priors, self.stages)
         self._warn_of_other_fit(job, source.given)
         settings = LogSettings(self._effort(job), self.holdout_share, held_out, self.export_petab)
         return logs_outcome(job, source, settings)
@@ -114,7 +114,7 @@ class Calibrate(Study):
     def checked_source(self, job: Job) -> Source:
         """Return the job's log as a fit takes it, or refuse one that cannot be fitted."""
         self._check_log(job)
-        source = source_of(job, self._choices(), self.priors, self.stages)
+        source = source_of(job, self.choices, self.priors, self.stages)
         if not source.simulator.plant.nominal:
             raise InputError("plant: has no value to fit")
         kept = source.only(source.logs.keys() - listed(self.holdout_cultures))
@@ -124,13 +124,15 @@ class Calibrate(Study):
                 raise InputError(f"study.holdout_cultures: leaves no reading of {name} to fit")
         return source
 
-    def _choices(self) -> Choices:
+    @property
+    def choices(self) -> Choices:
+        """What its keys say of the parameters."""
         fit = None if self.fit is None else listed(self.fit)
         values = {} if self.start_from in _STARTS else values_in(self.start_from)
         return Choices(fit, listed(self.hold), self.bounds, listed(self.per_culture), values)
 
     def _warn_of_other_fit(self, job: Job, names: Collection[str]) -> None:
-        values = self._choices().values
+        values = self.choices.values
         if not is_petab(job.options.data):  # A log's noise is always found anew.
             values = {name: value for name, value in values.items() if kind_of(name) not in NOISES}
         warning = mismatch(values, names)
@@ -142,7 +144,7 @@ class Calibrate(Study):
         return Effort(starts, self.start_from != "bounds", self.profiles, job.options.seed)
 
     def _read_petab(self, job: Job) -> Petab:
-        return read_petab(str(job.options.data), self._choices(), job.experiment.threads)
+        return read_petab(str(job.options.data), self.choices, job.experiment.threads)
 
     def _check_petab_keys(self, job: Job) -> None:
         if self.stages != Stages():

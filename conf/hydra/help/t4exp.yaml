@@ -18,6 +18,7 @@ template: |
     compare      rank the controllers on the same drawn plants
     tune         search a controller's settings: study=tune controller=fixed_pid
     calibrate    fit a plant to a log or a PEtab problem: study=calibrate data=log.csv
+    design       the experiment that would best pin down a plant's values
     advise       the next doses, from a log: study=advise data=log.csv setpoint=25
     live         the loop against a device, by the clock: study=live study.speedup=36000
     log          what is understood of a log or an export: study=log data=export.txt

@@ -12,7 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.errors import InputError
-from t4exp.fitting.logs.names import BIAS, INPUT_SCALE, NOISE_CV, NOISE_SD, OUTPUT_SCALE, TREND
+from t4exp.fitting.logs.names import (
+    BIAS,
+    INPUT_SCALE,
+    NOISE_CV,
+    NOISE_SD,
+    OUTPUT_SCALE,
+    TREND,
+    UNITS,
+    kind_of,
+)
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.parameters import Choices, Parameter, Prior
 from t4exp.settings import Array
@@ -64,6 +73,16 @@ def guesses_of(source: Source) -> list[Guess]:
             parameters = [scales.get(row.name, row) for row in guess.parameters]
             guesses.append(guess._replace(parameters=parameters))
     return [_with_sizes_of_zeros(source, guess) for guess in guesses]
+
+
+def table_as_given(source: Source) -> list[Parameter]:
+    """Return the table for a plant whose values and units are as given."""
+    return [
+        replace(row, start=source.given[row.name], is_fitted=False)
+        if kind_of(row.name) in UNITS and row.name not in source.choices.named
+        else row
+        for row in guesses_of(source)[0].parameters
+    ]
 
 
 def _duration_h(source: Source) -> float:

@@ -134,8 +134,12 @@ def evidence_of(linear: Linear, noise: Noise) -> Evidence:
 
 def mixed_model(problem: Problem, evidence: Evidence, spread: Array, noise: Noise) -> MixedModel:
     """Return the model with this spread, and the uncertainty that it leaves in the shared fit."""
+    covariance = np.linalg.inv(evidence.shared_information(spread) + prior_precision(problem))
+    return MixedModel((covariance + covariance.T) / 2, (spread + spread.T) / 2, noise)
+
+
+def prior_precision(problem: Problem) -> Array:
+    """Return that of the fitted names at the problem's start. With no prior it is nearly 0."""
     _, _, curvatures = problem.coordinates.prior_cost(problem.coordinates.start)
     _, firsts = np.unique(problem.name_of_coordinate, return_index=True)
-    prior_precision = np.diag(np.maximum(curvatures[firsts], 1e-2))
-    covariance = np.linalg.inv(evidence.shared_information(spread) + prior_precision)
-    return MixedModel((covariance + covariance.T) / 2, (spread + spread.T) / 2, noise)
+    return np.diag(np.maximum(curvatures[firsts], 1e-2))

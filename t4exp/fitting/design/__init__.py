@@ -1,0 +1,1 @@
+"""Chooses the experiment whose fit would say most."""

@@ -1,0 +1,124 @@
+"""By how much schedules would break an experiment's constraints."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from t4exp.errors import SolverError
+from t4exp.fitting.design.plan import Plan
+from t4exp.plants.culture import Cultures
+from t4exp.plants.solvers import tolerant
+from t4exp.settings import Array, of_channel
+from t4exp.simulation.experiment import Experiment
+from t4exp.units import ROUNDING_H, SECONDS_PER_HOUR
+from t4exp.world.dose import Delivery
+from t4exp.world.steady import starting_state
+
+_POINTS_IN_A_WINDOW = 24
+_MOST_POINTS = 2000
+_MOST_NUMBERS = 5_000_000  # of levels at once
+_PROBES = 8
+_EXTREMES = 32
+_LOST = 1e6  # the breach of a plant that cannot be followed
+
+
+@dataclass(frozen=True)
+class Limits:
+    """They are judged on the true output and the true dose of some drawn cultures."""
+
+    experiment: Experiment
+    plan: Plan
+    cultures: Cultures
+    scales: Array  # of each output
+
+    def breaches(self, schedules: Array) -> Array:
+        """Return a number for each that is 0 if every culture keeps every constraint."""
+        return self.of_dose(schedules) + self.of_range(schedules).mean(axis=1)
+
+    def of_dose(self, schedules: Array) -> Array:
+        """Return each one's excess under the strongest stimulator, as a share of the budget."""
+        experiment = self.experiment
+        constraints = experiment.constraints
+        excess = np.zeros(len(schedules))
+        if constraints.dose_max is None:
+            return excess
+        gain_error = np.abs(experiment.uncertainty.actuator.gain_error_max)
+        gain_error = np.maximum(gain_error, self.cultures["gain_error"].max(axis=0))
+        fields = experiment.actuator.field(self.plan.by_window(schedules), gain_error)
+        for index in range(self.plan.inputs):
+            most = of_channel(constraints.dose_max, index)
+            if most is not None:
+                inputs = fields[..., index]
+                given = Delivery(experiment.actuator, self.plan.times_h[:-1], inputs, 0 * inputs)
+                period_h = of_channel(constraints.dose_period_h, index)
+                peak = given.peak(period_h, self.plan.times_h[-1])
+                excess += np.maximum(peak - most * (1 + 1e-12), 0.0) / (most or 1.0)
+        return excess
+
+    def of_range(self, schedules: Array) -> Array:
+        """Return the mean distance outside the range, over the scales: (schedules, cultures)."""
+        if not self.experiment.constraints.bounds or not len(schedules):
+            return np.zeros((len(schedules), len(self.cultures)))
+        numbers = len(schedules) * len(self.cultures) * self._range[0].size
+        parts = np.array_split(schedules, min(len(schedules), 1 + numbers // _MOST_NUMBERS))
+        return np.concatenate([self._outside(part) for part in parts])
+
+    def of_extremes(self, generator: np.random.Generator) -> "Limits":
+        """Return it with only the cultures that most often come nearest to a bound."""
+        if not self.experiment.constraints.bounds:
+            return self
+        wins = np.zeros(len(self.cultures))
+        for schedule in self.plan.varied(generator, _PROBES):
+            (levels,) = np.nan_to_num(self._levels(schedule[None]))
+            for side, bound in zip((-1, 1), self._range, strict=True):
+                furthest = (side * levels).argmax(axis=0)[np.isfinite(bound)]
+                wins += np.bincount(furthest, minlength=len(wins))
+        extremes = np.argsort(-wins, kind="stable")[: min(np.count_nonzero(wins), _EXTREMES)]
+        return replace(self, cultures=self.cultures[extremes])
+
+    def _outside(self, schedules: Array) -> Array:
+        floor, ceiling = self._range
+        levels = self._levels(schedules)
+        outside = np.maximum(np.maximum(floor - levels, levels - ceiling), 0.0).mean(axis=-1)
+        return np.nan_to_num(outside / self.scales, nan=_LOST).sum(axis=-1)
+
+    def _levels(self, schedules: Array) -> Array:
+        """The true outputs (schedules, cultures, outputs, times), or NaN where they are lost."""
+        shape = (len(schedules), len(self.cultures), *self._range[0].shape)
+        truth = replace(self.experiment.truth, solver=tolerant(self.experiment.predictor))
+        cultures = np.tile(self.cultures, len(schedules))
+        state = np.tile(self._start, (len(schedules), 1))
+        amplitudes = np.repeat(self.plan.by_window(schedules), len(self.cultures), axis=0)
+        changes_s = SECONDS_PER_HOUR * self.plan.times_h[:-1]
+        try:
+            _, levels = truth.follow(
+                cultures, state, changes_s, amplitudes, SECONDS_PER_HOUR * self._times_h
+            )
+        except SolverError:
+            return np.full(shape, np.nan)
+        return levels.reshape(shape)
+
+    @cached_property
+    def _start(self) -> Array:
+        return starting_state(self.experiment.truth, self.cultures)
+
+    @cached_property
+    def _times_h(self) -> Array:
+        """A bolus has its crest where it ends."""
+        plan = self.plan
+        points = int(np.clip(_MOST_POINTS // plan.windows, 1, _POINTS_IN_A_WINDOW))
+        even_h = np.linspace(0, plan.times_h[-1], points * plan.windows + 1)
+        times_h = np.union1d(even_h, plan.times_h[:-1] + plan.actuator.bolus_h)
+        return times_h[times_h >= self.experiment.metrics.from_h - ROUNDING_H]
+
+    @cached_property
+    def _range(self) -> Array:
+        """The floor and the ceiling: (2, outputs, times)."""
+        ends = np.empty((2, self.plan.outputs, len(self._times_h)))
+        for own, side in zip(ends, (-1, 1), strict=True):
+            bounds = self.experiment.constraints.bounds.get(side)
+            for output in range(self.plan.outputs):
+                bound = bounds and bounds.of_output(output)
+                own[output] = bound.at(self._times_h) if bound else side * np.inf
+        return ends
