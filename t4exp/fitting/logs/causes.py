@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from t4exp.fitting.descent import descend
-from t4exp.fitting.logs.fit import SIGNIFICANT_CHI2, LogFit
+from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.held_values import rejected_value
 from t4exp.fitting.logs.odd_cultures import odd_cultures
-from t4exp.fitting.logs.score_test import score_tests_of
+from t4exp.fitting.logs.score_test import critical_chi2, score_tests_of
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.logs.spread import sets_the_start
 from t4exp.fitting.readings import root_mean_square
@@ -74,7 +74,7 @@ def _pushes_on_bound(fit: LogFit, name: str) -> bool:
     if name in fit.source.choices.per_culture:
         return True
     unbounded = with_rows(fit.problem, [name], lower=-math.inf, upper=math.inf, is_fitted=False)
-    return score_tests_of(unbounded, [name])[0].chi2 > SIGNIFICANT_CHI2
+    return score_tests_of(unbounded, [name])[0].chi2 > critical_chi2(fit.problem)
 
 
 def _wrong_held_value(fit: LogFit) -> str | None:

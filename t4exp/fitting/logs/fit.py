@@ -16,7 +16,7 @@ from t4exp.fitting.logs.mixed_model import MixedModel, biases_in
 from t4exp.fitting.logs.names import BIAS, NOISE_CV, NOISE_SD, TREND, UNITS, kind_of
 from t4exp.fitting.logs.noise import Noise, knees_of, noise_of, yardsticks
 from t4exp.fitting.logs.outliers import outliers_of
-from t4exp.fitting.logs.score_test import ScoreTest, score_tests_of
+from t4exp.fitting.logs.score_test import CHANCE, ScoreTest, critical_chi2, score_tests_of
 from t4exp.fitting.logs.search import search_logs, solved
 from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.logs.spread import Spread, spread_of
@@ -26,7 +26,6 @@ from t4exp.fitting.result import Effort, Fit
 from t4exp.progress import stage
 from t4exp.settings import Array, Mask
 
-SIGNIFICANT_CHI2 = 7.9  # χ² with one degree of freedom passes this by chance once in 200 times.
 _MOST_ADDED = 3
 _FALLS = (0.05, 0.003)  # of the cost in one step, at which each round of the fit ends
 
@@ -105,7 +104,8 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
     while source.stages.added_parameters and len(added) < _MOST_ADDED:
         tests = [test for test in held if may_be_added(source, test.name)]
         strongest = max(tests, key=lambda test: test.chi2, default=None)
-        if not strongest or strongest.chi2 < SIGNIFICANT_CHI2:
+        # The tests share the chance of a false alarm, by Bonferroni's rule.
+        if not strongest or strongest.chi2 < critical_chi2(problem, CHANCE / len(tests)):
             break
         added.append(strongest.name)
         problem, noise = with_noise(source, with_rows(problem, added, is_fitted=True), prior_sd)

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.fitting.descent import descend
-from t4exp.fitting.logs.fit import SIGNIFICANT_CHI2, LogFit, may_be_added
-from t4exp.fitting.logs.score_test import ScoreTest
+from t4exp.fitting.logs.fit import LogFit, may_be_added
+from t4exp.fitting.logs.score_test import ScoreTest, critical_chi2
 from t4exp.fitting.logs.search import solved
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import variance_inflation_of
 from t4exp.settings import Array
 
-_REJECTED_CHI2 = 15.0  # χ² with one degree of freedom passes this once in 10,000 times.
+_CHANCE = 1e-4  # with which a right value may be rejected
 _MOST_REFITS = 4
 _MOVES = np.array([-0.7, -0.3, 0.0, 0.3, 0.7])  # of a coordinate, for the starts
 _STEPS = 25
@@ -45,7 +45,7 @@ def rejected_value(fit: LogFit) -> Rejected | None:
     held_squares = (_residuals(problem, problem.coordinates.start) ** 2).sum()
     found = [_freed(problem, name, held_squares) for name in suspects]
     strongest = max(found, key=lambda one: one.chi2)
-    return strongest if strongest.chi2 > _REJECTED_CHI2 else None
+    return strongest if strongest.chi2 > critical_chi2(problem, _CHANCE) else None
 
 
 def _is_suspect(fit: LogFit, test: ScoreTest) -> bool:
@@ -54,7 +54,7 @@ def _is_suspect(fit: LogFit, test: ScoreTest) -> bool:
     is_strained = has_streaks or bool(fit.added) or fit.is_outlier.any()
     is_plants = test.name in fit.source.simulator.plant.nominal
     is_barred = is_plants and not may_be_added(fit.source, test.name)
-    return test.chi2 > SIGNIFICANT_CHI2 or bool(is_strained and is_barred)
+    return test.chi2 > critical_chi2(fit.problem) or bool(is_strained and is_barred)
 
 
 def _freed(problem: Problem, name: str, held_squares: float) -> Rejected:

@@ -4,11 +4,13 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import fdtri
 
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.problem import Problem, hessian_of
 from t4exp.fitting.readings import variance_inflation_of
 
+CHANCE = 0.005
 _COLLINEAR_PART = 0.3  # of the largest part
 
 
@@ -18,6 +20,15 @@ class ScoreTest(NamedTuple):
     name: str
     chi2: float  # χ² with one degree of freedom, over the variance inflation that remains
     collinear: list[str]  # the fitted parameters that can make up for it
+
+
+def critical_chi2(problem: Problem, chance: float = CHANCE) -> float:
+    """Return the value that one such test passes with this chance, where the held value is right.
+
+    The noise is only estimated, so it is that of the F distribution.
+    """
+    freedom = max(problem.readings.is_counted.sum() - len(problem.coordinates) - 1, 1)
+    return float(fdtri(1, freedom, 1 - chance))
 
 
 def score_tests_of(problem: Problem, names: Collection[str]) -> list[ScoreTest]:
