@@ -148,7 +148,7 @@ def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
         outcome.blocks.append(_best(points, rivals, labels))
     fits = [job for job in jobs if "aic" in job.metrics and job.folder]
     if fits and keys:
-        outcome.blocks += ranking_blocks([_as_fit(job, keys) for job in fits])
+        outcome.blocks += ranking_blocks([_as_fit(job, keys, fits) for job in fits])
     if repeats:
         outcome.blocks.append(
             f"Values are means over the {' and '.join(f'{key}s' for key in repeats)},"
@@ -177,9 +177,11 @@ def _describe(outcome: Outcome, jobs: list[_Job], swept: list[str]) -> None:
             outcome.figures[f"trajectories_{number}.png"] = trajectories
 
 
-def _as_fit(job: _Job, keys: list[str]) -> FittedJob:
+def _as_fit(job: _Job, keys: list[str], jobs: list[_Job]) -> FittedJob:
     assert job.folder
     label = " ".join(f"{key}={job.state.swept[key]}" for key in keys)
+    if sum(other.state.swept == job.state.swept for other in jobs) > 1:  # Two files have one name.
+        label += f" (job {job.state.job})"
     return FittedJob(label, job.folder, job.metrics)
 
 

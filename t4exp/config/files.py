@@ -16,6 +16,7 @@ from t4exp.config.overrides import (
     bare_key_of,
     by_override,
     escaped,
+    key_of,
     literal,
     parse,
 )
@@ -43,6 +44,7 @@ FILE_CHOICE = "_file_"  # is in the name of each choice that stands for a file
 _MODEL_SUFFIXES = (*SBML_SUFFIXES, *ANTIMONY_SUFFIXES)
 _MODEL_NODE: Config = {"_target_": "t4exp.plants.equations.file.FilePlant", "presets": {}}
 # The keys under these are a plant's own, which no shipped file lists.
+_MODEL_KEYS = ("plant.input", "plant.output", "plant.time_unit")
 _OPEN_KEYS = re.compile(
     r"(plant\.(parameters|initial|scales|presets)|study\.bounds)\."
     r"|study\.cultures\b|device\.(reading|dose)_(topic|field)\b"
@@ -119,7 +121,10 @@ class _Expansion:
             for key, value in self.implied.items()
             if key not in typed_keys
         ]
-        return implied + self.typed
+        if not any(key_of(text) == "plant" and "," in text for text in self.typed):
+            return implied + self.typed
+        # Hydra first composes a sweep without the swept plant, and so without a model's keys.
+        return implied + [f"++{own}" if key_of(own) in _MODEL_KEYS else own for own in self.typed]
 
     def _add_whole_config(self, path: Path) -> None:
         content = read_yaml(path, "config")

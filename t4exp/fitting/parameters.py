@@ -153,7 +153,8 @@ class Choices(NamedTuple):
     @property
     def named(self) -> dict[str, str]:
         """Each parameter that is named, with a key that names it."""
-        keys = {name: key for key in self._fields for name in getattr(self, key) or ()}
+        listing = ("fit", "hold", "bounds", "per_culture")
+        keys = {name: key for key in listing for name in getattr(self, key) or ()}
         return {name: f"study.{key}" for name, key in keys.items()}
 
     def spelled_out(self, meanings: Mapping[str, Sequence[str]]) -> "Choices":

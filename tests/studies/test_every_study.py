@@ -26,6 +26,7 @@ KEYS = {  # what a study needs, or what keeps it short
     "advise": [LOG, "study.plan=schedule", "study.next_visit_h=54"],
     "calibrate": [LOG],
     "compare": ["population=2"],
+    "design": ["study.draws=2"],
     "live": ["study.speedup=1e9"],
     "log": [LOG],
     "protocol": ["population=2"],

@@ -119,6 +119,8 @@ def _blind_text(ridge: Ridge) -> str:
     opening = "No experiment with these inputs, outputs and times could"
     if len(ridge.labels) == 1:
         return f"{opening} say anything of {names}."
+    if len(ridge.labels) == 2:
+        names = " and ".join(ridge.labels)
     shows = f": only their {ridge.known} shows" if ridge.known else ""
     return f"{opening} tell {names} apart{shows}. Hold one of them, or read another output."
 

@@ -1,0 +1,238 @@
+"""What a fit says of itself is so."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+from t4exp.output.files import write_csv
+from tests.fitting.tanks import (
+    AMPLITUDES,
+    HOURS,
+    ONE_LOOP,
+    TANK,
+    fit,
+    levels,
+    noisy,
+    report,
+    values_of,
+    write_plate,
+    write_wells,
+)
+from tests.support import CASES, LAB_LOG, column, rows_of, run_job
+
+FITS = CASES / "fits"
+PREDICTIONS = ("predicted", "low", "high")
+
+
+def fit_case(name, *keys):
+    files = (f"plant={FITS / name}.ant", f"data={FITS / name}.csv")
+    return run_job("fit", "study=calibrate", *files, *ONE_LOOP, *keys)
+
+
+def rmse(errors):
+    return np.sqrt(np.mean(np.square(errors)))
+
+
+CHANGES = {
+    "raised": lambda readings: readings + 6,
+    "other units": lambda readings: readings * 1000,
+    "capped": lambda readings: np.full_like(readings, 77.0),
+    "many decades": lambda readings: readings * 1e-9,
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_held_out_readings_do_not_move_their_own_predictions(change):
+    run_job("fit", "study=calibrate", f"data={LAB_LOG}", "study.profiles=none")
+    before = rows_of("fit/predictions.csv")
+    readings = column(before, "t4")
+    is_held_out = column(before, "held_out") > 0
+    readings[is_held_out] = CHANGES[change](readings[is_held_out])
+    amplitudes = np.nan_to_num(column(rows_of(LAB_LOG), "amplitude"))
+    rows = np.c_[column(before, "time_h"), amplitudes, readings].tolist()
+    write_csv(Path("log.csv"), ["time_h", "amplitude", "t4"], rows)
+
+    metrics = run_job("again", "study=calibrate", "data=log.csv", "study.profiles=none")
+    after = rows_of("again/predictions.csv")
+    assert metrics["fit_is_trusted"] == 0
+    for name in PREDICTIONS:
+        assert column(after, name).tolist() == column(before, name).tolist()
+
+
+def test_a_held_out_culture_moves_nothing_not_even_by_its_first_reading():
+    wells = write_plate([2.7, 3, 3.3, 3.1])
+    fit("study.holdout_cultures=[A4]")
+    write_wells(wells | {"A4": (AMPLITUDES, wells["A4"][1] + 6)})
+    fit("study.holdout_cultures=[A4]", folder="again")
+    assert values_of("again") == values_of()
+    for name in PREDICTIONS:
+        found = [column(rows_of(f"{own}/predictions.csv"), name) for own in ("fit", "again")]
+        assert found[0].tolist() == found[1].tolist()
+
+
+@pytest.mark.parametrize(
+    "keys", [[], ["study.per_culture=[gain]"], ["study.holdout_cultures=[A2]"]]
+)
+def test_the_headline_is_that_of_the_exported_plant(keys):
+    wells = write_plate([2.4, 2.9, 3, 3.3, 3.7])
+    metrics = fit(*keys)
+    plant = yaml.safe_load(Path("fit/plant.yaml").read_text())
+    mean = levels(**plant["parameters"], start=plant["initial"].get("x", 0.0))
+    errors = {name: readings - mean for name, (_, readings) in wells.items()}
+    rows = rows_of("fit/predictions.csv")
+    if "holdout" in str(keys):
+        assert metrics["holdout_rmse"] == pytest.approx(rmse(errors.pop("A2")), rel=1e-3)
+    assert metrics["fit_rmse"] == pytest.approx(rmse([*errors.values()]), rel=1e-3)
+    assert metrics["own_fit_rmse"] == pytest.approx(0.1, rel=0.15)
+    assert column(rows, "fitted") == pytest.approx(np.tile(mean, 5), abs=1e-3)
+    held_out = [row for row in rows if row["held_out"] == "1"]
+    misses = column(held_out, "output") - column(held_out, "predicted")
+    assert metrics["holdout_rmse"] == pytest.approx(rmse(misses))
+
+
+def spreads(metrics):
+    return {key[11:]: value for key, value in metrics.items() if key.startswith("spread_pct.")}
+
+
+@pytest.mark.parametrize("keys", [[], ["study.per_culture=[gain]"]])
+def test_one_stimulated_culture_shows_no_spread_of_the_gain(keys):
+    write_plate([3] * 6, dosed=1)
+    metrics = fit(*keys)
+    assert spreads(metrics) == {}
+    assert metrics["plant.parameters.gain"] == pytest.approx(3, rel=0.03)
+    assert "They cannot show one in gain" in report()
+
+
+def test_a_spread_is_stated_only_in_what_differs():
+    write_plate([3] * 8)
+    assert spreads(fit()) == {}
+    factors = np.exp(np.linspace(-0.2, 0.2, 8))
+    write_plate(3 * factors)
+    assert spreads(fit()) == pytest.approx({"gain": 100 * np.log(factors).std()}, rel=0.15)
+
+
+def test_each_stage_can_be_switched_off():
+    gains = [2.6, 3, 3.4]
+    wells = {
+        f"A{k}": (AMPLITUDES, noisy(levels(gain=own, start=12), k)) for k, own in enumerate(gains)
+    }
+    wells["A1"][1][9] += 40
+    write_wells(wells)
+
+    def done(metrics):
+        is_left_out = column(rows_of("fit/predictions.csv"), "left_out").any()
+        is_added = "Fitted too" in report()
+        return {"outliers": is_left_out, "added_parameters": is_added, "spread": spreads(metrics)}
+
+    assert all(done(fit()).values())
+    for stage in ("outliers", "added_parameters", "spread"):
+        assert not done(fit(f"study.stages.{stage}=false"))[stage]
+
+
+def test_a_gain_may_start_at_zero():
+    assert fit_case("zero_gain")["fit_is_trusted"] == 1
+    found = values_of()
+    assert [found["basal"], found["gain"], found["decay"]] == pytest.approx([1, 3, 0.3], rel=0.03)
+
+
+@pytest.mark.parametrize("lag", [1, 4, 6.5, 10])
+def test_a_wrong_time_is_named_and_not_covered_up(lag):
+    assert fit_case("lag", f"+plant.parameters.lag={lag}")["fit_is_trusted"] == 0
+    assert f"lag is held at {lag}, but" in report()
+    assert "of about 7." in report()
+
+
+def test_the_right_time_is_trusted():
+    assert fit_case("lag", "+plant.parameters.lag=7.3")["fit_is_trusted"] == 1
+
+
+def test_a_wrong_whole_power_is_named():
+    write_wells({"A1": (AMPLITUDES, noisy(levels(AMPLITUDES**2)))})
+    assert fit(model=TANK.replace("gain*u", "gain*u^n") + "; n = 1")["fit_is_trusted"] == 0
+    assert "n is held at 1, but the readings call for a higher value" in report()
+
+
+def test_an_empty_well_is_named_and_the_rest_fit_without_it():
+    assert fit_case("empty_well")["fit_is_trusted"] == 0
+    assert "culture A6 does not fit" in report()
+    assert fit_case("empty_well", "log.ignore=[A6]")["fit_is_trusted"] == 1
+    assert [values_of()["gain"], values_of()["decay"]] == pytest.approx([3, 0.3], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("gains", "dosed", "named"),
+    [
+        ([3, 3, 0, 3, 3, 0, 3, 3], None, "the cultures A3, A6 do not fit"),
+        ([3, 9, 3, 3, 3], None, "culture A2 does not fit"),
+        ([3, 3, 1, 3, 3, 3, 3, 3], 4, "culture A3 does not fit"),
+        ([2.4, 3.6, 3, 3, 3, 3], 2, None),  # Either might be the odd one.
+        ([2.4, 2.7, 3, 3.3, 3.7], None, None),
+    ],
+)
+def test_odd_cultures_are_named_where_others_agree(gains, dosed, named):
+    write_plate(gains, dosed)
+    assert fit()["fit_is_trusted"] == (named is None)
+    assert (named or "This fit is trusted") in report()
+
+
+def test_an_odd_held_out_culture_is_named():
+    write_plate([3, 3, 3, 3, 1.5])
+    assert fit("study.holdout_cultures=[A4,A5]")["fit_is_trusted"] == 0
+    assert "Culture A5 alone makes" in report()
+
+
+def test_a_log_that_is_stimulated_only_where_it_is_held_out_says_so():
+    late = AMPLITUDES * (HOURS[:-1] >= 26)
+    write_wells({"A1": (late, noisy(levels(late, gain=90)))})
+    assert fit()["fit_is_trusted"] == 0
+    assert "no reading that was left to fit follows any stimulation" in report()
+
+
+def test_a_petab_problem_over_many_decades_has_its_exact_optimum():
+    metrics = run_job("fit", "study=calibrate", f"data={FITS}/deep_decay/problem.yaml")
+    assert metrics["fit_is_trusted"] == 1
+    assert values_of() == pytest.approx({"k": 60.049, "cv": 0.0872}, rel=1e-3)
+    assert metrics["log_likelihood"] == pytest.approx(618.15, abs=0.01)
+    assert metrics["aic"] == pytest.approx(2 * 2 - 2 * 618.15, abs=0.02)
+    assert metrics["bic"] - metrics["aic"] == pytest.approx(2 * np.log(21) - 4)
+
+
+def test_decades_that_the_solver_cannot_resolve_are_not_trusted():
+    folder = Path(shutil.copytree(FITS / "deep_decay", "problem"))
+    rows = [f"y\tc1\t{time}\t{6 * np.exp(-60 * time):.6g}" for time in (0, 0.01, 1, 2, 3, 4)]
+    header = "observableId\tsimulationConditionId\ttime\tmeasurement"
+    (folder / "measurements.tsv").write_text("\n".join([header, *rows]))
+    assert run_job("fit", "study=calibrate", "data=problem/problem.yaml")["fit_is_trusted"] == 0
+    assert "more decades than the solver resolves" in report()
+
+
+def write_decades(logarithms, cv=0.05):
+    write_wells({"A1": (AMPLITUDES, np.exp(logarithms) * noisy(np.ones(len(HOURS)), sd=cv))})
+
+
+@pytest.mark.parametrize(("growth", "kill"), [(0.9, 0.5), (0.3, 2.5)])
+def test_a_log_over_many_decades_is_fitted_by_all_of_its_readings(growth, kill):
+    write_decades(np.log(5) + np.cumsum([0, *(growth - kill * AMPLITUDES)]))
+    metrics = fit(model="x' = (growth - kill*u)*x; x = 2; u = 0; growth = 0.5; kill = 1")
+    assert metrics["fit_is_trusted"] == 1
+    found = values_of()
+    assert [found["growth"], found["kill"]] == pytest.approx([growth, kill], abs=0.03)
+    assert found["sensor_noise_cv"] == pytest.approx(0.05, rel=0.3)
+
+
+def test_a_tail_that_the_model_cannot_make_is_not_trusted():
+    write_decades(np.log(np.exp(-2 * HOURS) + 1e-6 * np.exp(-0.3 * HOURS)))
+    model = "x' = -(decay + kill*u)*x; x = 2; u = 0; decay = 1; kill = 0.01"
+    assert fit(model=model)["fit_is_trusted"] == 0
+
+
+def test_a_start_that_only_an_absurd_value_would_show_is_never_added():
+    """The readings begin when nearly all of any early inducer has gone."""
+    model = "x' = gain*inducer - decay*x; inducer' = 5*(u - inducer); x = 0; inducer = 0; u = 0"
+    readings = noisy(levels(basal=0, decay=1.5, gain=12)) + 2 * (HOURS == 8)
+    write_wells({"A1": (AMPLITUDES, np.where(HOURS < 8, np.nan, readings))})
+    fit("study.stages.outliers=false", model=f"{model}; gain = 10; decay = 1")
+    assert values_of()["inducer"] == 0

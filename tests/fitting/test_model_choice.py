@@ -1,0 +1,76 @@
+"""Sweeps over models."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from t4exp.analysis.model_choice import Candidate, Verdict, compared, p_value_of
+from t4exp.app.sweep_models import FittedJob, ranking_blocks
+from tests.fitting.tanks import AMPLITUDES, ONE_LOOP, TANK, fit, levels, noisy, write_wells
+from tests.support import QUICK, command
+
+MODELS = {
+    "right": TANK,
+    "saturating": TANK.replace("gain*u", "gain*u/(half + u)") + "; half = 50",
+    "squared": TANK.replace("gain*u", "gain*u*u"),
+}
+ERRORS = np.random.default_rng(0).normal(size=40)
+NONE = np.zeros(40, bool)
+
+
+def test_independent_differences_get_students_test():
+    differences = ERRORS + 0.3
+    exact = stats.ttest_1samp(differences, 0).pvalue
+    assert p_value_of(differences, np.zeros(40, int)) == pytest.approx(exact)
+    assert p_value_of(np.sort(differences), np.zeros(40, int)) > 5 * exact
+
+
+@pytest.mark.parametrize(
+    ("rival", "verdict"),
+    [
+        (Candidate(2, 1, ERRORS, NONE), Verdict.UNDECIDED),
+        (Candidate(12, 1, ERRORS, NONE), Verdict.WORSE),
+        (Candidate(2, 1, 3 * ERRORS, NONE), Verdict.WORSE),
+        (Candidate(2, 1, 1.01 * ERRORS, NONE), Verdict.UNDECIDED),
+        (Candidate(12, 1, ERRORS / 3, NONE), Verdict.CONFLICT),
+        (Candidate(99, 1, ERRORS, ERRORS > 1), Verdict.UNDECIDED),
+    ],
+)
+def test_either_judge_may_tell_models_apart(rival, verdict):
+    assert compared(Candidate(0, 1, ERRORS, NONE), rival, ~NONE, np.arange(40)).verdict == verdict
+
+
+def test_streaks_weaken_the_evidence_of_aic():
+    first, rival = (Candidate(aic, 30, ERRORS, NONE) for aic in (0, 90))
+    assert compared(first, rival, ~NONE, np.arange(40)).aic_above == 3
+
+
+def fitted_jobs(*names, keys=()):
+    return [
+        FittedJob(name, Path(name), fit(*keys, model=MODELS[name], folder=name)) for name in names
+    ]
+
+
+def test_the_right_model_is_told_from_a_wrong_one_but_not_from_one_that_holds_it():
+    write_wells({"A1": (AMPLITUDES, noisy(levels()))})
+    verdict, table, _ = ranking_blocks(fitted_jobs("squared", "saturating", "right"))
+    assert [row[0] for row in table.rows] == ["right", "saturating", "squared"]
+    assert "cannot tell it from saturating. The data tell it from squared" in verdict
+
+    jobs = [*fitted_jobs("right"), *fitted_jobs("squared", keys=["study.holdout_share=0.5"])]
+    assert list(ranking_blocks(jobs)) == [
+        "Fits whose readings or hold-outs differ are not ranked against each other."
+    ]
+
+
+@pytest.mark.long
+def test_a_sweep_over_plants_opens_with_their_ranking():
+    write_wells({"A1": (AMPLITUDES, noisy(levels()))})
+    for name, model in MODELS.items():
+        Path(f"{name}.ant").write_text(model)
+    keys = ("study=calibrate", "data=log.csv", "plant=squared.ant,right.ant", "seed=0,1")
+    done = command("-m", *keys, *ONE_LOOP, *QUICK, "hydra.sweep.dir=sweep")
+    assert done.returncode == 0, done.stderr
+    assert "plant=right ranks first, by AIC." in Path("sweep/report.html").read_text("utf-8")
