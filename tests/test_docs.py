@@ -5,13 +5,24 @@ import shlex
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from t4exp import simulate
+from t4exp.benchmark.designs import criterion_of
 from t4exp.config.arguments import hydra_arguments
 from t4exp.config.compose import compose
 from t4exp.studies.base import Job
-from tests.support import LAB_LOG, ROOT, code_blocks, column, real_data, rows_of, run_job
+from tests.support import (
+    LAB_LOG,
+    ROOT,
+    code_blocks,
+    column,
+    experiment_of,
+    real_data,
+    rows_of,
+    run_job,
+)
 
 PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
 WALKS = ("docs/own-controller.md", "docs/bench.md", "docs/plants.md")
@@ -134,3 +145,38 @@ def test_the_walk_from_fujitas_data_ends_in_control_of_its_pathway():
     mpc = run_job("mpc", *control)
     assert mpc["true_iae"] < run_job("open", *control, "controller=open_loop")["true_iae"]
     assert mpc["loop_failed"] == 0
+
+
+def test_the_printed_design_is_as_good_as_the_commands():
+    text = (ROOT / "docs/design.md").read_text(encoding="utf-8")
+    printed = np.zeros(40)
+    for amplitude, hours in re.findall(r"^\| (0\.\d+) \| ([\d, ]+) \|$", text, re.MULTILINE):
+        printed[[int(hour) // 2 for hour in hours.split(",")]] = float(amplitude)
+    run_job("design", *commands_of("docs/design.md")[0])
+    found = column(rows_of("design/design.csv"), "amplitude")
+    criterion = criterion_of(experiment_of(), ["alpha", "gamma_ext", "a", "c"], noise_sd=0.8)
+    of_printed, of_found = criterion(np.array([printed, found]))
+    assert np.exp((of_printed - of_found) / 4) > 0.95
+
+
+def test_the_real_switch_is_predicted_better_than_published_and_then_held():
+    data = str(real_data(""))
+    fitting, control = (
+        words for words in commands_of("docs/real-data.md") if "toggle" in str(words)
+    )
+    fit = run_job("multirun_outputs/toggle", *(word.replace("$DATA", data) for word in fitting))
+    assert fit["LacI.nominal_holdout_rmse"] == pytest.approx(1393, rel=0.005)
+    assert fit["LacI.holdout_rmse"] < 1290
+    assert fit["TetR.holdout_rmse"] < 445
+    held = run_job("mpc", *control)
+    assert abs(held["LacI.true_final_error"]) < 7.5
+    assert abs(held["TetR.true_final_error"]) < 6
+    assert run_job("open", *control, "controller=open_loop")["loop_failed"] == 1
+
+
+def test_real_cells_under_a_reversed_field_are_predicted():
+    data = str(real_data(""))
+    (words,) = (words for words in commands_of("docs/real-data.md") if "electrotaxis" in str(words))
+    fit = run_job("fit", *(word.replace("$DATA", data) for word in words))
+    assert fit["fit_is_trusted"] == 1
+    assert fit["holdout_rmse"] < 0.22

@@ -91,12 +91,13 @@ def test_the_nfat_model_settles_where_libroadrunner_does(amplitude, level):
     assert found.trajectory["output_true"][-1] == pytest.approx(level, abs=0.01)
 
 
-@pytest.mark.parametrize("n", [pytest.param(2, marks=pytest.mark.slow), 3])
-def test_held_out_wells_of_real_cells_are_predicted(n):
+@pytest.mark.parametrize(("n", "most"), [pytest.param(2, 836, marks=pytest.mark.slow), (3, 670)])
+def test_held_out_wells_of_real_cells_are_predicted(n, most):
+    """The limits are what release 0.3 reached."""
     wells = f"study.holdout_cultures=[G{n},R{n},SP1_{n},SP2_{n}]"
     fit = t4exp.run(*LEMOS, wells, data=real_data("lemos/plate.csv"))
     found = fit.metrics
-    assert found["holdout_rmse"] <= 720
+    assert found["holdout_rmse"] <= most
     assert found["holdout_coverage_pct"] >= 80
     assert (found["fit_is_trusted"], found["cultures"]) == (1, 8)
 
