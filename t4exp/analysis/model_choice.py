@@ -20,12 +20,11 @@ _FELT_RATIO = 1.1  # of two mean squared errors
 
 
 class Candidate(NamedTuple):
-    """A fitted model. Its arrays have an entry for each reading."""
+    """A fitted model. Its AIC is over the same readings as its rivals'."""
 
     aic: float
     variance_inflation: float
-    errors: Array  # of its predictions, as shares of their output's range
-    is_left_out: Mask
+    errors: Array  # of its prediction of each reading, as shares of their output's range
 
 
 class Verdict(Enum):
@@ -39,17 +38,14 @@ class Verdict(Enum):
 class Comparison(NamedTuple):
     """A rival against the first."""
 
-    aic_above: float  # over the variance inflation; NaN if they were fitted to other readings
+    aic_above: float  # over the variance inflation
     p_value: float  # of their held-out errors being alike; NaN if there are too few
     verdict: Verdict
 
 
 def compared(first: Candidate, rival: Candidate, is_tested: Mask, series: Indices) -> Comparison:
     """Return the comparison. `is_tested` marks the held-out readings."""
-    aic_above = math.nan
-    if np.array_equal(first.is_left_out, rival.is_left_out):
-        inflation = min(first.variance_inflation, rival.variance_inflation)
-        aic_above = (rival.aic - first.aic) / inflation
+    aic_above = (rival.aic - first.aic) / min(first.variance_inflation, rival.variance_inflation)
     own, others = (candidate.errors[is_tested] ** 2 for candidate in (first, rival))
     p_value = p_value_of(others - own, series[is_tested])
     differs = p_value < SIGNIFICANCE

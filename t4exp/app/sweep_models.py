@@ -12,7 +12,7 @@ import numpy as np
 from t4exp.analysis.model_choice import DECISIVE_AIC, SIGNIFICANCE, Candidate, Verdict, compared
 from t4exp.fitting.readings import places_of, range_of, root_mean_square
 from t4exp.output.outcome import Block, Table, TableCell
-from t4exp.settings import Indices, Mask
+from t4exp.settings import Array, Indices, Mask
 from t4exp.wording import first_few_and_count
 
 _MOST_NAMED = 6
@@ -40,6 +40,8 @@ class _Model(NamedTuple):
     candidate: Candidate
     series: Indices
     is_held_out: Mask
+    is_left_out: Mask
+    log_likelihoods: Array  # of each reading, or NaN where it has not counted
 
 
 def ranking_blocks(jobs: Sequence[FittedJob]) -> Iterator[Block]:
@@ -63,7 +65,7 @@ def _model_of(job: FittedJob) -> _Model:
     time, measured = header[header.index("predicted") - 2 :][:2]
     names = [columns.get(key, np.full(len(cells), "")) for key in ("culture", "channel")]
 
-    def numbers(key: str) -> np.ndarray:
+    def numbers(key: str) -> Array:
         texts = columns.get(key, np.zeros(len(cells)))
         return np.array([text or (math.nan if key in columns else 0) for text in texts], float)
 
@@ -82,9 +84,11 @@ def _model_of(job: FittedJob) -> _Model:
     return _Model(
         job=job,
         readings=tuple(zip(cultures, channels, times, levels, held_out > 0, strict=True)),
-        candidate=Candidate(aic, inflation, errors, left_out > 0),
+        candidate=Candidate(aic, inflation, errors),
         series=np.append(0, np.cumsum(is_next)),
         is_held_out=held_out > 0,
+        is_left_out=left_out > 0,
+        log_likelihoods=numbers("log_likelihood")[order],
     )
 
 
@@ -93,17 +97,22 @@ def _metric(job: FittedJob, key: str) -> float:
     return math.nan if value is None else value
 
 
+def _without(model: _Model, is_outlier: Array) -> _Model:
+    """Its AIC less the part of these readings, so that all models have the same."""
+    aic = model.candidate.aic + 2 * np.nansum(model.log_likelihoods[is_outlier])
+    return model._replace(candidate=model.candidate._replace(aic=aic))
+
+
 def _ranking(models: list[_Model]) -> Iterator[Block]:
-    """The models come in the order of their AIC."""
-    left_out = np.array([model.candidate.is_left_out for model in models])
-    is_tested = models[0].is_held_out & ~left_out.all(axis=0)
-    has_same_readings = (left_out == left_out[0]).all()
+    left_out = np.array([model.is_left_out for model in models])
+    is_outlier = left_out.sum(axis=0) > 0
+    models = [_without(model, is_outlier) for model in models]
+    models.sort(key=lambda model: model.candidate.aic)
+    is_tested = models[0].is_held_out & ~is_outlier
     misses = {
         model.job.label: root_mean_square(model.candidate.errors[is_tested]) for model in models
     }
     by_miss = sorted(misses, key=lambda label: np.nan_to_num(misses[label], nan=np.inf))
-    if not has_same_readings:
-        models = sorted(models, key=lambda model: by_miss.index(model.job.label))
 
     first = models[0]
     rows: list[Sequence[TableCell]] = []
@@ -122,12 +131,12 @@ def _ranking(models: list[_Model]) -> Iterator[Block]:
             (
                 job.label,
                 *(held_out if is_tested.any() else (None, None)),
-                *(model.candidate.aic, rank if has_same_readings else None),
+                *(model.candidate.aic, rank),
                 *(*against, _metric(job, "fitted_values")),
                 *("yes" if job.metrics["fit_is_trusted"] else "no", verdict),
             )
         )
-    yield _verdict_text(first.job, by_verdict, bool(has_same_readings))
+    yield _verdict_text(first.job, by_verdict, bool((left_out == left_out[0]).all()))
     yield Table("The models, ranked", _HEADER, rows)
 
 
@@ -139,9 +148,7 @@ def _verdict_text(
         Verdict.CONFLICT: "The data leave the choice open, since {} predicts better.",
         Verdict.WORSE: "The data tell it from {}, and prefer it.",
     }
-    sentences = [
-        f"{first.label} ranks first, by {'AIC' if has_same_readings else 'held-out error'}."
-    ]
+    sentences = [f"{first.label} ranks first, by AIC."]
     for verdict, form in forms.items():
         if verdict in by_verdict:
             sentences.append(form.format(first_few_and_count(by_verdict[verdict], _MOST_NAMED)))
@@ -149,7 +156,7 @@ def _verdict_text(
         sentences.append("Its own fit is not trusted, so it is at best the least wrong.")
     if not has_same_readings:
         sentences.append(
-            "The fits leave out different outliers, so their AICs are not alike in meaning;"
-            " study.stages.outliers=false makes them so."
+            "The fits leave out different outliers, so they are compared on the readings that all"
+            " have kept."
         )
     return " ".join(sentences)

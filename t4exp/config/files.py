@@ -44,7 +44,6 @@ FILE_CHOICE = "_file_"  # is in the name of each choice that stands for a file
 _MODEL_SUFFIXES = (*SBML_SUFFIXES, *ANTIMONY_SUFFIXES)
 _MODEL_NODE: Config = {"_target_": "t4exp.plants.equations.file.FilePlant", "presets": {}}
 # The keys under these are a plant's own, which no shipped file lists.
-_MODEL_KEYS = ("plant.input", "plant.output", "plant.time_unit")
 _OPEN_KEYS = re.compile(
     r"(plant\.(parameters|initial|scales|presets)|study\.bounds)\."
     r"|study\.cultures\b|device\.(reading|dose)_(topic|field)\b"
@@ -52,6 +51,7 @@ _OPEN_KEYS = re.compile(
     r"|controller\.estimator$"  # so that a dictionary may hold a retired key
     r"|controller\.ceiling$"  # another name for constraints.ceiling, with any controller
 )
+_MODEL_KEYS = ("plant.input", "plant.output", "plant.time_unit")
 _NO_SPREAD = re.compile(r"~(uncertainty|assumed)\.parameters\.\w+")
 # These chose between implementations, of which one is left. They are accepted, with a notice.
 RETIRED_KEYS = (

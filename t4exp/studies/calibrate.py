@@ -138,6 +138,11 @@ class Calibrate(Study):
         warning = mismatch(values, names)
         if warning:
             job.warn(warning)
+        if values and (self.holdout_cultures or not is_petab(job.options.data)):
+            job.warn(
+                "the held-out scores are only honest if the fit behind study.start_from has not"
+                " seen those readings"
+            )
 
     def _effort(self, job: Job) -> Effort:
         starts = 0 if self.fit == [] and not self.per_culture else self.starts

@@ -88,6 +88,20 @@ def test_outputs_may_be_read_at_other_times_or_not_at_all():
     assert warnings == ["the log has no readings of x"]
 
 
+def test_an_output_may_be_read_in_only_the_last_cultures():
+    Path("pair.ant").write_text(PAIR)
+    rows = [
+        [f"A{well}", *row]
+        for well in range(1, 9)
+        for row in np.c_[
+            HOURS, np.append(AMPLITUDES, 0), np.append(V, 0), X * (1 if well > 6 else np.nan), Y
+        ].tolist()
+    ]
+    write_csv(Path("log.csv"), ["well", "time_h", "u", "v", "x", "y"], rows)
+    run_job("fit", "study=calibrate", "data=log.csv", *KEYS)
+    assert {name: values_of()[name] for name in TRUTH} == pytest.approx(TRUTH, rel=0.08)
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

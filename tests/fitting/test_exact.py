@@ -5,7 +5,7 @@ import pytest
 from scipy import signal, stats
 
 from t4exp.fitting.intervals import intervals_of, ridges_of
-from t4exp.fitting.logs.mixed_model import MixedModel
+from t4exp.fitting.logs.mixed_model import Evidence, MixedModel
 from t4exp.fitting.logs.names import BIAS
 from t4exp.fitting.logs.noise import Noise, noise_of
 from t4exp.fitting.logs.score_test import score_tests_of
@@ -171,6 +171,19 @@ def test_the_noise_is_the_posterior_of_a_scaled_inverse_chi2_prior():
     freedom = 12 - 3 + 2  # The prior weighs as much as two readings.
     assert (noise.freedom, noise.cv) == (freedom, 0)
     assert noise.sd**2 == pytest.approx((NOISE @ NOISE + 2 * 0.5**2) / freedom)
+
+
+def test_the_likeliest_spread_of_equal_cultures_is_their_variance_less_that_of_the_noise():
+    information = np.array([[40.0, 10], [10, 25]])
+    estimates = np.random.default_rng(1).normal(size=(50, 2)) @ [[0.5, 0.2], [0, 0.4]]
+    evidence = Evidence(np.tile(information, (50, 1, 1)), estimates @ information)
+    exact = estimates.T @ estimates / 50 - np.linalg.inv(information)
+    assert evidence.likeliest_spread(np.ones(2, bool)) == pytest.approx(exact, rel=1e-3)
+    noise = np.linalg.inv(information)
+    densities = [
+        stats.multivariate_normal(cov=own).logpdf(estimates) for own in (noise + exact, noise)
+    ]
+    assert evidence.gain(exact) == pytest.approx(np.sum(densities[0] - densities[1]))
 
 
 def test_a_cultures_prediction_is_the_posterior_of_its_random_intercept():

@@ -114,6 +114,34 @@ def test_a_spread_is_stated_only_in_what_differs():
     assert spreads(fit()) == pytest.approx({"gain": 100 * np.log(factors).std()}, rel=0.15)
 
 
+@pytest.mark.parametrize(
+    ("wells", "dosed", "sd"), [(24, 24, 0.37), (200, 200, 0.45), (60, 4, 0.03)]
+)
+def test_a_wide_spread_or_one_among_few_is_found_in_the_right_value(wells, dosed, sd):
+    logarithms = np.random.default_rng(2).normal(0, sd, wells)
+    write_plate(3 * np.exp(logarithms), dosed)
+    metrics = fit("study.profiles=none")
+    assert metrics["fit_is_trusted"] == 1
+    assert spreads(metrics) == pytest.approx({"gain": 100 * logarithms[:dosed].std()}, rel=0.3)
+
+
+def test_wells_that_are_each_read_once_or_twice_show_no_spread_and_are_fairly_tested():
+    wells = {}
+    for number in range(24):
+        amplitudes = np.full(len(AMPLITUDES), number / 23)
+        readings = np.where(np.isin(HOURS, [0, 32]), noisy(levels(amplitudes), number), np.nan)
+        wells[f"A{number + 1}"] = (amplitudes, readings)
+    write_wells(wells)
+    metrics = fit("study.fit=[gain,basal]", "+plant.parameters.decay=0.3")
+    assert spreads(metrics) == {}
+    assert metrics["holdout_rmse"] < 0.2
+
+
+def test_a_new_culture_gets_the_plants_values_where_each_has_its_own():
+    write_plate([3] * 10, dosed=4)
+    assert fit("study.per_culture=[gain]", "study.holdout_cultures=[A1]")["fit_is_trusted"] == 1
+
+
 def test_each_stage_can_be_switched_off():
     gains = [2.6, 3, 3.4]
     wells = {
@@ -136,6 +164,18 @@ def test_a_gain_may_start_at_zero():
     assert fit_case("zero_gain")["fit_is_trusted"] == 1
     found = values_of()
     assert [found["basal"], found["gain"], found["decay"]] == pytest.approx([1, 3, 0.3], rel=0.03)
+
+
+def test_a_gain_from_zero_may_go_far_beyond_what_the_given_values_suggest():
+    write_wells({"A1": (AMPLITUDES, noisy(levels(gain=60, decay=2, basal=0), sd=1))})
+    fit(model="x' = gain*u - decay*x; x = 0; u = 0; gain = 0; decay = 0.02")
+    assert [values_of()["gain"], values_of()["decay"]] == pytest.approx([60, 2], rel=0.15)
+
+
+def test_readings_that_are_noise_alone_are_not_trusted():
+    write_wells({"A1": (AMPLITUDES, noisy(np.zeros(len(HOURS)), sd=1))})
+    assert fit()["fit_is_trusted"] == 0
+    assert "it misses the readings by" in report()
 
 
 @pytest.mark.parametrize("lag", [1, 4, 6.5, 10])

@@ -8,7 +8,7 @@ from scipy import stats
 
 from t4exp.analysis.model_choice import Candidate, Verdict, compared, p_value_of
 from t4exp.app.sweep_models import FittedJob, ranking_blocks
-from tests.fitting.tanks import AMPLITUDES, ONE_LOOP, TANK, fit, levels, noisy, write_wells
+from tests.fitting.tanks import AMPLITUDES, HOURS, ONE_LOOP, TANK, fit, levels, noisy, write_wells
 from tests.support import QUICK, command
 
 MODELS = {
@@ -30,20 +30,19 @@ def test_independent_differences_get_students_test():
 @pytest.mark.parametrize(
     ("rival", "verdict"),
     [
-        (Candidate(2, 1, ERRORS, NONE), Verdict.UNDECIDED),
-        (Candidate(12, 1, ERRORS, NONE), Verdict.WORSE),
-        (Candidate(2, 1, 3 * ERRORS, NONE), Verdict.WORSE),
-        (Candidate(2, 1, 1.01 * ERRORS, NONE), Verdict.UNDECIDED),
-        (Candidate(12, 1, ERRORS / 3, NONE), Verdict.CONFLICT),
-        (Candidate(99, 1, ERRORS, ERRORS > 1), Verdict.UNDECIDED),
+        (Candidate(2, 1, ERRORS), Verdict.UNDECIDED),
+        (Candidate(12, 1, ERRORS), Verdict.WORSE),
+        (Candidate(2, 1, 3 * ERRORS), Verdict.WORSE),
+        (Candidate(2, 1, 1.01 * ERRORS), Verdict.UNDECIDED),
+        (Candidate(12, 1, ERRORS / 3), Verdict.CONFLICT),
     ],
 )
 def test_either_judge_may_tell_models_apart(rival, verdict):
-    assert compared(Candidate(0, 1, ERRORS, NONE), rival, ~NONE, np.arange(40)).verdict == verdict
+    assert compared(Candidate(0, 1, ERRORS), rival, ~NONE, np.arange(40)).verdict == verdict
 
 
 def test_streaks_weaken_the_evidence_of_aic():
-    first, rival = (Candidate(aic, 30, ERRORS, NONE) for aic in (0, 90))
+    first, rival = (Candidate(aic, 30, ERRORS) for aic in (0, 90))
     assert compared(first, rival, ~NONE, np.arange(40)).aic_above == 3
 
 
@@ -53,8 +52,9 @@ def fitted_jobs(*names, keys=()):
     ]
 
 
-def test_the_right_model_is_told_from_a_wrong_one_but_not_from_one_that_holds_it():
-    write_wells({"A1": (AMPLITUDES, noisy(levels()))})
+@pytest.mark.parametrize("spike", [0, 3])  # which only a good fit takes for an outlier
+def test_the_right_model_is_told_from_a_wrong_one_but_not_from_one_that_holds_it(spike):
+    write_wells({"A1": (AMPLITUDES, noisy(levels()) + spike * (HOURS == 9))})
     verdict, table, _ = ranking_blocks(fitted_jobs("squared", "saturating", "right"))
     assert [row[0] for row in table.rows] == ["right", "saturating", "squared"]
     assert "cannot tell it from saturating. The data tell it from squared" in verdict

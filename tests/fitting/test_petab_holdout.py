@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 from t4exp import InputError
 from tests.fitting.tanks import fit, report, values_of, write_plate
@@ -125,4 +126,9 @@ def test_a_log_is_scored_at_another_fits_values_with_its_start_and_bias():
     scoring = ("study.start_from=fit/parameters.csv", "study.starts=0")
     scored = fit(*scoring, folder="again", warnings=warnings)
     assert scored["fit_rmse"] == pytest.approx(fitted["fit_rmse"], rel=1e-4)
-    assert warnings == []
+    assert warnings == [
+        "the held-out scores are only honest if the fit behind study.start_from has not seen those"
+        " readings"
+    ]
+    exported = [yaml.safe_load(Path(own, "plant.yaml").read_text()) for own in ("fit", "again")]
+    assert exported[1]["initial"] == exported[0]["initial"] != {}

@@ -95,6 +95,12 @@ def test_a_budget_is_spent_as_well_as_any_schedule_on_the_levels_could():
     assert np.linalg.slogdet(information(schedules()[0]))[1] == pytest.approx(best, abs=0.03)
 
 
+@pytest.mark.parametrize("keys", [[], ["actuator.levels=[0,1e-4,1e-3,1e-2,0.1,1]"]])
+def test_amplitudes_far_below_the_strongest_are_used_where_they_tell(keys):
+    model = TANK.replace("gain*u", "gain*u^4/(half^4 + u^4)") + "; half = 1e-4"
+    assert design(*EXACTLY, *keys, model=model)["log_sd.half"] < 0.05
+
+
 def test_a_range_that_cannot_be_kept_is_said_first():
     assert design("constraints.floor=3")["out_of_range_pct"] == 100
     assert "100% of the drawn cultures would leave the range" in report("design")
@@ -193,4 +199,4 @@ def test_the_fits_scatter_as_the_thyroids_design_says(tmp_path):
     found = designs.scatter(100, 2027, tmp_path).values()
     for own in found:
         assert own.under_design == pytest.approx(own.predicted, rel=0.25)
-    assert np.prod([own.under_design / own.under_random_levels for own in found]) < 0.5
+        assert own.under_design < own.under_random_levels

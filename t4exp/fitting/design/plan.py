@@ -11,11 +11,12 @@ from t4exp.lab.log import LabLog
 from t4exp.settings import Array, Indices, of_channel
 from t4exp.world.actuator import Actuator
 
-_SHARES = np.array([0, 0.03, 0.07, 0.15, 0.25, 0.4, 0.6, 0.8, 1])  # of the way to each bound
+# Of the way to each bound.
+_SHARES = np.array([0, 1e-4, 1e-3, 0.004, 0.015, 0.04, 0.08, 0.15, 0.25, 0.4, 0.6, 0.8, 1])
 _HEIGHTS = [1, 1, 1, 0.5, 0.2]
 _STAIRS = 6
 _RANDOM_STRETCHES = 12
-_DIGITS = 3  # after the first of an input's strongest amplitude; nobody can set more
+_DIGITS = 3  # of an amplitude; nobody can set more
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,8 @@ class Plan:
 
     def given(self, schedules: Array) -> Array:
         """Return the nearest that the device can give. A bolus may also be left out."""
-        powers = np.floor(np.log10(np.abs(self.bounds).max(axis=0))).astype(int)
-        rounded = [schedules[..., k].round(_DIGITS - power) for k, power in enumerate(powers)]
-        given = self.actuator.given(np.stack(rounded, axis=-1))
+        units = 10.0 ** np.floor(np.log10(np.where(schedules == 0, 1.0, np.abs(schedules))))
+        given = self.actuator.given(np.round(schedules / units, _DIGITS - 1) * units)
         return np.where((schedules == 0) & self.actuator.gives_amounts, 0.0, given)
 
     def by_window(self, schedules: Array) -> Array:

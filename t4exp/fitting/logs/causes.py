@@ -55,10 +55,21 @@ def _symptom(fit: LogFit) -> str | None:
             size = "size" if readings.spans_decades[output] else "range"
             return (
                 f"it misses the readings{which} by {scatter:.0%} of their {size}"
-                f"{', in streaks' if has_streaks else ''}. The likely cause is a response that this"
-                " plant cannot make, wrong times or amplitudes, or unmarked changes of medium"
+                f"{', in streaks' if has_streaks else ''}. {_cause_of_scatter(fit)}"
             )
     return None
+
+
+def _cause_of_scatter(fit: LogFit) -> str:
+    if fit.spread.is_cut_short or not (fit.source.stages.spread or len(fit.source.logs) == 1):
+        return (
+            "The cultures may differ too much for one plant, so try study.per_culture; or else the"
+            " model lacks something"
+        )
+    return (
+        "The likely cause is a response that this plant cannot make, wrong times or amplitudes, or"
+        " unmarked changes of medium"
+    )
 
 
 def _wrong_bound(fit: LogFit, result: Fit, is_in_doubt: bool) -> str | None:
@@ -122,7 +133,7 @@ def _wrong_start(fit: LogFit) -> str | None:
 
 def _likelier_start(fit: LogFit) -> tuple[float, ...] | None:
     """The amplitudes under which the cultures seem to have settled before the log, if they do."""
-    source = fit.source.only(list(fit.source.logs)[:6])
+    source = fit.source.sample
     plant = source.simulator.plant
     hours = fit.problem.readings.times
     has_early_reading = hours.min() <= hours.max() / 8
@@ -138,7 +149,7 @@ def _likelier_start(fit: LogFit) -> tuple[float, ...] | None:
         started = plant.model_copy(update={"start_amplitude": amplitudes and np.array(amplitudes)})
         simulator = replace(source.simulator, plant=started)
         problem = replace(source, simulator=simulator).problem(fit.problem.parameters)
-        problem = problem.weighted(fit.problem.readings.weights[: len(problem.readings)] > 0)
+        problem = problem.weighted(fit.counts_in(source))
         (descent,) = descend(problem, problem.coordinates.start[None], 15, fall=0.02)
         costs[amplitudes] = descent.cost
     best = min(costs, key=lambda amplitudes: costs[amplitudes])

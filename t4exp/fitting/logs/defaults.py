@@ -32,7 +32,6 @@ _FLAT_LOG_SD = 3.0  # of a unit
 _EXPONENT_LOG_SD = 0.5
 _LARGEST_EXPONENT = 20.0
 _BOUND_FACTOR = 1e4
-_PRIOR_SIZES_OF_A_ZERO = 10.0
 _TRIED_SIZES = 10.0 ** np.arange(-24, 24.5, 0.5)
 _FELT_SHARE = 0.1  # of the readings' range: what one size of a parameter at 0 changes them by
 _ABSURD_PEAKS = 100.0  # times the most that a state reaches
@@ -228,7 +227,7 @@ def _with_sizes_of_zeros(source: Source, guess: Guess) -> Guess:
         # A start that shows only where it is absurd gets no prior, and so is never added.
         is_absurd = size > _ABSURD_PEAKS * (peaks.get(row.name) or math.inf) and not row.is_fitted
         if row.name not in source.choices.bounds and not is_absurd:
-            prior = Prior("norm", (0.0, _PRIOR_SIZES_OF_A_ZERO * size))
+            prior = Prior("norm", (0.0, _BOUND_FACTOR * size))
             parameters[place] = replace(row, size=size, upper=_BOUND_FACTOR * size, prior=prior)
     return guess._replace(parameters=parameters)
 

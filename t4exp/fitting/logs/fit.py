@@ -21,12 +21,11 @@ from t4exp.fitting.logs.search import search_logs, solved
 from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.logs.spread import Spread, spread_of
 from t4exp.fitting.problem import Problem
-from t4exp.fitting.readings import Readings, root_mean_square
+from t4exp.fitting.readings import Expected, Readings, root_mean_square
 from t4exp.fitting.result import Effort, Fit
 from t4exp.progress import stage
 from t4exp.settings import Array, Mask
 
-_MOST_ADDED = 3
 _FALLS = (0.05, 0.003)  # of the cost in one step, at which each round of the fit ends
 
 
@@ -69,10 +68,22 @@ class LogFit:
         """The mean of each reading, where each culture has values of its own."""
         return self.mixed.predict(self.problem, ~self.is_outlier).mean
 
+    @property
+    def log_likelihoods(self) -> Array:
+        """That of each reading around its culture's own mean; NaN for an outlier."""
+        readings = self.problem.readings
+        levels = self.own_mean - biases_in(self.problem)[readings.outputs]
+        expected = Expected(self.own_mean, self.mixed.noise.at(levels, readings.outputs))
+        return np.where(self.is_outlier, np.nan, -readings.misfit(expected).cost)
+
     def as_plant(self, problem: Problem) -> Problem:
         """Return a problem with the plant's values as its start, in every culture."""
         values = [self.plant_values[row.name] for row in problem.parameters]
         return problem.starting_at(np.array(values))
+
+    def counts_in(self, part: Source) -> Mask:
+        """Return which readings of some of its cultures are no outliers."""
+        return ~self.is_outlier[self.source.readings_in(part.logs)]
 
     def yardsticks(self, readings: Readings, mean: Array) -> Array:
         """Return the size against which each residual from this mean is judged."""
@@ -101,7 +112,7 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
 
     added: list[str] = []
     held = _held_tests(problem) if starts else []
-    while source.stages.added_parameters and len(added) < _MOST_ADDED:
+    while source.stages.added_parameters:
         tests = [test for test in held if may_be_added(source, test.name)]
         strongest = max(tests, key=lambda test: test.chi2, default=None)
         # The tests share the chance of a false alarm, by Bonferroni's rule.

@@ -39,8 +39,7 @@ def rejected_value(fit: LogFit) -> Rejected | None:
     if not suspects:
         return None
     source = fit.source.sample
-    is_sampled = np.isin(list(fit.source.logs), list(source.logs))[fit.source.readings.experiments]
-    problem = source.problem(fit.problem.parameters).weighted(~fit.is_outlier[is_sampled])
+    problem = source.problem(fit.problem.parameters).weighted(fit.counts_in(source))
     problem = solved(problem, _FALL)
     held_squares = (_residuals(problem, problem.coordinates.start) ** 2).sum()
     found = [_freed(problem, name, held_squares) for name in suspects]

@@ -37,14 +37,15 @@ def held_out(source: Source, cultures: Collection[str], share: float) -> Mask:
     """Return the readings of these cultures, or with none the last share of each one's times."""
     readings = source.readings
     if cultures:
-        return np.isin(list(source.logs), list(cultures))[readings.experiments]
+        return source.readings_in(cultures)
     is_held_out = np.zeros(len(readings), bool)
     for own in readings.of_experiments:
         times = np.unique(readings.times[own])
         is_held_out[own] = readings.times[own] >= times[-max(1, round(share * len(times)))]
-    if (~is_held_out).sum() < MIN_TIMES // 2:  # Each culture was read only once or twice.
-        is_held_out = np.arange(len(readings)) % 4 == 3
+    has_few_times = len(np.unique(readings.times[~is_held_out])) < MIN_TIMES // 2
     for own in readings.of_outputs:
+        if has_few_times:  # They could not show a course in time.
+            is_held_out[own] = np.arange(len(own)) % 4 == 3
         if is_held_out[own].all():  # An output that was only read at the end cannot be spared.
             is_held_out[own] = False
     return is_held_out
@@ -54,6 +55,11 @@ def holdout_of(tested: LogFit, whole: Source, is_held_out: Mask) -> Holdout:
     """Predict all of `whole` by the fit `tested`, which has seen none of the held-out readings."""
     source = with_caps(replace(tested.source, logs=whole.logs), tested.caps)
     problem = source.problem(tested.problem.parameters)
+    starts = [
+        row.start if row.culture in tested.source.logs else tested.plant_values[row.name]
+        for row in problem.parameters
+    ]
+    problem = problem.starting_at(np.array(starts))
     is_outlier = np.zeros(len(is_held_out), bool)
     is_outlier[~is_held_out] = tested.is_outlier
     of_plant = tested.mixed.predict(tested.as_plant(problem), np.zeros_like(is_held_out))

@@ -1,7 +1,7 @@
 """How cultures differ from the shared fit, and what that predicts of each.
 
-It is a linear mixed model around the fit, solved by expectation and maximisation: Laird and Ware,
-"Random-Effects Models for Longitudinal Data" (1982). Its matrices have a row for each fitted name.
+It is a linear mixed model around the fit: Laird and Ware, "Random-Effects Models for Longitudinal
+Data" (1982). Its matrices have a row for each fitted name.
 """
 
 from dataclasses import dataclass
@@ -62,6 +62,34 @@ class Evidence(NamedTuple):
         effects, _ = self.effects(spread)
         _, logarithms = np.linalg.slogdet(np.eye(len(spread)) + spread @ self.informations)
         return float((effects * self.scores).sum() - logarithms.sum()) / 2
+
+    def likeliest_spread(self, differs: Mask) -> Array:
+        """Return the spread in these names that has the largest gain."""
+        from scipy.optimize import minimize
+
+        own = Evidence(self.informations[:, differs][..., differs], self.scores[:, differs])
+        # The search moves a Cholesky factor, in units of one culture's standard errors.
+        errors = np.einsum("cii->ci", own.informations).max(axis=0).clip(1e-12) ** -0.5
+        places = np.tril_indices(len(errors))
+
+        def root_of(entries: Array) -> Array:
+            root = np.zeros((len(errors), len(errors)))
+            root[places] = entries
+            return errors[:, None] * root
+
+        def cost(entries: Array) -> tuple[float, Array]:
+            root = root_of(entries)
+            spread = root @ root.T
+            effects, _ = own.effects(spread)
+            unexplained = own.scores - (own.informations @ effects[..., None])[..., 0]
+            slopes = (unexplained.T @ unexplained - own.shared_information(spread)) @ root
+            return -own.gain(spread), -(errors[:, None] * slopes)[places]
+
+        start = np.diag(np.maximum(np.abs(own.scores).max(axis=0) * errors / 2, 1.0))[places]
+        root = root_of(minimize(cost, start, jac=True, method="L-BFGS-B", tol=1e-7).x)
+        spread = np.zeros_like(self.informations[0])
+        spread[np.ix_(differs, differs)] = root @ root.T
+        return spread
 
     def shared_information(self, spread: Array) -> Array:
         """Return what all cultures together say of the shared parameters."""

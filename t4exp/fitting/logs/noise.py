@@ -37,7 +37,7 @@ def noise_of(readings: Readings, mean: Array, bias: Array, used: float, prior_sd
     found = []
     for output, own in enumerate(readings.of_outputs):
         own = own[readings.is_counted[own]]
-        own_used = used * len(own) / readings.is_counted.sum()
+        own_used = used * len(own) / max(readings.is_counted.sum(), 1)
         level = mean[own] - bias[output]
         measured = readings.measured[own] - bias[output]
         found.append(_of_output(measured, level, readings.series[own], own_used, prior_sd[output]))

@@ -12,8 +12,8 @@ from t4exp.fitting.readings import root_mean_square
 from t4exp.settings import Array, Mask
 
 _NEAR_THE_WORST = 0.6  # of its miss; cultures that are missed by more are suspects
-_MOST_SUSPECTS = 0.4  # of the cultures
 _ODD_MISS = 4.0  # times the upper quartile of the others' misses
+_GAP = 1.5  # between the least of their misses and the largest of the others'
 _LIKE_RESPONSE = 1 / 3  # of a suspect's, which another must have to speak against it
 _FALL = 0.01
 
@@ -33,9 +33,9 @@ def odd_cultures(fit: LogFit) -> OddCultures | None:
     names = np.array(list(source.logs), object)
     shared_misses = _misses(fit, fit.problem.start_mean)
     is_suspect = shared_misses > _NEAR_THE_WORST * shared_misses.max()
-    others = source.only(set(names[~is_suspect]))
-    if not fit.starts or not 0 < is_suspect.mean() <= _MOST_SUSPECTS:
+    if not fit.starts or (~is_suspect).sum() < 2 or not is_suspect.any():
         return None
+    others = source.only(set(names[~is_suspect]))
     if len(np.unique(others.readings.outputs)) < len(source.read):
         return None
 
@@ -50,9 +50,13 @@ def odd_cultures(fit: LogFit) -> OddCultures | None:
         return None
     usual_miss = float(np.percentile(misses[is_witness], 75))
     # One that the shared fit can follow has only had amplitudes that the others have not.
-    is_odd = np.minimum(misses, shared_misses) > _ODD_MISS * usual_miss
-    if not is_odd.any():
+    judged = np.minimum(misses, shared_misses)
+    # The tail of a wide spread has no gap in it.
+    ranked = np.sort(judged)
+    is_beyond_gap = (ranked[1:] > _GAP * ranked[:-1]) & (ranked[1:] > _ODD_MISS * usual_miss)
+    if not is_beyond_gap.any():
         return None
+    is_odd = judged >= ranked[1:][is_beyond_gap].min()
     return OddCultures(names[is_odd].tolist(), misses[is_odd].min(), usual_miss, values)
 
 

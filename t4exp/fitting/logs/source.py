@@ -102,6 +102,10 @@ class Source:
         """Return the table's rows of one kind, such as each output's bias."""
         return names_of(kind, self.simulator.plant, self.read)
 
+    def readings_in(self, cultures: Collection[str]) -> Mask:
+        """Return which readings are of these cultures."""
+        return np.array([name in cultures for name in self.logs])[self.readings.experiments]
+
     def only(self, cultures: Collection[str]) -> "Source":
         """Return the source with just these cultures."""
         logs = {name: log for name, log in self.logs.items() if name in cultures}

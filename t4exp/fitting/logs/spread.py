@@ -13,19 +13,19 @@ from t4exp.fitting.logs.mixed_model import (
     evidence_of,
     linear_model,
     mixed_model,
+    prior_precision,
 )
 from t4exp.fitting.logs.noise import Noise, noise_of
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.problem import Problem
-from t4exp.fitting.readings import root_mean_square
+from t4exp.fitting.readings import Expected, root_mean_square
 from t4exp.settings import Array, Mask
 
-_PRIOR_SPREAD = 0.05  # of a logarithm; it weighs as much as one culture
 _FELT_SPREAD = 0.3  # A culture informs on a parameter if its readings would show such a departure.
+_LEAST_AIC_FALL = 2.0
 _MAIN_PARAMETERS = 4  # for each output, where the plant names none
 _LINEAR_WITHIN = 0.5  # of what the effects change
-_ROUNDS = 8  # of expectation and maximisation, under one noise
-_NOISES = 5
+_ROUNDS = 4  # of the spread and the noise in turn
 
 
 class Spread(NamedTuple):
@@ -45,45 +45,74 @@ def spread_of(source: Source, problem: Problem, noise: Noise, prior_sd: Array) -
     """
     linear = linear_model(problem)
     evidence = evidence_of(linear, noise)
-    informs = np.einsum("cii->ci", evidence.informations) > _FELT_SPREAD**-2
-    is_seen = informs.sum(axis=0) > 1
     is_own = np.isin(problem.names, source.choices.per_culture)
     may_differ = is_own if is_own.any() else _candidates(source, problem, evidence)
-    may_differ = may_differ & source.stages.spread & (len(informs) > 1)
-    unseen = np.array(problem.names, object)[may_differ & ~is_seen].tolist()
-    if is_own.any():
-        spread = np.diag(_own_variances(problem, evidence, informs) * may_differ)
-        return Spread(mixed_model(problem, evidence, spread, noise), informs, unseen)
+    may_differ = may_differ & source.stages.spread & (len(source.logs) > 1)
+    spread = np.diag(_own_variances(problem, evidence) * is_own * may_differ)
+    mixed = mixed_model(problem, evidence, spread, noise)
 
-    mixed = _with_noise(problem, linear, noise, prior_sd, may_differ & is_seen)
-    is_shown = _shown(evidence_of(linear, mixed.noise), mixed.spread)
-    mixed = _with_noise(problem, linear, noise, prior_sd, is_shown)
     is_cut_short = False
-    while not _is_linear(source, problem, linear, mixed):
-        is_cut_short = True
-        is_shown[np.diag(mixed.spread).argmax()] = False
-        mixed = _with_noise(problem, linear, noise, prior_sd, is_shown)
-    independent = mixed.noise._replace(variance_inflation=np.ones(len(source.read)))
-    gain = evidence_of(linear, independent).gain(mixed.spread)
+    while not is_own.any():
+        wider = _with_one_more(problem, linear, mixed, may_differ, prior_sd)
+        is_cut_short = wider is not None and not _is_linear(source, problem, linear, wider)
+        if wider is None or is_cut_short:
+            break
+        mixed = wider
+
+    informs = _informs(evidence_of(linear, mixed.noise))
+    is_unseen = may_differ & (informs.sum(axis=0) < 2) & (not is_cut_short)
+    unseen = np.array(problem.names, object)[is_unseen].tolist()
+    gain = 0.0 if is_own.any() else _independent(linear, mixed.noise).gain(mixed.spread)
     return Spread(mixed, informs, unseen, gain, is_cut_short)
 
 
+def _informs(evidence: Evidence) -> Mask:
+    return np.einsum("cii->ci", evidence.informations) > _FELT_SPREAD**-2
+
+
+def _independent(linear: Linear, noise: Noise) -> Evidence:
+    """The evidence as if no residuals ran in streaks."""
+    return evidence_of(linear, noise._replace(variance_inflation=np.ones(len(noise.sd))))
+
+
+def _with_one_more(
+    problem: Problem, linear: Linear, mixed: MixedModel, may_differ: Mask, prior_sd: Array
+) -> MixedModel | None:
+    """The model with a spread in the likeliest further name, if that clearly lowers the AIC."""
+    differs = np.diag(mixed.spread) > 0
+    evidence = _independent(linear, mixed.noise)
+    is_open = may_differ & ~differs & (_informs(evidence).sum(axis=0) > 1)
+    trials = [evidence.likeliest_spread(differs | own) for own in np.diag(is_open)[is_open]]
+    if not trials:
+        return None
+    wider = _with_noise(problem, linear, evidence, max(trials, key=evidence.gain), prior_sd)
+
+    def log_likelihood(model: MixedModel) -> float:
+        shared = linear.readings.log_likelihood(Expected(linear.mean, linear.noise_sd(model.noise)))
+        return shared + _independent(linear, model.noise).gain(model.spread)
+
+    rise = (log_likelihood(wider) - log_likelihood(mixed)) / wider.noise.variance_inflation.max()
+    count = np.count_nonzero(np.diag(wider.spread))  # A name brings a row of the covariance.
+    return wider if count > differs.sum() and 2 * (rise - count) > _LEAST_AIC_FALL else None
+
+
 def _with_noise(
-    problem: Problem, linear: Linear, noise: Noise, prior_sd: Array, differs: Mask
+    problem: Problem, linear: Linear, evidence: Evidence, spread: Array, prior_sd: Array
 ) -> MixedModel:
-    """The spread in these names and the noise that it leaves, found in turn."""
-    spread = np.diag(differs * (2 * _PRIOR_SPREAD) ** 2)
-    if not differs.any():
-        return mixed_model(problem, evidence_of(linear, noise), spread, noise)
-    for _ in range(_NOISES):
-        evidence = evidence_of(linear, noise)
-        spread = _maximised(evidence, spread)
-        covariance = mixed_model(problem, evidence, spread, noise).covariance
+    """The spread in the names of this one, and the noise that it leaves, found in turn."""
+    differs = np.diag(spread) > 0
+    for _ in range(_ROUNDS):
         effects, left = evidence.effects(spread)
-        used = np.trace(covariance @ evidence.shared_information(spread))
+        shared = evidence.shared_information(spread)
+        used = np.trace(np.linalg.solve(shared + prior_precision(problem), shared))
         used += np.einsum("cij,cji", left, evidence.informations)
         noise = noise_of(linear.readings, linear.mean_with(effects), linear.bias, used, prior_sd)
-    return mixed_model(problem, evidence, spread, noise)
+        evidence = evidence_of(linear, noise)
+        spread = evidence.likeliest_spread(differs)
+    # The shared fit has taken up one culture's worth of their variance.
+    counts = np.maximum(_informs(evidence).sum(axis=0), 2)
+    factors = np.sqrt(counts / (counts - 1))
+    return mixed_model(problem, evidence, spread * np.outer(factors, factors), noise)
 
 
 def _is_linear(source: Source, problem: Problem, linear: Linear, mixed: MixedModel) -> bool:
@@ -102,29 +131,6 @@ def _is_linear(source: Source, problem: Problem, linear: Linear, mixed: MixedMod
     return error < _LINEAR_WITHIN * root_mean_square((claimed - linear.mean) / sd)
 
 
-def _maximised(evidence: Evidence, spread: Array) -> Array:
-    """The likeliest spread, from this one on, in the names that it has."""
-    differs = np.diag(spread) > 0
-    prior = np.diag(differs * _PRIOR_SPREAD**2)
-    for _ in range(_ROUNDS):
-        effects, left = evidence.effects(spread)
-        spread = (effects.T @ effects + left.sum(axis=0) + prior) / len(effects)
-        spread *= np.outer(differs, differs)
-    return spread
-
-
-def _shown(evidence: Evidence, spread: Array) -> Mask:
-    """Drop names one by one, while AIC gains by it: each takes a row of the covariance along."""
-    while spread.any():
-        others = 1 - np.eye(len(spread))[np.diag(spread) > 0]
-        trials = [_maximised(evidence, spread * np.outer(kept, kept)) for kept in others]
-        best = max(trials, key=evidence.gain)
-        if evidence.gain(spread) - evidence.gain(best) > len(trials):
-            break
-        spread = best
-    return np.diag(spread) > 0
-
-
 def _candidates(source: Source, problem: Problem, evidence: Evidence) -> Mask:
     main = source.main
     if not main:
@@ -135,11 +141,11 @@ def _candidates(source: Source, problem: Problem, evidence: Evidence) -> Mask:
     return np.isin(problem.names, main) | sets_the_start(source, problem)
 
 
-def _own_variances(problem: Problem, evidence: Evidence, informs: Mask) -> Array:
+def _own_variances(problem: Problem, evidence: Evidence) -> Array:
     """Of each name that cultures have for themselves, less what their estimates' errors explain."""
     point = problem.coordinates.start
     variances = np.zeros(len(problem.names))
-    for index, cultures in enumerate(informs.T):
+    for index, cultures in enumerate(_informs(evidence).T):
         own = point[problem.name_of_coordinate == index]
         if len(own) > 1 and cultures.sum() > 1:
             errors = 1 / evidence.informations[cultures, index, index]

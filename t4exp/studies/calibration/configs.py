@@ -32,7 +32,8 @@ def fitted_groups(job: Job, fit: LogFit, result: Fit) -> Config:
     plant = job.experiment.plant
     opened = fit.source.simulator.plant
     fitted = [name for name in fit.problem.names if name in opened.nominal]
-    values = {name: result.value_of(name) for name in dict.fromkeys([*plant.nominal, *fitted])}
+    of_other_fit = [name for name in fit.source.choices.values if name in opened.nominal]
+    values = {name: result.value_of(name) for name in (*plant.nominal, *fitted, *of_other_fit)}
     keys = job.settings["plant"] | {"name": "fitted"} | opened.config_with(values)
     if len(plant.outputs) == 1:
         keys["unit"] = job.logs.reading_unit or plant.unit
@@ -101,8 +102,9 @@ def _world(job: Job, fit: LogFit, result: Fit, drawn: list[str]) -> Config:
 
     world = job.variant(["uncertainty=none"]).settings["uncertainty"] | {"name": "fitted"}
     world["blanked"] = bool(job.logs.blanks)
+    unread = {"noise_sd": job.experiment.assumed.sensor.noise_sd}
     world["sensor"] = world["sensor"] | {
-        key: _by_output(fit, map(result.value_of, fit.source.names(kind)))
+        key: _by_output(fit, map(result.value_of, fit.source.names(kind)), unread.get(key, 0.0))
         for key, kind in (("bias", BIAS), ("noise_sd", NOISE_SD), ("noise_cv", NOISE_CV))
     }
     # A uniform spread this wide has that variance.

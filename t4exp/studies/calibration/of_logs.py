@@ -50,13 +50,11 @@ def logs_outcome(job: Job, whole: Source, settings: LogSettings) -> Outcome:
         holdout = holdout_of(tested, whole, is_held_out)
     fit = tested if settings.holdout_cultures else fit_logs(whole, settings.effort)
     result = result_of(fit, settings.effort)
-    doubt = doubt_of_logs(fit, result, doubt_of_holdout(tested, holdout, list(whole.logs)))
-
-    # The fit behind plant.yaml leaves out its own outliers, and the test those of the other fit.
-    is_fitted = np.isin(list(whole.logs), list(fit.source.logs))[whole.readings.experiments]
-    is_outlier = holdout.is_outlier & is_held_out
-    is_outlier[is_fitted] |= fit.is_outlier
+    is_fitted = whole.readings_in(fit.source.logs)
+    is_outlier = holdout.is_outlier.copy()
+    is_outlier[is_fitted] = fit.is_outlier
     holdout = holdout._replace(is_outlier=is_outlier)
+    doubt = doubt_of_logs(fit, result, doubt_of_holdout(tested, holdout, list(whole.logs)))
     plant_mean = holdout.of_plant.mean
     if fit is not tested:
         plant_mean = fit.as_plant(fit.problem).start_mean
@@ -84,7 +82,7 @@ def logs_outcome(job: Job, whole: Source, settings: LogSettings) -> Outcome:
 
     outcome.files |= config_files(fitted_groups(job, fit, result))
     outcome.files["log_as_read.csv"] = job.logs.as_read()
-    outcome.files["predictions.csv"] = _predictions(whole, names, holdout, plant_mean)
+    outcome.files["predictions.csv"] = _predictions(whole, fit, holdout, plant_mean)
     if settings.export_petab:
         outcome.files |= petab_files(fit, result, job.warn)
     labels = [
@@ -109,6 +107,8 @@ def _scores(
     readings = holdout.readings
     counts = is_fitted & ~holdout.is_outlier
     test = f"a plant fitted to the first {1 - settings.holdout_share:.0%} alone, on the rest"
+    if not tested.starts:
+        test = f"that plant, on the last {settings.holdout_share:.0%}"
     if settings.holdout_cultures:
         cultures = first_few_and_count(settings.holdout_cultures, 4)
         test = f"that plant on {cultures}, from the amplitudes alone"
@@ -171,15 +171,17 @@ def _score_blocks(
     return [headline, Table("", [*header, "Metric"], rows), coverage]
 
 
-def _predictions(whole: Source, names: list[str], holdout: Holdout, plant_mean: Array) -> Columns:
+def _predictions(whole: Source, fit: LogFit, holdout: Holdout, plant_mean: Array) -> Columns:
     readings = holdout.readings
     plant = whole.simulator.plant
     mean, half_width, _, _ = holdout.of_plant
+    log_likelihoods = np.full(len(readings), np.nan)
+    log_likelihoods[whole.readings_in(fit.source.logs)] = fit.log_likelihoods
     columns = {}
     if len(whole.logs) > 1:
         columns["culture"] = np.array(list(whole.logs))[readings.experiments]
     if len(plant.outputs) > 1:
-        columns["channel"] = np.array(names)[readings.outputs]
+        columns["channel"] = np.array(fit.problem.output_names)[readings.outputs]
     return columns | {
         "time_h": readings.times,
         plant.column: readings.measured,
@@ -190,6 +192,7 @@ def _predictions(whole: Source, names: list[str], holdout: Holdout, plant_mean: 
         "bound": readings.sides,
         "left_out": holdout.is_outlier.astype(int),
         "fitted": plant_mean,
+        "log_likelihood": log_likelihoods,
     }
 
 

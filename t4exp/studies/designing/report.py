@@ -174,7 +174,7 @@ def _remarks(knowledge: Knowledge, information: Information, found: Found) -> It
     if breaking:
         yield f"These break the constraints however weak they are made: {', '.join(breaking)}."
     if knowledge.experiment.constraints.bounds and found.breaking_share <= _FEW_BREAK:
-        yield f"Of 200 other drawn cultures, {found.breaking_share:.1%} would leave the range."
+        yield f"Of other drawn cultures, {found.breaking_share:.1%} would leave the range."
     yield (
         "Give the amplitudes of design.csv, and take the readings of expected_readings.csv. Then"
         " fit them with study=calibrate data=YOUR_READINGS log.doses=DIR/design.csv, where DIR is"
@@ -186,9 +186,10 @@ def _doses(information: Information, found: Found) -> Columns:
     plan = information.plan
     names = column_names("amplitude", information.source.simulator.plant.inputs)
     hours = plan.times_h[:-1].round(9)
+    design = np.vectorize(lambda amplitude: float(f"{amplitude:.15g}"))(found.design)
     parts = [
         {"time_h": hours, "culture": np.full(len(hours), culture, object)}
-        | dict(zip(names, plan.by_window(found.design[schedule]).T, strict=True))
+        | dict(zip(names, plan.by_window(design[schedule]).T, strict=True))
         for culture, schedule in found.cultures.items()
     ]
     return join(parts)
