@@ -7,7 +7,7 @@ observed dynamical models by exploiting the profile likelihood" (2009).
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -75,6 +75,18 @@ def covariance_at(problem: Problem, point: Array, sensitivities: Sensitivities) 
     return (directions / np.maximum(curvatures, least)) @ directions.T
 
 
+def linear_intervals(
+    coordinates: Coordinates, point: Array, covariance: Array, critical: Array
+) -> Intervals:
+    """Return those that reach `critical` standard deviations from a point, or to a bound."""
+    sd = np.sqrt(np.diag(covariance))
+    low = np.maximum(point - critical * sd, coordinates.lower)
+    high = np.minimum(point + critical * sd, coordinates.upper)
+    room = np.minimum(point - coordinates.lower, coordinates.upper - point)
+    is_on_bound = room < _ON_BOUND * np.minimum(sd, 1.0)
+    return Intervals(low, high, is_on_bound, np.zeros(len(point), bool), {})
+
+
 @stage("intervals")
 def intervals_of(
     problem: Problem, point: Array, covariance: Array, critical: Array, choice: ProfileChoice
@@ -85,10 +97,9 @@ def intervals_of(
     """
     coordinates = problem.coordinates
     sd = np.sqrt(np.diag(covariance))
-    low = np.maximum(point - critical * sd, coordinates.lower)
-    high = np.minimum(point + critical * sd, coordinates.upper)
-    room = np.minimum(point - coordinates.lower, coordinates.upper - point)
-    is_on_bound = room < _ON_BOUND * np.minimum(sd, 1.0)
+    low, high, is_on_bound, _, _ = astuple(
+        linear_intervals(coordinates, point, covariance, critical)
+    )
     paths = covariance / np.diag(covariance)[:, None]  # how all follow a change of one
 
     (cost,) = problem.costs(point[None])

@@ -92,8 +92,10 @@ class Readings:
         """For each output, whether many readings are too small to count beside the largest."""
         spans = []
         for own in self.of_outputs:
-            sizes = np.abs(self.measured[own])
-            small, large = np.percentile(sizes[sizes > 0] if sizes.any() else sizes, [25, 95])
+            measured = self.measured[own]
+            sizes = np.abs(measured[measured != 0] if measured.any() else measured)
+            # Constant noise around 0 gives a few tiny readings too, but of either sign.
+            small, large = np.percentile(sizes, [5 if (measured > 0).all() else 25, 95])
             spans.append(small < _FAR_SMALLER * large)
         return np.array(spans)
 

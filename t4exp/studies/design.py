@@ -7,6 +7,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import ConfigDict, Field
 
+from t4exp.config.overrides import flatten
 from t4exp.errors import InputError, SolverError
 from t4exp.fitting.design.comparison import Prospect, blind_spots, prospect_of, usual_prospects
 from t4exp.fitting.design.exchange import Exchange
@@ -32,6 +33,8 @@ _GUARDED_CULTURES = 400
 _CHECKED_CULTURES = 200
 _NEW_MEMBERS = 10_000  # from which on the report draws, so that the search has met none of them
 
+_OF_THE_EXPERIMENT = ("horizon_h", "protocol", "constraints", "metrics", "uncertainty")
+
 
 class Design(Study):
     """Proposes an experiment. conf/study/design.yaml explains each key."""
@@ -45,9 +48,7 @@ class Design(Study):
     draws: Annotated[Count, Field(le=200)]
 
     takes_channels: ClassVar[bool] = True
-    unused_keys: ClassVar[tuple[str, ...]] = (
-        *("controller", "setpoint", "population", "member", "safety", "pair", "solver"),
-    )
+    runs_the_loop: ClassVar[bool] = False
 
     def check(self, job: Job) -> None:
         if not job.experiment.plant.has_input:
@@ -99,7 +100,10 @@ class Design(Study):
                 breaking_share=float((checking.of_range(design) > 0).mean(axis=1).max()),
                 is_over_budget=bool(limits.of_dose(design).any()),
             )
-        return design_outcome(knowledge, information, found)
+        outcome = design_outcome(knowledge, information, found)
+        shaping = {key: job.settings[key] for key in _OF_THE_EXPERIMENT}
+        outcome.params = job.params | flatten(shaping)
+        return outcome
 
     def _calibrate(self, job: Job) -> Calibrate:
         """The study that will fit the experiment's log."""

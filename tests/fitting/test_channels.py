@@ -57,6 +57,9 @@ def test_each_output_has_its_own_noise_and_scores_and_the_files_run():
     by_name = zip(experiment.plant.outputs, experiment.uncertainty.sensor.noise_sd, strict=True)
     assert dict(by_name) == {"x": noises[0], "y": noises[1]}
     assert simulate(*fitted, controller="mpc", horizon_h=12).metrics["loop_failed"] == 0
+    again = run_job("again", "study=calibrate", "data=log.csv", fitted[0], *MAPPED)
+    assert again["fit_rmse"] == pytest.approx(metrics["fit_rmse"], rel=0.01)
+    assert run_job("design", "study=design", *fitted[:2], "horizon_h=4")["blind_spots"] == 0
 
 
 def test_the_order_of_the_channels_changes_nothing():

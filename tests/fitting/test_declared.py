@@ -124,17 +124,12 @@ def fitted_rows(folder):
     return [row for row in rows if row["fitted"] == "1" and "noise" not in row["name"]]
 
 
-@pytest.mark.parametrize("log", ["thyroid", "streaks", "cultures"])
+@pytest.mark.parametrize("log", ["thyroid", "streaks"])
 def test_an_exported_problem_is_refitted_to_the_same_estimates(log):
     keys = [f"data={LAB_LOG}"]
     if log == "streaks":  # The model has no delay that is short enough.
         keys = [f"data={CASES}/zero_guess.csv", "plant=expression", *HOURLY[3:]]
         keys += ["plant.parameters.a=0.5", "study.fit=[alpha,K,c,gamma]"]
-    if log == "cultures":
-        plant = (f"plant={CASES}/inoculum.ant", "plant.output=X")
-        truths = [{"X": 0.05, "growth": growth} for growth in (0.27, 0.3, 0.33)]
-        write_log(Path("log.csv"), [*HOURLY[1:], *plant, "horizon_h=24"], truths, seed=0)
-        keys = ["data=log.csv", *HOURLY, *plant]
     both = ("study=calibrate", "study.profiles=none")
     warnings = []
     run_job("fit", *both, "study.export_petab=true", *keys, warnings=warnings)
@@ -144,6 +139,15 @@ def test_an_exported_problem_is_refitted_to_the_same_estimates(log):
     assert (moved < 0.03 * (column(first, "high") - column(first, "low"))).all()
     assert "library objects" not in Path("again/report.html").read_text(encoding="utf-8")
     assert any("another log-likelihood" in text for text in warnings) == (log != "thyroid")
+
+
+def test_an_export_that_cannot_say_the_spread_warns():
+    plant = (f"plant={CASES}/inoculum.ant", "plant.output=X")
+    truths = [{"X": 0.05, "growth": growth} for growth in (0.27, 0.3, 0.33)]
+    write_log(Path("log.csv"), [*HOURLY[1:], *plant, "horizon_h=24"], truths, seed=0)
+    warnings = []
+    run_job("fit", "data=log.csv", *HOURLY, *plant, "study.export_petab=true", warnings=warnings)
+    assert any("has no spread between cultures" in text for text in warnings)
 
 
 def test_an_export_that_cannot_say_the_steady_start_warns():

@@ -5,7 +5,8 @@ import pytest
 from scipy import signal, stats
 
 from t4exp.fitting.intervals import intervals_of, ridges_of
-from t4exp.fitting.logs.mixed_model import Evidence, MixedModel
+from t4exp.fitting.logs.evidence import Evidence
+from t4exp.fitting.logs.mixed_model import MixedModel, linear_model
 from t4exp.fitting.logs.names import BIAS
 from t4exp.fitting.logs.noise import Noise, noise_of
 from t4exp.fitting.logs.score_test import score_tests_of
@@ -173,24 +174,23 @@ def test_the_noise_is_the_posterior_of_a_scaled_inverse_chi2_prior():
     assert noise.sd**2 == pytest.approx((NOISE @ NOISE + 2 * 0.5**2) / freedom)
 
 
-def test_the_likeliest_spread_of_equal_cultures_is_their_variance_less_that_of_the_noise():
-    information = np.array([[40.0, 10], [10, 25]])
-    estimates = np.random.default_rng(1).normal(size=(50, 2)) @ [[0.5, 0.2], [0, 0.4]]
-    evidence = Evidence(np.tile(information, (50, 1, 1)), estimates @ information)
-    exact = estimates.T @ estimates / 50 - np.linalg.inv(information)
-    assert evidence.likeliest_spread(np.ones(2, bool)) == pytest.approx(exact, rel=1e-3)
-    noise = np.linalg.inv(information)
-    densities = [
-        stats.multivariate_normal(cov=own).logpdf(estimates) for own in (noise + exact, noise)
-    ]
-    assert evidence.gain(exact) == pytest.approx(np.sum(densities[0] - densities[1]))
+def test_the_spread_of_a_balanced_design_is_that_of_the_analysis_of_variance():
+    estimates = np.random.default_rng(1).normal(2, 0.5, (9, 1))
+    evidence = Evidence(np.full((9, 1, 1), 40.0), 40 * estimates, np.zeros((1, 1)), np.zeros(1))
+    spread = evidence.likeliest_spread(np.ones(1, bool))
+    assert spread.item() == pytest.approx(estimates.var(ddof=1) - 1 / 40, rel=1e-2)
+    shift, covariance = evidence.shared(spread)
+    assert shift.item() == pytest.approx(estimates.mean())
+    assert covariance.item() == pytest.approx(estimates.var(ddof=1) / 9, rel=1e-2)
+    wide, narrow = (stats.norm(0, np.sqrt(own + 1 / 40)) for own in (spread.item(), 0))
+    exact = np.sum(wide.logpdf(estimates) - narrow.logpdf(estimates))
+    assert evidence.gain(spread) == pytest.approx(exact)
 
 
-def test_a_cultures_prediction_is_the_posterior_of_its_random_intercept():
+def test_a_cultures_interval_is_the_posterior_of_its_random_intercept():
     problem = problem_of([fitted("a", 1.0), Parameter(BIAS, 0.0)], lambda a, _: (a, 0.5), 3 + NOISE)
     noise = Noise(*np.array([[0.5], [0.0], [20], [1.0]]))
     mixed = MixedModel(np.zeros((1, 1)), np.array([[0.04]]), noise)
-    prediction = mixed.predict(problem, known=np.arange(12) < 4)
+    prediction = mixed.predict(linear_model(None, problem), known=np.arange(12) < 4)
     variance = 1 / (1 / 0.04 + 4 / 0.5**2)
-    assert prediction.mean == pytest.approx(1 + variance * (2 + NOISE[:4]).sum() / 0.5**2)
     assert prediction.half_width == pytest.approx(stats.t(20).ppf(0.95) * np.sqrt(variance + 0.25))

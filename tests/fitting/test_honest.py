@@ -125,6 +125,43 @@ def test_a_wide_spread_or_one_among_few_is_found_in_the_right_value(wells, dosed
     assert spreads(metrics) == pytest.approx({"gain": 100 * logarithms[:dosed].std()}, rel=0.3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_spread_in_one_value_leaves_the_others_right_under_unlike_amplitudes(seed):
+    generator = np.random.default_rng(seed)
+    wells = {}
+    for number in range(8):
+        amplitudes = generator.uniform(size=8).repeat(4).round(2)
+        gain = 3 * generator.lognormal(0, 0.2)
+        wells[f"A{number + 1}"] = (amplitudes, noisy(levels(amplitudes, gain), number))
+    write_wells(wells)
+    metrics = fit()
+    assert (metrics["fit_is_trusted"], list(spreads(metrics))) == (1, ["gain"])
+    assert [values_of()["basal"], values_of()["decay"]] == pytest.approx([1, 0.3], rel=0.025)
+    assert metrics["plant.parameters.gain_high"] > 1.15 * metrics["plant.parameters.gain_low"]
+
+
+def test_two_cultures_that_contradict_each_other_are_both_named():
+    write_plate([0, 5, 3, 3, 3, 3], dosed=2, basal=0.1)
+    assert fit()["fit_is_trusted"] == 0
+    assert "times as large in A2 as in A1" in report()
+
+
+@pytest.mark.parametrize("background", [10, 400])
+def test_a_background_of_any_size_is_found(background):
+    write_wells({"A1": (AMPLITUDES, noisy(levels(basal=0)) + background)})
+    model = "x' = gain*u - decay*x; x = 0; u = 0; gain = 2; decay = 0.2"
+    assert fit(model=model)["fit_is_trusted"] == 1
+    found = values_of()
+    assert found["sensor_bias"] == pytest.approx(background, abs=0.2)
+    assert found["gain"] * found["output_scale"] == pytest.approx(3, rel=0.05)
+
+
+def test_a_declared_start_that_the_readings_contradict_is_named():
+    write_plate([3])
+    assert fit("plant.start_amplitude=0")["fit_is_trusted"] == 0
+    assert "contradict plant.start_amplitude; of a few others, null fits best" in report()
+
+
 def test_wells_that_are_each_read_once_or_twice_show_no_spread_and_are_fairly_tested():
     wells = {}
     for number in range(24):
@@ -261,6 +298,24 @@ def test_a_log_over_many_decades_is_fitted_by_all_of_its_readings(growth, kill):
     found = values_of()
     assert [found["growth"], found["kill"]] == pytest.approx([growth, kill], abs=0.03)
     assert found["sensor_noise_cv"] == pytest.approx(0.05, rel=0.3)
+
+
+def test_a_plate_on_which_only_some_wells_fall_by_decades_is_fitted_by_all_readings():
+    wells = {}
+    for number, amplitude in enumerate([0, 0.1, 0.2, 0.6]):
+        exact = 1e9 * np.exp((0.05 - 0.9 * amplitude) * HOURS)
+        wells[f"A{number + 1}"] = (np.full(32, amplitude), exact * noisy(np.ones(33), number))
+    write_wells(wells)
+    metrics = fit(model="x' = (growth - kill*u)*x; x = 5e8; u = 0; growth = 0.1; kill = 0.5")
+    assert (metrics["fit_is_trusted"], spreads(metrics)) == (1, {})
+    assert values_of()["kill"] == pytest.approx(0.9, rel=0.01)
+
+
+@pytest.mark.parametrize(("wells", "shift", "is_trusted"), [(1, 0.25, 0), (20, 0.03, 1)])
+def test_held_out_readings_to_one_side_count_only_if_that_matters(wells, shift, is_trusted):
+    readings = levels() + shift * (HOURS > 24)
+    write_wells({f"A{k}": (AMPLITUDES, noisy(readings, k)) for k in range(wells)})
+    assert fit()["fit_is_trusted"] == is_trusted
 
 
 def test_a_tail_that_the_model_cannot_make_is_not_trusted():

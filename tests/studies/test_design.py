@@ -101,6 +101,15 @@ def test_amplitudes_far_below_the_strongest_are_used_where_they_tell(keys):
     assert design(*EXACTLY, *keys, model=model)["log_sd.half"] < 0.05
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_budget_on_a_free_range_is_spent_no_worse_than_on_its_best_pulse(seed):
+    design(*EXACTLY, "horizon_h=24", "constraints.dose_max=3", f"seed={seed}")
+    pulses = [np.isin(np.arange(24) - first, range(3)) for first in range(22)]
+    best = max(np.linalg.slogdet(information(own))[1] for own in pulses)
+    assert schedules().sum() <= 3 + 1e-9
+    assert np.linalg.slogdet(information(schedules()[0]))[1] > best - 0.03
+
+
 def test_a_range_that_cannot_be_kept_is_said_first():
     assert design("constraints.floor=3")["out_of_range_pct"] == 100
     assert "100% of the drawn cultures would leave the range" in report("design")

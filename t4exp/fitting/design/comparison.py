@@ -11,6 +11,7 @@ from t4exp.settings import Array, Indices
 
 _RANDOM_DESIGNS = 20
 _WEAKENINGS = np.geomspace(1, 0.01, 25)
+_CUTS = 24
 _VARIED_SCHEDULES = 48
 _FLAT = 1e-5  # of a curvature, where each coordinate alone has 1; finite differences blur any less
 _UNFELT = 1e-14  # of the largest information
@@ -62,11 +63,16 @@ def usual_prospects(
 
 
 def _weakened(limits: Limits, schedule: Array) -> Array:
-    """The strongest multiple that keeps the constraints, or else the schedule itself."""
+    """The multiple or the first part that gives most within the constraints; or else itself."""
     if not limits.breaches(schedule[None]).any():
         return schedule
-    tried = limits.plan.given(_WEAKENINGS[:, None, None] * schedule)
-    return tried[(limits.breaches(tried) == 0).argmax()]
+    plan = limits.plan
+    is_kept = np.tri(plan.blocks, dtype=bool)[:: max(plan.blocks // _CUTS, 1), :, None]
+    tried = plan.given(_WEAKENINGS[:, None, None] * schedule)
+    if plan.actuator.has_levels:  # A multiple may fall between them.
+        tried = np.concatenate([tried, np.where(is_kept, schedule, plan.rest)])
+    sizes = (np.abs(tried) / np.abs(plan.bounds).max(axis=0)).sum(axis=(1, 2))
+    return tried[np.where(limits.breaches(tried) == 0, sizes, -1.0).argmax()]
 
 
 def blind_spots(information: Information, generator: np.random.Generator) -> list[Ridge]:

@@ -84,8 +84,10 @@ class Exchange:
     def _starts(self, information: Information, others: Array, count: int) -> list[Scored]:
         plan = self.plan
         usual = [plan.rest, plan.step(), plan.staircase()]
-        schedules = np.unique([*usual, *plan.varied(self.generator, _SCREENED)], axis=0)
-        scored = self._scored(information, schedules)
+        schedules = np.array([*usual, *plan.varied(self.generator, _SCREENED)])
+        if self.limits.has_budget:
+            schedules = self.limits.spending(np.concatenate([schedules, plan.pulses()]))
+        scored = self._scored(information, np.unique(schedules, axis=0))
         ranked = self._ranked(information, scored, others, count)
         return [scored[place] for place in ranked[: max(_STARTS // len(self.counts), 2)]]
 
@@ -142,7 +144,10 @@ class Exchange:
             for amplitudes in self._changes_of_input(schedule[:, index], block, grid):
                 changes.append(schedule.copy())
                 changes[-1][:, index] = amplitudes
-        distinct = np.unique(self.plan.given(np.array(changes)), axis=0)
+        tried = self.plan.given(np.array(changes))
+        if self.limits.has_budget:
+            tried = np.concatenate([tried, self.limits.spending(tried)])
+        distinct = np.unique(tried, axis=0)
         distinct = distinct[self.limits.of_dose(distinct) <= self.limits.of_dose(schedule[None])]
         is_new = (distinct != schedule).any(axis=(1, 2))
         return distinct[is_new] if is_new.any() else schedule[None]
@@ -169,9 +174,12 @@ class Exchange:
             changes.append(np.insert(amplitudes, block, here)[:-1])
 
         # Under a budget, a dose can only rise here if it falls elsewhere.
-        if self.limits.experiment.constraints.dose_max is not None:
-            for other in generator.choice(blocks, 3):
-                gap = amplitudes[other] - here
-                moved = generator.choice([gap, gap / 2, amplitudes[other] * generator.random()])
-                changes.append(amplitudes + moved * (1.0 * (blocks == block) - (blocks == other)))
+        dosed = np.flatnonzero(amplitudes)
+        if self.limits.has_budget and len(dosed):
+            strongest = grid[np.abs(grid).argmax()]
+            for other in {dosed[np.abs(amplitudes[dosed]).argmin()], *generator.choice(dosed, 2)}:
+                there = amplitudes[other]
+                transfer = np.where(blocks == block, 1.0, 0.0) - (blocks == other)
+                changes.append(amplitudes + (there - here) * transfer)
+                changes.append(amplitudes + min(there, strongest - here, key=abs) * transfer)
         return changes

@@ -18,6 +18,7 @@ from t4exp.world.steady import starting_state
 _POINTS_IN_A_WINDOW = 24
 _MOST_POINTS = 2000
 _MOST_NUMBERS = 5_000_000  # of levels at once
+_BISECTIONS = 10
 _PROBES = 8
 _EXTREMES = 32
 _LOST = 1e6  # the breach of a plant that cannot be followed
@@ -32,15 +33,36 @@ class Limits:
     cultures: Cultures
     scales: Array  # of each output
 
+    @property
+    def has_budget(self) -> bool:
+        """Whether any input's dose is limited."""
+        return self.experiment.constraints.dose_max is not None
+
     def breaches(self, schedules: Array) -> Array:
         """Return a number for each that is 0 if every culture keeps every constraint."""
         return self.of_dose(schedules) + self.of_range(schedules).mean(axis=1)
 
     def of_dose(self, schedules: Array) -> Array:
         """Return each one's excess under the strongest stimulator, as a share of the budget."""
+        return self._excess(schedules).sum(axis=1)
+
+    def spending(self, schedules: Array) -> Array:
+        """Return each with the inputs that have a budget scaled until they just keep it."""
+        budgets = self.experiment.constraints.dose_max
+        has_budget = [of_channel(budgets, index) is not None for index in range(self.plan.inputs)]
+        low, high = np.full((2, len(schedules), 1, self.plan.inputs), [[[[0.0]]], [[[2.0]]]])
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_over = self._excess(self.plan.given(middle * schedules))[:, None] > 0
+            low = np.where(is_over, low, middle)
+            high = np.where(is_over, middle, high)
+        return self.plan.given(np.where(has_budget, low, 1.0) * schedules)
+
+    def _excess(self, schedules: Array) -> Array:
+        """The same as `of_dose`, for each input."""
         experiment = self.experiment
         constraints = experiment.constraints
-        excess = np.zeros(len(schedules))
+        excess = np.zeros((len(schedules), self.plan.inputs))
         if constraints.dose_max is None:
             return excess
         gain_error = np.abs(experiment.uncertainty.actuator.gain_error_max)
@@ -53,7 +75,7 @@ class Limits:
                 given = Delivery(experiment.actuator, self.plan.times_h[:-1], inputs, 0 * inputs)
                 period_h = of_channel(constraints.dose_period_h, index)
                 peak = given.peak(period_h, self.plan.times_h[-1])
-                excess += np.maximum(peak - most * (1 + 1e-12), 0.0) / (most or 1.0)
+                excess[:, index] = np.maximum(peak - most * (1 + 1e-12), 0.0) / (most or 1.0)
         return excess
 
     def of_range(self, schedules: Array) -> Array:

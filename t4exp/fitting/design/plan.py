@@ -14,6 +14,7 @@ from t4exp.world.actuator import Actuator
 # Of the way to each bound.
 _SHARES = np.array([0, 1e-4, 1e-3, 0.004, 0.015, 0.04, 0.08, 0.15, 0.25, 0.4, 0.6, 0.8, 1])
 _HEIGHTS = [1, 1, 1, 0.5, 0.2]
+_PULSE_LENGTHS = 8
 _STAIRS = 6
 _RANDOM_STRETCHES = 12
 _DIGITS = 3  # of an amplitude; nobody can set more
@@ -95,6 +96,14 @@ class Plan:
         stairs = np.arange(self.blocks) * _STAIRS // self.blocks
         lowest, highest = self.bounds
         return self.given(lowest + (highest - lowest) * (stairs / (_STAIRS - 1))[:, None])
+
+    def pulses(self) -> Array:
+        """Return schedules with one stretch at the strongest, of several lengths at each block."""
+        blocks = np.arange(self.blocks)
+        since = blocks - blocks[:, None]
+        lengths = np.unique(np.geomspace(1, self.blocks, _PULSE_LENGTHS).round())
+        is_on = np.concatenate([(since >= 0) & (since < length) for length in lengths])
+        return np.where(is_on[..., None], self.step(), self.rest)
 
     def random(self, generator: np.random.Generator, count: int) -> Array:
         """Return schedules of twelve even stretches, each at a uniform amplitude or level."""

@@ -16,9 +16,11 @@ from t4exp.fitting.readings import root_mean_square
 from t4exp.fitting.result import Fit
 from t4exp.fitting.solver_check import doubt_of_solver
 from t4exp.progress import stage
+from t4exp.settings import Array
 from t4exp.wording import first_few_and_count
 
 _MOST_OUTLIERS = 0.1  # of the readings
+_WIDEST_SPREAD = 1.0  # of a logarithm
 _MOST_NAMED = 12
 
 # Residuals, as shares of their yardsticks.
@@ -26,11 +28,13 @@ _POOR = 0.2
 _POOR_IF_AUTOCORRELATED = 0.06
 _POOR_CULTURE = 0.15
 
+_Start = tuple[float, ...] | None  # the amplitudes under which cultures had settled, if they had
+
 
 @stage("verdict")
 def doubt_of_logs(fit: LogFit, result: Fit, of_holdout: str | None = None) -> str | None:
     """Return why the fit is not to be trusted, or None. `of_holdout` is that test's doubt."""
-    symptom = _symptom(fit) or of_holdout
+    symptom = _symptom(fit) or _unlike_cultures(fit) or of_holdout
     return (
         doubt_of_solver(fit.problem, fit.problem.start_values)
         or _wrong_start(fit)
@@ -61,14 +65,29 @@ def _symptom(fit: LogFit) -> str | None:
 
 
 def _cause_of_scatter(fit: LogFit) -> str:
-    if fit.spread.is_cut_short or not (fit.source.stages.spread or len(fit.source.logs) == 1):
-        return (
-            "The cultures may differ too much for one plant, so try study.per_culture; or else the"
-            " model lacks something"
-        )
+    if not fit.source.stages.spread and len(fit.source.logs) > 1:
+        return "The cultures may differ, which study.stages.spread=false leaves out"
     return (
         "The likely cause is a response that this plant cannot make, wrong times or amplitudes, or"
         " unmarked changes of medium"
+    )
+
+
+def _unlike_cultures(fit: LogFit) -> str | None:
+    """No one plant stands for them. They may well start from unlike levels, though."""
+    problem = fit.problem
+    is_logarithmic = problem.coordinates.is_logarithmic
+    effects = fit.spread.linear.effects
+    if not effects.any():
+        return None
+    sds = np.sqrt(np.diag(fit.mixed.spread)) * is_logarithmic * ~sets_the_start(fit.source, problem)
+    if sds.max() < _WIDEST_SPREAD:
+        return None
+    own = effects[:, sds.argmax()]
+    lowest, highest = (problem.experiment_names[int(one)] for one in (own.argmin(), own.argmax()))
+    return (
+        f"the cultures are too unlike for one plant: {problem.names[sds.argmax()]} is"
+        f" {np.exp(np.ptp(own)):.2g} times as large in {highest} as in {lowest}. Check those two"
     )
 
 
@@ -84,7 +103,7 @@ def _wrong_bound(fit: LogFit, result: Fit, is_in_doubt: bool) -> str | None:
 def _pushes_on_bound(fit: LogFit, name: str) -> bool:
     if name in fit.source.choices.per_culture:
         return True
-    unbounded = with_rows(fit.problem, [name], lower=-math.inf, upper=math.inf, is_fitted=False)
+    unbounded = with_rows(fit.pooled, [name], lower=-math.inf, upper=math.inf, is_fitted=False)
     return score_tests_of(unbounded, [name])[0].chi2 > critical_chi2(fit.problem)
 
 
@@ -117,43 +136,54 @@ def _wrong_cultures(fit: LogFit, is_in_doubt: bool) -> str | None:
 
 
 def _wrong_start(fit: LogFit) -> str | None:
-    amplitudes = _likelier_start(fit)
-    if amplitudes is None:
+    plant = fit.source.simulator.plant
+    given = None if plant.start_amplitude is None else _each_input(fit, plant.start_amplitude)
+    amplitudes = _likeliest_start(fit, given)
+    if amplitudes == given:
         return None
-    how = "already running" if any(amplitudes) else "at rest, with the medium not empty,"
-    text = f"{amplitudes[0]:g}"
-    if len(amplitudes) > 1:
-        pairs = zip(fit.source.simulator.plant.inputs, amplitudes, strict=True)
+    text = f"{amplitudes[0]:g}" if amplitudes else "null"
+    if amplitudes and len(amplitudes) > 1:
+        pairs = zip(plant.inputs, amplitudes, strict=True)
         text = f"{{{','.join(f'{name}:{amplitude:g}' for name, amplitude in pairs)}}}"
+    if given or not amplitudes:
+        return f"the readings contradict plant.start_amplitude; of a few others, {text} fits best"
+    how = "already running" if any(amplitudes) else "at rest, with the medium not empty,"
     return (
         f"the culture seems to have been {how} at hour 0, which the fit takes for sensor bias."
         f" If so, set plant.start_amplitude={text}"
     )
 
 
-def _likelier_start(fit: LogFit) -> tuple[float, ...] | None:
-    """The amplitudes under which the cultures seem to have settled before the log, if they do."""
+def _each_input(fit: LogFit, amplitude: Array | float) -> tuple[float, ...]:
+    return tuple(np.full(len(fit.source.simulator.plant.inputs), amplitude, float).tolist())
+
+
+def _likeliest_start(fit: LogFit, given: _Start) -> _Start:
+    """The `given` one, unless another fits clearly better."""
     source = fit.source.sample
     plant = source.simulator.plant
     hours = fit.problem.readings.times
     has_early_reading = hours.min() <= hours.max() / 8
-    if plant.start_amplitude is not None or not has_early_reading or not fit.starts:
-        return None
-    if sets_the_start(source, fit.problem).any():  # The fit has found the first level itself.
-        return None
-    first = {tuple(np.nan_to_num(log.amplitudes[0]).tolist()) for log in source.logs.values()}
-    at_rest = (0.0,) * len(plant.inputs)
+    # The fit may have found the first level itself.
+    if not has_early_reading or not fit.starts or sets_the_start(source, fit.problem).any():
+        return given
+    first = {_each_input(fit, np.nan_to_num(log.amplitudes[0])) for log in source.logs.values()}
+    starts = [given, None, _each_input(fit, 0.0), *(first if len(first) == 1 else [])]
+    if given:
+        strongest = source.simulator.actuator.strongest_amplitude
+        starts += [_each_input(fit, strongest / 2), _each_input(fit, strongest)]
 
     costs = {}
-    for amplitudes in dict.fromkeys([None, at_rest, *(first if len(first) == 1 else [])]):
+    for amplitudes in dict.fromkeys(starts):
         started = plant.model_copy(update={"start_amplitude": amplitudes and np.array(amplitudes)})
         simulator = replace(source.simulator, plant=started)
-        problem = replace(source, simulator=simulator).problem(fit.problem.parameters)
+        problem = replace(source, simulator=simulator).problem(fit.pooled.parameters)
         problem = problem.weighted(fit.counts_in(source))
         (descent,) = descend(problem, problem.coordinates.start[None], 15, fall=0.02)
         costs[amplitudes] = descent.cost
     best = min(costs, key=lambda amplitudes: costs[amplitudes])
     # A plant that starts at rest anyway gains little from either.
-    inflation = fit.mixed.noise.variance_inflation.max()
-    margin = 1.25 if plant.parameters_are_known else 5.0 * inflation
-    return best if costs[best] < costs[None] - margin else None
+    margin = 5.0 * fit.mixed.noise.variance_inflation.max()
+    if plant.parameters_are_known and not given:
+        margin = 1.25
+    return best if costs[best] < costs[given] - margin else given

@@ -113,14 +113,25 @@ def _guess(source: Source, others: Mapping[str, float], output_spans: Array) -> 
 
     parameters += [_row(name, given[name], _FLAT_LOG_SD) for name in source.names(OUTPUT_SCALE)]
     parameters += [_input_scale(source, name) for name in source.names(INPUT_SCALE)]
-    for name, sd in zip(source.names(BIAS), source.priors.bias_share * output_spans, strict=True):
-        parameters.append(_signed_row(name, given[name], float(sd), are_known))
+    parameters += [_bias(source, output, span) for output, span in enumerate(output_spans)]
     trend = _signed_row(TREND, given[TREND], min(_TREND_SD_PER_H, 1 / _duration_h(source)))
     parameters.append(trend if source.gain else replace(trend, prior=None))
     parameters = [_as_chosen(source, row) for row in parameters]
     for output, span in enumerate(output_spans):
         parameters += _noise_rows(source, output, span)
     return Guess(parameters, output_spans, is_rough=bool(others) or not are_known)
+
+
+def _bias(source: Source, output: int, span: float) -> Parameter:
+    """One that is only freed once the readings call for it may be a background of any size."""
+    name = source.names(BIAS)[output]
+    are_known = source.simulator.plant.parameters_are_known
+    row = _signed_row(name, source.given[name], source.priors.bias_share * span, are_known)
+    if source.choices.applied_to(row).is_fitted:
+        return row
+    readings = source.readings
+    largest = np.percentile(np.abs(readings.measured[readings.of_outputs[output]]), 95)
+    return _signed_row(name, row.start, max(float(largest), row.size))
 
 
 def _noise_rows(source: Source, output: int, span: float) -> list[Parameter]:

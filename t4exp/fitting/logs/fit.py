@@ -6,10 +6,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import stdtrit
 
+from t4exp.control.estimator import INTERVAL
 from t4exp.errors import SolverError
 from t4exp.fitting.descent import Descent
-from t4exp.fitting.intervals import covariance_at, intervals_of, ridges_of
+from t4exp.fitting.intervals import (
+    Intervals,
+    covariance_at,
+    intervals_of,
+    linear_intervals,
+    ridges_of,
+)
 from t4exp.fitting.logs.caps import Cap, caps_of, with_caps
 from t4exp.fitting.logs.defaults import guesses_of
 from t4exp.fitting.logs.mixed_model import MixedModel, biases_in
@@ -20,28 +28,33 @@ from t4exp.fitting.logs.score_test import CHANCE, ScoreTest, critical_chi2, scor
 from t4exp.fitting.logs.search import search_logs, solved
 from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.logs.spread import Spread, spread_of
-from t4exp.fitting.problem import Problem
+from t4exp.fitting.problem import Problem, Sensitivities
 from t4exp.fitting.readings import Expected, Readings, root_mean_square
 from t4exp.fitting.result import Effort, Fit
 from t4exp.progress import stage
 from t4exp.settings import Array, Mask
 
-_FALLS = (0.05, 0.003)  # of the cost in one step, at which each round of the fit ends
+_FALLS = (0.05, 0.05, 0.003)  # of the cost in one step, at which each round of the fit ends
 
 
 @dataclass(frozen=True)
 class LogFit:
-    """The problem's table starts at the fitted values."""
+    """A problem's table starts at its fitted values."""
 
     source: Source  # with its caps as bounds
     caps: list[Cap]
-    problem: Problem
+    pooled: Problem  # as if all cultures were alike
     spread: Spread
     prior_noise_sd: Array  # of each output
     is_outlier: Mask
     starts: Sequence[Descent] = ()
     added: Sequence[str] = ()  # the parameters that their score tests freed
     held: Sequence[ScoreTest] = ()
+
+    @property
+    def problem(self) -> Problem:
+        """That with the values around which the cultures spread."""
+        return self.spread.linear.problem
 
     @property
     def mixed(self) -> MixedModel:
@@ -63,17 +76,16 @@ class LogFit:
             values[name] = float(np.median(own))
         return values
 
-    @cached_property
+    @property
     def own_mean(self) -> Array:
         """The mean of each reading, where each culture has values of its own."""
-        return self.mixed.predict(self.problem, ~self.is_outlier).mean
+        return self.spread.linear.own_mean
 
     @property
     def log_likelihoods(self) -> Array:
         """That of each reading around its culture's own mean; NaN for an outlier."""
         readings = self.problem.readings
-        levels = self.own_mean - biases_in(self.problem)[readings.outputs]
-        expected = Expected(self.own_mean, self.mixed.noise.at(levels, readings.outputs))
+        expected = Expected(self.own_mean, self.spread.linear.noise_sd(self.mixed.noise))
         return np.where(self.is_outlier, np.nan, -readings.misfit(expected).cost)
 
     def as_plant(self, problem: Problem) -> Problem:
@@ -135,14 +147,7 @@ def result_of(fit: LogFit, effort: Effort) -> Fit:
     if len(problem.coordinates):
         point = problem.coordinates.start
         (sensitivities,) = problem.sensitivities(point[None])
-        covariance = covariance_at(problem, point, sensitivities)
-        critical = np.full(len(point), fit.mixed.critical_value)
-        choice = effort.profiles
-        if fit.mixed.spread.any() and not fit.source.choices.per_culture:
-            # The pooled cost knows nothing of the spread between cultures, which the intervals do.
-            critical *= np.sqrt(np.diag(fit.mixed.covariance) / np.diag(covariance))
-            choice = "all" if choice == "all" else "none"
-        intervals = intervals_of(problem, point, covariance, critical, choice)
+        intervals = _intervals(fit, sensitivities, effort)
         ridges = ridges_of(problem, point, sensitivities)
 
     values = with_sensor(fit.source, problem, noise.sd, noise.cv).start_values
@@ -152,6 +157,21 @@ def result_of(fit: LogFit, effort: Effort) -> Fit:
     problem = problem.starting_at(np.array(given))
     inflation = float(noise.variance_inflation.max())
     return Fit(problem, values, expected, fit.starts, intervals, ridges, inflation, shared)
+
+
+def _intervals(fit: LogFit, sensitivities: Sensitivities, effort: Effort) -> Intervals:
+    problem = fit.problem
+    point = problem.coordinates.start
+    freedom = np.full(len(point), fit.mixed.noise.freedom.sum())
+    if not fit.spread.linear.effects.any():
+        critical = stdtrit(freedom, 0.5 + INTERVAL / 2)
+        covariance = covariance_at(problem, point, sensitivities)
+        return intervals_of(problem, point, covariance, critical, effort.profiles)
+    # The problem's own cost knows nothing of the spread, so it has no profile to follow.
+    differs = np.diag(fit.mixed.spread) > 0
+    freedom[differs] = np.maximum(fit.spread.informs.sum(axis=0)[differs] - 1, 1)
+    critical = stdtrit(freedom, 0.5 + INTERVAL / 2)
+    return linear_intervals(problem.coordinates, point, fit.mixed.covariance, critical)
 
 
 def may_be_added(source: Source, name: str) -> bool:
@@ -175,12 +195,13 @@ def with_noise(source: Source, problem: Problem, prior_sd: Array) -> tuple[Probl
     readings = problem.readings
     used = sum(kind_of(row.name) != NOISE_SD for row in problem.coordinates.fitted)
     is_first = np.diff(readings.series, prepend=-1) != 0
-    for fall in (*_FALLS, None):
+    for round_number, fall in enumerate((*_FALLS, None)):
         mean = problem.start_mean
         bias = biases_in(problem)
         noise = noise_of(readings, mean, bias, used, prior_sd)
         # Residuals in streaks are the model's and not the sensor's, so all weigh alike.
-        is_even = (noise.variance_inflation > 1) & ~readings.spans_decades
+        # At first they may only come from weighing the small readings too little.
+        is_even = (noise.variance_inflation > 1) & ~readings.spans_decades & (round_number > 0)
         sds = noise.at(mean - bias[readings.outputs], readings.outputs)
         even_sd = [root_mean_square(sds[own]) for own in readings.of_outputs]
         sd = np.where(is_even, even_sd, noise.sd)

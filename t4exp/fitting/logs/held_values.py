@@ -39,7 +39,7 @@ def rejected_value(fit: LogFit) -> Rejected | None:
     if not suspects:
         return None
     source = fit.source.sample
-    problem = source.problem(fit.problem.parameters).weighted(fit.counts_in(source))
+    problem = source.problem(fit.pooled.parameters).weighted(fit.counts_in(source))
     problem = solved(problem, _FALL)
     held_squares = (_residuals(problem, problem.coordinates.start) ** 2).sum()
     found = [_freed(problem, name, held_squares) for name in suspects]
@@ -53,7 +53,7 @@ def _is_suspect(fit: LogFit, test: ScoreTest) -> bool:
     is_strained = has_streaks or bool(fit.added) or fit.is_outlier.any()
     is_plants = test.name in fit.source.simulator.plant.nominal
     is_barred = is_plants and not may_be_added(fit.source, test.name)
-    return test.chi2 > critical_chi2(fit.problem) or bool(is_strained and is_barred)
+    return test.chi2 > critical_chi2(fit.pooled) or bool(is_strained and is_barred)
 
 
 def _freed(problem: Problem, name: str, held_squares: float) -> Rejected:

@@ -8,7 +8,7 @@ import numpy as np
 
 from t4exp.fitting.logs.caps import caps_of, with_caps
 from t4exp.fitting.logs.fit import LogFit
-from t4exp.fitting.logs.mixed_model import Prediction
+from t4exp.fitting.logs.mixed_model import Prediction, linear_model
 from t4exp.fitting.logs.outliers import outliers_of
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.readings import Readings
@@ -62,8 +62,12 @@ def holdout_of(tested: LogFit, whole: Source, is_held_out: Mask) -> Holdout:
     problem = problem.starting_at(np.array(starts))
     is_outlier = np.zeros(len(is_held_out), bool)
     is_outlier[~is_held_out] = tested.is_outlier
-    of_plant = tested.mixed.predict(tested.as_plant(problem), np.zeros_like(is_held_out))
-    of_cultures = tested.mixed.predict(problem, ~is_held_out & ~is_outlier)
+    none = np.zeros_like(is_held_out)
+    of_plant = tested.mixed.predict(linear_model(source, tested.as_plant(problem)), none)
+    effects = np.zeros((len(source.logs), len(problem.names)))
+    effects[[name in tested.source.logs for name in source.logs]] = tested.spread.linear.effects
+    linear = linear_model(source, problem, effects)
+    of_cultures = tested.mixed.predict(linear, ~is_held_out & ~is_outlier)
     given = [source.given.get(row.name, row.start) for row in problem.parameters]
     nominal_mean = problem.expected_at(np.array(given)).mean
 

@@ -69,7 +69,7 @@ def _of_output(
 def _constant_shares(sizes: Array) -> Array:
     """Those to try. They go on by decades, until the least of these readings is proportional."""
     decades = -2 * math.log10(sizes.min(where=sizes > 0, initial=1.0))
-    return np.append(_CONSTANT_SHARES, 10.0 ** -np.arange(3, min(decades, 200) + 1))
+    return np.append(_CONSTANT_SHARES, 10.0 ** -np.arange(3, min(decades, 200) + 3))
 
 
 def yardsticks(readings: Readings, mean: Array, knees: Array) -> Array:

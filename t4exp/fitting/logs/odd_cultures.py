@@ -12,7 +12,7 @@ from t4exp.fitting.readings import root_mean_square
 from t4exp.settings import Array, Mask
 
 _NEAR_THE_WORST = 0.6  # of its miss; cultures that are missed by more are suspects
-_ODD_MISS = 4.0  # times the upper quartile of the others' misses
+_ODD_MISS = 6.0  # times the upper quartile of the others' misses
 _GAP = 1.5  # between the least of their misses and the largest of the others'
 _LIKE_RESPONSE = 1 / 3  # of a suspect's, which another must have to speak against it
 _FALL = 0.01
@@ -31,7 +31,7 @@ def odd_cultures(fit: LogFit) -> OddCultures | None:
     """Return them, or None if none stands out."""
     source = fit.source
     names = np.array(list(source.logs), object)
-    shared_misses = _misses(fit, fit.problem.start_mean)
+    shared_misses = _misses(fit, fit.pooled.start_mean)
     is_suspect = shared_misses > _NEAR_THE_WORST * shared_misses.max()
     if not fit.starts or (~is_suspect).sum() < 2 or not is_suspect.any():
         return None
@@ -39,10 +39,10 @@ def odd_cultures(fit: LogFit) -> OddCultures | None:
     if len(np.unique(others.readings.outputs)) < len(source.read):
         return None
 
-    refitted = solved(robust(others.sample.problem(fit.problem.parameters)), _FALL)
+    refitted = solved(robust(others.sample.problem(fit.pooled.parameters)), _FALL)
     values = {name: refitted.start_of(name) for name in refitted.names}
     # The values that a culture has for itself stay as they were fitted.
-    table = [row if row.culture else _row_of(refitted, row.name) for row in fit.problem.parameters]
+    table = [row if row.culture else _row_of(refitted, row.name) for row in fit.pooled.parameters]
     mean = source.problem(table).start_mean
     misses = _misses(fit, mean)
     is_witness = _responds_alike(fit, mean, is_suspect) & ~is_suspect
@@ -65,7 +65,7 @@ def _row_of(problem: Problem, name: str) -> Parameter:
 
 
 def _misses(fit: LogFit, mean: Array) -> Array:
-    readings = fit.problem.readings
+    readings = fit.pooled.readings
     shares = np.where(
         fit.is_outlier, 0.0, readings.residuals(mean) / fit.yardsticks(readings, mean)
     )
@@ -74,7 +74,7 @@ def _misses(fit: LogFit, mean: Array) -> Array:
 
 def _responds_alike(fit: LogFit, mean: Array, is_suspect: Mask) -> Mask:
     """A culture in which the model expects little fits any model, and proves nothing."""
-    readings = fit.problem.readings
+    readings = fit.pooled.readings
     shares = mean / readings.sizes[readings.outputs]
     responses = np.zeros(len(is_suspect))
     for own in readings.of_series:

@@ -23,6 +23,8 @@ def outliers_of(readings: Readings, mean: Array, yardsticks: Array, least_sd: Ar
     sd = (least_sd / readings.sizes)[readings.outputs]
     for own in readings.of_outputs:
         sizes = np.abs(residuals[own])
-        deviation = np.maximum(np.median(sizes), np.median(sizes / level[own]) * level[own])
+        is_high = level[own] >= np.median(level[own])
+        share = np.median((sizes / level[own])[is_high]) if is_high.any() else np.nan
+        deviation = np.maximum(np.median(sizes), share * level[own])
         sd[own] = np.maximum(sd[own], SD_PER_MEDIAN_DEVIATION * deviation)
     return is_outlier(residuals, LIMIT_IN_ESTIMATED_SD * sd, usual) & (readings.sides == EXACT)

@@ -13,7 +13,7 @@ from t4exp.fitting.logs.defaults import Guess, guesses_of
 from t4exp.fitting.logs.names import OUTPUT_SCALE, UNITS, kind_of
 from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.problem import Problem
-from t4exp.fitting.readings import STUDENT, variance_inflation_of
+from t4exp.fitting.readings import STUDENT
 from t4exp.fitting.result import Effort
 from t4exp.progress import each
 
@@ -23,7 +23,6 @@ _MORE_STEPS = 80
 _FINISHED_STARTS = 3
 _FALL_FOR_EACH_READING = 1e-4
 _SAME_UNITS = math.log(2)  # A unit within this factor of the given one is taken to be that.
-_EVIDENCE_FOR_ANOTHER_GUESS = 2.0  # of the cost, with no autocorrelation
 _EVIDENCE_FOR_OTHER_UNITS = 10.0  # of the cost, against the plant's own units
 
 
@@ -45,8 +44,6 @@ def search_logs(source: Source, effort: Effort) -> Searched:
             "the plant cannot be simulated along this log; check its values and time unit"
         )
     best = min(searches, key=lambda searched: _minus_log_evidence(source, searched))
-    if _gains_only_by_autocorrelation(best, searches[0]):
-        best = searches[0]
 
     problem = _with_units_settled(source, best)
     if len(sample.logs) < len(source.logs):
@@ -96,17 +93,6 @@ def _minus_log_evidence(source: Source, searched: Searched) -> float:
     if not source.finds_units and OUTPUT_SCALE in map(kind_of, problem.names):
         cost += _EVIDENCE_FOR_OTHER_UNITS
     return float(cost)
-
-
-def _gains_only_by_autocorrelation(other: Searched, given: Searched) -> bool:
-    """Where cultures differ, any freedom lowers the cost by more than chance would."""
-    readings = other.problem.readings
-    residuals = readings.standardised_residuals(
-        other.problem.expected_at(other.problem.start_values)
-    )
-    inflation = variance_inflation_of(residuals, readings.series)
-    gain = given.starts[0].cost - other.starts[0].cost
-    return inflation > 1 and gain < _EVIDENCE_FOR_ANOTHER_GUESS * inflation
 
 
 def _with_units_settled(source: Source, searched: Searched) -> Problem:

@@ -1,134 +1,195 @@
 """Finds the spread between cultures, in just those parameters in which the readings show one."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from t4exp.differences import linearised
-from t4exp.fitting.logs.mixed_model import (
-    Evidence,
-    Linear,
-    MixedModel,
-    evidence_of,
-    linear_model,
-    mixed_model,
-    prior_precision,
-)
+from t4exp.fitting.logs.evidence import Evidence
+from t4exp.fitting.logs.mixed_model import Linear, MixedModel, biases_in, linear_model
 from t4exp.fitting.logs.noise import Noise, noise_of
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.problem import Problem
-from t4exp.fitting.readings import Expected, root_mean_square
+from t4exp.fitting.readings import Expected
+from t4exp.progress import stage
 from t4exp.settings import Array, Mask
 
 _FELT_SPREAD = 0.3  # A culture informs on a parameter if its readings would show such a departure.
 _LEAST_AIC_FALL = 2.0
 _MAIN_PARAMETERS = 4  # for each output, where the plant names none
-_LINEAR_WITHIN = 0.5  # of what the effects change
-_ROUNDS = 4  # of the spread and the noise in turn
+_MOST_ROUNDS = 12
+_SETTLED_FALL = 0.05  # of the cost, in a round
+_STEP_SHARES = (1.0, 0.3, 0.1)
+_LONGEST_STEP = 1.0  # of a coordinate
+_MISFIT_INFLATION = 2.0
+_WIDEST_WITH_MISFIT = 0.6
 
 
 class Spread(NamedTuple):
     """The mixed model, and what stands behind it."""
 
     mixed: MixedModel
+    linear: Linear  # whose problem starts at the shared values
     informs: Mask  # (cultures, names): whether those readings say anything of that parameter
     unseen: list[str]  # in which cultures may differ, but on which fewer than two inform
-    gain: float = 0.0  # of the log-likelihood over the shared fit's, with no autocorrelation
-    is_cut_short: bool = False  # the cultures differ by more than a linear model can say
+    log_likelihood: float  # with the effects summed out, and as if no residuals ran in streaks
 
 
+@stage("spread")
 def spread_of(source: Source, problem: Problem, noise: Noise, prior_sd: Array) -> Spread:
-    """Return how the cultures differ, around the fit at which the problem starts.
+    """Return how the cultures differ, from the fit to all of them at which the problem starts.
 
     They differ in study.per_culture; or else in the main parameters and in what sets their start.
     """
-    linear = linear_model(problem)
-    evidence = evidence_of(linear, noise)
+    linear = linear_model(source, problem)
+    evidence = linear.evidence(noise)
     is_own = np.isin(problem.names, source.choices.per_culture)
     may_differ = is_own if is_own.any() else _candidates(source, problem, evidence)
     may_differ = may_differ & source.stages.spread & (len(source.logs) > 1)
-    spread = np.diag(_own_variances(problem, evidence) * is_own * may_differ)
-    mixed = mixed_model(problem, evidence, spread, noise)
+    pooled = _Mixed(source, prior_sd, linear, np.zeros_like(evidence.prior_precision), noise)
+    found = pooled if is_own.any() else _selected(pooled, may_differ)
+    if found.has_misfit and not is_own.any():
+        # Where the model misses each culture, the fit to all at once predicts a new one best.
+        found = _selected(replace(pooled, moves_shared=False), may_differ)
 
-    is_cut_short = False
-    while not is_own.any():
-        wider = _with_one_more(problem, linear, mixed, may_differ, prior_sd)
-        is_cut_short = wider is not None and not _is_linear(source, problem, linear, wider)
-        if wider is None or is_cut_short:
-            break
-        mixed = wider
+    evidence = found.linear.evidence(found.noise)
+    informs = _informs(evidence)
+    spread = found.spread + np.diag(_own_variances(problem, evidence) * is_own * may_differ)
+    mixed = MixedModel(evidence.shared(spread)[1], spread, found.noise)
+    unseen = np.array(problem.names, object)[may_differ & (informs.sum(axis=0) < 2)].tolist()
+    return Spread(mixed, found.linear, informs, unseen, found.log_likelihood())
 
-    informs = _informs(evidence_of(linear, mixed.noise))
-    is_unseen = may_differ & (informs.sum(axis=0) < 2) & (not is_cut_short)
-    unseen = np.array(problem.names, object)[is_unseen].tolist()
-    gain = 0.0 if is_own.any() else _independent(linear, mixed.noise).gain(mixed.spread)
-    return Spread(mixed, informs, unseen, gain, is_cut_short)
+
+@dataclass(frozen=True)
+class _Mixed:
+    """A mixed model on its way."""
+
+    source: Source
+    prior_sd: Array
+    linear: Linear
+    spread: Array
+    noise: Noise
+    moves_shared: bool = True
+
+    @property
+    def differs(self) -> Mask:
+        return np.diag(self.spread) > 0
+
+    @property
+    def has_misfit(self) -> bool:
+        return bool(self.noise.variance_inflation.max() > _MISFIT_INFLATION)
+
+    def independent_evidence(self) -> Evidence:
+        """As if no residuals ran in streaks, since those may be just the cultures' effects."""
+        noise = self.noise._replace(variance_inflation=np.ones(len(self.noise.sd)))
+        return self.linear.evidence(noise)
+
+    def log_likelihood(self) -> float:
+        """By Laplace's method."""
+        readings = self.linear.problem.readings
+        at_effects = readings.log_likelihood(self._expected(self.linear))
+        informations = self.independent_evidence().informations
+        _, logarithms = np.linalg.slogdet(np.eye(len(self.spread)) + self.spread @ informations)
+        return at_effects - self._effects_cost(self.linear) - logarithms.sum() / 2
+
+    def settled(self, spread: Array) -> "_Mixed":
+        """The shared values, the effects, the spread in its names, and the noise, in turn."""
+        mixed = replace(self, spread=spread)
+        evidence = mixed.independent_evidence()
+        for round_number in range(_MOST_ROUNDS):
+            before = mixed._cost(mixed.linear)
+            mixed = mixed._stepped(evidence)
+            fall = before - mixed._cost(mixed.linear)
+            mixed = replace(mixed, noise=mixed._noise(evidence))
+            evidence = mixed.independent_evidence()
+            mixed = replace(mixed, spread=evidence.likeliest_spread(mixed.differs))
+            if round_number and fall < _SETTLED_FALL:
+                return mixed
+        return mixed
+
+    def _stepped(self, evidence: Evidence) -> "_Mixed":
+        """One step of Gauss and Newton, shortened until it lowers the cost."""
+        problem = self.linear.problem
+        coordinates = problem.coordinates
+        shift = evidence.shared(self.spread)[0] * self.moves_shared
+        shift = np.clip(coordinates.start + shift, coordinates.lower, coordinates.upper)
+        shift -= coordinates.start
+        change = (
+            evidence.shifted(shift).effects(self.spread)[0] * self.differs - self.linear.effects
+        )
+        limit = min(1.0, _LONGEST_STEP / np.abs(shift).max(initial=1e-9))
+        for share in limit * np.array(_STEP_SHARES):
+            moved = problem.starting_at(coordinates.values_at(coordinates.start + share * shift))
+            effects = self.linear.effects + np.clip(share * change, -_LONGEST_STEP, _LONGEST_STEP)
+            linear = linear_model(self.source, moved, effects)
+            if self._cost(linear) < self._cost(self.linear):
+                return replace(self, linear=linear)
+        return self
+
+    def _noise(self, evidence: Evidence) -> Noise:
+        _, left = evidence.effects(self.spread)
+        _, covariance = evidence.shared(self.spread)
+        used = len(covariance) - np.trace(covariance @ evidence.prior_precision)
+        used += np.einsum("cij,cji", left, evidence.informations)
+        problem = self.linear.problem
+        bias = biases_in(problem)
+        return noise_of(problem.readings, self.linear.own_mean, bias, used, self.prior_sd)
+
+    def _expected(self, linear: Linear) -> Expected:
+        return Expected(linear.own_mean, self.linear.noise_sd(self.noise))
+
+    def _effects_cost(self, linear: Linear) -> float:
+        differs = self.differs
+        return float((linear.effects[:, differs] ** 2 / np.diag(self.spread)[differs]).sum() / 2)
+
+    def _cost(self, linear: Linear) -> float:
+        readings = linear.problem.readings
+        coordinates = linear.problem.coordinates
+        prior_cost, _, _ = coordinates.prior_cost(coordinates.start)
+        return (
+            prior_cost
+            - readings.log_likelihood(self._expected(linear))
+            + self._effects_cost(linear)
+        )
+
+
+def _selected(mixed: _Mixed, may_differ: Mask) -> _Mixed:
+    """Try a spread in the likeliest further name, for as long as one may clearly lower the AIC."""
+    is_untried = may_differ.copy()
+    while True:
+        evidence = mixed.independent_evidence()
+        is_open = is_untried & (_informs(evidence).sum(axis=0) > 1)
+        trials = [
+            evidence.likeliest_spread(mixed.differs | own) for own in np.diag(is_open)[is_open]
+        ]
+        likeliest = max(trials, key=evidence.restricted_gain, default=mixed.spread)
+        promise = evidence.restricted_gain(likeliest) - evidence.restricted_gain(mixed.spread)
+        if not _lowers_aic(promise):
+            return mixed
+        wider = mixed.settled(likeliest)
+        is_untried &= ~wider.differs
+        if _is_better(wider, mixed):
+            mixed = wider
+
+
+def _is_better(wider: _Mixed, narrower: _Mixed) -> bool:
+    # Beside a misfit, a very wide spread only makes up for what the model lacks.
+    if wider.has_misfit and wider.spread.max() > _WIDEST_WITH_MISFIT**2:
+        return False
+    readings = wider.linear.problem.readings
+    longest = len(readings) / len(readings.of_series)  # A series counts as one reading at least.
+    inflation = min(wider.noise.variance_inflation.max(), longest)
+    return _lowers_aic((wider.log_likelihood() - narrower.log_likelihood()) / inflation)
+
+
+def _lowers_aic(rise: float) -> bool:
+    """`rise` is what one further variance adds to the log-likelihood."""
+    return 2 * (rise - 1) > _LEAST_AIC_FALL
 
 
 def _informs(evidence: Evidence) -> Mask:
     return np.einsum("cii->ci", evidence.informations) > _FELT_SPREAD**-2
-
-
-def _independent(linear: Linear, noise: Noise) -> Evidence:
-    """The evidence as if no residuals ran in streaks."""
-    return evidence_of(linear, noise._replace(variance_inflation=np.ones(len(noise.sd))))
-
-
-def _with_one_more(
-    problem: Problem, linear: Linear, mixed: MixedModel, may_differ: Mask, prior_sd: Array
-) -> MixedModel | None:
-    """The model with a spread in the likeliest further name, if that clearly lowers the AIC."""
-    differs = np.diag(mixed.spread) > 0
-    evidence = _independent(linear, mixed.noise)
-    is_open = may_differ & ~differs & (_informs(evidence).sum(axis=0) > 1)
-    trials = [evidence.likeliest_spread(differs | own) for own in np.diag(is_open)[is_open]]
-    if not trials:
-        return None
-    wider = _with_noise(problem, linear, evidence, max(trials, key=evidence.gain), prior_sd)
-
-    def log_likelihood(model: MixedModel) -> float:
-        shared = linear.readings.log_likelihood(Expected(linear.mean, linear.noise_sd(model.noise)))
-        return shared + _independent(linear, model.noise).gain(model.spread)
-
-    rise = (log_likelihood(wider) - log_likelihood(mixed)) / wider.noise.variance_inflation.max()
-    count = np.count_nonzero(np.diag(wider.spread))  # A name brings a row of the covariance.
-    return wider if count > differs.sum() and 2 * (rise - count) > _LEAST_AIC_FALL else None
-
-
-def _with_noise(
-    problem: Problem, linear: Linear, evidence: Evidence, spread: Array, prior_sd: Array
-) -> MixedModel:
-    """The spread in the names of this one, and the noise that it leaves, found in turn."""
-    differs = np.diag(spread) > 0
-    for _ in range(_ROUNDS):
-        effects, left = evidence.effects(spread)
-        shared = evidence.shared_information(spread)
-        used = np.trace(np.linalg.solve(shared + prior_precision(problem), shared))
-        used += np.einsum("cij,cji", left, evidence.informations)
-        noise = noise_of(linear.readings, linear.mean_with(effects), linear.bias, used, prior_sd)
-        evidence = evidence_of(linear, noise)
-        spread = evidence.likeliest_spread(differs)
-    # The shared fit has taken up one culture's worth of their variance.
-    counts = np.maximum(_informs(evidence).sum(axis=0), 2)
-    factors = np.sqrt(counts / (counts - 1))
-    return mixed_model(problem, evidence, spread * np.outer(factors, factors), noise)
-
-
-def _is_linear(source: Source, problem: Problem, linear: Linear, mixed: MixedModel) -> bool:
-    """Whether the plant itself, with each culture's effects, does about what the model says."""
-    variances = np.diag(mixed.spread)
-    if variances.max(initial=0.0) < _FELT_SPREAD**2:
-        return True
-    effects, _ = evidence_of(linear, mixed.noise).effects(mixed.spread)
-    choices = source.choices._replace(per_culture=problem.names)
-    own = replace(source, choices=choices).problem(problem.parameters)
-    point = own.coordinates.start + effects.T.ravel()
-    actual = own.expected_at(own.coordinates.values_at(point)).mean
-    claimed = linear.mean_with(effects)
-    sd = linear.noise_sd(mixed.noise)
-    error = root_mean_square((actual - claimed) / sd)
-    return error < _LINEAR_WITHIN * root_mean_square((claimed - linear.mean) / sd)
 
 
 def _candidates(source: Source, problem: Problem, evidence: Evidence) -> Mask:

@@ -85,7 +85,8 @@ def _cause(tested: LogFit, holdout: Holdout, own: Indices, cultures: list[str]) 
     logs = tested.source.logs.values()
     if not any(np.nan_to_num(log.amplitudes[: log.reading_at.max()]).any() for log in logs):
         return "The cause is that no reading that was left to fit follows any stimulation"
-    residuals = readings.residuals(holdout.of_cultures.mean)[own]
+    mean = holdout.of_cultures.mean
+    residuals = (readings.residuals(mean) / tested.yardsticks(readings, mean))[own]
     squares = np.bincount(readings.experiments[own], residuals**2)
     if np.count_nonzero(squares) > 1 and squares.max() > _MOST_OF_THE_MISS * squares.sum():
         return (

@@ -129,7 +129,10 @@ class FilePlant(EquationPlant):
     def opened(self, names: Collection[str]) -> Self:
         free = list(dict.fromkeys([*(self.uncertain or []), *names]))
         use = self.use.model_copy(update={"may_be_idle": False})
-        return type(self)(**self.model_dump() | {"uncertain": free, "use": use})
+        opened = self.model_copy(update={"uncertain": free, "use": use})
+        for name in vars(opened).keys() - type(self).model_fields.keys():
+            del vars(opened)[name]  # A cached property is kept there.
+        return opened
 
     def config_with(self, values: dict[str, float]) -> dict[str, Any]:
         states = self.system.state_names
@@ -211,7 +214,10 @@ def _read(files: Files, choices: _Choices) -> System:
     reader = Reader(model, choices.inputs, unit_s, dict(choices.parameters), choices.free)
     system = reader.system(dict(choices.outputs), choices.use.signed, choices.use.aimed)
     if choices.inputs and system.idle_inputs and not choices.use.may_be_idle:
-        raise InputError(f"plant.input={system.idle_inputs[0]} acts on nothing in it")
+        raise InputError(
+            f"plant.input={system.idle_inputs[0]} acts on nothing in it; if that is for a gain"
+            " of 0, give it a rough value"
+        )
     notices = [*opened.notices, *system.notices]
     if declared_s and abs(declared_s / unit_s - 1) > 1e-6:
         notices.append(

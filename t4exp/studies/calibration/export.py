@@ -128,10 +128,15 @@ def _warn_of_differences(fit: LogFit, result: Fit, warn: Callable[[str], None]) 
         warn("the exported PEtab problem leaves out the readings that are bounds")
     noise_sd = next(row.start for row in fit.problem.parameters if row.name == NOISE_SD)
     has_other_noise = noise_sd != result.value_of(NOISE_SD) or _is_weighted(fit.problem.readings)
-    if has_other_noise and fit.problem.names:
+    if fit.spread.linear.effects.any():
+        warn(
+            "the exported PEtab problem has no spread between cultures, so it has another"
+            " log-likelihood, and a refit may give other estimates"
+        )
+    elif has_other_noise and fit.problem.names:
         warn(
             "the exported PEtab problem has the fit's estimates, but another log-likelihood:"
-            " its noise takes in the residuals' streaks and the spread between cultures"
+            " its noise takes in the residuals' streaks"
         )
     if plant.start_amplitude and not fit.source.simulator.actuator.train.is_unbroken:
         warn(

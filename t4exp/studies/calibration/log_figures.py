@@ -41,7 +41,8 @@ def fit_figures(
             name = "Readings, and the fit to the first part"
         output = readings.outputs[own[0]]
         is_logarithmic = readings.spans_decades[output] and (readings.measured[own] > 0).all()
-        marks = _marks(holdout, own)
+        lowest = readings.measured[own].min() / 10 if is_logarithmic else -np.inf
+        marks = _marks(holdout, own, lowest=lowest)
         panels.append(Panel(name, labels[output].output, marks, log_y=bool(is_logarithmic)))
     if len(cultures) > 1:
         return paged(title, panels, same_scale=len(labels) == 1)
@@ -58,7 +59,9 @@ def fit_figures(
     return {"fit.png": Figure(title, panels, columns=1 if len(panels) < 5 else 2)}
 
 
-def _marks(holdout: Holdout, part: Indices, as_residuals: bool = False) -> list[Mark]:
+def _marks(
+    holdout: Holdout, part: Indices, as_residuals: bool = False, lowest: float = -np.inf
+) -> list[Mark]:
     hours = holdout.readings.times[part]
     mean = holdout.of_plant.mean[part]
     half_width = holdout.of_plant.half_width[part]
@@ -67,7 +70,12 @@ def _marks(holdout: Holdout, part: Indices, as_residuals: bool = False) -> list[
         measured = measured - mean
         mean = np.zeros_like(mean)
     marks: list[Mark] = [
-        Band(hours, mean - half_width, mean + half_width, f"{INTERVAL:.0%} interval"),
+        Band(
+            hours,
+            np.maximum(mean - half_width, lowest),
+            mean + half_width,
+            f"{INTERVAL:.0%} interval",
+        ),
         Line(hours, mean, "Model", BLUE),
     ]
 

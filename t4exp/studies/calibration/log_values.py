@@ -46,8 +46,8 @@ def likelihood_metrics(fit: LogFit, result: Fit) -> dict[str, float]:
     count = len(fit.problem.coordinates) + len(_found_units(fit))
     count += len(noise.sd) + int(np.count_nonzero(noise.cv))
     if not fit.source.choices.per_culture:
-        count += int(np.count_nonzero(np.triu(fit.mixed.spread)))
-    return shared.likelihood_metrics(result, count, fit.spread.gain)
+        count += int(np.count_nonzero(fit.mixed.spread))
+    return shared.likelihood_metrics(result, count, fit.spread.log_likelihood)
 
 
 def parameter_metrics(fit: LogFit, result: Fit, rows: list[dict[str, Any]]) -> dict[str, float]:
@@ -125,12 +125,8 @@ def _spread_text(fit: LogFit, metrics: dict[str, float]) -> str:
     text = "The readings show no spread between the cultures."
     if spreads:
         text = f"Between cultures, the standard deviations are: {', '.join(spreads)}."
-    if fit.spread.is_cut_short:
-        text = f"{text} " if spreads else ""
-        text += (
-            "The cultures differ by more than a spread around one fit can say;"
-            " study.per_culture gives each its own values."
-        )
+    if spreads and fit.mixed.noise.variance_inflation.max() > 1:
+        text += " As the residuals run in streaks, the true differences may lie in other values."
     if not fit.spread.unseen:
         return text
     return (

@@ -28,7 +28,9 @@ def petab_outcome(petab: Petab, held_out: Collection[str], effort: Effort) -> Ou
     doubt = doubt_of_petab(fit) or holdout.doubt
     rows = shared.parameter_rows(fit)
     metrics: dict[str, float] = {"fit_is_trusted": int(doubt is None)}
-    metrics |= shared.likelihood_metrics(fit, len(fit.problem.coordinates)) | _scores(holdout)
+    log_likelihood = readings.log_likelihood(fit.expected)
+    metrics |= shared.likelihood_metrics(fit, len(fit.problem.coordinates), log_likelihood)
+    metrics |= _scores(holdout)
     outcome = shared.fit_outcome("The model fitted to the PEtab problem", fit, doubt, rows)
     outcome.metrics = metrics
     outcome.headlines = {key: metrics[key] for key in _HEADLINES if key in metrics}

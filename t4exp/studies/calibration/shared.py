@@ -58,13 +58,12 @@ def fit_outcome(title: str, fit: Fit, doubt: str | None, rows: list[dict[str, An
     return Outcome(title, caution=caution, blocks=blocks, files=_files(fit, rows))
 
 
-def likelihood_metrics(fit: Fit, fitted: int, gain: float = 0.0) -> dict[str, float]:
+def likelihood_metrics(fit: Fit, fitted: int, log_likelihood: float) -> dict[str, float]:
     """Return the log-likelihood and what follows from it, with no prior, and the starts' counts.
 
-    `fitted` counts the values that the readings chose, and `gain` is what a spread adds.
+    `fitted` counts the values that the readings chose.
     """
     readings = fit.problem.readings
-    log_likelihood = readings.log_likelihood(fit.expected) + gain
     return {
         "log_likelihood": log_likelihood,
         "chi2": readings.chi2(fit.expected),

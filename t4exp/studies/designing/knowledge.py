@@ -11,7 +11,7 @@ from t4exp.fitting.design.plan import Plan
 from t4exp.fitting.logs.causes import doubt_of_logs
 from t4exp.fitting.logs.defaults import table_as_given
 from t4exp.fitting.logs.fit import fit_logs, result_of, with_sensor
-from t4exp.fitting.logs.mixed_model import prior_precision
+from t4exp.fitting.logs.mixed_model import prior_of
 from t4exp.fitting.logs.names import NOISES
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.parameters import Parameter
@@ -57,7 +57,7 @@ def from_priors(job: Job, calibrate: Calibrate, plan: Plan) -> Knowledge:
     sd, cv = noise
     problem = source.problem(table_as_given(source))
     problem = with_sensor(source, problem, np.maximum(sd, _LEAST_LEVEL * cv * ranges), cv)
-    known = prior_precision(problem)
+    known, _ = prior_of(problem)
     information = Information(source, problem.parameters, plan, np.empty(0), known, 0 * known)
     account = "Only the fit's priors are taken as known; data= would add an earlier log."
     if not true.any(axis=0).all():
