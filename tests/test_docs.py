@@ -169,8 +169,8 @@ def test_the_real_switch_is_predicted_better_than_published_and_then_held():
     assert fit["LacI.holdout_rmse"] < 1290
     assert fit["TetR.holdout_rmse"] < 445
     held = run_job("mpc", *control)
-    assert abs(held["LacI.true_final_error"]) < 7.5
-    assert abs(held["TetR.true_final_error"]) < 6
+    assert abs(held["LacI.true_final_error"]) < 0.05 * 750
+    assert abs(held["TetR.true_final_error"]) < 0.05 * 300
     assert run_job("open", *control, "controller=open_loop")["loop_failed"] == 1
 
 

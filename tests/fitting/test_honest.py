@@ -146,11 +146,13 @@ def test_two_cultures_that_contradict_each_other_are_both_named():
     assert "times as large in A2 as in A1" in report()
 
 
-@pytest.mark.parametrize("background", [10, 400])
-def test_a_background_of_any_size_is_found(background):
+@pytest.mark.parametrize("background", [10, 60, 400])
+def test_a_background_of_any_size_is_found_or_named(background):
     write_wells({"A1": (AMPLITUDES, noisy(levels(basal=0)) + background)})
     model = "x' = gain*u - decay*x; x = 0; u = 0; gain = 2; decay = 0.2"
-    assert fit(model=model)["fit_is_trusted"] == 1
+    if not fit(model=model)["fit_is_trusted"]:
+        assert "sensor_bias is held at 0, but the readings call for a higher value" in report()
+        fit("study.fit=[gain,decay,sensor_bias]", "study.bounds.sensor_bias=[0,999]", model=model)
     found = values_of()
     assert found["sensor_bias"] == pytest.approx(background, abs=0.2)
     assert found["gain"] * found["output_scale"] == pytest.approx(3, rel=0.05)

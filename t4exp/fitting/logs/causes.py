@@ -1,22 +1,21 @@
 """Why a fit is not to be trusted. A cause that can be named goes before a mere symptom."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from t4exp.fitting.descent import descend
 from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.held_values import rejected_value
+from t4exp.fitting.logs.names import BIAS, kind_of
 from t4exp.fitting.logs.odd_cultures import odd_cultures
 from t4exp.fitting.logs.score_test import critical_chi2, score_tests_of
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.logs.spread import sets_the_start
+from t4exp.fitting.logs.wrong_start import doubt_of_start
 from t4exp.fitting.readings import root_mean_square
 from t4exp.fitting.result import Fit
 from t4exp.fitting.solver_check import doubt_of_solver
 from t4exp.progress import stage
-from t4exp.settings import Array
 from t4exp.wording import first_few_and_count
 
 _MOST_OUTLIERS = 0.1  # of the readings
@@ -28,8 +27,6 @@ _POOR = 0.2
 _POOR_IF_AUTOCORRELATED = 0.06
 _POOR_CULTURE = 0.15
 
-_Start = tuple[float, ...] | None  # the amplitudes under which cultures had settled, if they had
-
 
 @stage("verdict")
 def doubt_of_logs(fit: LogFit, result: Fit, of_holdout: str | None = None) -> str | None:
@@ -37,7 +34,7 @@ def doubt_of_logs(fit: LogFit, result: Fit, of_holdout: str | None = None) -> st
     symptom = _symptom(fit) or _unlike_cultures(fit) or of_holdout
     return (
         doubt_of_solver(fit.problem, fit.problem.start_values)
-        or _wrong_start(fit)
+        or doubt_of_start(fit)
         or _wrong_bound(fit, result, symptom is not None)
         or _wrong_held_value(fit)
         or _wrong_cultures(fit, symptom is not None)
@@ -112,10 +109,13 @@ def _wrong_held_value(fit: LogFit) -> str | None:
     if not rejected:
         return None
     held = fit.plant_values[rejected.name]
+    remedy = "Correct it, or list it in study.fit with the others"
+    if kind_of(rejected.name) == BIAS:
+        remedy = "Subtract that from the readings, or fit it within a range in study.bounds"
     return (
         f"{rejected.name} is held at {held:.4g}, but the readings call for a"
         f" {'higher' if rejected.value > held else 'lower'} value, of about {rejected.value:.3g}."
-        " Correct it, or list it in study.fit with the others"
+        f" {remedy}"
     )
 
 
@@ -133,57 +133,3 @@ def _wrong_cultures(fit: LogFit, is_in_doubt: bool) -> str | None:
         f" {odd.least_miss:.0%}{'' if is_one else ' or more'}; it has {values}. Check {them}, or"
         f" leave {them} out with log.ignore"
     )
-
-
-def _wrong_start(fit: LogFit) -> str | None:
-    plant = fit.source.simulator.plant
-    given = None if plant.start_amplitude is None else _each_input(fit, plant.start_amplitude)
-    amplitudes = _likeliest_start(fit, given)
-    if amplitudes == given:
-        return None
-    text = f"{amplitudes[0]:g}" if amplitudes else "null"
-    if amplitudes and len(amplitudes) > 1:
-        pairs = zip(plant.inputs, amplitudes, strict=True)
-        text = f"{{{','.join(f'{name}:{amplitude:g}' for name, amplitude in pairs)}}}"
-    if given or not amplitudes:
-        return f"the readings contradict plant.start_amplitude; of a few others, {text} fits best"
-    how = "already running" if any(amplitudes) else "at rest, with the medium not empty,"
-    return (
-        f"the culture seems to have been {how} at hour 0, which the fit takes for sensor bias."
-        f" If so, set plant.start_amplitude={text}"
-    )
-
-
-def _each_input(fit: LogFit, amplitude: Array | float) -> tuple[float, ...]:
-    return tuple(np.full(len(fit.source.simulator.plant.inputs), amplitude, float).tolist())
-
-
-def _likeliest_start(fit: LogFit, given: _Start) -> _Start:
-    """The `given` one, unless another fits clearly better."""
-    source = fit.source.sample
-    plant = source.simulator.plant
-    hours = fit.problem.readings.times
-    has_early_reading = hours.min() <= hours.max() / 8
-    # The fit may have found the first level itself.
-    if not has_early_reading or not fit.starts or sets_the_start(source, fit.problem).any():
-        return given
-    first = {_each_input(fit, np.nan_to_num(log.amplitudes[0])) for log in source.logs.values()}
-    starts = [given, None, _each_input(fit, 0.0), *(first if len(first) == 1 else [])]
-    if given:
-        strongest = source.simulator.actuator.strongest_amplitude
-        starts += [_each_input(fit, strongest / 2), _each_input(fit, strongest)]
-
-    costs = {}
-    for amplitudes in dict.fromkeys(starts):
-        started = plant.model_copy(update={"start_amplitude": amplitudes and np.array(amplitudes)})
-        simulator = replace(source.simulator, plant=started)
-        problem = replace(source, simulator=simulator).problem(fit.pooled.parameters)
-        problem = problem.weighted(fit.counts_in(source))
-        (descent,) = descend(problem, problem.coordinates.start[None], 15, fall=0.02)
-        costs[amplitudes] = descent.cost
-    best = min(costs, key=lambda amplitudes: costs[amplitudes])
-    # A plant that starts at rest anyway gains little from either.
-    margin = 5.0 * fit.mixed.noise.variance_inflation.max()
-    if plant.parameters_are_known and not given:
-        margin = 1.25
-    return best if costs[best] < costs[given] - margin else given

@@ -10,12 +10,12 @@ import numpy as np
 
 from t4exp.fitting.descent import descend
 from t4exp.fitting.logs.fit import LogFit, may_be_added
+from t4exp.fitting.logs.names import BIAS, kind_of
 from t4exp.fitting.logs.score_test import ScoreTest, critical_chi2
 from t4exp.fitting.logs.search import solved
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import variance_inflation_of
-from t4exp.settings import Array
 
 _CHANCE = 1e-4  # with which a right value may be rejected
 _MOST_REFITS = 4
@@ -41,10 +41,9 @@ def rejected_value(fit: LogFit) -> Rejected | None:
     source = fit.source.sample
     problem = source.problem(fit.pooled.parameters).weighted(fit.counts_in(source))
     problem = solved(problem, _FALL)
-    held_squares = (_residuals(problem, problem.coordinates.start) ** 2).sum()
-    found = [_freed(problem, name, held_squares) for name in suspects]
+    found = [_freed(problem, name) for name in suspects]
     strongest = max(found, key=lambda one: one.chi2)
-    return strongest if strongest.chi2 > critical_chi2(problem, _CHANCE) else None
+    return strongest if is_clear(problem, strongest.chi2) else None
 
 
 def _is_suspect(fit: LogFit, test: ScoreTest) -> bool:
@@ -53,23 +52,33 @@ def _is_suspect(fit: LogFit, test: ScoreTest) -> bool:
     is_strained = has_streaks or bool(fit.added) or fit.is_outlier.any()
     is_plants = test.name in fit.source.simulator.plant.nominal
     is_barred = is_plants and not may_be_added(fit.source, test.name)
+    if has_streaks and kind_of(test.name) == BIAS:  # A large one is all streak, which hides it.
+        return True
     return test.chi2 > critical_chi2(fit.pooled) or bool(is_strained and is_barred)
 
 
-def _freed(problem: Problem, name: str, held_squares: float) -> Rejected:
+def _freed(problem: Problem, name: str) -> Rejected:
     freed = with_rows(problem, [name], is_fitted=True)
     coordinates = freed.coordinates
     is_freed = freed.name_of_coordinate == freed.names.index(name)
     best, *_ = descend(freed, coordinates.start + np.outer(_MOVES, is_freed), _STEPS, _FALL)
-    residuals = _residuals(freed, best.point)
-    squares = (residuals**2).sum()
-    freedom = max(len(residuals) - len(coordinates), 1)
-    readings = problem.readings
-    inflation = variance_inflation_of(residuals, readings.series[readings.is_counted])
-    chi2 = (held_squares - squares) / (squares / freedom + 1e-12) / inflation
-    return Rejected(name, np.nan_to_num(chi2), coordinates.fitted_at(best.point)[is_freed].item())
+    chi2 = chi2_of(problem, freed.starting_at(coordinates.values_at(best.point)))
+    return Rejected(name, chi2, coordinates.fitted_at(best.point)[is_freed].item())
 
 
-def _residuals(problem: Problem, point: Array) -> Array:
-    expected = problem.expected_at(problem.coordinates.values_at(point))
-    return problem.readings.standardised_residuals(expected)[problem.readings.is_counted]
+def chi2_of(before: Problem, after: Problem) -> float:
+    """Return how much better the second fits, at their starts, as a ScoreTest has it."""
+    readings = before.readings
+    counts = readings.is_counted
+    old, new = (
+        readings.standardised_residuals(own.expected_at(own.start_values))[counts]
+        for own in (before, after)
+    )
+    freedom = max(len(new) - len(after.coordinates), 1)
+    inflation = variance_inflation_of(new, readings.series[counts])
+    return float(np.nan_to_num((old @ old - new @ new) / (new @ new / freedom + 1e-12) / inflation))
+
+
+def is_clear(problem: Problem, chi2: float) -> bool:
+    """Return whether that is enough to reject what the user has declared."""
+    return chi2 > critical_chi2(problem, _CHANCE)

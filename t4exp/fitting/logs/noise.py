@@ -51,7 +51,7 @@ def _of_output(
         return prior_sd, 0.0, _PRIOR_READINGS, 1.0
     residuals = measured - level
     typical = root_mean_square(level) or 1.0
-    shares = _constant_shares(np.abs(measured) / typical)[:, None]
+    shares = _constant_shares(measured / typical, level / typical)[:, None]
     shapes = shares + (1 - shares) * (level / typical) ** 2
 
     # The prior must not outweigh a very quiet sensor.
@@ -66,10 +66,13 @@ def _of_output(
     return sd * math.sqrt(share), sd * math.sqrt(1 - share) / typical, freedom, inflation
 
 
-def _constant_shares(sizes: Array) -> Array:
-    """Those to try. They go on by decades, until the least of these readings is proportional."""
-    decades = -2 * math.log10(sizes.min(where=sizes > 0, initial=1.0))
-    return np.append(_CONSTANT_SHARES, 10.0 ** -np.arange(3, min(decades, 200) + 3))
+def _constant_shares(measured: Array, level: Array) -> Array:
+    """Those to try. They go on by decades, to below the least level that is not just 0."""
+    sizes = np.maximum(np.abs(measured), np.abs(level))[(measured != 0) & (level != 0)]
+    least_share = max(sizes.min(initial=1.0), 1e-100) ** 2
+    if least_share > _CONSTANT_SHARES[-1]:
+        return np.array(_CONSTANT_SHARES)
+    return np.append(_CONSTANT_SHARES, 10.0 ** -np.arange(3, 3 - math.log10(least_share)))
 
 
 def yardsticks(readings: Readings, mean: Array, knees: Array) -> Array:

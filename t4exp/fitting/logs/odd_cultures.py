@@ -6,6 +6,7 @@ import numpy as np
 
 from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.search import robust, solved
+from t4exp.fitting.logs.source import Source
 from t4exp.fitting.parameters import Parameter
 from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import root_mean_square
@@ -14,7 +15,7 @@ from t4exp.settings import Array, Mask
 _NEAR_THE_WORST = 0.6  # of its miss; cultures that are missed by more are suspects
 _ODD_MISS = 6.0  # times the upper quartile of the others' misses
 _GAP = 1.5  # between the least of their misses and the largest of the others'
-_LIKE_RESPONSE = 1 / 3  # of a suspect's, which another must have to speak against it
+_LIKE_DOSE = 1 / 3  # of a suspect's, which another must have to speak against it
 _FALL = 0.01
 
 
@@ -45,7 +46,7 @@ def odd_cultures(fit: LogFit) -> OddCultures | None:
     table = [row if row.culture else _row_of(refitted, row.name) for row in fit.pooled.parameters]
     mean = source.problem(table).start_mean
     misses = _misses(fit, mean)
-    is_witness = _responds_alike(fit, mean, is_suspect) & ~is_suspect
+    is_witness = _is_dosed_alike(source, is_suspect) & ~is_suspect
     if is_witness.sum() < 2:
         return None
     usual_miss = float(np.percentile(misses[is_witness], 75))
@@ -72,11 +73,7 @@ def _misses(fit: LogFit, mean: Array) -> Array:
     return np.array([root_mean_square(shares[own]) for own in readings.of_experiments])
 
 
-def _responds_alike(fit: LogFit, mean: Array, is_suspect: Mask) -> Mask:
-    """A culture in which the model expects little fits any model, and proves nothing."""
-    readings = fit.pooled.readings
-    shares = mean / readings.sizes[readings.outputs]
-    responses = np.zeros(len(is_suspect))
-    for own in readings.of_series:
-        responses[readings.experiments[own[0]]] += np.ptp(shares[own])
-    return responses >= _LIKE_RESPONSE * responses[is_suspect].min()
+def _is_dosed_alike(source: Source, is_suspect: Mask) -> Mask:
+    """A culture that got little fits any gain, and proves nothing."""
+    doses = np.array([np.abs(log.stimulation()[1]).mean(axis=0) for log in source.logs.values()])
+    return (doses >= _LIKE_DOSE * doses[is_suspect].min(axis=0)).sum(axis=1) == doses.shape[1]

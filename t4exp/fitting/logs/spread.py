@@ -157,7 +157,8 @@ class _Mixed:
 def _selected(mixed: _Mixed, may_differ: Mask) -> _Mixed:
     """Try a spread in the likeliest further name, for as long as one may clearly lower the AIC."""
     is_untried = may_differ.copy()
-    while True:
+    # Beside a misfit, further names would only make up for what the model lacks.
+    while mixed.moves_shared or not mixed.differs.any():
         evidence = mixed.independent_evidence()
         is_open = is_untried & (_informs(evidence).sum(axis=0) > 1)
         trials = [
@@ -171,10 +172,10 @@ def _selected(mixed: _Mixed, may_differ: Mask) -> _Mixed:
         is_untried &= ~wider.differs
         if _is_better(wider, mixed):
             mixed = wider
+    return mixed
 
 
 def _is_better(wider: _Mixed, narrower: _Mixed) -> bool:
-    # Beside a misfit, a very wide spread only makes up for what the model lacks.
     if wider.has_misfit and wider.spread.max() > _WIDEST_WITH_MISFIT**2:
         return False
     readings = wider.linear.problem.readings
