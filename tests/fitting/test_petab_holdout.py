@@ -7,6 +7,7 @@ import pytest
 import yaml
 
 from t4exp import InputError
+from t4exp.studies.calibration.other_fit import values_in
 from tests.fitting.tanks import fit, report, values_of, write_plate
 from tests.support import column, rows_of, run_job
 
@@ -117,6 +118,15 @@ def test_a_problem_is_scored_at_another_fits_values_and_what_they_lack_is_said()
     warnings = []
     fit_problem(*scoring, folder="other", warnings=warnings)
     assert warnings == ["study.start_from lacks scale, which stay as given"]
+
+
+@pytest.mark.parametrize("text", ["Name;Value\r\ngain;2.5\r\n", "name\tvalue\ngain\t 2.5"])
+def test_values_may_come_as_a_spreadsheet_saves_them_but_with_no_decimal_comma(text):
+    Path("values.csv").write_text(text)
+    assert values_in("values.csv") == {"gain": 2.5}
+    Path("values.csv").write_text(text.replace(".", ","))
+    with pytest.raises(InputError, match="row 2 needs a name, and a value with a decimal point"):
+        values_in("values.csv")
 
 
 def test_a_log_is_scored_at_another_fits_values_with_its_start_and_bias():

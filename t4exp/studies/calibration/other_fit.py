@@ -1,13 +1,11 @@
 """The values of another fit, from its parameters.csv."""
 
-import csv
-import io
-import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from t4exp.errors import InputError
-from t4exp.lab.sheet import read_text
+from t4exp.lab.sheet import Row, Sheet, open_sheets
+from t4exp.settings import unquoted
 from t4exp.wording import first_few_and_count
 
 _MOST_NAMED = 20
@@ -20,28 +18,32 @@ def values_in(path: str) -> dict[str, float]:
     if not file.is_file():
         raise InputError(f"{key}: must be given, bounds, or the path of a fit's parameters.csv")
     try:
-        return _values(list(csv.DictReader(io.StringIO(read_text(file)))))
-    except (InputError, csv.Error) as error:
+        return _values(open_sheets(file))
+    except InputError as error:
         raise InputError(f"{key}: {error}") from error
 
 
-def _values(rows: list[dict[str, str]]) -> dict[str, float]:
-    if not rows or not {"name", "value"} <= rows[0].keys():
-        raise InputError("must have rows under the columns name and value, with commas between")
+def _values(sheets: list[Sheet]) -> dict[str, float]:
+    tables = [sheet.rows for sheet in sheets if len(sheet.rows) > 1]
+    tables = [rows for rows in tables if {"name", "value"} <= set(_header(rows))]
+    if not tables:
+        raise InputError("must begin with the columns name and value, and have rows under them")
+    header = _header(tables[0])
     values: dict[str, float] = {}
-    for row in rows:
-        name = (row["name"] or "").strip()
-        if not name and not (row["value"] or "").strip():
-            continue
-        if row.get("culture") or name in values:
+    for row in tables[0][1:]:
+        cells = dict(zip(header, row.texts, strict=False))
+        name = cells.get("name", "")
+        value = unquoted(cells.get("value"))
+        if not name or not isinstance(value, int | float) or any(row.texts[len(header) :]):
+            raise InputError(f"row {row.number} needs a name, and a value with a decimal point")
+        if cells.get("culture") or name in values:
             raise InputError(f"has more than one value for {name}; use that fit's plant.yaml")
-        try:
-            values[name] = float(row["value"] if None not in row else "")
-        except (TypeError, ValueError):
-            values[name] = math.nan
-        if not math.isfinite(values[name]):
-            raise InputError(f"the value of {name} is no finite number with a decimal point")
+        values[name] = float(value)
     return values
+
+
+def _header(rows: list[Row]) -> list[str]:
+    return [text.casefold() for text in rows[0].texts]
 
 
 def mismatch(values: Mapping[str, float], names: Collection[str]) -> str:
