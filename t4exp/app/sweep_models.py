@@ -41,7 +41,7 @@ class _Model(NamedTuple):
     series: Indices
     is_held_out: Mask
     is_left_out: Mask
-    log_likelihoods: Array  # of each reading, or NaN where it has not counted
+    outlier_costs: Array  # for each reading that its fit has left out, what that adds to its AIC
 
 
 def ranking_blocks(jobs: Sequence[FittedJob]) -> Iterator[Block]:
@@ -77,18 +77,22 @@ def _model_of(job: FittedJob) -> _Model:
         for key in (time, measured, "predicted", "bound", "held_out", "left_out")
     )
     errors = np.where(sides * (levels - predicted) < 0, 0.0, levels - predicted)
+    ranges = np.empty(len(levels))
     for own in places_of(np.unique(channels, return_inverse=True)[1]):
-        errors[own] /= range_of(levels[own])
+        ranges[own] = range_of(levels[own])
+    # An outlier is one in so many readings, and may fall anywhere in their range.
+    is_fitted = np.isin(cultures, cultures[held_out == 0])
+    outlier_costs = 2 * np.log(is_fitted.sum() * ranges) * left_out * is_fitted
     is_next = (cultures[1:] != cultures[:-1]) | (channels[1:] != channels[:-1])
     aic, inflation = (_metric(job, key) for key in ("aic", "variance_inflation"))
     return _Model(
         job=job,
         readings=tuple(zip(cultures, channels, times, levels, held_out > 0, strict=True)),
-        candidate=Candidate(aic, inflation, errors),
+        candidate=Candidate(aic, inflation, errors / ranges),
         series=np.append(0, np.cumsum(is_next)),
         is_held_out=held_out > 0,
         is_left_out=left_out > 0,
-        log_likelihoods=numbers("log_likelihood")[order],
+        outlier_costs=outlier_costs,
     )
 
 
@@ -97,18 +101,18 @@ def _metric(job: FittedJob, key: str) -> float:
     return math.nan if value is None else value
 
 
-def _without(model: _Model, is_outlier: Array) -> _Model:
-    """Its AIC less the part of these readings, so that all models have the same."""
-    aic = model.candidate.aic + 2 * np.nansum(model.log_likelihoods[is_outlier])
+def _charged(model: _Model, is_kept: Array) -> _Model:
+    """Its AIC over all readings that any rival has kept."""
+    aic = model.candidate.aic + model.outlier_costs[is_kept].sum()
     return model._replace(candidate=model.candidate._replace(aic=aic))
 
 
 def _ranking(models: list[_Model]) -> Iterator[Block]:
     left_out = np.array([model.is_left_out for model in models])
-    is_outlier = left_out.sum(axis=0) > 0
-    models = [_without(model, is_outlier) for model in models]
+    is_kept = (~left_out).sum(axis=0) > 0
+    models = [_charged(model, is_kept) for model in models]
     models.sort(key=lambda model: model.candidate.aic)
-    is_tested = models[0].is_held_out & ~is_outlier
+    is_tested = models[0].is_held_out & is_kept
     misses = {
         model.job.label: root_mean_square(model.candidate.errors[is_tested]) for model in models
     }
@@ -156,7 +160,7 @@ def _verdict_text(
         sentences.append("Its own fit is not trusted, so it is at best the least wrong.")
     if not has_same_readings:
         sentences.append(
-            "The fits leave out different outliers, so they are compared on the readings that all"
-            " have kept."
+            "The fits leave out different outliers, so each one's AIC here has a charge for those"
+            " that another has kept."
         )
     return " ".join(sentences)

@@ -140,6 +140,22 @@ def test_a_spread_in_one_value_leaves_the_others_right_under_unlike_amplitudes(s
     assert metrics["plant.parameters.gain_high"] > 1.15 * metrics["plant.parameters.gain_low"]
 
 
+@pytest.mark.parametrize(("name", "guess"), [("decay", 0.5), ("basal", 0.5), ("basal", 0)])
+def test_two_wide_spreads_are_told_apart_and_hide_no_outlier(name, guess):
+    generator = np.random.default_rng(0)
+    wells = {}
+    for number in range(12):
+        own = {"gain": 3, "decay": 0.3, "basal": 1}
+        own |= {key: own[key] * generator.lognormal(0, 0.35) for key in ("gain", name)}
+        spike = 3 * (HOURS == 9) * (number == 4)
+        wells[f"A{number + 1}"] = (AMPLITUDES, noisy(levels(**own), number) + spike)
+    write_wells(wells)
+    metrics = fit(model=TANK.replace("basal = 0.5", f"basal = {guess}"))
+    assert (metrics["fit_is_trusted"], spreads(metrics).keys()) == (1, {"gain", name})
+    assert values_of()["sensor_noise_sd"] == pytest.approx(0.1, rel=0.1)
+    assert column(rows_of("fit/predictions.csv"), "left_out").sum() == 1
+
+
 def test_two_cultures_that_contradict_each_other_are_both_named():
     write_plate([0, 5, 3, 3, 3, 3], dosed=2, basal=0.1)
     assert fit()["fit_is_trusted"] == 0
@@ -248,6 +264,7 @@ def test_an_empty_well_is_named_and_the_rest_fit_without_it():
         ([3, 9, 3, 3, 3], None, "culture A2 does not fit"),
         ([3, 3, 1, 3, 3, 3, 3, 3], 4, "culture A3 does not fit"),
         ([2.4, 3.6, 3, 3, 3, 3], 2, None),  # Either might be the odd one.
+        ([3, 3.03, 4.6], None, None),  # Two may lie close by chance.
         ([2.4, 2.7, 3, 3.3, 3.7], None, None),
     ],
 )

@@ -65,6 +65,16 @@ def test_the_right_model_is_told_from_a_wrong_one_but_not_from_one_that_holds_it
     ]
 
 
+def test_a_model_gains_nothing_by_calling_what_a_rival_explains_outliers():
+    write_wells({"A1": (AMPLITUDES, noisy(levels()) + 3 * np.isin(HOURS, [5, 14]))})
+    model = f"{TANK}; y := x + size*piecewise(1, abs(abs(time - 9.5) - 4.5) < 0.5, 0); size = 1"
+    spiked = FittedJob(
+        "spiked", Path("spiked"), fit("plant.output=y", model=model, folder="spiked")
+    )
+    verdict, _, _ = ranking_blocks([spiked, *fitted_jobs("right")])
+    assert "spiked ranks first, by AIC. The data tell it from right" in verdict
+
+
 @pytest.mark.long
 def test_a_sweep_over_plants_opens_with_their_ranking():
     write_wells({"A1": (AMPLITUDES, noisy(levels()))})

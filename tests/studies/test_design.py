@@ -110,6 +110,15 @@ def test_a_budget_on_a_free_range_is_spent_no_worse_than_on_its_best_pulse(seed)
     assert np.linalg.slogdet(information(schedules()[0]))[1] > best - 0.03
 
 
+def test_a_budget_for_short_periods_is_spent_no_worse_than_on_a_train_of_pulses():
+    budget = ("constraints.dose_max=0.5", "constraints.dose_period_h=4")
+    metrics = design(*EXACTLY, *budget, "horizon_h=24")
+    trains = [0.5 * np.isin(np.arange(24) - first, [0, 4, 8]) for first in range(16)]
+    train = max(np.linalg.slogdet(information(own))[1] for own in trains)
+    assert metrics["log_determinant"] > train - 0.03
+    assert design(*EXACTLY, "constraints.dose_max=0.0005")["step.d_efficiency"] <= 1
+
+
 def test_a_range_that_cannot_be_kept_is_said_first():
     assert design("constraints.floor=3")["out_of_range_pct"] == 100
     assert "100% of the drawn cultures would leave the range" in report("design")

@@ -86,7 +86,9 @@ class Exchange:
         usual = [plan.rest, plan.step(), plan.staircase()]
         schedules = np.array([*usual, *plan.varied(self.generator, _SCREENED)])
         if self.limits.has_budget:
-            schedules = self.limits.spending(np.concatenate([schedules, plan.pulses()]))
+            periods_h = np.ravel(np.array(self.limits.experiment.constraints.dose_period_h))
+            pulses = map(plan.pulses, dict.fromkeys([None, *periods_h.tolist()]))
+            schedules = self.limits.spending(np.concatenate([schedules, *pulses]))
         scored = self._scored(information, np.unique(schedules, axis=0))
         ranked = self._ranked(information, scored, others, count)
         return [scored[place] for place in ranked[: max(_STARTS // len(self.counts), 2)]]

@@ -18,7 +18,8 @@ from t4exp.world.steady import starting_state
 _POINTS_IN_A_WINDOW = 24
 _MOST_POINTS = 2000
 _MOST_NUMBERS = 5_000_000  # of levels at once
-_BISECTIONS = 10
+_LEAST_FACTOR = 1e-7
+_BISECTIONS = 14
 _PROBES = 8
 _EXTREMES = 32
 _LOST = 1e6  # the breach of a plant that cannot be followed
@@ -50,9 +51,10 @@ class Limits:
         """Return each with the inputs that have a budget scaled until they just keep it."""
         budgets = self.experiment.constraints.dose_max
         has_budget = [of_channel(budgets, index) is not None for index in range(self.plan.inputs)]
-        low, high = np.full((2, len(schedules), 1, self.plan.inputs), [[[[0.0]]], [[[2.0]]]])
+        low = np.full((len(schedules), 1, self.plan.inputs), _LEAST_FACTOR)
+        high = np.full_like(low, 2.0)
         for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
+            middle = np.sqrt(low * high)
             is_over = self._excess(self.plan.given(middle * schedules))[:, None] > 0
             low = np.where(is_over, low, middle)
             high = np.where(is_over, middle, high)

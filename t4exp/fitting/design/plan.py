@@ -9,6 +9,7 @@ import numpy as np
 from t4exp.lab.cells import EXACT
 from t4exp.lab.log import LabLog
 from t4exp.settings import Array, Indices, of_channel
+from t4exp.units import ROUNDING_H
 from t4exp.world.actuator import Actuator
 
 # Of the way to each bound.
@@ -97,13 +98,18 @@ class Plan:
         lowest, highest = self.bounds
         return self.given(lowest + (highest - lowest) * (stairs / (_STAIRS - 1))[:, None])
 
-    def pulses(self) -> Array:
-        """Return schedules with one stretch at the strongest, of several lengths at each block."""
+    def pulses(self, period_h: float | None = None) -> Array:
+        """Return schedules at the strongest for one stretch, of several lengths at each block.
+
+        With a period, only the first block of each period in that stretch is on.
+        """
         blocks = np.arange(self.blocks)
         since = blocks - blocks[:, None]
         lengths = np.unique(np.geomspace(1, self.blocks, _PULSE_LENGTHS).round())
-        is_on = np.concatenate([(since >= 0) & (since < length) for length in lengths])
-        return np.where(is_on[..., None], self.step(), self.rest)
+        block_h = self.windows_in_block * self.actuator.window_h
+        is_due = since % math.ceil((period_h or block_h) / block_h - ROUNDING_H) == 0
+        is_on = np.concatenate([is_due & (since >= 0) & (since < length) for length in lengths])
+        return np.where(np.unique(is_on, axis=0)[..., None], self.step(), self.rest)
 
     def random(self, generator: np.random.Generator, count: int) -> Array:
         """Return schedules of twelve even stretches, each at a uniform amplitude or level."""

@@ -121,7 +121,7 @@ def _wrong_held_value(fit: LogFit) -> str | None:
 
 def _wrong_cultures(fit: LogFit, is_in_doubt: bool) -> str | None:
     odd = odd_cultures(fit)
-    if not odd or not (is_in_doubt or odd.least_miss > _POOR_CULTURE):
+    if not odd or not (is_in_doubt or (odd.is_beyond_chance and odd.least_miss > _POOR_CULTURE)):
         return None
     names = first_few_and_count(odd.names, _MOST_NAMED)
     is_one = len(odd.names) == 1

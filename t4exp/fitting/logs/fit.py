@@ -29,7 +29,7 @@ from t4exp.fitting.logs.search import search_logs, solved
 from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.logs.spread import Spread, spread_of
 from t4exp.fitting.problem import Problem, Sensitivities
-from t4exp.fitting.readings import Expected, Readings, root_mean_square
+from t4exp.fitting.readings import Readings, root_mean_square
 from t4exp.fitting.result import Effort, Fit
 from t4exp.progress import stage
 from t4exp.settings import Array, Mask
@@ -81,13 +81,6 @@ class LogFit:
         """The mean of each reading, where each culture has values of its own."""
         return self.spread.linear.own_mean
 
-    @property
-    def log_likelihoods(self) -> Array:
-        """That of each reading around its culture's own mean; NaN for an outlier."""
-        readings = self.problem.readings
-        expected = Expected(self.own_mean, self.spread.linear.noise_sd(self.mixed.noise))
-        return np.where(self.is_outlier, np.nan, -readings.misfit(expected).cost)
-
     def as_plant(self, problem: Problem) -> Problem:
         """Return a problem with the plant's values as its start, in every culture."""
         values = [self.plant_values[row.name] for row in problem.parameters]
@@ -135,6 +128,15 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
         held = _held_tests(problem)
 
     spread = spread_of(source, problem, noise, prior_sd)
+    if source.stages.outliers and spread.linear.effects.any() and not spread.has_misfit:
+        # The differences between the cultures may have hidden some.
+        mean = spread.linear.own_mean
+        sizes = yardsticks(problem.readings, mean, knees_of(noise.sd, noise.cv))
+        is_hidden = outliers_of(problem.readings, mean, sizes, prior_sd) & ~is_outlier
+        if is_hidden.any():
+            is_outlier = is_outlier | is_hidden
+            problem, noise = with_noise(source, problem.weighted(~is_outlier), prior_sd)
+            spread = spread_of(source, problem, noise, prior_sd)
     return LogFit(source, caps, problem, spread, prior_sd, is_outlier, starts, added, held)
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.search import robust, solved
@@ -16,6 +17,7 @@ _NEAR_THE_WORST = 0.6  # of its miss; cultures that are missed by more are suspe
 _ODD_MISS = 6.0  # times the upper quartile of the others' misses
 _GAP = 1.5  # between the least of their misses and the largest of the others'
 _LIKE_DOSE = 1 / 3  # of a suspect's, which another must have to speak against it
+_CHANCE = 0.02  # with which one of a normal spread may seem odd, by Student's t
 _FALL = 0.01
 
 
@@ -25,6 +27,7 @@ class OddCultures(NamedTuple):
     names: list[str]
     least_miss: float  # of the odd ones
     usual_miss: float
+    is_beyond_chance: bool  # so few others may also happen to lie close together
     values: dict[str, float]  # of that fit
 
 
@@ -58,7 +61,10 @@ def odd_cultures(fit: LogFit) -> OddCultures | None:
     if not is_beyond_gap.any():
         return None
     is_odd = judged >= ranked[1:][is_beyond_gap].min()
-    return OddCultures(names[is_odd].tolist(), misses[is_odd].min(), usual_miss, values)
+    by_chance = stdtrit(is_witness.sum() - 1, 1 - _CHANCE / 2 / (is_witness.sum() + 1))
+    least_miss = misses[is_odd].min()
+    is_beyond_chance = bool(least_miss > by_chance * usual_miss)
+    return OddCultures(names[is_odd].tolist(), least_miss, usual_miss, is_beyond_chance, values)
 
 
 def _row_of(problem: Problem, name: str) -> Parameter:

@@ -17,7 +17,7 @@ from t4exp.settings import Array, Mask
 
 _FELT_SPREAD = 0.3  # A culture informs on a parameter if its readings would show such a departure.
 _LEAST_AIC_FALL = 2.0
-_MAIN_PARAMETERS = 4  # for each output, where the plant names none
+_BEST_KNOWN = 4  # parameters, for each output
 _MOST_ROUNDS = 12
 _SETTLED_FALL = 0.05  # of the cost, in a round
 _STEP_SHARES = (1.0, 0.3, 0.1)
@@ -35,6 +35,15 @@ class Spread(NamedTuple):
     unseen: list[str]  # in which cultures may differ, but on which fewer than two inform
     log_likelihood: float  # with the effects summed out, and as if no residuals ran in streaks
 
+    @property
+    def has_misfit(self) -> bool:
+        """Whether the model misses the cultures in streaks, even with values of their own."""
+        return _has_misfit(self.mixed.noise)
+
+
+def _has_misfit(noise: Noise) -> bool:
+    return bool(noise.variance_inflation.max() > _MISFIT_INFLATION)
+
 
 @stage("spread")
 def spread_of(source: Source, problem: Problem, noise: Noise, prior_sd: Array) -> Spread:
@@ -49,7 +58,7 @@ def spread_of(source: Source, problem: Problem, noise: Noise, prior_sd: Array) -
     may_differ = may_differ & source.stages.spread & (len(source.logs) > 1)
     pooled = _Mixed(source, prior_sd, linear, np.zeros_like(evidence.prior_precision), noise)
     found = pooled if is_own.any() else _selected(pooled, may_differ)
-    if found.has_misfit and not is_own.any():
+    if _has_misfit(found.noise) and not is_own.any():
         # Where the model misses each culture, the fit to all at once predicts a new one best.
         found = _selected(replace(pooled, moves_shared=False), may_differ)
 
@@ -75,10 +84,6 @@ class _Mixed:
     @property
     def differs(self) -> Mask:
         return np.diag(self.spread) > 0
-
-    @property
-    def has_misfit(self) -> bool:
-        return bool(self.noise.variance_inflation.max() > _MISFIT_INFLATION)
 
     def independent_evidence(self) -> Evidence:
         """As if no residuals ran in streaks, since those may be just the cultures' effects."""
@@ -176,7 +181,7 @@ def _selected(mixed: _Mixed, may_differ: Mask) -> _Mixed:
 
 
 def _is_better(wider: _Mixed, narrower: _Mixed) -> bool:
-    if wider.has_misfit and wider.spread.max() > _WIDEST_WITH_MISFIT**2:
+    if not wider.moves_shared and wider.spread.max() > _WIDEST_WITH_MISFIT**2:
         return False
     readings = wider.linear.problem.readings
     longest = len(readings) / len(readings.of_series)  # A series counts as one reading at least.
@@ -194,12 +199,13 @@ def _informs(evidence: Evidence) -> Mask:
 
 
 def _candidates(source: Source, problem: Problem, evidence: Evidence) -> Mask:
-    main = source.main
-    if not main:
+    """The main parameters, what sets the start, and unless those are declared the best known."""
+    plant = source.simulator.plant
+    main = list(source.main)
+    if not plant.scales.main_parameters:
         precisions = np.einsum("cii->i", evidence.informations)
         ranked = [problem.names[place] for place in np.argsort(-precisions)]
-        main = [name for name in ranked if name in source.simulator.plant.nominal]
-        main = main[: _MAIN_PARAMETERS * len(source.read)]
+        main += [name for name in ranked if name in plant.nominal][: _BEST_KNOWN * len(source.read)]
     return np.isin(problem.names, main) | sets_the_start(source, problem)
 
 

@@ -10,6 +10,7 @@ from t4exp.fitting.logs.held_values import chi2_of, is_clear
 from t4exp.fitting.logs.spread import sets_the_start
 from t4exp.settings import Array
 
+_FACTORS = (0.4, 0.7, 1.4, 2.5)  # on a declared amplitude
 _STEPS = 15
 _FALL = 0.02
 _LEAST_FALL_IF_KNOWN = 1.25  # of the cost; the fitted bias takes up most of a wrong start
@@ -55,6 +56,7 @@ def _likeliest_start(fit: LogFit, given: _Start) -> _Start:
     if given:
         strongest = source.simulator.actuator.strongest_amplitude
         starts += [_each_input(fit, strongest / 2), _each_input(fit, strongest)]
+        starts += [_each_input(fit, factor * np.array(given)) for factor in _FACTORS]
 
     costs = {}
     fitted = {}

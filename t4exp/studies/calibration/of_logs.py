@@ -177,8 +177,6 @@ def _predictions(whole: Source, fit: LogFit, holdout: Holdout, plant_mean: Array
     readings = holdout.readings
     plant = whole.simulator.plant
     mean, half_width, _, _ = holdout.of_plant
-    log_likelihoods = np.full(len(readings), np.nan)
-    log_likelihoods[whole.readings_in(fit.source.logs)] = fit.log_likelihoods
     columns = {}
     if len(whole.logs) > 1:
         columns["culture"] = np.array(list(whole.logs))[readings.experiments]
@@ -194,7 +192,6 @@ def _predictions(whole: Source, fit: LogFit, holdout: Holdout, plant_mean: Array
         "bound": readings.sides,
         "left_out": holdout.is_outlier.astype(int),
         "fitted": plant_mean,
-        "log_likelihood": log_likelihoods,
     }
 
 
