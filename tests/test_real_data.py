@@ -39,6 +39,11 @@ def test_cases_of_the_sbml_suite_agree(folder, stride):
         assert published.suite_case(path) == published.AGREES, path.name
 
 
+@pytest.mark.slow
+def test_a_sum_of_amounts_from_zero_under_a_hill_term_is_followed():
+    assert published.biomodel(real_data("biomodels/BIOMD0000000833.xml")) == published.AGREES
+
+
 @pytest.mark.parametrize(("kind", "rmse"), [("step", 0.080), ("pulse", 0.135)])
 def test_fujitas_model_predicts_its_measurements(kind, rmse):
     def table(name):
