@@ -26,13 +26,7 @@ _PRIOR_LOG_SD = 1.5  # a fit's own, for a plant from a file
 _SHARES = np.union1d(np.linspace(0, 1, 11), np.linspace(0, 1, 9) ** 2)
 _STARTS = 12
 _NOISE_SD = 0.02
-_SCATTERED = {
-    "alpha": "plant.alpha",
-    "gamma_ext": "plant.gamma_ext",
-    "a": "plant.a",
-    "c": "plant.c",
-    "sensor_bias": "uncertainty.sensor.bias",
-}
+_BIAS = "sensor_bias"
 
 
 class Scatter(NamedTuple):
@@ -111,7 +105,8 @@ def scatter(runs: int, seed: int, folder: Path) -> dict[str, Scatter]:
     # The fit takes the held values as right, so only the fitted ones are drawn.
     drawn = experiment.cultures(np.arange(runs))
     cultures = experiment.plant.cultures(runs)
-    for name in _SCATTERED.keys() & experiment.plant.nominal.keys():
+    names = experiment.scales.main_parameters
+    for name in names:
         cultures[name] = drawn[name]
     cultures["sensor_bias"] = generator.uniform(-2, 2, (runs, 1))
     noise_sd = build_experiment(compose([])).uncertainty.sensor.noise_sd
@@ -122,24 +117,22 @@ def scatter(runs: int, seed: int, folder: Path) -> dict[str, Scatter]:
         readings = levels + generator.normal(0, noise_sd, levels.shape)
         hours = experiment.sample_times_s / SECONDS_PER_HOUR
         errors = [
-            _errors(folder, np.c_[hours, np.append(schedule, 0), own], culture)
+            _errors(folder, np.c_[hours, np.append(schedule, 0), own], culture, names)
             for schedule, own, culture in zip(schedules, readings, cultures, strict=True)
         ]
         found.append(np.sqrt(np.mean(np.square(errors), axis=0)))
-    predicted = [
-        report.metrics.get(f"log_sd.{name}") or report.metrics[f"sd.{name}"] for name in _SCATTERED
-    ]
-    return dict(zip(_SCATTERED, map(Scatter, predicted, *found), strict=True))
+    predicted = {name: report.metrics[f"log_sd.{name}"] for name in names}
+    predicted[_BIAS] = report.metrics[f"sd.{_BIAS}"]
+    return dict(zip(predicted, map(Scatter, predicted.values(), *found), strict=True))
 
 
-def _errors(folder: Path, rows: Array, truth: Array) -> list[float]:
+def _errors(folder: Path, rows: Array, truth: Array, names: Sequence[str]) -> list[float]:
+    """Of these values' logarithms, and then of the bias."""
     write_csv(folder / "log.csv", ["time_h", "amplitude", "t4"], rows.tolist())
     with warnings.catch_warnings(action="ignore"):
         fit = t4exp.run("study.profiles=none", study="calibrate", data=folder / "log.csv").metrics
-    return [
-        fit[key] - truth[name].item() if name == "sensor_bias" else np.log(fit[key] / truth[name])
-        for name, key in _SCATTERED.items()
-    ]
+    errors = [np.log(fit[f"plant.{name}"] / truth[name]) for name in names]
+    return [*errors, fit["uncertainty.sensor.bias"] - truth[_BIAS].item()]
 
 
 def main() -> None:

@@ -85,7 +85,8 @@ def _beam_search(
     for member in range(len(least)):
         model = model_of(models, member)
         # A node has three rows: its change, and the two ends of its box.
-        nodes = np.stack((np.zeros_like(least[member]), least[member], most[member]))[None]
+        rows = np.stack((np.zeros_like(least[member]), least[member], most[member]))
+        nodes = np.expand_dims(rows, 0)
         for choice in choices:
             children = np.concatenate((nodes, nodes))
             children[: len(nodes), 2, choice] = least[member, choice]

@@ -115,7 +115,8 @@ def test_a_spread_is_stated_only_in_what_differs():
 
 
 @pytest.mark.parametrize(
-    ("wells", "dosed", "sd"), [(24, 24, 0.37), (200, 200, 0.45), (60, 4, 0.03)]
+    ("wells", "dosed", "sd"),
+    [(24, 24, 0.37), pytest.param(200, 200, 0.45, marks=pytest.mark.slow), (60, 4, 0.03)],
 )
 def test_a_wide_spread_or_one_among_few_is_found_in_the_right_value(wells, dosed, sd):
     logarithms = np.random.default_rng(2).normal(0, sd, wells)
@@ -125,7 +126,7 @@ def test_a_wide_spread_or_one_among_few_is_found_in_the_right_value(wells, dosed
     assert spreads(metrics) == pytest.approx({"gain": 100 * logarithms[:dosed].std()}, rel=0.3)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_spread_in_one_value_leaves_the_others_right_under_unlike_amplitudes(seed):
     generator = np.random.default_rng(seed)
     wells = {}

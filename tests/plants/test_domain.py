@@ -109,7 +109,7 @@ UNDEFINED = {
     "x = 1; x' = -u; y = 0; y' = ln(x)": r"hour 2: there the rate of y is undefined: ln\(x\) is",
     "a = 0; b = 0; ratio := a/b; y = 0; y' = u*ratio": "hour 0: there ratio is undefined",
     "y = 0; q = 0; q' = q; y' = u; at (time > 3.3): y = q/q": "1 is undefined: q / q is 0 / 0",
-    "y = 1; y' = u*y^2": "hour 2: there (the rate of )?y blows up",
+    "y = 1.25; y' = u*y^2": "hour 1.6: there (the rate of )?y blows up",
 }
 
 

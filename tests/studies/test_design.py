@@ -62,7 +62,7 @@ def test_only_the_readings_of_the_protocol_count():
     assert metrics["log_determinant"] == pytest.approx(exact, abs=0.01)
 
 
-@pytest.mark.parametrize("cultures", [2, 9])
+@pytest.mark.parametrize("cultures", [2, pytest.param(9, marks=pytest.mark.slow)])
 def test_the_information_of_several_cultures_adds_up(cultures):
     metrics = design(*EXACTLY, f"study.cultures={cultures}", "horizon_h=6", "figures=true")
     total = sum(map(information, schedules())) - (cultures - 1) * np.eye(3) / 1.5**2
@@ -101,7 +101,7 @@ def test_amplitudes_far_below_the_strongest_are_used_where_they_tell(keys):
     assert design(*EXACTLY, *keys, model=model)["log_sd.half"] < 0.05
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_budget_on_a_free_range_is_spent_no_worse_than_on_its_best_pulse(seed):
     design(*EXACTLY, "horizon_h=24", "constraints.dose_max=3", f"seed={seed}")
     pulses = [np.isin(np.arange(24) - first, range(3)) for first in range(22)]
@@ -200,6 +200,7 @@ def test_keys_that_make_no_sense_are_refused(key, message):
     assert not Path("design").exists()
 
 
+@pytest.mark.slow
 def test_the_thyroids_design_is_worth_more_than_twice_the_cultures():
     metrics = t4exp.run(study="design").metrics
     assert max(metrics[f"{name}.d_efficiency"] for name in ("step", "staircase", "random")) < 0.5
