@@ -23,9 +23,8 @@ class Plant(Settings):
     A state has the shape (cultures, states).
     """
 
-    # The lab's units for each of the model's. In pydantic 2.10, a bare default leaks to others.
-    output_scale: PerOutput[Positive] = Field(default=1.0)
-    input_scale: PerInput[Positive] = Field(default=1.0)
+    output_scale: PerOutput[Positive] = 1.0  # the lab's units of reading for each of the model's
+    input_scale: PerInput[Positive] = 1.0  # the same for the amplitude
     unit: PerOutput[Annotated[str, Field(max_length=60)]] = "a.u."
     start_amplitude: PerInput[Number | None] = None  # under which it had settled by hour 0
     uncertain: list[str] | None = None  # the parameters that differ between cultures
