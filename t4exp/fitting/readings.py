@@ -150,6 +150,11 @@ class Readings:
         """Return the sum of their squared standardised residuals."""
         return float((self.standardised_residuals(expected)[self.is_counted] ** 2).sum())
 
+    def squares(self, expected: Expected) -> Array:
+        """Return each reading's share of a χ² test, which is 1 on average under either noise."""
+        residuals = self.standardised_residuals(expected)
+        return np.where(self.distributions == LAPLACE, np.abs(residuals), residuals**2)
+
     @cached_property
     def _transformed_measured(self) -> Array:
         return self.transformed(self.measured)

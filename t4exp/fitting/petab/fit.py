@@ -12,7 +12,7 @@ from t4exp.fitting.descent import Descent, descend, starts_of
 from t4exp.fitting.intervals import covariance_at, intervals_of, ridges_of
 from t4exp.fitting.petab.plant import EVALUATION_TOLERANCE, FITTING_TOLERANCE
 from t4exp.fitting.petab.reader import Petab
-from t4exp.fitting.readings import LAPLACE, variance_inflation_of
+from t4exp.fitting.readings import root_mean_square, variance_inflation_of
 from t4exp.fitting.result import Effort, Fit
 from t4exp.fitting.solver_check import doubt_of_solver
 from t4exp.settings import Array
@@ -90,12 +90,10 @@ def doubt_of_petab(fit: Fit) -> str | None:
         )
     if fit.starts and not any(start.has_converged for start in fit.starts[: fit.agreeing_starts]):
         return "the optimiser was still descending when it had used up its steps"
-    # Laplace's noise has twice the variance of a normal one of the same scale.
-    residuals = readings.standardised_residuals(fit.expected)
-    squares = np.where(readings.distributions == LAPLACE, np.abs(residuals), residuals**2).sum()
-    if chdtrc(len(readings), squares) < _CHANCE:
+    if chdtrc(len(readings), readings.squares(fit.expected).sum()) < _CHANCE:
+        residuals = readings.standardised_residuals(fit.expected)
         return (
-            f"the model misses the readings by {np.sqrt(np.mean(residuals**2)):.3g} times their"
+            f"the model misses the readings by {root_mean_square(residuals):.3g} times their"
             " stated noise. The likely cause is something that the model lacks, noise that is"
             " stated too small, or values that are not the best"
         )

@@ -11,8 +11,8 @@ from t4exp.errors import InputError, nearest
 from t4exp.fitting.intervals import covariance_at
 from t4exp.fitting.petab.plant import EVALUATION_TOLERANCE
 from t4exp.fitting.petab.reader import Petab
-from t4exp.fitting.problem import Problem
-from t4exp.fitting.readings import LAPLACE, Expected, root_mean_square
+from t4exp.fitting.problem import Problem, Sensitivities
+from t4exp.fitting.readings import Expected, root_mean_square
 from t4exp.fitting.result import Fit
 from t4exp.settings import Mask
 from t4exp.wording import first_few_and_count
@@ -67,24 +67,18 @@ def _doubt(problem: Problem, expected: Expected, is_held_out: Mask, fit: Fit) ->
     residuals = readings.standardised_residuals(expected)[is_held_out]
     if not np.isfinite(residuals).all():
         return "the model cannot be simulated under the held-out conditions with these values"
-    # Laplace's noise has twice the variance of a normal one of the same scale.
-    is_laplace = readings.distributions[is_held_out] == LAPLACE
-    squares = np.where(is_laplace, np.abs(residuals), residuals**2).sum()
+    chi2 = readings.squares(expected)[is_held_out].sum()
     if fit.starts:
-        point = problem.coordinates.start
-        (sensitivities,) = problem.sensitivities(point[None])
-        acts = np.nan_to_num(np.abs(sensitivities.of_mean) + np.abs(sensitivities.of_log_sd)) > 0
-        is_unseen = acts[is_held_out].any(axis=0) & ~acts[~is_held_out].any(axis=0)
-        if is_unseen.any():
-            names = first_few_and_count(np.array(problem.names)[is_unseen], 12)
+        (sensitivities,) = problem.sensitivities(problem.coordinates.start[None])
+        unseen = _unseen_names(problem, sensitivities, is_held_out)
+        if unseen:
             return (
-                f"only the held-out conditions say anything of {names}, so their predictions rest"
-                " on values that were never fitted. Hold those in study.hold, or hold out others"
+                f"only the held-out conditions say anything of {first_few_and_count(unseen, 12)},"
+                " so their predictions rest on values that were never fitted. Hold those in"
+                " study.hold, or hold out others"
             )
-        # What the uncertainty of the fitted values explains is no fault of the model.
-        score = np.nan_to_num(sensitivities.of_mean[is_held_out]).T @ residuals
-        squares -= score @ covariance_at(problem, point, sensitivities) @ score
-    is_significant = chdtrc(len(residuals), max(squares, 0.0) / fit.variance_inflation) < _CHANCE
+        chi2 -= excused_chi2(problem, sensitivities, is_held_out)
+    is_significant = chdtrc(len(residuals), max(chi2, 0.0) / fit.variance_inflation) < _CHANCE
     if not is_significant or root_mean_square(residuals) < _POOR_IN_SD:
         return None
     worst = int(np.bincount(readings.experiments[is_held_out], residuals**2).argmax())
@@ -93,3 +87,19 @@ def _doubt(problem: Problem, expected: Expected, is_held_out: Mask, fit: Fit) ->
         f" most of all in {problem.experiment_names[worst]}. The likely cause is"
         " something that the model lacks"
     )
+
+
+def excused_chi2(problem: Problem, at: Sensitivities, is_held_out: Mask) -> float:
+    """Return the part of the held-out χ² that the fitted values' uncertainty explains.
+
+    The problem starts at those values. What is left has the covariance of a prediction.
+    """
+    residuals = problem.readings.standardised_residuals(at.expected)[is_held_out]
+    score = np.nan_to_num(at.of_mean[is_held_out]).T @ residuals
+    return float(score @ covariance_at(problem, problem.coordinates.start, at) @ score)
+
+
+def _unseen_names(problem: Problem, at: Sensitivities, is_held_out: Mask) -> list[str]:
+    acts = np.nan_to_num(np.abs(at.of_mean) + np.abs(at.of_log_sd)) > 0
+    is_unseen = acts[is_held_out].any(axis=0) & ~acts[~is_held_out].any(axis=0)
+    return np.array(problem.names)[is_unseen].tolist()
