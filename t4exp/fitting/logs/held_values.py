@@ -11,13 +11,11 @@ import numpy as np
 from t4exp.fitting.descent import descend
 from t4exp.fitting.logs.fit import LogFit, may_be_added
 from t4exp.fitting.logs.names import BIAS, kind_of
-from t4exp.fitting.logs.score_test import ScoreTest, critical_chi2
+from t4exp.fitting.logs.score_test import ScoreTest, chi2_of_refit, critical_chi2, is_clear
 from t4exp.fitting.logs.search import solved
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.problem import Problem
-from t4exp.fitting.readings import variance_inflation_of
 
-_CHANCE = 1e-4  # with which a right value may be rejected
 _MOST_REFITS = 4
 _MOVES = np.array([-0.7, -0.3, 0.0, 0.3, 0.7])  # of a coordinate, for the starts
 _STEPS = 25
@@ -62,23 +60,5 @@ def _freed(problem: Problem, name: str) -> Rejected:
     coordinates = freed.coordinates
     is_freed = freed.name_of_coordinate == freed.names.index(name)
     best, *_ = descend(freed, coordinates.start + np.outer(_MOVES, is_freed), _STEPS, _FALL)
-    chi2 = chi2_of(problem, freed.starting_at(coordinates.values_at(best.point)))
+    chi2 = chi2_of_refit(problem, freed.starting_at(coordinates.values_at(best.point)))
     return Rejected(name, chi2, coordinates.fitted_at(best.point)[is_freed].item())
-
-
-def chi2_of(before: Problem, after: Problem) -> float:
-    """Return how much better the second fits, at their starts, as a ScoreTest has it."""
-    readings = before.readings
-    counts = readings.is_counted
-    old, new = (
-        readings.standardised_residuals(own.expected_at(own.start_values))[counts]
-        for own in (before, after)
-    )
-    freedom = max(len(new) - len(after.coordinates), 1)
-    inflation = variance_inflation_of(new, readings.series[counts])
-    return float(np.nan_to_num((old @ old - new @ new) / (new @ new / freedom + 1e-12) / inflation))
-
-
-def is_clear(problem: Problem, chi2: float) -> bool:
-    """Return whether that is enough to reject what the user has declared."""
-    return chi2 > critical_chi2(problem, _CHANCE)

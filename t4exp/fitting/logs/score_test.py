@@ -9,8 +9,10 @@ from scipy.special import fdtri
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.problem import Problem, hessian_of
 from t4exp.fitting.readings import variance_inflation_of
+from t4exp.settings import Array, Indices
 
 CHANCE = 0.005
+_CHANCE_IF_DECLARED = 1e-4  # with which a right value of the user's may be rejected
 _COLLINEAR_PART = 0.3  # of the largest part
 
 
@@ -29,6 +31,11 @@ def critical_chi2(problem: Problem, chance: float = CHANCE) -> float:
     """
     freedom = max(problem.readings.is_counted.sum() - len(problem.coordinates) - 1, 1)
     return float(fdtri(1, freedom, 1 - chance))
+
+
+def is_clear(problem: Problem, chi2: float) -> bool:
+    """Return whether that is enough to reject what the user has declared."""
+    return chi2 > critical_chi2(problem, _CHANCE_IF_DECLARED)
 
 
 def score_tests_of(problem: Problem, names: Collection[str]) -> list[ScoreTest]:
@@ -50,7 +57,6 @@ def score_tests_of(problem: Problem, names: Collection[str]) -> list[ScoreTest]:
     readings = freed.readings
     counts = readings.is_counted
     residuals = readings.standardised_residuals(sensitivities.expected)[counts]
-    freedom = max(len(residuals) - len(moving) - 1, 1)
     by_name = np.nan_to_num(sensitivities.of_mean[counts])
     jacobian = freed.by_coordinate(by_name, np.flatnonzero(counts))
     score_tests = []
@@ -61,12 +67,29 @@ def score_tests_of(problem: Problem, names: Collection[str]) -> list[ScoreTest]:
         step = -(gradient @ direction) / (direction @ hessian @ direction)
         step = max(step, coordinates.lower[place] - point[place])
         after = residuals - step * (jacobian @ direction)
-        fall = (residuals @ residuals - after @ after) / (after @ after / freedom + 1e-12)
-        inflation = variance_inflation_of(after, readings.series[counts])
+        chi2 = _chi2_of_fall(residuals, after, readings.series[counts], len(moving) + 1)
 
         parts = np.abs(compensation) * np.sqrt(np.diag(hessian)[moving])
         involved = moving[parts > max(_COLLINEAR_PART * parts.max(initial=0.0), 1.0)]
         collinear = list(dict.fromkeys(coordinates.fitted[one].name for one in involved))
         name = coordinates.fitted[place].name
-        score_tests.append(ScoreTest(name, fall / inflation, collinear))
+        score_tests.append(ScoreTest(name, chi2, collinear))
     return score_tests
+
+
+def chi2_of_refit(before: Problem, after: Problem) -> float:
+    """Return how much better the second fits, at their starts, as a ScoreTest has it."""
+    readings = before.readings
+    counts = readings.is_counted
+    old, new = (
+        readings.standardised_residuals(own.expected_at(own.start_values))[counts]
+        for own in (before, after)
+    )
+    chi2 = _chi2_of_fall(old, new, readings.series[counts], len(after.coordinates))
+    return float(np.nan_to_num(chi2))
+
+
+def _chi2_of_fall(before: Array, after: Array, series: Indices, fitted: int) -> float:
+    """The fall of the residuals' squares, over the variance and its inflation that remain."""
+    variance = after @ after / max(len(after) - fitted, 1) + 1e-12
+    return (before @ before - after @ after) / variance / variance_inflation_of(after, series)

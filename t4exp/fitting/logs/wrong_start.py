@@ -6,7 +6,7 @@ import numpy as np
 
 from t4exp.fitting.descent import descend
 from t4exp.fitting.logs.fit import LogFit
-from t4exp.fitting.logs.held_values import chi2_of, is_clear
+from t4exp.fitting.logs.score_test import chi2_of_refit, is_clear
 from t4exp.fitting.logs.spread import sets_the_start
 from t4exp.settings import Array
 
@@ -71,4 +71,4 @@ def _likeliest_start(fit: LogFit, given: _Start) -> _Start:
     best = min(costs, key=lambda amplitudes: costs[amplitudes])
     if plant.parameters_are_known and not given:
         return best if costs[best] < costs[given] - _LEAST_FALL_IF_KNOWN else given
-    return best if is_clear(problem, chi2_of(fitted[given], fitted[best])) else given
+    return best if is_clear(problem, chi2_of_refit(fitted[given], fitted[best])) else given
