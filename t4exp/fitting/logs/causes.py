@@ -75,7 +75,7 @@ def _unlike_cultures(fit: LogFit) -> str | None:
     problem = fit.problem
     is_logarithmic = problem.coordinates.is_logarithmic
     effects = fit.spread.linear.effects
-    if not effects.any():
+    if not fit.spread.has_effects:
         return None
     sds = np.sqrt(np.diag(fit.mixed.spread)) * is_logarithmic * ~sets_the_start(fit.source, problem)
     if sds.max() < _WIDEST_SPREAD:

@@ -18,23 +18,23 @@ from t4exp.fitting.intervals import (
     linear_intervals,
     ridges_of,
 )
+from t4exp.fitting.logs.added import Added, with_added
 from t4exp.fitting.logs.caps import Cap, caps_of, with_caps
 from t4exp.fitting.logs.defaults import guesses_of
-from t4exp.fitting.logs.mixed_model import MixedModel, biases_in
-from t4exp.fitting.logs.names import BIAS, NOISE_CV, NOISE_SD, TREND, UNITS, kind_of
-from t4exp.fitting.logs.noise import Noise, knees_of, noise_of, yardsticks
+from t4exp.fitting.logs.mixed_model import MixedModel
+from t4exp.fitting.logs.names import NOISE_CV, NOISE_SD
+from t4exp.fitting.logs.noise import knees_of, yardsticks
 from t4exp.fitting.logs.outliers import outliers_of
-from t4exp.fitting.logs.score_test import CHANCE, ScoreTest, critical_chi2, score_tests_of
-from t4exp.fitting.logs.search import search_logs, solved
-from t4exp.fitting.logs.source import Source, with_rows
+from t4exp.fitting.logs.pooled import Pooled, pooled_fit, with_sensor
+from t4exp.fitting.logs.score_test import ScoreTest
+from t4exp.fitting.logs.search import search_logs
+from t4exp.fitting.logs.source import Source
 from t4exp.fitting.logs.spread import Spread, spread_of
 from t4exp.fitting.problem import Problem, Sensitivities
-from t4exp.fitting.readings import Readings, root_mean_square
+from t4exp.fitting.readings import Readings
 from t4exp.fitting.result import Effort, Fit
 from t4exp.progress import stage
 from t4exp.settings import Array, Mask
-
-_FALLS = (0.05, 0.05, 0.003)  # of the cost in one step, at which each round of the fit ends
 
 
 @dataclass(frozen=True)
@@ -113,31 +113,16 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
     is_outlier = np.zeros(len(problem.readings), bool)
     if starts and source.stages.outliers:
         is_outlier = _outliers(source, problem, prior_sd)
-    problem, noise = with_noise(source, problem.weighted(~is_outlier), prior_sd)
+    pooled = pooled_fit(source, problem.weighted(~is_outlier), prior_sd)
+    pooled, added, held = with_added(pooled) if starts else Added(pooled, [], [])
+    spread = spread_of(pooled)
 
-    added: list[str] = []
-    held = _held_tests(problem) if starts else []
-    while source.stages.added_parameters:
-        tests = [test for test in held if may_be_added(source, test.name)]
-        strongest = max(tests, key=lambda test: test.chi2, default=None)
-        # The tests share the chance of a false alarm, by Bonferroni's rule.
-        if not strongest or strongest.chi2 < critical_chi2(problem, CHANCE / len(tests)):
-            break
-        added.append(strongest.name)
-        problem, noise = with_noise(source, with_rows(problem, added, is_fitted=True), prior_sd)
-        held = _held_tests(problem)
-
-    spread = spread_of(source, problem, noise, prior_sd)
-    if source.stages.outliers and spread.linear.effects.any() and not spread.has_misfit:
-        # The differences between the cultures may have hidden some.
-        mean = spread.linear.own_mean
-        sizes = yardsticks(problem.readings, mean, knees_of(noise.sd, noise.cv))
-        is_hidden = outliers_of(problem.readings, mean, sizes, prior_sd) & ~is_outlier
-        if is_hidden.any():
-            is_outlier = is_outlier | is_hidden
-            problem, noise = with_noise(source, problem.weighted(~is_outlier), prior_sd)
-            spread = spread_of(source, problem, noise, prior_sd)
-    return LogFit(source, caps, problem, spread, prior_sd, is_outlier, starts, added, held)
+    is_hidden = _hidden_outliers(pooled, spread) & ~is_outlier
+    if is_hidden.any():
+        is_outlier = is_outlier | is_hidden
+        pooled = pooled.without(is_outlier)
+        spread = spread_of(pooled)
+    return LogFit(source, caps, pooled.problem, spread, prior_sd, is_outlier, starts, added, held)
 
 
 def result_of(fit: LogFit, effort: Effort) -> Fit:
@@ -165,7 +150,7 @@ def _intervals(fit: LogFit, sensitivities: Sensitivities, effort: Effort) -> Int
     problem = fit.problem
     point = problem.coordinates.start
     freedom = np.full(len(point), fit.mixed.noise.freedom.sum())
-    if not fit.spread.linear.effects.any():
+    if not fit.spread.has_effects:
         critical = stdtrit(freedom, 0.5 + INTERVAL / 2)
         covariance = covariance_at(problem, point, sensitivities)
         return intervals_of(problem, point, covariance, critical, effort.profiles)
@@ -174,46 +159,6 @@ def _intervals(fit: LogFit, sensitivities: Sensitivities, effort: Effort) -> Int
     freedom[differs] = np.maximum(fit.spread.informs.sum(axis=0)[differs] - 1, 1)
     critical = stdtrit(freedom, 0.5 + INTERVAL / 2)
     return linear_intervals(problem.coordinates, point, fit.mixed.covariance, critical)
-
-
-def may_be_added(source: Source, name: str) -> bool:
-    """Return False for what the user has listed or held, and for a switch, a count or a time."""
-    plant = source.simulator.plant
-    is_rate_or_start = name in plant.varied_by_default or name in plant.state_names
-    is_left_open = source.choices.fit is None and name not in source.choices.hold
-    return is_left_open and (is_rate_or_start or kind_of(name) in (BIAS, TREND))
-
-
-def with_sensor(source: Source, problem: Problem, sd: Array, cv: Array) -> Problem:
-    """Return the problem with each output's noise held at this."""
-    for kind, values in ((NOISE_SD, sd), (NOISE_CV, cv)):
-        for name, value in zip(source.names(kind), values.tolist(), strict=True):
-            problem = with_rows(problem, [name], start=value, is_fitted=False, prior=None)
-    return problem
-
-
-def with_noise(source: Source, problem: Problem, prior_sd: Array) -> tuple[Problem, Noise]:
-    """Return the problem with the parameters and the noise that are found in turn, and that."""
-    readings = problem.readings
-    used = sum(kind_of(row.name) != NOISE_SD for row in problem.coordinates.fitted)
-    is_first = np.diff(readings.series, prepend=-1) != 0
-    for round_number, fall in enumerate((*_FALLS, None)):
-        mean = problem.start_mean
-        bias = biases_in(problem)
-        noise = noise_of(readings, mean, bias, used, prior_sd)
-        # Residuals in streaks are the model's and not the sensor's, so all weigh alike.
-        # At first they may only come from weighing the small readings too little.
-        is_even = (noise.variance_inflation > 1) & ~readings.spans_decades & (round_number > 0)
-        sds = noise.at(mean - bias[readings.outputs], readings.outputs)
-        even_sd = [root_mean_square(sds[own]) for own in readings.of_outputs]
-        sd = np.where(is_even, even_sd, noise.sd)
-        problem = with_sensor(source, problem, sd, np.where(is_even, 0.0, noise.cv))
-        # An autocorrelated reading repeats those before it, which a culture's first cannot do.
-        shares = np.where(is_first, 1.0, 1 / noise.variance_inflation[readings.outputs])
-        problem = problem.weighted((readings.weights > 0) * shares)
-        if fall and used:
-            problem = solved(problem, fall)
-    return problem, noise
 
 
 def _as_given(source: Source) -> tuple[Problem, Array]:
@@ -236,6 +181,11 @@ def _outliers(source: Source, problem: Problem, prior_sd: Array) -> Mask:
     return outliers_of(problem.readings, mean, sizes, prior_sd)
 
 
-def _held_tests(problem: Problem) -> list[ScoreTest]:
-    held = [row.name for row in problem.parameters if not row.is_fitted and row.prior]
-    return score_tests_of(problem, [name for name in held if kind_of(name) not in UNITS])
+def _hidden_outliers(pooled: Pooled, spread: Spread) -> Mask:
+    """Around each culture's own values, since the cultures' differences may have hidden some."""
+    readings = pooled.problem.readings
+    if not pooled.source.stages.outliers or not spread.has_effects or spread.has_misfit:
+        return np.zeros(len(readings), bool)
+    mean = spread.linear.own_mean
+    sizes = yardsticks(readings, mean, knees_of(pooled.noise.sd, pooled.noise.cv))
+    return outliers_of(readings, mean, sizes, pooled.prior_sd)

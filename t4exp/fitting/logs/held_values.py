@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.fitting.descent import descend
-from t4exp.fitting.logs.fit import LogFit, may_be_added
+from t4exp.fitting.logs.added import may_be_added
+from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.names import BIAS, kind_of
 from t4exp.fitting.logs.score_test import ScoreTest, chi2_of_refit, critical_chi2, is_clear
 from t4exp.fitting.logs.search import solved

@@ -32,39 +32,47 @@ class OddCultures(NamedTuple):
 
 
 def odd_cultures(fit: LogFit) -> OddCultures | None:
-    """Return them, or None if none stands out."""
+    """Return them, or None if none stands out.
+
+    The suspects are those that the shared fit misses most. The witnesses are the others that were
+    dosed as they were. A fit without the suspects then shows whom it misses far more than those.
+    """
     source = fit.source
     names = np.array(list(source.logs), object)
     shared_misses = _misses(fit, fit.pooled.start_mean)
     is_suspect = shared_misses > _NEAR_THE_WORST * shared_misses.max()
-    if not fit.starts or (~is_suspect).sum() < 2 or not is_suspect.any():
+    if not fit.starts or not is_suspect.any():
         return None
+    is_witness = _is_dosed_alike(source, is_suspect) & ~is_suspect
     others = source.only(set(names[~is_suspect]))
-    if len(np.unique(others.readings.outputs)) < len(source.read):
+    if is_witness.sum() < 2 or len(np.unique(others.readings.outputs)) < len(source.read):
         return None
 
     refitted = solved(robust(others.sample.problem(fit.pooled.parameters)), _FALL)
-    values = {name: refitted.start_of(name) for name in refitted.names}
     # The values that a culture has for itself stay as they were fitted.
     table = [row if row.culture else _row_of(refitted, row.name) for row in fit.pooled.parameters]
-    mean = source.problem(table).start_mean
-    misses = _misses(fit, mean)
-    is_witness = _is_dosed_alike(source, is_suspect) & ~is_suspect
-    if is_witness.sum() < 2:
-        return None
+    misses = _misses(fit, source.problem(table).start_mean)
     usual_miss = float(np.percentile(misses[is_witness], 75))
     # One that the shared fit can follow has only had amplitudes that the others have not.
-    judged = np.minimum(misses, shared_misses)
-    # The tail of a wide spread has no gap in it.
-    ranked = np.sort(judged)
-    is_beyond_gap = (ranked[1:] > _GAP * ranked[:-1]) & (ranked[1:] > _ODD_MISS * usual_miss)
-    if not is_beyond_gap.any():
+    is_odd = _is_beyond_gap(np.minimum(misses, shared_misses), _ODD_MISS * usual_miss)
+    if not is_odd.any():
         return None
-    is_odd = judged >= ranked[1:][is_beyond_gap].min()
-    by_chance = stdtrit(is_witness.sum() - 1, 1 - _CHANCE / 2 / (is_witness.sum() + 1))
     least_miss = misses[is_odd].min()
-    is_beyond_chance = bool(least_miss > by_chance * usual_miss)
+    is_beyond_chance = bool(least_miss > _critical_t(is_witness.sum()) * usual_miss)
+    values = {name: refitted.start_of(name) for name in refitted.names}
     return OddCultures(names[is_odd].tolist(), least_miss, usual_miss, is_beyond_chance, values)
+
+
+def _is_beyond_gap(misses: Array, least: float) -> Mask:
+    """Those above the first gap that ends over `least`. The tail of a wide spread has none."""
+    ranked = np.sort(misses)
+    ends_gap = (ranked[1:] > _GAP * ranked[:-1]) & (ranked[1:] > least)
+    return misses >= ranked[1:][ends_gap].min(initial=np.inf)
+
+
+def _critical_t(witnesses: int) -> float:
+    """Student's, on both sides, where any one of the cultures might have been the suspect."""
+    return float(stdtrit(witnesses - 1, 1 - _CHANCE / 2 / (witnesses + 1)))
 
 
 def _row_of(problem: Problem, name: str) -> Parameter:
@@ -82,4 +90,4 @@ def _misses(fit: LogFit, mean: Array) -> Array:
 def _is_dosed_alike(source: Source, is_suspect: Mask) -> Mask:
     """A culture that got little fits any gain, and proves nothing."""
     doses = np.array([np.abs(log.stimulation()[1]).mean(axis=0) for log in source.logs.values()])
-    return (doses >= _LIKE_DOSE * doses[is_suspect].min(axis=0)).sum(axis=1) == doses.shape[1]
+    return (doses >= _LIKE_DOSE * doses[is_suspect].min(axis=0)).all(axis=1)

@@ -1,0 +1,107 @@
+"""Fits a nonlinear mixed model whose spread lies in given parameters."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from t4exp.fitting.logs.evidence import Evidence
+from t4exp.fitting.logs.mixed_model import Linear, biases_in, linear_model
+from t4exp.fitting.logs.noise import Noise, noise_of
+from t4exp.fitting.logs.source import Source
+from t4exp.fitting.readings import Expected
+from t4exp.settings import Array, Mask
+
+_MOST_ROUNDS = 12
+_SETTLED_FALL = 0.05  # of the cost, in a round
+_STEP_SHARES = (1.0, 0.3, 0.1)
+_LONGEST_STEP = 1.0  # of a coordinate
+
+
+@dataclass(frozen=True)
+class MixedFit:
+    """A mixed model on its way."""
+
+    source: Source
+    prior_sd: Array
+    linear: Linear
+    spread: Array
+    noise: Noise
+    moves_shared: bool = True
+
+    @property
+    def differs(self) -> Mask:
+        """The fitted names that have a spread."""
+        return np.diag(self.spread) > 0
+
+    def independent_evidence(self) -> Evidence:
+        """Return it as if no residuals ran in streaks, which may be just the cultures' effects."""
+        noise = self.noise._replace(variance_inflation=np.ones(len(self.noise.sd)))
+        return self.linear.evidence(noise)
+
+    def log_likelihood(self) -> float:
+        """Return it with the effects summed out, by Laplace's method."""
+        readings = self.linear.problem.readings
+        at_effects = readings.log_likelihood(self._expected(self.linear))
+        informations = self.independent_evidence().informations
+        _, logarithms = np.linalg.slogdet(np.eye(len(self.spread)) + self.spread @ informations)
+        return at_effects - self._effects_cost(self.linear) - logarithms.sum() / 2
+
+    def settled(self, spread: Array) -> "MixedFit":
+        """Find the shared values, the effects, the noise and the spread in its names, in turn."""
+        mixed = replace(self, spread=spread)
+        evidence = mixed.independent_evidence()
+        for round_number in range(_MOST_ROUNDS):
+            mixed, fall = mixed._stepped(evidence)
+            mixed = replace(mixed, noise=mixed._noise(evidence))
+            evidence = mixed.independent_evidence()
+            mixed = replace(mixed, spread=evidence.likeliest_spread(mixed.differs))
+            if round_number and fall < _SETTLED_FALL:
+                return mixed
+        return mixed
+
+    def _stepped(self, evidence: Evidence) -> tuple["MixedFit", float]:
+        """One step of Gauss and Newton, shortened until it lowers the cost; and by how much."""
+        problem = self.linear.problem
+        coordinates = problem.coordinates
+        shift = evidence.shared(self.spread)[0] * self.moves_shared
+        shift = np.clip(coordinates.start + shift, coordinates.lower, coordinates.upper)
+        shift -= coordinates.start
+        change = (
+            evidence.shifted(shift).effects(self.spread)[0] * self.differs - self.linear.effects
+        )
+        limit = min(1.0, _LONGEST_STEP / np.abs(shift).max(initial=1e-9))
+        cost = self._cost(self.linear)
+        for share in limit * np.array(_STEP_SHARES):
+            moved = problem.starting_at(coordinates.values_at(coordinates.start + share * shift))
+            effects = self.linear.effects + np.clip(share * change, -_LONGEST_STEP, _LONGEST_STEP)
+            linear = linear_model(self.source, moved, effects)
+            fall = cost - self._cost(linear)
+            if fall > 0:
+                return replace(self, linear=linear), fall
+        return self, 0.0
+
+    def _noise(self, evidence: Evidence) -> Noise:
+        _, left = evidence.effects(self.spread)
+        _, covariance = evidence.shared(self.spread)
+        used = len(covariance) - np.trace(covariance @ evidence.prior_precision)
+        used += np.einsum("cij,cji", left, evidence.informations)
+        problem = self.linear.problem
+        bias = biases_in(problem)
+        return noise_of(problem.readings, self.linear.own_mean, bias, used, self.prior_sd)
+
+    def _expected(self, linear: Linear) -> Expected:
+        return Expected(linear.own_mean, self.linear.noise_sd(self.noise))
+
+    def _effects_cost(self, linear: Linear) -> float:
+        differs = self.differs
+        return float((linear.effects[:, differs] ** 2 / np.diag(self.spread)[differs]).sum() / 2)
+
+    def _cost(self, linear: Linear) -> float:
+        readings = linear.problem.readings
+        coordinates = linear.problem.coordinates
+        prior_cost, _, _ = coordinates.prior_cost(coordinates.start)
+        return (
+            prior_cost
+            - readings.log_likelihood(self._expected(linear))
+            + self._effects_cost(linear)
+        )
