@@ -70,7 +70,7 @@ def _weakened(limits: Limits, schedule: Array) -> Array:
     is_kept = np.tri(plan.blocks, dtype=bool)[:: max(plan.blocks // _CUTS, 1), :, None]
     tried = plan.given(_WEAKENINGS[:, None, None] * schedule)
     if limits.has_budget:
-        tried = np.concatenate([tried, limits.spending(tried[[0]] / 2)])
+        tried = np.concatenate([tried, limits.spending(schedule[None], most_factor=1.0)])
     if plan.actuator.has_levels:  # A multiple may fall between them.
         tried = np.concatenate([tried, np.where(is_kept, schedule, plan.rest)])
     sizes = (np.abs(tried) / np.abs(plan.bounds).max(axis=0)).sum(axis=(1, 2))

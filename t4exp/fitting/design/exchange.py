@@ -4,6 +4,7 @@ That is the method of Meyer and Nachtsheim (1995): go through the blocks, and at
 of some changes. All changes at one block, of all starts, share the solver's lanes.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from t4exp.fitting.design.information import Information
 from t4exp.fitting.design.limits import Limits
+from t4exp.fitting.design.moves import other_levels, shifts, transfers
 from t4exp.fitting.design.plan import Plan
 from t4exp.progress import each
 from t4exp.settings import Array, Indices
@@ -19,8 +21,6 @@ _SCREENED = 96
 _STARTS = 4
 _MOST_SWEEPS = 8
 _SETTLED_RISE = 0.004  # of the criterion, for each coordinate, in a sweep
-_LONGEST_RUN = 1 / 6  # of the blocks, which one change may set alike
-_NUDGE = 0.25  # of an amplitude
 _SAME_BREACH = 1e-3  # of itself
 _CHECKED = 3  # of the changes that raise the criterion, against the range
 
@@ -154,34 +154,8 @@ class Exchange:
         is_new = (distinct != schedule).any(axis=(1, 2))
         return distinct[is_new] if is_new.any() else schedule[None]
 
-    def _changes_of_input(self, amplitudes: Array, block: int, grid: Array) -> list[Array]:
-        generator = self.generator
-        blocks = np.arange(len(amplitudes))
-        here = amplitudes[block]
-
-        def with_level(level: float, length: int = 1) -> Array:
-            return np.where((block <= blocks) & (blocks < block + length), level, amplitudes)
-
-        levels = {grid[0], grid[-1], *amplitudes[max(block - 1, 0) : block + 2]}
-        levels |= {generator.choice(grid), here * (1 + _NUDGE * generator.normal())}
-        changes = [with_level(level) for level in sorted(levels)]
-        length = int(generator.integers(2, max(3, round(_LONGEST_RUN * len(blocks)) + 1)))
-        changes.append(with_level(generator.choice(grid), length))
-
-        # A plateau rises or falls as a whole, and all that follows comes a block sooner or later.
-        plateau = int(np.argmax(np.append(amplitudes[block:], np.nan) != here))
-        changes.append(with_level(here * (1 + _NUDGE / 2 * generator.normal()), plateau))
-        if block == 0 or amplitudes[block - 1] != here:
-            changes.append(np.append(np.delete(amplitudes, block), amplitudes[-1]))
-            changes.append(np.insert(amplitudes, block, here)[:-1])
-
-        # Under a budget, a dose can only rise here if it falls elsewhere.
-        dosed = np.flatnonzero(amplitudes)
-        if self.limits.has_budget and len(dosed):
-            strongest = grid[np.abs(grid).argmax()]
-            for other in {dosed[np.abs(amplitudes[dosed]).argmin()], *generator.choice(dosed, 2)}:
-                there = amplitudes[other]
-                transfer = np.where(blocks == block, 1.0, 0.0) - (blocks == other)
-                changes.append(amplitudes + (there - here) * transfer)
-                changes.append(amplitudes + min(there, strongest - here, key=abs) * transfer)
-        return changes
+    def _changes_of_input(self, amplitudes: Array, block: int, grid: Array) -> Iterator[Array]:
+        yield from other_levels(amplitudes, block, grid, self.generator)
+        yield from shifts(amplitudes, block)
+        if self.limits.has_budget:  # A dose can then only rise here if it falls elsewhere.
+            yield from transfers(amplitudes, block, grid, self.generator)

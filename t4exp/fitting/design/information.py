@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from t4exp.fitting.design.parts import in_parts
 from t4exp.fitting.design.plan import Plan
+from t4exp.fitting.logs.evidence import diluted
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.parameters import Coordinates, Parameter
 from t4exp.fitting.problem import Problem
 from t4exp.settings import Array
-
-_MOST_NUMBERS = 4_000_000  # of sensitivities at once; it bounds the memory
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,8 @@ class Information:
 
         It is NaN where the plant cannot be followed.
         """
-        plan = self.plan
-        weights = np.tile(plan.assays[plan.assays > 0], plan.outputs)
-        numbers = len(schedules) * len(weights) * len(self.draws) * len(self.coordinates)
-        parts = np.array_split(schedules, min(len(schedules), 1 + numbers // _MOST_NUMBERS))
-        return np.concatenate([self._of(part, weights) for part in parts])
+        numbers_each = len(self._replicates) * len(self.draws) * len(self.coordinates)
+        return in_parts(self._of, schedules, numbers_each)
 
     def criteria(self, informations: Array) -> Array:
         """Return the mean over the draws of the log determinant, with what is known added."""
@@ -66,7 +63,13 @@ class Information:
         logs = {str(number): self.plan.log_of(own) for number, own in enumerate(schedules)}
         return replace(self.source, logs=logs).problem(self.table)
 
-    def _of(self, schedules: Array, weights: Array) -> Array:
+    @cached_property
+    def _replicates(self) -> Array:
+        """Of each reading of one culture's log."""
+        return np.tile(self.plan.assays[self.plan.assays > 0], self.plan.outputs)
+
+    def _of(self, schedules: Array) -> Array:
+        weights = self._replicates
         points = self.coordinates.point_of(self.draws)
         found = self._problem(schedules).sensitivities(points, held=self.draws)
         shape = (len(found), len(schedules), len(weights), -1)
@@ -79,7 +82,6 @@ class Information:
         is_lost = ~np.isfinite(informations).all(axis=(-1, -2))
         informations[is_lost] = 0.0
         if self.spread.any():
-            diluting = np.eye(len(self.spread)) + informations @ self.spread
-            informations = np.linalg.solve(diluting, informations)
+            informations = diluted(informations, self.spread)
         informations[is_lost] = np.nan
         return informations

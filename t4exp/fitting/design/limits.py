@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from t4exp.errors import SolverError
+from t4exp.fitting.design.parts import in_parts
 from t4exp.fitting.design.plan import Plan
 from t4exp.plants.culture import Cultures
 from t4exp.plants.solvers import tolerant
@@ -17,7 +18,6 @@ from t4exp.world.steady import starting_state
 
 _POINTS_IN_A_WINDOW = 24
 _MOST_POINTS = 2000
-_MOST_NUMBERS = 5_000_000  # of levels at once
 _LEAST_FACTOR = 1e-7
 _BISECTIONS = 14
 _PROBES = 8
@@ -47,12 +47,12 @@ class Limits:
         """Return each one's excess under the strongest stimulator, as a share of the budget."""
         return self._excess(schedules).sum(axis=1)
 
-    def spending(self, schedules: Array) -> Array:
+    def spending(self, schedules: Array, most_factor: float = 2.0) -> Array:
         """Return each with the inputs that have a budget scaled until they just keep it."""
         budgets = self.experiment.constraints.dose_max
         has_budget = [of_channel(budgets, index) is not None for index in range(self.plan.inputs)]
         low = np.full((len(schedules), 1, self.plan.inputs), _LEAST_FACTOR)
-        high = np.full_like(low, 2.0)
+        high = np.full_like(low, most_factor)
         for _ in range(_BISECTIONS):
             middle = np.sqrt(low * high)
             is_over = self._excess(self.plan.given(middle * schedules))[:, None] > 0
@@ -84,9 +84,7 @@ class Limits:
         """Return the mean distance outside the range, over the scales: (schedules, cultures)."""
         if not self.experiment.constraints.bounds or not len(schedules):
             return np.zeros((len(schedules), len(self.cultures)))
-        numbers = len(schedules) * len(self.cultures) * self._range[0].size
-        parts = np.array_split(schedules, min(len(schedules), 1 + numbers // _MOST_NUMBERS))
-        return np.concatenate([self._outside(part) for part in parts])
+        return in_parts(self._outside, schedules, len(self.cultures) * self._range[0].size)
 
     def of_extremes(self, generator: np.random.Generator) -> "Limits":
         """Return it with only the cultures that most often come nearest to a bound."""

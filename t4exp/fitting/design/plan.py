@@ -1,14 +1,14 @@
 """What a design may choose: an amplitude for each input, in each block of windows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from t4exp.lab.cells import EXACT
 from t4exp.lab.log import LabLog
-from t4exp.settings import Array, Indices, of_channel
+from t4exp.settings import Array, Indices, Pair, of_channel
 from t4exp.units import ROUNDING_H
 from t4exp.world.actuator import Actuator
 
@@ -59,11 +59,12 @@ class Plan:
     @cached_property
     def grids(self) -> list[Array]:
         """For each input, the amplitudes that are worth a first try."""
-        nearest = self.actuator.clip(np.zeros(self.inputs))
-        spread = nearest + (self.bounds[:, None] - nearest) * _SHARES[:, None]
-        tried = self.given(np.vstack([*spread, self.rest[0]]))
-        levels = [of_channel(self.actuator.levels, index) for index in range(self.inputs)]
-        return [np.unique(own or tried[:, index]) for index, own in enumerate(levels)]
+        grids = []
+        for index, rest in enumerate(self.rest[0]):
+            alone = replace(self, actuator=self.actuator.of_pair(Pair(input=index)), inputs=1)
+            tried = [rest, *alone.given(alone.actuator.spread(_SHARES))]
+            grids.append(np.unique(of_channel(self.actuator.levels, index) or tried))
+        return grids
 
     def given(self, schedules: Array) -> Array:
         """Return the nearest that the device can give. A bolus may also be left out."""

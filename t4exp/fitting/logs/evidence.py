@@ -34,9 +34,9 @@ class Evidence(NamedTuple):
 
     def of_shared(self, spread: Array) -> "Evidence":
         """Return what each culture says of the shared parameters, with its effects summed out."""
-        effects, left = self.effects(spread)
+        effects, _ = self.effects(spread)
         return self._replace(
-            informations=self.informations - self.informations @ left @ self.informations,
+            informations=diluted(self.informations, spread),
             scores=self.scores - (self.informations @ effects[..., None])[..., 0],
         )
 
@@ -81,3 +81,8 @@ class Evidence(NamedTuple):
         start = np.full(differs.sum(), np.log(0.1**2))
         bounds = [(np.log(1e-5**2), np.log(100.0**2))] * len(start)
         return spread_of(minimize(cost, start, jac=True, bounds=bounds, tol=1e-6).x)
+
+
+def diluted(informations: Array, spread: Array) -> Array:
+    """Return what informations on a culture's own parameters say of the shared ones."""
+    return np.linalg.solve(np.eye(len(spread)) + informations @ spread, informations)
