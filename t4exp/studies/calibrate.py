@@ -1,7 +1,7 @@
 """study=calibrate: fit a model to a lab's log, or to a PEtab problem."""
 
 from collections.abc import Collection
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import ConfigDict, Field, field_validator
@@ -69,6 +69,13 @@ class Calibrate(Study):
     def _by_dotted_name(cls, bounds: object) -> object:
         """Hydra makes a mapping of a name with a dot in it."""
         return flatten(bounds) if isinstance(bounds, dict) else bounds
+
+    @classmethod
+    def of(cls, job: Job) -> Self:
+        """Return the study with its defaults, for another study's job."""
+        study = job.variant(["study=calibrate"]).study
+        assert isinstance(study, cls)
+        return study
 
     @property
     def priors(self) -> LogPriors:

@@ -107,9 +107,7 @@ class Design(Study):
 
     def _calibrate(self, job: Job) -> Calibrate:
         """The study that will fit the experiment's log."""
-        calibrate = job.variant(["study=calibrate"]).study
-        assert isinstance(calibrate, Calibrate)
-        return calibrate.model_copy(update={"fit": self.fit, "hold": self.hold})
+        return Calibrate.of(job).model_copy(update={"fit": self.fit, "hold": self.hold})
 
     def _plan(self, job: Job) -> Plan:
         experiment = job.experiment

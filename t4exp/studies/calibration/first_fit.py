@@ -4,18 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.fitting.logs.causes import doubt_of_logs
-from t4exp.fitting.logs.fit import fit_logs, result_of
 from t4exp.fitting.logs.holdout import MIN_TIMES
 from t4exp.fitting.logs.names import NOISE_CV, NOISE_SD
 from t4exp.fitting.logs.source import LogPriors, Stages
 from t4exp.fitting.parameters import Choices, Parameter
 from t4exp.fitting.readings import Readings, root_mean_square
-from t4exp.fitting.result import Effort
 from t4exp.settings import Array, Columns
 from t4exp.studies.base import Job
 from t4exp.studies.calibrate import Calibrate
-from t4exp.studies.calibration.configs import config_files, fitted_groups, with_fitted
+from t4exp.studies.calibration.configs import config_files, with_fitted
+from t4exp.studies.calibration.quick_fit import quick_fit
 from t4exp.studies.calibration.source import source_of
 
 _FEWEST_CULTURES = 6
@@ -72,14 +70,9 @@ def _is_far(readings: Readings, mean: Array) -> bool:
 
 def first_fit(job: Job) -> FirstFit:
     """Fit as study=calibrate does by default, with no held-out test and no profiles."""
-    calibrate = job.variant(["study=calibrate"]).study
-    assert isinstance(calibrate, Calibrate)
+    calibrate = Calibrate.of(job)
     source = source_of(job, Choices(), calibrate.priors, calibrate.stages)
-    effort = Effort(None, True, "none", job.options.seed)
-    fit = fit_logs(source, effort)
-    result = result_of(fit, effort)
-    doubt = doubt_of_logs(fit, result)
-    groups = fitted_groups(job, fit, result)
+    fit, groups, doubt = quick_fit(job, source)
     (rmse,) = fit.problem.readings.rmse(fit.as_plant(fit.problem).start_mean, ~fit.is_outlier)
     text = (
         f"The plant was fitted to this log first, to an RMSE of {rmse:.3g}. To save that time, add"

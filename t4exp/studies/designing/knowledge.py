@@ -8,20 +8,18 @@ import numpy as np
 from t4exp.errors import InputError, SolverError
 from t4exp.fitting.design.information import Information
 from t4exp.fitting.design.plan import Plan
-from t4exp.fitting.logs.causes import doubt_of_logs
 from t4exp.fitting.logs.defaults import table_as_given
-from t4exp.fitting.logs.fit import fit_logs, result_of
 from t4exp.fitting.logs.mixed_model import prior_of
 from t4exp.fitting.logs.names import NOISES
 from t4exp.fitting.logs.pooled import with_sensor
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.parameters import Parameter
-from t4exp.fitting.result import Effort
 from t4exp.settings import Array, Indices
 from t4exp.simulation.experiment import Experiment
 from t4exp.studies.base import Job
 from t4exp.studies.calibrate import Calibrate
-from t4exp.studies.calibration.configs import fitted_groups, with_fitted
+from t4exp.studies.calibration.configs import with_fitted
+from t4exp.studies.calibration.quick_fit import quick_fit
 from t4exp.studies.calibration.source import source_with
 
 _LEAST_LEVEL = 0.01  # of the range; noise in proportion to the level shrinks no further
@@ -74,11 +72,8 @@ def from_data(job: Job, calibrate: Calibrate, plan: Plan) -> Knowledge:
             f"data={job.options.data}: has no readings of some of plant.output, whose noise is"
             " then unknown; list only those that it has"
         )
-    effort = Effort(None, True, "none", job.options.seed)
-    fit = fit_logs(source, effort)
-    result = result_of(fit, effort)
-    doubt = doubt_of_logs(fit, result)
-    fitted = with_fitted(job, fitted_groups(job, fit, result))
+    fit, groups, doubt = quick_fit(job, source)
+    fitted = with_fitted(job, groups)
 
     # New readings will run in streaks as the old ones do, and say as much less.
     sd, cv, _, inflation = fit.mixed.noise
