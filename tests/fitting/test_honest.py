@@ -191,6 +191,7 @@ def test_wells_that_are_each_read_once_or_twice_show_no_spread_and_are_fairly_te
     metrics = fit("study.fit=[gain,basal]", "+plant.parameters.decay=0.3")
     assert spreads(metrics) == {}
     assert metrics["holdout_rmse"] < 0.2
+    assert "a plant fitted without every fourth reading" in report()
 
 
 def test_a_new_culture_gets_the_plants_values_where_each_has_its_own():

@@ -13,6 +13,7 @@ from t4exp.fitting.logs.outliers import outliers_of
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.readings import Readings
 from t4exp.settings import Array, Mask
+from t4exp.wording import first_few_and_count
 
 MIN_TIMES = 8  # with readings, that a fit needs
 
@@ -33,11 +34,18 @@ class Holdout(NamedTuple):
         return self.is_held_out & ~self.is_outlier
 
 
-def held_out(source: Source, cultures: Collection[str], share: float) -> Mask:
+class Split(NamedTuple):
+    """The readings that are held out, and the words for them."""
+
+    is_held_out: Mask
+    name: str
+
+
+def split_of(source: Source, cultures: Collection[str], share: float) -> Split:
     """Return the readings of these cultures, or with none the last share of each one's times."""
     readings = source.readings
     if cultures:
-        return source.readings_in(cultures)
+        return Split(source.readings_in(cultures), first_few_and_count(cultures, 4))
     is_held_out = np.zeros(len(readings), bool)
     for own in readings.of_experiments:
         times = np.unique(readings.times[own])
@@ -48,7 +56,7 @@ def held_out(source: Source, cultures: Collection[str], share: float) -> Mask:
             is_held_out[own] = np.arange(len(own)) % 4 == 3
         if is_held_out[own].all():  # An output that was only read at the end cannot be spared.
             is_held_out[own] = False
-    return is_held_out
+    return Split(is_held_out, "every fourth reading" if has_few_times else f"the last {share:.0%}")
 
 
 def holdout_of(tested: LogFit, whole: Source, is_held_out: Mask) -> Holdout:

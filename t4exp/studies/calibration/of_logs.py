@@ -7,7 +7,7 @@ import numpy as np
 from t4exp.control.estimator import INTERVAL
 from t4exp.fitting.logs.causes import doubt_of_logs
 from t4exp.fitting.logs.fit import LogFit, fit_logs, result_of
-from t4exp.fitting.logs.holdout import Holdout, held_out, holdout_of
+from t4exp.fitting.logs.holdout import Holdout, holdout_of, split_of
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.logs.validation import doubt_of_holdout
 from t4exp.fitting.result import Effort
@@ -20,7 +20,7 @@ from t4exp.studies.calibration.configs import config_files, fitted_groups
 from t4exp.studies.calibration.export import petab_files
 from t4exp.studies.calibration.log_figures import fit_figures
 from t4exp.studies.parts.labels import Labels
-from t4exp.wording import first_few, first_few_and_count
+from t4exp.wording import first_few
 
 _HEADLINES = ("fit_is_trusted", "fit_rmse", "holdout_rmse")
 
@@ -44,7 +44,7 @@ class _Score(NamedTuple):
 
 def logs_outcome(job: Job, whole: Source, settings: LogSettings) -> Outcome:
     """Fit the log, test the fit, and return what there is to show and to store."""
-    is_held_out = held_out(whole, settings.holdout_cultures, settings.holdout_share)
+    is_held_out, held_out_name = split_of(whole, settings.holdout_cultures, settings.holdout_share)
     with stage("hold-out"):
         tested = fit_logs(whole.keeping(~is_held_out), settings.effort)
         holdout = holdout_of(tested, whole, is_held_out)
@@ -63,7 +63,7 @@ def logs_outcome(job: Job, whole: Source, settings: LogSettings) -> Outcome:
     _warn_of_left_out(job, fit, holdout, list(whole.logs))
 
     names = list(fit.problem.output_names)
-    scores = _scores(fit, tested, holdout, plant_mean, is_fitted, settings)
+    scores = _scores(fit, tested, holdout, plant_mean, is_fitted, held_out_name)
     rows = log_values.parameter_rows(fit, result)
     outcome = shared.fit_outcome("The model fitted to the log", result, doubt, rows)
     metrics = _summary(fit, holdout, scores, doubt) | log_values.likelihood_metrics(fit, result)
@@ -104,16 +104,13 @@ def _scores(
     holdout: Holdout,
     plant_mean: Array,
     is_fitted: Mask,
-    settings: LogSettings,
+    held_out_name: str,
 ) -> list[_Score]:
     readings = holdout.readings
     counts = is_fitted & ~holdout.is_outlier
-    test = f"a plant fitted to the first {1 - settings.holdout_share:.0%} alone, on the rest"
-    if not tested.starts:
-        test = f"that plant, on the last {settings.holdout_share:.0%}"
-    if settings.holdout_cultures:
-        cultures = first_few_and_count(settings.holdout_cultures, 4)
-        test = f"that plant on {cultures}, from the amplitudes alone"
+    test = f"a plant fitted without {held_out_name}, on those"
+    if fit is tested or not tested.starts:
+        test = f"that plant on {held_out_name}, from the amplitudes alone"
 
     def held_out_score(metric: str, meaning: str, mean: Array) -> _Score:
         return _Score(metric, meaning, readings.rmse(mean, holdout.is_tested))
@@ -131,7 +128,7 @@ def _scores(
         meaning = "each culture with values of its own, on its readings"
         scores.append(_Score("own_fit_rmse", meaning, readings.rmse(own_mean, counts)))
     if fit is not tested and (tested.mixed.spread.any() or fit.source.choices.per_culture):
-        meaning = "each culture with its own values of the first part, on the rest"
+        meaning = "each culture with its own values from that fit, on the held-out ones"
         scores.append(held_out_score("own_holdout_rmse", meaning, holdout.of_cultures.mean))
     return scores
 
