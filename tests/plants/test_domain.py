@@ -8,7 +8,8 @@ from scipy.special import sici
 
 import t4exp
 from t4exp import T4expError, simulate
-from tests.support import CASES, antimony
+from t4exp.plants.equations.signs import may_cancel
+from tests.support import CASES, antimony, experiment_of
 
 OPEN = ("controller=open_loop", "controller.amplitude=0.5", "uncertainty=none", "horizon_h=24")
 SOLVERS = ("fast", "reference")
@@ -60,6 +61,24 @@ RUNS_OUT = {
 def test_a_substrate_runs_out_however_it_is_written(form):
     output = output_of(f"y = 0.05; y' = r; P = 0; P' = u; {RUNS_OUT[form]}")
     assert output.max() == pytest.approx(10.05, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "keys", "expected"),
+    [
+        ("a + 2*b/k", [], False),
+        ("a + exp(b)*u", [], False),
+        ("a - b", [], True),
+        ("a + loss*b", [], True),
+        ("a + v", [], True),
+        ("a + ln(b + k)", [], True),
+        ("a + u", ["actuator.amplitude_min=-1"], True),
+    ],
+)
+def test_only_a_sum_of_amounts_cannot_cancel(formula, keys, expected):
+    text = "a' = u*u; b' = a; v' = -1; a = 0; b = 0; v = 0; u = 0; k = 3; loss = -2"
+    system = experiment_of(*antimony(f"{text}; y := {formula}", *OPEN, *keys)).plant.system
+    assert may_cancel(system.outputs[0], system) == expected
 
 
 def test_an_output_may_jump_where_its_denominator_is_zero():

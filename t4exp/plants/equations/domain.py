@@ -12,7 +12,7 @@ from t4exp.plants.equations.layout import (
     slot,
 )
 from t4exp.plants.equations.rosenbrock import OVERFLOWING, Step, Vector, finite, rounding_noise
-from t4exp.plants.equations.signs import with_signs
+from t4exp.plants.equations.signs import may_cancel, with_signs
 from t4exp.plants.equations.system import TIME_S, System
 from t4exp.plants.equations.terms import (
     ONE,
@@ -138,18 +138,6 @@ def _is_sum(term: Term) -> bool:
     return term.operation in ("add", "sub")
 
 
-def _may_cancel(term: Term, system: System) -> bool:
-    """A plain sum of amounts is as well resolved as they are."""
-    signed = [
-        state for state, is_signed in zip(system.states, system.signed, strict=True) if is_signed
-    ]
-    for part in in_order([term]):
-        value = system.parameters.get(part.value, 0.0) if part.operation == "symbol" else part.value
-        if part.operation == "sub" or part in signed or (value or 0.0) < 0:
-            return True
-    return False
-
-
 def approach_of(
     system: System, denominators: Vector, layout: Layout, step: Step, ends: Vector
 ) -> Approach:
@@ -157,7 +145,7 @@ def approach_of(
     gaps = _gaps_of(system, denominators)
     bases = [base for _, base in gaps]
     # A difference that runs out, such as S₀ - X, is far smaller than its states' errors.
-    differences = [base for base in bases if _is_sum(base) and _may_cancel(base, system)]
+    differences = [base for base in bases if _is_sum(base) and may_cancel(base, system)]
     resolved = list(dict.fromkeys([*denominators, *differences]))
     watched = [*resolved, *bases]
     at_end = dict(zip(watched, step.moved(watched, 1.0, ends), strict=True))

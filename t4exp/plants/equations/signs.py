@@ -10,10 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from t4exp.plants.equations.system import TIME_S, Event, System, value_symbol
-from t4exp.plants.equations.terms import Term, Values, evaluate, substitute
+from t4exp.plants.equations.terms import Term, Values, evaluate, in_order, substitute
 
 _TRIALS = 200
 _DECADES = 8  # to either side of 1, over which the states and the inputs are tried
+_NEVER_NEGATIVE = ("add", "mul", "div", "pow", "sqrt", "exp", "fabs")  # if their arguments are not
 
 
 def with_signs(system: System, may_be_signed: Sequence[bool]) -> System:
@@ -53,3 +54,20 @@ def with_signs(system: System, may_be_signed: Sequence[bool]) -> System:
 
 def _values_of(event: Event) -> dict[Term, Term]:
     return {value_symbol(index): value for index, value in enumerate(event.values)}
+
+
+def may_cancel(term: Term, system: System) -> bool:
+    """Return False if it is made of amounts alone, and so is as well resolved as they are."""
+    signs = zip(
+        [*system.states, *system.inputs], [*system.signed, *system.signed_inputs], strict=True
+    )
+    signed = {variable for variable, is_signed in signs if is_signed}
+
+    def may_be_negative(part: Term) -> bool:
+        if part.operation == "number":
+            return bool(part.value < 0)
+        if part.operation == "symbol":
+            return part in signed or system.parameters.get(part.value, 0.0) < 0
+        return part.operation not in _NEVER_NEGATIVE
+
+    return any(map(may_be_negative, in_order([term])))
