@@ -168,6 +168,9 @@ def test_the_real_switch_is_predicted_better_than_published_and_then_held():
     assert fit["LacI.nominal_holdout_rmse"] == pytest.approx(1393, rel=0.005)
     assert fit["LacI.holdout_rmse"] < 1290
     assert fit["TetR.holdout_rmse"] < 445
+    # The readings say next to nothing of this start, so its interval is that of its prior.
+    width = np.log(fit["plant.initial.mL_high"] / fit["plant.initial.mL_low"])
+    assert width == pytest.approx(2 * 1.645 * 1.5, rel=0.02)
     held = run_job("mpc", *control)
     assert abs(held["LacI.true_final_error"]) < 0.05 * 750
     assert abs(held["TetR.true_final_error"]) < 0.05 * 300

@@ -15,7 +15,7 @@ from t4exp.fitting.readings import Expected, Readings
 from t4exp.settings import Array, Indices
 from t4exp.simulation.population import in_threads
 
-_DIFFERENCE_STEP = 1e-5  # of a coordinate
+_DIFFERENCE_STEP = 1e-4  # of a coordinate; in a shorter one, a solver's error passes for a slope
 _LEAST_LINEAR_COORDINATE = 0.05  # below which its difference shrinks no further
 _HOPELESS = 1e60  # A larger cost or derivative would overflow in the optimiser.
 _MOST_DENSE_ENTRIES = 3_000_000
