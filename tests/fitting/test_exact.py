@@ -11,6 +11,7 @@ from t4exp.fitting.logs.names import BIAS
 from t4exp.fitting.logs.noise import Noise, noise_of
 from t4exp.fitting.logs.score_test import score_tests_of
 from t4exp.fitting.parameters import Parameter, Prior
+from t4exp.fitting.petab.holdout import excused_chi2
 from t4exp.fitting.readings import LAPLACE, STUDENT, variance_inflation_of
 from t4exp.lab.cells import ABOVE, BELOW, EXACT
 from tests.fitting.closed_forms import optimum_of, problem_of
@@ -194,3 +195,20 @@ def test_a_cultures_interval_is_the_posterior_of_its_random_intercept():
     prediction = mixed.predict(linear_model(None, problem), known=np.arange(12) < 4)
     variance = 1 / (1 / 0.04 + 4 / 0.5**2)
     assert prediction.half_width == pytest.approx(stats.t(20).ppf(0.95) * np.sqrt(variance + 0.25))
+
+
+def test_the_held_out_chi2_that_is_left_has_the_covariance_of_a_prediction():
+    is_held_out = X > 2
+    problem = problem_of([fitted("a", 0.5), fitted("b", 1.0)], line, MEASURED)
+    point, covariance = optimum_of(problem.weighted(~is_held_out))
+    problem = problem.starting_at(problem.coordinates.values_at(point))
+    (sensitivities,) = problem.sensitivities(point[None])
+    chi2 = problem.readings.squares(sensitivities.expected)[is_held_out].sum()
+
+    errors = (MEASURED - DESIGN @ problem.start_values)[is_held_out]
+    of_errors = (DESIGN @ covariance @ DESIGN.T + np.diag(SD**2))[is_held_out][:, is_held_out]
+    exact = errors @ np.linalg.solve(of_errors, errors)
+    assert exact < 0.95 * chi2
+    assert chi2 - excused_chi2(problem, sensitivities, is_held_out) == pytest.approx(
+        exact, rel=1e-4
+    )

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from scipy import special, stats
 
 from t4exp.output.files import write_csv
 from tests.fitting.tanks import (
@@ -155,6 +156,25 @@ def test_two_wide_spreads_are_told_apart_and_hide_no_outlier(name, guess):
     assert (metrics["fit_is_trusted"], spreads(metrics).keys()) == (1, {"gain", name})
     assert values_of()["sensor_noise_sd"] == pytest.approx(0.1, rel=0.1)
     assert column(rows_of("fit/predictions.csv"), "left_out").sum() == 1
+
+
+def test_the_likelihood_with_a_spread_is_that_of_quadrature():
+    decays = 0.3 * np.exp(np.random.default_rng(3).normal(0, 0.3, 8))
+    wells = {f"A{k + 1}": (AMPLITUDES, noisy(levels(decay=own), k)) for k, own in enumerate(decays)}
+    write_wells(wells)
+    metrics = fit()
+    assert list(spreads(metrics)) == ["decay"]
+    values = values_of()
+    effects, step = np.linspace(-1.5, 1.5, 6001, retstep=True)
+    decay = values["decay"] * np.exp(effects)
+    means = levels(gain=values["gain"], basal=values["basal"], decay=decay, start=0 * decay)
+    priors = stats.norm(0, metrics["spread_pct.decay"] / 100).logpdf(effects)
+    sensor = stats.norm(means, values["sensor_noise_sd"])
+    exact = sum(
+        special.logsumexp(sensor.logpdf(readings[:, None]).sum(axis=0) + priors, b=step)
+        for _, readings in wells.values()
+    )
+    assert metrics["log_likelihood"] == pytest.approx(exact, abs=0.05)
 
 
 def test_two_cultures_that_contradict_each_other_are_both_named():

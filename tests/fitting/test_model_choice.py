@@ -9,6 +9,7 @@ from scipy import stats
 from t4exp.analysis.model_choice import Candidate, Verdict, compared, p_value_of
 from t4exp.app.sweep_models import FittedJob, ranking_blocks
 from tests.fitting.tanks import AMPLITUDES, HOURS, ONE_LOOP, TANK, fit, levels, noisy, write_wells
+from tests.fitting.test_petab_holdout import fit_problem, write_problem
 from tests.support import QUICK, command
 
 MODELS = {
@@ -66,13 +67,34 @@ def test_the_right_model_is_told_from_a_wrong_one_but_not_from_one_that_holds_it
 
 
 def test_a_model_gains_nothing_by_calling_what_a_rival_explains_outliers():
-    write_wells({"A1": (AMPLITUDES, noisy(levels()) + 3 * np.isin(HOURS, [5, 14]))})
+    readings = noisy(levels()) + 3 * np.isin(HOURS, [5, 14])
+    write_wells({"A1": (AMPLITUDES, readings)})
     model = f"{TANK}; y := x + size*piecewise(1, abs(abs(time - 9.5) - 4.5) < 0.5, 0); size = 1"
     spiked = FittedJob(
         "spiked", Path("spiked"), fit("plant.output=y", model=model, folder="spiked")
     )
-    verdict, _, _ = ranking_blocks([spiked, *fitted_jobs("right")])
+    (plain,) = fitted_jobs("right")
+    verdict, table, _ = ranking_blocks([spiked, plain])
     assert "spiked ranks first, by AIC. The data tell it from right" in verdict
+    chance = 1 / len(readings) / np.ptp(np.percentile(readings, [5, 95]))
+    charged = [spiked.metrics["aic"], plain.metrics["aic"] - 2 * np.log(chance**2)]
+    assert [row[3] for row in table.rows] == pytest.approx(charged)
+
+
+def test_fits_to_a_petab_problem_are_ranked_on_its_held_out_condition():
+    write_problem()
+    held_out = "study.holdout_cultures=[high]"
+    keys = {"held": ["study.hold=[decay]"], "free": []}
+    jobs = [
+        FittedJob(name, Path(name), fit_problem(held_out, *own, folder=name))
+        for name, own in keys.items()
+    ]
+    verdict, table, _ = ranking_blocks(jobs)
+    assert "free ranks first, by AIC. The data tell it from held" in verdict
+    assert [row[1:5] for row in table.rows] == [
+        (job.metrics["holdout_rmse"], rank, job.metrics["aic"], rank)
+        for rank, job in enumerate(reversed(jobs), 1)
+    ]
 
 
 @pytest.mark.long

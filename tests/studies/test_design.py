@@ -163,6 +163,13 @@ def test_earlier_data_is_built_on_and_the_fit_to_both_has_the_promised_intervals
         assert np.log(high / low) / 2 / 1.645 == pytest.approx(promised, rel=0.1)
 
 
+def test_a_value_in_which_earlier_cultures_differed_is_pinned_down_only_by_more_cultures():
+    write_plate([2, 2.4, 2.8, 3.2, 3.7, 4.3])
+    spread = fit()["spread_pct.gain"] / 100
+    metrics = design("data=log.csv", "study.cultures=2", "horizon_h=8")
+    assert metrics["log_sd.gain"] == pytest.approx(spread / np.sqrt(6 + 2), rel=0.02)
+
+
 def test_a_design_of_several_channels_is_read_back_as_doses():
     Path("pair.ant").write_text(PAIR)
     run_job("design", "study=design", *KEYS, "horizon_h=10", "study.cultures=2", "figures=true")

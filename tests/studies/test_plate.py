@@ -10,6 +10,7 @@ from t4exp import InputError
 from t4exp.benchmark.fits import write_log
 from t4exp.output.files import write_csv
 from t4exp.simulation.loop import Bench
+from tests.fitting import tanks
 from tests.support import CASES, TANK, antimony, column, experiment_of, rows_of, run_job
 
 WELLS = ["A1", "A2", "A3", "B1", "B2", "B3"]
@@ -75,6 +76,23 @@ def test_a_plant_that_is_far_from_the_plate_is_fitted_first():
     fitted = ("plant=advice/plant.yaml", "uncertainty=advice/uncertainty.yaml")
     again = run_job("again", *fitted, "study=advise", "data=log.csv", "setpoint=200")
     assert again["W1.next_amplitude"] == pytest.approx(found["W1.next_amplitude"], abs=1e-3)
+
+
+def test_after_a_first_fit_wells_that_differ_each_get_the_dose_that_holds_them():
+    gains = 4 * np.array([2, 2.4, 2.8, 3.2, 3.7, 4.3])
+    amplitudes = np.append(tanks.AMPLITUDES[:16], np.zeros(16))
+    holding = (0.3 * 20 - 1) / gains
+    wells = {}
+    for number, gain in enumerate(gains):
+        amplitudes[16:] = holding[number]
+        readings = tanks.noisy(tanks.levels(amplitudes, gain), number)
+        wells[f"A{number + 1}"] = (amplitudes.copy(), readings)
+    tanks.write_wells(wells)
+    Path("tank.ant").write_text(tanks.TANK)
+    keys = ("study=advise", "plant=tank.ant", *tanks.ONE_LOOP, "data=log.csv", "setpoint=20")
+    found = run_job("advice", *keys)
+    assert "fitted to this log first" in tanks.report("advice")
+    assert [found[f"{well}.next_amplitude"] for well in wells] == pytest.approx(holding, rel=0.05)
 
 
 @pytest.mark.parametrize("name", ["mixed", "days", "dotted"])
