@@ -100,7 +100,9 @@ def _wrong_bound(fit: LogFit, result: Fit, is_in_doubt: bool) -> str | None:
 def _pushes_on_bound(fit: LogFit, name: str) -> bool:
     if name in fit.source.choices.per_culture:
         return True
-    unbounded = with_rows(fit.pooled, [name], lower=-math.inf, upper=math.inf, is_fitted=False)
+    unbounded = with_rows(
+        fit.pooled.problem, [name], lower=-math.inf, upper=math.inf, is_fitted=False
+    )
     return score_tests_of(unbounded, [name])[0].chi2 > critical_chi2(fit.problem)
 
 

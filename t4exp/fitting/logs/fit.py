@@ -18,15 +18,14 @@ from t4exp.fitting.intervals import (
     linear_intervals,
     ridges_of,
 )
-from t4exp.fitting.logs.added import Added, with_added
+from t4exp.fitting.logs.added import with_added
 from t4exp.fitting.logs.caps import Cap, caps_of, with_caps
 from t4exp.fitting.logs.defaults import guesses_of
+from t4exp.fitting.logs.fixed_fit import FixedFit, fixed_fit, with_sensor
 from t4exp.fitting.logs.mixed_model import MixedModel
 from t4exp.fitting.logs.names import NOISE_CV, NOISE_SD
 from t4exp.fitting.logs.noise import knees_of, yardsticks
 from t4exp.fitting.logs.outliers import outliers_of
-from t4exp.fitting.logs.pooled import Pooled, pooled_fit, with_sensor
-from t4exp.fitting.logs.score_test import ScoreTest
 from t4exp.fitting.logs.search import search_logs
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.logs.spread import Spread, spread_of
@@ -41,15 +40,17 @@ from t4exp.settings import Array, Mask
 class LogFit:
     """A problem's table starts at its fitted values."""
 
-    source: Source  # with its caps as bounds
     caps: list[Cap]
-    pooled: Problem  # as if all cultures were alike
+    pooled: FixedFit  # as if all cultures were alike
     spread: Spread
-    prior_noise_sd: Array  # of each output
     is_outlier: Mask
-    starts: Sequence[Descent] = ()
-    added: Sequence[str] = ()  # the parameters that their score tests freed
-    held: Sequence[ScoreTest] = ()
+    starts: Sequence[Descent]
+    added: list[str]  # the parameters that their score tests freed
+
+    @property
+    def source(self) -> Source:
+        """The log, with its caps as bounds."""
+        return self.pooled.source
 
     @property
     def problem(self) -> Problem:
@@ -113,8 +114,8 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
     is_outlier = np.zeros(len(problem.readings), bool)
     if starts and source.stages.outliers:
         is_outlier = _outliers(source, problem, prior_sd)
-    pooled = pooled_fit(source, problem.weighted(~is_outlier), prior_sd)
-    pooled, added, held = with_added(pooled) if starts else Added(pooled, [], [])
+    pooled = fixed_fit(source, problem.weighted(~is_outlier), prior_sd)
+    pooled, added = with_added(pooled) if starts else (pooled, [])
     spread = spread_of(pooled)
 
     is_hidden = _hidden_outliers(pooled, spread) & ~is_outlier
@@ -122,7 +123,7 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
         is_outlier = is_outlier | is_hidden
         pooled = pooled.without(is_outlier)
         spread = spread_of(pooled)
-    return LogFit(source, caps, pooled.problem, spread, prior_sd, is_outlier, starts, added, held)
+    return LogFit(caps, pooled, spread, is_outlier, starts, added)
 
 
 def result_of(fit: LogFit, effort: Effort) -> Fit:
@@ -181,7 +182,7 @@ def _outliers(source: Source, problem: Problem, prior_sd: Array) -> Mask:
     return outliers_of(problem.readings, mean, sizes, prior_sd)
 
 
-def _hidden_outliers(pooled: Pooled, spread: Spread) -> Mask:
+def _hidden_outliers(pooled: FixedFit, spread: Spread) -> Mask:
     """Around each culture's own values, since the cultures' differences may have hidden some."""
     readings = pooled.problem.readings
     if not pooled.source.stages.outliers or not spread.has_effects or spread.has_misfit:

@@ -33,12 +33,12 @@ class Rejected(NamedTuple):
 
 def rejected_value(fit: LogFit) -> Rejected | None:
     """Return the held value against which the readings speak most, or None."""
-    ranked = sorted(fit.held, key=lambda test: -test.chi2)
+    ranked = sorted(fit.pooled.held if fit.starts else [], key=lambda test: -test.chi2)
     suspects = [test.name for test in ranked if _is_suspect(fit, test)][:_MOST_REFITS]
     if not suspects:
         return None
     source = fit.source.sample
-    problem = source.problem(fit.pooled.parameters).weighted(fit.counts_in(source))
+    problem = source.problem(fit.pooled.problem.parameters).weighted(fit.counts_in(source))
     problem = solved(problem, _FALL)
     found = [_freed(problem, name) for name in suspects]
     strongest = max(found, key=lambda one: one.chi2)
@@ -53,7 +53,7 @@ def _is_suspect(fit: LogFit, test: ScoreTest) -> bool:
     is_barred = is_plants and not may_be_added(fit.source, test.name)
     if has_streaks and kind_of(test.name) == BIAS:  # A large one is all streak, which hides it.
         return True
-    return test.chi2 > critical_chi2(fit.pooled) or bool(is_strained and is_barred)
+    return test.chi2 > critical_chi2(fit.pooled.problem) or bool(is_strained and is_barred)
 
 
 def _freed(problem: Problem, name: str) -> Rejected:

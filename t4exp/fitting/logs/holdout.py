@@ -84,5 +84,5 @@ def holdout_of(tested: LogFit, whole: Source, is_held_out: Mask) -> Holdout:
     if source.stages.outliers and tested.starts:
         mean = of_cultures.mean
         sizes = tested.yardsticks(readings, mean)
-        is_outlier |= is_held_out & outliers_of(readings, mean, sizes, tested.prior_noise_sd)
+        is_outlier |= is_held_out & outliers_of(readings, mean, sizes, tested.pooled.prior_sd)
     return Holdout(readings, is_held_out, is_outlier, of_plant, of_cultures, nominal_mean)

@@ -39,7 +39,7 @@ def odd_cultures(fit: LogFit) -> OddCultures | None:
     """
     source = fit.source
     names = np.array(list(source.logs), object)
-    shared_misses = _misses(fit, fit.pooled.start_mean)
+    shared_misses = _misses(fit, fit.pooled.problem.start_mean)
     is_suspect = shared_misses > _NEAR_THE_WORST * shared_misses.max()
     if not fit.starts or not is_suspect.any():
         return None
@@ -48,9 +48,11 @@ def odd_cultures(fit: LogFit) -> OddCultures | None:
     if is_witness.sum() < 2 or len(np.unique(others.readings.outputs)) < len(source.read):
         return None
 
-    refitted = solved(robust(others.sample.problem(fit.pooled.parameters)), _FALL)
+    refitted = solved(robust(others.sample.problem(fit.pooled.problem.parameters)), _FALL)
     # The values that a culture has for itself stay as they were fitted.
-    table = [row if row.culture else _row_of(refitted, row.name) for row in fit.pooled.parameters]
+    table = [
+        row if row.culture else _row_of(refitted, row.name) for row in fit.pooled.problem.parameters
+    ]
     misses = _misses(fit, source.problem(table).start_mean)
     usual_miss = float(np.percentile(misses[is_witness], 75))
     # One that the shared fit can follow has only had amplitudes that the others have not.
@@ -80,7 +82,7 @@ def _row_of(problem: Problem, name: str) -> Parameter:
 
 
 def _misses(fit: LogFit, mean: Array) -> Array:
-    readings = fit.pooled.readings
+    readings = fit.pooled.problem.readings
     shares = np.where(
         fit.is_outlier, 0.0, readings.residuals(mean) / fit.yardsticks(readings, mean)
     )

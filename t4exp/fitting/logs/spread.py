@@ -7,10 +7,10 @@ import numpy as np
 
 from t4exp.differences import linearised
 from t4exp.fitting.logs.evidence import Evidence
+from t4exp.fitting.logs.fixed_fit import FixedFit
 from t4exp.fitting.logs.mixed_fit import MixedFit
 from t4exp.fitting.logs.mixed_model import Linear, MixedModel, linear_model
 from t4exp.fitting.logs.noise import Noise
-from t4exp.fitting.logs.pooled import Pooled
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.problem import Problem
 from t4exp.progress import stage
@@ -48,15 +48,15 @@ def _has_misfit(noise: Noise) -> bool:
 
 
 @stage("spread")
-def spread_of(pooled: Pooled) -> Spread:
+def spread_of(pooled: FixedFit) -> Spread:
     """Return how the cultures differ, from the fit to all of them.
 
     They differ in study.per_culture; or else in the main parameters and in what sets their start.
     """
-    source, problem, noise, prior_sd = pooled
+    source, problem, noise = pooled.source, pooled.problem, pooled.noise
     linear = linear_model(source, problem)
     no_spread = np.zeros((len(problem.names), len(problem.names)))
-    alike = MixedFit(source, prior_sd, linear, no_spread, noise)
+    alike = MixedFit(source, pooled.prior_sd, linear, no_spread, noise)
     is_wanted = source.stages.spread and len(source.logs) > 1
     is_own = np.isin(problem.names, source.choices.per_culture)
     if is_own.any():

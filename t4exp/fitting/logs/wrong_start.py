@@ -63,7 +63,7 @@ def _likeliest_start(fit: LogFit, given: _Start) -> _Start:
     for amplitudes in dict.fromkeys(starts):
         started = plant.model_copy(update={"start_amplitude": amplitudes and np.array(amplitudes)})
         simulator = replace(source.simulator, plant=started)
-        problem = replace(source, simulator=simulator).problem(fit.pooled.parameters)
+        problem = replace(source, simulator=simulator).problem(fit.pooled.problem.parameters)
         problem = problem.weighted(fit.counts_in(source))
         (descent,) = descend(problem, problem.coordinates.start[None], _STEPS, _FALL)
         costs[amplitudes] = descent.cost

@@ -92,7 +92,8 @@ def remarks(fit: LogFit, metrics: dict[str, float]) -> list[Block]:
         blocks.append(_spread_text(fit, metrics))
 
     groups = defaultdict(list)
-    for test in fit.held:
+    tests = fit.pooled.held if fit.starts else []
+    for test in tests:
         if test.collinear and fit.source.simulator.plant.nominal.get(test.name):
             groups[" with ".join(test.collinear)].append(test.name)
     if groups:

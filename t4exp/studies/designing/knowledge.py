@@ -9,9 +9,9 @@ from t4exp.errors import InputError, SolverError
 from t4exp.fitting.design.information import Information
 from t4exp.fitting.design.plan import Plan
 from t4exp.fitting.logs.defaults import table_as_given
+from t4exp.fitting.logs.fixed_fit import with_sensor
 from t4exp.fitting.logs.mixed_model import prior_of
 from t4exp.fitting.logs.names import NOISES
-from t4exp.fitting.logs.pooled import with_sensor
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.parameters import Parameter
 from t4exp.settings import Array, Indices
