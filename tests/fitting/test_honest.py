@@ -1,5 +1,6 @@
 """What a fit says of itself is so."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -175,6 +176,55 @@ def test_the_likelihood_with_a_spread_is_that_of_quadrature():
         for _, readings in wells.values()
     )
     assert metrics["log_likelihood"] == pytest.approx(exact, abs=0.05)
+
+
+GAINS = 3 * np.exp(np.random.default_rng(0).normal(0, 0.35, 8))
+
+
+@pytest.mark.parametrize("wells", [3, 8])
+def test_a_spread_hides_no_pair_of_outliers(wells):
+    plate = write_plate(GAINS[:wells])
+    plate["A2"][1][5:7] += 3
+    write_wells(plate)
+    assert fit()["fit_is_trusted"] == 1
+    assert column(rows_of("fit/predictions.csv"), "left_out").sum() == 2
+    assert [values_of()["basal"], values_of()["decay"]] == pytest.approx([1, 0.3], rel=0.04)
+
+
+def test_a_spread_hides_no_start_and_a_bias_that_would_do_as_well_is_named():
+    write_plate(GAINS, start=2)
+    warnings = []
+    fit(warnings=warnings)
+    (warning,) = warnings
+    assert re.match(r"(x|sensor_bias) was fitted too, but (x|sensor_bias) in its place", warning)
+    assert fit("study.hold=[sensor_bias]", warnings=warnings)["fit_is_trusted"] == 1
+    assert [values_of()["basal"], values_of()["x"]] == pytest.approx([1, 2], rel=0.03)
+    assert warnings == [warning]
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        (
+            ["study.fit=[gain,basal]", "+plant.parameters.decay=0.36"],
+            "held at 0.36.*about 0.(29|3)",
+        ),
+        (["+study.bounds.decay=[0.35,1]"], "decay rests on its bound"),
+    ],
+)
+def test_a_spread_hides_no_wrong_choice(keys, cause):
+    write_plate(GAINS)
+    assert fit(*keys)["fit_is_trusted"] == 0
+    assert re.search(cause, report())
+
+
+def test_a_start_that_was_added_from_zero_may_have_a_spread():
+    starts = 5 * np.exp(np.random.default_rng(1).normal(0, 0.35, 8))
+    courses = [levels(gain=gain, start=start) for gain, start in zip(GAINS, starts, strict=True)]
+    write_wells({f"A{k + 1}": (AMPLITUDES, noisy(own, k)) for k, own in enumerate(courses)})
+    metrics = fit("study.hold=[sensor_bias]")
+    assert (metrics["fit_is_trusted"], spreads(metrics).keys()) == (1, {"gain", "x"})
+    assert spreads(metrics)["x"] == pytest.approx(100 * starts.std(ddof=1) / starts.mean(), rel=0.1)
 
 
 def test_two_cultures_that_contradict_each_other_are_both_named():

@@ -1,23 +1,37 @@
 """Frees those held parameters of a fit that the readings call for."""
 
+import math
+
 from t4exp.fitting.logs.fixed_fit import FixedFit
 from t4exp.fitting.logs.names import BIAS, TREND, kind_of
-from t4exp.fitting.logs.score_test import CHANCE, critical_chi2
+from t4exp.fitting.logs.score_test import CHANCE, ScoreTest, critical_chi2
 from t4exp.fitting.logs.source import Source
 
+_TIE = 4.0  # in twice the logarithm of the likelihood
 
-def with_added(fit: FixedFit) -> tuple[FixedFit, list[str]]:
-    """Free them one by one, that with the strongest score test first. Return their names too."""
-    names: list[str] = []
+Added = dict[str, list[str]]  # each freed parameter, with those that would have done as well
+
+
+def with_added(fit: FixedFit) -> tuple[FixedFit, Added]:
+    """Free them one by one, that with the strongest score test first."""
+    added: Added = {}
     while fit.source.stages.added_parameters:
         tests = [test for test in fit.held if may_be_added(fit.source, test.name)]
-        strongest = max(tests, key=lambda test: test.chi2, default=None)
         # The tests share the chance of a false alarm, by Bonferroni's rule.
-        if not strongest or strongest.chi2 < critical_chi2(fit.problem, CHANCE / len(tests)):
+        critical = critical_chi2(fit.problem, CHANCE / max(len(tests), 1))
+        tests = [test for test in tests if test.chi2 >= critical]
+        if not tests:
             break
-        names.append(strongest.name)
-        fit = fit.freeing(names)
-    return fit, names
+        strongest, *others = sorted(tests, key=lambda test: -test.chi2)
+        added[strongest.name] = [own.name for own in others if _is_tie(fit, strongest, own)]
+        fit = fit.freeing(added)
+    return fit, added
+
+
+def _is_tie(fit: FixedFit, stronger: ScoreTest, weaker: ScoreTest) -> bool:
+    """Each χ² is over the variance that it leaves, so this is their likelihood ratio."""
+    freedom = fit.noise.freedom.sum()
+    return freedom * math.log((freedom + stronger.chi2) / (freedom + weaker.chi2)) < _TIE
 
 
 def may_be_added(source: Source, name: str) -> bool:

@@ -100,10 +100,14 @@ def _wrong_bound(fit: LogFit, result: Fit, is_in_doubt: bool) -> str | None:
 def _pushes_on_bound(fit: LogFit, name: str) -> bool:
     if name in fit.source.choices.per_culture:
         return True
-    unbounded = with_rows(
-        fit.pooled.problem, [name], lower=-math.inf, upper=math.inf, is_fitted=False
-    )
-    return score_tests_of(unbounded, [name])[0].chi2 > critical_chi2(fit.problem)
+    for fixed in fit.fixed_fits:
+        if name not in fixed.source.choices.per_culture:
+            free = with_rows(
+                fixed.problem, [name], lower=-math.inf, upper=math.inf, is_fitted=False
+            )
+            if score_tests_of(free, [name])[0].chi2 > critical_chi2(fixed.problem):
+                return True
+    return False
 
 
 def _wrong_held_value(fit: LogFit) -> str | None:

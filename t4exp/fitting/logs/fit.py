@@ -18,16 +18,16 @@ from t4exp.fitting.intervals import (
     linear_intervals,
     ridges_of,
 )
-from t4exp.fitting.logs.added import with_added
+from t4exp.fitting.logs.added import Added, with_added
 from t4exp.fitting.logs.caps import Cap, caps_of, with_caps
 from t4exp.fitting.logs.defaults import guesses_of
-from t4exp.fitting.logs.fixed_fit import FixedFit, fixed_fit, with_sensor
+from t4exp.fitting.logs.fixed_fit import FixedFit, at_start, fixed_fit, with_sensor
 from t4exp.fitting.logs.mixed_model import MixedModel
 from t4exp.fitting.logs.names import NOISE_CV, NOISE_SD
 from t4exp.fitting.logs.noise import knees_of, yardsticks
 from t4exp.fitting.logs.outliers import outliers_of
 from t4exp.fitting.logs.search import search_logs
-from t4exp.fitting.logs.source import Source
+from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.logs.spread import Spread, spread_of
 from t4exp.fitting.problem import Problem, Sensitivities
 from t4exp.fitting.readings import Readings
@@ -45,7 +45,7 @@ class LogFit:
     spread: Spread
     is_outlier: Mask
     starts: Sequence[Descent]
-    added: list[str]  # the parameters that their score tests freed
+    added: Added
 
     @property
     def source(self) -> Source:
@@ -56,6 +56,13 @@ class LogFit:
     def problem(self) -> Problem:
         """That with the values around which the cultures spread."""
         return self.spread.linear.problem
+
+    @property
+    def fixed_fits(self) -> list[FixedFit]:
+        """Those that can test a held value: between the cultures, and then within each."""
+        if not self.starts:
+            return []
+        return [self.pooled, self.spread.unpooled] if self.spread.unpooled else [self.pooled]
 
     @property
     def mixed(self) -> MixedModel:
@@ -112,18 +119,35 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
     prior_sd = source.priors.noise_share * output_spans
 
     is_outlier = np.zeros(len(problem.readings), bool)
-    if starts and source.stages.outliers:
+    if starts:
         is_outlier = _outliers(source, problem, prior_sd)
     pooled = fixed_fit(source, problem.weighted(~is_outlier), prior_sd)
-    pooled, added = with_added(pooled) if starts else (pooled, [])
-    spread = spread_of(pooled)
+    pooled, added = with_added(pooled) if starts else (pooled, {})
+    return _looked_at_again(LogFit(caps, pooled, spread_of(pooled), is_outlier, starts, added))
 
-    is_hidden = _hidden_outliers(pooled, spread) & ~is_outlier
-    if is_hidden.any():
-        is_outlier = is_outlier | is_hidden
-        pooled = pooled.without(is_outlier)
-        spread = spread_of(pooled)
-    return LogFit(caps, pooled, spread, is_outlier, starts, added)
+
+def _looked_at_again(fit: LogFit) -> LogFit:
+    """Find the outliers and the added parameters that the cultures' differences have hidden.
+
+    Beside a misfit they count only if they end it, since else they would just make up for it.
+    """
+    unpooled = fit.spread.unpooled
+    if not unpooled:
+        return fit
+    source, prior_sd = unpooled.source, unpooled.prior_sd
+    is_outlier = fit.is_outlier | _outliers(source, unpooled.problem, prior_sd)
+    if (is_outlier != fit.is_outlier).any():
+        unpooled = at_start(source, unpooled.problem.weighted(~is_outlier), prior_sd)
+    unpooled, added = with_added(unpooled)
+    if added:
+        is_outlier = fit.is_outlier | _outliers(source, unpooled.problem, prior_sd)
+    if not added and (is_outlier == fit.is_outlier).all():
+        return fit
+
+    problem = with_rows(fit.pooled.problem, added, is_fitted=True).weighted(~is_outlier)
+    pooled = fixed_fit(fit.source, problem, prior_sd)
+    again = LogFit(fit.caps, pooled, spread_of(pooled), is_outlier, fit.starts, fit.added | added)
+    return fit if again.fixed_fits[-1].noise.shows_misfit else again
 
 
 def result_of(fit: LogFit, effort: Effort) -> Fit:
@@ -175,18 +199,10 @@ def _as_given(source: Source) -> tuple[Problem, Array]:
 
 
 def _outliers(source: Source, problem: Problem, prior_sd: Array) -> Mask:
-    """Around the search's result, which is heedless of them."""
+    """Around the problem's start, which few of them can have moved far."""
+    if not source.stages.outliers:
+        return np.zeros(len(problem.readings), bool)
     sd, cv = (np.array([*map(problem.start_of, source.names(own))]) for own in (NOISE_SD, NOISE_CV))
     mean = problem.start_mean
     sizes = yardsticks(problem.readings, mean, knees_of(sd, cv))
     return outliers_of(problem.readings, mean, sizes, prior_sd)
-
-
-def _hidden_outliers(pooled: FixedFit, spread: Spread) -> Mask:
-    """Around each culture's own values, since the cultures' differences may have hidden some."""
-    readings = pooled.problem.readings
-    if not pooled.source.stages.outliers or not spread.has_effects or spread.has_misfit:
-        return np.zeros(len(readings), bool)
-    mean = spread.linear.own_mean
-    sizes = yardsticks(readings, mean, knees_of(pooled.noise.sd, pooled.noise.cv))
-    return outliers_of(readings, mean, sizes, pooled.prior_sd)

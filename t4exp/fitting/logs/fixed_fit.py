@@ -14,7 +14,7 @@ from t4exp.fitting.logs.search import solved
 from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import root_mean_square
-from t4exp.settings import Array, Mask
+from t4exp.settings import Array
 
 _FALLS = (0.05, 0.05, 0.003)  # of the cost in one step, at which each round of the fit ends
 
@@ -40,10 +40,6 @@ class FixedFit:
         problem = with_rows(self.problem, names, is_fitted=True)
         return fixed_fit(self.source, problem, self.prior_sd)
 
-    def without(self, is_outlier: Mask) -> "FixedFit":
-        """Return it fitted again, to all readings but these."""
-        return fixed_fit(self.source, self.problem.weighted(~is_outlier), self.prior_sd)
-
 
 def fixed_fit(source: Source, problem: Problem, prior_sd: Array) -> FixedFit:
     """Find the parameters and the noise in turn, from the problem's start."""
@@ -51,7 +47,7 @@ def fixed_fit(source: Source, problem: Problem, prior_sd: Array) -> FixedFit:
     fit = at_start(source, problem, prior_sd, trusts_streaks=False)
     for fall in _FALLS:
         problem = solved(fit.problem, fall) if _used(problem) else fit.problem
-        fit = at_start(source, problem, prior_sd)
+        fit = at_start(source, _resized(problem), prior_sd)
     return fit
 
 
@@ -73,6 +69,14 @@ def at_start(
     is_first = np.diff(readings.series, prepend=-1) != 0
     shares = np.where(is_first, 1.0, 1 / noise.variance_inflation[readings.outputs])
     return FixedFit(source, problem.weighted((readings.weights > 0) * shares), noise, prior_sd)
+
+
+def _resized(problem: Problem) -> Problem:
+    """A parameter that began at 0 has only had a first guess of its size."""
+    for name in {row.name for row in problem.coordinates.fitted if not row.is_logarithmic}:
+        size = max(row.size for row in problem.parameters if row.name == name)
+        problem = with_rows(problem, [name], size=max(size, abs(problem.start_of(name))))
+    return problem
 
 
 def _used(problem: Problem) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from t4exp.fitting.descent import descend
 from t4exp.fitting.logs.added import may_be_added
 from t4exp.fitting.logs.fit import LogFit
+from t4exp.fitting.logs.fixed_fit import FixedFit, at_start
 from t4exp.fitting.logs.names import BIAS, kind_of
 from t4exp.fitting.logs.score_test import ScoreTest, chi2_of_refit, critical_chi2, is_clear
 from t4exp.fitting.logs.search import solved
@@ -27,22 +28,35 @@ class Rejected(NamedTuple):
     """A held value, and what the readings call for instead."""
 
     name: str
-    chi2: float  # as a ScoreTest has it
     value: float
 
 
 def rejected_value(fit: LogFit) -> Rejected | None:
     """Return the held value against which the readings speak most, or None."""
-    ranked = sorted(fit.pooled.held if fit.starts else [], key=lambda test: -test.chi2)
+    found = (_rejected_in(fit, fixed) for fixed in fit.fixed_fits)
+    return next(filter(None, found), None)
+
+
+def _rejected_in(fit: LogFit, fixed: FixedFit) -> Rejected | None:
+    ranked = sorted(fixed.held, key=lambda test: -test.chi2)
     suspects = [test.name for test in ranked if _is_suspect(fit, test)][:_MOST_REFITS]
     if not suspects:
         return None
-    source = fit.source.sample
-    problem = source.problem(fit.pooled.problem.parameters).weighted(fit.counts_in(source))
+    source = fixed.source.sample
+    problem = source.problem(fixed.problem.parameters).weighted(fit.counts_in(source))
     problem = solved(problem, _FALL)
-    found = [_freed(problem, name) for name in suspects]
-    strongest = max(found, key=lambda one: one.chi2)
-    return strongest if is_clear(problem, strongest.chi2) else None
+    refits = {name: _freed(problem, name) for name in suspects}
+    chi2s = {name: chi2_of_refit(problem, refit) for name, refit in refits.items()}
+    name = max(suspects, key=lambda name: chi2s[name])
+    if not is_clear(problem, chi2s[name]):
+        return None
+    # Within a culture, almost any further value makes up for some of a misfit.
+    if (
+        fixed is not fit.pooled
+        and at_start(source, refits[name], fixed.prior_sd).noise.shows_misfit
+    ):
+        return None
+    return Rejected(name, refits[name].start_of(name))
 
 
 def _is_suspect(fit: LogFit, test: ScoreTest) -> bool:
@@ -56,10 +70,9 @@ def _is_suspect(fit: LogFit, test: ScoreTest) -> bool:
     return test.chi2 > critical_chi2(fit.pooled.problem) or bool(is_strained and is_barred)
 
 
-def _freed(problem: Problem, name: str) -> Rejected:
+def _freed(problem: Problem, name: str) -> Problem:
     freed = with_rows(problem, [name], is_fitted=True)
     coordinates = freed.coordinates
     is_freed = freed.name_of_coordinate == freed.names.index(name)
     best, *_ = descend(freed, coordinates.start + np.outer(_MOVES, is_freed), _STEPS, _FALL)
-    chi2 = chi2_of_refit(problem, freed.starting_at(coordinates.values_at(best.point)))
-    return Rejected(name, chi2, coordinates.fitted_at(best.point)[is_freed].item())
+    return freed.starting_at(coordinates.values_at(best.point))

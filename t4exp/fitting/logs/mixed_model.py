@@ -89,17 +89,21 @@ def linear_model(source: Source, problem: Problem, effects: Array | None = None)
     """Return that of the source's problem. With no effects, it is around the problem's start."""
     if effects is None:
         effects = np.zeros((len(problem.experiment_names), len(problem.names)))
-    own = problem
-    point = problem.coordinates.start
-    if effects.any():
-        differing = [name for name, of in zip(problem.names, effects.T, strict=True) if of.any()]
-        choices = source.choices._replace(per_culture=differing)
-        own = replace(source, choices=choices).problem(problem.parameters)
-        parts = [of if of.any() else [0.0] for of in effects.T]
-        point = own.coordinates.start + np.concatenate(parts)
+    _, own, point = with_effects(source, problem, effects)
     (sensitivities,) = own.sensitivities(point[None])
     mean, sd = sensitivities.expected
     return Linear(problem, effects, mean, np.nan_to_num(sensitivities.of_mean * sd[:, None]))
+
+
+def with_effects(source: Source, problem: Problem, effects: Array) -> tuple[Source, Problem, Array]:
+    """Return both with a row for each culture where those differ, and the effects' point there."""
+    if not effects.any():
+        return source, problem, problem.coordinates.start
+    differing = [name for name, of in zip(problem.names, effects.T, strict=True) if of.any()]
+    source = replace(source, choices=source.choices._replace(per_culture=differing))
+    own = source.problem(problem.parameters).weighted(problem.readings.weights)
+    parts = [of if of.any() else [0.0] for of in effects.T]
+    return source, own, own.coordinates.start + np.concatenate(parts)
 
 
 def biases_in(problem: Problem) -> Array:

@@ -10,6 +10,7 @@ from t4exp.settings import Array, Indices
 
 _PRIOR_READINGS = 2  # as many as study.prior_noise_sd weighs
 _CONSTANT_SHARES = [1.0, 0.8, 0.6, 0.4, 0.2, 0.1, 0.04, 0.01]  # of the variance at a typical level
+_MISFIT_INFLATION = 2.0
 _LEAST_EVIDENCE = 4.0  # for any other than the first, in twice the logarithm of the likelihood
 
 
@@ -23,6 +24,11 @@ class Noise(NamedTuple):
     cv: Array
     freedom: Array  # the degrees of freedom of its estimate
     variance_inflation: Array  # how many readings in a row say no more than one
+
+    @property
+    def shows_misfit(self) -> bool:
+        """Whether the residuals run in such streaks that the model must lack something."""
+        return bool(self.variance_inflation.max() > _MISFIT_INFLATION)
 
     def at(self, levels: Array, outputs: Indices) -> Array:
         """Return the standard deviation at levels of these outputs."""

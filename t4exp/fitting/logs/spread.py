@@ -7,10 +7,9 @@ import numpy as np
 
 from t4exp.differences import linearised
 from t4exp.fitting.logs.evidence import Evidence
-from t4exp.fitting.logs.fixed_fit import FixedFit
+from t4exp.fitting.logs.fixed_fit import FixedFit, at_start
 from t4exp.fitting.logs.mixed_fit import MixedFit
-from t4exp.fitting.logs.mixed_model import Linear, MixedModel, linear_model
-from t4exp.fitting.logs.noise import Noise
+from t4exp.fitting.logs.mixed_model import Linear, MixedModel, linear_model, with_effects
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.problem import Problem
 from t4exp.progress import stage
@@ -19,7 +18,6 @@ from t4exp.settings import Array, Mask
 _FELT_SPREAD = 0.3  # A culture informs on a parameter if its readings would show such a departure.
 _LEAST_AIC_FALL = 2.0
 _BEST_KNOWN = 4  # parameters, for each output
-_MISFIT_INFLATION = 2.0
 _WIDEST_WITH_MISFIT = 0.6
 
 
@@ -31,20 +29,12 @@ class Spread(NamedTuple):
     informs: Mask  # (cultures, names): whether those readings say anything of that parameter
     unseen: list[str]  # in which cultures may differ, but on which fewer than two inform
     log_likelihood: float  # with the effects summed out, and as if no residuals ran in streaks
+    unpooled: FixedFit | None = None  # with each culture's likeliest values as rows of its own
 
     @property
     def has_effects(self) -> bool:
         """Whether any culture departs from the shared values, other than by study.per_culture."""
         return bool(self.linear.effects.any())
-
-    @property
-    def has_misfit(self) -> bool:
-        """Whether the model misses the cultures in streaks, even with values of their own."""
-        return _has_misfit(self.mixed.noise)
-
-
-def _has_misfit(noise: Noise) -> bool:
-    return bool(noise.variance_inflation.max() > _MISFIT_INFLATION)
 
 
 @stage("spread")
@@ -65,10 +55,20 @@ def spread_of(pooled: FixedFit) -> Spread:
 
     may_differ = _candidates(source, problem, linear.evidence(noise)) & is_wanted
     found = _selected(alike, may_differ)
-    if _has_misfit(found.noise):
+    unpooled = _unpooled(found)
+    if found.noise.shows_misfit:
         # Where the model misses each culture, the fit to all at once predicts a new one best.
         found = _selected(replace(alike, moves_shared=False), may_differ)
-    return _stated(found, found.spread, may_differ)
+    return _stated(found, found.spread, may_differ)._replace(unpooled=unpooled)
+
+
+def _unpooled(found: MixedFit) -> FixedFit | None:
+    if not found.linear.effects.any():
+        return None
+    source, own, point = with_effects(found.source, found.linear.problem, found.linear.effects)
+    coordinates = own.coordinates
+    values = coordinates.values_at(np.clip(point, coordinates.lower, coordinates.upper))
+    return at_start(source, own.starting_at(values), found.prior_sd)
 
 
 def _stated(found: MixedFit, spread: Array, may_differ: Mask) -> Spread:
@@ -88,15 +88,19 @@ def _selected(mixed: MixedFit, may_differ: Mask) -> MixedFit:
     while mixed.moves_shared or not mixed.differs.any():
         evidence = mixed.independent_evidence()
         is_open = is_untried & (_informs(evidence).sum(axis=0) > 1)
-        trials = [
-            evidence.likeliest_spread(mixed.differs | own) for own in np.diag(is_open)[is_open]
-        ]
-        likeliest = max(trials, key=evidence.restricted_gain, default=mixed.spread)
+        trials = {
+            place: evidence.likeliest_spread(mixed.differs | (np.arange(len(is_open)) == place))
+            for place in np.flatnonzero(is_open)
+        }
+        if not trials:
+            return mixed
+        place = max(trials, key=lambda place: evidence.restricted_gain(trials[place]))
+        likeliest = trials[place]
         promise = evidence.restricted_gain(likeliest) - evidence.restricted_gain(mixed.spread)
         if not _lowers_aic(promise):
             return mixed
         wider = mixed.settled(likeliest)
-        is_untried &= ~wider.differs
+        is_untried[place] = False
         if _is_better(wider, mixed):
             mixed = wider
     return mixed

@@ -44,7 +44,8 @@ def _each_input(fit: LogFit, amplitude: Array | float) -> tuple[float, ...]:
 
 def _likeliest_start(fit: LogFit, given: _Start) -> _Start:
     """The `given` one, unless another fits clearly better."""
-    source = fit.source.sample
+    fixed = fit.spread.unpooled or fit.pooled
+    source = fixed.source.sample
     plant = source.simulator.plant
     hours = fit.problem.readings.times
     has_early_reading = hours.min() <= hours.max() / 8
@@ -63,7 +64,7 @@ def _likeliest_start(fit: LogFit, given: _Start) -> _Start:
     for amplitudes in dict.fromkeys(starts):
         started = plant.model_copy(update={"start_amplitude": amplitudes and np.array(amplitudes)})
         simulator = replace(source.simulator, plant=started)
-        problem = replace(source, simulator=simulator).problem(fit.pooled.problem.parameters)
+        problem = replace(source, simulator=simulator).problem(fixed.problem.parameters)
         problem = problem.weighted(fit.counts_in(source))
         (descent,) = descend(problem, problem.coordinates.start[None], _STEPS, _FALL)
         costs[amplitudes] = descent.cost

@@ -20,7 +20,7 @@ from t4exp.studies.calibration.configs import config_files, fitted_groups
 from t4exp.studies.calibration.export import petab_files
 from t4exp.studies.calibration.log_figures import fit_figures
 from t4exp.studies.parts.labels import Labels
-from t4exp.wording import first_few
+from t4exp.wording import first_few, first_few_and_count
 
 _HEADLINES = ("fit_is_trusted", "fit_rmse", "holdout_rmse")
 
@@ -61,6 +61,7 @@ def logs_outcome(job: Job, whole: Source, settings: LogSettings) -> Outcome:
     if settings.effort.profiles == "all" and fit.spread.has_effects:
         job.warn("study.profiles=all: with a spread between cultures, all intervals are linear")
     _warn_of_left_out(job, fit, holdout, list(whole.logs))
+    _warn_of_ties(job, fit)
 
     names = list(fit.problem.output_names)
     scores = _scores(fit, tested, holdout, plant_mean, is_fitted, held_out_name)
@@ -190,6 +191,16 @@ def _predictions(whole: Source, fit: LogFit, holdout: Holdout, plant_mean: Array
         "left_out": holdout.is_outlier.astype(int),
         "fitted": plant_mean,
     }
+
+
+def _warn_of_ties(job: Job, fit: LogFit) -> None:
+    for name, others in fit.added.items():
+        if others:
+            job.warn(
+                f"{name} was fitted too, but {first_few_and_count(others, 6)} in its place would"
+                " explain the readings as well, with other values for the rest. If you know that"
+                f" {name} was right, list it in study.hold"
+            )
 
 
 def _warn_of_left_out(job: Job, fit: LogFit, holdout: Holdout, cultures: list[str]) -> None:
