@@ -66,17 +66,17 @@ def test_a_substrate_runs_out_however_it_is_written(form):
 @pytest.mark.parametrize(
     ("formula", "keys", "expected"),
     [
-        ("a + 2*b/k", [], False),
+        ("a + 2*b", [], False),
         ("a + exp(b)*u", [], False),
         ("a - b", [], True),
-        ("a + loss*b", [], True),
+        ("a + k*b", [], True),
         ("a + v", [], True),
-        ("a + ln(b + k)", [], True),
+        ("a + ln(b + 1)", [], True),
         ("a + u", ["actuator.amplitude_min=-1"], True),
     ],
 )
 def test_only_a_sum_of_amounts_cannot_cancel(formula, keys, expected):
-    text = "a' = u*u; b' = a; v' = -1; a = 0; b = 0; v = 0; u = 0; k = 3; loss = -2"
+    text = "a' = u*u; b' = a; v' = -1; a = 0; b = 0; v = 0; u = 0; k = 3"
     system = experiment_of(*antimony(f"{text}; y := {formula}", *OPEN, *keys)).plant.system
     assert may_cancel(system.outputs[0], system) == expected
 

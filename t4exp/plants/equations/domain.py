@@ -132,10 +132,10 @@ def _gaps_of(system: System, denominators: Vector) -> list[tuple[Term, Term]]:
     return list(dict.fromkeys(pairs))
 
 
-def _is_sum(term: Term) -> bool:
+def _is_difference(term: Term, system: System) -> bool:
     while term.operation in ("div", "fabs"):
         term = term.arguments[0]
-    return term.operation in ("add", "sub")
+    return term.operation in ("add", "sub") and may_cancel(term, system)
 
 
 def approach_of(
@@ -145,7 +145,7 @@ def approach_of(
     gaps = _gaps_of(system, denominators)
     bases = [base for _, base in gaps]
     # A difference that runs out, such as S₀ - X, is far smaller than its states' errors.
-    differences = [base for base in bases if _is_sum(base) and may_cancel(base, system)]
+    differences = [base for base in bases if _is_difference(base, system)]
     resolved = list(dict.fromkeys([*denominators, *differences]))
     watched = [*resolved, *bases]
     at_end = dict(zip(watched, step.moved(watched, 1.0, ends), strict=True))

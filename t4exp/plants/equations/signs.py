@@ -57,7 +57,10 @@ def _values_of(event: Event) -> dict[Term, Term]:
 
 
 def may_cancel(term: Term, system: System) -> bool:
-    """Return False if it is made of amounts alone, and so is as well resolved as they are."""
+    """Return False if it is made of amounts alone, and so is as well resolved as they are.
+
+    A fit may give any parameter either sign.
+    """
     signs = zip(
         [*system.states, *system.inputs], [*system.signed, *system.signed_inputs], strict=True
     )
@@ -67,7 +70,7 @@ def may_cancel(term: Term, system: System) -> bool:
         if part.operation == "number":
             return bool(part.value < 0)
         if part.operation == "symbol":
-            return part in signed or system.parameters.get(part.value, 0.0) < 0
+            return part in signed or part.value in system.parameters
         return part.operation not in _NEVER_NEGATIVE
 
     return any(map(may_be_negative, in_order([term])))
