@@ -136,10 +136,26 @@ class Problem:
         A culture's own parameter moves no other culture, so all of one name are stepped at once.
         `held` (points, parameters) has other values for the rows that are not fitted.
         """
+        return self._one_sided(points, held, 1)
+
+    def central_sensitivities(
+        self, points: Array, held: Array | None = None
+    ) -> list[Sensitivities]:
+        """Return those for an interval, where the error of one side would pass for information."""
+        sides = zip(*(self._one_sided(points, held, side) for side in (1, -1)), strict=True)
+        return [
+            Sensitivities(
+                up.expected, (up.of_mean + down.of_mean) / 2, (up.of_log_sd + down.of_log_sd) / 2
+            )
+            for up, down in sides
+        ]
+
+    def _one_sided(self, points: Array, held: Array | None, side: int) -> list[Sensitivities]:
         coordinates = self.coordinates
         sizes = np.maximum(np.abs(points), _LEAST_LINEAR_COORDINATE)
-        steps = _DIFFERENCE_STEP * np.where(coordinates.is_logarithmic, 1.0, sizes)
-        steps = np.where(points + steps > coordinates.upper, -steps, steps)
+        steps = side * _DIFFERENCE_STEP * np.where(coordinates.is_logarithmic, 1.0, sizes)
+        is_outside = (points + steps > coordinates.upper) | (points + steps < coordinates.lower)
+        steps = np.where(is_outside, -steps, steps)
 
         def model(in_steps: Array) -> Array:
             lanes = points[:, None] + in_steps[:, self.name_of_coordinate] * steps[:, None]

@@ -85,7 +85,7 @@ class Design(Study):
         with stage("comparison"):
             new_members = _NEW_MEMBERS + np.arange(_CHECKED_CULTURES)
             draws = drawn_values(knowledge, new_members[:_REPORTED_DRAWS])
-            information = knowledge.information.at(draws)
+            information = replace(knowledge.information, draws=draws, is_central=True)
             criterion, sd = prospect_of(information, design[None], counts)
             if math.isnan(criterion):
                 raise SolverError("the plant cannot be simulated under any schedule that was tried")

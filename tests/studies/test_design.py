@@ -10,7 +10,17 @@ import t4exp
 from t4exp import InputError
 from t4exp.benchmark import designs
 from t4exp.output.files import write_csv
-from tests.fitting.tanks import ONE_LOOP, TANK, fit, levels, noisy, report, write_plate
+from tests.fitting.tanks import (
+    AMPLITUDES,
+    ONE_LOOP,
+    TANK,
+    fit,
+    levels,
+    noisy,
+    report,
+    write_plate,
+    write_wells,
+)
 from tests.fitting.test_channels import KEYS, PAIR
 from tests.support import CASES, column, experiment_of, rows_of, run_job
 
@@ -131,6 +141,15 @@ def test_what_no_experiment_could_tell_apart_is_named():
     assert "tell pump and gain apart: only their product shows" in report("design")
     assert "say anything of unseen" in report("design")
     assert design("study.hold=[pump,unseen]", model=model)["blind_spots"] == 0
+
+
+def test_a_quiet_sensor_gives_no_information_along_a_ridge():
+    model = TANK.replace("decay*x", "decay*q*q*q*x") + "; q = 1"
+    metrics = design("uncertainty=none", "uncertainty.sensor.noise_sd=1e-4", model=model)
+    assert metrics["log_sd.decay"] == pytest.approx(1.5 * 3 / np.hypot(1, 3), rel=0.01)
+    write_wells({"A1": (AMPLITUDES, noisy(levels(), sd=1e-3))})
+    fit(model=model)
+    assert "cannot tell decay and q apart" in report()
 
 
 def test_a_design_averages_over_a_held_value_that_is_uncertain():

@@ -25,6 +25,7 @@ class Information:
     draws: Array  # (draws, parameters): values that the truth may have
     known: Array  # from the priors, and any earlier data
     spread: Array  # between cultures, which limits what any one says of them all
+    is_central: bool = False  # its differences, which then take twice as long
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -71,7 +72,9 @@ class Information:
     def _of(self, schedules: Array) -> Array:
         weights = self._replicates
         points = self.coordinates.point_of(self.draws)
-        found = self._problem(schedules).sensitivities(points, held=self.draws)
+        problem = self._problem(schedules)
+        differentiate = problem.central_sensitivities if self.is_central else problem.sensitivities
+        found = differentiate(points, held=self.draws)
         shape = (len(found), len(schedules), len(weights), -1)
         of_mean = np.reshape([own.of_mean for own in found], shape).swapaxes(0, 1)
         of_log_sd = np.reshape([own.of_log_sd for own in found], shape).swapaxes(0, 1)

@@ -158,7 +158,7 @@ def result_of(fit: LogFit, effort: Effort) -> Fit:
     ridges = []
     if len(problem.coordinates):
         point = problem.coordinates.start
-        (sensitivities,) = problem.sensitivities(point[None])
+        (sensitivities,) = problem.central_sensitivities(point[None])
         intervals = _intervals(fit, sensitivities, effort)
         ridges = ridges_of(problem, point, sensitivities)
 

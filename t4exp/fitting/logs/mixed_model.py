@@ -85,12 +85,15 @@ class MixedModel:
         return Prediction(linear.own_mean, half_width, sd, roots)
 
 
-def linear_model(source: Source, problem: Problem, effects: Array | None = None) -> Linear:
+def linear_model(
+    source: Source, problem: Problem, effects: Array | None = None, is_central: bool = False
+) -> Linear:
     """Return that of the source's problem. With no effects, it is around the problem's start."""
     if effects is None:
         effects = np.zeros((len(problem.experiment_names), len(problem.names)))
     _, own, point = with_effects(source, problem, effects)
-    (sensitivities,) = own.sensitivities(point[None])
+    differentiate = own.central_sensitivities if is_central else own.sensitivities
+    (sensitivities,) = differentiate(point[None])
     mean, sd = sensitivities.expected
     return Linear(problem, effects, mean, np.nan_to_num(sensitivities.of_mean * sd[:, None]))
 

@@ -72,13 +72,14 @@ def _unpooled(found: MixedFit) -> FixedFit | None:
 
 
 def _stated(found: MixedFit, spread: Array, may_differ: Mask) -> Spread:
-    evidence = found.linear.evidence(found.noise)
+    linear = linear_model(found.source, found.linear.problem, found.linear.effects, is_central=True)
+    evidence = linear.evidence(found.noise)
     informs = _informs(evidence)
     _, covariance = evidence.shared(spread)
     is_unseen = may_differ & (informs.sum(axis=0) < 2)
-    unseen = np.array(found.linear.problem.names, object)[is_unseen].tolist()
+    unseen = np.array(linear.problem.names, object)[is_unseen].tolist()
     mixed = MixedModel(covariance, spread, found.noise)
-    return Spread(mixed, found.linear, informs, unseen, found.log_likelihood())
+    return Spread(mixed, linear, informs, unseen, found.log_likelihood())
 
 
 def _selected(mixed: MixedFit, may_differ: Mask) -> MixedFit:
