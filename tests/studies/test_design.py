@@ -129,6 +129,20 @@ def test_a_budget_for_short_periods_is_spent_no_worse_than_on_a_train_of_pulses(
     assert design(*EXACTLY, "constraints.dose_max=0.0005")["step.d_efficiency"] <= 1
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ["constraints.dose_max=0"],
+        ["constraints.dose_max=1", "actuator=bolus", "actuator.amplitude_min=0.3"],
+    ],
+)
+def test_the_usual_experiments_are_made_to_keep_any_budget(keys):
+    metrics = design(*EXACTLY, *keys)
+    assert "Weakened until" in report("design")
+    assert "however weak" not in report("design")
+    assert metrics["step.d_efficiency"] <= 1
+
+
 def test_a_range_that_cannot_be_kept_is_said_first():
     assert design("constraints.floor=3")["out_of_range_pct"] == 100
     assert "100% of the drawn cultures would leave the range" in report("design")

@@ -71,7 +71,7 @@ def _weakened(limits: Limits, schedule: Array) -> Array:
     tried = plan.given(_WEAKENINGS[:, None, None] * schedule)
     if limits.has_budget:
         tried = np.concatenate([tried, limits.spending(schedule[None], most_factor=1.0)])
-    if plan.actuator.has_levels:  # A multiple may fall between them.
+    if plan.actuator.has_levels or plan.actuator.gives_amounts:  # It cannot give every multiple.
         tried = np.concatenate([tried, np.where(is_kept, schedule, plan.rest)])
     sizes = (np.abs(tried) / np.abs(plan.bounds).max(axis=0)).sum(axis=(1, 2))
     return tried[np.where(limits.breaches(tried) == 0, sizes, -1.0).argmax()]

@@ -86,8 +86,7 @@ class Exchange:
         usual = [plan.rest, plan.step(), plan.staircase()]
         schedules = np.array([*usual, *plan.varied(self.generator, _SCREENED)])
         if self.limits.has_budget:
-            periods_h = np.ravel(np.array(self.limits.experiment.constraints.dose_period_h))
-            pulses = map(plan.pulses, dict.fromkeys([None, *periods_h.tolist()]))
+            pulses = map(plan.pulses, self.limits.periods_h)
             schedules = self.limits.spending(np.concatenate([schedules, *pulses]))
         scored = self._scored(information, np.unique(schedules, axis=0))
         ranked = self._ranked(information, scored, others, count)

@@ -39,6 +39,13 @@ class Limits:
         """Whether any input's dose is limited."""
         return self.experiment.constraints.dose_max is not None
 
+    @property
+    def periods_h(self) -> list[float | None]:
+        """Those of the budgets, after None for the whole experiment."""
+        periods_h = self.experiment.constraints.dose_period_h
+        of_inputs = [of_channel(periods_h, index) for index in range(self.plan.inputs)]
+        return list(dict.fromkeys([None, *of_inputs]))
+
     def breaches(self, schedules: Array) -> Array:
         """Return a number for each that is 0 if every culture keeps every constraint."""
         return self.of_dose(schedules) + self.of_range(schedules).mean(axis=1)
@@ -58,6 +65,7 @@ class Limits:
             is_over = self._excess(self.plan.given(middle * schedules))[:, None] > 0
             low = np.where(is_over, low, middle)
             high = np.where(is_over, middle, high)
+        low[low == _LEAST_FACTOR] = 0.0
         return self.plan.given(np.where(has_budget, low, 1.0) * schedules)
 
     def _excess(self, schedules: Array) -> Array:

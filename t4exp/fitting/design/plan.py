@@ -18,6 +18,7 @@ _HEIGHTS = [1, 1, 1, 0.5, 0.2]
 _PULSE_LENGTHS = 8
 _STAIRS = 6
 _RANDOM_STRETCHES = 12
+_RESIDUE = 1e-14  # of the strongest amplitude: what rounding leaves of a dose that was moved
 _DIGITS = 3  # of an amplitude; nobody can set more
 
 
@@ -68,6 +69,8 @@ class Plan:
 
     def given(self, schedules: Array) -> Array:
         """Return the nearest that the device can give. A bolus may also be left out."""
+        is_residue = np.abs(schedules) < _RESIDUE * np.abs(self.bounds).max(axis=0)
+        schedules = np.where(is_residue, 0.0, schedules)
         units = 10.0 ** np.floor(np.log10(np.where(schedules == 0, 1.0, np.abs(schedules))))
         given = self.actuator.given(np.round(schedules / units, _DIGITS - 1) * units)
         return np.where((schedules == 0) & self.actuator.gives_amounts, 0.0, given)

@@ -71,7 +71,7 @@ def design_outcome(knowledge: Knowledge, information: Information, found: Found)
         f"A design for {counted(len(found.cultures), 'culture')} over {plan.times_h[-1]:.4g} h"
     )
     outcome.caution = " ".join(filter(None, (*_cautions(knowledge, found), knowledge.caution)))
-    outcome.verdict = _verdict(efficiencies)
+    outcome.verdict = _verdict(efficiencies, found.prospects)
     outcome.metrics = {"log_determinant": best.criterion}
     outcome.metrics |= {f"{name}.d_efficiency": efficiencies[name] for name in list(_NAMES)[1:]}
     outcome.headlines = dict(outcome.metrics)
@@ -103,8 +103,9 @@ def _cautions(knowledge: Knowledge, found: Found) -> Iterator[str]:
         )
 
 
-def _verdict(efficiencies: dict[str, float]) -> str:
-    usual = {name: own for name, own in efficiencies.items() if name != "design" and own > 0}
+def _verdict(efficiencies: dict[str, float], prospects: dict[str, Prospect]) -> str:
+    rivals = [name for name, own in prospects.items() if name != "design" and not own.breaks]
+    usual = {name: efficiencies[name] for name in rivals if efficiencies[name] > 0}
     if not usual:
         return ""
     best = max(usual, key=lambda name: usual[name])
