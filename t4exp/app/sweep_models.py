@@ -8,17 +8,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.analysis.model_choice import DECISIVE_AIC, SIGNIFICANCE, Candidate, Verdict, compared
+from t4exp.analysis.model_choice import (
+    DECISIVE_AIC,
+    SIGNIFICANCE,
+    Candidate,
+    Comparison,
+    Verdict,
+    compared,
+)
 from t4exp.app.sweep_predictions import Predictions, predictions_in
-from t4exp.fitting.readings import root_mean_square
+from t4exp.fitting.readings import Readings, root_mean_square
 from t4exp.output.outcome import Block, Table, TableCell
-from t4exp.settings import Mask
+from t4exp.settings import Array, Mask
 from t4exp.wording import first_few_and_count
 
 _MOST_NAMED = 6
 _HEADER = (
-    *("Model", "Held-out RMSE", "Its rank", "AIC", "Its rank"),
-    *("AIC above", "p, held out", "Values", "Trusted", "Verdict"),
+    "Its rank",
+    "AIC",
+    "Its rank",
+    "AIC above",
+    "p, held out",
+    "Values",
+    "Trusted",
+    "Verdict",
 )
 _METHOD = (
     f"A model is worse if its AIC is over {DECISIVE_AIC:g} above the first one's, or if its"
@@ -38,6 +51,10 @@ class _Model(NamedTuple):
     job: FittedJob
     predictions: Predictions
     candidate: Candidate
+
+    @property
+    def keeps(self) -> Mask:
+        return self.predictions.readings.weights > 0
 
 
 def ranking_blocks(jobs: Sequence[FittedJob]) -> Iterator[Block]:
@@ -74,48 +91,66 @@ def _charged(model: _Model, is_kept: Mask) -> _Model:
     """
     readings, _, is_held_out, _ = model.predictions
     is_fitted = np.isin(readings.experiments, readings.experiments[~is_held_out])
-    is_charged = is_fitted & is_kept & (readings.weights == 0)
-    charges = 2 * np.log(is_fitted.sum() * readings.sizes[readings.outputs])
-    aic = model.candidate.aic + charges[is_charged].sum()
+    charges = 2 * np.log(is_fitted.sum() * _widths(readings))
+    aic = model.candidate.aic + charges[is_fitted & is_kept & ~model.keeps].sum()
     return model._replace(candidate=model.candidate._replace(aic=aic))
 
 
-def _ranking(models: list[_Model]) -> Iterator[Block]:
-    keeps = np.array([model.predictions.readings.weights > 0 for model in models])
-    is_kept = np.logical_or.reduce(keeps)
-    models = [_charged(model, is_kept) for model in models]
-    models.sort(key=lambda model: model.candidate.aic)
-    first = models[0]
-    series = first.predictions.readings.series
-    is_tested = first.predictions.is_held_out & is_kept
-    misses = {
-        model.job.label: root_mean_square(model.candidate.errors[is_tested]) for model in models
-    }
-    by_miss = sorted(misses, key=lambda label: np.nan_to_num(misses[label], nan=np.inf))
+def _widths(readings: Readings) -> Array:
+    """One over the density at each: uniform in their range, or in its logarithm if that is wide."""
+    widths = readings.sizes[readings.outputs]
+    for own, spans_decades in zip(readings.of_outputs, readings.spans_decades, strict=True):
+        if spans_decades:
+            sizes = np.abs(readings.measured[own])
+            sizes = np.maximum(sizes, sizes[sizes > 0].min())
+            widths[own] = sizes * np.log(sizes.max() / sizes.min())
+    return widths
 
-    rows: list[Sequence[TableCell]] = []
+
+def _ranking(models: list[_Model]) -> Iterator[Block]:
+    is_kept = _kept_by_any(models)
+    models = [_charged(model, is_kept) for model in models]
+    first, *rivals = sorted(models, key=lambda model: model.candidate.aic)
+    readings, _, is_held_out, _ = first.predictions
+    comparisons = {}
     by_verdict = defaultdict(list)
-    for rank, model in enumerate(models, 1):
-        job = model.job
-        against: list[TableCell] = [None, None]
-        verdict = "first"
-        if model is not first:
-            found = compared(first.candidate, model.candidate, is_tested, series)
-            against = [found.aic_above, found.p_value]
-            verdict = found.verdict.value
-            by_verdict[found.verdict].append(job.label)
-        held_out = (_metric(job, "holdout_rmse"), by_miss.index(job.label) + 1)
+    for rival in rivals:
+        is_tested = is_held_out & _kept_by_any([first, rival])
+        found = compared(first.candidate, rival.candidate, is_tested, readings.series)
+        comparisons[rival.job.label] = found
+        by_verdict[found.verdict].append(rival.job.label)
+    outliers_differ = any((model.keeps != is_kept).any() for model in models)
+    yield _verdict_text(first.job, by_verdict, outliers_differ)
+
+    # A poor model keeps a true outlier only because it misses the other readings too.
+    contenders = [rival for rival in rivals if rival.job.label not in by_verdict[Verdict.WORSE]]
+    yield _table([first, *rivals], comparisons, is_held_out & _kept_by_any([first, *contenders]))
+
+
+def _kept_by_any(models: list[_Model]) -> Mask:
+    return np.logical_or.reduce([model.keeps for model in models])
+
+
+def _table(models: list[_Model], comparisons: Mapping[str, Comparison], is_tested: Mask) -> Table:
+    ranges = models[0].predictions.readings.sizes
+    unit, factor = ("", ranges[0]) if len(ranges) == 1 else (" (% of the ranges)", 100)
+    misses = [factor * root_mean_square(model.candidate.errors[is_tested]) for model in models]
+    ranks = (np.argsort(np.argsort(misses, kind="stable")) + 1).tolist()
+    rows: list[Sequence[TableCell]] = []
+    for place, (job, _, candidate) in enumerate(models):
+        found = comparisons.get(job.label)
         rows.append(
             (
                 job.label,
-                *(held_out if is_tested.any() else (None, None)),
-                *(model.candidate.aic, rank),
-                *(*against, _metric(job, "fitted_values")),
-                *("yes" if job.metrics["fit_is_trusted"] else "no", verdict),
+                *((misses[place], ranks[place]) if is_tested.any() else (None, None)),
+                *(candidate.aic, place + 1),
+                *((found.aic_above, found.p_value) if found else (None, None)),
+                _metric(job, "fitted_values"),
+                "yes" if job.metrics["fit_is_trusted"] else "no",
+                found.verdict.value if found else "first",
             )
         )
-    yield _verdict_text(first.job, by_verdict, outliers_differ=bool((keeps != is_kept).any()))
-    yield Table("The models, ranked", _HEADER, rows)
+    return Table("The models, ranked", ("Model", f"Held-out RMSE{unit}", *_HEADER), rows)
 
 
 def _verdict_text(

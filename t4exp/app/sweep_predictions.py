@@ -9,10 +9,9 @@ import numpy as np
 from t4exp.fitting.readings import NORMAL, Readings
 from t4exp.settings import Array, Mask
 
-# A file lacks those that would say nothing. Its readings' column has the plant's own name.
+# A file lacks those that would say nothing. The readings follow these, under the plant's own name.
 _LABELS = ("culture", "channel")
 _TIMES = ("time_h", "time")
-_OF_THE_FIT = ("predicted", "low", "high", "held_out", "bound", "left_out", "fitted")
 
 
 class Predictions(NamedTuple):
@@ -31,7 +30,7 @@ def predictions_in(folder: Path) -> Predictions:
     cells = dict(zip(header, np.array(rows).T, strict=True))
     zeros = np.full(len(rows), "0")
     (time,) = cells.keys() & _TIMES
-    (reading,) = cells.keys() - {*_LABELS, *_TIMES, *_OF_THE_FIT}
+    reading = next(key for key in header if key not in (*_LABELS, *_TIMES))
 
     def numbers(key: str) -> Array:
         return np.array([text or "nan" for text in cells.get(key, zeros)], float)

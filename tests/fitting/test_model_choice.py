@@ -15,6 +15,7 @@ from tests.support import QUICK, command
 MODELS = {
     "right": TANK,
     "saturating": TANK.replace("gain*u", "gain*u/(half + u)") + "; half = 50",
+    "bent": TANK.replace("gain*u", "gain*u^1.15"),
     "squared": TANK.replace("gain*u", "gain*u*u"),
 }
 ERRORS = np.random.default_rng(0).normal(size=40)
@@ -81,6 +82,17 @@ def test_a_model_gains_nothing_by_calling_what_a_rival_explains_outliers():
     assert [row[3] for row in table.rows] == pytest.approx(charged)
 
 
+def test_a_poor_model_that_keeps_the_outliers_does_not_change_how_the_others_rank():
+    write_wells({"A1": (AMPLITUDES, noisy(levels()) + 1.2 * np.isin(HOURS, [10, 30]))})
+    jobs = fitted_jobs("right", "bent", "squared")
+    _, of_two, _ = ranking_blocks(jobs[:2])
+    verdict, of_three, _ = ranking_blocks(jobs)
+    assert "leave out different outliers" in verdict
+    for alone, beside in zip(of_two.rows, of_three.rows, strict=False):
+        assert alone[:3] + alone[4:] == pytest.approx(beside[:3] + beside[4:])
+    assert of_three.rows[0][:3] == ("right", pytest.approx(jobs[0].metrics["holdout_rmse"]), 1)
+
+
 def test_fits_to_a_petab_problem_are_ranked_on_its_held_out_condition():
     write_problem()
     held_out = "study.holdout_cultures=[high]"
@@ -92,7 +104,7 @@ def test_fits_to_a_petab_problem_are_ranked_on_its_held_out_condition():
     verdict, table, _ = ranking_blocks(jobs)
     assert "free ranks first, by AIC. The data tell it from held" in verdict
     assert [row[1:5] for row in table.rows] == [
-        (job.metrics["holdout_rmse"], rank, job.metrics["aic"], rank)
+        (pytest.approx(job.metrics["holdout_rmse"]), rank, job.metrics["aic"], rank)
         for rank, job in enumerate(reversed(jobs), 1)
     ]
 
