@@ -188,6 +188,14 @@ def test_the_spread_of_a_balanced_design_is_that_of_the_analysis_of_variance():
     assert evidence.gain(spread) == pytest.approx(exact)
 
 
+def test_the_spread_is_found_however_much_the_cultures_say():
+    estimates = np.random.default_rng(1).normal(20, [0.4, 0.7], (12, 2))
+    informations = np.tile(1e6 * np.eye(2), (12, 1, 1))
+    evidence = Evidence(informations, 1e6 * estimates, np.zeros((2, 2)), np.zeros(2))
+    spread = evidence.likeliest_spread(np.ones(2, bool))
+    assert np.diag(spread) == pytest.approx(estimates.var(axis=0, ddof=1), rel=1e-2)
+
+
 def test_a_cultures_interval_is_the_posterior_of_its_random_intercept():
     problem = problem_of([fitted("a", 1.0), Parameter(BIAS, 0.0)], lambda a, _: (a, 0.5), 3 + NOISE)
     noise = Noise(*np.array([[0.5], [0.0], [20], [1.0]]))

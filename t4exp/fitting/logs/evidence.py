@@ -80,7 +80,9 @@ class Evidence(NamedTuple):
             return spread_of(np.empty(0))
         start = np.full(differs.sum(), np.log(0.1**2))
         bounds = [(np.log(1e-5**2), np.log(100.0**2))] * len(start)
-        return spread_of(minimize(cost, start, jac=True, bounds=bounds, tol=1e-6).x)
+        # With a quiet sensor the gain is huge, so only its slope can say when to stop.
+        ends = {"ftol": 0.0, "gtol": 1e-3}
+        return spread_of(minimize(cost, start, jac=True, bounds=bounds, options=ends).x)
 
 
 def diluted(informations: Array, spread: Array) -> Array:
