@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 from t4exp.output.files import write_csv
 from tests.fitting.tanks import (
@@ -176,6 +176,34 @@ def test_the_likelihood_with_a_spread_is_that_of_quadrature():
         for _, readings in wells.values()
     )
     assert metrics["log_likelihood"] == pytest.approx(exact, abs=0.05)
+
+
+def swings(frequency, gain):
+    """Of x'' = frequency²·(gain·u - x) - frequency·x'/2."""
+    rates = [[0, 1, 0], [-(frequency**2), -frequency / 2, gain * frequency**2], [0, 0, 0]]
+    hourly = linalg.expm(rates)[:2]
+    states = [np.zeros(2)]
+    for amplitude in AMPLITUDES:
+        states.append(hourly @ [*states[-1], amplitude])
+    return np.array(states)[:, 0]
+
+
+def test_cultures_that_swing_at_unlike_paces_are_each_followed_and_have_no_outliers():
+    logarithms = np.random.default_rng(4).normal(0, [0.6, 0.3], (12, 2))
+    courses = [swings(*own) for own in [1.2, 12] * np.exp(logarithms)]
+    write_wells({f"A{k + 1}": (AMPLITUDES, noisy(own, k)) for k, own in enumerate(courses)})
+    model = "x' = v; v' = w^2*(k*u - x) - 2*z*w*v; x = 0; v = 0; u = 0; k = 10; w = 1; z = 0.3"
+    metrics = fit(model=model)
+    assert metrics["fit_is_trusted"] == 1
+    exact = dict(zip("wk", 100 * logarithms.std(axis=0, ddof=1), strict=True))
+    assert spreads(metrics) == pytest.approx(exact, rel=0.05)
+    assert not column(rows_of("fit/predictions.csv"), "left_out").any()
+
+
+def test_an_outlier_that_is_small_beside_the_range_is_found_by_a_quiet_sensor():
+    write_wells({"A1": (AMPLITUDES, noisy(levels(), sd=0.02) + 0.5 * (HOURS == 9))})
+    fit()
+    assert column(rows_of("fit/predictions.csv"), "left_out").nonzero()[0].tolist() == [9]
 
 
 GAINS = 3 * np.exp(np.random.default_rng(0).normal(0, 0.35, 8))

@@ -127,7 +127,7 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
 
 
 def _looked_at_again(fit: LogFit) -> LogFit:
-    """Find the outliers and the added parameters that the cultures' differences have hidden.
+    """Judge the outliers anew, and find the parameters that the cultures' differences have hidden.
 
     Beside a misfit they count only if they end it, since else they would just make up for it.
     """
@@ -135,12 +135,12 @@ def _looked_at_again(fit: LogFit) -> LogFit:
     if not unpooled:
         return fit
     source, prior_sd = unpooled.source, unpooled.prior_sd
-    is_outlier = fit.is_outlier | _outliers(source, unpooled.problem, prior_sd)
+    is_outlier = _outliers(source, unpooled.problem, prior_sd)
     if (is_outlier != fit.is_outlier).any():
         unpooled = at_start(source, unpooled.problem.weighted(~is_outlier), prior_sd)
     unpooled, added = with_added(unpooled)
     if added:
-        is_outlier = fit.is_outlier | _outliers(source, unpooled.problem, prior_sd)
+        is_outlier = _outliers(source, unpooled.problem, prior_sd)
     if not added and (is_outlier == fit.is_outlier).all():
         return fit
 

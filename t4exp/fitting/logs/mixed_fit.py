@@ -15,6 +15,8 @@ _MOST_ROUNDS = 12
 _SETTLED_FALL = 0.05  # of the cost, in a round
 _STEP_SHARES = (1.0, 0.3, 0.1)
 _LONGEST_STEP = 1.0  # of a coordinate
+_DRAWS = 48
+_LEAST_DRAWN_SD = 0.5  # of a coordinate
 
 
 @dataclass(frozen=True)
@@ -40,15 +42,19 @@ class MixedFit:
 
     def log_likelihood(self) -> float:
         """Return it with the effects summed out, by Laplace's method."""
-        readings = self.linear.problem.readings
-        at_effects = readings.log_likelihood(self._expected(self.linear))
+        at_effects = -float(self._own_costs(self.linear.own_mean, self.linear.effects).sum())
         informations = self.independent_evidence().informations
         _, logarithms = np.linalg.slogdet(np.eye(len(self.spread)) + self.spread @ informations)
-        return at_effects - self._effects_cost(self.linear) - logarithms.sum() / 2
+        return at_effects - logarithms.sum() / 2
 
     def settled(self, spread: Array) -> "MixedFit":
         """Find the shared values, the effects, the noise and the spread in its names, in turn."""
-        mixed = replace(self, spread=spread)
+        mixed = replace(self, spread=spread)._restarted()._descended()
+        again = mixed._restarted()
+        return mixed if again is mixed else again._descended()
+
+    def _descended(self) -> "MixedFit":
+        mixed = self
         evidence = mixed.independent_evidence()
         for round_number in range(_MOST_ROUNDS):
             mixed, fall = mixed._stepped(evidence)
@@ -58,6 +64,22 @@ class MixedFit:
             if round_number and fall < _SETTLED_FALL:
                 return mixed
         return mixed
+
+    def _restarted(self) -> "MixedFit":
+        """Each culture at drawn effects if those suit it better, as a descent may be trapped."""
+        problem = self.linear.problem
+        coordinates = problem.coordinates
+        sd = np.maximum(np.sqrt(np.diag(self.spread)), _LEAST_DRAWN_SD) * self.differs
+        drawn = coordinates.start + sd * np.random.default_rng(0).normal(size=(_DRAWS, len(sd)))
+        drawn = np.clip(drawn, coordinates.lower, coordinates.upper)
+        means = problem.expected(coordinates.values_at(drawn)).mean
+        tried = drawn - coordinates.start
+        costs = np.array([self._own_costs(*own) for own in zip(means, tried[:, None], strict=True)])
+        is_better = costs.min(axis=0) < self._own_costs(self.linear.own_mean, self.linear.effects)
+        if not is_better.any():
+            return self
+        effects = np.where(is_better[:, None], tried[costs.argmin(axis=0)], self.linear.effects)
+        return replace(self, linear=linear_model(self.source, problem, effects))
 
     def _stepped(self, evidence: Evidence) -> tuple["MixedFit", float]:
         """One step of Gauss and Newton, shortened until it lowers the cost; and by how much."""
@@ -89,19 +111,16 @@ class MixedFit:
         bias = biases_in(problem)
         return noise_of(problem.readings, self.linear.own_mean, bias, used, self.prior_sd)
 
-    def _expected(self, linear: Linear) -> Expected:
-        return Expected(linear.own_mean, self.linear.noise_sd(self.noise))
-
-    def _effects_cost(self, linear: Linear) -> float:
+    def _own_costs(self, mean: Array, effects: Array) -> Array:
+        """Minus the logarithm of each culture's likelihood, times the density of its effects."""
+        readings = self.linear.problem.readings
+        costs = readings.misfit(Expected(mean, self.linear.noise_sd(self.noise))).cost
+        of_readings = np.bincount(readings.experiments, np.where(readings.weights > 0, costs, 0.0))
         differs = self.differs
-        return float((linear.effects[:, differs] ** 2 / np.diag(self.spread)[differs]).sum() / 2)
+        of_effects = (effects[:, differs] ** 2 / np.diag(self.spread)[differs]).sum(axis=1) / 2
+        return np.nan_to_num(of_readings + of_effects, nan=np.inf, posinf=np.inf)
 
     def _cost(self, linear: Linear) -> float:
-        readings = linear.problem.readings
         coordinates = linear.problem.coordinates
         prior_cost, _, _ = coordinates.prior_cost(coordinates.start)
-        return (
-            prior_cost
-            - readings.log_likelihood(self._expected(linear))
-            + self._effects_cost(linear)
-        )
+        return prior_cost + float(self._own_costs(linear.own_mean, linear.effects).sum())

@@ -8,7 +8,7 @@ import numpy as np
 from t4exp.fitting.readings import Readings, root_mean_square, variance_inflation_of
 from t4exp.settings import Array, Indices
 
-_PRIOR_READINGS = 2  # as many as study.prior_noise_sd weighs
+PRIOR_READINGS = 2  # as many as study.prior_noise_sd weighs
 _CONSTANT_SHARES = [1.0, 0.8, 0.6, 0.4, 0.2, 0.1, 0.04, 0.01]  # of the variance at a typical level
 _MISFIT_INFLATION = 2.0
 _LEAST_EVIDENCE = 4.0  # for any other than the first, in twice the logarithm of the likelihood
@@ -54,7 +54,7 @@ def _of_output(
     measured: Array, level: Array, series: Indices, used: float, prior_sd: float
 ) -> tuple[float, float, float, float]:
     if not len(measured):  # Each reading is only a bound.
-        return prior_sd, 0.0, _PRIOR_READINGS, 1.0
+        return prior_sd, 0.0, PRIOR_READINGS, 1.0
     residuals = measured - level
     typical = root_mean_square(level) or 1.0
     shares = _constant_shares(measured / typical, level / typical)[:, None]
@@ -62,10 +62,10 @@ def _of_output(
 
     # The prior must not outweigh a very quiet sensor.
     prior_variance = min(prior_sd**2, 2 * np.mean(residuals**2) + 1e-6 * prior_sd**2)
-    squares = (residuals**2 / shapes).sum(axis=1) + _PRIOR_READINGS * prior_variance
+    squares = (residuals**2 / shapes).sum(axis=1) + PRIOR_READINGS * prior_variance
     costs = len(residuals) * np.log(squares) + np.log(shapes).sum(axis=1)
     best = int(costs.argmin()) if costs[0] - costs.min() > _LEAST_EVIDENCE else 0
-    freedom = max(len(residuals) - used, 0.0) + _PRIOR_READINGS
+    freedom = max(len(residuals) - used, 0.0) + PRIOR_READINGS
     sd = math.sqrt(squares[best] / freedom)
     share = shares[best, 0]
     inflation = variance_inflation_of(residuals / np.sqrt(shapes[best]), series)

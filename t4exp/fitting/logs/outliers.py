@@ -3,15 +3,17 @@
 import numpy as np
 
 from t4exp.control.outliers import LIMIT_IN_ESTIMATED_SD, SD_PER_MEDIAN_DEVIATION, is_outlier
+from t4exp.fitting.logs.noise import PRIOR_READINGS
 from t4exp.fitting.readings import Readings
 from t4exp.lab.cells import EXACT
 from t4exp.settings import Array, Mask
 
 
-def outliers_of(readings: Readings, mean: Array, yardsticks: Array, least_sd: Array) -> Mask:
+def outliers_of(readings: Readings, mean: Array, yardsticks: Array, prior_sd: Array) -> Mask:
     """Return the readings far from the fit and from their neighbours too.
 
-    `least_sd` is that of each output's noise, at a level as large as its range.
+    `prior_sd` is that of each output's noise. The fewer readings there are, the less their own
+    noise may be taken to fall short of it.
     """
     from scipy.ndimage import median_filter
 
@@ -20,6 +22,8 @@ def outliers_of(readings: Readings, mean: Array, yardsticks: Array, least_sd: Ar
     usual = np.hstack(
         [median_filter(residuals[own], 5, mode="mirror") for own in readings.of_series]
     )
+    counts = np.bincount(readings.outputs)
+    least_sd = prior_sd * np.sqrt(PRIOR_READINGS / (PRIOR_READINGS + counts))
     sd = (least_sd / readings.sizes)[readings.outputs]
     for own in readings.of_outputs:
         sizes = np.abs(residuals[own])

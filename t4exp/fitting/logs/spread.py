@@ -103,8 +103,22 @@ def _selected(mixed: MixedFit, may_differ: Mask) -> MixedFit:
         wider = mixed.settled(likeliest)
         is_untried[place] = False
         if _is_better(wider, mixed):
-            mixed = wider
+            mixed = _pruned(wider)
     return mixed
+
+
+def _pruned(mixed: MixedFit) -> MixedFit:
+    """Without a spread that only stood in for one that has been found since."""
+    if mixed.differs.sum() < 2:
+        return mixed
+    evidence = mixed.independent_evidence()
+    alone = np.diag(mixed.differs)[mixed.differs]
+    trials = [evidence.likeliest_spread(mixed.differs & ~own) for own in alone]
+    narrower = max(trials, key=evidence.restricted_gain)
+    if _lowers_aic(evidence.restricted_gain(mixed.spread) - evidence.restricted_gain(narrower)):
+        return mixed
+    problem, effects = mixed.linear.problem, mixed.linear.effects * (np.diag(narrower) > 0)
+    return replace(mixed, linear=linear_model(mixed.source, problem, effects)).settled(narrower)
 
 
 def _is_better(wider: MixedFit, narrower: MixedFit) -> bool:
