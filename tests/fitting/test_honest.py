@@ -374,6 +374,28 @@ def test_odd_cultures_are_named_where_others_agree(gains, dosed, named):
     assert (named or "This fit is trusted") in report()
 
 
+@pytest.mark.parametrize(
+    ("factors", "basal", "named"),
+    [
+        ({3: 0}, 0, "culture A4 does not fit"),  # at the lowest dose
+        ({3: 0}, 1, "culture A4 does not fit"),  # No gain is low enough for it.
+        ({4: 0, 8: 0}, 1, "the cultures A5, A9 do not fit"),
+        ({2: 0.15, 5: 0.15}, 0, "the cultures A3, A6 do not fit"),
+        ({}, 1, "This fit is trusted"),
+    ],
+)
+def test_dead_and_weak_cultures_are_named_beside_a_spread_and_unlike_doses(factors, basal, named):
+    gains = 3 * np.exp(np.random.default_rng(5).normal(0, 0.15, 12))
+    wells = {}
+    for number, gain in enumerate(gains):
+        amplitudes = AMPLITUDES * [0.1, 0.3, 1][number % 3]
+        course = factors.get(number, 1) * levels(amplitudes, gain, basal=basal)
+        wells[f"A{number + 1}"] = (amplitudes, noisy(course, number))
+    write_wells(wells)
+    fit(model=TANK.replace("basal = 0.5", f"basal = {basal / 2}"))
+    assert named in report()
+
+
 def test_an_odd_held_out_culture_is_named():
     write_plate([3, 3, 3, 3, 1.5])
     assert fit("study.holdout_cultures=[A4,A5]")["fit_is_trusted"] == 0

@@ -1,6 +1,7 @@
 """Why a fit is not to be trusted. A cause that can be named goes before a mere symptom."""
 
 import math
+from itertools import compress
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from t4exp.fitting.logs.names import BIAS, kind_of
 from t4exp.fitting.logs.odd_cultures import odd_cultures
 from t4exp.fitting.logs.score_test import critical_chi2, score_tests_of
 from t4exp.fitting.logs.source import with_rows
-from t4exp.fitting.logs.spread import sets_the_start
 from t4exp.fitting.logs.wrong_start import doubt_of_start
 from t4exp.fitting.readings import root_mean_square
 from t4exp.fitting.result import Fit
@@ -25,7 +25,6 @@ _MOST_NAMED = 12
 # Residuals, as shares of their yardsticks.
 _POOR = 0.2
 _POOR_IF_AUTOCORRELATED = 0.06
-_POOR_CULTURE = 0.15
 
 
 @stage("verdict")
@@ -71,20 +70,17 @@ def _cause_of_scatter(fit: LogFit) -> str:
 
 
 def _unlike_cultures(fit: LogFit) -> str | None:
-    """No one plant stands for them. They may well start from unlike levels, though."""
+    """No one plant stands for them."""
     problem = fit.problem
-    is_logarithmic = problem.coordinates.is_logarithmic
     effects = fit.spread.linear.effects
-    if not fit.spread.has_effects:
-        return None
-    sds = np.sqrt(np.diag(fit.mixed.spread)) * is_logarithmic * ~sets_the_start(fit.source, problem)
-    if sds.max() < _WIDEST_SPREAD:
+    sds = np.sqrt(np.diag(fit.mixed.spread)) * fit.spreads_by_factors
+    if sds.max(initial=0.0) < _WIDEST_SPREAD:
         return None
     own = effects[:, sds.argmax()]
     lowest, highest = (problem.experiment_names[int(one)] for one in (own.argmin(), own.argmax()))
     return (
         f"the cultures are too unlike for one plant: {problem.names[sds.argmax()]} is"
-        f" {np.exp(np.ptp(own)):.2g} times as large in {highest} as in {lowest}. Check those two"
+        f" {np.exp(np.ptp(own)):,.1f} times as large in {highest} as in {lowest}. Check those two"
     )
 
 
@@ -127,15 +123,12 @@ def _wrong_held_value(fit: LogFit) -> str | None:
 
 def _wrong_cultures(fit: LogFit, is_in_doubt: bool) -> str | None:
     odd = odd_cultures(fit)
-    if not odd or not (is_in_doubt or (odd.is_beyond_chance and odd.least_miss > _POOR_CULTURE)):
+    if not odd or not (is_in_doubt or odd.is_clear):
         return None
-    names = first_few_and_count(odd.names, _MOST_NAMED)
-    is_one = len(odd.names) == 1
+    names = first_few_and_count(list(compress(fit.source.logs, odd.is_odd)), _MOST_NAMED)
+    is_one = odd.is_odd.sum() == 1
     them = "it" if is_one else "them"
-    values = first_few_and_count([f"{name} {value:.3g}" for name, value in odd.values.items()], 6)
     return (
-        f"{f'culture {names} does' if is_one else f'the cultures {names} do'} not fit. A fit to the"
-        f" others misses those by {odd.usual_miss:.1%} of the readings' range, and {them} by"
-        f" {odd.least_miss:.0%}{'' if is_one else ' or more'}; it has {values}. Check {them}, or"
-        f" leave {them} out with log.ignore"
+        f"{f'culture {names} does' if is_one else f'the cultures {names} do'} not fit."
+        f" {odd.evidence.format(them=them)}. Check {them}, or leave {them} out with log.ignore"
     )

@@ -28,7 +28,7 @@ from t4exp.fitting.logs.noise import knees_of, yardsticks
 from t4exp.fitting.logs.outliers import outliers_of
 from t4exp.fitting.logs.search import search_logs
 from t4exp.fitting.logs.source import Source, with_rows
-from t4exp.fitting.logs.spread import Spread, spread_of
+from t4exp.fitting.logs.spread import Spread, sets_the_start, spread_of
 from t4exp.fitting.problem import Problem, Sensitivities
 from t4exp.fitting.readings import Readings
 from t4exp.fitting.result import Effort, Fit
@@ -68,6 +68,18 @@ class LogFit:
     def mixed(self) -> MixedModel:
         """Its uncertainty, its spread and its noise."""
         return self.spread.mixed
+
+    @cached_property
+    def spreads_by_factors(self) -> Mask:
+        """The fitted names whose effects are logarithms, but for those that set the start.
+
+        Cultures may well start from unlike levels.
+        """
+        differs = np.logical_or.reduce(self.spread.linear.effects != 0)
+        if not differs.any():
+            return differs
+        is_logarithmic = self.problem.coordinates.is_logarithmic
+        return differs & is_logarithmic & ~sets_the_start(self.source, self.problem)
 
     @cached_property
     def plant_values(self) -> dict[str, float]:

@@ -13,7 +13,7 @@ from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.names import BIAS, NOISE_CV, NOISE_SD, NOISES, TREND, UNITS, kind_of
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.result import Fit
-from t4exp.output.outcome import Block, Table
+from t4exp.output.outcome import Block, Table, rounded_text
 from t4exp.studies.calibration import shared
 from t4exp.studies.calibration.configs import relative
 
@@ -119,16 +119,19 @@ def _found_units(fit: LogFit) -> list[str]:
 
 def _spread_text(fit: LogFit, metrics: dict[str, float]) -> str:
     spreads = [
-        f"{key.partition('.')[2]} {percent:.2g}%"
+        f"{key.partition('.')[2]} {rounded_text(percent, 2)}%"
         for key, percent in metrics.items()
         if key.startswith("spread_pct.")
     ]
+    has_misfit = fit.mixed.noise.shows_misfit
     text = "The readings show no spread between the cultures."
+    if has_misfit:
+        text = "Beside such streaks, no spread between the cultures could be found."
     if spreads:
         text = f"Between cultures, the standard deviations are: {', '.join(spreads)}."
     if spreads and fit.mixed.noise.variance_inflation.max() > 1:
         text += " As the residuals run in streaks, the true differences may lie in other values."
-    if not fit.spread.unseen:
+    if has_misfit or not fit.spread.unseen:
         return text
     return (
         f"{text} They cannot show one in {', '.join(fit.spread.unseen)}, since fewer than two"
