@@ -189,7 +189,7 @@ def swings(frequency, gain):
 
 
 def test_cultures_that_swing_at_unlike_paces_are_each_followed_and_have_no_outliers():
-    logarithms = np.random.default_rng(4).normal(0, [0.6, 0.3], (12, 2))
+    logarithms = np.random.default_rng(0).normal(0, [0.8, 0.3], (12, 2))
     courses = [swings(*own) for own in [1.2, 12] * np.exp(logarithms)]
     write_wells({f"A{k + 1}": (AMPLITUDES, noisy(own, k)) for k, own in enumerate(courses)})
     model = "x' = v; v' = w^2*(k*u - x) - 2*z*w*v; x = 0; v = 0; u = 0; k = 10; w = 1; z = 0.3"

@@ -22,7 +22,7 @@ _MOST_REFITTED = 24
 _ODD_MISS = 6.0  # times the upper quartile of the witnesses' misses
 _GAP = 1.5  # between the least of their misses and the largest of the others'
 _LIKE_DOSE = 1 / 3  # of a suspect's, which another must have to speak against it
-_CHANCE = 0.02  # with which one of a normal spread may seem odd, by Student's t
+_CHANCE = 0.005  # with which one of a normal spread may seem odd, by each measure
 _POOR_SHARE = 0.15  # of the range
 _POOR_LOGARITHM = math.log(2)  # of a response, or of a parameter
 
