@@ -292,6 +292,14 @@ def test_wells_that_are_each_read_once_or_twice_show_no_spread_and_are_fairly_te
     assert "a plant fitted without every fourth reading" in report()
 
 
+def test_end_points_whose_amplitudes_stand_beside_their_readings_get_a_warning():
+    rows = [[f"A{hour}", hour, 0.5, levels(np.full(hour, 0.5))[-1]] for hour in range(1, 13)]
+    write_csv(Path("log.csv"), ["culture", "time_h", "amplitude", "reading"], rows)
+    warnings = []
+    fit("log.culture=culture", "study.fit=[basal,decay]", warnings=warnings)
+    assert any("as unstimulated, since an amplitude holds" in text for text in warnings)
+
+
 def test_a_new_culture_gets_the_plants_values_where_each_has_its_own():
     write_plate([3] * 10, dosed=4)
     assert fit("study.per_culture=[gain]", "study.holdout_cultures=[A1]")["fit_is_trusted"] == 1

@@ -62,6 +62,7 @@ def logs_outcome(job: Job, whole: Source, settings: LogSettings) -> Outcome:
         job.warn("study.profiles=all: with a spread between cultures, all intervals are linear")
     _warn_of_left_out(job, fit, holdout, list(whole.logs))
     _warn_of_ties(job, fit)
+    _warn_of_late_doses(job, whole)
 
     names = list(fit.problem.output_names)
     scores = _scores(fit, tested, holdout, plant_mean, is_fitted, held_out_name)
@@ -191,6 +192,22 @@ def _predictions(whole: Source, fit: LogFit, holdout: Holdout, plant_mean: Array
         "left_out": holdout.is_outlier.astype(int),
         "fitted": plant_mean,
     }
+
+
+def _warn_of_late_doses(job: Job, source: Source) -> None:
+    """A table of end points may mean each amplitude to have been given from hour 0."""
+    late = [
+        name
+        for name, log in source.logs.items()
+        if np.nan_to_num(log.amplitudes[log.reading_at.max()]).any()
+        and not np.nan_to_num(log.amplitudes[: log.reading_at.max()]).any()
+    ]
+    if late:
+        job.warn(
+            f"the fit takes {first_few_and_count(late, 6) or 'the culture'} as unstimulated, since"
+            " an amplitude holds from its own row on; for one that was given from hour 0, add a"
+            " row at that hour"
+        )
 
 
 def _warn_of_ties(job: Job, fit: LogFit) -> None:
