@@ -88,6 +88,11 @@ class Readings:
         return np.array([range_of(self.measured[own]) for own in self.of_outputs])
 
     @cached_property
+    def rounding_sd(self) -> Array:
+        """For each output, the noise that its rounding alone makes: a step over √12."""
+        return np.array([_step_of(self.measured[own]) for own in self.of_outputs]) / math.sqrt(12)
+
+    @cached_property
     def spans_decades(self) -> Mask:
         """For each output, whether many readings are too small to count beside the largest."""
         spans = []
@@ -193,6 +198,15 @@ def _censored(z: Array, sides: Indices) -> tuple[Array, ...]:
     log_probability = log_ndtr(inside)
     hazard = np.exp(-(inside**2) / 2 - _HALF_LOG_TWO_PI - log_probability)
     return -log_probability, -sides * hazard, np.clip(hazard * (hazard + inside), 1e-12, 1.0)
+
+
+def _step_of(measured: Array) -> float:
+    """That of which all differences are multiples, if readings recur; or else 0."""
+    gaps = np.diff(np.unique(measured))
+    if not 2 <= len(gaps) < len(measured) - 1:
+        return 0.0
+    multiples = gaps / gaps.min()
+    return float(gaps.min()) if np.abs(multiples - multiples.round()).max() < 0.01 else 0.0
 
 
 def places_of(numbers: Indices) -> list[Indices]:

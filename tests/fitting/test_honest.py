@@ -206,6 +206,35 @@ def test_an_outlier_that_is_small_beside_the_range_is_found_by_a_quiet_sensor():
     assert column(rows_of("fit/predictions.csv"), "left_out").nonzero()[0].tolist() == [9]
 
 
+@pytest.mark.parametrize("hour", [1, 30])
+def test_a_pair_of_outliers_is_found_next_to_either_end_and_is_in_the_report(hour):
+    write_wells({"A1": (AMPLITUDES, noisy(levels()) + 3 * np.isin(HOURS, [hour, hour + 1]))})
+    fit()
+    left_out = column(rows_of("fit/predictions.csv"), "left_out")
+    assert left_out.nonzero()[0].tolist() == [hour, hour + 1]
+    assert "leaves out 2 outliers" in report()
+
+
+SENSORS = {
+    "counts": lambda level, seed: np.random.default_rng(seed).poisson(100 * level) / 100,
+    "proportional": lambda level, seed: level * noisy(np.ones(len(level)), seed, 0.03),
+    "rounding": lambda level, seed: noisy(level, seed).round(),
+}
+
+
+@pytest.mark.parametrize("sensor", SENSORS)
+def test_controls_that_are_read_without_noise_make_no_outliers_of_the_rest(sensor):
+    wells = {}
+    for number in range(8):
+        amplitudes = AMPLITUDES * (number < 3)
+        wells[f"A{number + 1}"] = (amplitudes, SENSORS[sensor](levels(amplitudes, basal=0), number))
+    write_wells(wells)
+    assert fit(model=TANK.replace("basal = 0.5", "basal = 0"))["fit_is_trusted"] == 1
+    assert not column(rows_of("fit/predictions.csv"), "left_out").any()
+    assert [values_of()["gain"], values_of()["decay"]] == pytest.approx([3, 0.3], rel=0.04)
+    assert sensor != "rounding" or values_of()["sensor_noise_sd"] >= 12**-0.5 - 1e-9
+
+
 GAINS = 3 * np.exp(np.random.default_rng(0).normal(0, 0.35, 8))
 
 

@@ -47,7 +47,9 @@ def noise_of(readings: Readings, mean: Array, bias: Array, used: float, prior_sd
         level = mean[own] - bias[output]
         measured = readings.measured[own] - bias[output]
         found.append(_of_output(measured, level, readings.series[own], own_used, prior_sd[output]))
-    return Noise(*np.transpose(found))
+    noise = Noise(*np.transpose(found))
+    # A control that always rounds to 0 says nothing of how well other low levels are read.
+    return noise._replace(sd=np.maximum(noise.sd, readings.rounding_sd))
 
 
 def _of_output(

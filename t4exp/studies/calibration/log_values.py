@@ -16,6 +16,7 @@ from t4exp.fitting.result import Fit
 from t4exp.output.outcome import Block, Table, rounded_text
 from t4exp.studies.calibration import shared
 from t4exp.studies.calibration.configs import relative
+from t4exp.wording import counted
 
 _SENSOR_KEYS = {
     BIAS: "uncertainty.sensor.bias",
@@ -84,8 +85,12 @@ def key_of(source: Source, name: str) -> str:
 def remarks(fit: LogFit, metrics: dict[str, float]) -> list[Block]:
     """Return what each stage has done, and what the intervals take for granted."""
     blocks: list[Block] = []
+    if fit.is_outlier.any():
+        outliers = counted(int(fit.is_outlier.sum()), "outlier")
+        blocks.append(f"The fit leaves out {outliers}, marked in predictions.csv.")
     if fit.added:
-        blocks.append(f"Fitted too, as the readings call for it: {', '.join(fit.added)}.")
+        added = [" or else ".join([name, *others]) for name, others in fit.added.items()]
+        blocks.append(f"Fitted too, as the readings call for it: {', '.join(added)}.")
     for name in _found_units(fit):
         blocks.append(f"For the log's units, plant.{name} is {fit.plant_values[name]:.4g}.")
     if len(fit.source.logs) > 1 and fit.source.stages.spread and fit.starts:
