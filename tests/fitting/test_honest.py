@@ -267,6 +267,8 @@ def test_a_spread_hides_no_start_and_a_bias_that_would_do_as_well_is_named():
             "held at 0.36.*about 0.(29|3)",
         ),
         (["+study.bounds.decay=[0.35,1]"], "decay rests on its bound"),
+        (["+study.bounds.gain=[0.1,2]"], "gain rests on its bound"),
+        (["+study.bounds.gain=[5,10]"], "gain rests on its bound"),
     ],
 )
 def test_a_spread_hides_no_wrong_choice(keys, cause):
@@ -431,6 +433,30 @@ def test_dead_and_weak_cultures_are_named_beside_a_spread_and_unlike_doses(facto
     write_wells(wells)
     fit(model=TANK.replace("basal = 0.5", f"basal = {basal / 2}"))
     assert named in report()
+
+
+def test_where_all_cultures_of_one_dose_depart_the_model_is_suspected():
+    wells = {}
+    for number, dose in enumerate([0.1] * 2 + [1] * 8):
+        amplitudes = dose * (AMPLITUDES > 0.5)
+        wells[f"A{number + 1}"] = (amplitudes, noisy(levels(np.sqrt(amplitudes)), number))
+    write_wells(wells)
+    assert fit()["fit_is_trusted"] == 0
+    assert "response to such doses" in report()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_end_point_of_a_plain_spread_is_odd(seed):
+    generator = np.random.default_rng(seed)
+    wells = {}
+    for number in range(40):
+        amplitudes = generator.choice([0.05, 0.2, 1]) * (HOURS[:-1] < 6)
+        course = noisy(levels(amplitudes, 3 * generator.lognormal(0, 0.15), basal=0), number)
+        is_read = generator.integers(1, 16) == HOURS
+        wells[f"A{number + 1}"] = (amplitudes, np.where(is_read, course, np.nan))
+    write_wells(wells)
+    fit(model=TANK.replace("basal = 0.5", "basal = 0"))
+    assert "not fit" not in report()
 
 
 def test_an_odd_held_out_culture_is_named():

@@ -4,12 +4,13 @@ import math
 from itertools import compress
 
 import numpy as np
+from scipy.special import stdtrit
 
 from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.held_values import rejected_value
 from t4exp.fitting.logs.names import BIAS, kind_of
-from t4exp.fitting.logs.odd_cultures import odd_cultures
-from t4exp.fitting.logs.score_test import critical_chi2, score_tests_of
+from t4exp.fitting.logs.odd_cultures import has_peers, odd_cultures
+from t4exp.fitting.logs.score_test import CHANCE, critical_chi2, score_tests_of
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.logs.wrong_start import doubt_of_start
 from t4exp.fitting.readings import root_mean_square
@@ -96,6 +97,8 @@ def _wrong_bound(fit: LogFit, result: Fit, is_in_doubt: bool) -> str | None:
 def _pushes_on_bound(fit: LogFit, name: str) -> bool:
     if name in fit.source.choices.per_culture:
         return True
+    if name in fit.problem.names and _effects_lie_to_one_side(fit, fit.problem.names.index(name)):
+        return True
     for fixed in fit.fixed_fits:
         if name not in fixed.source.choices.per_culture:
             free = with_rows(
@@ -104,6 +107,15 @@ def _pushes_on_bound(fit: LogFit, name: str) -> bool:
             if score_tests_of(free, [name])[0].chi2 > critical_chi2(fixed.problem):
                 return True
     return False
+
+
+def _effects_lie_to_one_side(fit: LogFit, place: int) -> bool:
+    """The cultures' effects then make up for a shared value that its bound holds back."""
+    effects = fit.spread.linear.effects[fit.spread.informs[:, place], place]
+    if len(effects) < 2 or not effects.any():
+        return False
+    error = effects.std(ddof=1) / math.sqrt(len(effects))
+    return bool(abs(effects.mean()) > stdtrit(len(effects) - 1, 1 - CHANCE) * error)
 
 
 def _wrong_held_value(fit: LogFit) -> str | None:
@@ -127,8 +139,11 @@ def _wrong_cultures(fit: LogFit, is_in_doubt: bool) -> str | None:
         return None
     names = first_few_and_count(list(compress(fit.source.logs, odd.is_odd)), _MOST_NAMED)
     is_one = odd.is_odd.sum() == 1
+    opening = f"culture {names} does not fit" if is_one else f"the cultures {names} do not fit"
     them = "it" if is_one else "them"
+    if has_peers(fit, odd.is_odd)[odd.is_odd].any():
+        return f"{opening}: {odd.evidence}. Check {them}, or leave {them} out with log.ignore"
     return (
-        f"{f'culture {names} does' if is_one else f'the cultures {names} do'} not fit."
-        f" {odd.evidence.format(them=them)}. Check {them}, or leave {them} out with log.ignore"
+        f"{opening}: {odd.evidence}. Fewer than two others were dosed alike, so the cause may also"
+        " be the model's response to such doses"
     )

@@ -34,7 +34,8 @@ def _starts_and_least_responses(readings: Readings, mean: Array, residuals: Arra
     """Of each output. A response is a move from the start, and none is taken as lost in noise."""
     found = []
     for size, own in zip(readings.sizes, readings.of_outputs, strict=True):
-        start = np.median(mean[own][readings.times[own] == readings.times[own].min()])
+        firsts = mean[own][readings.times[own] == 0]
+        start = np.median(firsts) if len(firsts) else 0.0
         jitter = np.median(np.abs(np.diff(residuals[own], prepend=0.0)))
         found.append((start, _LEAST_RESPONSE * size + 2 * jitter))
     return np.transpose(found)

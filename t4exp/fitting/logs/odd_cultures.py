@@ -5,7 +5,8 @@ could have departed as well. A culture is odd if it departs far more than the wi
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -26,12 +27,14 @@ _CHANCE = 0.005  # with which one of a normal spread may seem odd, by each measu
 _POOR_SHARE = 0.15  # of the range
 _POOR_LOGARITHM = math.log(2)  # of a response, or of a parameter
 
+_Refit = Callable[[tuple[str, ...]], Misses | None]
+
 
 class OddCultures(NamedTuple):
     """Some that stand out by one measure."""
 
     is_odd: Mask
-    evidence: str  # in which {them} stands for those cultures
+    evidence: str
     is_clear: bool  # It needs no other doubt: they depart far, and beyond chance.
 
 
@@ -40,37 +43,48 @@ def odd_cultures(fit: LogFit) -> OddCultures | None:
     if not fit.starts or len(fit.source.logs) < 3:
         return None
     shared = misses_of(fit, fit.pooled.problem.start_mean)
-    found = [_by_range(fit, shared), _by_response(fit, shared), *_by_effects(fit)]
+    refit = cache(partial(_misses_by, fit))  # Both measures often have the same suspects.
+    found = [_by_range(fit, shared, refit), _by_response(fit, shared, refit), *_by_effects(fit)]
     found_any = [odd for odd in found if odd and odd.is_odd.any()]
     return max(found_any, key=lambda odd: (odd.is_clear, odd.is_odd.sum()), default=None)
 
 
-def _by_range(fit: LogFit, shared: Misses) -> OddCultures | None:
-    refitted, is_witness = _without_suspects(fit, shared.of_range)
+def has_peers(fit: LogFit, is_odd: Mask) -> Mask:
+    """Return which cultures were dosed like two that are not odd. Else the model may be at fault."""
+    doses = _doses(fit)
+    own, others = doses[:, None], doses[~is_odd]
+    is_alike = (np.minimum(own, others) >= _LIKE_DOSE * np.maximum(own, others)).all(axis=-1)
+    return is_alike.sum(axis=1) > 1
+
+
+def _by_range(fit: LogFit, shared: Misses, refit: _Refit) -> OddCultures | None:
+    refitted, is_witness = _without_suspects(fit, shared.of_range, refit)
     if not refitted:
         return None
     is_odd, usual = _standing_out(refitted.of_range, is_witness, shared.of_range)
     least = refitted.of_range[is_odd].min(initial=np.inf)
     evidence = (
-        f"A fit to the others misses those by {usual:.1%} of the readings' range, and {{them}} by"
-        f" at least {least:.0%}"
+        f"a fit to the others misses those by {usual:.1%} of the readings' range, against at"
+        f" least {least:.0%}"
     )
-    is_clear = least > _POOR_SHARE and _is_beyond_chance(least / usual, is_witness)
+    # An end point or two may just lie where the level, and with it the spread, is highest.
+    have_courses = (np.bincount(fit.problem.readings.experiments)[is_odd] > 2).all()
+    is_clear = have_courses and least > _POOR_SHARE and _is_beyond_chance(least / usual, is_witness)
     return OddCultures(is_odd, evidence, bool(is_clear))
 
 
-def _by_response(fit: LogFit, shared: Misses) -> OddCultures | None:
-    refitted, is_witness = _without_suspects(fit, shared.of_response)
+def _by_response(fit: LogFit, shared: Misses, refit: _Refit) -> OddCultures | None:
+    refitted, is_witness = _without_suspects(fit, shared.of_response, refit)
     if not refitted:
         return None
     misses = refitted.of_response
     is_odd, usual = _standing_out(misses, is_witness, shared.of_response)
     is_odd &= misses > _POOR_LOGARITHM
-    is_odd &= _has_peers(_doses(fit), is_odd)
+    is_odd &= has_peers(fit, is_odd)  # A control has so little response that any miss is large.
     least = misses[is_odd].min(initial=np.inf)
     evidence = (
-        f"A fit to the others misses those by {math.expm1(usual):.0%} of their response, and"
-        f" {{them}} by a factor of at least {math.exp(least):.1f}"
+        f"a fit to the others misses those by {math.expm1(usual):.0%} of their response, against"
+        f" a factor of at least {math.exp(least):.1f}"
     )
     return OddCultures(is_odd, evidence, _is_beyond_chance(least / usual, is_witness))
 
@@ -91,8 +105,8 @@ def _by_effects(fit: LogFit) -> Iterator[OddCultures]:
         is_odd &= departures > _POOR_LOGARITHM
         least = departures[is_odd].min(initial=np.inf)
         evidence = (
-            f"Most others have their {fit.problem.names[place]} within {math.expm1(usual):.0%} of"
-            f" the median, which misses {{them}} by a factor of at least {math.exp(least):,.1f}"
+            f"most others have their {fit.problem.names[place]} within {math.expm1(usual):.0%} of"
+            f" the median, against a factor of at least {math.exp(least):,.1f}"
         )
         yield OddCultures(is_odd, evidence, _is_beyond_chance(least / usual, is_witness))
 
@@ -106,18 +120,18 @@ def _doses(fit: LogFit) -> Array:
     return np.array([np.abs(log.stimulation()[1]).mean(axis=0) for log in fit.source.logs.values()])
 
 
-def _without_suspects(fit: LogFit, misses: Array) -> tuple[Misses | None, Mask]:
+def _without_suspects(fit: LogFit, misses: Array, refit: _Refit) -> tuple[Misses | None, Mask]:
     """The misses of a fit to the others, if there are witnesses among them; and which those are."""
     is_suspect = _is_suspect(misses)
     doses = _doses(fit)
     # A culture that got little fits any gain, and proves nothing.
     least_dose = _LIKE_DOSE * doses[is_suspect].min(axis=0, initial=np.inf)
     is_witness = (doses >= least_dose).all(axis=1) & ~is_suspect
-    others = list(compress(fit.source.logs, ~is_suspect))
-    return _misses_by(fit, others) if is_witness.sum() > 1 else None, is_witness
+    others = tuple(compress(fit.source.logs, ~is_suspect))
+    return refit(others) if is_witness.sum() > 1 else None, is_witness
 
 
-def _misses_by(fit: LogFit, others: list[str]) -> Misses | None:
+def _misses_by(fit: LogFit, others: tuple[str, ...]) -> Misses | None:
     """Those of all cultures, by a fit to the others; None if those lack an output."""
     source = fit.source.only(others[:: math.ceil(len(others) / _MOST_REFITTED)])
     if len(np.unique(source.readings.outputs)) < len(source.read):
@@ -142,13 +156,6 @@ def _standing_out(
     ranked = np.sort(departures)
     ends_gap = (ranked[1:] > _GAP * ranked[:-1]) & (ranked[1:] > _ODD_MISS * usual)
     return departures >= ranked[1:][ends_gap].min(initial=np.inf), usual
-
-
-def _has_peers(doses: Array, is_odd: Mask) -> Mask:
-    """Where all of one dose are missed, such as the controls, the fault is the model's."""
-    own, others = doses[:, None], doses[~is_odd]
-    is_alike = (np.minimum(own, others) >= _LIKE_DOSE * np.maximum(own, others)).all(axis=-1)
-    return is_alike.sum(axis=1) > 1
 
 
 def _is_beyond_chance(t: float, is_witness: Mask) -> bool:
