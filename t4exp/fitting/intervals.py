@@ -187,9 +187,13 @@ def _crossing(side: Profile) -> float:
 
 def ridges_of(problem: Problem, point: Array, sensitivities: Sensitivities) -> list[str]:
     """Return a sentence for each group of parameters that the readings alone do not determine."""
-    coordinates = problem.coordinates
-    sizes = np.where(coordinates.is_logarithmic, 1.0, np.maximum(np.abs(point), 1.0))
     hessian = hessian_of(problem.gauss_newton(point, sensitivities, with_priors=False))
+    return ridges_in(problem.coordinates, point, hessian)
+
+
+def ridges_in(coordinates: Coordinates, point: Array, hessian: Array) -> list[str]:
+    """Return the same, from the readings' Hessian at that point."""
+    sizes = np.where(coordinates.is_logarithmic, 1.0, np.maximum(np.abs(point), 1.0))
     curvatures, directions = np.linalg.eigh(hessian * np.outer(sizes, sizes))
     flat = directions[:, curvatures < _UNDETERMINED_SD**-2]
     ridges = ridges_along(flat, [row.label for row in coordinates.fitted], flat)

@@ -248,6 +248,14 @@ def test_a_spread_hides_no_pair_of_outliers(wells):
     assert [values_of()["basal"], values_of()["decay"]] == pytest.approx([1, 0.3], rel=0.04)
 
 
+def test_a_wide_spread_makes_no_ridge_and_hides_none():
+    write_plate(3 * np.exp(np.linspace(-1, 1, 8)))
+    fit()
+    assert "cannot tell" not in report()
+    fit(model=TANK.replace("decay*x", "decay*q*x") + "; q = 1")
+    assert "cannot tell decay and q apart: only their product" in report()
+
+
 def test_a_spread_hides_no_start_and_a_bias_that_would_do_as_well_is_named():
     write_plate(GAINS, start=2)
     warnings = []

@@ -16,6 +16,7 @@ from t4exp.fitting.intervals import (
     covariance_at,
     intervals_of,
     linear_intervals,
+    ridges_in,
     ridges_of,
 )
 from t4exp.fitting.logs.added import Added, with_added
@@ -29,7 +30,7 @@ from t4exp.fitting.logs.outliers import outliers_of
 from t4exp.fitting.logs.search import search_logs
 from t4exp.fitting.logs.source import Source, with_rows
 from t4exp.fitting.logs.spread import Spread, sets_the_start, spread_of
-from t4exp.fitting.problem import Problem, Sensitivities
+from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import Readings
 from t4exp.fitting.result import Effort, Fit
 from t4exp.progress import stage
@@ -139,40 +140,41 @@ def fit_logs(source: Source, effort: Effort) -> LogFit:
 
 
 def _looked_at_again(fit: LogFit) -> LogFit:
-    """Judge the outliers anew, and find the parameters that the cultures' differences have hidden.
+    """Repeat the stages of outliers and added parameters, with each culture's own values.
 
-    Beside a misfit they count only if they end it, since else they would just make up for it.
+    What they find must leave no misfit, since else it may only be making up for one.
     """
-    unpooled = fit.spread.unpooled
-    if not unpooled:
+    if not fit.spread.unpooled:
         return fit
-    source, prior_sd = unpooled.source, unpooled.prior_sd
-    is_outlier = _outliers(source, unpooled.problem, prior_sd)
-    if (is_outlier != fit.is_outlier).any():
-        unpooled = at_start(source, unpooled.problem.weighted(~is_outlier), prior_sd)
-    unpooled, added = with_added(unpooled)
-    if added:
-        is_outlier = _outliers(source, unpooled.problem, prior_sd)
+    is_outlier, added = _outliers_and_added(fit.spread.unpooled)
     if not added and (is_outlier == fit.is_outlier).all():
         return fit
 
     problem = with_rows(fit.pooled.problem, added, is_fitted=True).weighted(~is_outlier)
-    pooled = fixed_fit(fit.source, problem, prior_sd)
+    pooled = fixed_fit(fit.source, problem, fit.pooled.prior_sd)
     again = LogFit(fit.caps, pooled, spread_of(pooled), is_outlier, fit.starts, fit.added | added)
     return fit if again.fixed_fits[-1].noise.shows_misfit else again
+
+
+def _outliers_and_added(fit: FixedFit) -> tuple[Mask, Added]:
+    source, prior_sd = fit.source, fit.prior_sd
+    is_outlier = _outliers(source, fit.problem, prior_sd)
+    is_as_before = (is_outlier == (fit.problem.readings.weights == 0)).all()
+    cleaned = fit if is_as_before else at_start(source, fit.problem.weighted(~is_outlier), prior_sd)
+    wider, added = with_added(cleaned)
+    return _outliers(source, wider.problem, prior_sd) if added else is_outlier, added
 
 
 def result_of(fit: LogFit, effort: Effort) -> Fit:
     """Return the fit with its intervals, and with the given values as its table's starts."""
     problem = fit.problem
     noise = fit.mixed.noise
-    intervals = None
-    ridges = []
-    if len(problem.coordinates):
-        point = problem.coordinates.start
-        (sensitivities,) = problem.central_sensitivities(point[None])
-        intervals = _intervals(fit, sensitivities, effort)
-        ridges = ridges_of(problem, point, sensitivities)
+    intervals: Intervals | None = None
+    ridges: list[str] = []
+    if fit.spread.has_effects:
+        intervals, ridges = _uncertainty_with_effects(fit)
+    elif len(problem.coordinates):
+        intervals, ridges = _uncertainty(fit, effort)
 
     values = with_sensor(fit.source, problem, noise.sd, noise.cv).start_values
     shared = with_sensor(fit.source, fit.as_plant(problem), noise.sd, noise.cv).start_values
@@ -183,19 +185,27 @@ def result_of(fit: LogFit, effort: Effort) -> Fit:
     return Fit(problem, values, expected, fit.starts, intervals, ridges, inflation, shared)
 
 
-def _intervals(fit: LogFit, sensitivities: Sensitivities, effort: Effort) -> Intervals:
+def _uncertainty(fit: LogFit, effort: Effort) -> tuple[Intervals, list[str]]:
+    """The intervals, and the ridges."""
     problem = fit.problem
     point = problem.coordinates.start
-    freedom = np.full(len(point), fit.mixed.noise.freedom.sum())
-    if not fit.spread.has_effects:
-        critical = stdtrit(freedom, 0.5 + INTERVAL / 2)
-        covariance = covariance_at(problem, point, sensitivities)
-        return intervals_of(problem, point, covariance, critical, effort.profiles)
-    # The problem's own cost knows nothing of the spread, so it has no profile to follow.
-    differs = np.diag(fit.mixed.spread) > 0
-    freedom[differs] = np.maximum(fit.spread.informs.sum(axis=0)[differs] - 1, 1)
+    (sensitivities,) = problem.central_sensitivities(point[None])
+    covariance = covariance_at(problem, point, sensitivities)
+    critical = stdtrit(np.full(len(point), fit.mixed.noise.freedom.sum()), 0.5 + INTERVAL / 2)
+    intervals = intervals_of(problem, point, covariance, critical, effort.profiles)
+    return intervals, ridges_of(problem, point, sensitivities)
+
+
+def _uncertainty_with_effects(fit: LogFit) -> tuple[Intervals, list[str]]:
+    """The problem's own cost knows nothing of the spread, so it has no profile to follow."""
+    coordinates = fit.problem.coordinates
+    mixed = fit.mixed
+    of_cultures = np.maximum(fit.spread.informs.sum(axis=0) - 1, 1)
+    freedom = np.where(np.diag(mixed.spread) > 0, of_cultures, mixed.noise.freedom.sum())
     critical = stdtrit(freedom, 0.5 + INTERVAL / 2)
-    return linear_intervals(problem.coordinates, point, fit.mixed.covariance, critical)
+    intervals = linear_intervals(coordinates, coordinates.start, mixed.covariance, critical)
+    evidence = fit.spread.linear.evidence(mixed.noise).of_shared(mixed.spread)
+    return intervals, ridges_in(coordinates, coordinates.start, evidence.informations.sum(axis=0))
 
 
 def _as_given(source: Source) -> tuple[Problem, Array]:
