@@ -23,16 +23,6 @@ from t4exp.settings import Array, Mask
 from t4exp.wording import first_few_and_count
 
 _MOST_NAMED = 6
-_HEADER = (
-    "Its rank",
-    "AIC",
-    "Its rank",
-    "AIC above",
-    "p, held out",
-    "Values",
-    "Trusted",
-    "Verdict",
-)
 _METHOD = (
     f"A model is worse if its AIC is over {DECISIVE_AIC:g} above the first one's, or if its"
     f" held-out errors are larger at p < {SIGNIFICANCE:g}. Both count readings in streaks as fewer."
@@ -150,7 +140,9 @@ def _table(models: list[_Model], comparisons: Mapping[str, Comparison], is_teste
                 found.verdict.value if found else "first",
             )
         )
-    return Table("The models, ranked", ("Model", f"Held-out RMSE{unit}", *_HEADER), rows)
+    header = ["Model", f"Held-out RMSE{unit}", "Its rank", "AIC", "Its rank"]
+    header += ["AIC above", "p, held out", "Values", "Trusted", "Verdict"]
+    return Table("The models, ranked", header, rows)
 
 
 def _verdict_text(

@@ -96,7 +96,7 @@ class Design(Study):
                 design=design,
                 counts=counts,
                 prospects=prospects,
-                blind_spots=blind_spots(information, generator),
+                blind_spots=blind_spots(information, limits, generator),
                 breaking_share=float((checking.of_range(design) > 0).mean(axis=1).max()),
                 is_over_budget=bool(limits.of_dose(design).any()),
             )

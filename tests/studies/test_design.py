@@ -143,6 +143,12 @@ def test_the_usual_experiments_are_made_to_keep_any_budget(keys):
     assert metrics["step.d_efficiency"] <= 1
 
 
+def test_an_even_step_of_boluses_stays_even_and_a_barred_input_is_a_blind_spot():
+    assert design(*EXACTLY, "actuator=bolus", "constraints.dose_max=2")["step.d_efficiency"] < 0.9
+    design(*EXACTLY, "constraints.dose_max=0")
+    assert "could say anything of gain" in report("design")
+
+
 def test_a_range_that_cannot_be_kept_is_said_first():
     assert design("constraints.floor=3")["out_of_range_pct"] == 100
     assert "100% of the drawn cultures would leave the range" in report("design")

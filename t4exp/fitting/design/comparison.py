@@ -71,16 +71,20 @@ def _weakened(limits: Limits, schedule: Array) -> Array:
     tried = plan.given(_WEAKENINGS[:, None, None] * schedule)
     if limits.has_budget:
         tried = np.concatenate([tried, limits.spending(schedule[None], most_factor=1.0)])
-    if plan.actuator.has_levels or plan.actuator.gives_amounts:  # It cannot give every multiple.
+    has_least_bolus = plan.actuator.gives_amounts and (plan.bounds[0] > 0).any()
+    if plan.actuator.has_levels or has_least_bolus:  # It cannot give every multiple.
         tried = np.concatenate([tried, np.where(is_kept, schedule, plan.rest)])
     sizes = (np.abs(tried) / np.abs(plan.bounds).max(axis=0)).sum(axis=(1, 2))
     return tried[np.where(limits.breaches(tried) == 0, sizes, -1.0).argmax()]
 
 
-def blind_spots(information: Information, generator: np.random.Generator) -> list[Ridge]:
+def blind_spots(
+    information: Information, limits: Limits, generator: np.random.Generator
+) -> list[Ridge]:
     """Return what no experiment could determine: what many unlike schedules together do not."""
     plan = information.plan
-    informations = information.nominal.of(plan.varied(generator, _VARIED_SCHEDULES))
+    schedules = np.where(limits.is_barred, plan.rest, plan.varied(generator, _VARIED_SCHEDULES))
+    informations = information.nominal.of(schedules)
     total = np.nansum(informations, axis=(0, 1))
     sizes = np.sqrt(np.diag(total))
     is_felt = sizes**2 > _UNFELT * sizes.max() ** 2

@@ -40,6 +40,12 @@ class Limits:
         return self.experiment.constraints.dose_max is not None
 
     @property
+    def is_barred(self) -> list[bool]:
+        """For each input, whether its budget is 0."""
+        budgets = self.experiment.constraints.dose_max
+        return [of_channel(budgets, index) == 0 for index in range(self.plan.inputs)]
+
+    @property
     def periods_h(self) -> list[float | None]:
         """Those of the budgets, after None for the whole experiment."""
         periods_h = self.experiment.constraints.dose_period_h
@@ -65,7 +71,7 @@ class Limits:
             is_over = self._excess(self.plan.given(middle * schedules))[:, None] > 0
             low = np.where(is_over, low, middle)
             high = np.where(is_over, middle, high)
-        low[low == _LEAST_FACTOR] = 0.0
+        low[low == _LEAST_FACTOR] = 0.0  # No factor that was tried keeps the budget.
         return self.plan.given(np.where(has_budget, low, 1.0) * schedules)
 
     def _excess(self, schedules: Array) -> Array:
