@@ -232,7 +232,36 @@ def test_controls_that_are_read_without_noise_make_no_outliers_of_the_rest(senso
     assert fit(model=TANK.replace("basal = 0.5", "basal = 0"))["fit_is_trusted"] == 1
     assert not column(rows_of("fit/predictions.csv"), "left_out").any()
     assert [values_of()["gain"], values_of()["decay"]] == pytest.approx([3, 0.3], rel=0.04)
-    assert sensor != "rounding" or values_of()["sensor_noise_sd"] >= 12**-0.5 - 1e-9
+    assert sensor != "rounding" or values_of()["sensor_noise_sd"] > 0.9 * 12**-0.5
+
+
+def test_an_outlier_is_found_in_a_well_that_is_read_twice():
+    wells = {}
+    for number in range(24):
+        amplitudes = np.full(len(AMPLITUDES), number / 23)
+        readings = noisy(levels(amplitudes), number) + 5 * (HOURS == 12) * (number == 20)
+        wells[f"A{number + 1}"] = (amplitudes, np.where(np.isin(HOURS, [4, 12]), readings, np.nan))
+    write_wells(wells)
+    fit()
+    assert column(rows_of("fit/predictions.csv"), "left_out").sum() == 1
+    assert values_of()["gain"] == pytest.approx(3, rel=0.05)
+
+
+def test_exact_plateaus_are_not_taken_for_the_steps_of_a_coarse_sensor():
+    amplitudes = np.resize([0, 0.25, 0.5, 0.75, 1], len(AMPLITUDES))
+    write_wells({"A1": (amplitudes, levels(amplitudes, gain=200, decay=20, basal=0).round(1))})
+    fit("study.fit=[gain]", model="x' = 20*(gain*u - x); x = 0; u = 0; gain = 8")
+    assert values_of()["sensor_noise_sd"] < 0.01
+
+
+def test_the_culture_that_outgrows_the_range_is_not_odd():
+    wells = {}
+    for number, dose in enumerate([0, 0.3, 0.6, 1]):
+        course = 100 * np.exp((0.45 - 0.5 * dose) * HOURS) * noisy(np.ones(33), 8 + number, 0.05)
+        wells[f"A{number + 1}"] = (np.full(32, dose), course)
+    write_wells(wells)
+    metrics = fit(model="x' = (growth - kill*u)*x; x = 90; u = 0; growth = 0.4; kill = 0.6")
+    assert metrics["fit_is_trusted"] == 1
 
 
 GAINS = 3 * np.exp(np.random.default_rng(0).normal(0, 0.35, 8))

@@ -47,10 +47,15 @@ def _symptom(fit: LogFit) -> str | None:
         return f"{fit.is_outlier.sum()} readings are outliers. The likely cause is a faulty sensor"
     readings = fit.problem.readings
     names = fit.problem.output_names
-    shares = readings.residuals(fit.own_mean) / fit.yardsticks(readings, fit.own_mean)
+    residuals = readings.residuals(fit.own_mean)
+    yardsticks = fit.yardsticks(readings, fit.own_mean)
     for output, own in enumerate(readings.of_outputs):
         has_streaks = fit.mixed.noise.variance_inflation[output] > 1
-        scatter = root_mean_square(shares[own][~fit.is_outlier[own]])
+        sizes = yardsticks[own]
+        if has_streaks and readings.spans_decades[output] and (readings.measured[own] > 0).all():
+            # What the fit takes for a floor of noise is then a tail that the model lacks.
+            sizes = np.fmin(sizes, 3 * np.fmax(readings.measured[own], fit.own_mean[own]))
+        scatter = root_mean_square((residuals[own] / sizes)[~fit.is_outlier[own]])
         if scatter > (_POOR_IF_AUTOCORRELATED if has_streaks else _POOR):
             which = f" of {names[output]}" if len(names) > 1 else ""
             size = "size" if readings.spans_decades[output] else "range"

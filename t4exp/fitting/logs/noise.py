@@ -46,10 +46,11 @@ def noise_of(readings: Readings, mean: Array, bias: Array, used: float, prior_sd
         own_used = used * len(own) / max(readings.is_counted.sum(), 1)
         level = mean[own] - bias[output]
         measured = readings.measured[own] - bias[output]
-        found.append(_of_output(measured, level, readings.series[own], own_used, prior_sd[output]))
-    noise = Noise(*np.transpose(found))
-    # A control that always rounds to 0 says nothing of how well other low levels are read.
-    return noise._replace(sd=np.maximum(noise.sd, readings.rounding_sd))
+        sd, *rest = _of_output(measured, level, readings.series[own], own_used, prior_sd[output])
+        # A control that always rounds to 0 says nothing of how well other low levels are read.
+        scatter = root_mean_square((measured - level)[readings.measured[own] != 0])
+        found.append((max(sd, np.fmin(readings.rounding_sd[output], scatter)), *rest))
+    return Noise(*np.transpose(found))
 
 
 def _of_output(
@@ -89,7 +90,7 @@ def yardsticks(readings: Readings, mean: Array, knees: Array) -> Array:
     Where those span decades, a small level is its own measure, down to that output's `knees`.
     """
     sizes = readings.sizes[readings.outputs]
-    of_level = np.fmin(sizes, 3 * np.hypot(mean, knees[readings.outputs]))
+    of_level = np.fmin(np.fmax(sizes, np.abs(mean)), 3 * np.hypot(mean, knees[readings.outputs]))
     return np.where(readings.spans_decades[readings.outputs], of_level, sizes)
 
 

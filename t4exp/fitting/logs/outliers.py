@@ -8,6 +8,7 @@ from t4exp.fitting.readings import Readings
 from t4exp.lab.cells import EXACT
 from t4exp.settings import Array, Mask
 
+_NEIGHBOURS = 5  # with the reading itself
 _LOW_LEVEL = 0.05  # of the range
 _NOISIER = 2.0  # times the others, from which on a series is judged by its own noise
 
@@ -25,7 +26,7 @@ def outliers_of(readings: Readings, mean: Array, yardsticks: Array, prior_sd: Ar
         deviations[own] = _usual_deviations(np.abs(residuals[own]), level[own])
     for own in readings.of_series:
         of_series = np.median(np.abs(residuals[own]))
-        if of_series > _NOISIER * np.median(deviations[own]):
+        if len(own) > _NEIGHBOURS and of_series > _NOISIER * np.median(deviations[own]):
             deviations[own] = np.maximum(deviations[own], of_series)
 
     counts = np.bincount(readings.outputs)
@@ -48,7 +49,7 @@ def _usual_deviations(sizes: Array, level: Array) -> Array:
 
 
 def _running_median(residuals: Array) -> Array:
-    """Of five. In a series of very few, no reading is outvoted by copies of its neighbour."""
+    """In a series of very few, no reading is outvoted by copies of its neighbour."""
     from scipy.ndimage import median_filter
 
-    return median_filter(residuals, 5, mode="reflect" if len(residuals) > 3 else "mirror")
+    return median_filter(residuals, _NEIGHBOURS, mode="reflect" if len(residuals) > 3 else "mirror")

@@ -199,7 +199,8 @@ def _warn_of_late_doses(job: Job, source: Source) -> None:
     late = [
         name
         for name, log in source.logs.items()
-        if np.nan_to_num(log.amplitudes[log.reading_at.max()]).any()
+        if len(np.unique(log.reading_at)) <= 2
+        and np.nan_to_num(log.amplitudes[log.reading_at.max()]).any()
         and not np.nan_to_num(log.amplitudes[: log.reading_at.max()]).any()
     ]
     if late:
