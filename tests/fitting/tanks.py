@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from t4exp.output.files import write_csv
-from tests.support import rows_of, run_job
+from tests.support import CASES, rows_of, run_job
 
+FITS = CASES / "fits"
 HOURLY = (
     "plant.time_unit=h",
     "actuator=hold",
@@ -63,3 +64,12 @@ def values_of(folder="fit"):
 
 def report(folder="fit"):
     return Path(folder, "report.html").read_text(encoding="utf-8")
+
+
+def fit_case(name, *keys):
+    files = (f"plant={FITS / name}.ant", f"data={FITS / name}.csv")
+    return run_job("fit", "study=calibrate", *files, *ONE_LOOP, *keys)
+
+
+def spreads(metrics):
+    return {key[11:]: value for key, value in metrics.items() if key.startswith("spread_pct.")}

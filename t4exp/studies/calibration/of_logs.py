@@ -19,8 +19,8 @@ from t4exp.studies.calibration import log_values, shared
 from t4exp.studies.calibration.configs import config_files, fitted_groups
 from t4exp.studies.calibration.export import petab_files
 from t4exp.studies.calibration.log_figures import fit_figures
+from t4exp.studies.calibration.log_warnings import warn_of_choices
 from t4exp.studies.parts.labels import Labels
-from t4exp.wording import first_few, first_few_and_count
 
 _HEADLINES = ("fit_is_trusted", "fit_rmse", "holdout_rmse")
 
@@ -60,9 +60,7 @@ def logs_outcome(job: Job, whole: Source, settings: LogSettings) -> Outcome:
         plant_mean = fit.as_plant(fit.problem).start_mean
     if settings.effort.profiles == "all" and fit.spread.has_effects:
         job.warn("study.profiles=all: with a spread between cultures, all intervals are linear")
-    _warn_of_left_out(job, fit, holdout, list(whole.logs))
-    _warn_of_ties(job, fit)
-    _warn_of_late_doses(job, whole)
+    warn_of_choices(job, whole, fit, holdout)
 
     names = list(fit.problem.output_names)
     scores = _scores(fit, tested, holdout, plant_mean, is_fitted, held_out_name)
@@ -192,57 +190,3 @@ def _predictions(whole: Source, fit: LogFit, holdout: Holdout, plant_mean: Array
         "left_out": holdout.is_outlier.astype(int),
         "fitted": plant_mean,
     }
-
-
-def _warn_of_late_doses(job: Job, source: Source) -> None:
-    """A table of end points may mean each amplitude to have been given from hour 0."""
-    late = [
-        name
-        for name, log in source.logs.items()
-        if len(np.unique(log.reading_at)) <= 2
-        and np.nan_to_num(log.amplitudes[log.reading_at.max()]).any()
-        and not np.nan_to_num(log.amplitudes[: log.reading_at.max()]).any()
-    ]
-    if late:
-        job.warn(
-            f"the fit takes {first_few_and_count(late, 6) or 'the culture'} as unstimulated, since"
-            " an amplitude holds from its own row on; for one that was given from hour 0, add a"
-            " row at that hour"
-        )
-
-
-def _warn_of_ties(job: Job, fit: LogFit) -> None:
-    for name, others in fit.added.items():
-        if others:
-            job.warn(
-                f"{name} was fitted too, but {first_few_and_count(others, 6)} in its place would"
-                " explain the readings as well, with other values for the rest. If you know that"
-                f" {name} was right, list it in study.hold"
-            )
-
-
-def _warn_of_left_out(job: Job, fit: LogFit, holdout: Holdout, cultures: list[str]) -> None:
-    names = fit.problem.output_names
-    plant = fit.source.simulator.plant
-    unread = [name for name in plant.outputs if name not in names]
-    if unread:
-        job.warn(f"the log has no readings of {', '.join(unread)}")
-    for cap in fit.caps:
-        job.warn(
-            f"the readings{f' of {names[cap.output]}' if len(names) > 1 else ''} stop at"
-            f" {cap.level:g} again and again, so those are taken as bounds at the end of the"
-            " assay's range"
-        )
-    readings = holdout.readings
-    places = []
-    for index in np.flatnonzero(holdout.is_outlier):
-        whose = [cultures[readings.experiments[index]]] if len(cultures) > 1 else []
-        whose += [names[readings.outputs[index]]] if len(names) > 1 else []
-        places.append(f"{readings.times[index]:g}" + (f" ({', '.join(whose)})" if whose else ""))
-    if not places:
-        return
-    text = f"the fit and its scores leave out the outliers of hours {first_few(places, 12)}"
-    if (holdout.is_outlier & holdout.is_held_out).any():
-        rmses = readings.rmse(holdout.of_plant.mean, holdout.is_held_out)
-        text += f"; with them, the held-out RMSE is {' and '.join(map(cell_text, rmses))}"
-    job.warn(text)
