@@ -39,7 +39,8 @@ def predictions_in(folder: Path) -> Predictions:
     cultures, channels = (cells.get(key, zeros) for key in _LABELS)
     order = np.lexsort((numbers(reading), numbers(time), channels, cultures))
     cells = {key: column[order] for key, column in cells.items()}
-    cultures, channels = cultures[order], channels[order]
+    cultures = cultures[order]
+    channels = channels[order]
     readings = Readings(
         measured=numbers(reading),
         times=numbers(time),

@@ -157,7 +157,8 @@ def _looked_at_again(fit: LogFit) -> LogFit:
 
 
 def _outliers_and_added(fit: FixedFit) -> tuple[Mask, Added]:
-    source, prior_sd = fit.source, fit.prior_sd
+    source = fit.source
+    prior_sd = fit.prior_sd
     is_outlier = _outliers(source, fit.problem, prior_sd)
     is_as_before = (is_outlier == (fit.problem.readings.weights == 0)).all()
     cleaned = fit if is_as_before else at_start(source, fit.problem.weighted(~is_outlier), prior_sd)

@@ -52,7 +52,8 @@ def odd_cultures(fit: LogFit) -> OddCultures | None:
 def has_peers(fit: LogFit, is_odd: Mask) -> Mask:
     """Return which cultures were dosed like two that are not odd, and so clear the model."""
     doses = _doses(fit)
-    own, others = doses[:, None], doses[~is_odd]
+    own = doses[:, None]
+    others = doses[~is_odd]
     is_alike = (np.minimum(own, others) >= _LIKE_DOSE * np.maximum(own, others)).all(axis=-1)
     return is_alike.sum(axis=1) > 1
 

@@ -43,7 +43,9 @@ def spread_of(pooled: FixedFit) -> Spread:
 
     They differ in study.per_culture; or else in the main parameters and in what sets their start.
     """
-    source, problem, noise = pooled.source, pooled.problem, pooled.noise
+    source = pooled.source
+    problem = pooled.problem
+    noise = pooled.noise
     linear = linear_model(source, problem)
     no_spread = np.zeros((len(problem.names), len(problem.names)))
     alike = MixedFit(source, pooled.prior_sd, linear, no_spread, noise)
@@ -117,8 +119,9 @@ def _pruned(mixed: MixedFit) -> MixedFit:
     narrower = max(trials, key=evidence.restricted_gain)
     if _lowers_aic(evidence.restricted_gain(mixed.spread) - evidence.restricted_gain(narrower)):
         return mixed
-    problem, effects = mixed.linear.problem, mixed.linear.effects * (np.diag(narrower) > 0)
-    return replace(mixed, linear=linear_model(mixed.source, problem, effects)).settled(narrower)
+    effects = mixed.linear.effects * (np.diag(narrower) > 0)
+    linear = linear_model(mixed.source, mixed.linear.problem, effects)
+    return replace(mixed, linear=linear).settled(narrower)
 
 
 def _is_better(wider: MixedFit, narrower: MixedFit) -> bool:
