@@ -15,7 +15,8 @@ from t4exp.fitting.readings import Expected, Readings
 from t4exp.settings import Array, Indices
 from t4exp.simulation.population import in_threads
 
-_DIFFERENCE_STEP = 1e-4  # of a coordinate; in a shorter one, a solver's error passes for a slope
+_FORWARD_STEP = 1e-5  # of a coordinate; a longer one slows the descent near its end
+_CENTRAL_STEP = 1e-4  # In a shorter one, the solver's error passes for information.
 _LEAST_LINEAR_COORDINATE = 0.05  # below which its difference shrinks no further
 _HOPELESS = 1e60  # A larger cost or derivative would overflow in the optimiser.
 _MOST_DENSE_ENTRIES = 3_000_000
@@ -136,24 +137,25 @@ class Problem:
         A culture's own parameter moves no other culture, so all of one name are stepped at once.
         `held` (points, parameters) has other values for the rows that are not fitted.
         """
-        return self._one_sided(points, held, 1)
+        return self._one_sided(points, held, _FORWARD_STEP)
 
     def central_sensitivities(
         self, points: Array, held: Array | None = None
     ) -> list[Sensitivities]:
         """Return those for an interval, where the error of one side would pass for information."""
-        sides = zip(*(self._one_sided(points, held, side) for side in (1, -1)), strict=True)
+        ups = self._one_sided(points, held, _CENTRAL_STEP)
+        downs = self._one_sided(points, held, -_CENTRAL_STEP)
         return [
             Sensitivities(
                 up.expected, (up.of_mean + down.of_mean) / 2, (up.of_log_sd + down.of_log_sd) / 2
             )
-            for up, down in sides
+            for up, down in zip(ups, downs, strict=True)
         ]
 
-    def _one_sided(self, points: Array, held: Array | None, side: int) -> list[Sensitivities]:
+    def _one_sided(self, points: Array, held: Array | None, step: float) -> list[Sensitivities]:
         coordinates = self.coordinates
         sizes = np.maximum(np.abs(points), _LEAST_LINEAR_COORDINATE)
-        steps = side * _DIFFERENCE_STEP * np.where(coordinates.is_logarithmic, 1.0, sizes)
+        steps = step * np.where(coordinates.is_logarithmic, 1.0, sizes)
         is_outside = (points + steps > coordinates.upper) | (points + steps < coordinates.lower)
         steps = np.where(is_outside, -steps, steps)
 
