@@ -62,11 +62,14 @@ def _run(
     threads = min(len(searches), _MOST_AT_ONCE, max(1, _MOST_SENSITIVITIES // numbers_each))
     for _ in range(threads):
         threading.Thread(target=work, daemon=True).start()
-    while threads:
-        batch = [request for request in (requests.get() for _ in range(threads)) if request]
-        threads = len(batch)
-        if not batch:
-            break
+
+    def resumed(answer: Future[Sensitivities], found: Sensitivities) -> _Request | None:
+        """One thread at a time, since several would only fight over the interpreter's lock."""
+        answer.set_result(found)
+        return requests.get()
+
+    batch = list(filter(None, (requests.get() for _ in range(threads))))
+    while batch:
         try:
             found = problem.sensitivities(np.array([point for point, _ in batch]))
         except BaseException as error:
@@ -74,7 +77,7 @@ def _run(
             for _, answer in batch:
                 answer.set_exception(error)
             raise
-        for (_, answer), sensitivities in zip(batch, found, strict=True):
-            answer.set_result(sensitivities)
         steps.update(len(batch))
+        answers = [answer for _, answer in batch]
+        batch = list(filter(None, map(resumed, answers, found)))
     return [result.result() for result in results]
