@@ -17,7 +17,6 @@ LAPLACE = 1
 STUDENT = 2  # Its tails are so heavy that an outlier counts for little.
 _STUDENT_FREEDOM = 4.0
 _LEAST_LAPLACE_RESIDUAL = 1e-3  # The curvature is infinite at its corner.
-_FEWEST_STEPS = 4  # Fewer may be the plateaus of evenly spaced amplitudes.
 _FAR_SMALLER = 1e-3
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -204,7 +203,7 @@ def _censored(z: Array, sides: Indices) -> tuple[Array, ...]:
 def _step_of(measured: Array) -> float:
     """That of which all differences are multiples, if readings recur; or else 0."""
     gaps = np.diff(np.unique(measured))
-    if not _FEWEST_STEPS <= len(gaps) < len(measured) - 1:
+    if not 2 <= len(gaps) < len(measured) - 1:
         return 0.0
     multiples = gaps / gaps.min()
     return float(gaps.min()) if np.abs(multiples - multiples.round()).max() < 0.01 else 0.0

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from scipy import signal
 
 from t4exp.output.files import write_csv
 from tests.fitting.tanks import (
@@ -266,3 +267,15 @@ def test_a_start_that_only_an_absurd_value_would_show_is_never_added():
     write_wells({"A1": (AMPLITUDES, np.where(HOURS < 8, np.nan, readings))})
     fit("study.stages.outliers=false", model=f"{model}; gain = 10; decay = 1")
     assert values_of()["inducer"] == 0
+
+
+def test_a_floor_of_positive_noise_is_no_tail_even_beside_streaks():
+    wells = {}
+    for number, dose in enumerate([0, 0.3, 0.6, 1]):
+        streaks = signal.lfilter([1], [1, -0.6], noisy(0 * HOURS, number, 0.04))
+        course = 1000 * np.exp(-(0.12 + 0.8 * dose) * HOURS + streaks)
+        wells[f"A{number + 1}"] = (np.full(32, dose), np.abs(noisy(course, 9 + number, 0.01)))
+    write_wells(wells)
+    metrics = fit(model="x' = -(d + kill*u)*x; x = 900; u = 0; d = 0.1; kill = 0.6")
+    assert metrics["variance_inflation"] > 1
+    assert metrics["fit_is_trusted"] == 1

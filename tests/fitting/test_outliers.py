@@ -69,3 +69,14 @@ def test_exact_plateaus_are_not_taken_for_the_steps_of_a_coarse_sensor():
     write_wells({"A1": (amplitudes, levels(amplitudes, gain=200, decay=20, basal=0).round(1))})
     fit("study.fit=[gain]", model="x' = 20*(gain*u - x); x = 0; u = 0; gain = 8")
     assert values_of()["sensor_noise_sd"] < 0.01
+
+
+def test_a_sensor_with_only_four_levels_has_the_noise_of_its_rounding():
+    wells = {}
+    for number in range(5):
+        amplitudes = AMPLITUDES * (number < 2)
+        readings = 2.5 * (noisy(levels(amplitudes, basal=0), number) / 2.5).round()
+        wells[f"A{number + 1}"] = (amplitudes, readings)
+    write_wells(wells)
+    fit(model=TANK.replace("basal = 0.5", "basal = 0"))
+    assert values_of()["sensor_noise_sd"] == pytest.approx(2.5 / 12**0.5, rel=0.2)

@@ -13,7 +13,7 @@ from t4exp.fitting.logs.odd_cultures import has_peers, odd_cultures
 from t4exp.fitting.logs.score_test import CHANCE, critical_chi2, score_tests_of
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.logs.wrong_start import doubt_of_start
-from t4exp.fitting.readings import root_mean_square
+from t4exp.fitting.readings import root_mean_square, variance_inflation_of
 from t4exp.fitting.result import Fit
 from t4exp.fitting.solver_check import doubt_of_solver
 from t4exp.progress import stage
@@ -52,8 +52,7 @@ def _symptom(fit: LogFit) -> str | None:
     for output, own in enumerate(readings.of_outputs):
         has_streaks = fit.mixed.noise.variance_inflation[output] > 1
         sizes = yardsticks[own]
-        if has_streaks and readings.spans_decades[output] and (readings.measured[own] > 0).all():
-            # What the fit takes for a floor of noise is then a tail that the model lacks.
+        if has_streaks and readings.spans_decades[output] and _floor_is_a_tail(fit, output):
             sizes = np.fmin(sizes, 3 * np.fmax(readings.measured[own], fit.own_mean[own]))
         scatter = root_mean_square((residuals[own] / sizes)[~fit.is_outlier[own]])
         if scatter > (_POOR_IF_AUTOCORRELATED if has_streaks else _POOR):
@@ -64,6 +63,17 @@ def _symptom(fit: LogFit) -> str | None:
                 f"{', in streaks' if has_streaks else ''}. {_cause_of_scatter(fit)}"
             )
     return None
+
+
+def _floor_is_a_tail(fit: LogFit, output: int) -> bool:
+    """What the fit takes for a floor of noise runs in streaks, and is never negative."""
+    readings = fit.problem.readings
+    own = readings.of_outputs[output]
+    low = own[fit.own_mean[own] < fit.mixed.noise.sd[output]]
+    if not len(low) or (readings.measured[own] <= 0).any():
+        return False
+    residuals = readings.residuals(fit.own_mean)[low]
+    return variance_inflation_of(residuals - residuals.mean(), readings.series[low]) > 1
 
 
 def _cause_of_scatter(fit: LogFit) -> str:
