@@ -118,23 +118,26 @@ def _ranking(models: list[_Model]) -> Iterator[Block]:
 
 
 def _kept_by_any(models: list[_Model]) -> Mask:
-    return np.logical_or.reduce([model.keeps for model in models])
+    return np.any([model.keeps for model in models], axis=0)
 
 
 def _table(models: list[_Model], comparisons: Mapping[str, Comparison], is_tested: Mask) -> Table:
     ranges = models[0].predictions.readings.sizes
     unit, factor = ("", ranges[0]) if len(ranges) == 1 else (" (% of the ranges)", 100)
     misses = [factor * root_mean_square(model.candidate.errors[is_tested]) for model in models]
-    ranks = (np.argsort(np.argsort(misses, kind="stable")) + 1).tolist()
+    by_miss = np.argsort(misses, kind="stable").tolist()
     rows: list[Sequence[TableCell]] = []
     for place, (job, _, candidate) in enumerate(models):
         found = comparisons.get(job.label)
         rows.append(
             (
                 job.label,
-                *((misses[place], ranks[place]) if is_tested.any() else (None, None)),
-                *(candidate.aic, place + 1),
-                *((found.aic_above, found.p_value) if found else (None, None)),
+                misses[place] if is_tested.any() else None,
+                by_miss.index(place) + 1 if is_tested.any() else None,
+                candidate.aic,
+                place + 1,
+                found.aic_above if found else None,
+                found.p_value if found else None,
                 _metric(job, "fitted_values"),
                 "yes" if job.metrics["fit_is_trusted"] else "no",
                 found.verdict.value if found else "first",

@@ -63,12 +63,8 @@ def _run(
     for _ in range(threads):
         threading.Thread(target=work, daemon=True).start()
 
-    def resumed(answer: Future[Sensitivities], found: Sensitivities) -> _Request | None:
-        """One thread at a time, since several would only fight over the interpreter's lock."""
-        answer.set_result(found)
-        return requests.get()
-
-    batch = list(filter(None, (requests.get() for _ in range(threads))))
+    first_requests = [requests.get() for _ in range(threads)]
+    batch = [request for request in first_requests if request]
     while batch:
         try:
             found = problem.sensitivities(np.array([point for point, _ in batch]))
@@ -79,5 +75,11 @@ def _run(
             raise
         steps.update(len(batch))
         answers = [answer for _, answer in batch]
-        batch = list(filter(None, map(resumed, answers, found)))
+        batch = []
+        # One thread at a time, since several would only fight over the interpreter's lock.
+        for answer, sensitivities in zip(answers, found, strict=True):
+            answer.set_result(sensitivities)
+            request = requests.get()
+            if request:
+                batch.append(request)
     return [result.result() for result in results]

@@ -8,7 +8,7 @@ import numpy as np
 
 from t4exp.fitting.design.parts import in_parts
 from t4exp.fitting.design.plan import Plan
-from t4exp.fitting.logs.evidence import diluted
+from t4exp.fitting.logs.evidence import marginal_informations
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.parameters import Coordinates, Parameter
 from t4exp.fitting.problem import Problem
@@ -85,6 +85,6 @@ class Information:
         is_lost = ~np.isfinite(informations).all(axis=(-1, -2))
         informations[is_lost] = 0.0
         if self.spread.any():
-            informations = diluted(informations, self.spread)
+            informations = marginal_informations(informations, self.spread)
         informations[is_lost] = np.nan
         return informations

@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
         """Return what each culture says of the shared parameters, with its effects summed out."""
         effects, _ = self.effects(spread)
         return self._replace(
-            informations=diluted(self.informations, spread),
+            informations=marginal_informations(self.informations, spread),
             scores=self.scores - (self.informations @ effects[..., None])[..., 0],
         )
 
@@ -85,6 +85,6 @@ class Evidence(NamedTuple):
         return spread_of(minimize(cost, start, jac=True, bounds=bounds, options=ends).x)
 
 
-def diluted(informations: Array, spread: Array) -> Array:
+def marginal_informations(informations: Array, spread: Array) -> Array:
     """Return what informations on a culture's own parameters say of the shared ones."""
     return np.linalg.solve(np.eye(len(spread)) + informations @ spread, informations)

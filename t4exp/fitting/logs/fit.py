@@ -76,7 +76,7 @@ class LogFit:
 
         Cultures may well start from unlike levels.
         """
-        differs = np.logical_or.reduce(self.spread.linear.effects != 0)
+        differs = np.any(self.spread.linear.effects, axis=0)
         if not differs.any():
             return differs
         is_logarithmic = self.problem.coordinates.is_logarithmic
@@ -163,7 +163,9 @@ def _outliers_and_added(fit: FixedFit) -> tuple[Mask, Added]:
     is_as_before = (is_outlier == (fit.problem.readings.weights == 0)).all()
     cleaned = fit if is_as_before else at_start(source, fit.problem.weighted(~is_outlier), prior_sd)
     wider, added = with_added(cleaned)
-    return _outliers(source, wider.problem, prior_sd) if added else is_outlier, added
+    if added:
+        is_outlier = _outliers(source, wider.problem, prior_sd)
+    return is_outlier, added
 
 
 def result_of(fit: LogFit, effort: Effort) -> Fit:

@@ -25,7 +25,9 @@ def misses_of(fit: LogFit, mean: Array) -> Misses:
     of_range = _in_groups(residuals / fit.yardsticks(readings, mean), readings.experiments)
 
     start, least = _starts_and_least_responses(readings, mean, residuals)[:, readings.outputs]
-    expected, read = (_in_groups(own - start, readings.series) for own in (mean, mean + residuals))
+    measured = mean + residuals  # with the mean in the place of an outlier
+    expected = _in_groups(mean - start, readings.series)
+    read = _in_groups(measured - start, readings.series)
     responses = np.minimum(expected, read)[readings.series] + least
     return Misses(of_range, np.log1p(_in_groups(residuals / responses, readings.experiments)))
 
@@ -36,8 +38,8 @@ def _starts_and_least_responses(readings: Readings, mean: Array, residuals: Arra
     for size, own in zip(readings.sizes, readings.of_outputs, strict=True):
         firsts = mean[own][readings.times[own] == 0]
         start = np.median(firsts) if len(firsts) else 0.0
-        jitter = np.median(np.abs(np.diff(residuals[own], prepend=0.0)))
-        found.append((start, _LEAST_RESPONSE * size + 2 * jitter))
+        successive_difference = np.median(np.abs(np.diff(residuals[own], prepend=0.0)))
+        found.append((start, _LEAST_RESPONSE * size + 2 * successive_difference))
     return np.transpose(found)
 
 

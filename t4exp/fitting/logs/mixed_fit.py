@@ -81,16 +81,20 @@ class MixedFit:
         effects = np.where(is_better[:, None], tried[costs.argmin(axis=0)], self.linear.effects)
         return replace(self, linear=linear_model(self.source, problem, effects))
 
+    def _gauss_newton_step(self, evidence: Evidence) -> tuple[Array, Array]:
+        """The shift of the shared values, within their bounds; and the change of the effects."""
+        coordinates = self.linear.problem.coordinates
+        free_shift, _ = evidence.shared(self.spread)
+        point = coordinates.start + free_shift * self.moves_shared
+        shift = np.clip(point, coordinates.lower, coordinates.upper) - coordinates.start
+        effects, _ = evidence.shifted(shift).effects(self.spread)
+        return shift, effects * self.differs - self.linear.effects
+
     def _stepped(self, evidence: Evidence) -> tuple["MixedFit", float]:
-        """One step of Gauss and Newton, shortened until it lowers the cost; and by how much."""
+        """After that step, shortened until it lowers the cost; and by how much it does."""
         problem = self.linear.problem
         coordinates = problem.coordinates
-        shift = evidence.shared(self.spread)[0] * self.moves_shared
-        shift = np.clip(coordinates.start + shift, coordinates.lower, coordinates.upper)
-        shift -= coordinates.start
-        change = (
-            evidence.shifted(shift).effects(self.spread)[0] * self.differs - self.linear.effects
-        )
+        shift, change = self._gauss_newton_step(evidence)
         limit = min(1.0, _LONGEST_STEP / np.abs(shift).max(initial=1e-9))
         cost = self._cost(self.linear)
         for share in limit * np.array(_STEP_SHARES):

@@ -91,10 +91,7 @@ def _selected(mixed: MixedFit, may_differ: Mask) -> MixedFit:
     while mixed.moves_shared or not mixed.differs.any():
         evidence = mixed.independent_evidence()
         is_open = is_untried & (_informs(evidence).sum(axis=0) > 1)
-        trials = {
-            place: evidence.likeliest_spread(mixed.differs | (np.arange(len(is_open)) == place))
-            for place in np.flatnonzero(is_open)
-        }
+        trials = _spreads_with_one_switched(evidence, mixed.differs, is_open)
         if not trials:
             return mixed
         place = max(trials, key=lambda place: evidence.restricted_gain(trials[place]))
@@ -114,14 +111,20 @@ def _pruned(mixed: MixedFit) -> MixedFit:
     if mixed.differs.sum() < 2:
         return mixed
     evidence = mixed.independent_evidence()
-    alone = np.diag(mixed.differs)[mixed.differs]
-    trials = [evidence.likeliest_spread(mixed.differs & ~own) for own in alone]
-    narrower = max(trials, key=evidence.restricted_gain)
+    trials = _spreads_with_one_switched(evidence, mixed.differs, mixed.differs)
+    narrower = max(trials.values(), key=evidence.restricted_gain)
     if _lowers_aic(evidence.restricted_gain(mixed.spread) - evidence.restricted_gain(narrower)):
         return mixed
     effects = mixed.linear.effects * (np.diag(narrower) > 0)
     linear = linear_model(mixed.source, mixed.linear.problem, effects)
     return replace(mixed, linear=linear).settled(narrower)
+
+
+def _spreads_with_one_switched(evidence: Evidence, differs: Mask, names: Mask) -> dict[int, Array]:
+    """By the place of each of these names: the likeliest with it added, or else taken out."""
+    alone = np.eye(len(differs), dtype=bool)
+    places = np.flatnonzero(names).tolist()
+    return {place: evidence.likeliest_spread(differs ^ alone[place]) for place in places}
 
 
 def _is_better(wider: MixedFit, narrower: MixedFit) -> bool:
