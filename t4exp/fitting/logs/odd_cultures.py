@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import compress
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,31 @@ class OddCultures(NamedTuple):
     is_clear: bool  # It needs no other doubt: they depart far, and beyond chance.
 
 
+class _Contrast(NamedTuple):
+    """How far each culture departs by one measure, and which ones stand out from the witnesses."""
+
+    departures: Array
+    is_witness: Mask
+    is_odd: Mask
+    usual: float  # the upper quartile of the witnesses' departures
+
+    @property
+    def least(self) -> float:
+        """The least departure of an odd one."""
+        return float(self.departures[self.is_odd].min(initial=np.inf))
+
+    @property
+    def is_beyond_chance(self) -> bool:
+        """By Student's test on both sides, where any culture might have been the suspect."""
+        witnesses = self.is_witness.sum()
+        critical = stdtrit(witnesses - 1, 1 - _CHANCE / 2 / (witnesses + 1))
+        return bool(self.least / self.usual > critical)
+
+    def only(self, may_be_odd: Mask) -> "_Contrast":
+        """Return it with no other odd ones than these."""
+        return self._replace(is_odd=self.is_odd & may_be_odd)
+
+
 def odd_cultures(fit: LogFit) -> OddCultures | None:
     """Return them, or None if none stands out."""
     if not fit.starts or len(fit.source.logs) < 3:
@@ -51,7 +77,7 @@ def odd_cultures(fit: LogFit) -> OddCultures | None:
 
 def has_peers(fit: LogFit, is_odd: Mask) -> Mask:
     """Return which cultures were dosed like two that are not odd, and so clear the model."""
-    doses = _doses(fit)
+    doses = fit.source.doses
     own = doses[:, None]
     others = doses[~is_odd]
     is_alike = (np.minimum(own, others) >= _LIKE_DOSE * np.maximum(own, others)).all(axis=-1)
@@ -59,35 +85,31 @@ def has_peers(fit: LogFit, is_odd: Mask) -> Mask:
 
 
 def _by_range(fit: LogFit, shared: Misses, refit: _Refit) -> OddCultures | None:
-    refitted, is_witness = _without_suspects(fit, shared.of_range, refit)
-    if not refitted:
+    found = _contrast_of_misses(fit, attrgetter("of_range"), shared, refit)
+    if not found:
         return None
-    is_odd, usual = _standing_out(refitted.of_range, is_witness, shared.of_range)
-    least = refitted.of_range[is_odd].min(initial=np.inf)
     evidence = (
-        f"a fit to the others misses those by {usual:.1%} of the readings' range, against at"
-        f" least {least:.0%}"
+        f"a fit to the others misses those by {found.usual:.1%} of the readings' range, against at"
+        f" least {found.least:.0%}"
     )
     # An end point or two may just lie where the level, and with it the spread, is highest.
-    have_courses = (np.bincount(fit.problem.readings.experiments)[is_odd] > 2).all()
-    is_clear = have_courses and least > _POOR_SHARE and _is_beyond_chance(least / usual, is_witness)
-    return OddCultures(is_odd, evidence, bool(is_clear))
+    have_courses = (np.bincount(fit.problem.readings.experiments)[found.is_odd] > 2).all()
+    is_clear = have_courses and found.least > _POOR_SHARE and found.is_beyond_chance
+    return OddCultures(found.is_odd, evidence, bool(is_clear))
 
 
 def _by_response(fit: LogFit, shared: Misses, refit: _Refit) -> OddCultures | None:
-    refitted, is_witness = _without_suspects(fit, shared.of_response, refit)
-    if not refitted:
+    found = _contrast_of_misses(fit, attrgetter("of_response"), shared, refit)
+    if not found:
         return None
-    misses = refitted.of_response
-    is_odd, usual = _standing_out(misses, is_witness, shared.of_response)
-    is_odd &= misses > _POOR_LOGARITHM
-    is_odd &= has_peers(fit, is_odd)  # A control has so little response that any miss is large.
-    least = misses[is_odd].min(initial=np.inf)
+    found = found.only(found.departures > _POOR_LOGARITHM)
+    # A control has so little response that any miss is large.
+    found = found.only(has_peers(fit, found.is_odd))
     evidence = (
-        f"a fit to the others misses those by {math.expm1(usual):.0%} of their response, against"
-        f" a factor of at least {math.exp(least):.1f}"
+        f"a fit to the others misses those by {math.expm1(found.usual):.0%} of their response,"
+        f" against a factor of at least {math.exp(found.least):.1f}"
     )
-    return OddCultures(is_odd, evidence, _is_beyond_chance(least / usual, is_witness))
+    return OddCultures(found.is_odd, evidence, found.is_beyond_chance)
 
 
 def _by_effects(fit: LogFit) -> Iterator[OddCultures]:
@@ -102,34 +124,34 @@ def _by_effects(fit: LogFit) -> Iterator[OddCultures]:
         is_witness = informs & ~_is_suspect(departures)
         if is_witness.sum() < 2:
             continue
-        is_odd, usual = _standing_out(departures, is_witness)
-        is_odd &= departures > _POOR_LOGARITHM
-        least = departures[is_odd].min(initial=np.inf)
+        found = _contrast(departures, is_witness).only(departures > _POOR_LOGARITHM)
         evidence = (
-            f"most others have their {fit.problem.names[place]} within {math.expm1(usual):.0%} of"
-            f" the median, against a factor of at least {math.exp(least):,.1f}"
+            f"most others have their {fit.problem.names[place]} within"
+            f" {math.expm1(found.usual):.0%} of the median, against a factor of at least"
+            f" {math.exp(found.least):,.1f}"
         )
-        yield OddCultures(is_odd, evidence, _is_beyond_chance(least / usual, is_witness))
+        yield OddCultures(found.is_odd, evidence, found.is_beyond_chance)
 
 
 def _is_suspect(departures: Array) -> Mask:
     return departures > _NEAR_THE_WORST * departures.max()
 
 
-def _doses(fit: LogFit) -> Array:
-    """The mean size of each input's amplitudes: (cultures, inputs)."""
-    return np.array([np.abs(log.stimulation()[1]).mean(axis=0) for log in fit.source.logs.values()])
-
-
-def _without_suspects(fit: LogFit, misses: Array, refit: _Refit) -> tuple[Misses | None, Mask]:
-    """The misses of a fit to the others, if there are witnesses among them; and which those are."""
-    is_suspect = _is_suspect(misses)
-    doses = _doses(fit)
+def _contrast_of_misses(
+    fit: LogFit, measure: Callable[[Misses], Array], shared: Misses, refit: _Refit
+) -> _Contrast | None:
+    """By a fit without the suspects; None if they have fewer than two witnesses."""
+    is_suspect = _is_suspect(measure(shared))
+    doses = fit.source.doses
     # A culture that got little fits any gain, and proves nothing.
     least_dose = _LIKE_DOSE * doses[is_suspect].min(axis=0, initial=np.inf)
     is_witness = (doses >= least_dose).all(axis=1) & ~is_suspect
-    others = tuple(compress(fit.source.logs, ~is_suspect))
-    return refit(others) if is_witness.sum() > 1 else None, is_witness
+    if is_witness.sum() < 2:
+        return None
+    refitted = refit(tuple(compress(fit.source.logs, ~is_suspect)))
+    if not refitted:
+        return None
+    return _contrast(measure(refitted), is_witness, measure(shared))
 
 
 def _misses_by(fit: LogFit, others: tuple[str, ...]) -> Misses | None:
@@ -147,19 +169,12 @@ def _misses_by(fit: LogFit, others: tuple[str, ...]) -> Misses | None:
     return misses_of(fit, fit.source.problem(table).start_mean)
 
 
-def _standing_out(
-    departures: Array, is_witness: Mask, of_shared: Array | float = np.inf
-) -> tuple[Mask, float]:
-    """Those beyond a gap, which the tail of a wide spread lacks; and the witnesses' usual one."""
+def _contrast(departures: Array, is_witness: Mask, of_shared: Array | float = np.inf) -> _Contrast:
+    """The odd ones lie beyond a gap, which the tail of a wide spread lacks."""
     usual = max(float(np.percentile(departures[is_witness], 75)), 1e-12)
     # One that the shared fit can follow has only had amplitudes that the others have not.
-    departures = np.minimum(departures, of_shared)
-    ranked = np.sort(departures)
+    by_either_fit = np.minimum(departures, of_shared)
+    ranked = np.sort(by_either_fit)
     ends_gap = (ranked[1:] > _GAP * ranked[:-1]) & (ranked[1:] > _ODD_MISS * usual)
-    return departures >= ranked[1:][ends_gap].min(initial=np.inf), usual
-
-
-def _is_beyond_chance(t: float, is_witness: Mask) -> bool:
-    """By Student's test on both sides, where any of the cultures might have been the suspect."""
-    witnesses = is_witness.sum()
-    return bool(t > stdtrit(witnesses - 1, 1 - _CHANCE / 2 / (witnesses + 1)))
+    is_odd = by_either_fit >= ranked[1:][ends_gap].min(initial=np.inf)
+    return _Contrast(departures, is_witness, is_odd, usual)

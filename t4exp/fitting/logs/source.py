@@ -15,7 +15,7 @@ from t4exp.fitting.problem import Problem
 from t4exp.fitting.readings import Readings
 from t4exp.fitting.runner import Runner
 from t4exp.lab.log import LabLog
-from t4exp.settings import Indices, Mask, Settings
+from t4exp.settings import Array, Indices, Mask, Settings
 from t4exp.world.simulator import Simulator
 
 _SAMPLED_CULTURES = 6
@@ -59,6 +59,11 @@ class Source:
     def readings(self) -> Readings:
         """Those of all its cultures."""
         return readings_of(self.logs.values())
+
+    @cached_property
+    def doses(self) -> Array:
+        """The mean size of each input's amplitudes: (cultures, inputs)."""
+        return np.array([np.abs(log.stimulation()[1]).mean(axis=0) for log in self.logs.values()])
 
     @cached_property
     def given(self) -> dict[str, float]:
