@@ -131,18 +131,17 @@ class Problem:
             costs.append(weights[weights > 0] @ misfit[weights > 0] + prior_cost)
         return np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
 
-    def sensitivities(self, points: Array, held: Array | None = None) -> list[Sensitivities]:
+    def sensitivities(
+        self, points: Array, held: Array | None = None, is_central: bool = False
+    ) -> list[Sensitivities]:
         """Return those at each of the points (points, coordinates), as lanes of one batch.
 
         A culture's own parameter moves no other culture, so all of one name are stepped at once.
         `held` (points, parameters) has other values for the rows that are not fitted.
+        An interval needs central differences, as the error of one side would pass for information.
         """
-        return self._one_sided(points, held, _FORWARD_STEP)
-
-    def central_sensitivities(
-        self, points: Array, held: Array | None = None
-    ) -> list[Sensitivities]:
-        """Return those for an interval, where the error of one side would pass for information."""
+        if not is_central:
+            return self._one_sided(points, held, _FORWARD_STEP)
         ups = self._one_sided(points, held, _CENTRAL_STEP)
         downs = self._one_sided(points, held, -_CENTRAL_STEP)
         return [

@@ -72,9 +72,7 @@ class Information:
     def _of(self, schedules: Array) -> Array:
         weights = self._replicates
         points = self.coordinates.point_of(self.draws)
-        problem = self._problem(schedules)
-        differentiate = problem.central_sensitivities if self.is_central else problem.sensitivities
-        found = differentiate(points, held=self.draws)
+        found = self._problem(schedules).sensitivities(points, self.draws, self.is_central)
         shape = (len(found), len(schedules), len(weights), -1)
         of_mean = np.reshape([own.of_mean for own in found], shape).swapaxes(0, 1)
         of_log_sd = np.reshape([own.of_log_sd for own in found], shape).swapaxes(0, 1)

@@ -174,7 +174,7 @@ def result_of(fit: LogFit, effort: Effort) -> Fit:
     noise = fit.mixed.noise
     intervals: Intervals | None = None
     ridges: list[str] = []
-    if fit.spread.has_effects:
+    if fit.spread.linear.has_effects:
         intervals, ridges = _uncertainty_with_effects(fit)
     elif len(problem.coordinates):
         intervals, ridges = _uncertainty(fit, effort)
@@ -192,7 +192,7 @@ def _uncertainty(fit: LogFit, effort: Effort) -> tuple[Intervals, list[str]]:
     """The intervals, and the ridges."""
     problem = fit.problem
     point = problem.coordinates.start
-    (sensitivities,) = problem.central_sensitivities(point[None])
+    sensitivities = fit.spread.linear.sensitivities
     covariance = covariance_at(problem, point, sensitivities)
     critical = stdtrit(np.full(len(point), fit.mixed.noise.freedom.sum()), 0.5 + INTERVAL / 2)
     intervals = intervals_of(problem, point, covariance, critical, effort.profiles)

@@ -1,6 +1,7 @@
 """Fits a nonlinear mixed model whose spread lies in given parameters."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -115,10 +116,14 @@ class MixedFit:
         bias = biases_in(problem)
         return noise_of(problem.readings, self.linear.own_mean, bias, used, self.prior_sd)
 
+    @cached_property
+    def _noise_sd(self) -> Array:
+        return self.linear.noise_sd(self.noise)
+
     def _own_costs(self, mean: Array, effects: Array) -> Array:
         """Minus the logarithm of each culture's likelihood, times the density of its effects."""
         readings = self.linear.problem.readings
-        costs = readings.misfit(Expected(mean, self.linear.noise_sd(self.noise))).cost
+        costs = readings.misfit(Expected(mean, self._noise_sd)).cost
         of_readings = np.bincount(readings.experiments, np.where(readings.weights > 0, costs, 0.0))
         differs = self.differs
         of_effects = (effects[:, differs] ** 2 / np.diag(self.spread)[differs]).sum(axis=1) / 2

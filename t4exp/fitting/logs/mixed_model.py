@@ -5,6 +5,7 @@ Mixed Effects Models for Repeated Measures Data" (1990).
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from t4exp.fitting.logs.evidence import Evidence
 from t4exp.fitting.logs.names import BIAS, kind_of
 from t4exp.fitting.logs.noise import Noise
 from t4exp.fitting.logs.source import Source
-from t4exp.fitting.problem import Problem
+from t4exp.fitting.problem import Problem, Sensitivities
 from t4exp.fitting.readings import Expected
 from t4exp.lab.cells import EXACT
 from t4exp.settings import Array, Mask
@@ -30,13 +31,28 @@ class Prediction(NamedTuple):
     roots: Array  # within a culture, roots @ roots.T is the covariance of the model's error
 
 
-class Linear(NamedTuple):
+@dataclass(frozen=True)
+class Linear:
     """A problem's model around its start plus each culture's effects."""
 
     problem: Problem
     effects: Array  # (cultures, names)
-    own_mean: Array
-    jacobian: Array  # in the readings' units
+    sensitivities: Sensitivities
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether any culture departs from the shared values, other than by study.per_culture."""
+        return bool(self.effects.any())
+
+    @property
+    def own_mean(self) -> Array:
+        """The mean of each reading, with its culture's effects."""
+        return self.sensitivities.expected.mean
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """That of the mean, in the readings' units."""
+        return np.nan_to_num(self.sensitivities.of_mean * self.sensitivities.expected.sd[:, None])
 
     def noise_sd(self, noise: Noise) -> Array:
         """Return that of each reading."""
@@ -92,10 +108,8 @@ def linear_model(
     if effects is None:
         effects = np.zeros((len(problem.experiment_names), len(problem.names)))
     _, own, point = with_effects(source, problem, effects)
-    differentiate = own.central_sensitivities if is_central else own.sensitivities
-    (sensitivities,) = differentiate(point[None])
-    mean, sd = sensitivities.expected
-    return Linear(problem, effects, mean, np.nan_to_num(sensitivities.of_mean * sd[:, None]))
+    (sensitivities,) = own.sensitivities(point[None], is_central=is_central)
+    return Linear(problem, effects, sensitivities)
 
 
 def with_effects(source: Source, problem: Problem, effects: Array) -> tuple[Source, Problem, Array]:

@@ -31,11 +31,6 @@ class Spread(NamedTuple):
     log_likelihood: float  # with the effects summed out, and as if no residuals ran in streaks
     unpooled: FixedFit | None = None  # with each culture's likeliest values as rows of its own
 
-    @property
-    def has_effects(self) -> bool:
-        """Whether any culture departs from the shared values, other than by study.per_culture."""
-        return bool(self.linear.effects.any())
-
 
 @stage("spread")
 def spread_of(pooled: FixedFit) -> Spread:
@@ -65,7 +60,7 @@ def spread_of(pooled: FixedFit) -> Spread:
 
 
 def _unpooled(found: MixedFit) -> FixedFit | None:
-    if not found.linear.effects.any():
+    if not found.linear.has_effects:
         return None
     source, own, point = with_effects(found.source, found.linear.problem, found.linear.effects)
     coordinates = own.coordinates

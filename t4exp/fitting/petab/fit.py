@@ -49,7 +49,7 @@ def fit_petab(petab: Petab, effort: Effort) -> Fit:
     (best,) = descend(problem, starts[0].point[None], fall=1e-6)
     fit = _evaluated(petab, coordinates.values_at(best.point))
 
-    (sensitivities,) = problem.central_sensitivities(best.point[None])
+    (sensitivities,) = problem.sensitivities(best.point[None], is_central=True)
     covariance = covariance_at(problem, best.point, sensitivities)
     critical = np.full(len(coordinates), INTERVAL_Z * math.sqrt(fit.variance_inflation))
     return replace(

@@ -128,7 +128,7 @@ def _warn_of_differences(fit: LogFit, result: Fit, warn: Callable[[str], None]) 
         warn("the exported PEtab problem leaves out the readings that are bounds")
     noise_sd = next(row.start for row in fit.problem.parameters if row.name == NOISE_SD)
     has_other_noise = noise_sd != result.value_of(NOISE_SD) or _is_weighted(fit.problem.readings)
-    if fit.spread.has_effects:
+    if fit.spread.linear.has_effects:
         warn(
             "the exported PEtab problem has no spread between cultures, so it has another"
             " log-likelihood, and a refit may give other estimates"

@@ -58,7 +58,7 @@ def logs_outcome(job: Job, whole: Source, settings: LogSettings) -> Outcome:
     plant_mean = holdout.of_plant.mean
     if fit is not tested:
         plant_mean = fit.as_plant(fit.problem).start_mean
-    if settings.effort.profiles == "all" and fit.spread.has_effects:
+    if settings.effort.profiles == "all" and fit.spread.linear.has_effects:
         job.warn("study.profiles=all: with a spread between cultures, all intervals are linear")
     warn_of_choices(job, whole, fit, holdout)
 
