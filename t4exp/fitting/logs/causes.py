@@ -47,14 +47,9 @@ def _symptom(fit: LogFit) -> str | None:
         return f"{fit.is_outlier.sum()} readings are outliers. The likely cause is a faulty sensor"
     readings = fit.problem.readings
     names = fit.problem.output_names
-    residuals = readings.residuals(fit.own_mean)
-    yardsticks = fit.yardsticks(readings, fit.own_mean)
-    for output, own in enumerate(readings.of_outputs):
-        has_streaks = fit.mixed.noise.variance_inflation[output] > 1
-        sizes = yardsticks[own]
-        if has_streaks and readings.spans_decades[output] and _floor_is_a_tail(fit, output):
-            sizes = np.fmin(sizes, 3 * np.fmax(readings.measured[own], fit.own_mean[own]))
-        scatter = root_mean_square((residuals[own] / sizes)[~fit.is_outlier[own]])
+    for output, inflation in enumerate(fit.mixed.noise.variance_inflation):
+        has_streaks = inflation > 1
+        scatter = _scatter(fit, output)
         if scatter > (_POOR_IF_AUTOCORRELATED if has_streaks else _POOR):
             which = f" of {names[output]}" if len(names) > 1 else ""
             size = "size" if readings.spans_decades[output] else "range"
@@ -65,9 +60,22 @@ def _symptom(fit: LogFit) -> str | None:
     return None
 
 
-def _floor_is_a_tail(fit: LogFit, output: int) -> bool:
-    """What the fit takes for a floor of noise runs in streaks, and is never negative."""
+def _scatter(fit: LogFit, output: int) -> float:
+    """The root mean square of its residuals, as shares of their yardsticks."""
     readings = fit.problem.readings
+    sizes = fit.yardsticks(readings, fit.own_mean)
+    if _floor_is_a_tail(fit, output):
+        # Only the verdict may measure a reading by itself, or an outlier would set its own limit.
+        sizes = np.fmin(sizes, 3 * np.fmax(readings.measured, fit.own_mean))
+    counts = (readings.outputs == output) & ~fit.is_outlier
+    return root_mean_square(readings.residuals(fit.own_mean)[counts] / sizes[counts])
+
+
+def _floor_is_a_tail(fit: LogFit, output: int) -> bool:
+    """What a fit over decades takes for a floor of noise runs in streaks, and is never negative."""
+    readings = fit.problem.readings
+    if not readings.spans_decades[output] or fit.mixed.noise.variance_inflation[output] == 1:
+        return False
     own = readings.of_outputs[output]
     low = own[fit.own_mean[own] < fit.mixed.noise.sd[output]]
     if not len(low) or (readings.measured[own] <= 0).any():
@@ -114,8 +122,8 @@ def _pushes_on_bound(fit: LogFit, name: str) -> bool:
         return True
     if name in fit.problem.names and _effects_lie_to_one_side(fit, fit.problem.names.index(name)):
         return True
-    for fixed in fit.fixed_fits:
-        if name not in fixed.source.choices.per_culture:
+    for fixed in (fit.pooled, fit.spread.unpooled):
+        if fixed and name not in fixed.source.choices.per_culture:
             free = with_rows(
                 fixed.problem, [name], lower=-math.inf, upper=math.inf, is_fitted=False
             )

@@ -59,11 +59,9 @@ class LogFit:
         return self.spread.linear.problem
 
     @property
-    def fixed_fits(self) -> list[FixedFit]:
-        """Those that can test a held value: between the cultures, and then within each."""
-        if not self.starts:
-            return []
-        return [self.pooled, self.spread.unpooled] if self.spread.unpooled else [self.pooled]
+    def unpooled(self) -> FixedFit:
+        """The fit with each culture's own values; or the pooled one, where none has any."""
+        return self.spread.unpooled or self.pooled
 
     @property
     def mixed(self) -> MixedModel:
@@ -153,7 +151,7 @@ def _looked_at_again(fit: LogFit) -> LogFit:
     problem = with_rows(fit.pooled.problem, added, is_fitted=True).weighted(~is_outlier)
     pooled = fixed_fit(fit.source, problem, fit.pooled.prior_sd)
     again = LogFit(fit.caps, pooled, spread_of(pooled), is_outlier, fit.starts, fit.added | added)
-    return fit if again.fixed_fits[-1].noise.shows_misfit else again
+    return fit if again.unpooled.noise.shows_misfit else again
 
 
 def _outliers_and_added(fit: FixedFit) -> tuple[Mask, Added]:

@@ -25,16 +25,27 @@ _FALL = 0.01
 
 
 class Rejected(NamedTuple):
-    """A held value, and what the readings call for instead."""
+    """A held value, and the fit in which it is free."""
 
     name: str
-    value: float
+    refit: FixedFit
+
+    @property
+    def value(self) -> float:
+        """What the readings call for instead."""
+        return self.refit.problem.start_of(self.name)
 
 
 def rejected_value(fit: LogFit) -> Rejected | None:
     """Return the held value against which the readings speak most, or None."""
-    found = (_rejected_in(fit, fixed) for fixed in fit.fixed_fits)
-    return next(filter(None, found), None)
+    if not fit.starts:
+        return None
+    between_cultures = _rejected_in(fit, fit.pooled)
+    if between_cultures or not fit.spread.unpooled:
+        return between_cultures
+    within = _rejected_in(fit, fit.spread.unpooled)
+    # Within a culture, almost any further value makes up for some of a misfit.
+    return None if not within or within.refit.noise.shows_misfit else within
 
 
 def _rejected_in(fit: LogFit, fixed: FixedFit) -> Rejected | None:
@@ -50,13 +61,7 @@ def _rejected_in(fit: LogFit, fixed: FixedFit) -> Rejected | None:
     name = max(suspects, key=lambda name: chi2s[name])
     if not is_clear(problem, chi2s[name]):
         return None
-    # Within a culture, almost any further value makes up for some of a misfit.
-    if (
-        fixed is not fit.pooled
-        and at_start(source, refits[name], fixed.prior_sd).noise.shows_misfit
-    ):
-        return None
-    return Rejected(name, refits[name].start_of(name))
+    return Rejected(name, at_start(source, refits[name], fixed.prior_sd))
 
 
 def _is_suspect(fit: LogFit, test: ScoreTest) -> bool:

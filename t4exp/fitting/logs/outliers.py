@@ -31,6 +31,7 @@ def outliers_of(readings: Readings, mean: Array, yardsticks: Array, prior_sd: Ar
 
     counts = np.bincount(readings.outputs)
     least_sd = prior_sd * np.sqrt(PRIOR_READINGS / (PRIOR_READINGS + counts))
+    # One step of a coarse sensor is no outlier, however rarely the readings take one.
     least_sd = np.maximum(least_sd, readings.rounding_sd) / readings.sizes
     sd = np.maximum(SD_PER_MEDIAN_DEVIATION * deviations, least_sd[readings.outputs])
     usual = np.hstack([_running_median(residuals[own]) for own in readings.of_series])

@@ -93,22 +93,26 @@ def remarks(fit: LogFit, metrics: dict[str, float]) -> list[Block]:
         blocks.append(f"Fitted too, as the readings call for it: {', '.join(added)}.")
     for name in _found_units(fit):
         blocks.append(f"For the log's units, plant.{name} is {fit.plant_values[name]:.4g}.")
-    if len(fit.source.logs) > 1 and fit.source.stages.spread and fit.starts:
+    if not fit.starts:
+        return blocks
+    if len(fit.source.logs) > 1 and fit.source.stages.spread:
         blocks.append(_spread_text(fit, metrics))
+    return blocks + _collinear_blocks(fit)
 
+
+def _collinear_blocks(fit: LogFit) -> list[Block]:
     groups = defaultdict(list)
-    tests = fit.pooled.held if fit.starts else []
-    for test in tests:
+    for test in fit.pooled.held:
         if test.collinear and fit.source.simulator.plant.nominal.get(test.name):
             groups[" with ".join(test.collinear)].append(test.name)
-    if groups:
-        blocks.append(
-            "Each interval takes the held values as right. A fitted value also carries the errors"
-            " of those that act like it:"
-        )
-        rows = [[", ".join(names), fitted] for fitted, names in groups.items()]
-        blocks.append(Table("", ["Held", "Acts like"], rows))
-    return blocks
+    if not groups:
+        return []
+    rows = [[", ".join(names), fitted] for fitted, names in groups.items()]
+    return [
+        "Each interval takes the held values as right. A fitted value also carries the errors of"
+        " those that act like it:",
+        Table("", ["Held", "Acts like"], rows),
+    ]
 
 
 def _found_units(fit: LogFit) -> list[str]:
