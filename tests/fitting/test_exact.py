@@ -220,3 +220,13 @@ def test_the_held_out_chi2_that_is_left_has_the_covariance_of_a_prediction():
     assert chi2 - excused_chi2(problem, sensitivities, is_held_out) == pytest.approx(
         exact, rel=1e-4
     )
+
+
+@pytest.mark.parametrize(("rate", "within"), [(0.0, 1e-3), (0.5, 1e-6), (1.0, 1e-3)])
+def test_central_differences_are_of_second_order_and_never_pass_a_bound(rate, within):
+    def growth(rate):
+        return np.where((rate < 0) | (rate > 1), np.nan, np.exp(rate * X)), 1.0
+
+    problem = problem_of([fitted("rate", rate, lower=0.0, upper=1.0)], growth, MEASURED)
+    (found,) = problem.sensitivities(problem.coordinates.start[None], is_central=True)
+    assert found.of_mean[:, 0] == pytest.approx(X * np.exp(rate * X), rel=within)

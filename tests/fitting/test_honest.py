@@ -279,3 +279,11 @@ def test_a_floor_of_positive_noise_is_no_tail_even_beside_streaks():
     metrics = fit(model="x' = -(d + kill*u)*x; x = 900; u = 0; d = 0.1; kill = 0.6")
     assert metrics["variance_inflation"] > 1
     assert metrics["fit_is_trusted"] == 1
+
+
+def test_a_substrate_runs_out_where_only_the_fit_makes_its_formula_a_difference():
+    write_wells({"A1": (AMPLITUDES, noisy(np.minimum(0.05 * np.exp(0.7 * HOURS), 10.05), sd=0.05))})
+    model = "x' = mu*x*S^2/(1e-12 + S^2); S := 20.1 + c*x; P' = u; x = 0.05; P = 0; u = 0; c = 0"
+    keys = ("study.fit=[c,mu]", "+study.bounds.c=[-3,0]", "study.start_from=bounds")
+    assert fit(*keys, model=f"{model}; mu = 0.5")["fit_is_trusted"] == 1
+    assert [values_of()["c"], values_of()["mu"]] == pytest.approx([-2, 0.7], rel=0.005)

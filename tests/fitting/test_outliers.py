@@ -80,3 +80,11 @@ def test_a_sensor_with_only_four_levels_has_the_noise_of_its_rounding():
     write_wells(wells)
     fit(model=TANK.replace("basal = 0.5", "basal = 0"))
     assert values_of()["sensor_noise_sd"] == pytest.approx(2.5 / 12**0.5, rel=0.2)
+
+
+def test_a_well_that_is_noisier_than_the_others_keeps_its_readings_but_not_its_outlier():
+    wells = {f"A{number}": (AMPLITUDES, noisy(levels(), number)) for number in range(1, 8)}
+    wells["A8"] = (AMPLITUDES, noisy(levels(), 8, sd=0.6) + 8 * (HOURS == 9))
+    write_wells(wells)
+    fit()
+    assert column(rows_of("fit/predictions.csv"), "left_out").nonzero()[0].tolist() == [7 * 33 + 9]

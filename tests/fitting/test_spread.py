@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, special, stats
 
+from t4exp.fitting.logs import spread
 from tests.fitting.tanks import (
     AMPLITUDES,
     HOURS,
@@ -180,3 +181,27 @@ def test_a_start_that_was_added_from_zero_may_have_a_spread():
     metrics = fit("study.hold=[sensor_bias]")
     assert (metrics["fit_is_trusted"], spreads(metrics).keys()) == (1, {"gain", "x"})
     assert spreads(metrics)["x"] == pytest.approx(100 * starts.std(ddof=1) / starts.mean(), rel=0.1)
+
+
+def test_cultures_that_had_settled_each_start_from_their_own_steady_state():
+    courses = [levels(gain=gain, start=(1 + 0.5 * gain) / 0.3) for gain in GAINS]
+    write_wells({f"A{k + 1}": (AMPLITUDES, noisy(own, k)) for k, own in enumerate(courses)})
+    metrics = fit("plant.start_amplitude=0.5")
+    assert metrics["fit_is_trusted"] == 1
+    assert spreads(metrics) == pytest.approx({"gain": 100 * np.log(GAINS).std(ddof=1)}, rel=0.05)
+    assert [values_of()["basal"], values_of()["decay"]] == pytest.approx([1, 0.3], rel=0.03)
+    assert fit("plant.start_amplitude=1")["fit_is_trusted"] == 0
+    assert "contradict plant.start_amplitude; of a few others, 0.5 fits best" in report()
+
+
+@pytest.mark.parametrize(("basal_sd", "left"), [(0, {"gain"}), (0.3, {"gain", "basal"})])
+def test_a_spread_that_another_makes_needless_is_taken_out(basal_sd, left, monkeypatch):
+    def from_both(alike, may_differ):
+        is_tried = np.isin(alike.linear.problem.names, ["gain", "basal"])
+        return spread._pruned(alike.settled(np.diag(0.1 * is_tried)))
+
+    monkeypatch.setattr(spread, "_selected", from_both)
+    basals = np.random.default_rng(1).lognormal(0, basal_sd, 8)
+    courses = [levels(gain=gain, basal=basal) for gain, basal in zip(GAINS, basals, strict=True)]
+    write_wells({f"A{k + 1}": (AMPLITUDES, noisy(own, k)) for k, own in enumerate(courses)})
+    assert spreads(fit()).keys() == left
