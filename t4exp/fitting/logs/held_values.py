@@ -50,7 +50,7 @@ def rejected_value(fit: LogFit) -> Rejected | None:
 
 def _rejected_in(fit: LogFit, fixed: FixedFit) -> Rejected | None:
     ranked = sorted(fixed.held, key=lambda test: -test.chi2)
-    suspects = [test.name for test in ranked if _is_suspect(fit, test)][:_MOST_REFITS]
+    suspects = [test.name for test in ranked if _is_suspect(fit, fixed, test)][:_MOST_REFITS]
     if not suspects:
         return None
     source = fixed.source.sample
@@ -64,7 +64,7 @@ def _rejected_in(fit: LogFit, fixed: FixedFit) -> Rejected | None:
     return Rejected(name, at_start(source, refits[name], fixed.prior_sd))
 
 
-def _is_suspect(fit: LogFit, test: ScoreTest) -> bool:
+def _is_suspect(fit: LogFit, fixed: FixedFit, test: ScoreTest) -> bool:
     """Its own test is significant; or it could not be added, and the fit has had to strain."""
     has_streaks = fit.mixed.noise.variance_inflation.max() > 1
     is_strained = has_streaks or bool(fit.added) or fit.is_outlier.any()
@@ -72,7 +72,7 @@ def _is_suspect(fit: LogFit, test: ScoreTest) -> bool:
     is_barred = is_plants and not may_be_added(fit.source, test.name)
     if has_streaks and kind_of(test.name) == BIAS:  # A large one is all streak, which hides it.
         return True
-    return test.chi2 > critical_chi2(fit.pooled.problem) or bool(is_strained and is_barred)
+    return test.chi2 > critical_chi2(fixed.problem) or bool(is_strained and is_barred)
 
 
 def _freed(problem: Problem, name: str) -> Problem:
