@@ -59,7 +59,7 @@ class LogFit:
         return self.spread.linear.problem
 
     @property
-    def unpooled(self) -> FixedFit:
+    def within_cultures(self) -> FixedFit:
         """The fit with each culture's own values; or the pooled one, where none has any."""
         return self.spread.unpooled or self.pooled
 
@@ -151,7 +151,7 @@ def _looked_at_again(fit: LogFit) -> LogFit:
     problem = with_rows(fit.pooled.problem, added, is_fitted=True).weighted(~is_outlier)
     pooled = fixed_fit(fit.source, problem, fit.pooled.prior_sd)
     again = LogFit(fit.caps, pooled, spread_of(pooled), is_outlier, fit.starts, fit.added | added)
-    return fit if again.unpooled.noise.shows_misfit else again
+    return fit if again.within_cultures.noise.shows_misfit else again
 
 
 def _outliers_and_added(fit: FixedFit) -> tuple[Mask, Added]:

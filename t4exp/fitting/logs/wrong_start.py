@@ -44,7 +44,7 @@ def _each_input(fit: LogFit, amplitude: Array | float) -> tuple[float, ...]:
 
 def _likeliest_start(fit: LogFit, given: _Start) -> _Start:
     """The `given` one, unless another fits clearly better."""
-    fixed = fit.unpooled
+    fixed = fit.within_cultures
     source = fixed.source.sample
     plant = source.simulator.plant
     hours = fit.problem.readings.times
