@@ -193,7 +193,7 @@ def ridges_of(problem: Problem, point: Array, sensitivities: Sensitivities) -> l
 
 def ridges_in(coordinates: Coordinates, point: Array, hessian: Array) -> list[str]:
     """Return the same, from the readings' Hessian at that point."""
-    sizes = np.where(coordinates.is_logarithmic, 1.0, np.maximum(np.abs(point), 1.0))
+    sizes = coordinates.sizes_at(point)
     curvatures, directions = np.linalg.eigh(hessian * np.outer(sizes, sizes))
     flat = directions[:, curvatures < _UNDETERMINED_SD**-2]
     ridges = ridges_along(flat, [row.label for row in coordinates.fitted], flat)

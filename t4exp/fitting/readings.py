@@ -17,6 +17,7 @@ LAPLACE = 1
 STUDENT = 2  # Its tails are so heavy that an outlier counts for little.
 _STUDENT_FREEDOM = 4.0
 _LEAST_LAPLACE_RESIDUAL = 1e-3  # The curvature is infinite at its corner.
+_FEWEST_GAPS = 2  # between levels, to show a step: one alone is always its own multiple
 _FAR_SMALLER = 1e-3
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -88,9 +89,14 @@ class Readings:
         return np.array([range_of(self.measured[own]) for own in self.of_outputs])
 
     @cached_property
+    def steps(self) -> Array:
+        """For each output, the step to which its readings are rounded; 0 if they show none."""
+        return np.array([_step_of(self.measured[own]) for own in self.of_outputs])
+
+    @property
     def rounding_sd(self) -> Array:
-        """For each output, the noise that its rounding alone makes: a step over √12."""
-        return np.array([_step_of(self.measured[own]) for own in self.of_outputs]) / math.sqrt(12)
+        """For each output, the noise that its rounding alone makes."""
+        return self.steps / math.sqrt(12)
 
     @cached_property
     def spans_decades(self) -> Mask:
@@ -203,7 +209,7 @@ def _censored(z: Array, sides: Indices) -> tuple[Array, ...]:
 def _step_of(measured: Array) -> float:
     """That of which all differences are multiples, if readings recur; or else 0."""
     gaps = np.diff(np.unique(measured))
-    if not 2 <= len(gaps) < len(measured) - 1:
+    if not _FEWEST_GAPS <= len(gaps) < len(measured) - 1:
         return 0.0
     multiples = gaps / gaps.min()
     return float(gaps.min()) if np.abs(multiples - multiples.round()).max() < 0.01 else 0.0

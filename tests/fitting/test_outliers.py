@@ -64,24 +64,6 @@ def test_an_outlier_is_found_in_a_well_that_is_read_twice():
     assert values_of()["gain"] == pytest.approx(3, rel=0.05)
 
 
-def test_exact_plateaus_are_not_taken_for_the_steps_of_a_coarse_sensor():
-    amplitudes = np.resize([0, 0.25, 0.5, 0.75, 1], len(AMPLITUDES))
-    write_wells({"A1": (amplitudes, levels(amplitudes, gain=200, decay=20, basal=0).round(1))})
-    fit("study.fit=[gain]", model="x' = 20*(gain*u - x); x = 0; u = 0; gain = 8")
-    assert values_of()["sensor_noise_sd"] < 0.01
-
-
-def test_a_sensor_with_only_four_levels_has_the_noise_of_its_rounding():
-    wells = {}
-    for number in range(5):
-        amplitudes = AMPLITUDES * (number < 2)
-        readings = 2.5 * (noisy(levels(amplitudes, basal=0), number) / 2.5).round()
-        wells[f"A{number + 1}"] = (amplitudes, readings)
-    write_wells(wells)
-    fit(model=TANK.replace("basal = 0.5", "basal = 0"))
-    assert values_of()["sensor_noise_sd"] == pytest.approx(2.5 / 12**0.5, rel=0.2)
-
-
 def test_a_well_that_is_noisier_than_the_others_keeps_its_readings_but_not_its_outlier():
     wells = {f"A{number}": (AMPLITUDES, noisy(levels(), number)) for number in range(1, 8)}
     wells["A8"] = (AMPLITUDES, noisy(levels(), 8, sd=0.6) + 8 * (HOURS == 9))

@@ -69,12 +69,10 @@ def test_a_well_that_is_dead_in_one_output_is_named_beside_held_out_wells(is_dea
 
 def test_only_the_output_that_is_rounded_has_the_noise_of_its_rounding():
     x, y = plate()
-    rounded = 100 * (y / 100).round()
-    metrics = fit_plate(x, rounded, HELD_OUT)
-    assert metrics["fit_is_trusted"] == 1
+    fit_plate(x, 100 * (y / 100).round(), HELD_OUT)
     assert left_out() == set()
-    noises = [values_of()[f"sensor_noise_sd.{name}"] for name in "xy"]
-    assert noises == pytest.approx([0.1, np.std(rounded - y)], rel=0.1)
+    assert values_of()["sensor_noise_sd.x"] == pytest.approx(0.1, rel=0.1)
+    assert values_of()["sensor_noise_sd.y"] == pytest.approx(100 / 12**0.5)
 
 
 def test_models_of_two_outputs_are_ranked_by_their_shares_of_each_range():

@@ -10,6 +10,7 @@ from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.held_values import rejected_value
 from t4exp.fitting.logs.names import BIAS, kind_of
 from t4exp.fitting.logs.odd_cultures import has_peers, odd_cultures
+from t4exp.fitting.logs.rounding import doubt_of_rounding
 from t4exp.fitting.logs.score_test import CHANCE, critical_chi2, score_tests_of
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.logs.wrong_start import doubt_of_start
@@ -34,6 +35,7 @@ def doubt_of_logs(fit: LogFit, result: Fit, of_holdout: str | None = None) -> st
     symptom = _symptom(fit) or _unlike_cultures(fit) or of_holdout
     return (
         doubt_of_solver(fit.problem, fit.problem.start_values)
+        or _coarse_sensor(fit)
         or doubt_of_start(fit)
         or _wrong_bound(fit, result, symptom is not None)
         or _wrong_held_value(fit)
@@ -42,20 +44,25 @@ def doubt_of_logs(fit: LogFit, result: Fit, of_holdout: str | None = None) -> st
     )
 
 
+def _coarse_sensor(fit: LogFit) -> str | None:
+    """Rounding can pass for a wrong start or held value, but not for a culture that is far off."""
+    doubt = doubt_of_rounding(fit)
+    return doubt and (_wrong_cultures(fit, is_in_doubt=False) or doubt)
+
+
 def _symptom(fit: LogFit) -> str | None:
     if fit.is_outlier.mean() > _MOST_OUTLIERS:
         return f"{fit.is_outlier.sum()} readings are outliers. The likely cause is a faulty sensor"
     readings = fit.problem.readings
-    names = fit.problem.output_names
     for output, inflation in enumerate(fit.mixed.noise.variance_inflation):
         has_streaks = inflation > 1
         scatter = _scatter(fit, output)
         if scatter > (_POOR_IF_AUTOCORRELATED if has_streaks else _POOR):
-            which = f" of {names[output]}" if len(names) > 1 else ""
+            which = fit.problem.which(output)
             size = "size" if readings.spans_decades[output] else "range"
             return (
                 f"it misses the readings{which} by {scatter:.0%} of their {size}"
-                f"{', in streaks' if has_streaks else ''}. {_cause_of_scatter(fit)}"
+                f"{', in streaks' if has_streaks else ''}. {_cause_of_scatter(fit, output)}"
             )
     return None
 
@@ -84,7 +91,10 @@ def _floor_is_a_tail(fit: LogFit, output: int) -> bool:
     return variance_inflation_of(residuals - residuals.mean(), readings.series[low]) > 1
 
 
-def _cause_of_scatter(fit: LogFit) -> str:
+def _cause_of_scatter(fit: LogFit, output: int) -> str:
+    readings = fit.problem.readings
+    if readings.rmse(fit.own_mean, ~fit.is_outlier)[output] < readings.steps[output] / 2:
+        return f"The likely cause is their rounding, to steps of {readings.steps[output]:.3g}"
     if not fit.source.stages.spread and len(fit.source.logs) > 1:
         return "The cultures may differ, which study.stages.spread=false leaves out"
     return (

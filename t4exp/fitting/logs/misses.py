@@ -22,7 +22,8 @@ def misses_of(fit: LogFit, mean: Array) -> Misses:
     """Return those of this mean of each reading. Outliers do not count."""
     readings = fit.pooled.problem.readings
     residuals = np.where(fit.is_outlier, 0.0, readings.residuals(mean))
-    of_range = _in_groups(residuals / fit.yardsticks(readings, mean), readings.experiments)
+    errors = np.hypot(residuals, readings.rounding_sd[readings.outputs])  # None is met any closer.
+    of_range = _in_groups(errors / fit.yardsticks(readings, mean), readings.experiments)
 
     start, least = _starts_and_least_responses(readings, mean, residuals)[:, readings.outputs]
     measured = mean + residuals  # with the mean in the place of an outlier
@@ -35,11 +36,11 @@ def misses_of(fit: LogFit, mean: Array) -> Misses:
 def _starts_and_least_responses(readings: Readings, mean: Array, residuals: Array) -> Array:
     """Of each output. A response is a move from the start, and none is taken as lost in noise."""
     found = []
-    for size, own in zip(readings.sizes, readings.of_outputs, strict=True):
+    for size, step, own in zip(readings.sizes, readings.steps, readings.of_outputs, strict=True):
         firsts = mean[own][readings.times[own] == 0]
         start = np.median(firsts) if len(firsts) else 0.0
         successive_difference = np.median(np.abs(np.diff(residuals[own], prepend=0.0)))
-        found.append((start, _LEAST_RESPONSE * size + 2 * successive_difference))
+        found.append((start, _LEAST_RESPONSE * size + 2 * successive_difference + step))
     return np.transpose(found)
 
 

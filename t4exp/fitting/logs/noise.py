@@ -47,9 +47,8 @@ def noise_of(readings: Readings, mean: Array, bias: Array, used: float, prior_sd
         level = mean[own] - bias[output]
         measured = readings.measured[own] - bias[output]
         sd, *rest = _of_output(measured, level, readings.series[own], own_used, prior_sd[output])
-        # A control that always rounds to 0 says nothing of how well other low levels are read.
-        scatter = root_mean_square((measured - level)[readings.measured[own] != 0])
-        found.append((max(sd, np.fmin(readings.rounding_sd[output], scatter)), *rest))
+        # Residuals may hide it: a control always rounds to 0, and a few plateaus fit exactly.
+        found.append((max(sd, readings.rounding_sd[output]), *rest))
     return Noise(*np.transpose(found))
 
 

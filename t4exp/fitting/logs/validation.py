@@ -29,11 +29,10 @@ def doubt_of_holdout(tested: LogFit, holdout: Holdout, cultures: list[str]) -> s
     is_lost = ~np.isfinite(holdout.of_cultures.mean)
     if is_lost.any():
         return "the fitted plant cannot be simulated along the held-out part of the log"
-    names = tested.problem.output_names
     for output, own in enumerate(holdout.readings.of_outputs):
         own = own[holdout.is_tested[own]]
         if len(own) and _is_missed(tested, holdout, own):
-            which = f" of {names[output]}" if len(names) > 1 else ""
+            which = tested.problem.which(output)
             return f"{_miss(holdout, own, which)}. {_cause(tested, holdout, own, cultures)}"
     return None
 

@@ -52,7 +52,7 @@ def _warn_of_left_out(job: Job, fit: LogFit, holdout: Holdout, cultures: list[st
         job.warn(f"the log has no readings of {', '.join(unread)}")
     for cap in fit.caps:
         job.warn(
-            f"the readings{f' of {names[cap.output]}' if len(names) > 1 else ''} stop at"
+            f"the readings{fit.problem.which(cap.output)} stop at"
             f" {cap.level:g} again and again, so those are taken as bounds at the end of the"
             " assay's range"
         )
