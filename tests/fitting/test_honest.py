@@ -287,3 +287,20 @@ def test_a_substrate_runs_out_where_only_the_fit_makes_its_formula_a_difference(
     keys = ("study.fit=[c,mu]", "+study.bounds.c=[-3,0]", "study.start_from=bounds")
     assert fit(*keys, model=f"{model}; mu = 0.5")["fit_is_trusted"] == 1
     assert [values_of()["c"], values_of()["mu"]] == pytest.approx([-2, 0.7], rel=0.005)
+
+
+@pytest.mark.parametrize(
+    ("share", "rate", "every_h"), [(1e-3, 0.3, 2), (1e-3, 0.1, 1), (1e-3, 0.2, 4)]
+)
+def test_a_tail_is_named_however_few_streaks_it_leaves_in_the_whole(share, rate, every_h):
+    wells = {}
+    for number, dose in enumerate([0, 0.3, 0.6, 1]):
+        course = 1000 * (np.exp(-(0.12 + 0.8 * dose) * HOURS) + share * np.exp(-rate * HOURS))
+        readings = np.where(
+            HOURS % every_h, np.nan, course * np.exp(noisy(0 * HOURS, number, 0.05))
+        )
+        wells[f"A{number + 1}"] = (np.full(32, dose), readings)
+    write_wells(wells)
+    metrics = fit(model="x' = -(d + kill*u)*x; x = 900; u = 0; d = 0.1; kill = 0.6")
+    assert metrics["fit_is_trusted"] == 0
+    assert "a slow tail that this plant cannot make" in report()

@@ -13,8 +13,9 @@ from t4exp.fitting.logs.odd_cultures import has_peers, odd_cultures
 from t4exp.fitting.logs.rounding import doubt_of_rounding
 from t4exp.fitting.logs.score_test import CHANCE, critical_chi2, score_tests_of
 from t4exp.fitting.logs.source import with_rows
+from t4exp.fitting.logs.tail import doubt_of_tail
 from t4exp.fitting.logs.wrong_start import doubt_of_start
-from t4exp.fitting.readings import root_mean_square, variance_inflation_of
+from t4exp.fitting.readings import root_mean_square
 from t4exp.fitting.result import Fit
 from t4exp.fitting.solver_check import doubt_of_solver
 from t4exp.progress import stage
@@ -32,7 +33,7 @@ _POOR_IF_AUTOCORRELATED = 0.06
 @stage("verdict")
 def doubt_of_logs(fit: LogFit, result: Fit, of_holdout: str | None = None) -> str | None:
     """Return why the fit is not to be trusted, or None. `of_holdout` is that test's doubt."""
-    symptom = _symptom(fit) or _unlike_cultures(fit) or of_holdout
+    symptom = _symptom(fit) or doubt_of_tail(fit) or _unlike_cultures(fit) or of_holdout
     return (
         doubt_of_solver(fit.problem, fit.problem.start_values)
         or _coarse_sensor(fit)
@@ -54,9 +55,10 @@ def _symptom(fit: LogFit) -> str | None:
     if fit.is_outlier.mean() > _MOST_OUTLIERS:
         return f"{fit.is_outlier.sum()} readings are outliers. The likely cause is a faulty sensor"
     readings = fit.problem.readings
-    for output, inflation in enumerate(fit.mixed.noise.variance_inflation):
-        has_streaks = inflation > 1
-        scatter = _scatter(fit, output)
+    shares = readings.residuals(fit.own_mean) / fit.yardsticks(readings, fit.own_mean)
+    for output, own in enumerate(readings.of_outputs):
+        has_streaks = fit.mixed.noise.variance_inflation[output] > 1
+        scatter = root_mean_square(shares[own][~fit.is_outlier[own]])
         if scatter > (_POOR_IF_AUTOCORRELATED if has_streaks else _POOR):
             which = fit.problem.which(output)
             size = "size" if readings.spans_decades[output] else "range"
@@ -65,30 +67,6 @@ def _symptom(fit: LogFit) -> str | None:
                 f"{', in streaks' if has_streaks else ''}. {_cause_of_scatter(fit, output)}"
             )
     return None
-
-
-def _scatter(fit: LogFit, output: int) -> float:
-    """The root mean square of its residuals, as shares of their yardsticks."""
-    readings = fit.problem.readings
-    sizes = fit.yardsticks(readings, fit.own_mean)
-    if _floor_is_a_tail(fit, output):
-        # Only the verdict may measure a reading by itself, or an outlier would set its own limit.
-        sizes = np.fmin(sizes, 3 * np.fmax(readings.measured, fit.own_mean))
-    counts = (readings.outputs == output) & ~fit.is_outlier
-    return root_mean_square(readings.residuals(fit.own_mean)[counts] / sizes[counts])
-
-
-def _floor_is_a_tail(fit: LogFit, output: int) -> bool:
-    """What a fit over decades takes for a floor of noise runs in streaks, and is never negative."""
-    readings = fit.problem.readings
-    if not readings.spans_decades[output] or fit.mixed.noise.variance_inflation[output] == 1:
-        return False
-    own = readings.of_outputs[output]
-    low = own[fit.own_mean[own] < fit.mixed.noise.sd[output]]
-    if not len(low) or (readings.measured[own] <= 0).any():
-        return False
-    residuals = readings.residuals(fit.own_mean)[low]
-    return variance_inflation_of(residuals - residuals.mean(), readings.series[low]) > 1
 
 
 def _cause_of_scatter(fit: LogFit, output: int) -> str:
@@ -158,6 +136,8 @@ def _wrong_held_value(fit: LogFit) -> str | None:
     held = fit.plant_values[rejected.name]
     remedy = "Correct it, or list it in study.fit with the others"
     if kind_of(rejected.name) == BIAS:
+        if doubt_of_tail(fit):  # A bias would only stand in for it.
+            return None
         remedy = "Subtract that from the readings, or fit it within a range in study.bounds"
     return (
         f"{rejected.name} is held at {held:.4g}, but the readings call for a"
