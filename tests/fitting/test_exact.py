@@ -230,3 +230,14 @@ def test_central_differences_are_of_second_order_and_never_pass_a_bound(rate, wi
     problem = problem_of([fitted("rate", rate, lower=0.0, upper=1.0)], growth, MEASURED)
     (found,) = problem.sensitivities(problem.coordinates.start[None], is_central=True)
     assert found.of_mean[:, 0] == pytest.approx(X * np.exp(rate * X), rel=within)
+
+
+def test_each_part_of_the_noise_has_the_freedom_of_its_simulated_estimates():
+    """Two levels settle both parts, so the estimates are a closed form of two variances."""
+    levels = np.repeat([1.0, 3.0], 2000)
+    noise = Noise(*np.array([[1.0], [0.6], [4000], [1.0]]))
+    chi2 = np.random.default_rng(0).chisquare(2000, (2, 20_000)) / 2000
+    low, high = chi2 * (1 + 0.6**2 * np.array([[1], [9]]))
+    cv_squared = (high - low) / 8
+    variances = np.log([low - cv_squared, cv_squared]).var(axis=1)
+    assert noise.freedom_of_parts(levels, 0) == pytest.approx(2 / variances, rel=0.05)

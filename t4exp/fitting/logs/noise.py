@@ -34,6 +34,19 @@ class Noise(NamedTuple):
         """Return the standard deviation at levels of these outputs."""
         return np.hypot(self.sd[outputs], self.cv[outputs] * levels)
 
+    def freedom_of_parts(self, levels: Array, output: int) -> Array:
+        """Return what the readings at these levels settle of `sd` and of `cv`, as freedom.
+
+        Each part can stand in for the other, so by Fisher's information it has less than all.
+        """
+        freedom = self.freedom[output] / self.variance_inflation[output]
+        if not self.cv[output]:
+            return np.full(2, freedom)
+        constant_shares = (self.sd[output] / self.at(levels, np.array(output))) ** 2
+        shares = np.array([constant_shares, 1 - constant_shares])
+        information = shares @ shares.T / len(levels)
+        return freedom * np.linalg.det(information) / np.diag(information)[::-1]
+
 
 def noise_of(readings: Readings, mean: Array, bias: Array, used: float, prior_sd: Array) -> Noise:
     """Return the noise around `mean`. `used` is how many parameters the readings had to settle.

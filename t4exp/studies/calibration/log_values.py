@@ -10,10 +10,12 @@ from scipy.special import chdtri
 from t4exp.config.overrides import flatten
 from t4exp.control.estimator import INTERVAL
 from t4exp.fitting.logs.fit import LogFit
-from t4exp.fitting.logs.names import BIAS, NOISE_CV, NOISE_SD, NOISES, TREND, UNITS, kind_of
+from t4exp.fitting.logs.mixed_model import biases_in
+from t4exp.fitting.logs.names import BIAS, NOISE_CV, NOISE_SD, TREND, UNITS, kind_of
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.result import Fit
 from t4exp.output.outcome import Block, Table, rounded_text
+from t4exp.settings import Array
 from t4exp.studies.calibration import shared
 from t4exp.studies.calibration.configs import relative
 from t4exp.wording import counted
@@ -27,11 +29,7 @@ _SENSOR_KEYS = {
 
 def parameter_rows(fit: LogFit, result: Fit) -> list[dict[str, Any]]:
     """Return the rows of parameters.csv. The noise has its interval from the χ² distribution."""
-    noise = fit.mixed.noise
-    tails = np.array([[0.5 - INTERVAL / 2], [0.5 + INTERVAL / 2]])
-    freedom = np.maximum(noise.freedom / noise.variance_inflation, 1.0)
-    factors = np.sqrt(freedom / chdtri(freedom, tails)).T
-    ends = {name: factors[k] for kind in NOISES for k, name in enumerate(fit.source.names(kind))}
+    ends = _factors_on_noise(fit)
     rows = shared.parameter_rows(result)
     for row in rows:
         if row["name"] in ends and row["value"]:
@@ -39,6 +37,19 @@ def parameter_rows(fit: LogFit, result: Fit) -> list[dict[str, Any]]:
             row |= {"fitted": 1, "low": low, "high": high}
             row |= {"lower_bound": 0.0, "upper_bound": math.inf, "interval": "χ²"}
     return rows
+
+
+def _factors_on_noise(fit: LogFit) -> dict[str, Array]:
+    """Those that give the ends of its interval, by the name of each part of each output's."""
+    readings = fit.problem.readings
+    levels = fit.own_mean - biases_in(fit.problem)[readings.outputs]
+    tails = np.array([0.5 - INTERVAL / 2, 0.5 + INTERVAL / 2])
+    factors = {}
+    for output, own in enumerate(readings.of_outputs):
+        freedoms = fit.mixed.noise.freedom_of_parts(levels[own[readings.is_counted[own]]], output)
+        for kind, freedom in zip((NOISE_SD, NOISE_CV), np.fmax(freedoms, 1.0), strict=True):
+            factors[fit.source.names(kind)[output]] = np.sqrt(freedom / chdtri(freedom, tails))
+    return factors
 
 
 def likelihood_metrics(fit: LogFit, result: Fit) -> dict[str, float]:
