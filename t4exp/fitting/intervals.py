@@ -34,6 +34,7 @@ _ON_BOUND = 0.02  # of a standard deviation, or of a coordinate if that is less
 _UNDETERMINED_SD = 1.5  # of a logarithm, by the readings alone
 _PART_IN_A_RIDGE = 0.15
 _LEAST_CURVATURE = 1e-6
+_MOST_CURVATURE = 1e10
 
 
 class Profile(NamedTuple):
@@ -70,9 +71,20 @@ class Intervals:
 
 def covariance_at(problem: Problem, point: Array, sensitivities: Sensitivities) -> Array:
     """Return the inverse of the Gauss-Newton Hessian: (coordinates, coordinates)."""
-    curvatures, directions = np.linalg.eigh(hessian_of(problem.gauss_newton(point, sensitivities)))
+    hessian = hessian_of(problem.gauss_newton(point, sensitivities))
+    units = _within_reach(np.ones(len(point)), problem.coordinates, hessian)
+    curvatures, directions = np.linalg.eigh(hessian * np.outer(units, units))
     least = max(_LEAST_CURVATURE, 1e-15 * curvatures.max(initial=0.0))
-    return (directions / np.maximum(curvatures, least)) @ directions.T
+    return (directions / np.maximum(curvatures, least)) @ directions.T * np.outer(units, units)
+
+
+def _within_reach(units: Array, coordinates: Coordinates, hessian: Array) -> Array:
+    """Smaller ones for a linear value that is known so well that the rest would round away.
+
+    That is a bias under readings that span decades.
+    """
+    excesses = np.diag(hessian) * units**2 / _MOST_CURVATURE
+    return units / np.sqrt(np.where(coordinates.is_logarithmic, 1.0, np.maximum(excesses, 1.0)))
 
 
 def linear_intervals(
@@ -193,7 +205,7 @@ def ridges_of(problem: Problem, point: Array, sensitivities: Sensitivities) -> l
 
 def ridges_in(coordinates: Coordinates, point: Array, hessian: Array) -> list[str]:
     """Return the same, from the readings' Hessian at that point."""
-    sizes = coordinates.sizes_at(point)
+    sizes = _within_reach(coordinates.sizes_at(point), coordinates, hessian)
     curvatures, directions = np.linalg.eigh(hessian * np.outer(sizes, sizes))
     flat = directions[:, curvatures < _UNDETERMINED_SD**-2]
     ridges = ridges_along(flat, [row.label for row in coordinates.fitted], flat)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from t4exp.fitting.intervals import intervals_of, ridges_of
+from t4exp.fitting.intervals import covariance_at, intervals_of, ridges_of
 from t4exp.fitting.logs.evidence import Evidence
 from t4exp.fitting.logs.mixed_model import MixedModel, linear_model
 from t4exp.fitting.logs.names import BIAS
@@ -241,3 +241,18 @@ def test_each_part_of_the_noise_has_the_freedom_of_its_simulated_estimates():
     cv_squared = (high - low) / 8
     variances = np.log([low - cv_squared, cv_squared]).var(axis=1)
     assert noise.freedom_of_parts(levels, 0) == pytest.approx(2 / variances, rel=0.05)
+
+
+def test_a_bias_under_twelve_decades_leaves_the_other_values_their_intervals():
+    course = np.exp(-9 * X)
+    sd = 0.05 * course
+    table = [fitted(name, 1.0, lower=0.0, is_logarithmic=True) for name in "ab"]
+    table.append(fitted("bias", 0.0))
+    problem = problem_of(table, lambda a, b, bias: (a * course**b + bias, sd), course)
+    point = problem.coordinates.start
+    (sensitivities,) = problem.sensitivities(point[None], is_central=True)
+    design = np.c_[course, -9 * X * course, np.full(12, 1e-12)] / sd[:, None]
+    exact = np.diag(np.linalg.inv(design.T @ design)) * [1, 1, 1e-24]
+    variances = np.diag(covariance_at(problem, point, sensitivities))
+    assert variances / exact == pytest.approx(np.ones(3), rel=1e-3)
+    assert ridges_of(problem, point, sensitivities) == []
