@@ -205,3 +205,11 @@ def test_a_spread_that_another_makes_needless_is_taken_out(basal_sd, left, monke
     courses = [levels(gain=gain, basal=basal) for gain, basal in zip(GAINS, basals, strict=True)]
     write_wells({f"A{k + 1}": (AMPLITUDES, noisy(own, k)) for k, own in enumerate(courses)})
     assert spreads(fit()).keys() == left
+
+
+def test_a_score_of_given_values_says_that_it_leaves_the_spread_out():
+    write_plate(GAINS)
+    assert fit(folder="first")["fit_is_trusted"] == 1
+    assert fit("study.starts=0", "study.start_from=first/parameters.csv")["fit_is_trusted"] == 0
+    assert "or the cultures may differ, and study.starts=0 fits nothing" in report()
+    assert "no spread between the cultures is scored" in report()

@@ -73,6 +73,9 @@ def _cause_of_scatter(fit: LogFit, output: int) -> str:
     readings = fit.problem.readings
     if readings.rmse(fit.own_mean, ~fit.is_outlier)[output] < readings.steps[output] / 2:
         return f"The likely cause is their rounding, to steps of {readings.steps[output]:.3g}"
+    if not fit.starts:
+        others = ", or the cultures may differ" if len(fit.source.logs) > 1 else ""
+        return f"The given values may be wrong{others}, and study.starts=0 fits nothing"
     if not fit.source.stages.spread and len(fit.source.logs) > 1:
         return "The cultures may differ, which study.stages.spread=false leaves out"
     return (
@@ -101,7 +104,7 @@ def _wrong_bound(fit: LogFit, result: Fit, is_in_doubt: bool) -> str | None:
     for label in result.on_bounds:
         name = label.partition(" ")[0]
         if (is_in_doubt or name in fit.source.choices.bounds) and _pushes_on_bound(fit, name):
-            return f"{label} rests on its bound, and the readings call for more. Widen study.bounds"
+            return f"{label} rests on its bound, and the readings push past it. Widen study.bounds"
     return None
 
 

@@ -105,6 +105,8 @@ def remarks(fit: LogFit, metrics: dict[str, float]) -> list[Block]:
     for name in _found_units(fit):
         blocks.append(f"For the log's units, plant.{name} is {fit.plant_values[name]:.4g}.")
     if not fit.starts:
+        if len(fit.source.logs) > 1:
+            blocks.append("With study.starts=0, no spread between the cultures is scored.")
         return blocks
     if len(fit.source.logs) > 1 and fit.source.stages.spread:
         blocks.append(_spread_text(fit, metrics))
