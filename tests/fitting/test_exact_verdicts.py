@@ -9,9 +9,10 @@ from scipy import integrate, stats
 from t4exp.app.sweep_models import _widths
 from t4exp.fitting.logs.added import _is_tie
 from t4exp.fitting.logs.causes import _effects_lie_to_one_side
+from t4exp.fitting.logs.held_values import _is_suspect
 from t4exp.fitting.logs.misses import misses_of
 from t4exp.fitting.logs.odd_cultures import _contrast
-from t4exp.fitting.logs.score_test import score_tests_of
+from t4exp.fitting.logs.score_test import ScoreTest, score_tests_of
 from t4exp.fitting.parameters import Parameter
 from t4exp.fitting.readings import LAPLACE, NORMAL, Expected
 from tests.fitting.closed_forms import problem_of
@@ -89,3 +90,17 @@ def test_a_readings_share_of_chi2_is_one_on_average(distribution, noise):
     measured = noise(3, 0.4).ppf((np.arange(20_000) + 0.5) / 20_000)
     readings = readings_of(measured, distributions=np.full(20_000, distribution))
     assert readings.squares(Expected(3.0, 0.4)).mean() == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("factor", [0.99, 1.01])
+def test_a_held_value_is_suspected_by_the_freedom_of_the_fit_that_tests_it(factor):
+    own = [Parameter(f"gain{number}", 1.0, is_fitted=True) for number in range(8)]
+    fixed = SimpleNamespace(problem=problem_of(own, None, np.arange(16)))
+    fit = SimpleNamespace(
+        mixed=SimpleNamespace(noise=SimpleNamespace(variance_inflation=np.ones(1))),
+        source=SimpleNamespace(simulator=SimpleNamespace(plant=SimpleNamespace(nominal={}))),
+        added={},
+        is_outlier=np.zeros(16, bool),
+    )
+    test = ScoreTest("held", factor * stats.f(1, 16 - 8 - 1).isf(0.005), [])
+    assert _is_suspect(fit, fixed, test) == (factor > 1)

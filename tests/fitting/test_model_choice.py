@@ -118,3 +118,11 @@ def test_a_sweep_over_plants_opens_with_their_ranking():
     done = command("-m", *keys, *ONE_LOOP, *QUICK, "hydra.sweep.dir=sweep")
     assert done.returncode == 0, done.stderr
     assert "plant=right ranks first, by AIC." in Path("sweep/report.html").read_text("utf-8")
+
+
+def test_a_model_that_only_predicts_better_is_second_by_aic_and_first_held_out():
+    write_wells({"A1": (AMPLITUDES, noisy(levels()))})
+    right, bent = fitted_jobs("right", "bent")
+    bent = bent._replace(metrics=bent.metrics | {"aic": right.metrics["aic"] - 1})
+    _, table, _ = ranking_blocks([right, bent])
+    assert [(row[0], row[2], row[4]) for row in table.rows] == [("bent", 2, 1), ("right", 1, 2)]

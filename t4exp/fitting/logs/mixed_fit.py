@@ -92,7 +92,7 @@ class MixedFit:
         return shift, effects * self.differs - self.linear.effects
 
     def _stepped(self, evidence: Evidence) -> tuple["MixedFit", float]:
-        """After that step, shortened until it lowers the cost; and by how much it does."""
+        """One step of Gauss and Newton on, shortened until it lowers the cost; and by how much."""
         problem = self.linear.problem
         coordinates = problem.coordinates
         shift, change = self._gauss_newton_step(evidence)

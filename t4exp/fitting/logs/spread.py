@@ -115,10 +115,12 @@ def _pruned(mixed: MixedFit) -> MixedFit:
     return replace(mixed, linear=linear).settled(narrower)
 
 
-def _spreads_with_one_switched(evidence: Evidence, differs: Mask, names: Mask) -> dict[int, Array]:
-    """By the place of each of these names: the likeliest with it added, or else taken out."""
+def _spreads_with_one_switched(
+    evidence: Evidence, differs: Mask, may_switch: Mask
+) -> dict[int, Array]:
+    """The likeliest spread once one name has joined or left those that differ, by its place."""
     alone = np.eye(len(differs), dtype=bool)
-    places = np.flatnonzero(names).tolist()
+    places = np.flatnonzero(may_switch).tolist()
     return {place: evidence.likeliest_spread(differs ^ alone[place]) for place in places}
 
 
