@@ -289,18 +289,42 @@ def test_a_substrate_runs_out_where_only_the_fit_makes_its_formula_a_difference(
     assert [values_of()["c"], values_of()["mu"]] == pytest.approx([-2, 0.7], rel=0.005)
 
 
-@pytest.mark.parametrize(
-    ("share", "rate", "every_h"), [(1e-3, 0.3, 2), (1e-3, 0.1, 1), (1e-3, 0.2, 4)]
-)
-def test_a_tail_is_named_however_few_streaks_it_leaves_in_the_whole(share, rate, every_h):
+KILLED = "x' = -(d + kill*u)*x; x = 900; u = 0; d = 0.1; kill = 0.6"
+
+
+def write_tails(share, rate, every_h=1, cv=0.05):
     wells = {}
     for number, dose in enumerate([0, 0.3, 0.6, 1]):
         course = 1000 * (np.exp(-(0.12 + 0.8 * dose) * HOURS) + share * np.exp(-rate * HOURS))
-        readings = np.where(
-            HOURS % every_h, np.nan, course * np.exp(noisy(0 * HOURS, number, 0.05))
-        )
-        wells[f"A{number + 1}"] = (np.full(32, dose), readings)
+        readings = course * np.exp(noisy(0 * HOURS, number, cv))
+        wells[f"A{number + 1}"] = (np.full(32, dose), np.where(HOURS % every_h, np.nan, readings))
     write_wells(wells)
-    metrics = fit(model="x' = -(d + kill*u)*x; x = 900; u = 0; d = 0.1; kill = 0.6")
-    assert metrics["fit_is_trusted"] == 0
-    assert "a slow tail that this plant cannot make" in report()
+
+
+@pytest.mark.parametrize(
+    ("tail", "keys"),
+    [
+        ((1e-3, 0.2, 4), []),  # in a few readings
+        ((1e-3, 0.1), []),  # A bias is added for it.
+        ((1e-3, 0.1), ["study.fit=[x,d,kill]"]),  # A bias would be blamed.
+        ((1e-3, 0.15, 1, 0.3), []),  # under much noise
+        ((1e-8, -0.35), ["study.holdout_cultures=[A2]"]),  # It grows.
+    ],
+)
+def test_a_tail_is_named_however_few_streaks_it_leaves_in_the_whole(tail, keys):
+    write_tails(*tail)
+    assert fit(*keys, model=KILLED)["fit_is_trusted"] == 0
+    assert "a slow tail or regrowth that this plant cannot make" in report()
+
+
+def test_a_background_that_falls_by_less_than_the_tails_factor_is_trusted():
+    write_tails(1e-3, 0.03, 2)
+    assert fit(model=KILLED)["fit_is_trusted"] == 1
+
+
+def test_a_tail_is_named_in_a_culture_that_starts_from_zero():
+    pulse = 1.0 * (HOURS[:-1] < 3)
+    course = levels(pulse, 1000, 1, basal=0) + levels(pulse, 0.1, 0.1, basal=0)
+    write_wells({"A1": (pulse, course * np.exp(noisy(0 * HOURS, sd=0.05)))})
+    fit(model="x' = gain*u - decay*x; x = 0; u = 0; gain = 800; decay = 0.8")
+    assert "a slow tail or regrowth that this plant cannot make" in report()
