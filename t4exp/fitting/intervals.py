@@ -72,19 +72,19 @@ class Intervals:
 def covariance_at(problem: Problem, point: Array, sensitivities: Sensitivities) -> Array:
     """Return the inverse of the Gauss-Newton Hessian: (coordinates, coordinates)."""
     hessian = hessian_of(problem.gauss_newton(point, sensitivities))
-    units = _within_reach(np.ones(len(point)), problem.coordinates, hessian)
+    units = _conditioning_units(problem.coordinates, hessian)
     curvatures, directions = np.linalg.eigh(hessian * np.outer(units, units))
     least = max(_LEAST_CURVATURE, 1e-15 * curvatures.max(initial=0.0))
     return (directions / np.maximum(curvatures, least)) @ directions.T * np.outer(units, units)
 
 
-def _within_reach(units: Array, coordinates: Coordinates, hessian: Array) -> Array:
-    """Smaller ones for a linear value that is known so well that the rest would round away.
+def _conditioning_units(coordinates: Coordinates, hessian: Array) -> Array:
+    """A diagonal scaling, under which no linear value's curvature rounds the others' away.
 
-    That is a bias under readings that span decades.
+    That of a bias would, under readings that span many decades.
     """
-    excesses = np.diag(hessian) * units**2 / _MOST_CURVATURE
-    return units / np.sqrt(np.where(coordinates.is_logarithmic, 1.0, np.maximum(excesses, 1.0)))
+    excesses = np.maximum(np.diag(hessian) / _MOST_CURVATURE, 1.0)
+    return np.where(coordinates.is_logarithmic, 1.0, excesses**-0.5)
 
 
 def linear_intervals(
@@ -205,9 +205,11 @@ def ridges_of(problem: Problem, point: Array, sensitivities: Sensitivities) -> l
 
 def ridges_in(coordinates: Coordinates, point: Array, hessian: Array) -> list[str]:
     """Return the same, from the readings' Hessian at that point."""
-    sizes = _within_reach(coordinates.sizes_at(point), coordinates, hessian)
-    curvatures, directions = np.linalg.eigh(hessian * np.outer(sizes, sizes))
-    flat = directions[:, curvatures < _UNDETERMINED_SD**-2]
+    sizes = np.where(coordinates.is_logarithmic, 1.0, np.maximum(np.abs(point), 1.0))
+    hessian = hessian * np.outer(sizes, sizes)
+    units = _conditioning_units(coordinates, hessian)
+    curvatures, directions = np.linalg.eigh(hessian * np.outer(units, units))
+    flat, _ = np.linalg.qr(units[:, None] * directions[:, curvatures < _UNDETERMINED_SD**-2])
     ridges = ridges_along(flat, [row.label for row in coordinates.fitted], flat)
     sentences = [_ridge_text(ridge) for ridge in ridges if len(ridge.labels) > 1]
     lone = [ridge.labels[0] for ridge in ridges if len(ridge.labels) == 1]

@@ -77,10 +77,6 @@ class Coordinates:
         with np.errstate(over="ignore"):
             return np.where(self.is_logarithmic, np.exp(point), point * self._sizes)
 
-    def sizes_at(self, point: Array) -> Array:
-        """Return the step of each coordinate that changes its value by about its own size."""
-        return np.where(self.is_logarithmic, 1.0, np.maximum(np.abs(point), 1.0))
-
     def values_at(self, point: Array) -> Array:
         """Return all of the table's values there."""
         values = np.tile(self._starts, (*point.shape[:-1], 1))

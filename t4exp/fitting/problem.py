@@ -81,11 +81,6 @@ class Problem:
         """For each coordinate, its place among `names`."""
         return np.array([self.names.index(row.name) for row in self.coordinates.fitted], int)
 
-    @cached_property
-    def first_coordinates(self) -> Indices:
-        """For each of `names`, the place of its first coordinate."""
-        return np.unique(self.name_of_coordinate, return_index=True)[1]
-
     def which(self, output: int) -> str:
         """Return the words that name an output in a sentence; none if it is the only one."""
         return f" of {self.output_names[output]}" if len(self.output_names) > 1 else ""

@@ -18,6 +18,7 @@ STUDENT = 2  # Its tails are so heavy that an outlier counts for little.
 _STUDENT_FREEDOM = 4.0
 _LEAST_LAPLACE_RESIDUAL = 1e-3  # The curvature is infinite at its corner.
 _FEWEST_GAPS = 2  # between levels, to show a step: one alone is always its own multiple
+_PRINTED_WITHIN = 0.02  # of a step, where counts have been scaled and then rounded again
 _FAR_SMALLER = 1e-3
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -212,7 +213,8 @@ def _step_of(measured: Array) -> float:
     if not _FEWEST_GAPS <= len(gaps) < len(measured) - 1:
         return 0.0
     multiples = gaps / gaps.min()
-    return float(gaps.min()) if np.abs(multiples - multiples.round()).max() < 0.01 else 0.0
+    is_whole = np.allclose(multiples, multiples.round(), rtol=_PRINTED_WITHIN)
+    return float(gaps.min()) if is_whole else 0.0
 
 
 def places_of(numbers: Indices) -> list[Indices]:

@@ -256,3 +256,12 @@ def test_a_bias_under_twelve_decades_leaves_the_other_values_their_intervals():
     variances = np.diag(covariance_at(problem, point, sensitivities))
     assert variances / exact == pytest.approx(np.ones(3), rel=1e-3)
     assert ridges_of(problem, point, sensitivities) == []
+
+
+@pytest.mark.parametrize(("weight", "known"), [(0.2, ""), (1, ": only their product is known")])
+def test_a_quiet_sensor_changes_no_ridge_of_a_linear_value(weight, known):
+    table = [fitted("a", 1.0), fitted("b", 1.0, lower=0.0, is_logarithmic=True)]
+    problem = problem_of(table, lambda a, b: (a * b**weight * X, 1e-6), MEASURED)
+    point = problem.coordinates.start
+    (sentence,) = ridges_of(problem, point, problem.sensitivities(point[None], is_central=True)[0])
+    assert sentence == f"The readings cannot tell a and b apart{known}."

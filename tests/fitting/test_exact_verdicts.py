@@ -13,6 +13,7 @@ from t4exp.fitting.logs.held_values import _is_suspect
 from t4exp.fitting.logs.misses import misses_of
 from t4exp.fitting.logs.odd_cultures import _contrast
 from t4exp.fitting.logs.score_test import ScoreTest, score_tests_of
+from t4exp.fitting.logs.tail import _run_smoothly
 from t4exp.fitting.parameters import Parameter
 from t4exp.fitting.readings import LAPLACE, NORMAL, Expected
 from tests.fitting.closed_forms import problem_of
@@ -47,19 +48,19 @@ def test_an_outlier_among_readings_over_decades_has_the_log_uniform_density():
 def test_a_culture_is_missed_by_its_share_of_the_range_and_the_factor_of_its_response():
     course = np.append(0.0, np.ones(9))
     measured = 5 + np.outer([6, 2, 18], course).ravel()
-    measured[4] = 100
+    measured[4] = 99  # So they lie on steps of 2.
     times = np.tile(np.arange(10.0), 3)
     readings = readings_of(measured, experiments=np.arange(3).repeat(10), times=times)
     fit = SimpleNamespace(
         pooled=SimpleNamespace(problem=SimpleNamespace(readings=readings)),
-        is_outlier=measured == 100,
+        is_outlier=measured == 99,
         yardsticks=lambda readings, mean: 18.0,
     )
     misses = misses_of(fit, 5 + np.tile(6 * course, 3))
     errors = np.array([0, 4, 12]) * np.sqrt(0.9)
-    assert misses.of_range == pytest.approx(errors / 18)
-    smaller_responses = np.array([6, 2, 6]) * np.sqrt(0.9)
-    assert misses.of_response == pytest.approx(np.log1p(errors / (smaller_responses + 0.02 * 18)))
+    assert misses.of_range == pytest.approx(np.hypot(errors, 2 / 12**0.5) / 18)
+    responses = np.array([6, 2, 6]) * np.sqrt(0.9) + 0.02 * 18 + 2
+    assert misses.of_response == pytest.approx(np.log1p(errors / responses))
 
 
 @pytest.mark.parametrize("witnesses", [2, 3, 4])
@@ -104,3 +105,11 @@ def test_a_held_value_is_suspected_by_the_freedom_of_the_fit_that_tests_it(facto
     )
     test = ScoreTest("held", factor * stats.f(1, 16 - 8 - 1).isf(0.005), [])
     assert _is_suspect(fit, fixed, test) == (factor > 1)
+
+
+@pytest.mark.parametrize(("count", "most"), [(4, 0.1), (8, 0.1), (40, 0.005)])
+def test_a_floor_of_noise_seldom_runs_smoothly_and_a_trend_always_does(count, most):
+    is_pair = np.ones(count - 1, bool)
+    floors = np.log(np.abs(np.random.default_rng(0).normal(size=(2000, count))))
+    assert np.mean([_run_smoothly(own, is_pair) for own in floors]) < most
+    assert _run_smoothly(-0.1 * np.arange(count), is_pair)

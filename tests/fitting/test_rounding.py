@@ -1,13 +1,12 @@
 """Fits to readings that a coarse sensor has rounded."""
 
+import re
+
 import numpy as np
 import pytest
+from scipy import stats
 
-from t4exp.fitting.logs.mixed_model import MixedModel, linear_model
-from t4exp.fitting.logs.names import BIAS
-from t4exp.fitting.logs.noise import Noise
-from t4exp.fitting.logs.rounding import shifts_by_rounding
-from t4exp.fitting.parameters import Parameter
+from t4exp.fitting.logs.rounding import coarse_repeats
 from tests.fitting.closed_forms import problem_of
 from tests.fitting.tanks import (
     AMPLITUDES,
@@ -23,58 +22,76 @@ from tests.fitting.tanks import (
 NO_BASAL = TANK.replace("basal = 0.5", "basal = 0")
 
 
-@pytest.mark.parametrize(("dither_sd", "within"), [(0, 0.002), (0.5, 0.005)])
-def test_a_plateaus_mean_has_the_error_of_one_rounding_unless_noise_dithers_it(dither_sd, within):
-    measured = noisy(np.full(5000, 7.3), sd=dither_sd).round()
-    measured[:2] = [6, 8]  # They show the step.
-    table = [Parameter("level", 7.0, is_fitted=True), Parameter(BIAS, 0.0)]
-    problem = problem_of(table, lambda level, _: (level, 0.3), measured)
-    noise = Noise(*np.array([[0.3], [0.0], [20], [1.0]]))
-    mixed = MixedModel(np.zeros((1, 1)), np.zeros((1, 1)), noise)
-    means = noisy(np.linspace(0, 1, 100)[:, None] + np.zeros(50_000), sd=dither_sd).round().mean(1)
-    simulated = np.std(means - np.linspace(0, 1, 100))
-    shifts = shifts_by_rounding(linear_model(None, problem), mixed, 0)
-    assert shifts == pytest.approx([simulated], abs=within)
+@pytest.mark.parametrize("dither_sd", [0.2, 0.5])
+def test_readings_repeat_with_the_chance_that_two_round_alike_and_controls_do_not_count(dither_sd):
+    dosed = noisy(np.full(20_000, 7.3), sd=dither_sd).round()
+    measured = np.append(dosed, np.zeros(20_000))
+    readings = problem_of([], None, measured, experiments=np.arange(2).repeat(20_000)).readings
+    chances = np.diff(stats.norm(7.3, dither_sd).cdf(np.arange(15) + 0.5))
+    assert coarse_repeats(readings, 0) == pytest.approx((chances @ chances, 1), abs=0.01)
 
 
-def write_plateaus(wells, dither_sd=0.0, dead=None):
+def write_plateaus(wells, dither_sd=0.0, dead=None, factor=1.0):
     plate = {}
     for number in range(wells):
         amplitudes = np.full(len(AMPLITUDES), [0.3, 0.55, 1][number % 3])
         course = levels(amplitudes, 8.4 * (number != dead), 2, basal=0)
-        plate[f"A{number + 1}"] = (amplitudes, noisy(course, number, dither_sd).round())
+        counts = noisy(course, number, dither_sd).round()
+        plate[f"A{number + 1}"] = (amplitudes, (factor * counts).round(2))
     write_wells(plate)
 
 
-@pytest.mark.parametrize("dither_sd", [0, 0.05, 0.7])
-def test_rounded_plateaus_are_not_trusted_unless_noise_dithers_them(dither_sd):
+@pytest.mark.parametrize(
+    ("dither_sd", "is_verdict", "is_warning"), [(0, 1, 0), (0.05, 1, 0), (0.7, 0, 1), (1.5, 0, 0)]
+)
+def test_rounded_plateaus_are_doubted_until_noise_dithers_them(dither_sd, is_verdict, is_warning):
     write_plateaus(3, dither_sd)
-    metrics = fit("study.fit=[gain]", "+plant.parameters.decay=2", model=NO_BASAL)
-    assert metrics["fit_is_trusted"] == (dither_sd > 0.5)
-    assert ("steps of 1" in report()) == (dither_sd < 0.5)
+    warnings = []
+    fit("study.fit=[gain]", "+plant.parameters.decay=2", model=NO_BASAL, warnings=warnings)
+    text = r"\d+% of the readings repeat the one before, on steps of about 1\."
+    assert bool(re.search(f"not trusted: {text}", report())) == is_verdict
+    assert any(re.match(text, warning) for warning in warnings) == is_warning
     assert values_of()["sensor_noise_sd"] >= 12**-0.5 - 1e-9
 
 
-def test_rounding_makes_no_culture_odd_and_hides_no_dead_one():
-    write_plateaus(6)
-    fit(model=NO_BASAL)
-    assert "not fit" not in report()
+@pytest.mark.parametrize(
+    ("factor", "keys"),
+    [
+        (1, []),  # A bias and a start would be added.
+        (1, ["study.fit=[gain,decay]"]),  # A held value would be blamed.
+        (1, ["study.per_culture=[gain]"]),
+        (1.037, []),  # Their digits blur the step.
+    ],
+)
+def test_rounding_is_named_before_what_it_can_pass_for(factor, keys):
+    write_plateaus(6, factor=factor)
+    assert fit(*keys, model=NO_BASAL)["fit_is_trusted"] == 0
+    assert "They may share their rounding error" in report()
+
+
+def test_rounding_hides_no_dead_culture_and_no_bound_that_is_far_off():
     write_plateaus(12, dead=5)
     fit(model=NO_BASAL)
     assert "culture A6 does not fit" in report()
+    write_plateaus(3)
+    keys = ("study.fit=[gain]", "+plant.parameters.decay=2", "+study.bounds.gain=[1,4]")
+    fit(*keys, "study.stages.spread=false", model=NO_BASAL)
+    assert "gain rests on its bound" in report()
 
 
-def test_exact_plateaus_may_be_a_sensors_steps_so_their_fit_says_so():
-    amplitudes = np.resize([0, 0.5, 1], len(AMPLITUDES))
+@pytest.mark.parametrize(("doses", "is_trusted"), [([0, 0.5, 1], 0), ([0, 0.25, 0.5, 0.75, 1], 1)])
+def test_exact_plateaus_are_trusted_if_they_outnumber_what_the_fit_could_arrange(doses, is_trusted):
+    amplitudes = np.resize(np.repeat(doses, 4), len(AMPLITUDES))
     write_wells({"A1": (amplitudes, levels(amplitudes, gain=200, decay=20, basal=0).round(1))})
     metrics = fit("study.fit=[gain]", model="x' = 20*(gain*u - x); x = 0; u = 0; gain = 8")
-    assert (metrics["fit_is_trusted"], values_of()["gain"]) == (0, pytest.approx(10, rel=1e-3))
-    assert "the readings lie on steps of 5" in report()
+    assert metrics["fit_is_trusted"] == is_trusted
+    assert values_of()["gain"] == pytest.approx(10, rel=1e-5 if is_trusted else 5e-3)
+    assert (values_of()["sensor_noise_sd"] < 0.01) == is_trusted
 
 
 def test_a_plateau_that_is_rounded_finely_is_trusted():
     amplitudes = np.ones(len(AMPLITUDES))
-    write_wells({"A1": (amplitudes, levels(amplitudes, decay=0.6, basal=0).round(2))})
+    write_wells({"A1": (amplitudes, levels(amplitudes, decay=0.8, basal=0).round(1))})
     assert fit(model=NO_BASAL)["fit_is_trusted"] == 1
 
 

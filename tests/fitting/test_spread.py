@@ -211,5 +211,5 @@ def test_a_score_of_given_values_says_that_it_leaves_the_spread_out():
     write_plate(GAINS)
     assert fit(folder="first")["fit_is_trusted"] == 1
     assert fit("study.starts=0", "study.start_from=first/parameters.csv")["fit_is_trusted"] == 0
-    assert "or the cultures may differ, and study.starts=0 fits nothing" in report()
+    assert "or the cultures may differ, and nothing is fitted" in report()
     assert "no spread between the cultures is scored" in report()

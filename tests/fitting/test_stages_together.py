@@ -69,7 +69,7 @@ def test_a_well_that_is_dead_in_one_output_is_named_beside_held_out_wells(is_dea
 
 def test_only_the_output_that_is_rounded_has_the_noise_of_its_rounding():
     x, y = plate()
-    fit_plate(x, 100 * (y / 100).round(), HELD_OUT)
+    assert fit_plate(x, 100 * (y / 100).round(), HELD_OUT)["fit_is_trusted"] == 1
     assert left_out() == set()
     assert values_of()["sensor_noise_sd.x"] == pytest.approx(0.1, rel=0.1)
     assert values_of()["sensor_noise_sd.y"] == pytest.approx(100 / 12**0.5)

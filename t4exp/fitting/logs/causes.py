@@ -10,7 +10,7 @@ from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.held_values import rejected_value
 from t4exp.fitting.logs.names import BIAS, kind_of
 from t4exp.fitting.logs.odd_cultures import has_peers, odd_cultures
-from t4exp.fitting.logs.rounding import doubt_of_rounding
+from t4exp.fitting.logs.rounding import Rounding, rounding_of
 from t4exp.fitting.logs.score_test import CHANCE, critical_chi2, score_tests_of
 from t4exp.fitting.logs.source import with_rows
 from t4exp.fitting.logs.tail import doubt_of_tail
@@ -33,22 +33,25 @@ _POOR_IF_AUTOCORRELATED = 0.06
 @stage("verdict")
 def doubt_of_logs(fit: LogFit, result: Fit, of_holdout: str | None = None) -> str | None:
     """Return why the fit is not to be trusted, or None. `of_holdout` is that test's doubt."""
+    rounding = rounding_of(fit)
     symptom = _symptom(fit) or doubt_of_tail(fit) or _unlike_cultures(fit) or of_holdout
     return (
         doubt_of_solver(fit.problem, fit.problem.start_values)
-        or _coarse_sensor(fit)
+        or _coarse_sensor(fit, rounding)
         or doubt_of_start(fit)
         or _wrong_bound(fit, result, symptom is not None)
         or _wrong_held_value(fit)
         or _wrong_cultures(fit, symptom is not None)
         or symptom
+        or (rounding.doubt if rounding else None)
     )
 
 
-def _coarse_sensor(fit: LogFit) -> str | None:
+def _coarse_sensor(fit: LogFit, rounding: Rounding | None) -> str | None:
     """Rounding can pass for a wrong start or held value, but not for a culture that is far off."""
-    doubt = doubt_of_rounding(fit)
-    return doubt and (_wrong_cultures(fit, is_in_doubt=False) or doubt)
+    if not (rounding and rounding.doubt and rounding.explains_misses):
+        return None
+    return _wrong_cultures(fit, is_in_doubt=False) or rounding.doubt
 
 
 def _symptom(fit: LogFit) -> str | None:
@@ -75,7 +78,7 @@ def _cause_of_scatter(fit: LogFit, output: int) -> str:
         return f"The likely cause is their rounding, to steps of {readings.steps[output]:.3g}"
     if not fit.starts:
         others = ", or the cultures may differ" if len(fit.source.logs) > 1 else ""
-        return f"The given values may be wrong{others}, and study.starts=0 fits nothing"
+        return f"The given values may be wrong{others}, and nothing is fitted"
     if not fit.source.stages.spread and len(fit.source.logs) > 1:
         return "The cultures may differ, which study.stages.spread=false leaves out"
     return (

@@ -22,7 +22,8 @@ def misses_of(fit: LogFit, mean: Array) -> Misses:
     """Return those of this mean of each reading. Outliers do not count."""
     readings = fit.pooled.problem.readings
     residuals = np.where(fit.is_outlier, 0.0, readings.residuals(mean))
-    errors = np.hypot(residuals, readings.rounding_sd[readings.outputs])  # None is met any closer.
+    # A rounded reading that is met exactly is met by chance.
+    errors = np.hypot(residuals, readings.rounding_sd[readings.outputs])
     of_range = _in_groups(errors / fit.yardsticks(readings, mean), readings.experiments)
 
     start, least = _starts_and_least_responses(readings, mean, residuals)[:, readings.outputs]

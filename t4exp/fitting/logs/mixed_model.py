@@ -135,5 +135,5 @@ def prior_of(problem: Problem) -> tuple[Array, Array]:
     Where there is no prior, the precision is nearly 0.
     """
     _, gradient, curvatures = problem.coordinates.prior_cost(problem.coordinates.start)
-    firsts = problem.first_coordinates
+    _, firsts = np.unique(problem.name_of_coordinate, return_index=True)
     return np.diag(np.maximum(curvatures[firsts], 1e-2)), -gradient[firsts]

@@ -10,6 +10,7 @@ from t4exp.settings import Array, Indices
 
 PRIOR_READINGS = 2  # as many as study.prior_noise_sd weighs
 _CONSTANT_SHARES = [1.0, 0.8, 0.6, 0.4, 0.2, 0.1, 0.04, 0.01]  # of the variance at a typical level
+_EXACT_MISS = 0.01  # of the least gap between levels
 _MISFIT_INFLATION = 2.0
 _LEAST_EVIDENCE = 4.0  # for any other than the first, in twice the logarithm of the likelihood
 
@@ -61,8 +62,18 @@ def noise_of(readings: Readings, mean: Array, bias: Array, used: float, prior_sd
         measured = readings.measured[own] - bias[output]
         sd, *rest = _of_output(measured, level, readings.series[own], own_used, prior_sd[output])
         # Residuals may hide it: a control always rounds to 0, and a few plateaus fit exactly.
-        found.append((max(sd, readings.rounding_sd[output]), *rest))
+        if not is_met_exactly(readings.measured[own], mean[own], used):
+            sd = max(sd, readings.rounding_sd[output])
+        found.append((sd, *rest))
     return Noise(*np.transpose(found))
+
+
+def is_met_exactly(measured: Array, mean: Array, used: float) -> bool:
+    """Return whether that holds on more levels than a fit could arrange, as in a simulated log."""
+    levels = np.unique(measured)
+    if np.count_nonzero(levels) <= used + 1:
+        return False
+    return root_mean_square(measured - mean) < _EXACT_MISS * float(np.diff(levels).min())
 
 
 def _of_output(

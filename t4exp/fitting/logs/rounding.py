@@ -1,65 +1,76 @@
 """Finds that a sensor's steps are too coarse for a fit's intervals to hold.
 
-Rounding's error is a sawtooth of the level. So all readings of one level share it, unless noise
-dithers them: Widrow and Kollár, "Quantization Noise" (2008).
+All readings of one level share their rounding error, unless noise dithers them: Widrow and Kollár,
+"Quantization Noise" (2008). Without that they repeat, which shows on any kind of steps.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
 from t4exp.fitting.logs.fit import LogFit
-from t4exp.fitting.logs.mixed_model import Linear, MixedModel
+from t4exp.fitting.logs.noise import is_met_exactly
+from t4exp.fitting.readings import Readings
+from t4exp.lab.cells import EXACT
 from t4exp.settings import Array
 
-_MOST_SHIFT_IN_SD = 2.0
-_NEGLIGIBLE_SHIFT = 0.02  # of a value
+_MANY_REPEATS = 0.25  # of the readings; one plateau of three may be enough to move a value
+_MOST_REPEATS = 0.6  # As many repeat under noise of a third of a step.
+_COARSE = 0.05  # of a reading, or of the readings' range if that is less
 
 
-def doubt_of_rounding(fit: LogFit) -> str | None:
-    """Return which value an output's rounding may move far beyond its interval, or None."""
+class Rounding(NamedTuple):
+    """That of one output."""
+
+    share: float  # of its readings, which repeat on a coarse step
+    text: str
+    explains_misses: bool  # They are within half a step.
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the fit is not to be trusted, if so many repeat."""
+        return self.text if self.share > _MOST_REPEATS else None
+
+
+def rounding_of(fit: LogFit) -> Rounding | None:
+    """Return that of the output whose readings repeat most on coarse steps, if many do."""
     if not fit.starts:
         return None
-    problem = fit.problem
-    sizes = problem.coordinates.sizes_at(problem.coordinates.start)[problem.first_coordinates]
-    sds = np.sqrt(np.diag(fit.mixed.covariance))
-    tolerated = np.maximum(_MOST_SHIFT_IN_SD * sds, _NEGLIGIBLE_SHIFT * sizes)
-    for output in np.flatnonzero(problem.readings.steps).tolist():
-        excesses = shifts_by_rounding(fit.spread.linear, fit.mixed, output) / tolerated
-        if excesses.max(initial=0.0) > 1:
-            return (
-                f"the readings{problem.which(output)} lie on steps of"
-                f" {problem.readings.steps[output]:.3g}, and those of one level share their error."
-                f" That may move {problem.names[excesses.argmax()]} far beyond its interval. Read"
-                " more finely, or vary the amplitudes more"
+    readings = fit.problem.readings
+    misses = readings.rmse(fit.own_mean, ~fit.is_outlier)
+    used = len(fit.within_cultures.problem.coordinates)
+    found = []
+    for output, own in enumerate(readings.of_outputs):
+        share, step = coarse_repeats(readings, output)
+        counted = own[readings.is_counted[own]]
+        is_exact = is_met_exactly(readings.measured[counted], fit.own_mean[counted], used)
+        if share > _MANY_REPEATS and not is_exact:
+            text = (
+                f"{share:.0%} of the readings{fit.problem.which(output)} repeat the one before, on"
+                f" steps of about {step:.3g}. They may share their rounding error, and so move the"
+                " values beyond their intervals. Read more finely, or vary the amplitudes more"
             )
-    return None
+            found.append(Rounding(share, text, misses[output] < step / 2))
+    return max(found, default=None)
 
 
-def shifts_by_rounding(linear: Linear, mixed: MixedModel, output: int) -> Array:
-    """Return the standard deviation that it gives each shared value, wherever its steps lie."""
-    readings = linear.problem.readings
-    noise = mixed.noise
-    # A control that reads 0 is taken at its word, or no plate with one could be trusted.
-    is_own = readings.is_counted & (readings.outputs == output) & (readings.measured != 0)
-    weights = is_own / linear.noise_sd(noise) ** 2 / noise.variance_inflation[output]
-    evidence = linear.evidence(noise)._replace(prior_score=np.zeros(len(mixed.spread)))
+def coarse_repeats(readings: Readings, output: int) -> tuple[float, float]:
+    """Return the share of an output's readings that repeat on a coarse step, and the least such.
 
-    def shift_by(errors: Array) -> Array:
-        terms = linear.jacobian * (weights * errors)[:, None]
-        scores = np.array([terms[own].sum(axis=0) for own in readings.of_experiments])
-        shift, _ = evidence._replace(scores=scores).shared(mixed.spread)
-        return shift
-
-    phases = 2 * math.pi * linear.own_mean / readings.steps[output]
-    return _shared_sd(linear, output) * np.hypot(shift_by(np.cos(phases)), shift_by(np.sin(phases)))
-
-
-def _shared_sd(linear: Linear, output: int) -> float:
-    """What the dither leaves of the sawtooth. Successive residuals show it, whatever the misfit."""
-    readings = linear.problem.readings
+    A reading of 0 is taken at its word, or no plate with controls could be trusted.
+    """
     own = readings.of_outputs[output]
-    own = own[readings.is_counted[own]]
-    changes = np.diff(readings.residuals(linear.own_mean)[own]) / readings.steps[output]
-    dither_variance = max(changes @ changes / max(len(changes), 1) / 2 - 1 / 12, 0.0)
-    return readings.rounding_sd[output] * math.exp(-2 * math.pi**2 * dither_variance)
+    measured = readings.measured[own]
+    follows = np.diff(readings.series[own], prepend=-1) == 0
+    counts = follows & (measured != 0) & (readings.sides[own] == EXACT)
+    steps = _distances_to_next_level(measured)
+    is_coarse = steps > _COARSE * np.minimum(np.abs(measured), readings.sizes[output])
+    repeats = counts & is_coarse & (np.diff(measured, prepend=np.nan) == 0)
+    return repeats.sum() / max(counts.sum(), 1), steps[repeats].min(initial=np.inf)
+
+
+def _distances_to_next_level(measured: Array) -> Array:
+    """For each reading; 0 if all are equal."""
+    levels, places = np.unique(measured, return_inverse=True)
+    gaps = np.diff(levels, prepend=np.nan, append=np.nan)
+    return np.nan_to_num(np.fmin(gaps[:-1], gaps[1:]))[places]

@@ -40,7 +40,7 @@ def parameter_rows(fit: LogFit, result: Fit) -> list[dict[str, Any]]:
 
 
 def _factors_on_noise(fit: LogFit) -> dict[str, Array]:
-    """Those that give the ends of its interval, by the name of each part of each output's."""
+    """For each noise value's name, the two factors that give the ends of its interval."""
     readings = fit.problem.readings
     levels = fit.own_mean - biases_in(fit.problem)[readings.outputs]
     tails = np.array([0.5 - INTERVAL / 2, 0.5 + INTERVAL / 2])
@@ -106,7 +106,7 @@ def remarks(fit: LogFit, metrics: dict[str, float]) -> list[Block]:
         blocks.append(f"For the log's units, plant.{name} is {fit.plant_values[name]:.4g}.")
     if not fit.starts:
         if len(fit.source.logs) > 1:
-            blocks.append("With study.starts=0, no spread between the cultures is scored.")
+            blocks.append("As nothing is fitted, no spread between the cultures is scored.")
         return blocks
     if len(fit.source.logs) > 1 and fit.source.stages.spread:
         blocks.append(_spread_text(fit, metrics))

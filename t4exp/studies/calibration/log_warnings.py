@@ -4,6 +4,7 @@ import numpy as np
 
 from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.holdout import Holdout
+from t4exp.fitting.logs.rounding import rounding_of
 from t4exp.fitting.logs.source import Source
 from t4exp.output.outcome import cell_text
 from t4exp.studies.base import Job
@@ -15,6 +16,7 @@ def warn_of_choices(job: Job, whole: Source, fit: LogFit, holdout: Holdout) -> N
     _warn_of_left_out(job, fit, holdout, list(whole.logs))
     _warn_of_ties(job, fit)
     _warn_of_late_doses(job, whole)
+    _warn_of_rounding(job, fit)
 
 
 def _warn_of_late_doses(job: Job, source: Source) -> None:
@@ -32,6 +34,13 @@ def _warn_of_late_doses(job: Job, source: Source) -> None:
             " an amplitude holds from its own row on; for one that was given from hour 0, add a"
             " row at that hour"
         )
+
+
+def _warn_of_rounding(job: Job, fit: LogFit) -> None:
+    """Where it is too little for the verdict."""
+    rounding = rounding_of(fit)
+    if rounding and not rounding.doubt:
+        job.warn(rounding.text)
 
 
 def _warn_of_ties(job: Job, fit: LogFit) -> None:
