@@ -18,8 +18,8 @@ STUDENT = 2  # Its tails are so heavy that an outlier counts for little.
 _STUDENT_FREEDOM = 4.0
 _LEAST_LAPLACE_RESIDUAL = 1e-3  # The curvature is infinite at its corner.
 _FEWEST_GAPS = 2  # between levels, to show a step: one alone is always its own multiple
-_PRINTED_WITHIN = 0.02  # of a step, where counts have been scaled and then rounded again
-_FAR_SMALLER = 1e-3
+_PRINTED_WITHIN = 0.03  # of a step, where counts have been scaled and then rounded again
+FAR_SMALLER = 1e-3
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -108,7 +108,7 @@ class Readings:
             sizes = np.abs(measured[measured != 0] if measured.any() else measured)
             # Constant noise around 0 gives a few tiny readings too, but of either sign.
             small, large = np.percentile(sizes, [5 if (measured > 0).all() else 25, 95])
-            spans.append(small < _FAR_SMALLER * large)
+            spans.append(small < FAR_SMALLER * large)
         return np.array(spans)
 
     @property
@@ -213,8 +213,14 @@ def _step_of(measured: Array) -> float:
     if not _FEWEST_GAPS <= len(gaps) < len(measured) - 1:
         return 0.0
     multiples = gaps / gaps.min()
-    is_whole = np.allclose(multiples, multiples.round(), rtol=_PRINTED_WITHIN)
+    is_whole = np.allclose(multiples, multiples.round(), rtol=0, atol=_PRINTED_WITHIN)
     return float(gaps.min()) if is_whole else 0.0
+
+
+def least_gap_of(measured: Array) -> float:
+    """Return that between two different readings, which no step can exceed; 0 if all are equal."""
+    gaps = np.diff(np.unique(measured))
+    return float(gaps.min()) if len(gaps) else 0.0
 
 
 def places_of(numbers: Indices) -> list[Indices]:

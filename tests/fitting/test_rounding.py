@@ -89,10 +89,18 @@ def test_exact_plateaus_are_trusted_if_they_outnumber_what_the_fit_could_arrange
     assert (values_of()["sensor_noise_sd"] < 0.01) == is_trusted
 
 
-def test_a_plateau_that_is_rounded_finely_is_trusted():
-    amplitudes = np.ones(len(AMPLITUDES))
-    write_wells({"A1": (amplitudes, levels(amplitudes, decay=0.8, basal=0).round(1))})
-    assert fit(model=NO_BASAL)["fit_is_trusted"] == 1
+@pytest.mark.parametrize(
+    ("levels", "share"),
+    [
+        ([100, 101, 102], 0.9),  # coarse beside their range alone
+        ([10, 11, 1000], 0.6),  # Two are coarse beside themselves alone.
+        ([100, 101, 1000], 0),
+        ([5, 7.26, 7.261], 0),  # A jump from rest is no step of the sensor.
+    ],
+)
+def test_a_step_is_coarse_beside_a_reading_or_their_range(levels, share):
+    readings = problem_of([], None, np.repeat(levels, 10)).readings
+    assert coarse_repeats(readings, 0)[0] == pytest.approx(share * 30 / 29)
 
 
 def test_a_sensor_with_only_four_levels_has_the_noise_of_its_rounding():

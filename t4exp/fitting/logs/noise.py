@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.fitting.readings import Readings, root_mean_square, variance_inflation_of
+from t4exp.fitting.readings import Readings, least_gap_of, root_mean_square, variance_inflation_of
 from t4exp.settings import Array, Indices
 
 PRIOR_READINGS = 2  # as many as study.prior_noise_sd weighs
@@ -69,11 +69,10 @@ def noise_of(readings: Readings, mean: Array, bias: Array, used: float, prior_sd
 
 
 def is_met_exactly(measured: Array, mean: Array, used: float) -> bool:
-    """Return whether that holds on more levels than a fit could arrange, as in a simulated log."""
-    levels = np.unique(measured)
-    if np.count_nonzero(levels) <= used + 1:
-        return False
-    return root_mean_square(measured - mean) < _EXACT_MISS * float(np.diff(levels).min())
+    """Return whether the mean meets more levels than `used` values could, as in a simulated log."""
+    has_enough_levels = np.count_nonzero(np.unique(measured)) > used + 1
+    miss = root_mean_square(measured - mean)
+    return bool(has_enough_levels and miss < _EXACT_MISS * least_gap_of(measured))
 
 
 def _of_output(

@@ -10,9 +10,8 @@ import numpy as np
 
 from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.noise import is_met_exactly
-from t4exp.fitting.readings import Readings
+from t4exp.fitting.readings import Readings, least_gap_of
 from t4exp.lab.cells import EXACT
-from t4exp.settings import Array
 
 _MANY_REPEATS = 0.25  # of the readings; one plateau of three may be enough to move a value
 _MOST_REPEATS = 0.6  # As many repeat under noise of a third of a step.
@@ -20,7 +19,7 @@ _COARSE = 0.05  # of a reading, or of the readings' range if that is less
 
 
 class Rounding(NamedTuple):
-    """That of one output."""
+    """How one output's readings repeat on coarse steps."""
 
     share: float  # of its readings, which repeat on a coarse step
     text: str
@@ -51,11 +50,11 @@ def rounding_of(fit: LogFit) -> Rounding | None:
                 " values beyond their intervals. Read more finely, or vary the amplitudes more"
             )
             found.append(Rounding(share, text, misses[output] < step / 2))
-    return max(found, default=None)
+    return max(found, key=lambda rounding: rounding.share, default=None)
 
 
 def coarse_repeats(readings: Readings, output: int) -> tuple[float, float]:
-    """Return the share of an output's readings that repeat on a coarse step, and the least such.
+    """Return the share of an output's readings that repeat on a coarse step, and that step.
 
     A reading of 0 is taken at its word, or no plate with controls could be trusted.
     """
@@ -63,14 +62,7 @@ def coarse_repeats(readings: Readings, output: int) -> tuple[float, float]:
     measured = readings.measured[own]
     follows = np.diff(readings.series[own], prepend=-1) == 0
     counts = follows & (measured != 0) & (readings.sides[own] == EXACT)
-    steps = _distances_to_next_level(measured)
-    is_coarse = steps > _COARSE * np.minimum(np.abs(measured), readings.sizes[output])
+    step = least_gap_of(measured)
+    is_coarse = step > _COARSE * np.minimum(np.abs(measured), readings.sizes[output])
     repeats = counts & is_coarse & (np.diff(measured, prepend=np.nan) == 0)
-    return repeats.sum() / max(counts.sum(), 1), steps[repeats].min(initial=np.inf)
-
-
-def _distances_to_next_level(measured: Array) -> Array:
-    """For each reading; 0 if all are equal."""
-    levels, places = np.unique(measured, return_inverse=True)
-    gaps = np.diff(levels, prepend=np.nan, append=np.nan)
-    return np.nan_to_num(np.fmin(gaps[:-1], gaps[1:]))[places]
+    return repeats.sum() / max(counts.sum(), 1), step

@@ -37,7 +37,7 @@ def _warn_of_late_doses(job: Job, source: Source) -> None:
 
 
 def _warn_of_rounding(job: Job, fit: LogFit) -> None:
-    """Where it is too little for the verdict."""
+    """Repeats that are too few to cost the fit its trust may still narrow its intervals."""
     rounding = rounding_of(fit)
     if rounding and not rounding.doubt:
         job.warn(rounding.text)
