@@ -290,6 +290,7 @@ def test_a_substrate_runs_out_where_only_the_fit_makes_its_formula_a_difference(
 
 
 KILLED = "x' = -(d + kill*u)*x; x = 900; u = 0; d = 0.1; kill = 0.6"
+PULSED = "x' = gain*u - decay*x; x = 0; u = 0; gain = 800; decay = 0.8"
 
 
 def write_tails(share, rate, every_h=1, cv=0.05):
@@ -326,5 +327,39 @@ def test_a_tail_is_named_in_a_culture_that_starts_from_zero():
     pulse = 1.0 * (HOURS[:-1] < 3)
     course = levels(pulse, 1000, 1, basal=0) + levels(pulse, 0.1, 0.1, basal=0)
     write_wells({"A1": (pulse, course * np.exp(noisy(0 * HOURS, sd=0.05)))})
-    fit(model="x' = gain*u - decay*x; x = 0; u = 0; gain = 800; decay = 0.8")
+    fit(model=PULSED)
     assert "a slow tail or regrowth that this plant cannot make" in report()
+
+
+def write_pulses(backgrounds, floor_sd):
+    wells = {}
+    for number, (dose, background) in enumerate(zip([1, 0.5, 0.2, 0], backgrounds, strict=True)):
+        pulse = dose * (HOURS[:-1] < 2)
+        course = levels(pulse, 1000, 1, basal=0) * noisy(np.ones(33), number, 0.05)
+        wells[f"A{number + 1}"] = (pulse, noisy(course + background, 9 + number, floor_sd))
+    write_wells(wells)
+
+
+@pytest.mark.parametrize(("background", "floor_sd"), [(0.3, 0.01), (2, 0.05)])
+def test_a_background_far_under_the_peak_is_a_bias_and_no_noise_or_tail(background, floor_sd):
+    write_pulses([background] * 4, floor_sd)
+    assert fit(model=PULSED)["fit_is_trusted"] == 1
+    assert values_of()["sensor_bias"] == pytest.approx(background, rel=0.03)
+    fit("study.fit=[gain,decay]", model=PULSED)
+    assert "slow tail" not in report()
+
+
+def test_backgrounds_that_differ_by_well_are_no_tail():
+    write_pulses([0.1, 0.3, 0.05, 0.5], 0.005)
+    fit(model=PULSED)
+    assert "slow tail" not in report()
+
+
+@pytest.mark.parametrize(("share", "least"), [(1e-4, -1e-3), (0.02, None)])
+def test_a_tail_is_not_sought_beside_a_negative_reading_or_within_three_decades(share, least):
+    pulse = 1.0 * (HOURS[:-1] < 3)
+    course = levels(pulse, 1000, 1, basal=0) + levels(pulse, 1000 * share, 0.1, basal=0)
+    readings = np.append(least or 0, (course * np.exp(noisy(0 * HOURS, sd=0.05)))[1:])
+    write_wells({"A1": (pulse, readings)})
+    fit(model=PULSED)
+    assert "slow tail" not in report()
