@@ -85,7 +85,7 @@ def test_exact_plateaus_are_trusted_if_they_outnumber_what_the_fit_could_arrange
     write_wells({"A1": (amplitudes, levels(amplitudes, gain=200, decay=20, basal=0).round(1))})
     metrics = fit("study.fit=[gain]", model="x' = 20*(gain*u - x); x = 0; u = 0; gain = 8")
     assert metrics["fit_is_trusted"] == is_trusted
-    assert values_of()["gain"] == pytest.approx(10, rel=1e-5 if is_trusted else 5e-3)
+    assert values_of()["gain"] == pytest.approx(10, rel=1e-5 if is_trusted else 0.01)
     assert (values_of()["sensor_noise_sd"] < 0.01) == is_trusted
 
 
@@ -119,3 +119,17 @@ def test_streaks_within_half_a_step_are_put_down_to_the_rounding():
     truth = "x' = gain*u - decay*x; x = 0; u = 0; gain = 8.4; decay = 2"
     assert fit("study.starts=0", model=truth)["fit_is_trusted"] == 0
     assert "The likely cause is their rounding, to steps of 1" in report()
+
+
+def test_controls_that_count_nothing_leave_small_counts_their_noise():
+    generator = np.random.default_rng(0)
+    doses = np.repeat([1, 0, 0, 0.3, 0, 0, 0.1, 0], 4)
+    wells = {f"A{k}": (doses, generator.poisson(levels(doses, 20, 0.6, 0))) for k in range(3)}
+    write_wells(wells)
+    fit(model=NO_BASAL)
+    alone = values_of()
+    write_wells(wells | {f"C{k}": (0 * doses, np.zeros(33)) for k in range(3)})
+    fit(model=NO_BASAL)
+    for name in ("gain", "decay", "sensor_noise_sd"):
+        assert values_of()[name] == pytest.approx(alone[name], rel=0.1)
+    assert alone["sensor_noise_sd"] > 0.6

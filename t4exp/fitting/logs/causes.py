@@ -49,9 +49,10 @@ def doubt_of_logs(fit: LogFit, result: Fit, of_holdout: str | None = None) -> st
 
 def _coarse_sensor(fit: LogFit, rounding: Rounding | None) -> str | None:
     """Rounding can pass for a wrong start or held value, but not for a culture that is far off."""
-    if not (rounding and rounding.doubt and rounding.explains_misses):
+    if not rounding or not rounding.doubt:
         return None
-    return _wrong_cultures(fit, is_in_doubt=False) or rounding.doubt
+    of_cultures = _wrong_cultures(fit, is_in_doubt=False)
+    return of_cultures or (rounding.doubt if rounding.explains_misses else None)
 
 
 def _symptom(fit: LogFit) -> str | None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from t4exp.fitting.readings import Readings, least_gap_of, root_mean_square, variance_inflation_of
-from t4exp.settings import Array, Indices
+from t4exp.settings import Array, Indices, Mask
 
 PRIOR_READINGS = 2  # as many as study.prior_noise_sd weighs
 _CONSTANT_SHARES = [1.0, 0.8, 0.6, 0.4, 0.2, 0.1, 0.04, 0.01]  # of the variance at a typical level
@@ -54,9 +54,10 @@ def noise_of(readings: Readings, mean: Array, bias: Array, used: float, prior_sd
 
     `bias` and `prior_sd` have an entry for each output.
     """
+    is_telling = shows_noise(readings, mean)
     found = []
     for output, own in enumerate(readings.of_outputs):
-        own = own[readings.is_counted[own]]
+        own = own[is_telling[own]]
         own_used = used * len(own) / max(readings.is_counted.sum(), 1)
         level = mean[own] - bias[output]
         measured = readings.measured[own] - bias[output]
@@ -66,6 +67,12 @@ def noise_of(readings: Readings, mean: Array, bias: Array, used: float, prior_sd
             sd = max(sd, readings.rounding_sd[output])
         found.append((sd, *rest))
     return Noise(*np.transpose(found))
+
+
+def shows_noise(readings: Readings, mean: Array) -> Mask:
+    """Return the readings that count for it. An expected 0 says nothing of other low levels."""
+    is_idle = (readings.measured == 0) & (np.abs(mean) < readings.steps[readings.outputs] / 2)
+    return readings.is_counted & ~is_idle
 
 
 def is_met_exactly(measured: Array, mean: Array, used: float) -> bool:

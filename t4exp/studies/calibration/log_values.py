@@ -12,6 +12,7 @@ from t4exp.control.estimator import INTERVAL
 from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.mixed_model import biases_in
 from t4exp.fitting.logs.names import BIAS, NOISE_CV, NOISE_SD, TREND, UNITS, kind_of
+from t4exp.fitting.logs.noise import shows_noise
 from t4exp.fitting.logs.source import Source
 from t4exp.fitting.result import Fit
 from t4exp.output.outcome import Block, Table, rounded_text
@@ -44,9 +45,10 @@ def _factors_on_noise(fit: LogFit) -> dict[str, Array]:
     readings = fit.problem.readings
     levels = fit.own_mean - biases_in(fit.problem)[readings.outputs]
     tails = np.array([0.5 - INTERVAL / 2, 0.5 + INTERVAL / 2])
+    is_telling = shows_noise(readings, fit.own_mean)
     factors = {}
     for output, own in enumerate(readings.of_outputs):
-        freedoms = fit.mixed.noise.freedom_of_parts(levels[own[readings.is_counted[own]]], output)
+        freedoms = fit.mixed.noise.freedom_of_parts(levels[own[is_telling[own]]], output)
         for kind, freedom in zip((NOISE_SD, NOISE_CV), np.fmax(freedoms, 1.0), strict=True):
             factors[fit.source.names(kind)[output]] = np.sqrt(freedom / chdtri(freedom, tails))
     return factors
