@@ -94,6 +94,16 @@ class Readings:
         """For each output, the step to which its readings are rounded; 0 if they show none."""
         return np.array([_step_of(self.measured[own]) for own in self.of_outputs])
 
+    @cached_property
+    def gaps(self) -> Array:
+        """From each reading to the nearest other value of its output; 0 if all are equal."""
+        gaps = np.zeros(len(self))
+        for own in self.of_outputs:
+            levels, places = np.unique(self.measured[own], return_inverse=True)
+            between = np.diff(levels, prepend=np.nan, append=np.nan)
+            gaps[own] = np.nan_to_num(np.fmin(between[:-1], between[1:]))[places]
+        return gaps
+
     @property
     def rounding_sd(self) -> Array:
         """For each output, the noise that its rounding alone makes."""
@@ -215,12 +225,6 @@ def _step_of(measured: Array) -> float:
     multiples = gaps / gaps.min()
     is_whole = np.allclose(multiples, multiples.round(), rtol=0, atol=_PRINTED_WITHIN)
     return float(gaps.min()) if is_whole else 0.0
-
-
-def least_gap_of(measured: Array) -> float:
-    """Return that between two different readings, which no step can exceed; 0 if all are equal."""
-    gaps = np.diff(np.unique(measured))
-    return float(gaps.min()) if len(gaps) else 0.0
 
 
 def places_of(numbers: Indices) -> list[Indices]:

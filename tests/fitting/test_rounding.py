@@ -93,9 +93,9 @@ def test_exact_plateaus_are_trusted_if_they_outnumber_what_the_fit_could_arrange
     ("levels", "share"),
     [
         ([100, 101, 102], 0.9),  # coarse beside their range alone
-        ([10, 11, 1000], 0.6),  # Two are coarse beside themselves alone.
-        ([100, 101, 1000], 0),
-        ([5, 7.26, 7.261], 0),  # A jump from rest is no step of the sensor.
+        ([10, 11, 1000], 0.9),  # Two are coarse beside themselves alone.
+        ([100, 101, 1000], 0.3),
+        ([0.001, 0.002, 900], 0.9),  # One fine step hides no coarse one.
     ],
 )
 def test_a_step_is_coarse_beside_a_reading_or_their_range(levels, share):
@@ -121,10 +121,12 @@ def test_streaks_within_half_a_step_are_put_down_to_the_rounding():
     assert "The likely cause is their rounding, to steps of 1" in report()
 
 
-def test_controls_that_count_nothing_leave_small_counts_their_noise():
+@pytest.mark.parametrize("unit", [1, 1 / 3])
+def test_controls_that_count_nothing_leave_small_counts_their_noise(unit):
     generator = np.random.default_rng(0)
     doses = np.repeat([1, 0, 0, 0.3, 0, 0, 0.1, 0], 4)
-    wells = {f"A{k}": (doses, generator.poisson(levels(doses, 20, 0.6, 0))) for k in range(3)}
+    counts = generator.poisson(levels(doses, 20, 0.6, 0), (3, 33))
+    wells = {f"A{k}": (doses, (unit * own).round(2)) for k, own in enumerate(counts)}
     write_wells(wells)
     fit(model=NO_BASAL)
     alone = values_of()
@@ -132,4 +134,12 @@ def test_controls_that_count_nothing_leave_small_counts_their_noise():
     fit(model=NO_BASAL)
     for name in ("gain", "decay", "sensor_noise_sd"):
         assert values_of()[name] == pytest.approx(alone[name], rel=0.1)
-    assert alone["sensor_noise_sd"] > 0.6
+    assert alone["sensor_noise_sd"] > 0.6 * unit
+
+
+def test_a_jump_from_a_long_rest_is_no_step_of_a_fine_sensor():
+    amplitudes = 1.0 * (np.arange(32) > 20)
+    write_wells({"A1": (amplitudes, (5 + levels(amplitudes, 3, 0.6, 0)).round(3))})
+    warnings = []
+    model = "x' = decay*(5 - x) + gain*u; x = 5; u = 0; gain = 2; decay = 0.2"
+    assert (fit(model=model, warnings=warnings)["fit_is_trusted"], warnings) == (1, [])

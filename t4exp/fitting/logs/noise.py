@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from t4exp.fitting.readings import Readings, least_gap_of, root_mean_square, variance_inflation_of
+from t4exp.fitting.readings import Readings, root_mean_square, variance_inflation_of
 from t4exp.settings import Array, Indices, Mask
 
 PRIOR_READINGS = 2  # as many as study.prior_noise_sd weighs
 _CONSTANT_SHARES = [1.0, 0.8, 0.6, 0.4, 0.2, 0.1, 0.04, 0.01]  # of the variance at a typical level
-_EXACT_MISS = 0.01  # of the least gap between levels
+_EXACT_MISS = 0.01  # of a step
 _MISFIT_INFLATION = 2.0
 _LEAST_EVIDENCE = 4.0  # for any other than the first, in twice the logarithm of the likelihood
 
@@ -63,7 +63,7 @@ def noise_of(readings: Readings, mean: Array, bias: Array, used: float, prior_sd
         measured = readings.measured[own] - bias[output]
         sd, *rest = _of_output(measured, level, readings.series[own], own_used, prior_sd[output])
         # Residuals may hide it: a control always rounds to 0, and a few plateaus fit exactly.
-        if not is_met_exactly(readings.measured[own], mean[own], used):
+        if not is_met_exactly(readings.measured[own], mean[own], used, readings.steps[output]):
             sd = max(sd, readings.rounding_sd[output])
         found.append((sd, *rest))
     return Noise(*np.transpose(found))
@@ -71,15 +71,15 @@ def noise_of(readings: Readings, mean: Array, bias: Array, used: float, prior_sd
 
 def shows_noise(readings: Readings, mean: Array) -> Mask:
     """Return the readings that count for it. An expected 0 says nothing of other low levels."""
-    is_idle = (readings.measured == 0) & (np.abs(mean) < readings.steps[readings.outputs] / 2)
+    is_idle = (readings.measured == 0) & (np.abs(mean) < readings.gaps / 2)
     return readings.is_counted & ~is_idle
 
 
-def is_met_exactly(measured: Array, mean: Array, used: float) -> bool:
+def is_met_exactly(measured: Array, mean: Array, used: float, step: float) -> bool:
     """Return whether the mean meets more levels than `used` values could, as in a simulated log."""
     has_enough_levels = np.count_nonzero(np.unique(measured)) > used + 1
     miss = root_mean_square(measured - mean)
-    return bool(has_enough_levels and miss < _EXACT_MISS * least_gap_of(measured))
+    return bool(has_enough_levels and miss < _EXACT_MISS * step)
 
 
 def _of_output(

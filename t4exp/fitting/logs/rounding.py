@@ -10,7 +10,7 @@ import numpy as np
 
 from t4exp.fitting.logs.fit import LogFit
 from t4exp.fitting.logs.noise import is_met_exactly
-from t4exp.fitting.readings import Readings, least_gap_of
+from t4exp.fitting.readings import Readings
 from t4exp.lab.cells import EXACT
 
 _MANY_REPEATS = 0.25  # of the readings; one plateau of three may be enough to move a value
@@ -42,7 +42,7 @@ def rounding_of(fit: LogFit) -> Rounding | None:
     for output, own in enumerate(readings.of_outputs):
         share, step = coarse_repeats(readings, output)
         counted = own[readings.is_counted[own]]
-        is_exact = is_met_exactly(readings.measured[counted], fit.own_mean[counted], used)
+        is_exact = is_met_exactly(readings.measured[counted], fit.own_mean[counted], used, step)
         if share > _MANY_REPEATS and not is_exact:
             text = (
                 f"{share:.0%} of the readings{fit.problem.which(output)} repeat the one before, on"
@@ -54,7 +54,7 @@ def rounding_of(fit: LogFit) -> Rounding | None:
 
 
 def coarse_repeats(readings: Readings, output: int) -> tuple[float, float]:
-    """Return the share of an output's readings that repeat on a coarse step, and that step.
+    """Return the share of an output's readings that repeat on a coarse step, and the least such.
 
     A reading of 0 is taken at its word, or no plate with controls could be trusted.
     """
@@ -62,7 +62,7 @@ def coarse_repeats(readings: Readings, output: int) -> tuple[float, float]:
     measured = readings.measured[own]
     follows = np.diff(readings.series[own], prepend=-1) == 0
     counts = follows & (measured != 0) & (readings.sides[own] == EXACT)
-    step = least_gap_of(measured)
-    is_coarse = step > _COARSE * np.minimum(np.abs(measured), readings.sizes[output])
+    steps = readings.gaps[own]
+    is_coarse = steps > _COARSE * np.minimum(np.abs(measured), readings.sizes[output])
     repeats = counts & is_coarse & (np.diff(measured, prepend=np.nan) == 0)
-    return repeats.sum() / max(counts.sum(), 1), step
+    return repeats.sum() / max(counts.sum(), 1), steps[repeats].min(initial=np.inf)
