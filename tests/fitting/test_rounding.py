@@ -28,7 +28,9 @@ def test_readings_repeat_with_the_chance_that_two_round_alike_and_controls_do_no
     measured = np.append(dosed, np.zeros(20_000))
     readings = problem_of([], None, measured, experiments=np.arange(2).repeat(20_000)).readings
     chances = np.diff(stats.norm(7.3, dither_sd).cdf(np.arange(15) + 0.5))
-    assert coarse_repeats(readings, 0) == pytest.approx((chances @ chances, 1), abs=0.01)
+    assert coarse_repeats(readings, 0, np.zeros(len(readings), bool)) == pytest.approx(
+        (chances @ chances, 1), abs=0.01
+    )
 
 
 def write_plateaus(wells, dither_sd=0.0, dead=None, factor=1.0):
@@ -100,7 +102,7 @@ def test_exact_plateaus_are_trusted_if_they_outnumber_what_the_fit_could_arrange
 )
 def test_a_step_is_coarse_beside_a_reading_or_their_range(levels, share):
     readings = problem_of([], None, np.repeat(levels, 10)).readings
-    assert coarse_repeats(readings, 0)[0] == pytest.approx(share * 30 / 29)
+    assert coarse_repeats(readings, 0, np.zeros(30, bool))[0] == pytest.approx(share * 30 / 29)
 
 
 def test_a_sensor_with_only_four_levels_has_the_noise_of_its_rounding():
@@ -137,9 +139,14 @@ def test_controls_that_count_nothing_leave_small_counts_their_noise(unit):
     assert alone["sensor_noise_sd"] > 0.6 * unit
 
 
-def test_a_jump_from_a_long_rest_is_no_step_of_a_fine_sensor():
+@pytest.mark.parametrize("controls", [0, 4])
+def test_a_jump_from_a_long_rest_is_no_step_of_a_fine_sensor(controls):
     amplitudes = 1.0 * (np.arange(32) > 20)
-    write_wells({"A1": (amplitudes, (5 + levels(amplitudes, 3, 0.6, 0)).round(3))})
+    response = levels(amplitudes, 3, 0.6, 0) * noisy(np.ones(33), sd=0.02)
+    wells = {f"C{k}": (0 * amplitudes, np.full(33, 5.0)) for k in range(controls)}
+    write_wells(wells | {"A1": (amplitudes, (5 + response).round(3))})
     warnings = []
     model = "x' = decay*(5 - x) + gain*u; x = 5; u = 0; gain = 2; decay = 0.2"
-    assert (fit(model=model, warnings=warnings)["fit_is_trusted"], warnings) == (1, [])
+    fit(model=model, warnings=warnings)
+    assert "repeat the one before" not in report() + "".join(warnings)
+    assert values_of()["gain"] == pytest.approx(3, rel=0.05)
