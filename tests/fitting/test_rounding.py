@@ -150,3 +150,11 @@ def test_a_jump_from_a_long_rest_is_no_step_of_a_fine_sensor(controls):
     fit(model=model, warnings=warnings)
     assert "repeat the one before" not in report() + "".join(warnings)
     assert values_of()["gain"] == pytest.approx(3, rel=0.05)
+
+
+def test_controls_that_rest_on_a_coarse_step_leave_the_baseline_in_doubt():
+    wells = {f"C{k}": (0 * AMPLITUDES, np.full(33, 22.0)) for k in range(6)}
+    write_wells(wells | {"A1": (AMPLITUDES, (21.6 + levels(AMPLITUDES, 3, 0.3, 0)).round())})
+    model = "x' = decay*(rest - x) + gain*u; x = rest; u = 0; gain = 2; decay = 0.2; rest = 21"
+    assert fit(model=model)["fit_is_trusted"] == 0
+    assert "repeat the one before, on steps of about 1." in report()

@@ -70,13 +70,14 @@ def _is_at_rest(fit: LogFit) -> Mask:
 def coarse_repeats(readings: Readings, output: int, is_at_rest: Mask) -> tuple[float, float]:
     """Return the share of an output's readings that repeat on a coarse step, and the least such.
 
-    A reading of 0 or at rest is taken at its word, or no plate with controls could be trusted.
+    A reading of 0 is taken at its word, or no plate with controls could be trusted.
     """
     own = readings.of_outputs[output]
     measured = readings.measured[own]
     follows = np.diff(readings.series[own], prepend=-1) == 0
-    counts = follows & (measured != 0) & ~is_at_rest[own] & (readings.sides[own] == EXACT)
-    steps = readings.gaps[own]
+    counts = follows & (measured != 0) & (readings.sides[own] == EXACT)
+    # The gap beside a rest may be just the first response, so the other readings show its step.
+    steps = np.where(is_at_rest[own], readings.gaps[own].min(), readings.gaps[own])
     is_coarse = steps > _COARSE * np.minimum(np.abs(measured), readings.sizes[output])
     repeats = counts & is_coarse & (np.diff(measured, prepend=np.nan) == 0)
     return repeats.sum() / max(counts.sum(), 1), steps[repeats].min(initial=np.inf)
