@@ -1,8 +1,11 @@
+import os
+import subprocess
+
 import pytest
 
 from t4exp import simulate
 from t4exp.benchmark.decisions import own_timing
-from t4exp.benchmark.live import live_table
+from t4exp.benchmark.live import _resident_mb, live_table
 from t4exp.benchmark.problems import PROBLEMS
 from t4exp.benchmark.windows import FileWindows, ThyroidWindows
 from tests.support import antimony, experiment_of
@@ -32,3 +35,10 @@ def test_the_live_benchmark_ends_with_the_error_of_a_run_that_is_refused(capfd):
         live_table([], window_min=120, steps=10_000)
     assert ended.value.code == 1
     assert "must be less than or equal to 2000" in capfd.readouterr().err
+
+
+def test_a_process_that_has_just_ended_takes_no_memory():
+    with subprocess.Popen(["true"]) as process:
+        os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)
+        assert _resident_mb(process.pid) == 0
+    assert _resident_mb(os.getpid()) > 10

@@ -56,14 +56,19 @@ def _run_until(command: list[str], journal: Journal, step: int) -> list[float]:
     memory_mb = []
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         while _last_step(journal) < step and process.poll() is None:
-            status = Path(f"/proc/{process.pid}/status").read_text()
-            memory_mb.append(float(status.partition("VmRSS:")[2].split()[0]) / 1024)
+            memory_mb.append(_resident_mb(process.pid))
             time.sleep(_POLL_S)
         has_failed = process.poll() not in (None, 0)
         if has_failed:
             sys.exit(process.returncode)  # The command has said why.
         process.kill()
     return memory_mb
+
+
+def _resident_mb(process_id: int) -> float:
+    """It is 0 for a process that is ending, whose status no longer has the line."""
+    lines = Path(f"/proc/{process_id}/status").read_text().splitlines()
+    return sum(float(line.split()[1]) for line in lines if line.startswith("VmRSS:")) / 1024
 
 
 def _last_step(journal: Journal) -> int:
